@@ -1,0 +1,1 @@
+"""Exact Vecchia whitening of spatially correlated data on Dask."""

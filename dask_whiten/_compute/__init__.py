@@ -1,0 +1,1 @@
+"""Compiled kernels. Arrays in, arrays out; nothing here imports Dask."""

@@ -1,0 +1,1 @@
+"""Readers for every input form, and writers for predictions."""

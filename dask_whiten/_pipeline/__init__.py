@@ -1,0 +1,1 @@
+"""The stages as Dask computations over tiles."""
