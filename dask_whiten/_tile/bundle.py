@@ -1,0 +1,83 @@
+"""Named arrays that one stage hands to the next, wherever they are kept."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+
+class Bundle:
+    """Named arrays, read by row, and a small JSON-like ``meta`` that the client may look at.
+
+    What is read may be the bundle's own memory, so it must not be changed.
+    """
+
+    meta: dict[str, Any]
+    names: tuple[str, ...]
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        raise NotImplementedError
+
+    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Read the ascending ``rows``, of which there is at least one."""
+        raise NotImplementedError
+
+    def read_into(self, name: str, start: int, out: np.ndarray) -> None:
+        out[...] = self.read(name, start, start + len(out))
+
+    def load(self, names: Iterable[str] | None = None) -> "MemoryBundle":
+        return MemoryBundle({name: self.read(name) for name in names or self.names}, self.meta)
+
+
+class MemoryBundle(Bundle):
+    def __init__(self, arrays: dict[str, np.ndarray], meta: dict[str, Any] | None = None) -> None:
+        # Read-only or strided arrays would each make numba compile its kernels again.
+        self.arrays = {name: np.require(array, None, "CAW") for name, array in arrays.items()}
+        self.names = tuple(arrays)
+        self.meta = meta or {}
+        self.token = uuid.uuid4().hex
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        return self.arrays[name][start:stop]
+
+    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
+        return self.arrays[name].take(rows, axis=0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        MemoryBundle.__init__(self, state["arrays"], state["meta"])
+        self.token = state["token"]
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
+Section = tuple[Bundle, int, int]
+
+
+def join(sections: list[Section], name: str) -> np.ndarray:
+    """Concatenate rows ``start:stop`` of several bundles. There must be at least one."""
+    if len(sections) == 1:
+        bundle, start, stop = sections[0]
+        return bundle.read(name, start, stop)
+    template = sections[0][0].read(name, 0, 0)
+    total = sum(stop - start for _, start, stop in sections)
+    out, at = np.empty((total, *template.shape[1:]), template.dtype), 0
+    for bundle, start, stop in sections:
+        if stop > start:
+            bundle.read_into(name, start, out[at : at + stop - start])
+            at += stop - start
+    return out
+
+
+def runs(rows: np.ndarray, gap: int) -> Iterator[np.ndarray]:
+    """Cut ascending ``rows`` wherever they jump by more than ``gap``."""
+    yield from np.split(rows, np.flatnonzero(np.diff(rows) > gap) + 1)
+
+
+def offsets_of(counts: Iterable[int]) -> np.ndarray:
+    """Where each of several consecutive pieces starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(np.fromiter(counts, np.int64))])

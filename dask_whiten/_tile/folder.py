@@ -1,0 +1,157 @@
+"""Bundles as files in a scratch folder, local or remote.
+
+A file is the length of a JSON header, the header, and the raw arrays. It appears whole or not at
+all, so a file that exists is finished work.
+"""
+
+import contextlib
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import fsspec
+import numpy as np
+from fsspec.implementations.local import LocalFileSystem
+
+from .bundle import Bundle, MemoryBundle, runs
+
+_LENGTH_BYTES = 8
+_FIRST_READ = 4096
+
+
+class Folder:
+    def __init__(self, filesystem: fsspec.AbstractFileSystem, path: str) -> None:
+        self.filesystem, self.path = filesystem, path
+        self.local = isinstance(filesystem, LocalFileSystem)
+
+    def __dask_tokenize__(self) -> str:
+        return self.path
+
+    def names(self) -> list[str]:
+        self.filesystem.invalidate_cache(self.path)
+        found = (path.rsplit("/", 1)[-1] for path in self.filesystem.find(self.path))
+        return [name for name in found if not name.startswith(".")]
+
+    def open(self, name: str) -> "FileBundle | None":
+        """Return the bundle of this name, or None if it has not been written."""
+        path = f"{self.path}/{name}"
+        try:
+            head = self.filesystem.cat_file(path, start=0, end=_FIRST_READ)
+        except FileNotFoundError:
+            return None
+        end = _LENGTH_BYTES + int.from_bytes(head[:_LENGTH_BYTES], "little")
+        if end > len(head):
+            head = self.filesystem.cat_file(path, start=0, end=end)
+        return FileBundle(self, name, end, **json.loads(head[_LENGTH_BYTES:end]))
+
+    def write(self, name: str, bundle: MemoryBundle) -> "FileBundle":
+        layout, at = {}, 0
+        for key, array in bundle.arrays.items():
+            layout[key] = (array.dtype.str, array.shape, at)
+            at += array.nbytes
+        header = _header(layout, bundle.meta)
+        self._put(name, [header, *(a.reshape(-1).view(np.uint8) for a in bundle.arrays.values())])
+        return FileBundle(self, name, len(header), layout, bundle.meta)
+
+    def hollow(self, name: str) -> None:
+        """Free a file's arrays. Its header stays, as the record that the work was done."""
+        if bundle := self.open(name):
+            self._put(name, [_header(bundle.layout, bundle.meta)])
+
+    def _put(self, name: str, pieces: list[Any]) -> None:
+        path = f"{self.path}/{name}"
+        with writing_to(self.path):
+            if not self.local:
+                self.filesystem.pipe_file(path, b"".join(pieces))
+                return
+            draft = f"{self.path}/.{uuid.uuid4().hex}"
+            try:
+                with open(draft, "wb") as file:
+                    file.writelines(pieces)
+                os.replace(draft, path)
+            finally:
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(draft)
+
+
+def _header(layout: dict[str, Any], meta: dict[str, Any]) -> bytes:
+    text = json.dumps({"layout": layout, "meta": meta}).encode()
+    return len(text).to_bytes(_LENGTH_BYTES, "little") + text
+
+
+class WriteError(OSError):
+    """A failed write, with a message that says where."""
+
+
+@contextlib.contextmanager
+def writing_to(place: str) -> Iterator[None]:
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(
+            f"Writing to {place} failed: {error.strerror or error}. "
+            "Check its free space and permissions. No existing store was changed."
+        ) from error
+
+
+class FileBundle(Bundle):
+    def __init__(
+        self, folder: Folder, name: str, base: int, layout: dict[str, Any], meta: dict[str, Any]
+    ) -> None:
+        self.folder, self.name, self.base = folder, name, base
+        self.layout, self.meta = layout, meta
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self.layout)
+
+    def __dask_tokenize__(self) -> tuple[str, str]:
+        return self.folder.path, self.name
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        dtype, shape, _ = self.layout[name]
+        out = np.empty((len(range(shape[0])[start:stop]), *shape[1:]), dtype)
+        self.read_into(name, start, out)
+        return out
+
+    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
+        # Reading through a gap is cheaper than another request, up to a point.
+        gap = (2**17 if self.folder.local else 2**22) // max(self._row_bytes(name), 1)
+        return np.concatenate(
+            [
+                self.read(name, int(run[0]), int(run[-1]) + 1).take(run - run[0], axis=0)
+                for run in runs(rows, gap)
+            ]
+        )
+
+    def read_into(self, name: str, start: int, out: np.ndarray) -> None:
+        if not out.size:
+            return
+        path = f"{self.folder.path}/{self.name}"
+        at = self.base + self.layout[name][2] + start * self._row_bytes(name)
+        target = out.reshape(-1).view(np.uint8)
+        try:
+            if self.folder.local:
+                with open(path, "rb") as file:
+                    file.seek(at)
+                    size = file.readinto(target.data)
+            else:
+                data = self.folder.filesystem.cat_file(path, start=at, end=at + out.nbytes)
+                size = len(data)
+                target[:size] = np.frombuffer(data, np.uint8)
+        except FileNotFoundError:
+            size = 0
+        if size != out.nbytes:
+            raise OSError(
+                f"The scratch file {path} is missing or cut short. Every worker must see the "
+                "scratch folder, and it must stay in place while the result is in use."
+            )
+
+    def _row_bytes(self, name: str) -> int:
+        dtype, shape, _ = self.layout[name]
+        return np.dtype(dtype).itemsize * math.prod(shape[1:])

@@ -1,0 +1,33 @@
+"""The linear map that turns anisotropy and time into plain Euclidean distance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+class Embedding:
+    """Maps *coords* (n, D), which are planar or Earth-centred with time last, to *points*.
+
+    Points have at least two columns, which the search kernel relies on.
+    """
+
+    def __init__(
+        self, matrix: Sequence[Sequence[float]] | np.ndarray, origin: Sequence[float] | np.ndarray
+    ) -> None:
+        self.matrix, self.origin = np.array(matrix, float), np.array(origin, float)
+
+    def __call__(self, coords: np.ndarray) -> np.ndarray:
+        identity = np.eye(len(self.matrix))
+        if len(identity) > 1 and np.array_equal(self.matrix, identity):
+            return coords
+        points = np.zeros((len(coords), max(len(identity), 2)))
+        for i, row in enumerate(self.matrix):
+            if np.array_equal(row, identity[i]):
+                points[:, i] = coords[:, i]  # left unshifted, so that ties on a grid stay exact
+                continue
+            for j in np.flatnonzero(row):  # no BLAS: its rounding depends on the batch
+                points[:, i] += row[j] * (coords[:, j] - self.origin[j])
+        return points
+
+    def to_json(self) -> dict[str, list]:
+        return {"matrix": self.matrix.tolist(), "origin": self.origin.tolist()}
