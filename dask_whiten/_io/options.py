@@ -1,0 +1,130 @@
+"""The options that say how to read an input."""
+
+import codecs
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+FORMATS = ("csv", "parquet", "netcdf", "zarr", "geotiff", "las")
+
+#: The keys of ``read_options``, each with its type and a line of help.
+READ_OPTIONS: dict[str, tuple[type, str]] = {
+    "format": (str, f"kind of file, when its name does not say: {', '.join(FORMATS)}"),
+    "encoding": (str, "text encoding of a CSV file, such as cp1252"),
+    "delimiter": (str, "character between CSV fields, or 'tab' or 'space'"),
+    "decimal": (str, "decimal mark of a CSV file: '.' or ','"),
+    "thousands": (str, "thousands separator of a CSV file: ',', '.', ' ' or \"'\""),
+    "header_row": (int, "line of a CSV file that names the columns, counting from 1"),
+    "data_row": (int, "first line of data in a CSV file, counting from 1"),
+    "date_format": (str, "strptime format of the time column, or 'number'"),
+    "dayfirst": (bool, "whether 01/02/2024 is 1 February (true) or 2 January (false)"),
+    "group": (str, "group to read in a NetCDF file or Zarr store"),
+}
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_CHOICES = {"format": FORMATS, "decimal": (".", ","), "thousands": (",", ".", " ", "'")}
+
+
+def spell(key: str, value: object) -> str:
+    """Show a read option as it is written in Python and on the command line."""
+    shown = str(value).lower() if isinstance(value, bool) else repr(value)
+    return f"read_options={{{key!r}: {value!r}}} (--{key.replace('_', '-')} {shown})"
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read an input. ``None`` leaves a choice to what the file shows.
+
+    ``na_values`` holds (column, value) pairs, where the column ``None`` stands for all.
+    """
+
+    storage_options: Mapping[str, Any] | None = None
+    na_values: tuple[tuple[Hashable, float | str], ...] = ()
+    categorical: tuple[Hashable, ...] = ()
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_row: int | None = None
+    data_row: int | None = None
+    date_format: str | None = None
+    dayfirst: bool | None = None
+    group: str | None = None
+
+    @classmethod
+    def from_user(
+        cls,
+        storage_options: Mapping[str, Any] | None = None,
+        na_values: Any = None,
+        categorical: Any = (),
+        read_options: Mapping[str, Any] | None = None,
+    ) -> "ReadOptions":
+        """Check the caller's arguments. ``na_values`` is a value, a list, or a dict by column."""
+        for name, given in (("storage_options", storage_options), ("read_options", read_options)):
+            if given is not None and not isinstance(given, Mapping):
+                raise ValueError(f"{name} must be a dict, not {type(given).__name__}.")
+        settings = {
+            key: _checked(key, value)
+            for key, value in (read_options or {}).items()
+            if value is not None
+        }
+        if "decimal" in settings and settings["decimal"] == settings.get("thousands"):
+            raise ValueError("The read options 'decimal' and 'thousands' must differ.")
+        by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
+        sentinels = tuple(
+            (column, _sentinel(value))
+            for column, values in by_column.items()
+            for value in _listed(values)
+        )
+        storage = dict(storage_options) if storage_options else None
+        return cls(storage, sentinels, _listed(categorical), **settings)
+
+    def sentinels(self, column: Hashable) -> tuple[float | str, ...]:
+        """Return the values that mean 'missing' in a column."""
+        return tuple(value for name, value in self.na_values if name is None or name == column)
+
+    def __repr__(self) -> str:
+        # Storage options hold credentials, and do not change what is read.
+        shown = {key: value for key, value in vars(self).items() if value not in (None, ())}
+        shown.pop("storage_options", None)
+        return f"ReadOptions({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
+
+
+def _listed(values: Any) -> tuple[Any, ...]:
+    if values is None:
+        return ()
+    many = isinstance(values, Iterable) and not isinstance(values, str | bytes)
+    return tuple(values) if many else (values,)
+
+
+def _sentinel(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, numbers.Real):
+        return float(value)
+    raise ValueError(f"na_values takes numbers and text, not {value!r}.")
+
+
+def _checked(key: str, value: Any) -> Any:
+    if key not in READ_OPTIONS:
+        raise ValueError(f"There is no read option {key!r}. Choose from {', '.join(READ_OPTIONS)}.")
+    kind, meaning = READ_OPTIONS[key]
+    if kind is bool and isinstance(value, str):
+        value = {"true": True, "false": False}.get(value.lower(), value)
+    valid = type(value) is kind and value in _CHOICES.get(key, (value,))
+    if valid and kind is int:
+        valid = value >= 1
+    if valid and key == "delimiter":
+        value = _DELIMITER_NAMES.get(value, value)
+        valid = len(value) == 1 and value.isascii() and value not in '"\r\n'
+    if valid and key == "encoding":
+        try:
+            "".encode(value)
+            value = codecs.lookup(value).name
+        except LookupError:
+            valid = False
+    if not valid:
+        raise ValueError(f"The read option {key!r} cannot be {value!r}. It is the {meaning}.")
+    return value

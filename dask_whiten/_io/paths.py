@@ -1,0 +1,125 @@
+"""Paths, globs and URLs, through fsspec."""
+
+import os
+import posixpath
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+from fsspec import AbstractFileSystem
+from fsspec.core import split_protocol, url_to_fs
+from fsspec.implementations.local import LocalFileSystem
+
+PathLike = str | os.PathLike[str]
+
+_MAGIC = re.compile(r"[*?\[]")
+_STAMPS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
+_SCHEME_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
+
+
+@dataclass(frozen=True)
+class File:
+    """One input file. ``folders`` are those between the input's root and the file."""
+
+    fs: AbstractFileSystem = field(repr=False)
+    path: str
+    size: int
+    folders: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path.split("?")[0] if "://" in self.path else self.path)
+
+    @property
+    def url(self) -> str:
+        return full_url(self.fs, self.path)
+
+    def open(self) -> IO[bytes]:
+        return self.fs.open(self.path, "rb")
+
+    def stamp(self) -> tuple[object, ...]:
+        """Return values that change when the file does."""
+        self.fs.invalidate_cache(self.path)
+        info = self.fs.info(self.path)
+        return (self.url, info.get("size"), *(str(info[key]) for key in _STAMPS if key in info))
+
+
+def locate(
+    path: PathLike, storage_options: Mapping[str, Any] | None = None
+) -> tuple[AbstractFileSystem, str]:
+    """Return the file system of a path or URL, and the absolute path within it."""
+    fs, inner = url_to_fs(os.fspath(path), **(storage_options or {}))
+    return fs, inner.rstrip("/") or "/"
+
+
+def is_local(fs: AbstractFileSystem) -> bool:
+    return isinstance(fs, LocalFileSystem)
+
+
+def full_url(fs: AbstractFileSystem, path: str) -> str:
+    """Return an absolute local path, or a URL with its scheme."""
+    return path if is_local(fs) else fs.unstrip_protocol(path)
+
+
+def overlaps(a: PathLike, b: PathLike) -> bool:
+    """Say whether two paths or URLs are the same, or one lies inside the other."""
+    first, second = _parts(a), _parts(b)
+    shared = min(len(first), len(second))
+    return first[:shared] == second[:shared]
+
+
+def _parts(path: PathLike) -> list[object]:
+    scheme, rest = split_protocol(os.fspath(path))
+    if scheme not in (None, "file", "local"):
+        names = posixpath.normpath("/" + rest.lstrip("/")).split("/")
+        return [_SCHEME_ALIASES.get(scheme, scheme), *filter(None, names)]
+    real = os.path.normcase(os.path.realpath(os.path.expanduser(rest)))
+    return ["file", *filter(None, real.split(os.sep))]
+
+
+def list_files(
+    paths: Sequence[PathLike], storage_options: Mapping[str, Any] | None
+) -> tuple[list[File], tuple[str, ...]]:
+    """Expand files, folders and globs. Return the files in order, and the places they are in."""
+    files: list[File] = []
+    places: list[str] = []
+    for given in paths:
+        fs, path = locate(given, storage_options)
+        magic = _MAGIC.search(path)
+        if fs.isfile(path):
+            root, matches = posixpath.dirname(path), [path]
+        elif fs.isdir(path):
+            root, matches = path, [path]
+        elif magic:
+            root, matches = posixpath.dirname(path[: magic.start()]), fs.glob(path)
+        else:
+            raise ValueError(f"The input {os.fspath(given)!r} does not exist. Check the path.")
+        found = {}
+        for match in matches:
+            found.update(_walk(fs, match))
+        before = len(files)
+        for name in sorted(found, key=_natural):
+            parts = name[len(root) :].strip("/").split("/")
+            if name == path or not any(map(_is_bookkeeping, parts)):
+                files.append(File(fs, name, found[name] or 0, tuple(parts[:-1])))
+        if len(files) == before:
+            raise ValueError(f"There are no data files at {os.fspath(given)!r}. Check the path.")
+        places += [full_url(fs, match) for match in matches]
+    return files, tuple(places)
+
+
+def _walk(fs: AbstractFileSystem, path: str) -> dict[str, int]:
+    info = fs.info(path)
+    if info["type"] != "directory":
+        return {path: info["size"]}
+    return {name: item["size"] for name, item in fs.find(path, detail=True).items()}
+
+
+def _is_bookkeeping(name: str) -> bool:
+    return name.startswith((".", "_")) and "=" not in name
+
+
+def _natural(path: str) -> list[Any]:
+    """Sort part.2 before part.10, as the writers of such folders mean."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]

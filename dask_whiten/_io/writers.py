@@ -1,0 +1,72 @@
+"""One writer for each output format. Each streams staged columns to a new local path."""
+
+import csv
+import io
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from dask_whiten._io.staging import Staged
+
+if TYPE_CHECKING:
+    from dask_whiten._io.grid import Grid
+
+#: The attribute that marks a Zarr store as predictions, which ``overwrite`` may replace.
+MARKER = "dask_whiten_predictions"
+
+_FORMULA = r"^(?:\s*[=+\-@\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]|[\t\r\n])"
+_NUMBER = r"^[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?$"
+
+
+def write_parquet(path: Path, staged: Staged, grid: "Grid | None") -> None:
+    tables = staged.tables()
+    first = next(tables)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)
+
+
+def write_csv(path: Path, staged: Staged, grid: "Grid | None") -> None:
+    header = io.StringIO()
+    names = _defuse(pa.array(list(staged.dtypes))).to_pylist()
+    # In some locales a spreadsheet splits at a semicolon or tab that is not inside quotes.
+    plain = all(name.isidentifier() for name in names)
+    quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
+    csv.writer(header, lineterminator="\n", quoting=quoting).writerow(names)
+    with path.open("wb") as stream:
+        stream.write(header.getvalue().encode())
+        for table in staged.tables():
+            columns = [_defuse(c) if c.type == pa.string() else c for c in table.columns]
+            if len(columns) == 1 and pa.types.is_floating(columns[0].type):
+                columns = [columns[0].fill_null(float("nan"))]  # readers skip an empty line
+            pyarrow.csv.write_csv(
+                pa.table(columns, names=table.column_names),
+                stream,
+                pyarrow.csv.WriteOptions(include_header=False),
+            )
+
+
+def _defuse(text: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = pc.and_not(
+        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER)
+    )
+    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def write_zarr(path: Path, staged: Staged, grid: "Grid | None") -> None:
+    import xarray as xr
+
+    if grid is None:
+        step = max(*staged.sizes, 1)
+        arrays = staged.arrays().items()
+        dataset = xr.Dataset({name: ("point", array.rechunk(step)) for name, array in arrays})
+    else:
+        dataset = grid.to_dataset(staged.arrays())
+    dataset.attrs[MARKER] = 1
+    dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=False)
