@@ -29,7 +29,18 @@ from .simd import (
 EXPONENTIAL, MATERN_32, MATERN_52, SPHERICAL, TABULATED = range(5)
 
 # A Chebyshev fit of (2**-r - 1) / r on [-1/2, 1/2], highest power first. It gives 2**-r to 5e-16.
-_POWER = (7.070977866508138e-09, -1.0205905413765595e-07, 1.3215451633221434e-06, -1.5252672924850737e-05, 0.00015403530424776529, -0.0013333558200794592, 0.009618129107618665, -0.05550410866465167, 0.24022650695910075, -0.6931471805599462)
+_POWER = (
+    7.070977866508138e-09,
+    -1.0205905413765595e-07,
+    1.3215451633221434e-06,
+    -1.5252672924850737e-05,
+    0.00015403530424776529,
+    -0.0013333558200794592,
+    0.009618129107618665,
+    -0.05550410866465167,
+    0.24022650695910075,
+    -0.6931471805599462,
+)
 _ROUND = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LN2 = math.log(2.0)
 _PIECE_BITS = 4  # the table has 16 polynomials for each doubling of the squared distance
@@ -60,7 +71,9 @@ def matern(t: np.ndarray, smoothness: float) -> np.ndarray:
     from scipy.special import kv
 
     with np.errstate(all="ignore"):
-        value = 2.0 ** (1 - smoothness) / math.gamma(smoothness) * (t**smoothness * kv(smoothness, t))
+        value = (
+            2.0 ** (1 - smoothness) / math.gamma(smoothness) * (t**smoothness * kv(smoothness, t))
+        )
         # Where the Bessel function overflows, the first terms of the series are exact.
         series = 1 - t * t / (4 * (smoothness - 1)) if smoothness > 2 else 1.0
     return np.where(np.isfinite(value), value, np.where(t < 1, series, 0.0))

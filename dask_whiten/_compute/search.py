@@ -373,7 +373,11 @@ def _walk(
                 count = min(count + 1, m)
                 k = count - 1
                 while k and _closer(gap, weight, reals[0, k - 1], reals[1, k - 1]):
-                    best[k], reals[0, k], reals[1, k] = best[k - 1], reals[0, k - 1], reals[1, k - 1]
+                    best[k], reals[0, k], reals[1, k] = (
+                        best[k - 1],
+                        reals[0, k - 1],
+                        reals[1, k - 1],
+                    )
                     k -= 1
                 best[k], reals[0, k], reals[1, k] = leaf * LEAF + half + lane, gap, weight
                 if count == m:

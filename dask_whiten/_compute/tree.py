@@ -162,6 +162,6 @@ def _select(items: np.ndarray, count: int) -> None:
             items[split] = item
             split += np.uint64(item < pivot)
         if np.int64(split) <= count:
-            start = np.int64(split)
+            start = np.int64(split)  # type: ignore[assignment]
         else:
-            stop = np.int64(split)
+            stop = np.int64(split)  # type: ignore[assignment]

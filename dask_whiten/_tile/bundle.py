@@ -1,10 +1,15 @@
 """Named arrays that one stage hands to the next, wherever they are kept."""
 
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+
+
+def plain(array: Any) -> np.ndarray:
+    """Read-only or strided arrays would each make numba compile its kernels again."""
+    return np.require(array, None, ("C", "A", "W"))
 
 
 class Bundle:
@@ -23,6 +28,15 @@ class Bundle:
         """Read the ascending ``rows``, of which there is at least one."""
         raise NotImplementedError
 
+    def _take_by_runs(self, name: str, rows: np.ndarray, gap: int) -> np.ndarray:
+        """Read straight through jumps of up to ``gap`` rows, which costs less than a request."""
+        return np.concatenate(
+            [
+                self.read(name, int(run[0]), int(run[-1]) + 1).take(run - run[0], axis=0)
+                for run in np.split(rows, np.flatnonzero(np.diff(rows) > gap) + 1)
+            ]
+        )
+
     def read_into(self, name: str, start: int, out: np.ndarray) -> None:
         out[...] = self.read(name, start, start + len(out))
 
@@ -32,8 +46,7 @@ class Bundle:
 
 class MemoryBundle(Bundle):
     def __init__(self, arrays: dict[str, np.ndarray], meta: dict[str, Any] | None = None) -> None:
-        # Read-only or strided arrays would each make numba compile its kernels again.
-        self.arrays = {name: np.require(array, None, "CAW") for name, array in arrays.items()}
+        self.arrays = {name: plain(array) for name, array in arrays.items()}
         self.names = tuple(arrays)
         self.meta = meta or {}
         self.token = uuid.uuid4().hex
@@ -71,11 +84,6 @@ def join(sections: list[Section], name: str) -> np.ndarray:
             bundle.read_into(name, start, out[at : at + stop - start])
             at += stop - start
     return out
-
-
-def runs(rows: np.ndarray, gap: int) -> Iterator[np.ndarray]:
-    """Cut ascending ``rows`` wherever they jump by more than ``gap``."""
-    yield from np.split(rows, np.flatnonzero(np.diff(rows) > gap) + 1)
 
 
 def offsets_of(counts: Iterable[int]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """From per-tile results back to equal chunks of rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,14 @@ class Output(NamedTuple):
 
 
 def send_block(
-    queries: Bundle, block: np.ndarray, chunk_rows: int, n_chunks: int
+    queries: Bundle | None, block: np.ndarray, chunk_rows: int, n_chunks: int
 ) -> MemoryBundle:
     """Send a block, whose rows are in order of arrival, towards its chunks."""
-    arrays, arrival = {"block": block}, queries.read("arrival")
+    arrays = {"block": block}
     for name in ("row", "position"):
         arrays[name] = np.empty(len(block), np.int64)
-        arrays[name][arrival] = queries.read(name)
+        if queries is not None:
+            arrays[name][queries.read("arrival")] = queries.read(name)
     return routing.send(arrays, arrays["position"] // chunk_rows, n_chunks)
 
 
@@ -36,20 +37,24 @@ def chunk_in_input_order(
     if len(arrays["position"]) < stop - start:
         block = np.full((stop - start, arrays["block"].shape[1]), np.nan)
         block[arrays["position"] - start] = arrays["block"]
-        return _cut(block, np.arange(start, stop), outputs)
-    return _cut(arrays["block"].take(source, axis=0), arrays["row"][source], outputs)
+        return cut(block, np.arange(start, stop), outputs)
+    return cut(arrays["block"].take(source, axis=0), arrays["row"][source], outputs)
 
 
 def chunk_in_tile_order(found: list[Section], outputs: dict[str, Output]) -> dict[str, np.ndarray]:
-    return _cut(routing.join(found, "block"), routing.join(found, "row"), outputs)
+    return cut(routing.join(found, "block"), routing.join(found, "row"), outputs)
 
 
-def _cut(block: np.ndarray, row: np.ndarray, outputs: dict[str, Output]) -> dict[str, np.ndarray]:
-    chunk = {"row": row}
-    for name, output in outputs.items():
-        try:
-            with np.errstate(over="raise"):
-                chunk[name] = np.ascontiguousarray(block[:, output.columns], output.dtype)
-        except FloatingPointError:
-            raise ValueError(f"{name} has values too large for {output.dtype}.") from None
-    return chunk
+def cut(block: np.ndarray, row: np.ndarray, outputs: dict[str, Output]) -> dict[str, np.ndarray]:
+    chunk = {
+        name: cast(name, block[:, columns], dtype) for name, (columns, dtype) in outputs.items()
+    }
+    return {**chunk, "row": row}
+
+
+def cast(name: str, values: np.ndarray, dtype: Any) -> np.ndarray:
+    try:
+        with np.errstate(over="raise"):
+            return np.ascontiguousarray(values, dtype)
+    except FloatingPointError:
+        raise ValueError(f"{name} has values too large for {dtype}. Use float64.") from None

@@ -13,7 +13,7 @@ from .._compute.halo import find_asks, merge_candidates
 from .._compute.order import count_earlier, scramble, sort_keys
 from .._compute.search import nearest
 from .._compute.tree import spatial_order
-from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
+from .bundle import Bundle, MemoryBundle, join, offsets_of
 from .geometry import Embedding
 from .ordering import N_PUBLISHED
 
@@ -64,7 +64,9 @@ def share_heads(atlas: Bundle, rule: Rule) -> MemoryBundle:
     found, _ = nearest(heads.points, rank, heads.points, limit, rule.m)
     by_tile = np.argsort(published)
     shares = []
-    for tile, rows in enumerate(np.split(by_tile, np.searchsorted(published[by_tile], offsets[1:-1]))):
+    for tile, rows in enumerate(
+        np.split(by_tile, np.searchsorted(published[by_tile], offsets[1:-1]))
+    ):
         near = np.unique(found[rows])
         near = np.sort(published[near[near >= 0]])
         near = near[owner[near] != tile]
@@ -134,8 +136,15 @@ def search(
     return MemoryBundle(arrays, {"tiles": tiles.tolist(), "offsets": offsets_of(counts).tolist()})
 
 
-def answer(tile: Bundle, order: Bundle, requests: list[Section], rule: Rule) -> MemoryBundle:
+def answer(
+    tile: Bundle,
+    order: Bundle,
+    askers: list[Bundle],
+    spans: tuple[tuple[int, int], ...],
+    rule: Rule,
+) -> MemoryBundle:
     """Answer each request with a table of candidate points, and each query's picks from it."""
+    requests = [(asker, *span) for asker, span in zip(askers, spans, strict=True)]
     own, own_order, asks = _own(tile, order, rule), order.read("order"), join(requests, "asks")
     radius, level, position = (np.ascontiguousarray(column) for column in asks[:, -3:].T)
     own_tie, tie = scramble(own.position[own_order]), scramble(position.astype(np.int64))
@@ -182,7 +191,9 @@ def link(
     n = len(sets[0].points)
     answers, size = [np.empty((0, rule.m), np.int32)], n + len(share)
     for index, reply, k in replies:
-        table, picks = (reply.read(name, *reply.meta[name][k : k + 2]) for name in ("table", "picks"))
+        table, picks = (
+            reply.read(name, *reply.meta[name][k : k + 2]) for name in ("table", "picks")
+        )
         sets.append(_Points(table[:, :-3], table[:, -3], table[:, -2].astype(np.int64)))
         owner.append(np.full(len(table), index))
         slot.append(table[:, -1].astype(np.int64))

@@ -16,7 +16,7 @@ import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from .bundle import Bundle, MemoryBundle, runs
+from .bundle import Bundle, MemoryBundle
 
 _LENGTH_BYTES = 8
 _FIRST_READ = 4096
@@ -53,15 +53,15 @@ class Folder:
             layout[key] = (array.dtype.str, array.shape, at)
             at += array.nbytes
         header = _header(layout, bundle.meta)
-        self._put(name, [header, *(a.reshape(-1).view(np.uint8) for a in bundle.arrays.values())])
+        self.put(name, [header, *(a.reshape(-1).view(np.uint8) for a in bundle.arrays.values())])
         return FileBundle(self, name, len(header), layout, bundle.meta)
 
     def hollow(self, name: str) -> None:
         """Free a file's arrays. Its header stays, as the record that the work was done."""
         if bundle := self.open(name):
-            self._put(name, [_header(bundle.layout, bundle.meta)])
+            self.put(name, [_header(bundle.layout, bundle.meta)])
 
-    def _put(self, name: str, pieces: list[Any]) -> None:
+    def put(self, name: str, pieces: list[Any]) -> None:
         path = f"{self.path}/{name}"
         with writing_to(self.path):
             if not self.local:
@@ -120,14 +120,8 @@ class FileBundle(Bundle):
         return out
 
     def take(self, name: str, rows: np.ndarray) -> np.ndarray:
-        # Reading through a gap is cheaper than another request, up to a point.
-        gap = (2**17 if self.folder.local else 2**22) // max(self._row_bytes(name), 1)
-        return np.concatenate(
-            [
-                self.read(name, int(run[0]), int(run[-1]) + 1).take(run - run[0], axis=0)
-                for run in runs(rows, gap)
-            ]
-        )
+        gap_bytes = 2**17 if self.folder.local else 2**22
+        return self._take_by_runs(name, rows, gap_bytes // max(self._row_bytes(name), 1))
 
     def read_into(self, name: str, start: int, out: np.ndarray) -> None:
         if not out.size:

@@ -22,6 +22,7 @@ class Neighborhood:
 
     def __init__(
         self,
+        index: int,
         searched: Bundle,
         linked: Bundle,
         home: Bundle,
@@ -30,7 +31,7 @@ class Neighborhood:
         drop_self: bool,
     ) -> None:
         self._searched, self._linked, self._drop_self = searched, linked, drop_self
-        self._home, self._owners = home, owners
+        self.index, self._home, self._owners = index, home, owners
         self.queries = home if batch is None else batch
         self.n_queries: int = self.queries.meta["n"]
         self.n_known: int = home.meta["n"] + linked.meta["offsets"][-1]
@@ -69,3 +70,14 @@ class Neighborhood:
     @property
     def is_new(self) -> bool:
         return self.queries is not self._home
+
+    def by_arrival(self, block: np.ndarray) -> np.ndarray:
+        """Reorder one row for each query into the order that `map_neighborhoods` returns."""
+        out = np.empty_like(block)
+        out[self.queries.read("arrival")] = block
+        return out
+
+
+def neighbor_rows(hood: Neighborhood) -> np.ndarray:
+    """The input positions of each query's neighbours."""
+    return hood.by_arrival(np.append(hood.known("row"), -1)[hood.neighbors])

@@ -4,6 +4,8 @@ An *order* bundle holds each row's ``level`` and the tile's rows by ``order``. T
 plan, each tile's tight box, and each tile's head: the first points of its order.
 """
 
+import itertools
+
 import numpy as np
 
 from .._compute.order import continue_levels, sort_keys, textbook_levels
@@ -49,7 +51,7 @@ def make_skeleton(offers: list[Bundle]) -> MemoryBundle:
     starts = offsets_of(len(part.read("slot")) for part in offers)
     picks = [
         start + np.argsort(-level[start:stop], kind="stable")[:N_SKELETON]
-        for start, stop in zip(starts, starts[1:], strict=False)
+        for start, stop in itertools.pairwise(starts)
     ]
     skeleton = np.concatenate(picks)
     tree, seeds = KDTree(points[skeleton]), []

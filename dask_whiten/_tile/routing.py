@@ -21,7 +21,9 @@ def span_of(n_destinations: int) -> int:
     return 1 if rounds == 1 else math.ceil(n_destinations ** (1 - 1 / rounds))
 
 
-def send(arrays: dict[str, np.ndarray], destination: np.ndarray, n_destinations: int) -> MemoryBundle:
+def send(
+    arrays: dict[str, np.ndarray], destination: np.ndarray, n_destinations: int
+) -> MemoryBundle:
     span = span_of(n_destinations)
     group = destination.astype(np.int32, copy=False)
     if span > 1:
@@ -35,7 +37,7 @@ def send(arrays: dict[str, np.ndarray], destination: np.ndarray, n_destinations:
 
 
 def sections(senders: list[Bundle], group: int) -> list[Section]:
-    every = [(sender, *sender.meta["offsets"][group : group + 2]) for sender in senders]
+    every: list[Any] = [(sender, *sender.meta["offsets"][group : group + 2]) for sender in senders]
     return [section for section in every if section[2] > section[1]] or every[:1]
 
 

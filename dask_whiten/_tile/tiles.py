@@ -45,13 +45,10 @@ def plan_from_samples(
 
 
 def count_by_tile(
-    parts: list[Bundle], placements: list[Placement], plan: Bundle, embedding: Embedding
+    part: Bundle, placement: Placement, plan: Bundle, embedding: Embedding
 ) -> np.ndarray:
-    counts = np.zeros(plan.meta["n_tiles"], np.int64)
-    for part, placement in zip(parts, placements, strict=True):
-        tiles = tile_of(plan, embedding(part.read("coords")), _positions(part, placement)[1])
-        counts += np.bincount(tiles, minlength=len(counts))
-    return counts
+    tiles = tile_of(plan, embedding(part.read("coords")), _positions(part, placement)[1])
+    return np.bincount(tiles, minlength=plan.meta["n_tiles"])
 
 
 def split_part(

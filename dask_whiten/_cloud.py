@@ -1,0 +1,156 @@
+"""Training rows in ordered tiles with their kernel: all that prediction needs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ._covariance import covariance_of, is_uncorrelated
+from ._errors import count
+from ._io.table import ReadOptions, Table, open_table
+from ._pipeline import halo, scratch, tiling
+from ._pipeline.executor import active_client
+from ._pipeline.job import Job
+from ._pipeline.scan import Scan, scan
+from ._pipeline.solving import Chunked, equal_chunks, map_neighborhoods, whitening
+from ._settings import Settings
+from ._tile.chunks import Output
+from ._tile.conditioning import Covariance, find_repeats
+from ._tile.partition import N_EXAMPLES
+from ._tile.schema import Schema
+from .kernels import Kernel
+
+_SMALLEST_BATCH = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Workplace:
+    """Where jobs may keep their scratch files, and whether they show progress."""
+
+    scratch: Any = None
+    storage_options: Any = dataclasses.field(default=None, repr=False)
+    progress: bool | None = None
+
+    def scan(
+        self, table: Table, schema: Schema, settings: Settings, missing: str
+    ) -> tuple[Job, Scan]:
+        """Start a temporary job with the scan of ``table``."""
+        width = len(schema.value_columns)
+        n_bytes = None if table.n_rows is None else settings.job_bytes(table.n_rows, width)
+        job = Job(scratch.choose_folder(n_bytes, self.scratch, self.storage_options), self.progress)
+        scanned = scan(job, table, schema, missing)
+        n_bytes = settings.job_bytes(scanned.n_kept, width + scanned.schema.n_encoded)
+        if active_client() is not None:
+            if job.folder is None:
+                scratch.check_cluster_memory(n_bytes)
+        elif self.scratch is None and scratch.fits_in_memory(n_bytes):
+            job.folder = None
+        elif job.folder is None:
+            job.folder = scratch.choose_folder(n_bytes, None, None)
+        return job, scanned
+
+
+@dataclasses.dataclass(frozen=True)
+class Cloud:
+    schema: Schema
+    settings: Settings
+    layout: tiling.Layout
+    kernel: Kernel
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.layout.sizes)
+
+    @property
+    def covariance(self) -> Covariance:
+        return covariance_of(self.kernel, self.schema, self.layout.embedding.origin)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return equal_chunks(self.n_rows, self.settings.tile_size)
+
+    def gathered(self) -> "Cloud":
+        """A copy in this process's memory, which can be pickled."""
+        return dataclasses.replace(self, layout=self.layout.gathered())
+
+    def _outputs(self, target_name: str, dtype: str) -> dict[str, Output]:
+        width, n_targets = 1 + self.schema.n_encoded, len(self.schema.targets)
+        outputs = {"X": Output(slice(0, width), dtype), "variance": Output(-1, dtype)}
+        if n_targets:
+            columns = width if n_targets == 1 else slice(width, width + n_targets)
+            outputs[target_name] = Output(columns, dtype)
+        return outputs
+
+    def whitened(self, job: Job, links: halo.Links) -> Chunked:
+        """The lazy ``X``, ``y``, ``variance`` and ``row`` of the training rows."""
+        return map_neighborhoods(
+            job,
+            links,
+            self.layout.tiles,
+            *whitening(self.schema, None, self.covariance),
+            self._outputs("y", self.settings.dtype),
+            self.chunks,
+            in_input_order=self.settings.row_order == "input",
+        )
+
+    def check_repeats(self, job: Job, links: halo.Links) -> None:
+        """Coincident rows make the correlation matrix singular unless there is a nugget."""
+        if self.kernel.nugget or is_uncorrelated(self.kernel) or self.schema.noise is not None:
+            return
+        hoods = links.neighborhoods(job, self.layout.tiles)
+        calls = [job.task("repeats", k, find_repeats, hood) for k, hood in enumerate(hoods)]
+        found = [bundle.meta for bundle in job.gather("", calls)]
+        if total := sum(meta["count"] for meta in found):
+            pairs = sorted(pair for meta in found for pair in meta["pairs"])[:N_EXAMPLES]
+            raise ValueError(
+                f"The location of another row is repeated in {count(total, 'row')}, such as rows "
+                f"{'; '.join(f'{a} and {b}' for a, b in pairs)}. Coincident points need a nugget "
+                "above 0. Pass one, or leave it to be estimated."
+            )
+
+    def open_new(self, data: Any, options: ReadOptions) -> tuple[Table, Schema]:
+        """Open new rows, which need the training rows' coordinates and features."""
+        schema = self.schema
+        classes = [
+            n for n, levels in zip(schema.features, schema.levels or (), strict=True) if levels
+        ]
+        table = open_table(
+            data,
+            coords=schema.given_coords,
+            numbers=[n for n in schema.features if n not in classes and n != schema.time],
+            others=schema.features,
+            time=schema.time,
+            optional=[] if schema.noise is None else [schema.noise],
+            text=classes,
+            crs=schema.crs,
+            options=options,
+        )
+        if len(table.coords) != len(schema.coords):
+            raise ValueError(
+                f"The new points have {len(table.coords)} coordinates, and the training points "
+                f"had {len(schema.coords)}."
+            )
+        schema = schema.for_new_rows(schema.noise in table.columns)
+        return table, dataclasses.replace(schema, coords=table.coords)
+
+    def locate(
+        self, place: Workplace, table: Table, schema: Schema, m: int
+    ) -> tuple[Job, Scan, halo.Links, tuple[int, ...]]:
+        """Find the ``m`` nearest training rows of new rows. Also returns their row chunks."""
+        size = max(self.settings.tile_size, _SMALLEST_BATCH)
+        size = min(size, max(size * 60 // m, _SMALLEST_BATCH))  # more neighbours, fewer rows
+        settings = dataclasses.replace(self.settings, n_neighbors=m, tile_size=size)
+        job, scanned = place.scan(table, schema, settings, "keep")
+        settings.check_size(scanned.n_kept, schema.n_encoded)
+        batches = tiling.batch(job, scanned, self.layout, size)
+        job.release("scan")
+        links = halo.connect(job, self.layout, min(m, self.n_rows), batches)
+        return job, scanned, links, equal_chunks(scanned.n_rows, size)
+
+    def conditioned(
+        self, job: Job, links: halo.Links, schema: Schema, sizes: tuple[int, ...]
+    ) -> Chunked:
+        """The lazy ``X``, ``neighbor_term``, ``variance`` and ``row`` of located new rows."""
+        function = whitening(self.schema, schema, self.covariance)
+        outputs = self._outputs("neighbor_term", np.dtype(float).name)
+        return map_neighborhoods(job, links, self.layout.tiles, *function, outputs, sizes)

@@ -1,0 +1,9 @@
+"""Limits that turn an accident into a quick error. They are listed in docs/inputs.md."""
+
+MAX_NEIGHBORS = 500
+MAX_DIMENSIONS = 16
+MAX_COLUMNS = 5_000  # after one-hot encoding
+MAX_LEVELS = 1_000  # of one category column
+MAX_TILES = 200_000
+MAX_TILE_BYTES = 4 * 2**30  # of one tile's columns and neighbour sets
+MAX_MAGNITUDE = 1e100  # of a coordinate, so that squared distances stay finite

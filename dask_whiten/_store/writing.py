@@ -1,0 +1,185 @@
+"""Streaming a result into a store. Exactly one task writes each chunk."""
+
+import dataclasses
+import os
+import uuid
+import warnings
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from .._cloud import Cloud
+from .._pipeline.job import Job
+from .._pipeline.solving import Chunked
+from .._tile.bundle import Bundle, MemoryBundle, offsets_of
+from .._tile.chunks import cast
+from .._tile.folder import Folder, WriteError, writing_to
+from .._tile.ordering import ATLAS_ARRAYS
+from .backend import zarr_store
+from .contents import (
+    ORDER_ARRAYS,
+    RECORD,
+    ROOT,
+    TILE_ARRAYS,
+    VARIABLES,
+    Origin,
+    labels,
+    make_record,
+    tile_starts,
+)
+from .target import Target
+
+_BLOCK_ROWS = 2**16
+
+
+def write_store(
+    target: Target, cloud: Cloud, arrays: Chunked, origin: Origin, dtype: str, progress: bool | None
+) -> None:
+    filesystem, draft = target.filesystem, target.draft(f"{origin.id}-{dtype}")
+    path, done = f"{draft}/store", Folder(filesystem, f"{draft}/done")
+    cloud = dataclasses.replace(cloud, settings=dataclasses.replace(cloud.settings, dtype=dtype))
+    block_rows = min(max(cloud.layout.sizes), _BLOCK_ROWS)
+    try:
+        with writing_to(target.url):
+            if done.local:
+                if not os.path.exists(
+                    f"{path}/{ROOT}"
+                ):  # a swap took the chunks, or there are none
+                    target.discard_drafts()
+                os.makedirs(done.path, exist_ok=True)
+            store = zarr_store(filesystem, path, read_only=False)
+            root = zarr.open_group(store, mode="a", zarr_format=3, use_consolidated=False)
+            rows, tiles = _declare(root, cloud, arrays, block_rows)
+            _write_small(root, cloud, origin)
+        _write_chunks(Job(done, progress, resume=True), target.url, cloud, arrays, rows, tiles)
+        with writing_to(target.url):
+            _verify(filesystem, path, [*rows.values(), *tiles.values()])
+            with warnings.catch_warnings():  # xarray warns without it, and Zarr warns about it
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                root = zarr.consolidate_metadata(store)
+            root.attrs[RECORD] = make_record(cloud, origin, uuid.uuid4().hex, block_rows)
+        target.commit(path)
+    except BaseException:
+        if not origin.resumable:
+            target.discard_drafts()
+        raise
+    target.discard_drafts()
+
+
+def _create(
+    root: zarr.Group,
+    name: str,
+    template: np.ndarray,
+    n_rows: int,
+    chunk_rows: int,
+    dims: Any = None,
+) -> zarr.Array:
+    """Whitened floats are noise and do not compress, so they only get a checksum."""
+    is_float = template.dtype.kind == "f"
+    squeeze = [] if is_float else [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")]
+    settings: Any = {"write_empty_chunks": True}
+    if name in root:
+        return root[name].with_config(settings)  # type: ignore[union-attr]
+    return root.create_array(
+        name,
+        shape=(n_rows, *template.shape[1:]),
+        chunks=(max(chunk_rows, 1), *(max(width, 1) for width in template.shape[1:])),
+        dtype=template.dtype,
+        fill_value=np.nan if is_float else -1,
+        compressors=[*squeeze, Crc32cCodec()],
+        dimension_names=dims,
+        config=settings,
+    )
+
+
+def _declare(
+    root: zarr.Group, cloud: Cloud, arrays: Chunked, block_rows: int
+) -> tuple[dict[str, zarr.Array], dict[str, zarr.Array]]:
+    rows = {}
+    for name, template in arrays.templates.items():
+        template = template if name == "row" else template.astype(cloud.settings.dtype)
+        dims = VARIABLES[name][: template.ndim]
+        rows[name] = _create(root, name, template, cloud.n_rows, arrays.sizes[0], dims)
+    templates: dict[str, Any] = {
+        "coords": np.empty((0, cloud.schema.n_dimensions)),
+        "values": np.empty((0, len(cloud.schema.value_columns))),
+        "level": np.empty(0),
+        **dict.fromkeys(("row", "position"), np.empty(0, np.int64)),
+        **dict.fromkeys(("arrival", "order"), np.empty(0, np.int32)),
+    }
+    n_slots = tile_starts(cloud.layout.sizes, block_rows)[-1]
+    tiles = {n: _create(root, f"tiles/{n}", t, n_slots, block_rows) for n, t in templates.items()}
+    return rows, tiles
+
+
+def _write_small(root: zarr.Group, cloud: Cloud, origin: Origin) -> None:
+    for name, names in labels(cloud).items():
+        options: dict[str, Any] = {"dimension_names": [name], "overwrite": True, "dtype": str}
+        root.create_array(name, shape=len(names), chunks=(len(names),), **options)[:] = names
+    small = {name: cloud.layout.atlas.read(name) for name in ATLAS_ARRAYS}
+    for name, array in {**small, "sizes": np.array(cloud.layout.sizes)}.items():
+        _create(root, f"atlas/{name}", array, len(array), len(array))[:] = array
+    if origin.grid is not None:
+        origin.grid.save(root.store, "grid")
+
+
+def _write_chunks(
+    job: Job,
+    url: str,
+    cloud: Cloud,
+    arrays: Chunked,
+    rows: dict[str, zarr.Array],
+    tiles: dict[str, zarr.Array],
+) -> None:
+    layout = cloud.layout
+    starts = tile_starts(layout.sizes, tiles["row"].chunks[0])
+    shared_rows, shared_tiles = (
+        job.task("arrays", k, dict, tuple(group.items())) for k, group in enumerate((rows, tiles))
+    )
+    steps = [
+        job.step("keep", t, _write_tile, url, shared_tiles, starts[t], starts[t + 1], tile, order)
+        for t, (tile, order) in enumerate(zip(layout.tiles, layout.orders, strict=True))
+    ]
+    for k, start in enumerate(offsets_of(arrays.sizes)[:-1].tolist()):
+        blocks = [arrays.calls[name][k] for name in rows]
+        steps.append(job.step("write", k, _write_rows, url, shared_rows, start, blocks))
+    job.run("Solve, write", steps)
+
+
+def _write_rows(
+    url: str, targets: dict[str, zarr.Array], start: int, blocks: list[np.ndarray]
+) -> MemoryBundle:
+    with writing_to(url):
+        for (name, target), block in zip(targets.items(), blocks, strict=True):
+            target[start : start + len(block)] = cast(name, block, target.dtype)
+    return MemoryBundle({})
+
+
+def _write_tile(
+    url: str, targets: dict[str, zarr.Array], start: int, stop: int, tile: Bundle, order: Bundle
+) -> MemoryBundle:
+    for name in (*TILE_ARRAYS, *ORDER_ARRAYS):
+        target = targets[name]
+        padded = np.zeros((stop - start, *target.shape[1:]), target.dtype)
+        (tile if name in TILE_ARRAYS else order).read_into(name, 0, padded[: tile.meta["n"]])
+        with writing_to(url):
+            if padded.size:
+                target[start:stop] = padded
+    return MemoryBundle({})
+
+
+def _verify(filesystem: Any, path: str, arrays: list[zarr.Array]) -> None:
+    """Count the chunks, and sweep up the half-written files of killed workers."""
+    filesystem.invalidate_cache()
+    for array in arrays:
+        found = filesystem.find(f"{path}/{array.path}/c")
+        for stray in (strays := [name for name in found if not name.rsplit("/")[-1].isdigit()]):
+            filesystem.rm_file(stray)
+        if len(found) - len(strays) != array.nchunks:
+            raise WriteError(
+                f"Only {len(found) - len(strays):,} of the {array.nchunks:,} chunks of "
+                f"{array.path} reached {path}. Check that every worker writes to the same storage, "
+                "and start afresh."
+            )

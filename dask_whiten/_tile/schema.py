@@ -1,0 +1,93 @@
+"""Which columns a job uses, and how they are laid out in a tile's ``values``.
+
+``values`` has one column for each feature, then each target, then the noise variance if there is
+one. A category column holds codes, and is one-hot encoded only when a tile is solved.
+"""
+
+import dataclasses
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema:
+    coords: tuple[Hashable, ...]
+    sphere: bool = False
+    time: Hashable | None = None
+    features: tuple[Hashable, ...] = ()
+    targets: tuple[Hashable, ...] = ()
+    noise: Hashable | None = None
+    crs: str | None = None
+    given_coords: tuple[Hashable, ...] = ()  # as the caller wrote them, such as ("geometry",)
+    # Known once the training rows have been scanned:
+    dated: bool | None = None  # time holds dates, which count in days
+    levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature
+
+    @property
+    def value_columns(self) -> tuple[Hashable, ...]:
+        return (*self.features, *self.targets, *([] if self.noise is None else [self.noise]))
+
+    @property
+    def n_space(self) -> int:
+        return 3 if self.sphere else len(self.coords)
+
+    @property
+    def n_dimensions(self) -> int:
+        return self.n_space + (self.time is not None)
+
+    @property
+    def n_encoded(self) -> int:
+        """The number of feature columns after one-hot encoding, without the intercept."""
+        return sum(1 if levels is None else len(levels) for levels in self.levels or ())
+
+    @property
+    def feature_names(self) -> list[str]:
+        pairs = list(zip(self.features, self.levels or (), strict=True))
+        names = ["intercept"]
+        plain = {str(name) for name, levels in pairs if levels is None}
+        for name, levels in pairs:
+            if levels is None:
+                names.append(unused(str(name), [*names, *(plain - {str(name)})]))
+            else:
+                for level in levels:
+                    names.append(unused(f"{name}_{level}", {*names, *plain}))
+        return names
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """One-hot encode the features and leave out the noise. The code -1 sets no indicator."""
+        levels = self.levels or ()
+        if self.noise is None and all(column is None for column in levels):
+            return values
+        out, at = np.zeros((len(values), self.n_encoded + len(self.targets))), 0
+        for index, column in enumerate((*levels, *[None] * len(self.targets))):
+            if column is None:
+                out[:, at] = values[:, index]
+            else:
+                rows = np.flatnonzero(values[:, index] >= 0)
+                out[rows, at + values[rows, index].astype(np.intp)] = 1.0
+            at += 1 if column is None else len(column)
+        return out
+
+    def for_new_rows(self, has_noise: bool) -> "Schema":
+        return dataclasses.replace(self, targets=(), noise=self.noise if has_noise else None)
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "Schema":
+        return cls(**{key: _tuples(value) for key, value in record.items()})
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def unused(name: str, taken: Iterable[Hashable]) -> str:
+    """Return ``name``, with underscores added until it is not taken."""
+    taken = set(taken)
+    while name in taken:
+        name += "_"
+    return name

@@ -1,0 +1,75 @@
+"""The ``dask-whiten`` command."""
+
+import argparse
+import contextlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .._version import __version__
+from . import _demo, _info, _predict, _run
+
+__all__ = ["main"]
+
+_COMMANDS = {"demo": _demo, "run": _run, "predict": _predict, "info": _info}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="dask-whiten", description="Whiten spatially correlated data for machine learning."
+    )
+    parser.add_argument("--version", action="version", version=f"dask-whiten {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").splitlines()[0]
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings(), _terminate_as_interrupt():
+            warnings.showwarning = _show_warning
+            arguments.execute(arguments)
+    except KeyboardInterrupt as interrupt:
+        print(f"\ndask-whiten: interrupted.{_notes(interrupt)}", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if os.environ.get("DASK_WHITEN_TRACEBACK") or not _is_plain(error):
+            raise
+        print(f"dask-whiten: error: {error or 'out of memory'}{_notes(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _is_plain(error: Exception) -> bool:
+    """Whether the message says all that a user can act on."""
+    plain = ValueError | OSError | ImportError | MemoryError
+    return isinstance(error, plain) or type(error).__module__.startswith(
+        ("distributed", "botocore")
+    )
+
+
+def _notes(error: BaseException) -> str:
+    return "".join(f" {note}" for note in getattr(error, "__notes__", ()))
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"dask-whiten: warning: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """Batch systems stop a job with SIGTERM, which should clean up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,69 @@
+"""Where a command computes: on threads, on worker processes here, or on a running cluster."""
+
+import argparse
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import dask
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("computing", "The default is threads in this process.")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--scheduler", metavar="ADDRESS", help="or set DASK_SCHEDULER_ADDRESS")
+    where.add_argument("--workers", type=int, metavar="N", help="start N worker processes here")
+    group.add_argument("--memory-limit", default="auto", metavar="2GB", help="of each of --workers")
+    group.add_argument("--scratch", metavar="DIR", help="a folder or URL that all workers share")
+    group.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+@contextlib.contextmanager
+def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator[Any]:
+    from distributed import Client, LocalCluster
+
+    if n_workers < 1:
+        raise ValueError("--workers must be at least 1.")
+    with (
+        dask.config.set({"distributed.scheduler.http.routes": []}),
+        LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            memory_limit=memory_limit,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(_ignore_interrupts)
+        yield client
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches the whole process group. The client stops the workers in good order."""
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextlib.contextmanager
+def computing(arguments: argparse.Namespace) -> Iterator[None]:
+    address = arguments.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
+    if arguments.workers is not None:
+        with local_cluster(arguments.workers, arguments.memory_limit):
+            yield
+    elif address:
+        from distributed import Client
+
+        with Client(address) as client:
+            if not client.nthreads():
+                print(f"Waiting for a worker to join {address} ...", file=sys.stderr)
+                client.wait_for_workers(1)
+            yield
+    else:
+        yield

@@ -1,0 +1,212 @@
+"""Correlation functions.
+
+Two rows at distance d have correlation ``(1 - nugget) * rho(d / range)``, and a row has correlation
+1 with itself. ``range=0`` and ``nugget=1`` both mean no correlation.
+"""
+
+import datetime
+import math
+import numbers
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+__all__ = ["Exponential", "Matern", "Separable", "Spherical"]
+
+MIN_SMOOTHNESS, MAX_SMOOTHNESS = 0.05, 50.0
+
+
+class _Parameters:
+    """scikit-learn's parameter protocol, so that searches can set ``kernel__range``."""
+
+    _names: ClassVar[tuple[str, ...]]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments."""
+        params = {name: getattr(self, name) for name in self._names}
+        for name, part in list(params.items()):
+            if deep and isinstance(part, _Parameters):
+                params.update({f"{name}__{key}": item for key, item in part.get_params().items()})
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Change parameters in place."""
+        vars(self).update(vars(self._with(**params)))
+        return self
+
+    def _with(self, **params: Any) -> Self:
+        """Return a checked copy with some parameters changed."""
+        own = self.get_params(deep=False)
+        for key, value in sorted(params.items(), key=lambda item: "__" in item[0]):
+            name, _, rest = key.partition("__")
+            if name not in own or (rest and not isinstance(own[name], _Parameters)):
+                raise ValueError(
+                    f"{type(self).__name__} has no parameter {key!r}. "
+                    f"It has: {', '.join(self.get_params())}."
+                )
+            own[name] = own[name]._with(**{rest: value}) if rest else value
+        return type(self)(**own)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={_show(v)}" for k, v in self.get_params(deep=False).items() if v is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_show, value))})"
+    return f"{value:.6g}" if isinstance(value, numbers.Real) else repr(value)
+
+
+def _check(name: str, value: Any, low: float, high: float, wanted: str) -> None:
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if value is not None and not (number and low <= value <= high and math.isfinite(value)):
+        raise ValueError(f"{name} must be {wanted}, or None to estimate it. Got {value!r}.")
+
+
+def _in_days(value: Any) -> Any:
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
+    return value / np.timedelta64(1, "D") if isinstance(value, np.timedelta64) else value
+
+
+class _Stationary(_Parameters):
+    _names: ClassVar[tuple[str, ...]] = ("range", "nugget", "time_range", "anisotropy", "variance")
+
+    def __init__(
+        self,
+        range: float | None = None,
+        nugget: float | None = None,
+        *,
+        time_range: Any = None,
+        anisotropy: tuple[float, float] | str | None = None,
+        variance: float | None = None,
+    ) -> None:
+        _check("range", range, 0, math.inf, "a distance of at least 0")
+        _check("nugget", nugget, 0, 1, "a share of the variance, from 0 to 1")
+        _check("time_range", _in_days(time_range), 1e-300, math.inf, "a span of time above 0")
+        _check("variance", variance, 1e-300, math.inf, "above 0")
+        if not (anisotropy is None or _is_auto(anisotropy) or _is_angle_and_ratio(anisotropy)):
+            raise ValueError(
+                "anisotropy must be None, 'auto', or (angle in degrees, ratio above 0). "
+                f"Got {anisotropy!r}."
+            )
+        self.range, self.nugget, self.time_range = range, nugget, time_range
+        self.anisotropy, self.variance = anisotropy, variance
+
+
+def _is_auto(anisotropy: Any) -> bool:
+    return isinstance(anisotropy, str) and anisotropy == "auto"
+
+
+def _is_angle_and_ratio(pair: Any) -> bool:
+    return (
+        isinstance(pair, tuple | list)
+        and len(pair) == 2
+        and all(isinstance(value, numbers.Real) and math.isfinite(value) for value in pair)
+        and pair[1] > 0
+    )
+
+
+class Exponential(_Stationary):
+    """The exponential kernel, rho(t) = exp(-t).
+
+    Parameters
+    ----------
+    range : float, optional
+        In the units of the coordinates, or km on the sphere. Estimated if None.
+    nugget : float, optional
+        The share of the variance that is not spatial, from 0 to 1. Estimated if None.
+    time_range : float or timedelta, optional
+        The span of time that counts as much as ``range``: in the time column's units, or days for
+        dates. Estimated if None and there is a time column.
+    anisotropy : (float, float) or "auto", optional
+        ``(angle, ratio)``: ``range`` holds along the direction ``angle`` degrees from the first
+        coordinate axis towards the second, and ``range / ratio`` across it. "auto" estimates both.
+        It needs two planar coordinates.
+    variance : float, optional
+        Of the target about its mean, nugget included. Estimation fills it in. It changes the
+        transform only with ``noise=``, whose variances it scales.
+    """
+
+
+class Spherical(_Stationary):
+    """The spherical kernel, rho(t) = 1 - 1.5 t + 0.5 t^3 up to t = 1, and 0 beyond.
+
+    It is valid in up to three dimensions. The parameters are those of `Exponential`.
+    """
+
+
+class Matern(_Stationary):
+    """The Matern kernel, rho(t) = 2^(1 - nu) / Gamma(nu) * t^nu * K_nu(t).
+
+    This is the form of Heaton, Millane and Rhodes (2025), so nu = 0.5 is `Exponential`.
+
+    Parameters
+    ----------
+    smoothness : float, optional
+        nu, from 0.05 to 50. Estimated if None. The other parameters are those of `Exponential`.
+    """
+
+    _names = ("smoothness", *_Stationary._names)
+
+    def __init__(
+        self,
+        *,
+        smoothness: float | None = None,
+        range: float | None = None,
+        nugget: float | None = None,
+        time_range: Any = None,
+        anisotropy: tuple[float, float] | str | None = None,
+        variance: float | None = None,
+    ) -> None:
+        wanted = f"from {MIN_SMOOTHNESS:g} to {MAX_SMOOTHNESS:g}"
+        _check("smoothness", smoothness, MIN_SMOOTHNESS, MAX_SMOOTHNESS, wanted)
+        super().__init__(
+            range, nugget, time_range=time_range, anisotropy=anisotropy, variance=variance
+        )
+        self.smoothness = smoothness
+
+
+class Separable(_Parameters):
+    """The product of a kernel of distance and a kernel of time.
+
+    Parameters
+    ----------
+    space : Exponential, Matern or Spherical
+        Holds the range, nugget, anisotropy and variance.
+    time : Exponential, Matern or Spherical
+        Its ``range`` is the time range. It has no nugget of its own.
+    """
+
+    _names = ("space", "time")
+    _aliases: ClassVar[dict[str, str]] = {
+        "time_range": "time__range",
+        **{name: f"space__{name}" for name in ("range", "nugget", "anisotropy", "variance")},
+    }
+
+    def __init__(self, space: _Stationary, time: _Stationary) -> None:
+        if not (isinstance(space, _Stationary) and isinstance(time, _Stationary)):
+            raise ValueError("Separable takes two kernels: Exponential, Matern or Spherical.")
+        extras = (space.time_range, time.time_range, time.anisotropy, time.variance)
+        if time.nugget or time.range == 0 or any(value is not None for value in extras):
+            raise ValueError(
+                "In Separable(space, time), the time kernel takes only a range above 0, which is "
+                "the time range, and a smoothness. Give the nugget to the space kernel."
+            )
+        self.space, self.time = space, time
+
+    range = property(lambda self: self.space.range)
+    nugget = property(lambda self: self.space.nugget)
+    anisotropy = property(lambda self: self.space.anisotropy)
+    variance = property(lambda self: self.space.variance)
+    time_range = property(lambda self: self.time.range)
+
+    def _with(self, **params: Any) -> Self:
+        return super()._with(**{self._aliases.get(key, key): item for key, item in params.items()})
+
+
+Kernel = Exponential | Matern | Spherical | Separable
