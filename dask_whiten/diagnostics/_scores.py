@@ -1,0 +1,179 @@
+"""Scores of point predictions and of Gaussian predictive distributions."""
+
+from collections import Counter
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dask_whiten._errors import count, warn
+
+_Column = np.ndarray | da.Array
+
+
+def scores(y: Any, prediction: Any, std: Any = None, *, level: float = 0.95) -> dict[str, float]:
+    """Score predictions against observed values.
+
+    Parameters
+    ----------
+    y, prediction : array-like of shape (n,)
+        NumPy, pandas or Dask. Rows are paired by position. Dask input is reduced chunk by
+        chunk, after one pass to count its rows if their number is not known.
+    std : array-like of shape (n,) or float, optional
+        Standard deviation of a Gaussian predictive distribution. 0 is a point prediction.
+    level : float
+        Probability of the central interval, between 0 and 1.
+
+    Returns
+    -------
+    dict of str to float
+        ``mae`` and ``rmse``; given `std`, also ``crps``, ``interval_score`` and ``coverage``.
+        Coverage is the share of rows inside their interval, ends included, and should be near
+        `level`. The others are in the units of `y`, and lower is better.
+
+    Warns
+    -----
+    UserWarning
+        If rows have NaN in any argument. They are counted, and left out of every score.
+
+    Notes
+    -----
+    With error ``e = |y - prediction|``, ``z = e / std``, and the half-width
+    ``h = std * Phi^-1((1 + level) / 2)``, the last two losses are the means of::
+
+        crps           = e * (2 * Phi(z) - 1) + std * (2 * phi(z) - 1 / sqrt(pi))
+        interval_score = 2 * h + 2 / (1 - level) * max(e - h, 0)
+
+    These are the scores of the spatial prediction competition of Heaton et al. (2019).
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    given = {"y": y, "prediction": prediction} | ({} if std is None else {"std": std})
+    _check_order(given)
+    columns = {name: _as_column(name, values) for name, values in given.items()}
+    n = len(columns["y"])
+    for name, column in columns.items():
+        if column.ndim and len(column) != n:
+            raise ValueError(
+                f"y has {count(n, 'row')} but {name} has {len(column):,}. Give one value a row."
+            )
+
+    totals: Counter[str] = Counter()
+    for part in _sum_by_chunk(columns, level):
+        totals.update(part)
+    _report_bad_rows(totals, list(columns), n)
+
+    result = {"mae": totals["mae"] / totals["rows"]}
+    result["rmse"] = (totals["squared"] / totals["rows"]) ** 0.5
+    if std is not None:
+        for name in ("crps", "interval_score", "coverage"):
+            result[name] = totals[name] / totals["rows"]
+    return result
+
+
+def _check_order(given: dict[str, Any]) -> None:
+    """Refuse pandas input for which pairing by position and by label would disagree."""
+    indexes = [
+        (name, values.index)
+        for name, values in given.items()
+        if isinstance(values, pd.Series | pd.DataFrame)
+    ]
+    for name, index in indexes[1:]:
+        first, labels = indexes[0]
+        if len(index) == len(labels) and not index.equals(labels) and index.isin(labels).all():
+            raise ValueError(
+                f"{first} and {name} have the same index in different orders. Reindex one like "
+                f"the other, or pass {name}.to_numpy() to pair the rows by position."
+            )
+
+
+def _as_column(name: str, values: Any) -> _Column:
+    """Return a 1-D array with known chunks, or a 0-D one for a single `std`."""
+    if hasattr(values, "to_dask_array"):
+        column = values.astype(np.float64).to_dask_array(lengths=True)
+    elif dask.is_dask_collection(values):
+        column = da.asarray(values)
+        if np.isnan(column.size):
+            column = column.copy().compute_chunk_sizes()
+    else:
+        column = _as_float(name, values)
+    if column.ndim == 2 and column.shape[1] == 1:
+        return column[:, 0]
+    if column.ndim != 1 and not (name == "std" and column.ndim == 0):
+        raise ValueError(f"{name} must hold one value a row, but has shape {column.shape}.")
+    return column
+
+
+def _as_float(name: str, values: Any) -> np.ndarray:
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.astype(np.float64).to_numpy()
+        if np.ma.isMaskedArray(values):
+            return np.ma.filled(values.astype(np.float64), np.nan)
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers only: {error}") from error
+
+
+def _sum_by_chunk(columns: dict[str, _Column], level: float) -> list[dict[str, float]]:
+    lazy = [column for column in columns.values() if isinstance(column, da.Array) and column.ndim]
+    if not lazy or len(lazy[0]) == 0:
+        return [_sums(columns, level)]
+    chunks = (tuple(size for size in lazy[0].chunks[0] if size),)
+    blocks = [
+        da.broadcast_to(da.asarray(column), lazy[0].shape).rechunk(chunks).to_delayed()
+        for column in columns.values()
+    ]
+    tasks = [
+        dask.delayed(_sums)(dict(zip(columns, parts, strict=True)), level)
+        for parts in zip(*blocks, strict=True)
+    ]
+    return list(dask.compute(*tasks))
+
+
+def _sums(columns: dict[str, _Column], level: float) -> dict[str, float]:
+    """Count the bad values of one chunk, and total each loss over its usable rows."""
+    arrays = np.broadcast_arrays(*(_as_float(name, values) for name, values in columns.items()))
+    usable = np.isfinite(arrays).all(axis=0)
+    error = np.abs(arrays[0][usable] - arrays[1][usable])
+    terms = {"rows": usable, "mae": error, "squared": error**2}
+    for name, values in zip(columns, arrays, strict=True):
+        terms[f"missing {name}"] = np.isnan(values)
+        terms[f"infinite {name}"] = np.isinf(values)
+    if "std" in columns:
+        std = arrays[2][usable]
+        half_width = std * special.ndtri((1 + level) / 2)
+        with np.errstate(over="ignore"):
+            z = np.divide(error, std, out=np.full_like(error, np.inf), where=std > 0)
+            spread = (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+        terms["negative std"] = arrays[2] < 0
+        terms["crps"] = error * special.erf(z / np.sqrt(2)) + std * spread
+        miss = np.maximum(error - half_width, 0)
+        terms["interval_score"] = 2 * half_width + 2 / (1 - level) * miss
+        terms["coverage"] = error <= half_width
+    return {name: float(values.sum()) for name, values in terms.items()}
+
+
+def _report_bad_rows(totals: Counter[str], names: list[str], n: int) -> None:
+    for name in names:
+        for fault in ("infinite", "negative"):
+            if rows := int(totals[f"{fault} {name}"]):
+                raise ValueError(
+                    f"{name} is {fault} in {count(rows, 'row')}, which cannot be scored. "
+                    "Correct those values, or set them to NaN to leave the rows out."
+                )
+    if n == 0:
+        raise ValueError("There are no rows to score.")
+    missing = ", ".join(
+        f"{name}: {int(rows):,}" for name in names if (rows := totals[f"missing {name}"])
+    )
+    if totals["rows"] == 0:
+        raise ValueError(f"Every row has a NaN ({missing}), so there is nothing to score.")
+    if missing:
+        warn(
+            f"The scores leave out {n - int(totals['rows']):,} of {count(n, 'row')} for NaN "
+            f"({missing}). Compare them only with scores of the same rows."
+        )
