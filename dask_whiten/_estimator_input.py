@@ -119,6 +119,15 @@ def input_names(estimator: Any, input_features: Iterable[str] | None = None) -> 
     return names
 
 
+def output_names(
+    estimator: Any, added: Iterable[str], input_features: Iterable[str] | None = None
+) -> np.ndarray:
+    """Name the output of a transformer that keeps the features and adds columns after them."""
+    pairs = zip(input_names(estimator), input_names(estimator, input_features), strict=True)
+    kept = [name for label, name in pairs if label in estimator._input_roles[1]]
+    return np.array([*kept, *(unused_name(name, kept) for name in added)], dtype=object)
+
+
 def resolve_columns(
     wanted: Columns, labels: Sequence[str], argument: str, target: str | None = None
 ) -> tuple[str, ...]:

@@ -1,0 +1,130 @@
+"""The multi-resolution basis of DeepKriging, as a transformer."""
+
+from collections.abc import Iterable
+from functools import partial
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags, check_scalar
+from sklearn.utils.validation import check_is_fitted
+
+from dask_whiten._estimator_input import Columns, fit_input, output_names, predict_input
+from dask_whiten._estimator_rows import (
+    Extent,
+    complete,
+    map_to_array,
+    map_to_table,
+    numbers,
+    report_missing,
+    summarise,
+)
+from dask_whiten.features._knots import KnotGrids, check_function
+
+
+class Basis(TransformerMixin, BaseEstimator):
+    """Replace the coordinates with radial basis functions at several resolutions.
+
+    Each coordinate is scaled to [0, 1] by its training range. Level h = 1, 2, ... has a grid of
+    ``9 * 2**(h - 1) + 1`` knots a side (10, 19, 37, ...). A knot u gives the column phi(d), with
+    ``d = |s - u| / theta`` and theta 2.5 times the level's knot spacing. Columns that are zero
+    on every training row are dropped.
+
+    Parameters
+    ----------
+    coords : sequence of str or int
+        The coordinate columns, by name or number. X's other columns pass through, first.
+    n_levels : int
+        The number of resolutions.
+    function : {"wendland", "gaussian", "bisquare"}
+        ``(1 - d)**6 * (35 d**2 + 18 d + 3) / 3`` for d < 1, ``exp(-d**2)`` for d < 3, or
+        ``(1 - d**2)**2`` for d < 1. Each is zero beyond.
+    sparse_output : bool
+        Return a CSR matrix, or a Dask array of them; the other columns must then be numbers.
+        If false, the result is dense and in X's own kind of container.
+
+    Attributes
+    ----------
+    knots_ : ndarray of shape (n_knots, n_coords)
+        The knots that were kept, in the coordinates' units, from coarse to fine.
+
+    References
+    ----------
+    Chen, Li, Reich and Sun (2024), DeepKriging: spatially dependent deep neural networks for
+    spatial prediction, supplement, sections S2 to S4.1.
+    """
+
+    def __init__(
+        self,
+        coords: Columns = ("lon", "lat"),
+        *,
+        n_levels: int = 3,
+        function: str = "wendland",
+        sparse_output: bool = True,
+    ) -> None:
+        self.coords = coords
+        self.n_levels = n_levels
+        self.function = function
+        self.sparse_output = sparse_output
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Place the knots, in two passes over X. A ``y`` that names a column excludes it."""
+        check_scalar(self.n_levels, "n_levels", Integral, min_val=1)
+        check_function(self.function)
+        data = fit_input(self, X, y, coords=self.coords, needs_y=False)
+        coords = data.coords
+        extent = summarise(data, lambda frame: Extent.of(numbers(frame, coords)), Extent.merge)
+        report_missing(extent.rows, extent.missing, coords)
+        grids = KnotGrids.spanning(extent.lower, extent.upper, self.n_levels, self.function)
+        self._grids = grids.select(summarise(data, partial(_reached, grids, coords), np.logical_or))
+        self.knots_ = grids.lower + grids.extent * np.concatenate(self._grids.knots)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return shape (n, n_other_columns + n_knots), lazily for Dask input.
+
+        A row with a missing coordinate gets NaN for every function.
+        """
+        data = predict_input(self, X)
+        evaluate = partial(_evaluate, self._grids, data.coords)
+        if not self.sparse_output:
+            added = self.get_feature_names_out()[len(data.features) :]
+            return map_to_table(data, data.features, list(added), lambda f: evaluate(f).toarray())
+        features = data.features
+
+        def joined(frame: pd.DataFrame) -> sparse.csr_matrix:
+            others = sparse.csr_matrix(numbers(frame, features))
+            return sparse.hstack([others, evaluate(frame)], format="csr")
+
+        return map_to_array(data, joined)
+
+    def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
+        """Return the other columns' names, then ``basis<level>_<number>``."""
+        check_is_fitted(self)
+        sizes = enumerate(self._grids.sizes, start=1)
+        added = [f"basis{level}_{knot + 1}" for level, size in sizes for knot in range(size)]
+        return output_names(self, added, input_features)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _reached(grids: KnotGrids, coords: tuple[str, ...], frame: pd.DataFrame) -> np.ndarray:
+    points = numbers(frame, coords)
+    return grids.reached(points[complete(points)])
+
+
+def _evaluate(grids: KnotGrids, coords: tuple[str, ...], frame: pd.DataFrame) -> sparse.csr_matrix:
+    points = numbers(frame, coords)
+    known = complete(points)
+    values = grids.evaluate(points[known])
+    if known.all():
+        return values
+    unknown = sparse.csr_matrix(np.full((1, values.shape[1]), np.nan))
+    source = np.where(known, np.cumsum(known) - 1, values.shape[0])
+    return sparse.vstack([values, unknown], format="csr")[source]

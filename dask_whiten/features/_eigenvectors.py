@@ -1,0 +1,200 @@
+"""Moran eigenvector maps, exact on small data and by the Nystrom method on large."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral, Real
+from operator import add
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import linkage
+from scipy.linalg import eigh
+from scipy.spatial.distance import cdist, pdist
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.cluster import KMeans
+from sklearn.utils import Tags, check_scalar
+from sklearn.utils.validation import check_is_fitted
+
+from dask_whiten._errors import count, warn
+from dask_whiten._estimator_input import Columns, fit_input, output_names, predict_input
+from dask_whiten._estimator_rows import (
+    Extent,
+    batches,
+    complete,
+    map_to_table,
+    numbers,
+    report_missing,
+    summarise,
+)
+from dask_whiten.features._moments import Moments
+
+_SAMPLE_PER_KNOT = 20
+_ENTRIES_AT_ONCE = 4_000_000
+# An eigenvalue this far below the largest is rounding, and dividing by it would amplify noise.
+_NEGLIGIBLE = 1e-11
+
+
+class Eigenvectors(TransformerMixin, BaseEstimator):
+    """Replace the coordinates with the leading eigenvectors of a spatial weight matrix.
+
+    The matrix is ``M W M``, where ``W[i, j] = exp(-d[i, j] / range)`` and ``M = I - 11'/n``.
+    On the training rows the columns have mean 0 and are orthonormal. New points get the Nystrom
+    extension, which at a training location is that row's own value.
+
+    With at most ``n_knots`` distinct locations, they are the knots and the result is exact.
+    With more, the knots are k-means centres of a sample, and W is replaced by its Nystrom
+    approximation ``W[:, knots] W[knots, knots]^-1 W[knots, :]``.
+
+    Parameters
+    ----------
+    coords : sequence of str or int
+        The planar coordinate columns, by name or number. X's other columns pass through, first.
+    n_components : int
+        The most eigenvectors to keep. Few distinct locations give fewer.
+    range : float, optional
+        In the coordinates' units. By default, the longest edge of the knots' minimum spanning
+        tree.
+    n_knots : int
+        The most knots. A fit takes time in proportion to ``n * n_knots**2``.
+
+    Attributes
+    ----------
+    range_ : float
+    knots_ : ndarray of shape (n_knots, n_coords)
+    eigenvalues_ : ndarray of shape (n_components,)
+        In descending order, as the columns are.
+
+    References
+    ----------
+    Liu, Kounadi and Zurita-Milla (2022), ISPRS Int. J. Geo-Inf. 11, 242, section 3.2.2.
+    """
+
+    def __init__(
+        self,
+        coords: Columns = ("lon", "lat"),
+        *,
+        n_components: int = 200,
+        range: float | None = None,
+        n_knots: int = 1000,
+    ) -> None:
+        self.coords = coords
+        self.n_components = n_components
+        self.range = range
+        self.n_knots = n_knots
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the eigenvectors, in two passes over X. A ``y`` that names a column excludes it."""
+        check_scalar(self.n_components, "n_components", Integral, min_val=1)
+        check_scalar(self.n_knots, "n_knots", Integral, min_val=2)
+        if self.range is not None and not (
+            isinstance(self.range, Real) and 0 < self.range < np.inf
+        ):
+            raise ValueError(f"range must be a positive number or None, not {self.range!r}.")
+        data = fit_input(self, X, y, coords=self.coords, needs_y=False)
+        size = _SAMPLE_PER_KNOT * self.n_knots
+        extent, sample = summarise(data, partial(_scan, data.coords, size), partial(_merge, size))
+        report_missing(extent.rows, extent.missing, data.coords)
+        if len(sample) < 2:
+            raise ValueError(
+                f"Eigenvectors need two distinct locations, but X has "
+                f"{count(extent.rows, 'sample')} at a single location. Check coords."
+            )
+        knots = _choose_knots(sample, self.n_knots)
+        # Single linkage merges along the minimum spanning tree, its longest edge last.
+        edges = linkage(pdist(knots), "single")[:, 2]
+        reach = float(self.range or edges[-1])
+        if len(knots) < len(sample) and reach < np.median(edges) / 2:
+            warn(
+                f"range={reach:g} is far below the knots' spacing, {np.median(edges):.3g}, so the "
+                "eigenvectors describe only the points next to a knot. Raise range or n_knots."
+            )
+
+        # The approximate W is F F', so the eigenvectors follow from the small matrix F' M F.
+        values, vectors = _leading(np.exp(-cdist(knots, knots) / reach), len(knots))
+        factor = _KernelMap(data.coords, knots, reach, vectors / np.sqrt(values), 0.0)
+        moments = summarise(data, factor.moments, add, _ENTRIES_AT_ONCE // len(knots))
+        values, vectors = _leading(moments.scatter, min(self.n_components, len(knots) - 1))
+        rotation = vectors / np.sqrt(values)
+        weights = factor.weights @ rotation
+        # A sign is arbitrary, so fix it by a generic mixture, which symmetric designs cannot tie.
+        signs = np.where(np.random.default_rng(0).random(len(knots)) @ weights < 0, -1.0, 1.0)
+        self._map = replace(factor, weights=weights * signs, offset=moments.mean @ rotation * signs)
+        self.knots_, self.range_, self.eigenvalues_ = knots, reach, values
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return shape (n, n_other_columns + n_components) in X's kind of container.
+
+        Dask input gives a lazy result. A row with a missing coordinate gets NaN.
+        """
+        data = predict_input(self, X)
+        added = self.get_feature_names_out()[len(data.features) :]
+        return map_to_table(data, data.features, list(added), self._map.evaluate)
+
+    def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
+        """Return the other columns' names, then ``ev1``, ``ev2``, ..."""
+        check_is_fitted(self)
+        added = [f"ev{number + 1}" for number in range(len(self.eigenvalues_))]
+        return output_names(self, added, input_features)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+@dataclass(frozen=True)
+class _KernelMap:
+    """The map from a point s to ``exp(-|s - knots| / range) @ weights - offset``."""
+
+    coords: tuple[str, ...]
+    knots: np.ndarray
+    range: float
+    weights: np.ndarray
+    offset: np.ndarray | float
+
+    def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
+        points = numbers(frame, self.coords)
+        result = np.empty((len(points), self.weights.shape[1]))
+        for rows in batches(len(points), _ENTRIES_AT_ONCE // len(self.knots)):
+            kernel = np.exp(cdist(points[rows], self.knots) / -self.range)
+            result[rows] = kernel @ self.weights - self.offset
+        return result
+
+    def moments(self, frame: pd.DataFrame) -> Moments:
+        values = self.evaluate(frame)
+        return Moments.of(values[complete(values)])
+
+
+_Scan = tuple[Extent, np.ndarray]
+
+
+def _scan(coords: tuple[str, ...], size: int, frame: pd.DataFrame) -> _Scan:
+    points = numbers(frame, coords)
+    return Extent.of(points), _sample(points[complete(points)], size)
+
+
+def _merge(size: int, first: _Scan, second: _Scan) -> _Scan:
+    return first[0].merge(second[0]), _sample(np.concatenate([first[1], second[1]]), size)
+
+
+def _sample(points: np.ndarray, size: int) -> np.ndarray:
+    """Keep the distinct locations of lowest hash, which no partitioning can change."""
+    points = np.unique(points + 0.0, axis=0)  # Adding zero turns -0.0 into 0.0.
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(points), index=False).to_numpy()
+    return points[np.sort(np.argsort(hashes, kind="stable")[:size])]
+
+
+def _choose_knots(sample: np.ndarray, n_knots: int) -> np.ndarray:
+    if len(sample) <= n_knots:
+        return sample
+    return KMeans(n_knots, n_init=1, max_iter=30, random_state=0).fit(sample).cluster_centers_
+
+
+def _leading(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a symmetric matrix's largest eigenpairs, without those that are only rounding."""
+    values, vectors = eigh(matrix, driver="evd")
+    order = np.flatnonzero(values > _NEGLIGIBLE * values[-1])[::-1][:most]
+    return values[order], vectors[:, order]
