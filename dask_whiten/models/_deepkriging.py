@@ -1,0 +1,317 @@
+"""The DeepKriging estimator."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Integral, Real
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Self
+
+import dask
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+from sklearn.base import BaseEstimator
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import ClassifierTags, RegressorTags, Tags, check_random_state, check_scalar
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import check_is_fitted
+from tqdm import trange
+
+from dask_whiten._errors import unknown_column
+from dask_whiten._estimator_input import Columns, fit_input, predict_input
+from dask_whiten._estimator_rows import Extent, map_to_array, partitions
+from dask_whiten.features._knots import check_function
+from dask_whiten.models import _network
+from dask_whiten.models._embedding import Embedding, predict_rows
+from dask_whiten.models._histograms import Histograms, freedman_diaconis
+from dask_whiten.models._training_rows import Buckets, encode, scan
+
+_TASKS = ("regression", "classification", "distribution")
+
+
+def _needs(task: str) -> Callable[["DeepKriging"], bool]:
+    def check(model: "DeepKriging") -> bool:
+        if model.task != task:
+            raise AttributeError(f"This method needs DeepKriging(task={task!r}).")
+        return True
+
+    return check
+
+
+class DeepKriging(BaseEstimator):
+    """A dense network on the features and a multi-resolution basis of the coordinates.
+
+    Features are scaled to [0, 1], and text and categorical ones are one-hot encoded. Training
+    uses Adam on mini-batches in this process, streamed from a shuffled temporary copy of the
+    rows, and needs the ``torch`` extra. Prediction needs only NumPy, and is lazy for Dask input.
+
+    Parameters
+    ----------
+    coords : sequence of str or int
+        The planar coordinate columns, by name or number. X's other columns are the features.
+    task : {"regression", "classification", "distribution"}
+        The loss is squared error, cross-entropy, or the joint binary cross-entropy of a
+        histogram with random bins. The last gives densities, quantiles and intervals.
+    n_levels : int
+        As in `dask_whiten.features.Basis`. With 0 the network gets the bare coordinates.
+    function : {"wendland", "gaussian", "bisquare"}
+        As in `dask_whiten.features.Basis`.
+    hidden_layer_sizes : sequence of int
+        The widths of the ReLU layers.
+    dropout : float
+        The share of units dropped after each hidden layer but the last.
+    batch_norm : bool
+        Whether to normalise after the first and the last hidden layer.
+    n_epochs, batch_size : int
+        The passes over the data, and the most rows in a step.
+    learning_rate : float
+        Adam's step size.
+    n_members : int, optional
+        The networks averaged. By default 10 for a distribution, each with its own bins, else 1.
+    n_bins : int, optional
+        The bins of each histogram. By default one more than the Freedman-Diaconis number of cut
+        points, ``ceil((max - min) * n**(1/3) / (2 IQR))``, which is capped at 200.
+    random_state : int or RandomState, optional
+        Seeds the weights, shuffling, dropout and bins. Partitioning does not change a fit.
+
+    Attributes
+    ----------
+    loss_curve_ : list of float
+        The mean training loss of each epoch; for regression, of the standardised target.
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels, for classification.
+
+    References
+    ----------
+    Chen, Li, Reich and Sun (2024), DeepKriging: spatially dependent deep neural networks for
+    spatial prediction, supplement, sections S2 and S5.
+    """
+
+    def __init__(
+        self,
+        coords: Columns = ("lon", "lat"),
+        *,
+        task: str = "regression",
+        n_levels: int = 3,
+        function: str = "wendland",
+        hidden_layer_sizes: Sequence[int] = (100, 100, 100),
+        dropout: float = 0.5,
+        batch_norm: bool = True,
+        n_epochs: int = 200,
+        batch_size: int = 64,
+        learning_rate: float = 1e-3,
+        n_members: int | None = None,
+        n_bins: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.coords = coords
+        self.task = task
+        self.n_levels = n_levels
+        self.function = function
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.dropout = dropout
+        self.batch_norm = batch_norm
+        self.n_epochs = n_epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.n_members = n_members
+        self.n_bins = n_bins
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Train the network. X is read twice. ``y`` has a value for each row, or names a column."""
+        self._check_parameters()
+        _network.import_torch()
+        data = fit_input(self, X, y, coords=self.coords)
+        extent, levels = scan(data, classify=self.task == "classification")
+        if self.task == "classification":
+            self.classes_ = _classes(levels[str(data.target)])
+        random = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
+        members = self.n_members or (10 if self.task == "distribution" else 1)
+        columns = [*data.coords, *data.features, str(data.target)]
+        scratch = dask.config.get("temporary-directory", None)
+        with TemporaryDirectory(prefix="dask-whiten-", dir=scratch) as folder:
+            blocks = (encode(frame, columns, levels) for frame in partitions(data))
+            buckets = Buckets.deal(blocks, (extent.rows, len(columns)), Path(folder), random)
+            embedding = Embedding.fit(data, extent, levels, buckets, self.n_levels, self.function)
+            outputs, loss = self._choose_loss(next(iter(buckets))[:, -1], extent, members, random)
+            trainer = _network.Trainer(
+                [embedding.width, *self.hidden_layer_sizes, outputs],
+                members,
+                dropout=self.dropout,
+                batch_norm=self.batch_norm,
+                learning_rate=self.learning_rate,
+                random=random,
+            )
+            self.loss_curve_ = []
+            for _ in trange(self.n_epochs, desc="DeepKriging", delay=5, disable=None, leave=False):
+                rows = buckets.shuffled(random)
+                batches = embedding.mini_batches(rows, self.batch_size, *self._scaling)
+                self.loss_curve_.append(trainer.epoch(batches, loss))
+                if not np.isfinite(self.loss_curve_[-1]):
+                    raise ValueError("Training diverged to an infinite loss. Lower learning_rate.")
+        self._embedding, self._network = embedding, trainer.export()
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Return the mean, or the likeliest class, with shape (n,).
+
+        A row with a missing value gets NaN. No class can stand for that, so a classifier refuses
+        such rows here, and gives them NaN in `predict_proba`.
+        """
+        check_is_fitted(self)
+        if self.task == "distribution":
+            return self._map(X, partial(_from_bins, self._histograms.mean))
+        if self.task == "regression":
+            return self._map(X, partial(_unscale, *self._scaling))
+        chances = partial(predict_rows, self._embedding, self._network, _class_probabilities)
+        return map_to_array(predict_input(self, X), partial(_likeliest, chances, self.classes_))
+
+    @available_if(_needs("classification"))
+    def predict_proba(self, X: Any) -> Any:
+        """Return the probability of each of ``classes_``, with shape (n, n_classes)."""
+        return self._map(X, _class_probabilities)
+
+    @available_if(_needs("distribution"))
+    def predict_density(self, X: Any, values: ArrayLike) -> Any:
+        """Return each row's density at the target ``values`` (k,), with shape (n, k).
+
+        The density is per unit of the target, and zero outside the training targets' range.
+        """
+        check_is_fitted(self)
+        points = np.atleast_1d(np.asarray(values, dtype=np.float64))
+        if points.ndim != 1 or np.isnan(points).any():
+            raise ValueError("values must be a flat list of target values, with no NaN.")
+        return self._map(X, partial(_from_bins, self._histograms.density, values=points))
+
+    @available_if(_needs("distribution"))
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
+        """Return each row's ``quantiles`` (k,), given between 0 and 1, with shape (n, k)."""
+        check_is_fitted(self)
+        levels = np.atleast_1d(np.asarray(quantiles, dtype=np.float64))
+        if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"quantiles must be a flat list between 0 and 1, not {quantiles!r}.")
+        return self._map(X, partial(_from_bins, self._histograms.quantiles, levels=levels))
+
+    @available_if(_needs("distribution"))
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
+        """Return the lower and upper ends of the central interval, each with shape (n,)."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        ends = self.predict_quantiles(X, [(1 - level) / 2, (1 + level) / 2])
+        return ends[:, 0], ends[:, 1]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R squared, or a classifier's accuracy. Holds y and the predictions in memory."""
+        predicted = self.predict(X)
+        if isinstance(y, str):
+            if y not in getattr(X, "columns", ()):
+                raise unknown_column(y, getattr(X, "columns", ()))
+            y = X[y]
+        metric = accuracy_score if self.task == "classification" else r2_score
+        y, predicted, sample_weight = (
+            values.compute() if dask.is_dask_collection(values) else values
+            for values in (y, predicted, sample_weight)
+        )
+        return float(metric(y, predicted, sample_weight=sample_weight))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_network")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = True
+        if self.task == "classification":
+            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
+        else:
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+        return tags
+
+    def _map(self, X: Any, finish: Callable[[np.ndarray], np.ndarray]) -> Any:
+        data = predict_input(self, X)
+        return map_to_array(data, partial(predict_rows, self._embedding, self._network, finish))
+
+    def _choose_loss(
+        self, sample: np.ndarray, extent: Extent, members: int, random: np.random.Generator
+    ) -> tuple[int, Callable[[Any, Any], Any]]:
+        """Return the number of outputs and the loss, given a random sample of the targets."""
+        self._scaling = (0.0, 1.0)
+        lower, upper = extent.lower[-1], extent.upper[-1]
+        if self.task == "classification":
+            return len(self.classes_), _network.cross_entropy
+        if self.task == "regression":
+            # A constant target has no spread, and is then predicted exactly.
+            spread = sample.std() if np.ptp(sample) else upper - lower
+            self._scaling = (sample.mean(), spread or np.finfo(float).eps * (abs(lower) or 1))
+            return 1, _network.squared_error
+        if lower == upper:
+            raise ValueError(
+                "The target is constant, or has only 1 sample, so it has no density. Check y."
+            )
+        bins = self.n_bins or freedman_diaconis(sample, upper - lower, extent.rows) + 1
+        self._histograms = Histograms.draw(lower, upper, members, bins - 1, random)
+        return bins, partial(_network.joint_binary_cross_entropy, self._histograms.edges[:, 1:-1])
+
+    def _check_parameters(self) -> None:
+        if self.task not in _TASKS:
+            raise ValueError(f"task must be one of {list(_TASKS)}, not {self.task!r}.")
+        check_function(self.function)
+        check_scalar(self.n_levels, "n_levels", Integral, min_val=0)
+        check_scalar(self.n_epochs, "n_epochs", Integral, min_val=1)
+        check_scalar(self.batch_size, "batch_size", Integral, min_val=2 if self.batch_norm else 1)
+        for name, least in (("n_members", 1), ("n_bins", 2)):
+            if getattr(self, name) is not None:
+                check_scalar(getattr(self, name), name, Integral, min_val=least)
+        if not (isinstance(self.dropout, Real) and 0 <= self.dropout < 1):
+            raise ValueError(f"dropout must be at least 0 and below 1, not {self.dropout!r}.")
+        if not (isinstance(self.learning_rate, Real) and self.learning_rate > 0):
+            raise ValueError(f"learning_rate must be above 0, not {self.learning_rate!r}.")
+        sizes = np.asarray(self.hidden_layer_sizes)
+        if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not (sizes.size and sizes.min() > 0):
+            raise ValueError(
+                "hidden_layer_sizes must list one or more positive widths, such as (100, 100), "
+                f"not {self.hidden_layer_sizes!r}."
+            )
+
+
+def _classes(levels: pd.Index) -> np.ndarray:
+    if len({isinstance(label, str) for label in levels}) > 1:
+        raise ValueError("The target mixes text and numbers. Give its labels one type.")
+    classes = np.array(levels.tolist())
+    if classes.dtype.kind == "f" and np.isinf(classes).any():
+        raise ValueError("The target holds infinity. Replace it with a class label or NaN.")
+    # Each label goes in thrice, or scikit-learn would warn that they are mostly unique.
+    if type_of_target(classes.repeat(3), input_name="y") == "continuous":
+        raise ValueError(
+            'Unknown label type: the target is continuous. Use task="regression", or give classes.'
+        )
+    return classes
+
+
+def _unscale(centre: float, spread: float, outputs: np.ndarray) -> np.ndarray:
+    return centre + spread * outputs[..., 0].mean(axis=0)
+
+
+def _class_probabilities(outputs: np.ndarray) -> np.ndarray:
+    return softmax(outputs, axis=-1).mean(axis=0)
+
+
+def _from_bins(summary: Callable[..., np.ndarray], outputs: np.ndarray, **at: Any) -> np.ndarray:
+    return summary(softmax(outputs, axis=-1), **at)
+
+
+def _likeliest(
+    chances: Callable[[pd.DataFrame], np.ndarray], classes: np.ndarray, frame: pd.DataFrame
+) -> np.ndarray:
+    probabilities = chances(frame)
+    unknown = np.isnan(probabilities[:, 0])
+    if unknown.any():
+        raise ValueError(
+            f"Rows such as {list(frame.index[unknown][:3])} have NaN, so they have no class. "
+            "Drop or fill them, or call predict_proba, which gives them NaN."
+        )
+    return classes[probabilities.argmax(axis=1)]

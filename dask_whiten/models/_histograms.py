@@ -1,0 +1,63 @@
+"""A predictive distribution that is the average of histograms with random bins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_MOST_CUTS = 200
+
+
+def freedman_diaconis(sample: np.ndarray, span: float, rows: int) -> int:
+    """Return ``ceil(span * rows**(1/3) / (2 IQR))`` cut points, and at most 200."""
+    lower, upper = np.quantile(sample, [0.25, 0.75])
+    # A target that is mostly one value has no interquartile range.
+    width = 2 * (upper - lower) or span
+    return int(min(np.ceil(span * np.cbrt(rows) / width), _MOST_CUTS))
+
+
+@dataclass(frozen=True)
+class Histograms:
+    """Bin edges of shape (members, bins + 1), all from one lower to one upper bound.
+
+    The methods take bin probabilities of shape (members, n, bins), and average the members.
+    """
+
+    edges: np.ndarray
+
+    @classmethod
+    def draw(
+        cls, lower: float, upper: float, members: int, cuts: int, random: np.random.Generator
+    ) -> "Histograms":
+        inner = np.sort(random.uniform(lower, upper, (members, cuts)), axis=1)
+        return cls(np.column_stack([np.full(members, lower), inner, np.full(members, upper)]))
+
+    def mean(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return shape (n,)."""
+        centres = (self.edges[:, 1:] + self.edges[:, :-1]) / 2
+        return np.einsum("mnb,mb->n", probabilities, centres) / len(self.edges)
+
+    def density(self, probabilities: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return shape (n, values). The density is zero outside the bounds."""
+        total = np.zeros((probabilities.shape[1], len(values)))
+        for edges, member in zip(self.edges, probabilities, strict=True):
+            bins = _bin_of(edges, values)
+            total += member[:, bins] / np.diff(edges)[bins]
+        inside = (values >= self.edges[0, 0]) & (values <= self.edges[0, -1])
+        return total * inside / len(self.edges)
+
+    def quantiles(self, probabilities: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return shape (n, levels), by inverting the piecewise linear distribution function."""
+        grid = np.unique(self.edges)
+        mass = self.density(probabilities, grid[:-1]) * np.diff(grid)
+        above = np.cumsum(mass, axis=1)
+        rows = np.arange(len(mass))
+        result = np.empty((len(mass), len(levels)))
+        for column, level in enumerate(levels):
+            cell = (above[:, :-1] < level).sum(axis=1)
+            excess = (above[rows, cell] - level) / np.maximum(mass[rows, cell], 1e-300)
+            result[:, column] = grid[cell + 1] - np.clip(excess, 0, 1) * np.diff(grid)[cell]
+        return result
+
+
+def _bin_of(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.searchsorted(edges[1:-1], values, side="right")

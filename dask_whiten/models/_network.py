@@ -1,0 +1,148 @@
+"""DeepKriging's network: trained with PyTorch, then kept and evaluated as NumPy arrays."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dask_whiten._errors import require
+
+_EPSILON = 1e-3
+
+
+def import_torch() -> Any:
+    return require("torch", "torch", "Fitting DeepKriging")
+
+
+@dataclass(frozen=True)
+class Network:
+    """Dense layers with ReLU between them, for each member of an ensemble.
+
+    A layer is its weights (members, inputs, outputs) and its biases (members, 1, outputs).
+    """
+
+    layers: tuple[tuple[np.ndarray, np.ndarray], ...]
+
+    def __call__(self, inputs: sparse.csr_matrix) -> np.ndarray:
+        """Return shape (members, n, outputs)."""
+        (weights, biases), *rest = self.layers
+        values = np.stack([inputs @ member for member in weights]) + biases
+        for weights, biases in rest:
+            values = np.maximum(values, 0) @ weights + biases
+        return values
+
+
+class Trainer:
+    """Independent networks that take the same mini-batches side by side.
+
+    Dropout follows every hidden layer but the last, and batch normalisation the first and the
+    last. The layers are written out because ``torch.nn``'s draw from the global generator, which
+    would make concurrent fits irreproducible and disturb the caller's own random numbers.
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int],
+        members: int,
+        *,
+        dropout: float,
+        batch_norm: bool,
+        learning_rate: float,
+        random: np.random.Generator,
+    ) -> None:
+        torch = self._torch = import_torch()
+        self._dropout, self._random = dropout, random
+
+        def parameter(values: np.ndarray) -> Any:
+            return torch.tensor(values, dtype=torch.float32, requires_grad=True)
+
+        self._layers = []
+        for inputs, outputs in pairwise(widths):
+            limit = np.sqrt(6 / (inputs + outputs))  # Glorot's initialisation.
+            weights = random.uniform(-limit, limit, (members, inputs, outputs))
+            self._layers.append((parameter(weights), parameter(np.zeros((members, 1, outputs)))))
+        # By hidden layer: the running mean and variance, then the learned scale and shift.
+        self._norms = {}
+        for layer in sorted({0, len(widths) - 3}) if batch_norm else ():
+            size = members * widths[layer + 1]
+            running = (
+                torch.zeros(size, dtype=torch.float32),
+                torch.ones(size, dtype=torch.float32),
+            )
+            self._norms[layer] = (*running, parameter(np.ones(size)), parameter(np.zeros(size)))
+        groups = [*self._layers, *(norm[2:] for norm in self._norms.values())]
+        parameters = [tensor for group in groups for tensor in group]
+        self._optimiser = torch.optim.Adam(parameters, lr=learning_rate, fused=True)
+
+    def forward(self, inputs: np.ndarray, *, training: bool) -> Any:
+        """Return a tensor of shape (members, n, outputs)."""
+        torch = self._torch
+        members = len(self._layers[0][0])
+        values = torch.from_numpy(inputs).expand(members, -1, -1)
+        for layer, (weights, biases) in enumerate(self._layers[:-1]):
+            values = torch.baddbmm(biases, values, weights).relu()
+            if training and self._dropout and layer < len(self._layers) - 2:
+                kept = self._random.random(tuple(values.shape), np.float32) >= self._dropout
+                values = values * torch.from_numpy(kept / np.float32(1 - self._dropout))
+            if layer in self._norms:
+                # A single row has no variance to normalise by.
+                flat = torch.nn.functional.batch_norm(
+                    values.transpose(0, 1).flatten(1),
+                    *self._norms[layer],
+                    training=training and len(inputs) > 1,
+                    eps=_EPSILON,
+                )
+                values = flat.unflatten(1, (members, -1)).transpose(0, 1)
+        weights, biases = self._layers[-1]
+        return torch.baddbmm(biases, values, weights)
+
+    def epoch(self, batches: Iterable[tuple[np.ndarray, np.ndarray]], loss: Any) -> float:
+        """Take one Adam step for each batch of inputs and targets, and return the mean loss."""
+        total, rows = 0.0, 0
+        for inputs, targets in batches:
+            self._optimiser.zero_grad()
+            losses = loss(self.forward(inputs, training=True), self._torch.from_numpy(targets))
+            # Summing over members gives each the gradient that it would have alone.
+            losses.mean(dim=1).sum().backward()
+            self._optimiser.step()
+            total += losses.mean().item() * len(inputs)
+            rows += len(inputs)
+        return total / rows
+
+    def export(self) -> Network:
+        """Fold each batch normalisation into the layer after it."""
+        layers = [(_array(weights), _array(biases)) for weights, biases in self._layers]
+        for layer, norm in self._norms.items():
+            weights, biases = layers[layer + 1]
+            mean, variance, scale, shift = (_array(t).reshape(len(weights), 1, -1) for t in norm)
+            slope = scale / np.sqrt(variance + _EPSILON)
+            biases = biases + (shift - slope * mean) @ weights
+            layers[layer + 1] = (slope.transpose(0, 2, 1) * weights, biases)
+        return Network(tuple(layers))
+
+
+def _array(tensor: Any) -> np.ndarray:
+    return tensor.detach().numpy().astype(np.float64)
+
+
+# Each loss takes outputs (members, n, k) and targets (n,), and returns shape (members, n).
+
+
+def squared_error(outputs: Any, targets: Any) -> Any:
+    return (outputs[..., 0] - targets.float()) ** 2
+
+
+def cross_entropy(outputs: Any, targets: Any) -> Any:
+    return -outputs.log_softmax(dim=-1)[:, np.arange(len(targets)), targets.long()]
+
+
+def joint_binary_cross_entropy(cuts: np.ndarray, outputs: Any, targets: Any) -> Any:
+    """Equation S5.3 of Chen et al., negated, for cut points of shape (members, k - 1)."""
+    logs = outputs.log_softmax(dim=-1)
+    # Each tail is summed from its own end, since 1 - F cancels where F is near 1.
+    below = logs.logcumsumexp(dim=-1)[..., :-1]
+    above = logs.flip(-1).logcumsumexp(dim=-1).flip(-1)[..., 1:]
+    return -below.where(targets[:, None] <= targets.new_tensor(cuts)[:, None], above).sum(dim=-1)
