@@ -1,12 +1,14 @@
 """Measure DeepKriging on two simulations from the supplement of Chen et al. (2024).
 
-    python -m benchmarks.deepkriging [surface] [mixture]
+    python -m benchmarks.deepkriging [surface] [surface-plain] [mixture]
 
 The settings are the paper's, or the estimator's defaults where the paper gives none.
+surface-plain repeats surface with no dropout or batch normalisation in either network.
 """
 
 import argparse
 import time
+from functools import partial
 
 import numpy as np
 from scipy.stats import norm
@@ -16,7 +18,7 @@ from sklearn.model_selection import KFold, train_test_split
 from dask_whiten.models import DeepKriging
 
 
-def surface() -> None:
+def surface(**options: float) -> None:
     """Section S3.2: ten-fold RMSE on a 30 x 30 grid, with and without the basis."""
     points = np.indices((30, 30)).reshape(2, -1).T / 29
     shifted = points.mean(axis=1) - 0.9
@@ -27,7 +29,11 @@ def surface() -> None:
         scores = []
         for seed, (train, test) in enumerate(folds):
             model = DeepKriging(
-                (0, 1), n_levels=n_levels, hidden_layer_sizes=(100,) * 4, random_state=seed
+                (0, 1),
+                n_levels=n_levels,
+                hidden_layer_sizes=(100,) * 4,
+                random_state=seed,
+                **options,
             ).fit(points[train], target[train])
             scores.append(root_mean_squared_error(target[test], model.predict(points[test])))
         errors[name] = np.array(scores)
@@ -46,21 +52,27 @@ def mixture() -> None:
     branch = random.integers(2, size=len(points))
     target = random.normal(means[rows, branch], spreads[branch])
     train, test = train_test_split(rows, test_size=500, random_state=0)
-    model = DeepKriging((0,), task="distribution", random_state=0)
-    lower, upper = model.fit(points[train], target[train]).predict_interval(points[test])
-    covered = np.mean((lower <= target[test]) & (target[test] <= upper))
-    # The true distribution is known, so coverage can also be had without sampling noise.
-    ends = norm.cdf(np.stack([lower, upper])[..., None], means[test], spreads).mean(axis=(1, 2))
-    print(
-        f"mixture: covers {covered:.1%} of test rows and {ends[1] - ends[0]:.1%} "
-        f"of the true distribution, mean width {np.mean(upper - lower):.2f}"
-    )
+    papers_bins = len(np.histogram_bin_edges(target[train], "fd"))
+    for name, n_bins in {"default bins": None, "the paper's bins": papers_bins}.items():
+        model = DeepKriging((0,), task="distribution", n_bins=n_bins, random_state=0)
+        lower, upper = model.fit(points[train], target[train]).predict_interval(points[test])
+        covered = np.mean((lower <= target[test]) & (target[test] <= upper))
+        # The true distribution is known, which gives the coverage without sampling noise.
+        ends = norm.cdf(np.stack([lower, upper])[..., None], means[test], spreads).mean(axis=(1, 2))
+        print(
+            f"mixture, {name}: covers {covered:.1%} of test rows and "
+            f"{ends[1] - ends[0]:.1%} of the true distribution, width {np.mean(upper - lower):.2f}"
+        )
 
 
 def main() -> None:
-    studies = {"surface": surface, "mixture": mixture}
+    studies = {
+        "surface": surface,
+        "surface-plain": partial(surface, dropout=0, batch_norm=False),
+        "mixture": mixture,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help="surface or mixture; both by default")
+    parser.add_argument("studies", nargs="*", help="all of them by default")
     for name in parser.parse_args().studies or studies:
         if name not in studies:
             parser.error(f"choose from {list(studies)}")

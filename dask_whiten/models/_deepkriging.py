@@ -26,7 +26,7 @@ from dask_whiten._estimator_rows import Extent, map_to_array, partitions
 from dask_whiten.features._knots import check_function
 from dask_whiten.models import _network
 from dask_whiten.models._embedding import Embedding, predict_rows
-from dask_whiten.models._histograms import Histograms, freedman_diaconis
+from dask_whiten.models._histograms import Histograms, default_bins
 from dask_whiten.models._training_rows import Buckets, encode, scan
 
 _TASKS = ("regression", "classification", "distribution")
@@ -62,7 +62,8 @@ class DeepKriging(BaseEstimator):
     hidden_layer_sizes : sequence of int
         The widths of the ReLU layers.
     dropout : float
-        The share of units dropped after each hidden layer but the last.
+        The share of units dropped after each hidden layer but the last. It guards against noise
+        but shrinks predictions towards the mean, so lower it for a target with little noise.
     batch_norm : bool
         Whether to normalise after the first and the last hidden layer.
     n_epochs, batch_size : int
@@ -72,8 +73,8 @@ class DeepKriging(BaseEstimator):
     n_members : int, optional
         The networks averaged. By default 10 for a distribution, each with its own bins, else 1.
     n_bins : int, optional
-        The bins of each histogram. By default one more than the Freedman-Diaconis number of cut
-        points, ``ceil((max - min) * n**(1/3) / (2 IQR))``, which is capped at 200.
+        The bins of each histogram. By default four times the Freedman-Diaconis number,
+        ``ceil((max - min) * n**(1/3) / (2 IQR))``, and at most 200.
     random_state : int or RandomState, optional
         Seeds the weights, shuffling, dropout and bins. Partitioning does not change a fit.
 
@@ -252,7 +253,7 @@ class DeepKriging(BaseEstimator):
             raise ValueError(
                 "The target is constant, or has only 1 sample, so it has no density. Check y."
             )
-        bins = self.n_bins or freedman_diaconis(sample, upper - lower, extent.rows) + 1
+        bins = self.n_bins or default_bins(sample, upper - lower, extent.rows)
         self._histograms = Histograms.draw(lower, upper, members, bins - 1, random)
         return bins, partial(_network.joint_binary_cross_entropy, self._histograms.edges[:, 1:-1])
 

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_CUTS = 200
+# The Freedman-Diaconis rule suits the marginal distribution. A conditional one is narrower, and
+# spreading its tails evenly over such wide bins makes intervals too wide even for a perfect fit.
+_REFINEMENT = 4
+_MOST_BINS = 200
 
 
-def freedman_diaconis(sample: np.ndarray, span: float, rows: int) -> int:
-    """Return ``ceil(span * rows**(1/3) / (2 IQR))`` cut points, and at most 200."""
+def default_bins(sample: np.ndarray, span: float, rows: int) -> int:
+    """Return ``4 * ceil(span * rows**(1/3) / (2 IQR))``, and at most 200."""
     lower, upper = np.quantile(sample, [0.25, 0.75])
     # A target that is mostly one value has no interquartile range.
     width = 2 * (upper - lower) or span
-    return int(min(np.ceil(span * np.cbrt(rows) / width), _MOST_CUTS))
+    return int(min(_REFINEMENT * np.ceil(span * np.cbrt(rows) / width), _MOST_BINS))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from scipy import sparse, stats
 from scipy.special import softmax
 
 from dask_whiten.models import _network
-from dask_whiten.models._histograms import Histograms, freedman_diaconis
+from dask_whiten.models._histograms import Histograms, default_bins
 
 torch = pytest.importorskip("torch")
 
@@ -48,7 +48,8 @@ def test_an_ensemble_is_the_mixture_of_its_histograms():
     np.testing.assert_allclose(reached, levels, atol=1e-12)
 
 
-def test_the_number_of_cuts_follows_freedman_and_diaconis():
+def test_the_default_bins_refine_the_freedman_diaconis_rule():
     sample = np.random.default_rng(0).normal(size=700)
     expected = len(np.histogram_bin_edges(sample, "fd")) - 1
-    assert freedman_diaconis(sample, np.ptp(sample), 700) == expected
+    assert default_bins(sample, np.ptp(sample), 700) == 4 * expected
+    assert default_bins(sample, np.ptp(sample), 10**7) == 200
