@@ -6,6 +6,7 @@ than one destination, relays cut it into finer groups. Every step keeps the orde
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
