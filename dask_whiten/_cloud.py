@@ -1,7 +1,7 @@
 """Training rows in ordered tiles with their kernel: all that prediction needs."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,62 +51,24 @@ class Workplace:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cloud:
+class Tiled:
+    """Rows in ordered tiles, among which new rows can find their neighbours."""
+
     schema: Schema
     settings: Settings
     layout: tiling.Layout
-    kernel: Kernel
 
     @property
     def n_rows(self) -> int:
         return sum(self.layout.sizes)
 
     @property
-    def covariance(self) -> Covariance:
-        return covariance_of(self.kernel, self.schema, self.layout.embedding.origin)
-
-    @property
     def chunks(self) -> tuple[int, ...]:
         return equal_chunks(self.n_rows, self.settings.tile_size)
 
-    def gathered(self) -> "Cloud":
+    def gathered(self) -> Self:
         """A copy in this process's memory, which can be pickled."""
         return dataclasses.replace(self, layout=self.layout.gathered())
-
-    def _outputs(self, target_name: str, dtype: str) -> dict[str, Output]:
-        width, n_targets = 1 + self.schema.n_encoded, len(self.schema.targets)
-        outputs = {"X": Output(slice(0, width), dtype), "variance": Output(-1, dtype)}
-        if n_targets:
-            columns = width if n_targets == 1 else slice(width, width + n_targets)
-            outputs[target_name] = Output(columns, dtype)
-        return outputs
-
-    def whitened(self, job: Job, links: halo.Links) -> Chunked:
-        """The lazy ``X``, ``y``, ``variance`` and ``row`` of the training rows."""
-        return map_neighborhoods(
-            job,
-            links,
-            self.layout.tiles,
-            *whitening(self.schema, None, self.covariance),
-            self._outputs("y", self.settings.dtype),
-            self.chunks,
-            in_input_order=self.settings.row_order == "input",
-        )
-
-    def check_repeats(self, job: Job, links: halo.Links) -> None:
-        """Coincident rows make the correlation matrix singular unless there is a nugget."""
-        if self.kernel.nugget or is_uncorrelated(self.kernel) or self.schema.noise is not None:
-            return
-        hoods = links.neighborhoods(job, self.layout.tiles)
-        calls = [job.task("repeats", k, find_repeats, hood) for k, hood in enumerate(hoods)]
-        found = [bundle.meta for bundle in job.gather("", calls)]
-        if total := sum(meta["count"] for meta in found):
-            pairs = sorted(pair for meta in found for pair in meta["pairs"])[:N_EXAMPLES]
-            raise ValueError(
-                f"The location of another row is repeated in {count(total, 'row')}, such as rows "
-                f"{'; '.join(f'{a} and {b}' for a, b in pairs)}. Coincident points need a nugget "
-                "above 0. Pass one, or leave it to be estimated."
-            )
 
     def open_new(self, data: Any, options: ReadOptions) -> tuple[Table, Schema]:
         """Open new rows, which need the training rows' coordinates and features."""
@@ -146,6 +108,50 @@ class Cloud:
         job.release("scan")
         links = halo.connect(job, self.layout, min(m, self.n_rows), batches)
         return job, scanned, links, equal_chunks(scanned.n_rows, size)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cloud(Tiled):
+    kernel: Kernel
+
+    @property
+    def covariance(self) -> Covariance:
+        return covariance_of(self.kernel, self.schema, self.layout.embedding.origin)
+
+    def _outputs(self, target_name: str, dtype: str) -> dict[str, Output]:
+        width, n_targets = 1 + self.schema.n_encoded, len(self.schema.targets)
+        outputs = {"X": Output(slice(0, width), dtype), "variance": Output(-1, dtype)}
+        if n_targets:
+            columns = width if n_targets == 1 else slice(width, width + n_targets)
+            outputs[target_name] = Output(columns, dtype)
+        return outputs
+
+    def whitened(self, job: Job, links: halo.Links) -> Chunked:
+        """The lazy ``X``, ``y``, ``variance`` and ``row`` of the training rows."""
+        return map_neighborhoods(
+            job,
+            links,
+            self.layout.tiles,
+            *whitening(self.schema, None, self.covariance),
+            self._outputs("y", self.settings.dtype),
+            self.chunks,
+            in_input_order=self.settings.row_order == "input",
+        )
+
+    def check_repeats(self, job: Job, links: halo.Links) -> None:
+        """Coincident rows make the correlation matrix singular unless there is a nugget."""
+        if self.kernel.nugget or is_uncorrelated(self.kernel) or self.schema.noise is not None:
+            return
+        hoods = links.neighborhoods(job, self.layout.tiles)
+        calls = [job.task("repeats", k, find_repeats, hood) for k, hood in enumerate(hoods)]
+        found = [bundle.meta for bundle in job.gather("", calls)]
+        if total := sum(meta["count"] for meta in found):
+            pairs = sorted(pair for meta in found for pair in meta["pairs"])[:N_EXAMPLES]
+            raise ValueError(
+                f"The location of another row is repeated in {count(total, 'row')}, such as rows "
+                f"{'; '.join(f'{a} and {b}' for a, b in pairs)}. Coincident points need a nugget "
+                "above 0. Pass one, or leave it to be estimated."
+            )
 
     def conditioned(
         self, job: Job, links: halo.Links, schema: Schema, sizes: tuple[int, ...]
