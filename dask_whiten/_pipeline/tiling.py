@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 
 
 def arrange(job: Job, scanned: Scan, embedding: Embedding, how: str, tile_size: int) -> Layout:
-    """Tile the rows and order them. ``how`` is "maxmin", "exact" or "given"."""
+    """Tile the rows and order them. ``how`` is "maxmin", "exact", "given" or "hash"."""
     n_tiles = -(-scanned.n_kept // tile_size)
     stride = sample_stride(scanned.n_kept, n_tiles)
     samples = [
@@ -71,6 +71,8 @@ def _order_steps(job: Job, built: list[Bundle], embedding: Embedding, how: str) 
     extra: list[tuple] = [()] * len(built)
     if how == "given":
         function = ordering.order_as_given
+    elif how == "hash":
+        function = ordering.order_by_hash
     elif len(built) == 1:
         function = ordering.order_alone
     elif how == "exact":

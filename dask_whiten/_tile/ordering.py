@@ -95,6 +95,12 @@ def order_as_given(tile: Bundle, embedding: Embedding) -> MemoryBundle:
     return _ordered(embedding(tile.read("coords")), position, -position.astype(float))
 
 
+def order_by_hash(tile: Bundle, embedding: Embedding) -> MemoryBundle:
+    """All levels tie, so the hash decides: neither the tiling nor a sorted input shows in it."""
+    position = tile.read("position")
+    return _ordered(embedding(tile.read("coords")), position, np.zeros(len(position)))
+
+
 def exact_levels(tiles: list[Bundle], embedding: Embedding) -> MemoryBundle:
     """The textbook order of all points, in one task."""
     whole = [(tile, 0, tile.meta["n"]) for tile in tiles]
