@@ -38,7 +38,7 @@ def make_plan(points: np.ndarray, position: np.ndarray, n_tiles: int) -> MemoryB
         inside = points.take(members, axis=0)
         extent = [np.ptp(column) for column in inside.T]
         axes[node] = int(np.argmax(extent)) if max(extent) > 0 else PILE_NODE
-        values = position[members] if axes[node] == PILE_NODE else inside[:, axes[node]]
+        values = _lots(position[members]) if axes[node] == PILE_NODE else inside[:, axes[node]]
         cuts[node] = _cut(values, len(members) * (parts // 2) // parts)
         children[node], piles[node] = len(axes), inside[0].copy()
         left = values < cuts[node]
@@ -47,6 +47,11 @@ def make_plan(points: np.ndarray, position: np.ndarray, n_tiles: int) -> MemoryB
             column += [blank, blank]  # type: ignore[arg-type]
     arrays = np.array(axes), np.array(cuts, float), np.array(children), np.array(piles)
     return MemoryBundle(dict(zip(PLAN_ARRAYS, arrays, strict=True)), {"n_tiles": n_leaves})
+
+
+def _lots(position: np.ndarray) -> np.ndarray:
+    """What splits a pile. Each tile gets a random share of it, however the input is sorted."""
+    return scramble(~position) >> 12  # exact as a float, and unrelated to the hash of ties
 
 
 def _cut(values: np.ndarray, n_left: int) -> float:
@@ -59,4 +64,6 @@ def _cut(values: np.ndarray, n_left: int) -> float:
 
 
 def tile_of(plan: Bundle, points: np.ndarray, position: np.ndarray) -> np.ndarray:
+    if (plan.read("axis") == PILE_NODE).any():
+        position = _lots(position)
     return locate(*(plan.read(name) for name in PLAN_ARRAYS), points, position)
