@@ -54,7 +54,10 @@ class Job:
         return self.task(f"{stage}.shared", index, list, list(items))
 
     def run(self, label: str, steps: list[Call]) -> list[Bundle]:
-        return self._execute(label, steps, hold=self.folder is None)
+        bundles = self._execute(label, steps, hold=self.folder is None)
+        for bundle in bundles if self.folder else ():
+            bundle.folder = self.folder  # a worker's copy would not keep a temporary folder alive
+        return bundles
 
     def gather(self, label: str, calls: list[Call]) -> list[Any]:
         """Bring small results to the client."""

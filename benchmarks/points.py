@@ -1,0 +1,35 @@
+"""Synthetic tables for the speed and scale benchmarks."""
+
+import numpy as np
+import pandas as pd
+
+import dask_whiten as dw
+
+KERNEL = dw.Exponential(range=0.1, nugget=0.1)
+PATTERNS = ("uniform", "clustered", "tracks")
+
+
+def feature_names(n_features: int) -> list[str]:
+    return [f"x{k}" for k in range(n_features)]
+
+
+def make_frame(n: int, n_features: int, pattern: str = "uniform", seed: int = 0) -> pd.DataFrame:
+    """Rows in random order, which is the hardest case for the shuffles."""
+    random = np.random.default_rng(seed)
+    lon, lat = random.random((2, n))
+    if pattern == "clustered":  # 80% of the points in five blobs, from wide to tiny
+        blob = random.integers(5, size=n)
+        spread, inside = np.array([3e-2, 1e-2, 3e-3, 1e-3, 1e-4])[blob], random.random(n) < 0.8
+        lon = np.where(inside, 0.1 + 0.2 * blob + spread * random.normal(size=n), lon)
+        lat = np.where(inside, 0.3 + 0.4 * (blob % 2) + spread * random.normal(size=n), lat)
+    elif pattern == "tracks":  # 400 thin curved tracks that cross, as an altimeter leaves them
+        track = random.integers(400, size=n)
+        lon = track / 400 + (track % 2 - 0.5) * 0.4 * np.sin(2 * lat) + 1e-6 * random.normal(size=n)
+    features = {name: random.normal(size=n) for name in feature_names(n_features)}
+    y = np.sin(9 * lon) * np.cos(7 * lat) + sum(features.values()) + 0.3 * random.normal(size=n)
+    return pd.DataFrame({"lon": lon, "lat": lat, "y": y, **features})
+
+
+def whiten(data: object, n_features: int, **options: object) -> dw.Whitened:
+    settings = {"target": "y", "features": feature_names(n_features), "kernel": KERNEL, **options}
+    return dw.whiten(data, coords=("lon", "lat"), progress=False, **settings)

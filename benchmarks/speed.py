@@ -1,0 +1,152 @@
+"""Speed in memory, as ratios to peers in the same run.
+
+python -m benchmarks.speed [yardstick] [stages] [kernels] [peers] [startup]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+
+import dask
+import numpy as np
+from dask.callbacks import Callback
+from scipy.spatial import cKDTree
+
+import dask_whiten as dw
+
+from .points import KERNEL, PATTERNS, make_frame, whiten
+
+THREADS, M = 2, 30
+
+
+def seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def medians(repeats: int, **functions: Callable[[], object]) -> dict[str, float]:
+    """Take turns, so that a slow spell of the machine falls on every side alike."""
+    times = [[seconds(function) for function in functions.values()] for _ in range(repeats)]
+    return dict(zip(functions, np.median(times, axis=0).tolist(), strict=True))
+
+
+def to_arrays(frame: object, n_features: int, **options: object) -> tuple:
+    with dask.config.set(num_workers=THREADS):
+        w = whiten(frame, n_features, **options)
+        return dask.compute(w.X, w.y)
+
+
+def yardstick() -> None:
+    frame = make_frame(1_000_000, 10)
+    x = frame[["lon", "lat"]].to_numpy(copy=True)
+    times = medians(
+        5, ours=lambda: to_arrays(frame, 10), scipy=lambda: cKDTree(x).query(x, M, workers=THREADS)
+    )
+    print(f"Whitening 1,000,000 points, 10 features: {times['ours']:.2f} s")
+    print(f"SciPy's neighbour search alone:          {times['scipy']:.2f} s")
+    print(f"Ratio: {times['ours'] / times['scipy']:.2f}")
+
+
+class StageClock(Callback):
+    def __init__(self) -> None:
+        self.spent, self.start = Counter(), 0.0
+
+    def _pretask(self, *_: object) -> None:
+        self.start = time.process_time()
+
+    def _posttask(self, key: object, *_: object) -> None:
+        name = (key[0] if isinstance(key, tuple) else key).split("-")[0].split(".")[0]
+        self.spent[name] += time.process_time() - self.start
+
+
+def stages() -> None:
+    n, columns = 1_000_000, {}
+    for pattern in PATTERNS:
+        frame = make_frame(n, 10, pattern)
+        unfused = {"scheduler": "synchronous", "optimization.fuse.active": False}
+        with dask.config.set(unfused), StageClock() as clock:
+            start = time.process_time()
+            to_arrays(frame, 10)
+        total = time.process_time() - start
+        columns[pattern] = {**clock.spent, "total": total}
+    names = [name for name, spent in columns["uniform"].items() if spent > 0.004]
+    print("Microseconds a point on one core".ljust(34), *(f"{p:>10}" for p in PATTERNS))
+    for name in names:
+        print(name.ljust(34), *(f"{1e6 * c.get(name, 0) / n:10.2f}" for c in columns.values()))
+
+
+def kernels() -> None:
+    frame = make_frame(250_000, 10)
+    graph = whiten(frame, 10).graph
+    cases = {f"Matern {nu}": dw.Matern(smoothness=nu) for nu in (0.5, 1.5, 2.5, 0.8, 2.1)}
+
+    def solver(kernel: object) -> Callable[[], object]:
+        kernel.set_params(range=KERNEL.range, nugget=KERNEL.nugget)
+        return whiten(frame, 10, kernel=kernel, graph=graph).y.compute
+
+    times = medians(5, **{k: solver(v) for k, v in {**cases, "Spherical": dw.Spherical()}.items()})
+    for name, spent in times.items():
+        print(f"{name:<12}{spent:6.2f} s  {spent / times['Matern 0.5']:5.2f} times the exponential")
+
+
+def peers() -> None:
+    import gpboost
+    import gpvecchia
+
+    frame = make_frame(250_000, 10)
+    x, y = frame[["lon", "lat"]].to_numpy(copy=True), frame["y"].to_numpy(copy=True)
+
+    def run_gpboost() -> None:
+        model = gpboost.GPModel(
+            gp_coords=x,
+            cov_function="exponential",
+            gp_approx="vecchia",
+            num_neighbors=M,
+            num_parallel_threads=THREADS,
+        )
+        model.neg_log_likelihood(np.array([KERNEL.nugget, 1 - KERNEL.nugget, KERNEL.range]), y)
+
+    def run_gpvecchia(n: int = len(x)) -> None:
+        error = np.full(n, KERNEL.nugget**0.5)
+        model = gpvecchia.GaussianProcessVecchia(
+            x[:n], y[:n], error, nnei=M, covtype="mat32", covparams=(1.0, KERNEL.range)
+        )
+        model.log_likelihood()
+
+    run_gpvecchia(2000)  # it compiles on first use
+    times = medians(3, ours=lambda: to_arrays(frame, 10), GPBoost=run_gpboost)
+    times["gpvecchia"] = seconds(run_gpvecchia)
+    for name, spent in times.items():
+        print(f"{name:<10}{spent:7.2f} s  {spent / times['ours']:6.1f} times ours")
+
+
+def startup() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        make_frame(1000, 3).to_parquet(f"{folder}/in.parquet")
+        environment = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/cache"}
+
+        def python(*words: str) -> Callable[[], object]:
+            command = [sys.executable, *words]
+            return lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
+
+        run = ["-m", "dask_whiten", "run", f"{folder}/in.parquet", f"{folder}/out.zarr"]
+        run += ["--coords", "lon,lat", "--target", "y", "--features", "x0,x1,x2", "--overwrite"]
+        given = python(*run, "--range", "0.1", "--nugget", "0.1")
+        print(f"Empty compile cache: {seconds(given):.1f} s")
+        imports = python("-c", "import dask.array, numba, pandas, pyarrow.parquet, zarr")
+        times = medians(5, imports=imports, given=given, estimated=python(*run))
+        for name, spent in times.items():
+            print(f"{name:<10}{spent:5.2f} s  {spent - times['imports']:+.2f} s")
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (yardstick, stages, kernels, peers, startup)}
+    to_arrays(make_frame(3000, 10), 10, tile_size=1000)  # compile
+    for section in sys.argv[1:] or sections:
+        print(f"\n== {section}")
+        sections[section]()
