@@ -33,7 +33,7 @@ def _keys(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def sample_tile(tile: Bundle, index: int, share: float) -> dict[str, np.ndarray]:
     rows = np.flatnonzero(_keys(tile.read("position"))[0] < share)
-    sample = {name: tile.read(name)[rows] for name in ("coords", "values", "position")}
+    sample = {name: tile.read(name)[rows] for name in tile.names}
     return {**sample, "tile": np.full(len(rows), index)}
 
 

@@ -78,9 +78,7 @@ def moran_sums(hood: Neighborhood, k: int, scale: Scale, nearby: list[Bundle]) -
         rows = by_position[np.minimum(at, n - 1)]
         mine = position[rows] == links.read("target")
         arriving += np.bincount(rows[mine], minlength=n)
-        returned += np.count_nonzero(
-            position[found[rows[mine]]] == links.read("source")[mine, None]
-        )
+        returned += int((position[found[rows[mine]]] == links.read("source")[mine, None]).sum())
     own, ones = scores[:n], np.ones(scores.shape[1])
     products, fourth = (own * mean_over(scores, found)).sum(axis=0), ((own**2) ** 2).sum(axis=0)
     return np.array([products, fourth, returned * ones, ((k + arriving) ** 2).sum() * ones])

@@ -68,7 +68,8 @@ def _check_bins(bins: Any, max_distance: Any) -> np.ndarray:
     """The edges, which run from 0 to 1 if ``bins`` is a number."""
     if np.ndim(bins) == 0:
         if not (
-            max_distance is None or (isinstance(max_distance, Real) and 0 < max_distance < np.inf)
+            max_distance is None
+            or (isinstance(max_distance, Real) and 0 < float(max_distance) < np.inf)
         ):
             raise ValueError(f"max_distance must be a distance above 0. Got {max_distance!r}.")
         return np.linspace(0, 1, check_count("bins", bins, _MOST_BINS) + 1)
@@ -88,7 +89,7 @@ def diagonal(layout: Layout) -> float:
 
 
 def sample_rows(job: Job, tiles: list[Bundle]) -> Bundle:
-    """About 50,000 rows at most, in random order: ``coords``, ``values`` and ``tile``."""
+    """About 50,000 rows at most, in random order, with the tiles' arrays and ``tile``."""
     share = _ANCHORS / sum(tile.meta["n"] for tile in tiles)
     calls = [job.task("pick", t, pairs.sample_tile, tile, t, share) for t, tile in enumerate(tiles)]
     return job.small("anchors", pairs.join_samples, calls)

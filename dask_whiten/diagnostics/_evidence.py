@@ -1,0 +1,120 @@
+"""What a report measures. The client gets a few tables and a sample, never the rows."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dask_whiten._cloud import Cloud, Workplace
+from dask_whiten._errors import count
+from dask_whiten._least_squares import fit_least_squares
+from dask_whiten._pipeline import halo, scratch
+from dask_whiten._pipeline.job import Job
+from dask_whiten._pipeline.shuffle import shuffle
+from dask_whiten._pipeline.tiling import Layout
+from dask_whiten._result import Whitened
+from dask_whiten._settings import Settings
+from dask_whiten._tile import residuals
+from dask_whiten._tile.bundle import Bundle, offsets_of
+from dask_whiten._tile.conditioning import Covariance
+from dask_whiten._tile.schema import Schema
+from dask_whiten.diagnostics._moran import measure, scale_of
+from dask_whiten.diagnostics._variogram import diagonal, sample_rows, semivariances
+
+_NEAR, _WIDE, _FEWEST_ROWS, _N_BINS = 5, 30, 20, 18
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """*Before* is the target less its linear trend, and *after* is that residual whitened."""
+
+    target: str
+    schema: Schema
+    covariance: Covariance
+    facts: dict[str, str]
+    n_rows: int
+    n_terms: int  # of the trend
+    n_tiles: int
+    deviation: np.ndarray  # (2,): before and after
+    moran: pd.DataFrame  # by k: before, after, and the standard error of after
+    variogram: pd.DataFrame
+    sample: Bundle  # coords, values (before, after), target, variance and tile
+
+
+def gather_evidence(whitened: Whitened, target: Hashable | None, place: Workplace) -> Evidence:
+    cloud = whitened._cloud
+    index, n = _target_index(cloud, target), cloud.n_rows
+    name = cloud.schema.targets[index]
+    if n < _FEWEST_ROWS:
+        raise ValueError(f"A report needs {_FEWEST_ROWS} rows or more, not {count(n, 'row')}.")
+    fit = fit_least_squares(whitened.X, whitened.y)
+    trend = residuals.Trend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
+    n_bytes = Settings(_WIDE).job_bytes(n, 4)
+    job = Job(scratch.choose_folder(n_bytes, place.scratch, place.storage_options), place.progress)
+    layout = cloud.layout._replace(tiles=_residual_tiles(job, whitened, trend))
+
+    sample = sample_rows(job, layout.tiles)
+    rounding = 100 * np.finfo(whitened.X.dtype).eps * np.abs(sample.read("target")).mean()
+    if sample.read("values")[:, 0].std() <= rounding:
+        raise ValueError(
+            f"A linear trend explains {name!r} to within rounding, so there is no residual to "
+            "examine. Is it constant, or is one of the features computed from it?"
+        )
+    scale, sizes = scale_of(job, layout.tiles, name), sorted({_NEAR, min(_WIDE, n // 4)})
+    links, rows = halo.connect(job, layout, sizes[-1], "others"), []
+    for k in sizes:
+        before, after = measure(job, links, layout.tiles, k, scale)
+        rows.append((before.statistic, after.statistic, after.deviation))
+    moran = pd.DataFrame(rows, pd.Index(sizes, name="k"), ["before", "after", "standard_error"])
+    variogram = semivariances(job, layout, sample, _edges(layout, sample), ["before", "after"])
+    counts = n, fit.root.shape[1], len(layout.tiles)
+    described = str(name), cloud.schema, cloud.covariance, whitened._facts
+    return Evidence(*described, *counts, scale.deviation, moran, variogram, sample)
+
+
+def _target_index(cloud: Cloud, target: Hashable | None) -> int:
+    names = [str(name) for name in cloud.schema.targets]
+    if not names:
+        raise ValueError("There is no target to report on. Whiten again with target= (--target).")
+    if target is None and len(names) == 1:
+        return 0
+    if target is None or str(target) not in names:
+        raise ValueError(f"Pass target= (--target) with one of {names}. Got {target!r}.")
+    return names.index(str(target))
+
+
+def _residual_tiles(job: Job, whitened: Whitened, trend: residuals.Trend) -> list[Bundle]:
+    cloud, arrays = whitened._cloud, whitened._arrays
+    tiles, edges = cloud.layout.tiles, offsets_of(arrays.sizes)
+    starts, by_tile = offsets_of(cloud.layout.sizes).tolist(), cloud.settings.row_order == "tile"
+    steps = [
+        job.step("ask", t, residuals.ask, tile, t, starts[t] if by_tile else None, edges)
+        for t, tile in enumerate(tiles)
+    ]
+    receivers = shuffle(job, "ask", job.run("Match", steps), len(arrays.sizes))
+    chunks = zip(receivers, *(arrays.calls[name] for name in ("X", "y", "variance")), strict=True)
+    steps = [
+        job.step("reply", k, residuals.answer, *receiver, *chunk, trend, len(tiles))
+        for k, (receiver, *chunk) in enumerate(chunks)
+    ]
+    steps = [
+        job.step("residual", t, residuals.join, *receiver, tiles[t], cloud.schema, trend)
+        for t, receiver in enumerate(shuffle(job, "reply", job.run("Residuals", steps), len(tiles)))
+    ]
+    joined = job.run("Tile", steps)
+    job.release("ask", "reply")
+    return joined
+
+
+def _edges(layout: Layout, sample: Bundle) -> np.ndarray:
+    """Bins that widen geometrically, from about the spacing of the rows to half their extent."""
+    from scipy.spatial import KDTree
+
+    points = np.unique(layout.embedding(sample.read("coords")), axis=0)
+    if len(points) < 2:
+        return np.array([0.0, 1.0])
+    thinning = np.sqrt(len(sample.read("tile")) / sum(layout.sizes))
+    spacing = np.median(KDTree(points).query(points[:2000], 2)[0][:, 1]) * thinning
+    longest = diagonal(layout) / 2
+    return np.append(0.0, np.geomspace(min(1.5 * spacing, longest / 4), longest, _N_BINS))

@@ -1,0 +1,77 @@
+"""The report as one HTML page that loads nothing else."""
+
+import base64
+import io
+import warnings
+from html import escape
+
+from dask_whiten._version import __version__
+from dask_whiten.diagnostics._evidence import Evidence
+from dask_whiten.diagnostics._figures import FIGURES
+from dask_whiten.diagnostics._verdict import Verdict
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
+       max-width: 1280px; margin: 0 auto; padding: 1rem 1.5rem; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem }
+h2 { font-size: 1.2rem; margin: 0 }
+section { padding: .8rem 1.2rem; border-left: 6px solid #b35900; background: #fff4e5 }
+section.passed { border-color: #1a7f37; background: #eaf7ee }
+section p { margin: .3rem 0 0 }
+main { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(340px, 100%), 1fr));
+       gap: 1.5rem; margin: 1.5rem 0; align-items: start }
+figure { margin: 0 }
+img { width: 100% }
+figcaption, footer, table { font-size: .85rem; color: #4b5560 }
+th { text-align: left; vertical-align: top; padding-right: 1rem; white-space: nowrap }
+"""
+
+
+def render(evidence: Evidence, verdict: Verdict) -> str:
+    title = escape(f"Whitening report: {evidence.target}")
+    facts = "".join(
+        f"<tr><th>{escape(key)}</th><td>{escape(text)}</td></tr>"
+        for key, text in evidence.facts.items()
+        if key != "store"  # a page gets shared, and a URL may hold a secret
+    )
+    figures = "\n".join(
+        f'<figure><img alt="{name}" src="data:image/png;base64,{_png(evidence, name)}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+        for name, (_, caption) in FIGURES.items()
+    )
+    shown = len(evidence.sample.read("tile"))
+    sampled = f"Maps and quantiles show {shown:,} random rows, and Moran's I uses all. "
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>{_STYLE}</style>
+</head>
+<body>
+<h1>{title}</h1>
+<section class="{"passed" if verdict.passed else "failed"}">
+<h2>{escape(verdict.headline)}</h2>
+<p>{escape(verdict.detail)}</p>
+</section>
+<main>
+{figures}
+<table>{facts}</table>
+</main>
+<footer>{sampled * (shown < evidence.n_rows)}Made by dask-whiten {__version__}.</footer>
+</body>
+</html>
+"""
+
+
+def _png(evidence: Evidence, name: str) -> str:
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure((4.8, 4.0), layout="constrained"), io.BytesIO()
+    FIGURES[name][0](figure.add_subplot(), evidence)
+    with warnings.catch_warnings():
+        # The page's own text has every column name, also in scripts that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,143 @@
+"""Did the whitening work?"""
+
+import contextlib
+import html
+import os
+import posixpath
+import uuid
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from fsspec import AbstractFileSystem
+
+from dask_whiten._io.paths import PathLike, full_url, is_local, locate, overlaps
+from dask_whiten._result import Whitened, open_zarr
+from dask_whiten._settings import check_choice
+from dask_whiten.diagnostics._evidence import Evidence, gather_evidence
+from dask_whiten.diagnostics._figures import FIGURES
+from dask_whiten.diagnostics._page import render
+from dask_whiten.diagnostics._verdict import judge
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Report:
+    """What `report` found. A notebook shows it as the page.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether the whitened residuals are uncorrelated and of even variance.
+    verdict : str
+        The same in words, with a remedy.
+    moran : pandas.DataFrame
+        Moran's I ``before`` and ``after``, and the latter's ``standard_error``, indexed by k.
+    variogram : pandas.DataFrame
+        As from `variogram`, with the semivariances ``before`` and ``after``.
+    """
+
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence, self._verdict = evidence, judge(evidence)
+        self.passed = self._verdict.passed
+        self.verdict = f"{self._verdict.headline} {self._verdict.detail}"
+        self.moran, self.variogram = evidence.moran.copy(), evidence.variogram.copy()
+
+    def plot(self, name: str, ax: "Axes | None" = None) -> "Axes":
+        """Draw one figure on ``ax``, or on new axes, and return them.
+
+        ``name`` is one of the maps "target", "before", "after" and "tiles", or "variogram",
+        "moran", "quantiles" or "kernel".
+        """
+        check_choice("name", name, tuple(FIGURES))
+        if ax is None:
+            from matplotlib import pyplot
+
+            _, ax = pyplot.subplots(layout="constrained")
+        FIGURES[name][0](ax, self._evidence)
+        return ax
+
+    def to_html(self) -> str:
+        """Return the page, with its figures embedded."""
+        return render(self._evidence, self._verdict)
+
+    def __repr__(self) -> str:
+        return self.verdict
+
+    def _repr_html_(self) -> str:
+        style = "width:100%; height:900px; border:0"  # a frame keeps the page's styles to itself
+        return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self.to_html())}"></iframe>'
+
+
+def report(
+    whitened: Whitened | PathLike,
+    path: PathLike | None = None,
+    *,
+    target: Hashable | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    scratch: PathLike | None = None,
+    progress: bool | None = None,
+) -> Report:
+    """Check whether whitening removed the spatial correlation, and write a page that shows it.
+
+    Features and the intercept explain part of the whitened target, so it is not noise even under
+    the right kernel. The report examines what they leave: ``y - X b``, raw and whitened, with b
+    from generalised least squares. Distance is the kernel's own, with anisotropy and time.
+
+    Parameters
+    ----------
+    whitened : Whitened, path or URL
+        A result with a target, or its store.
+    path : path or URL, optional
+        Where to write the self-contained HTML page.
+    target : column, optional
+        Needed if there are several.
+    overwrite : bool
+        Replace an existing file.
+    storage_options, scratch, progress
+        As for `whiten`, whose values are the defaults.
+
+    Returns
+    -------
+    Report
+        With ``passed``, ``verdict``, ``moran``, ``variogram``, ``plot`` and ``to_html``.
+    """
+    if isinstance(whitened, str | os.PathLike):
+        whitened = open_zarr(whitened, storage_options=storage_options)
+    if not isinstance(whitened, Whitened):
+        raise ValueError(
+            f"report takes the result of whiten or the path of a store, not a "
+            f"{type(whitened).__name__}. For a column of a table, use moran or variogram."
+        )
+    place = whitened._workplace(storage_options=storage_options, scratch=scratch, progress=progress)
+    if path is None:
+        return Report(gather_evidence(whitened, target, place))
+    filesystem, file = locate(path, place.storage_options)
+    _check_output(filesystem, file, overwrite, whitened._origin.paths)
+    result = Report(gather_evidence(whitened, target, place))
+    page, draft = result.to_html().encode(), f"{file}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        filesystem.pipe_file(draft, page)
+        _check_output(filesystem, file, overwrite, whitened._origin.paths)
+        filesystem.mv(draft, file)
+    finally:
+        with contextlib.suppress(OSError):
+            filesystem.rm_file(draft)
+    return result
+
+
+def _check_output(
+    filesystem: AbstractFileSystem, file: str, overwrite: bool, inputs: tuple[str, ...]
+) -> None:
+    url = full_url(filesystem, file)
+    for source in inputs:
+        if overlaps(url, source):
+            raise ValueError(f"The output {url} overlaps the input {source}. Write it elsewhere.")
+    filesystem.invalidate_cache()
+    if filesystem.isdir(file):
+        raise ValueError(f"{url} is a folder. Name a file, such as report.html.")
+    if filesystem.exists(file) and not overwrite:
+        raise ValueError(f"{url} exists. Pass overwrite=True (--overwrite) to replace it.")
+    if is_local(filesystem):
+        filesystem.makedirs(posixpath.dirname(file), exist_ok=True)
