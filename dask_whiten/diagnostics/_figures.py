@@ -42,11 +42,16 @@ def _scatter(ax: "Axes", evidence: Evidence, title: str, values: np.ndarray, **s
     return ax.scatter(x, y, size, values, linewidths=0, rasterized=True, **style)
 
 
+def _color_bar(ax: "Axes", dots: Any, label: str) -> None:
+    wide = ax.get_aspect() == 1 and ax.dataLim.width > 1.4 * ax.dataLim.height
+    ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=label, location="bottom" if wide else "right")
+
+
 def _target(ax: "Axes", evidence: Evidence) -> None:
     values = evidence.sample.read("target")
     low, high = np.quantile(values, [0.005, 0.995])
     dots = _scatter(ax, evidence, evidence.target, values, cmap="viridis", vmin=low, vmax=high)
-    ax.figure.colorbar(dots, ax=ax, shrink=0.8)
+    _color_bar(ax, dots, "")
 
 
 def _scores(evidence: Evidence, column: int) -> np.ndarray:
@@ -57,7 +62,7 @@ def _scores(evidence: Evidence, column: int) -> np.ndarray:
 def _residual(column: int, title: str, ax: "Axes", evidence: Evidence) -> None:
     scores = _scores(evidence, column)
     dots = _scatter(ax, evidence, title, scores, cmap="coolwarm", vmin=-2.5, vmax=2.5)
-    ax.figure.colorbar(dots, ax=ax, shrink=0.8, label="standard deviations")
+    _color_bar(ax, dots, "standard deviations")
 
 
 def _tiles(ax: "Axes", evidence: Evidence) -> None:
@@ -101,7 +106,7 @@ def _moran(ax: "Axes", evidence: Evidence) -> None:
     ax.bar(places, 2 * margin, 0.9, -margin, color="0.87", label="counts as none")
     for shift, (name, color) in zip((-0.19, 0.19), _COLORS.items(), strict=True):
         bars = ax.bar(places + shift, table[name], 0.34, color=color, label=name)
-        ax.bar_label(bars, fmt="%.3f", padding=2)
+        ax.bar_label(bars, fmt="{:z.3f}", padding=2)
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.set_xticks(places, [str(k) for k in table.index])
     low, high = ax.get_ylim()
@@ -144,7 +149,7 @@ FIGURES: dict[str, tuple[Callable[["Axes", Evidence], None], str]] = {
         "The same residual, whitened. It should look like static.",
     ),
     "variogram": (_variogram, "After should be flat, and before should follow the kernel."),
-    "moran": (_moran, "How much a residual resembles its neighbours. 0 is not at all."),
+    "moran": (_moran, "How much a residual resembles its neighbours."),
     "quantiles": (_quantiles, "Points off the line mean that normal intervals are approximate."),
     "kernel": (_kernel, "The drop from the dot at distance 0 is the nugget."),
     "tiles": (_tiles, "How the work was divided. Neighbours are exact across the borders."),

@@ -30,7 +30,7 @@ def judge(evidence: Evidence) -> Verdict:
     k = excess.idxmax() if excess.max() > 1 else moran.index[0]
     before, after = moran.loc[k, ["before", "after"]]
     facts = (
-        f"Moran's I over {k} neighbours went from {before:.3f} to {after:.3f}; "
+        f"Moran's I over {k} neighbours went from {before:z.3f} to {after:z.3f}; "
         f"within ±{margin[k]:.3f} counts as none."
     )
     if excess.max() > 1 and after > 0:

@@ -15,7 +15,7 @@ from dask_whiten.features import SpatialLag
 
 COORDS = ["lon", "lat"]
 RECOGNISED = "only the whole training table, in its order, leaves each row out of its own lag"
-CANNOT_APPLY = {
+CANNOT_APPLY = {  # they pass only where the target is constant around every row
     "check_methods_subset_invariance": RECOGNISED,
     "check_methods_sample_order_invariance": RECOGNISED,
 }
