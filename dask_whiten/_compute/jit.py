@@ -5,22 +5,41 @@ kernels abort when several threads call them. Fast-math stays off: exact neighbo
 squared distance to round the same way wherever it is computed.
 """
 
+import functools
+import pickle
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that Python calls, cached on disk where a cache can be written."""
+    """Compile a function that Python calls. It is cached on disk if that can be done."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        try:
+            return compiled(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):  # a full disk, or a damaged cache
+            compiled = numba.njit(**_OPTIONS)(function)
+            return compiled(*arguments)
+
+    # numba notices a change only in a kernel's own file, not in the helpers that it inlines.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # numba found no writable cache folder
-        return numba.njit(**_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no cache folder can be written
+        compiled = numba.njit(**_OPTIONS)(function)
+    return call
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper that only kernels call."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """Compile a helper that only kernels call. It needs no entry points, which saves time."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return numba.njit(forceinline=True, **options)(function)

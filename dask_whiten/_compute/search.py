@@ -27,6 +27,7 @@ from .tree import LEAF, box_gaps, build_tree, point_gaps
 
 _INDEX_BITS = 10  # a sort key ends with the candidate's index, which bounds m
 _GROUP = 32
+_WINDOW = 9 * LEAF
 _STACK = 16 * LANES
 _WORD = 7 * LANES  # candidates to a bit mask, which keeps clear of the sign bit
 
@@ -38,11 +39,13 @@ def nearest(
     limit: np.ndarray,
     m: int,
     bound: np.ndarray | None = None,
+    own: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find each query's ``m`` nearest points among those whose rank is below its ``limit``.
 
     ``points`` (n, d) and ``queries`` (q, d) should be in spatial order, with d >= 2. ``rank`` (n,)
-    is a permutation. Points farther than a query's squared ``bound`` are left out.
+    is a permutation. Points farther than a query's squared ``bound`` are left out. ``own`` says
+    that query i is point i, which makes the search quicker where the density is uneven.
 
     Returns indices into ``points``, (q, m), nearest first and padded with -1, and the squared
     distance to the last of them, (q,), which is infinite for a padded row.
@@ -59,6 +62,7 @@ def nearest(
     )
     index, waiting = np.arange(len(points), dtype=np.int32), np.arange(len(queries))
     weight = -rank.astype(np.float64)  # a box's top weight then names its earliest point
+    density = limit.astype(np.float64)  # of the points open to each query, up to a local factor
     while len(waiting):
         # Halving the points each round keeps at least half of a tree open to its queries.
         size = len(index) // 2 if len(index) > 4 * LEAF else -1
@@ -66,12 +70,36 @@ def nearest(
         if late.any():
             tree = build_tree(points, weight, -np.inf)
             chosen = np.compress(late, waiting)
-            _search(*tree, index, queries, chosen, limit, bound is None, found, radius, *work)
+            if own:
+                _count_nearby(tree.leaves, index, chosen, limit, density)
+                # Queries that see few of the points around them need their own, wider lists.
+                sparsity = np.searchsorted([_WINDOW / 10, _WINDOW / 3], density[chosen])
+                chosen = chosen[np.argsort(sparsity.astype(np.int8), kind="stable")]
+            share = bound is None
+            _search(*tree, index, queries, chosen, limit, density, share, found, radius, *work)
             waiting = np.compress(~late, waiting)
         if len(waiting):
             keep = np.flatnonzero(weight > -size)
             points, weight, index = points.take(keep, axis=0), weight[keep], index[keep]
     return found, radius
+
+
+@kernel
+def _count_nearby(
+    leaves: np.ndarray, index: np.ndarray, chosen: np.ndarray, limit: np.ndarray, counts: np.ndarray
+) -> None:
+    """Count the points open to each query among the _WINDOW around it in spatial order."""
+    d, width, place = leaves.shape[1] - 1, _WINDOW // LEAF, 0
+    for query in chosen:
+        while index[place] < query:
+            place += 1
+        first = max(min(place // LEAF - width // 2, len(leaves) - width), 0)
+        floor, count = splat(-float(limit[query])), 1
+        for leaf in range(first, min(first + width, len(leaves))):
+            at = (leaf * (d + 1) + d) * LEAF
+            count += bit_count(less(floor, load(leaves, at)))
+            count += bit_count(less(floor, load(leaves, at + LANES)))
+        counts[query] = count
 
 
 @kernel
@@ -83,6 +111,7 @@ def _search(
     queries: np.ndarray,
     chosen: np.ndarray,
     limit: np.ndarray,
+    density: np.ndarray,
     share: bool,
     found: np.ndarray,
     radius: np.ndarray,
@@ -94,13 +123,15 @@ def _search(
     d, m = queries.shape[1], found.shape[1]
     lower, upper, point = np.empty(d), np.empty(d), np.empty(d)
     slots, stack, hits, best = integers[0], integers[1], integers[2], integers[3]
-    # Squared radius times limit: on a surface it is the same for neighbouring queries.
+    # Squared radius times density: on a surface it is the same for neighbouring queries.
     spread = 0.0
     start = misses = 0
     while start < len(chosen):
         stop, size, reach = start + 1, -1, 0.0
         if share and spread > 0.0 and misses < 3 and limit[chosen[start]] > m:
-            stop, reach, latest = _group(queries, chosen, start, limit, m, spread, lower, upper)
+            stop, reach, latest = _group(
+                queries, chosen, start, limit, density, m, spread, lower, upper
+            )
             size = _gather(
                 leaves, nodes, first_leaf, lower, upper, reach, -latest, pool, slots, stack
             )
@@ -111,7 +142,7 @@ def _search(
                 point[axis] = queries[query, axis]
             count = -1
             if size >= 0:
-                guess = min(1.12 * spread / allowed, reach)
+                guess = min(1.12 * spread / density[query], reach)
                 count = _rank_pool(pool, size, point, -allowed, guess, reach, m, keys, hits, best)
                 if count == 0:
                     spread *= 1.5
@@ -121,7 +152,7 @@ def _search(
                 for k in range(m):
                     found[query, k] = index[slots[best[k]]]
                 radius[query] = pool[d + 1, best[m - 1]]
-                spread += 0.25 * (radius[query] * allowed - spread)
+                spread += 0.25 * (radius[query] * density[query] - spread)
             else:
                 count = _walk(
                     leaves, nodes, first_leaf, point, -allowed, radius[query], m, best, stack, reals
@@ -129,7 +160,7 @@ def _search(
                 for k in range(m):
                     found[query, k] = index[best[k]] if k < count else -1
                 radius[query] = reals[0, m - 1] if count == m else np.inf
-                spread = radius[query] * allowed if count == m else 0.0
+                spread = radius[query] * density[query] if count == m else 0.0
             start += 1
             misses = 0
 
@@ -140,13 +171,14 @@ def _group(
     chosen: np.ndarray,
     start: int,
     limit: np.ndarray,
+    density: np.ndarray,
     m: int,
     spread: float,
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> tuple[int, float, float]:
     """Box a run of close queries. Returns its end, a squared reach, and its largest limit."""
-    least = most = limit[chosen[start]]
+    least, most = density[chosen[start]], limit[chosen[start]]
     for axis in range(len(lower)):
         lower[axis] = upper[axis] = queries[chosen[start], axis]
     stop = start + 1
@@ -156,12 +188,12 @@ def _group(
         for axis in range(len(lower)):
             value = queries[query, axis]
             diagonal += (max(upper[axis], value) - min(lower[axis], value)) ** 2
-        if diagonal * least > 6.0 * spread or limit[query] <= m:
+        if diagonal * density[query] > 6.0 * spread or limit[query] <= m:
             break
         for axis in range(len(lower)):
             value = queries[query, axis]
             lower[axis], upper[axis] = min(lower[axis], value), max(upper[axis], value)
-        least, most = min(least, limit[query]), max(most, limit[query])
+        least, most = min(least, density[query]), max(most, limit[query])
         stop += 1
     return stop, 1.35 * spread / least, float(most)
 

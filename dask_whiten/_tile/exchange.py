@@ -61,7 +61,7 @@ def share_heads(atlas: Bundle, rule: Rule) -> MemoryBundle:
     heads = _heads(atlas, published)
     rank = _inverse(sort_keys(heads.level, heads.position))
     limit = rank if rule.earlier else np.full(len(rank), len(rank))
-    found, _ = nearest(heads.points, rank, heads.points, limit, rule.m)
+    found, _ = nearest(heads.points, rank, heads.points, limit, rule.m, own=rule.earlier)
     by_tile = np.argsort(published)
     shares = []
     for tile, rows in enumerate(
@@ -105,7 +105,7 @@ def search(
         limit, level, position = rank[:n], own.level, own.position
     else:
         limit, level, position = np.full(q, len(rank)), np.full(q, -np.inf), np.zeros(q, np.int64)
-    found, radius = nearest(seen.points, rank, queries, limit, rule.m)
+    found, radius = nearest(seen.points, rank, queries, limit, rule.m, own=rule.earlier)
 
     offsets = atlas.read("head_offsets")
     unseen = offsets[:-1].copy()

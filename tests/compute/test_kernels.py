@@ -1,6 +1,7 @@
 """The compiled kernels. These also run with the compiler off, which catches stray reads."""
 
 import mpmath
+import numba
 import numpy as np
 import pytest
 
@@ -46,7 +47,7 @@ def test_search_equals_brute_force(name, m):
     points = oracles.pattern(name, 160)
     points = points[tree.spatial_order(points)]
     rank = np.random.default_rng(m).permutation(160)
-    found, _ = search.nearest(points, rank, points, rank, m)
+    found, _ = search.nearest(points, rank, points, rank, m, own=m != 7)
     np.testing.assert_array_equal(found, oracles.brute_neighbors(points, np.argsort(rank), m))
 
 
@@ -62,6 +63,11 @@ def test_search_respects_bounds_in_five_dimensions():
     np.testing.assert_array_equal(found, np.where(np.arange(6) < 3, expected, -1))
 
 
+@numba.njit
+def correlate(buffer, family, scale, table):
+    correlation.correlate(buffer, len(buffer), family, scale, table, 1.0)
+
+
 @pytest.mark.parametrize("nu", [0.05, 0.3, 0.5, 1.0, 1.5, 2.1, 2.5, 7.0, 50.0])
 def test_matern_matches_arbitrary_precision(nu):
     random = np.random.default_rng(0)
@@ -69,7 +75,7 @@ def test_matern_matches_arbitrary_precision(nu):
         [10 ** random.uniform(-40, 0, 22), random.uniform(0, 40, 30), [90, 300, 1e9]]
     )
     buffer = np.append(3 * t, 0.0) ** 2
-    correlation.correlate(buffer, len(buffer), *correlation.make_curve(nu, 3.0), 1.0)
+    correlate(buffer, *correlation.make_curve(nu, 3.0))
     with mpmath.workdps(30):
         scale = 2 ** (1 - mpmath.mpf(nu)) / mpmath.gamma(nu)
         expected = [float(scale * mpmath.mpf(x) ** nu * mpmath.besselk(nu, x)) for x in t]
