@@ -65,12 +65,12 @@ def needs_day_order(text: pd.Series) -> bool:
 def _parse(text: pd.Series, name: Hashable, options: ReadOptions) -> pd.Series:
     if options.date_format not in (None, "number"):
         return _convert(text, str(options.date_format))
-    text = _year_first(text, name, options.dayfirst)
-    times = _convert(text, "ISO8601")
-    rest = text[times.isna()]
-    rest = rest[rest.str.contains(_WHOLE_DATE)]
+    times = _convert(text.where(text.str[:4].str.isdigit()), "ISO8601")
+    rest = _year_first(text[times.isna()], name, options.dayfirst)
+    times[rest.index] = _convert(rest.where(rest.str[:4].str.isdigit()), "ISO8601")
+    rest = rest[times[rest.index].isna()]
     # The lenient parser would also swap an impossible month with the day.
-    rest = rest[~rest.str.match(r"\d{4}[/.-](?:1[3-9]|[2-9]\d)")]
+    rest = rest[rest.str.contains(_WHOLE_DATE) & ~rest.str.match(r"\d{4}[/.-](?:1[3-9]|[2-9]\d)")]
     if len(rest):
         times[rest.index] = _convert(rest, "mixed")
     return times

@@ -9,6 +9,7 @@ import pandas as pd
 from dask.delayed import delayed
 
 from dask_whiten._io.dates import to_time
+from dask_whiten._io.geometry import frame_geometry
 from dask_whiten._io.source import Request, Source, task
 
 SLICE_ROWS = 250_000
@@ -16,6 +17,7 @@ SLICE_ROWS = 250_000
 
 def open_pandas(frame: pd.DataFrame, request: Request) -> Source:
     """Slice a frame without copying or hashing it."""
+    request, crs = _locate(frame, request)
     names = tuple(request.resolve(_available(frame)))
     frame = select(frame, names)
     if request.time is not None and not request.options.sentinels(request.time):
@@ -23,16 +25,24 @@ def open_pandas(frame: pd.DataFrame, request: Request) -> Source:
         frame[request.time] = to_time(frame[request.time], request.time, request.options).array
     starts = range(0, max(len(frame), 1), SLICE_ROWS)
     partitions = [task(_identity, frame.iloc[start : start + SLICE_ROWS]) for start in starts]
-    return Source(partitions, names, len(frame), partial(_content, frame), lazy=False)
+    token = partial(_content, frame)
+    return Source(partitions, names, len(frame), token, False, crs, geometry=request.geometry)
 
 
 def open_dask(frame: Any, request: Request) -> Source:
     """Keep a Dask DataFrame's partitions, and read only the columns in use."""
+    request, crs = _locate(frame, request)
     names = tuple(request.resolve(_available(frame)))
     frame = frame[[name for name in names if name in frame.columns]]
     pick = delayed(partial(select, names=names), pure=False)
     partitions = [pick(part) for part in frame.to_delayed()]
-    return Source(partitions, names, None, partial(_lazy_content, partitions))
+    token = partial(lazy_content, partitions)
+    return Source(partitions, names, None, token, crs=crs, geometry=request.geometry)
+
+
+def _locate(frame: Any, request: Request) -> tuple[Request, str | None]:
+    found = None if request.single_coord is None else frame_geometry(frame, request.single_coord)
+    return (request, None) if found is None else (request.with_geometry(found[0]), found[1])
 
 
 def select(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> pd.DataFrame:
@@ -61,6 +71,6 @@ def _content(frame: pd.DataFrame) -> str:
     return digest.hexdigest()
 
 
-def _lazy_content(partitions: list[Any]) -> object:
+def lazy_content(partitions: list[Any]) -> object:
     """Hash the values: a graph's name need not change when the files behind it do."""
     return delayed(list)([delayed(_content)(part) for part in partitions]).compute()

@@ -18,6 +18,17 @@ _RECORD = "dask_whiten_grid"
 _KEPT_ENCODING = ("units", "calendar")
 
 
+def slab_chunks(shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+    """Cut an array into partitions that are each contiguous in C order."""
+    chunks, room = [], PARTITION_ROWS
+    for length in reversed(shape):
+        step = max(min(length, room), 1)
+        whole, rest = divmod(length, step)
+        chunks.append((step,) * whole + ((rest,) if rest or not whole else ()))
+        room = room // step if step == length else 1
+    return tuple(reversed(chunks))
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Input position i is cell i of ``shape``, counted in C order.
@@ -38,13 +49,7 @@ class Grid:
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
         """Chunks of the grid that are each a run of consecutive positions."""
-        chunks, room = [], PARTITION_ROWS
-        for length in reversed(self.shape):
-            step = max(min(length, room), 1)
-            whole, rest = divmod(length, step)
-            chunks.append((step,) * whole + ((rest,) if rest or not whole else ()))
-            room = room // step if step == length else 1
-        return tuple(reversed(chunks))
+        return slab_chunks(self.shape)
 
     def save(self, store: Any, group: str, storage_options: dict | None = None) -> None:
         """Write the grid as a group of a Zarr store, with no pickles."""

@@ -4,7 +4,7 @@ import json
 import posixpath
 import tempfile
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +12,21 @@ import dask
 import dask.array as da
 from fsspec import AbstractFileSystem
 
+from dask_whiten._errors import require
 from dask_whiten._io import writers
 from dask_whiten._io.paths import PathLike, full_url, is_local, locate, overlaps
-from dask_whiten._io.staging import stage
+from dask_whiten._io.staging import Staged, stage
 
 if TYPE_CHECKING:
     from dask_whiten._io.grid import Grid
 
-_WRITERS = {
+_WRITERS: dict[str, Callable[[Path, Staged, Any], None]] = {
     ".parquet": writers.write_parquet,
     ".csv": writers.write_csv,
     ".zarr": writers.write_zarr,
+    ".nc": writers.write_netcdf,
+    ".tif": writers.write_geotiff,
+    ".tiff": writers.write_geotiff,
 }
 
 
@@ -39,7 +43,9 @@ def check_output(
     url, suffix = full_url(fs, target), _suffix(target)
     if suffix not in _WRITERS:
         raise ValueError(f"Cannot tell the format of {url}. End it in {', '.join(_WRITERS)}.")
-    for source in inputs:
+    if suffix in (".nc", ".tif", ".tiff"):
+        _check_grid(grid, suffix)
+    for source in [inputs] if isinstance(inputs, str) else inputs:
         if overlaps(url, source):
             raise ValueError(f"The output {url} overlaps the input {source}. Write it elsewhere.")
     fs.invalidate_cache()
@@ -87,6 +93,20 @@ def write_predictions(
             _replace(result, Path(target))
         else:
             _upload(result, fs, target)
+
+
+def _check_grid(grid: "Grid | None", suffix: str) -> None:
+    if grid is None:
+        raise ValueError(
+            f"A {suffix} file needs a grid, and the input is a table of points. "
+            "Write .parquet, .csv or .zarr instead."
+        )
+    if suffix == ".nc":
+        require("netCDF4", "netcdf", "Writing NetCDF")
+    else:
+        from dask_whiten._io.rasters import raster_layout
+
+        raster_layout(grid)
 
 
 def _suffix(path: str) -> str:

@@ -11,24 +11,29 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_whiten._errors import count
+from dask_whiten._io.geometry import common_crs, parquet_geometry
 from dask_whiten._io.paths import File
-from dask_whiten._io.source import PARTITION_ROWS, Request, Source, task
+from dask_whiten._io.source import PARTITION_ROWS, Request, Source, resolve_in, task
 
 _BATCH_ROWS = 65_536
 
 
 def open_parquet(files: list[File], request: Request) -> Source:
     """Plan partitions from the files' footers. Folders called ``key=value`` add columns."""
-    footers = read_footers(files)
+    footers = _footers(files)
     schemas = [footer.schema.to_arrow_schema() for footer in footers]
     keys = _hive_keys(files)
-    mappings = []
-    for file, schema, values in zip(files, schemas, keys, strict=True):
-        available = schema.names + [key for key in values if key not in schema.names]
-        try:
-            mappings.append(request.resolve(available, loose=True))
-        except ValueError as error:
-            raise ValueError(f"{error} (In {file.url}.)" if len(files) > 1 else error) from None
+    found = [parquet_geometry(schema.metadata, request.single_coord) for schema in schemas]
+    crs = None
+    if found[0] is not None:
+        request = request.with_geometry(found[0][0])
+        crs = common_crs(
+            {file.url: geo[1] if geo else None for file, geo in zip(files, found, strict=True)}
+        )
+    mappings = [
+        resolve_in(file, request, schema.names + [key for key in values if key not in schema.names])
+        for file, schema, values in zip(files, schemas, keys, strict=True)
+    ]
     names = tuple(dict.fromkeys(name for mapping in mappings for name in mapping))
     kinds = {
         name: _kind(name, request, files, list(map(partial(_type, name), mappings, schemas, keys)))
@@ -40,10 +45,10 @@ def open_parquet(files: list[File], request: Request) -> Source:
         for piece in _pieces(footer)
     ]
     n_rows = sum(footer.num_rows for footer in footers)
-    return Source(partitions, names, n_rows, lambda: [file.stamp() for file in files])
+    return Source(partitions, names, n_rows, crs=crs, geometry=request.geometry)
 
 
-def read_footers(files: list[File]) -> list[pq.FileMetaData]:
+def _footers(files: list[File]) -> list[pq.FileMetaData]:
     with ThreadPoolExecutor(8) as pool:
         return list(pool.map(_footer, files))
 
@@ -84,7 +89,7 @@ def _kind(name: Hashable, request: Request, files: list[File], types: list[pa.Da
     """Settle how a column is delivered, although files may store it differently."""
     seen = {_family(kind): file for kind, file in zip(types, files, strict=True)}
     seen.pop("null", None)
-    if name in request.labels:
+    if name in request.labels or name == request.geometry:
         return "stored"
     if request.is_number(name) and seen.keys() <= {"numbers", "text"}:
         return "numbers"

@@ -41,8 +41,12 @@ class File:
     def stamp(self) -> tuple[object, ...]:
         """Return values that change when the file does."""
         self.fs.invalidate_cache(self.path)
-        info = self.fs.info(self.path)
-        return (self.url, info.get("size"), *(str(info[key]) for key in _STAMPS if key in info))
+        return self.url, stamp_of(self.fs.info(self.path))
+
+
+def stamp_of(info: Mapping[str, Any]) -> tuple[object, ...]:
+    """Return the size of a file and the first version mark that its file system offers."""
+    return info.get("size"), next((str(info[key]) for key in _STAMPS if key in info), None)
 
 
 def locate(

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ from dask.delayed import Delayed, delayed
 
 from dask_whiten._errors import count, unknown_column
 from dask_whiten._io.options import ReadOptions
+from dask_whiten._io.paths import File
 
 if TYPE_CHECKING:
     from dask_whiten._io.grid import Grid
@@ -34,11 +35,21 @@ class Request:
     optional: tuple[Hashable, ...]
     labels: tuple[Hashable, ...]
     options: ReadOptions
+    #: A column of points that stands in for ``coords``.
+    geometry: Hashable | None = None
 
     @property
     def required(self) -> tuple[Hashable, ...]:
-        time = () if self.time is None else (self.time,)
-        return tuple(dict.fromkeys((*self.coords, *self.numbers, *self.others, *time)))
+        names = (self.geometry, *self.coords, *self.numbers, *self.others, self.time)
+        return tuple(name for name in dict.fromkeys(names) if name is not None)
+
+    @property
+    def single_coord(self) -> Hashable | None:
+        """The only coordinate column, which may turn out to be a geometry."""
+        return self.coords[0] if len(self.coords) == 1 else None
+
+    def with_geometry(self, name: Hashable) -> "Request":
+        return replace(self, coords=(), geometry=name)
 
     def is_number(self, name: Hashable) -> bool:
         """Say whether a column's role allows only numbers."""
@@ -66,17 +77,32 @@ class Request:
         return found
 
 
+def resolve_in(file: File, request: Request, available: Iterable[Hashable]) -> dict[Any, Any]:
+    """Resolve the request against one file's columns, and name that file in an error."""
+    try:
+        return request.resolve(available, loose=True)
+    except ValueError as error:
+        raise ValueError(f"{error} The file is {file.url}.") from None
+
+
 @dataclass(frozen=True)
 class Source:
-    """An opened input, whose partitions hold ``columns`` under the requested names."""
+    """An opened input, whose partitions hold ``columns`` under the requested names.
+
+    ``xy`` names the columns that are x and y in ``crs``, and ``geometry`` a column of points
+    that is still to be split. ``token`` returns a value that changes with the input.
+    """
 
     partitions: list[Delayed]
     columns: tuple[Hashable, ...]
     n_rows: int | None
-    token: Callable[[], object]
+    token: Callable[[], object] = tuple
     lazy: bool = True
     crs: str | None = None
+    xy: tuple[Hashable, Hashable] | None = None
     grid: "Grid | None" = None
+    geometry: Hashable | None = None
+    paths: tuple[str, ...] = ()
 
 
 def task(function: Callable[..., Any], *bound: Any, **keywords: Any) -> Delayed:

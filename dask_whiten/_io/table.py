@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed, delayed
 
-from dask_whiten._io import frames
+from dask_whiten._io import frames, geometry
 from dask_whiten._io.clean import clean
+from dask_whiten._io.formats import open_paths
 from dask_whiten._io.options import ReadOptions
-from dask_whiten._io.paths import list_files
 from dask_whiten._io.source import Request, Source
 
 if TYPE_CHECKING:
@@ -90,8 +90,9 @@ def open_table(
     """
     text = tuple(text)
     others = tuple(dict.fromkeys((*others, *text)))
+    coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
     request = Request(
-        coords=(coords,) if isinstance(coords, str | int) else tuple(coords),
+        coords=("geometry",) if coords == geometry.POINT_COLUMNS else coords,
         numbers=tuple(numbers),
         others=others,
         time=time,
@@ -104,38 +105,83 @@ def open_table(
             raise ValueError(
                 f"Column {name!r} cannot be categorical and also a coordinate, time or target."
             )
-    source, paths = _open(data, request)
-    finish = delayed(partial(clean, request=request), pure=False)
+    source = _open(data, request)
+    steps: list[Callable[[pd.DataFrame], pd.DataFrame]] = []
+    resolved, columns, xy = request.coords, source.columns, source.xy
+    if source.geometry is not None:
+        resolved = xy = geometry.POINT_COLUMNS
+        columns = (*resolved, *(name for name in columns if name != source.geometry))
+        steps.append(partial(geometry.split_points, name=source.geometry))
+    steps.append(partial(clean, request=request))
+    target = _target_crs(source, crs, len(resolved))
+    if source.crs and target and xy and not geometry.same_crs(source.crs, target):
+        geometry.check_projection(source.crs, target)
+        steps.append(partial(geometry.reproject, xy=xy, source=source.crs, target=target))
+    geographic = target is not None and geometry.parse_crs(target).is_geographic
+    if geographic and xy:
+        resolved = (*xy, *(name for name in resolved if name not in xy))
+    finish = delayed(partial(_apply, steps), pure=False)
     return Table(
         partitions=[finish(part) for part in source.partitions],
         n_rows=source.n_rows,
-        coords=request.coords,
-        columns=source.columns,
-        crs=source.crs,
-        geographic=False,
-        paths=paths,
+        coords=resolved,
+        columns=columns,
+        crs=target,
+        geographic=geographic,
+        paths=source.paths,
         lazy=source.lazy,
         grid=source.grid,
         token=lambda: (source.token(), request, source.crs, crs),
     )
 
 
-def _open(data: Any, request: Request) -> tuple[Source, tuple[str, ...]]:
-    if isinstance(data, str | os.PathLike):
-        files, places = list_files([data], request.options.storage_options)
-        if files[0].name.endswith((".parquet", ".pq")):
-            from dask_whiten._io.parquet import open_parquet
+def _apply(steps: list[Callable[[pd.DataFrame], pd.DataFrame]], frame: Any) -> pd.DataFrame:
+    for step in steps:
+        frame = step(frame)
+    return frame
 
-            return open_parquet(files, request), places
-        from dask_whiten._io.delimited import open_csv
 
-        return open_csv(files, request), places
+def _target_crs(source: Source, wanted: str | None, n_coords: int) -> str | None:
+    """Return the system in which the coordinates are delivered."""
+    if source.crs is None:
+        if wanted is not None and source.geometry is not None:
+            raise ValueError(
+                "The new points have no coordinate reference system, but the training data is in "
+                f"{geometry.parse_crs(wanted).name}. Declare theirs with .set_crs()."
+            )
+        return None
+    if wanted is None:
+        odd_unit = geometry.parse_crs(source.crs).is_geographic and not geometry.in_degrees(
+            source.crs
+        )
+        return geometry.parse_crs("EPSG:4326").to_wkt() if odd_unit else source.crs
+    if n_coords > 2 and not geometry.same_crs(source.crs, wanted):
+        raise ValueError(
+            f"The new points are in {geometry.parse_crs(source.crs).name}, and the training data "
+            f"in {geometry.parse_crs(wanted).name}. Heights are not converted, so project the "
+            "new points first."
+        )
+    return wanted
+
+
+def _open(data: Any, request: Request) -> Source:
+    paths = list(data) if isinstance(data, list | tuple) else [data]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        return open_paths(paths, request)
     if isinstance(data, np.ndarray):
         data = pd.DataFrame(data, copy=False)
+    elif _is(data, "geopandas", "GeoSeries"):
+        data = data.to_frame("geometry")
+    elif _is(data, "xarray", "DataArray"):
+        data = data.to_dataset(name="value" if data.name is None else data.name)
     if isinstance(data, pd.DataFrame):
-        return frames.open_pandas(data, request), ()
+        return frames.open_pandas(data, request)
     if _is(data, "dask.dataframe", "DataFrame"):
-        return frames.open_dask(data, request), ()
+        return frames.open_dask(data, request)
+    if _is(data, "xarray", "Dataset"):
+        from dask_whiten._io.datasets import open_dataset
+
+        return open_dataset(data, request)
     raise ValueError(
         f"Cannot read a {type(data).__name__}. Pass a pandas or Dask DataFrame, "
         "an xarray Dataset, or a path."

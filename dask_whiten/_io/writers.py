@@ -3,9 +3,11 @@
 import csv
 import io
 import itertools
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -70,3 +72,26 @@ def write_zarr(path: Path, staged: Staged, grid: "Grid | None") -> None:
         dataset = grid.to_dataset(staged.arrays())
     dataset.attrs[MARKER] = 1
     dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=False)
+
+
+def write_netcdf(path: Path, staged: Staged, grid: "Grid") -> None:
+    dataset = grid.to_dataset(staged.arrays())
+    holders: list[Any] = [dataset, *dataset.variables.values()]
+    for holder in holders:
+        holder.attrs = {key: _netcdf_attribute(value) for key, value in holder.attrs.items()}
+    dataset.to_netcdf(path, engine="netcdf4")
+
+
+def _netcdf_attribute(value: Any) -> Any:
+    """Spell as JSON what a Zarr source may hold but NetCDF cannot."""
+    items = value if isinstance(value, list | tuple) else [value]
+    plain = str | bytes | int | float | np.number | np.ndarray
+    if all(isinstance(item, plain) and not isinstance(item, bool) for item in items):
+        return value
+    return json.dumps(value, default=str)
+
+
+def write_geotiff(path: Path, staged: Staged, grid: "Grid") -> None:
+    from dask_whiten._io import rasters
+
+    rasters.write_geotiff(path, staged, grid)

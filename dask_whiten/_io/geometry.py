@@ -1,0 +1,133 @@
+"""Point geometries as two coordinate columns, and their reference systems."""
+
+import json
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_whiten._errors import count, require
+
+#: The columns that stand for a geometry. Given as ``coords``, they mean ``"geometry"``.
+POINT_COLUMNS = ("<geometry x>", "<geometry y>")
+
+
+def parse_crs(crs: Any) -> Any:
+    return require("pyproj", "geo", "Reading a coordinate reference system").CRS.from_user_input(
+        crs
+    )
+
+
+def same_crs(a: str | None, b: str | None) -> bool:
+    """Compare two systems. Coordinates here are always x then y, so axis order is no matter."""
+    if a == b or a is None or b is None:
+        return a == b
+    return parse_crs(a).to_2d().equals(parse_crs(b).to_2d(), ignore_axis_order=True)
+
+
+def common_crs(systems: dict[str, str | None]) -> str | None:
+    """Return the system that all the files, given by URL, share."""
+    (first, crs), *rest = systems.items()
+    for url, other in rest:
+        if not same_crs(crs, other):
+            raise ValueError(
+                f"{first} and {url} have different coordinate reference systems. "
+                "Project the files to one system."
+            )
+    return crs
+
+
+def in_degrees(crs: str) -> bool:
+    return bool(np.isclose(parse_crs(crs).axis_info[0].unit_conversion_factor, np.pi / 180))
+
+
+def frame_geometry(frame: Any, name: Hashable) -> tuple[Hashable, str | None] | None:
+    """Return the geometry column of a frame that ``name`` means, and its CRS, if there is one."""
+    columns = [column for column, dtype in frame.dtypes.items() if str(dtype) == "geometry"]
+    if name == "geometry" and name not in frame.columns and columns:
+        name = frame.geometry.name if hasattr(frame, "geometry") else columns[0]
+    if name not in columns:
+        return None
+    series = frame[name]
+    crs = series.crs if hasattr(series, "crs") else getattr(series.values, "crs", None)
+    return name, None if crs is None else crs.to_wkt()
+
+
+def parquet_geometry(metadata: dict | None, name: Hashable) -> tuple[Hashable, str | None] | None:
+    """Return the GeoParquet column that ``name`` means, and its CRS, if there is one."""
+    if not metadata or b"geo" not in metadata:
+        return None
+    record = json.loads(metadata[b"geo"])
+    if name == "geometry" and name not in record["columns"]:
+        name = record["primary_column"]
+    if name not in record["columns"]:
+        return None
+    column = record["columns"][name]
+    if column["encoding"] not in ("WKB", "point"):
+        raise _not_points(f"{column['encoding']} geometries")
+    crs = column.get("crs", "OGC:CRS84")  # the format's default; null means unknown
+    return name, None if crs is None else parse_crs(crs).to_wkt()
+
+
+def split_points(frame: pd.DataFrame, name: Hashable) -> pd.DataFrame:
+    """Replace a column of points by their x and y. Missing and empty points give NaN."""
+    shapely = require("shapely", "geo", "Reading geometries")
+    present = frame[name].notna().to_numpy()
+    shapes = np.asarray(frame[name].array, dtype=object)[present]
+    xy = np.full((2, len(frame)), np.nan)
+    if len(shapes) and isinstance(shapes[0], dict):  # GeoParquet's native encoding
+        xy[:, present] = [[point[axis] for point in shapes] for axis in "xy"]
+    elif len(shapes):
+        shapes = shapely.from_wkb(shapes) if isinstance(shapes[0], bytes) else shapes
+        filled = ~shapely.is_empty(shapes)
+        other = shapes[filled & (shapely.get_type_id(shapes) != shapely.GeometryType.POINT)]
+        if len(other):
+            raise _not_points(f"{count(len(other), 'shape')} such as a {other[0].geom_type}")
+        xy[:, np.flatnonzero(present)[filled]] = shapely.get_coordinates(shapes[filled]).T
+    points = dict(zip(POINT_COLUMNS, xy, strict=True))
+    rest = {column: frame[column].array for column in frame.columns if column != name}
+    return pd.DataFrame({**points, **rest}, index=frame.index, copy=False)
+
+
+def _not_points(found: str) -> ValueError:
+    return ValueError(
+        f"The geometry must be points, but it has {found}. Choose one point for each row, "
+        "for example with GeoPandas' .centroid, or .explode() for multi-points."
+    )
+
+
+def reproject(frame: pd.DataFrame, xy: tuple[Any, Any], source: str, target: str) -> pd.DataFrame:
+    """Return the frame with its x and y columns in the target system."""
+    x, y = (frame[name].to_numpy(dtype=np.float64, na_value=np.nan) for name in xy)
+    known = np.isfinite(x) & np.isfinite(y)
+    new_x, new_y = _transformer(source, target).transform(x, y)
+    lost = known & ~(np.isfinite(new_x) & np.isfinite(new_y))
+    if lost.any():
+        raise ValueError(
+            f"{count(int(lost.sum()), 'point')}, such as ({x[lost][0]}, {y[lost][0]}), cannot be "
+            f"projected from {parse_crs(source).name} to {parse_crs(target).name}. "
+            "Check the input's coordinate reference system."
+        )
+    frame = frame.copy(deep=False)
+    frame[xy[0]], frame[xy[1]] = np.where(known, new_x, x), np.where(known, new_y, y)
+    return frame
+
+
+def check_projection(source: str, target: str) -> None:
+    """Refuse two systems between which no transformation is known."""
+    pyproj = require("pyproj", "geo", "Projecting points")
+    try:
+        _transformer(source, target)
+    except pyproj.exceptions.ProjError:
+        raise ValueError(
+            f"Points in {parse_crs(source).name} cannot be projected to "
+            f"{parse_crs(target).name}. Give them in the training data's reference system."
+        ) from None
+
+
+@lru_cache(maxsize=8)
+def _transformer(source: str, target: str) -> Any:
+    pyproj = require("pyproj", "geo", "Projecting points")
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
