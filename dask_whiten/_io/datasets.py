@@ -43,7 +43,10 @@ def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = Fal
     partitions = _partitions(variables, dims, grid)
     lazy = from_file or any(variable.chunks for variable in variables.values())
     token = partial(_token, grid, partitions)
-    return Source(partitions, tuple(own), grid.size, token, lazy, crs if xy else None, xy, grid)
+    origin = dataset.encoding.get("source")
+    paths = (origin,) if isinstance(origin, str) else ()
+    crs = crs if xy else None
+    return Source(partitions, tuple(own), grid.size, token, lazy, crs, xy, grid, paths=paths)
 
 
 def _dims(dataset: xr.Dataset, names: list[Hashable]) -> tuple[Hashable, ...]:
@@ -124,7 +127,7 @@ def open_netcdf(files: list[File], options: ReadOptions) -> xr.Dataset:
         return datasets[0]
     try:
         combined = xr.combine_by_coords(
-            [dataset.chunk("auto") for dataset in datasets],
+            [_masked(dataset) for dataset in datasets],
             data_vars="minimal",
             coords="minimal",
             compat="no_conflicts",
@@ -138,6 +141,18 @@ def open_netcdf(files: list[File], options: ReadOptions) -> xr.Dataset:
         ) from None
     assert isinstance(combined, xr.Dataset)
     return combined
+
+
+def _masked(dataset: xr.Dataset) -> xr.Dataset:
+    """Apply a file's valid ranges before it joins others, which may be packed differently."""
+    dataset = dataset.chunk({dim: "auto" for dim in dataset.dims})
+    for name, array in list(dataset.data_vars.items()):
+        limits = cf.valid_limits(array.variable)
+        if limits is not None and array.ndim:
+            kind = np.promote_types(array.dtype, np.float32)
+            data = array.data.astype(kind).map_blocks(cf.cell_values, limits, dtype=kind)
+            dataset[name] = xr.Variable(array.dims, data, array.attrs)
+    return dataset
 
 
 def _open_file(file: File, group: str | None) -> xr.Dataset:

@@ -69,7 +69,7 @@ def open_geotiff(files: list[File], request: Request) -> xr.Dataset:
 
 
 class _Band:
-    """One band as an array of float64, with nodata as NaN and scale and offset applied."""
+    """One band as an array of floats, with nodata as NaN and scale and offset applied."""
 
     ndim, dtype = 2, np.dtype(np.float64)
 
@@ -77,12 +77,12 @@ class _Band:
         self.file, self.band, self.shape = file, band, shape
 
     def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
-        window = [part.indices(size)[:2] for part, size in zip(key, self.shape, strict=True)]
+        window = tuple(part.indices(n)[:2] for part, n in zip(key, self.shape, strict=True))
         with _opened(self.file) as raster:
             cells = raster.read(self.band, window=window, masked=True)
             scale, offset = raster.scales[self.band - 1], raster.offsets[self.band - 1]
         if (scale, offset) == (1, 0) and cells.dtype == np.float32:
-            return cells.filled(np.nan)
+            return cells.filled(np.nan)  # so that na_values match in the stored precision
         return cells.astype(np.float64).filled(np.nan) * scale + offset
 
 
@@ -165,4 +165,4 @@ class _Target:
         self.raster, self.band = raster, band
 
     def __setitem__(self, key: tuple[slice, slice], cells: np.ndarray) -> None:
-        self.raster.write(cells, self.band, window=[(part.start, part.stop) for part in key])
+        self.raster.write(cells, self.band, window=tuple((part.start, part.stop) for part in key))

@@ -170,6 +170,10 @@ def _open(data: Any, request: Request) -> Source:
         return open_paths(paths, request)
     if isinstance(data, np.ndarray):
         data = pd.DataFrame(data, copy=False)
+    elif _is(data, "dask.array", "Array"):
+        from dask.dataframe import from_dask_array
+
+        data = from_dask_array(data[:, None] if data.ndim == 1 else data)
     elif _is(data, "geopandas", "GeoSeries"):
         data = data.to_frame("geometry")
     elif _is(data, "xarray", "DataArray"):

@@ -57,7 +57,7 @@ def find_layout(file: File, request: Request) -> Layout:
         text = codecs.getincrementaldecoder(encoding)(lossless(encoding)).decode(head[mark:])
     except UnicodeError:
         text = "\0"
-    if "\0" in text.rstrip("\0")[:4096] or text == "\0":
+    if re.match(r"[^\r\n]*\0", text):
         raise ValueError(
             f"{file.url} is not {encoding} text, Parquet, NetCDF, GeoTIFF or LAS. Convert it to "
             f"one of them or, if it is text, name its encoding: {spell('encoding', 'utf-16')}."

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_whiten._errors import count
+from dask_whiten._errors import count, warn
 from dask_whiten._io import dates
 from dask_whiten._io.delimited import values
 from dask_whiten._io.delimited.blocks import BLOCK_BYTES, Block, find_blocks
@@ -37,6 +37,7 @@ class Survey:
     numeric: dict[Hashable, bool] = field(default_factory=dict)
     decimals: dict[Hashable, str | None] = field(default_factory=dict)
     dayfirst: bool | None = None
+    lookalikes: dict[Hashable, tuple[str, str]] = field(default_factory=dict)
 
 
 def open_csv(files: list[File], request: Request) -> Source:
@@ -50,6 +51,11 @@ def open_csv(files: list[File], request: Request) -> Source:
     for name in dict.fromkeys(name for survey in surveys for name in survey.positions):
         votes = [survey.numeric[name] for survey in surveys if name in survey.numeric]
         numeric[name] = any(votes) or not votes
+    for name, (a, b) in {k: v for survey in surveys for k, v in survey.lookalikes.items()}.items():
+        warn(
+            f"Column {name!r} has the classes {a!r} and {b!r}, which are kept apart. If they are "
+            "one class, spell them alike; if not, list the column in categorical (--categorical)."
+        )
     orders = {survey.dayfirst for survey in surveys} - {None}
     if len(orders) == 1:
         for survey in surveys:
@@ -100,7 +106,10 @@ def _learn(survey: Survey, rows: Rows, request: Request) -> bool:
                 _refuse_compact_dates(sample, name)
         if survey.numeric[name]:
             survey.decimals[name] = survey.decimals.get(name) or values.decimal_mark(sample)
-        elif name == request.time and survey.dayfirst is None and not request.options.date_format:
+        elif name != request.time:
+            if pair := values.lookalikes(text):
+                survey.lookalikes[name] = pair
+        elif survey.dayfirst is None and not request.options.date_format:
             days = pc.unique(pc.utf8_slice_codeunits(text, 0, 12))[:_SAMPLE_VALUES].to_pandas()
             survey.dayfirst = dates.day_comes_first(days)
             settled &= survey.dayfirst is not None or not dates.needs_day_order(days)
@@ -202,7 +211,8 @@ def _numbers(
             ) from None
         remedy = "Correct them, or list those that mean 'missing' in na_values (--na-values)."
         if first == [0] and rows.line == rows.layout.line:
-            remedy += f" Skip a line of units with {spell('data_row', rows.lines([0])[0] + 1)}."
+            skip = spell("data_row", rows.lines([0])[0] + 1)
+            remedy += f" If that line holds units, skip it with {skip}."
         if not request.is_number(name) and name != request.time:
             remedy += " If the column holds classes, list it in categorical (--categorical)."
         raise ValueError(

@@ -1,11 +1,14 @@
 """Read columns of text as numbers or labels."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from dask_whiten._io.source import fold
 
 # A label such as "none" or "-" may well be a class, so fewer spellings count there.
 _NO_LABEL = ("", "na", "n/a", "n.a.", "nan", "nat", "null", "#n/a", "#na", "<na>", "\\n")
@@ -31,7 +34,7 @@ class Unreadable(Exception):
 
 def tidy(text: pa.Array, sentinels: Sequence[float | str], *, labels: bool = False) -> pa.Array:
     """Trim spaces and left-over quotes, and turn the spellings of 'missing' into nulls."""
-    text = pc.utf8_trim_whitespace(text)
+    text = pc.utf8_trim_whitespace(pc.ascii_rtrim(text, "\0"))
     if _any(pc.ends_with(text, '"')):
         text = pc.replace_substring_regex(text, r'^=?"\s*(.*?)\s*"$', r"\1")
     spellings = [value.lower() for value in sentinels if isinstance(value, str)]
@@ -43,7 +46,7 @@ def tidy(text: pa.Array, sentinels: Sequence[float | str], *, labels: bool = Fal
 
 
 def holds_numbers(text: pa.Array) -> bool | None:
-    """Say whether half of the values, or of the distinct ones, look like numbers; None if empty."""
+    """Say whether half of the values, or most distinct ones, look like numbers; None if empty."""
     tally = pc.value_counts(text.drop_null())
     if not len(tally):
         return None
@@ -51,9 +54,9 @@ def holds_numbers(text: pa.Array) -> bool | None:
     if _all_boolean(values):
         return True
     # Amounts such as $5, <0.1 or 12 m are numbers gone wrong, and must not become classes.
-    amount = rf"^[$€£<>~('=]?\s?(?:{_pattern('.')}|{_pattern(',')})(?:\s?[%€°)*]|\s\S{{1,5}})?$"
-    numeric = _matches(values, amount).to_numpy(zero_copy_only=False)
-    return bool(2 * numeric.sum() >= len(values) or 2 * counts[numeric].sum() >= counts.sum())
+    amount = rf"^[$€£<>~('=]?\s?(?:{_pattern('.')}|{_pattern(',')})(?:\s?[-%€°)*]|\s\S{{1,5}})?$"
+    numeric = _matches(pc.utf8_normalize(values, "NFKC"), amount).to_numpy(zero_copy_only=False)
+    return bool(2 * numeric.sum() > len(values) or 2 * counts[numeric].sum() >= counts.sum())
 
 
 def decimal_mark(text: pa.Array) -> str | None:
@@ -104,8 +107,18 @@ def try_floats(text: pa.Array) -> np.ndarray | None:
 
 
 def to_label(text: str) -> str:
-    """Spell the class 1 the same whether or not it was saved as a float."""
-    return re.sub(r"^(-?\d+)[.,]0$", r"\1", text)
+    """Spell a class the same whether 1 was saved as a float, or an accent apart from its letter."""
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", text))
+
+
+def lookalikes(text: pa.Array) -> tuple[str, str] | None:
+    """Return two labels that differ only in case, width, spacing or a final full stop."""
+    seen: dict[str, str] = {}
+    for label in map(to_label, pc.unique(text.drop_null())[:10_000].to_pylist()):
+        first = seen.setdefault(fold(label).rstrip("."), label)
+        if first != label:
+            return first, label
+    return None
 
 
 def _check_grouping(text: pa.Array, decimal: str) -> None:

@@ -1,0 +1,17 @@
+import pytest
+
+from tests.io.helpers import clean_rows
+
+
+@pytest.fixture
+def rows():
+    return clean_rows()
+
+
+@pytest.fixture
+def small_partitions(monkeypatch):
+    """Make a few dozen rows span several partitions in every reader."""
+    for module in ("parquet", "grid", "point_clouds", "delimited.blocks"):
+        monkeypatch.setattr(f"dask_whiten._io.{module}.PARTITION_ROWS", 16)
+    monkeypatch.setattr("dask_whiten._io.frames.SLICE_ROWS", 16)
+    monkeypatch.setattr("dask_whiten._io.delimited.streams._CHECKPOINT_BYTES", 100)
