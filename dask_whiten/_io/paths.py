@@ -1,5 +1,6 @@
 """Paths, globs and URLs, through fsspec."""
 
+import io
 import os
 import posixpath
 import re
@@ -10,6 +11,7 @@ from typing import IO, Any
 from fsspec import AbstractFileSystem
 from fsspec.core import split_protocol, url_to_fs
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.implementations.memory import MemoryFileSystem
 
 PathLike = str | os.PathLike[str]
 
@@ -36,6 +38,8 @@ class File:
         return full_url(self.fs, self.path)
 
     def open(self) -> IO[bytes]:
+        if isinstance(self.fs, MemoryFileSystem):  # its readers would share one file position
+            return io.BytesIO(self.fs.cat_file(self.path))
         return self.fs.open(self.path, "rb")
 
     def stamp(self) -> tuple[object, ...]:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,12 @@ from dask_whiten._io.staging import Staged
 @contextmanager
 def _opened(file: File) -> Iterator[Any]:
     rasterio = require("rasterio", "raster", "Reading GeoTIFF")
-    opener = None if is_local(file.fs) else file.fs
+
+    def opener(path: str, mode: str = "rb") -> Any:
+        return replace(file, path=path).open()
+
     try:
-        with rasterio.open(file.path, opener=opener) as raster:
+        with rasterio.open(file.path, opener=None if is_local(file.fs) else opener) as raster:
             yield raster
     except rasterio.errors.RasterioIOError as error:
         raise ValueError(f"{file.url} is not a complete GeoTIFF: {error}") from None
