@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_whiten._errors import require
-from dask_whiten._io.geometry import parse_crs
+from .._errors import require
+from .geometry import parse_crs
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 # What NetCDF returns for floats that were never written, in a variable with no fill value.

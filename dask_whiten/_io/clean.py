@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dask_whiten._io.dates import to_time
-from dask_whiten._io.source import Request
+from .dates import to_time
+from .source import Request
 
 
 def clean(frame: pd.DataFrame, request: Request) -> pd.DataFrame:

@@ -12,13 +12,13 @@ import pandas as pd
 import xarray as xr
 from fsspec import AbstractFileSystem
 
-from dask_whiten._errors import require
-from dask_whiten._io import cf
-from dask_whiten._io.frames import lazy_content
-from dask_whiten._io.grid import Grid
-from dask_whiten._io.options import ReadOptions, spell
-from dask_whiten._io.paths import File, full_url, is_local, stamp_of
-from dask_whiten._io.source import Request, Source
+from .._errors import require
+from . import cf
+from .frames import lazy_content
+from .grid import Grid
+from .options import ReadOptions, spell
+from .paths import File, full_url, is_local, stamp_of
+from .source import Request, Source
 
 # Without Dask chunks or a cache, each partition reads just its own cells.
 _LAZY: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dask_whiten._errors import count
-from dask_whiten._io.options import ReadOptions, spell
+from .._errors import count
+from .options import ReadOptions, spell
 
 _UNIT = "datetime64[us]"
 # A two-digit year between dashes could as well come first, so it needs a format.

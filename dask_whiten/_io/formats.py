@@ -4,8 +4,8 @@ import posixpath
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dask_whiten._io.paths import File, PathLike, full_url, list_files, locate
-from dask_whiten._io.source import Request, Source
+from .paths import File, PathLike, full_url, list_files, locate
+from .source import Request, Source
 
 _MAGIC = {
     "parquet": (b"PAR1",),
@@ -33,7 +33,7 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
     fs, path = locate(paths[0], options.storage_options)
     markers = (f"{path}/{name}" for name in ("zarr.json", ".zgroup"))
     if options.format == "zarr" or (not fs.isfile(path) and any(map(fs.exists, markers))):
-        from dask_whiten._io import datasets
+        from . import datasets
 
         if len(paths) > 1:
             raise ValueError("Name one Zarr store, or combine several with xarray.")
@@ -51,18 +51,18 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
 
 def _open_files(kind: str, files: list[File], request: Request) -> Source:
     if kind == "csv":
-        from dask_whiten._io.delimited.reader import open_csv
+        from .delimited.reader import open_csv
 
         return open_csv(files, request)
     if kind == "parquet":
-        from dask_whiten._io.parquet import open_parquet
+        from .parquet import open_parquet
 
         return open_parquet(files, request)
     if kind == "las":
-        from dask_whiten._io.point_clouds import open_las
+        from .point_clouds import open_las
 
         return open_las(files, request)
-    from dask_whiten._io import datasets, rasters
+    from . import datasets, rasters
 
     if kind == "netcdf":
         dataset = datasets.open_netcdf(files, request.options)

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 from dask.delayed import delayed
 
-from dask_whiten._io.dates import to_time
-from dask_whiten._io.geometry import frame_geometry
-from dask_whiten._io.source import Request, Source, task
+from .dates import to_time
+from .geometry import frame_geometry
+from .source import Request, Source, task
 
 SLICE_ROWS = 250_000
 

@@ -12,13 +12,13 @@ import dask
 import dask.array as da
 from fsspec import AbstractFileSystem
 
-from dask_whiten._errors import require
-from dask_whiten._io import writers
-from dask_whiten._io.paths import PathLike, full_url, is_local, locate, overlaps
-from dask_whiten._io.staging import Staged, stage
+from .._errors import require
+from . import writers
+from .paths import PathLike, full_url, is_local, locate, overlaps
+from .staging import Staged, stage
 
 if TYPE_CHECKING:
-    from dask_whiten._io.grid import Grid
+    from .grid import Grid
 
 _WRITERS: dict[str, Callable[[Path, Staged, Any], None]] = {
     ".parquet": writers.write_parquet,
@@ -104,7 +104,7 @@ def _check_grid(grid: "Grid | None", suffix: str) -> None:
     if suffix == ".nc":
         require("netCDF4", "netcdf", "Writing NetCDF")
     else:
-        from dask_whiten._io.rasters import raster_layout
+        from .rasters import raster_layout
 
         raster_layout(grid)
 

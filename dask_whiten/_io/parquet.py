@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_whiten._errors import count
-from dask_whiten._io.geometry import common_crs, parquet_geometry
-from dask_whiten._io.paths import File
-from dask_whiten._io.source import PARTITION_ROWS, Request, Source, resolve_in, task
+from .._errors import count
+from .geometry import common_crs, parquet_geometry
+from .paths import File
+from .source import PARTITION_ROWS, Request, Source, resolve_in, task
 
 _BATCH_ROWS = 65_536
 

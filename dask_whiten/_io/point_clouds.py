@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_whiten._errors import require
-from dask_whiten._io.geometry import common_crs
-from dask_whiten._io.paths import File
-from dask_whiten._io.source import PARTITION_ROWS, Request, Source, resolve_in, task
+from .._errors import require
+from .geometry import common_crs
+from .paths import File
+from .source import PARTITION_ROWS, Request, Source, resolve_in, task
 
 
 def open_las(files: list[File], request: Request) -> Source:

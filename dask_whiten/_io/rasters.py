@@ -11,12 +11,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dask_whiten._errors import require
-from dask_whiten._io import cf
-from dask_whiten._io.grid import Grid, slab_chunks
-from dask_whiten._io.paths import File, is_local
-from dask_whiten._io.source import Request, fold
-from dask_whiten._io.staging import Staged
+from .._errors import require
+from . import cf
+from .grid import Grid, slab_chunks
+from .paths import File, is_local
+from .source import Request, fold
+from .staging import Staged
 
 
 @contextmanager

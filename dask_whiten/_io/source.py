@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from dask.delayed import Delayed, delayed
 
-from dask_whiten._errors import count, unknown_column
-from dask_whiten._io.options import ReadOptions
-from dask_whiten._io.paths import File
+from .._errors import count, unknown_column
+from .options import ReadOptions
+from .paths import File
 
 if TYPE_CHECKING:
-    from dask_whiten._io.grid import Grid
+    from .grid import Grid
 
 #: The most rows that a reader puts in a partition, where the split is its choice.
 PARTITION_ROWS = 500_000

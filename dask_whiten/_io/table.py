@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed, delayed
 
-from dask_whiten._io import frames, geometry
-from dask_whiten._io.clean import clean
-from dask_whiten._io.formats import open_paths
-from dask_whiten._io.options import ReadOptions
-from dask_whiten._io.source import Request, Source
+from . import frames, geometry
+from .clean import clean
+from .formats import open_paths
+from .options import ReadOptions
+from .source import Request, Source
 
 if TYPE_CHECKING:
-    from dask_whiten._io.grid import Grid
+    from .grid import Grid
 
 __all__ = ["ReadOptions", "Table", "open_table"]
 
@@ -183,7 +183,7 @@ def _open(data: Any, request: Request) -> Source:
     if _is(data, "dask.dataframe", "DataFrame"):
         return frames.open_dask(data, request)
     if _is(data, "xarray", "Dataset"):
-        from dask_whiten._io.datasets import open_dataset
+        from .datasets import open_dataset
 
         return open_dataset(data, request)
     raise ValueError(

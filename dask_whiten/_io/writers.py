@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from dask_whiten._io.staging import Staged
+from .staging import Staged
 
 if TYPE_CHECKING:
-    from dask_whiten._io.grid import Grid
+    from .grid import Grid
 
 #: The attribute that marks a Zarr store as predictions, which ``overwrite`` may replace.
 MARKER = "dask_whiten_predictions"
@@ -92,6 +92,6 @@ def _netcdf_attribute(value: Any) -> Any:
 
 
 def write_geotiff(path: Path, staged: Staged, grid: "Grid") -> None:
-    from dask_whiten._io import rasters
+    from . import rasters
 
     rasters.write_geotiff(path, staged, grid)

@@ -4,10 +4,10 @@ import codecs
 import re
 from dataclasses import dataclass
 
-from dask_whiten._io.delimited.layout import Layout, lossless
-from dask_whiten._io.delimited.streams import open_stream
-from dask_whiten._io.paths import File
-from dask_whiten._io.source import PARTITION_ROWS
+from ..paths import File
+from ..source import PARTITION_ROWS
+from .layout import Layout, lossless
+from .streams import open_stream
 
 BLOCK_BYTES = 16 << 20
 _LONGEST_ROW = 32 << 20

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dask_whiten._errors import count
-from dask_whiten._io.delimited.layout import Layout, fits
-from dask_whiten._io.options import spell
+from ..._errors import count
+from ..options import spell
+from .layout import Layout, fits
 
 
 @dataclass(frozen=True)

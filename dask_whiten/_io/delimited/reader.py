@@ -11,16 +11,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_whiten._errors import count, warn
-from dask_whiten._io import dates
-from dask_whiten._io.delimited import values
-from dask_whiten._io.delimited.blocks import BLOCK_BYTES, Block, find_blocks
-from dask_whiten._io.delimited.fields import Rows
-from dask_whiten._io.delimited.layout import Layout, find_layout
-from dask_whiten._io.delimited.streams import read_range
-from dask_whiten._io.options import spell
-from dask_whiten._io.paths import File
-from dask_whiten._io.source import Request, Source, resolve_in, task
+from ..._errors import count, warn
+from .. import dates
+from ..options import spell
+from ..paths import File
+from ..source import Request, Source, resolve_in, task
+from . import values
+from .blocks import BLOCK_BYTES, Block, find_blocks
+from .fields import Rows
+from .layout import Layout, find_layout
+from .streams import read_range
 
 _SAMPLE_VALUES = 20_000
 _COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}$"

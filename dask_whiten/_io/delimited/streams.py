@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
-from dask_whiten._io.paths import File
+from ..paths import File
 
 _GZIP = b"\x1f\x8b"
 _CHECKPOINT_BYTES = 16 << 20

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_whiten._io.source import fold
+from ..source import fold
 
 # A label such as "none" or "-" may well be a class, so fewer spellings count there.
 _NO_LABEL = ("", "na", "n/a", "n.a.", "nan", "nat", "null", "#n/a", "#na", "<na>", "\\n")
