@@ -6,6 +6,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -33,17 +34,20 @@ _WRITERS: dict[str, Callable[[Path, Staged, Any], None]] = {
 def check_output(
     path: PathLike,
     *,
-    grid: "Grid | None" = None,
+    grid: "Grid | EllipsisType | None" = ...,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Raise a ValueError if predictions could not, or should not, be written to ``path``."""
+    """Raise a ValueError if predictions could not, or should not, be written to ``path``.
+
+    Leave out ``grid`` while the input is not yet open; None says that it has no grid.
+    """
     fs, target = locate(path, storage_options)
     url, suffix = full_url(fs, target), _suffix(target)
     if suffix not in _WRITERS:
         raise ValueError(f"Cannot tell the format of {url}. End it in {', '.join(_WRITERS)}.")
-    if suffix in (".nc", ".tif", ".tiff"):
+    if suffix in (".nc", ".tif", ".tiff") and not isinstance(grid, EllipsisType):
         _check_grid(grid, suffix)
     for source in [inputs] if isinstance(inputs, str) else inputs:
         if overlaps(url, source):

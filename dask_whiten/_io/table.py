@@ -118,8 +118,8 @@ def open_table(
         geometry.check_projection(source.crs, target)
         steps.append(partial(geometry.reproject, xy=xy, source=source.crs, target=target))
     geographic = target is not None and geometry.parse_crs(target).is_geographic
-    if geographic and xy:
-        resolved = (*xy, *(name for name in resolved if name not in xy))
+    if geographic and xy and resolved == xy[::-1]:
+        raise ValueError(f"The input is in degrees, so longitude comes first: pass coords={xy}.")
     finish = delayed(partial(_apply, steps), pure=False)
     return Table(
         partitions=[finish(part) for part in source.partitions],

@@ -171,11 +171,13 @@ def test_rotated_raster_with_nodata_and_a_scale_for_each_band(tmp_path):
     with rasterio.open(tmp_path / "a.tif", "w", transform=transform, **profile) as raster:
         raster.write(stored)
         raster.scales, raster.offsets = (0.5, 2), (1, 0)
-    table = open_table(tmp_path / "a.tif", coords=("lat", "lon"), numbers=["band_1", "band_2"])
+    with pytest.raises(ValueError, match="longitude comes first"):
+        open_table(tmp_path / "a.tif", coords=("y", "x"))
+    table = open_table(tmp_path / "a.tif", coords=("lon", "lat"), numbers=["band_1", "band_2"])
     assert (table.geographic, table.coords) == (True, ("lon", "lat"))
     lon, lat = rasterio.transform.xy(transform, *np.indices((5, 6)).reshape(2, -1))
     first = np.where(stored[0] == 7, np.nan, stored[0] * 0.5 + 1).ravel()
-    expected = {"lat": lat, "lon": lon, "band_1": first, "band_2": stored[1].ravel() * 2}
+    expected = {"lon": lon, "lat": lat, "band_1": first, "band_2": stored[1].ravel() * 2}
     assert_same(gather(table), pd.DataFrame(expected))
     write_predictions(tmp_path / "b.tif", {"p": da.from_array(first, 9)}, grid=table.grid)
     with rasterio.open(tmp_path / "b.tif") as raster:

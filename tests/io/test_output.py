@@ -80,7 +80,8 @@ def test_refusals(tmp_path):
     with pytest.raises(ValueError, match="overlaps the input"):
         check_output(tmp_path / "out.csv", inputs=[str(tmp_path)])
     with pytest.raises(ValueError, match="needs a grid"):
-        check_output(tmp_path / "out.nc")
+        check_output(tmp_path / "out.nc", grid=None)
+    check_output(tmp_path / "out.nc")
     with pytest.raises(ValueError, match=r"\.parquet, \.csv"):
         check_output(tmp_path / "out.xlsx")
 
