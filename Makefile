@@ -25,4 +25,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/schemas dask-kubernetes
 	touch $@

@@ -1,0 +1,111 @@
+"""Run a dask-whiten command on workers that SLURM starts.
+
+    python deploy/slurm.py --interface ib0 --workers 8 -- \\
+        run input.parquet whitened.zarr --coords lon,lat --target temp
+
+The scheduler and the client live in this process. The workers are cancelled when it ends.
+"""
+
+import argparse
+import shutil
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import psutil
+
+from dask_whiten._errors import require
+
+GIB_PER_THREAD = 2
+# Dask serves HTTP even with no dashboard, and by default on every interface.
+HTTP_ADDRESS = "127.0.0.1:0"
+
+
+def positive(text: str) -> int:
+    """Parse a count of at least 1."""
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
+    return int(text)
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the launcher's options, and refuse those that cannot work."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--interface", required=True, help="the nodes' private network interface, such as ib0")
+    add("--workers", type=positive, default=4, help="SLURM jobs, of one worker each (default: 4)")
+    add("--threads", type=positive, default=4, help="cores a worker (default: 4)")
+    add("--memory", help=f"memory a worker (default: {GIB_PER_THREAD}GiB a thread)")
+    add("--walltime", default="04:00:00", help="time limit of a worker (default: 04:00:00)")
+    add("--partition", help="SLURM partition")
+    add("--account", help="SLURM account")
+    add("--wait", type=positive, default=3600, help="seconds to wait for a worker (default: 3600)")
+    add("--dry-run", action="store_true", help="print a worker's batch script and submit nothing")
+    add("command", nargs="*", help="after --, the arguments of dask-whiten")
+    options = parser.parse_args(argv)
+    if options.interface not in (interfaces := psutil.net_if_addrs()):
+        parser.error(
+            f"this machine has no interface {options.interface!r}; it has {', '.join(interfaces)}"
+        )
+    if not options.dry_run and not options.command:
+        parser.error("give the arguments of dask-whiten after --")
+    if not options.dry_run and shutil.which("sbatch") is None:
+        parser.error("sbatch was not found; run this on a SLURM cluster, or add --dry-run")
+    return options
+
+
+def make_cluster(options: argparse.Namespace) -> Any:
+    """Start a scheduler with no workers. Settings not given here come from Dask's own."""
+    jobqueue = require("dask_jobqueue", "slurm", "Running on SLURM")
+    encrypted = dask.config.get("distributed.comm.require-encryption", False)
+    return jobqueue.SLURMCluster(
+        job_name="dask-whiten",
+        cores=options.threads,
+        processes=1,  # The kernels release the GIL, and threads share tiles without copying.
+        memory=options.memory or f"{GIB_PER_THREAD * options.threads}GiB",
+        walltime=options.walltime,
+        queue=options.partition,
+        account=options.account,
+        interface=options.interface,
+        protocol="tls://" if encrypted else "tcp://",
+        scheduler_options={"dashboard": False, "dashboard_address": HTTP_ADDRESS},
+        worker_command="dask worker",
+        worker_extra_args=[
+            *dask.config.get("jobqueue.slurm.worker-extra-args"),
+            *("--no-dashboard", "--dashboard-address", HTTP_ADDRESS),
+        ],
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on a new cluster, and return its exit status."""
+    options = parse(argv)
+    with make_cluster(options) as cluster:
+        if options.dry_run:
+            print(cluster.job_script())
+            return 0
+
+        from dask_whiten import cli
+
+        cluster.scale(jobs=options.workers)
+        print(f"Waiting for the first worker at {cluster.scheduler_address}", file=sys.stderr)
+        try:
+            cluster.wait_for_workers(1, timeout=options.wait)
+        except TimeoutError:
+            print(
+                f"No worker connected within {options.wait} s. If the jobs were still queued, "
+                "raise --wait; if they ran, read slurm-*.out and check --interface.",
+                file=sys.stderr,
+            )
+            return 1
+        return cli.main([*options.command, "--scheduler", cluster.scheduler_address])
+
+
+if __name__ == "__main__":
+    # SLURM ends a job with SIGTERM. Leaving through the `with` block cancels the workers.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    sys.exit(main())
