@@ -4,7 +4,7 @@
 
 The folder holds california_housing.parquet and meuse.csv. Forests have 200 trees and leave nodes
 of 5 rows unsplit, as in R's ranger. The features tried at a split (mtry) are those of the paper's
-Table 3. With --tune, three inner folds choose them instead, which takes about 15 times as long.
+Table 3. With --tune, three inner folds choose them instead, which fits about 20 times as many.
 """
 
 import argparse
