@@ -8,6 +8,7 @@ again on the training rows of every fold, and no held-out target reaches them.
 """
 
 import argparse
+import warnings
 
 import numpy as np
 from sklearn.compose import make_column_transformer
@@ -37,7 +38,10 @@ def nested_rmse(model, X, y, max_features, *, outer=5, inner=3, seed=0):
         folds = KFold(inner, shuffle=True, random_state=seed)
         model = GridSearchCV(model, grid, scoring=RMSE, cv=folds, error_score="raise")
     folds = KFold(outer, shuffle=True, random_state=seed)
-    return -cross_val_score(model, X, y, scoring=RMSE, cv=folds, error_score="raise")
+    with warnings.catch_warnings():
+        # On a small fold the lasso may keep nothing, and the forest then goes without.
+        warnings.filterwarnings("ignore", "The lasso kept no column")
+        return -cross_val_score(model, X, y, scoring=RMSE, cv=folds, error_score="raise")
 
 
 def main(argv=None):

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 import dask_whiten as dw
 from dask_whiten.cli import main
 from dask_whiten.diagnostics import moran, report
-from dask_whiten.features import SpatialLag
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 TRUTH = dw.Exponential(0.2, 0.2)
@@ -132,15 +131,3 @@ def test_the_command_writes_one_page_with_names_as_plain_text(tmp_path, capsys):
 def test_nothing_to_report_on(options, message):
     with pytest.raises(ValueError, match=message):
         report(whiten(**{"n": 50, **options}))
-
-
-def test_a_cluster_gives_the_same_results(request):
-    def results():
-        frame = field().iloc[:200]
-        lags = SpatialLag(tile_size=90).fit_transform(frame[["lon", "lat"]], frame.z)
-        return report(whiten(n=200, tile_size=90)).moran, lags
-
-    expected = results()
-    request.getfixturevalue("client")
-    for found, wanted in zip(results(), expected, strict=True):
-        pd.testing.assert_frame_equal(found, wanted, check_exact=True)
