@@ -22,9 +22,9 @@ from dask_whiten.features import Eigenvectors, LassoSelector, SpatialLag
 RMSE = "neg_root_mean_squared_error"
 
 
-def spatial_forest(spatial, coords, forest):
+def spatial_forest(spatial, coords, forest, lasso_folds=10):
     """The forest sees the ordinary features, and those spatial ones that the lasso keeps."""
-    step = "drop" if spatial is None else make_pipeline(spatial, LassoSelector(cv=10))
+    step = "drop" if spatial is None else make_pipeline(spatial, LassoSelector(cv=lasso_folds))
     columns = make_column_transformer((step, list(coords)), remainder="passthrough")
     return Pipeline([("features", columns), ("forest", forest)])
 
@@ -50,6 +50,7 @@ def main(argv=None):
     parser.add_argument("--trees", type=int, default=50, help="the paper has 200")
     parser.add_argument("--outer", type=int, default=5, help="outer folds")
     parser.add_argument("--inner", type=int, default=3, help="inner folds")
+    parser.add_argument("--lasso", type=int, default=10, help="the lasso's own folds")
     arguments = parser.parse_args(argv)
 
     data = make_scenario("nonlinear", arguments.rows, random_state=0)
@@ -63,7 +64,7 @@ def main(argv=None):
     forest = RandomForestRegressor(arguments.trees, min_samples_split=6, random_state=0)
     results = {}
     for name, spatial in candidates.items():
-        model = spatial_forest(spatial, coords, forest)
+        model = spatial_forest(spatial, coords, forest, arguments.lasso)
         rmse = nested_rmse(model, X, y, (2, 3), outer=arguments.outer, inner=arguments.inner)
         print(f"{name:<20} RMSE {rmse.mean():5.2f}   folds {np.round(rmse, 2)}")
         results[name] = rmse.mean()
