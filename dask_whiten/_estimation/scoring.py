@@ -1,0 +1,86 @@
+"""Fisher scoring within bounds. An iteration costs one evaluation for each parameter, and one."""
+
+import math
+
+import numpy as np
+
+from .._compute.normal import solve_normal
+from .likelihood import Evaluation, Likelihood
+from .parameters import Parameters
+
+_DIFFERENCE = 1e-4
+_LONGEST_STEP = 1.5
+_NUGGET_STEPS = (-0.97, 100.0)  # as shares of itself
+
+
+def maximize(
+    likelihood: Likelihood,
+    parameters: Parameters,
+    starts: list[np.ndarray],
+    *,
+    tolerance: float = 0.005,
+    n_iterations: int = 60,
+) -> Evaluation:
+    """Climb from the best of ``starts``, until a step promises under ``tolerance`` of a gain."""
+    tried = [(likelihood(parameters.kernel(vector)), vector) for vector in starts]
+    best, vector = max(tried, key=lambda pair: pair[0].value)
+    tolerance /= likelihood.sampled
+    # The likelihood is near quadratic in the nugget itself, whose best value is often 0.
+    linear = np.array([name == "nugget" for name in parameters.names], bool)
+    for _ in range(n_iterations if len(vector) else 0):
+        nearby = [parameters.kernel(row) for row in vector + _DIFFERENCE * np.eye(len(vector))]
+        gradient, information = likelihood.score(best, nearby, _DIFFERENCE)
+        low, high = (
+            np.where(
+                linear,
+                np.clip(np.expm1(bound - vector), *_NUGGET_STEPS),
+                np.clip(bound - vector, -_LONGEST_STEP, _LONGEST_STEP),
+            )
+            for bound in (parameters.low, parameters.high)
+        )
+        step = _bounded_step(gradient, information, low, high)
+        slope = float((gradient * step).sum())
+        if slope < 2 * tolerance:
+            break
+        length = 1.0
+        while length * slope > tolerance:
+            move = length * step
+            move[linear] = np.log1p(move[linear])
+            trial = likelihood(parameters.kernel(vector + move))
+            gain = trial.value - best.value
+            if gain > 0.1 * length * slope:
+                break
+            # The top of the parabola through both ends.
+            share = length * slope / (2 * (length * slope - gain)) if math.isfinite(gain) else 0
+            length *= max(share, 0.2)
+        else:
+            break
+        best, vector = trial, vector + move
+    return best
+
+
+def _bounded_step(
+    gradient: np.ndarray, information: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Maximise ``g . s - s' I s / 2`` for s from ``low`` to ``high``, by active sets."""
+    information = information + np.diag(1e-9 * np.diag(information) + 1e-9)
+    step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
+    for _ in range(4 * len(gradient)):
+        slope = gradient - np.einsum("kl,l->k", information, step)
+        move = np.zeros(len(step))
+        if free.any():
+            system = np.column_stack([information[np.ix_(free, free)], slope[free]])
+            move[free] = solve_normal(system)[:, 0]
+        gap = np.where(move > 0, high, low) - step
+        room = np.divide(gap, move, out=np.full(len(step), np.inf), where=move != 0)
+        if room.min() < 1:
+            step += max(room.min(), 0.0) * move
+            free[room.argmin()] = False
+            continue
+        step += move
+        slope = gradient - np.einsum("kl,l->k", information, step)
+        inward = ~free & ((slope > 0) == (step - low < high - step))
+        if not inward.any():
+            break
+        free[inward.argmax()] = True
+    return step
