@@ -6,6 +6,9 @@ import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 
+from ._pipeline.calls import Call
+from ._pipeline.executor import execute
+
 _FAN_IN = 16
 _RANK_TOLERANCE = 1e4  # times the rounding error of the arrays
 
@@ -37,7 +40,8 @@ def fit_least_squares(X: da.Array, y: da.Array) -> LeastSquares:
         groups = range(0, len(factors), _FAN_IN)
         factors = [delayed(_combine)(*factors[k : k + _FAN_IN]) for k in groups]
     n, p = X.shape
-    factor = factors[0].compute()
+    # Through `execute`, so that a fit inside a worker does not wait on its own cluster.
+    (factor,) = execute("", [Call(f"last-{factors[0].key}", np.asarray, factors[0])], False)
     design, target = factor[:, :p], factor[:, p:] if y.ndim == 2 else factor[:, p]
 
     # The first row of R belongs to the intercept; the rest are the features with it removed.

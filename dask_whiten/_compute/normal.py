@@ -24,7 +24,7 @@ def add_products(gram: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> None
 
 @kernel
 def eliminate(gram: np.ndarray, coef: np.ndarray) -> None:
-    """Solve ``gram = [A | B]`` for ``coef = A^-1 B``, which must come as zeros. Overwrites ``gram``.
+    """Solve ``gram = [A | B]`` for ``coef = A^-1 B``, which comes as zeros. Overwrites ``gram``.
 
     Only A's upper triangle is read. A column that the earlier ones span gets the coefficient 0.
     """

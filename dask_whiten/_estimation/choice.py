@@ -1,7 +1,7 @@
 """From a sample of terms to a kernel: which models are fitted, in what order, and which is kept."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -132,7 +132,8 @@ class _Choice:
         if (trial.value - best.value) * pilot.sampled > needed / 4:
             trial = self.fit(pilot, wider, trial.kernel)
         supported = (trial.value - best.value) * pilot.sampled > needed
-        if supported and trial.kernel.anisotropy[1] > _LEAST_RATIO:  # type: ignore[index]
+        anisotropy: Any = trial.kernel.anisotropy
+        if supported and anisotropy[1] > _LEAST_RATIO:
             return wider, trial
         return template, best
 
@@ -144,7 +145,9 @@ class _Choice:
         template = Matern(smoothness=1.5, variance=self.problem.template.variance)
         parameters = Parameters(template, self.problem.schema, self.scales, held=kernel)
         trial = maximize(pilot, parameters, parameters.starts()[::2], n_iterations=4)
-        before, after = (pilot.mean(np.abs(e.error / best.variance**0.5).sum(1)) for e in (best, trial))
+        before, after = (
+            pilot.mean(np.abs(e.error / best.variance**0.5).sum(1)) for e in (best, trial)
+        )
         return advice.too_smooth(after / before) if trial.value > best.value else []
 
 

@@ -71,7 +71,9 @@ def sample_tile(
     else:
         values, coef, at = terms.values[:, first + used_targets(schema)], trend.read("coef"), 0
         for column, levels in zip(terms.values.T, schema.levels or (), strict=False):
-            values -= column[:, None] * coef[at] if levels is None else coef[at + column.astype(int)]
+            values -= (
+                column[:, None] * coef[at] if levels is None else coef[at + column.astype(int)]
+            )
             at += 1 if levels is None else len(levels)
     targets = hood.queries.read("values")[:, first + used_targets(schema)]
     meta = {"low": targets.min(axis=0).tolist(), "high": targets.max(axis=0).tolist()}

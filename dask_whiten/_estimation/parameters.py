@@ -88,7 +88,7 @@ class Parameters:
         stretch = _stretch(found.get("anisotropy", template.anisotropy))
         if "range" in found:
             found["range"] *= scales.extent * stretch
-        distance = found.get("range", template.range)
+        distance: Any = found.get("range", template.range)
         if "time_range" in found:
             found["time_range"] = distance / stretch / (found["time_range"] * scales.speed)
         elif self._speed is not None:

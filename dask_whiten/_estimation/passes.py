@@ -1,6 +1,5 @@
 """The graph of estimation: search, sample, fit, and search again if the distance has changed."""
 
-import itertools
 import math
 from typing import Any
 
@@ -43,21 +42,21 @@ def arrange_and_estimate(
     if complete := _without_data(kernel, scanned.schema):
         return complete, *search(job, complete)
     problem = _pose(job, scanned, kernel, settings.n_neighbors)
-    guess = _first_guess(problem)
-    for number in itertools.count(1):
+    guess, number = _first_guess(problem), 0
+    while True:
+        number += 1
         scope = job.scope(f"pass{number}")
         layout, links = search(scope, guess)
         found, notes = _estimate(scope, problem, layout, links)
         if is_uncorrelated(found) or drift(guess, found, scanned.schema) < 1 + 1e-12:
-            break
+            for note in notes:
+                warn(note)
+            return found, layout, links
         del layout, links
         scope.release("tile", "order", "search", "link")
         is_last = number + 1 == _MOST_SEARCHES
         guess = found
         problem = problem._replace(previous=found, search="barred" if is_last else "again")
-    for note in notes:
-        warn(note)
-    return found, layout, links
 
 
 def estimate_on_graph(

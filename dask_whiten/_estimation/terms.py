@@ -66,7 +66,10 @@ class Whitener:
         self._neighbors = np.ascontiguousarray(terms.sets[:, 1:])
         self._values = padded_values(*terms.values.shape)
         self._values[: len(terms.values)] = terms.values
-        self._own_values, self._place = terms.values[self._own], np.arange(len(self._own), dtype="i4")
+        self._own_values, self._place = (
+            terms.values[self._own],
+            np.arange(len(self._own), dtype="i4"),
+        )
 
     def __call__(self, covariance: Covariance) -> tuple[np.ndarray, np.ndarray]:
         """Return the whitened intercept and values, (terms, 1 + columns), and v, (terms,)."""

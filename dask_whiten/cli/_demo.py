@@ -14,7 +14,6 @@ from ..kernels import Matern
 from ._cluster import local_cluster
 
 _N_HOLES, _HOLE_CELLS = 90, (3, 9)
-_KERNEL = Matern(smoothness=1.5, range=0.004, nugget=1e-4)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,12 +44,14 @@ def execute(arguments: argparse.Namespace) -> None:
             coords=("lon", "lat"),
             target="elevation",
             features=features,
-            kernel=_KERNEL,
+            kernel=Matern(smoothness=1.5),
             tile_size=35_000,
             progress=True,
         ).to_zarr(folder / "elevation.zarr", overwrite=True)
         stored = open_zarr(folder / "elevation.zarr")
-        print(f"Kernel: {stored.kernel}\nTraining dask-ml's LinearRegression from the store ...")
+        print(
+            f"Estimated kernel: {stored.kernel}\nTraining dask-ml's LinearRegression from the store ..."
+        )
         new = stored.transform(test)
         whitened = new.recorrelate(_fit_predict(stored.X, stored.y, new.X)).compute()
         ones = (np.column_stack([np.ones(len(rows)), rows[features]]) for rows in (train, test))

@@ -1,0 +1,1 @@
+"""`SpatialRegressor`. Only ``estimator`` and ``learner`` import scikit-learn."""
