@@ -1,5 +1,6 @@
 """Paths, globs and URLs, through fsspec."""
 
+import io
 import os
 import posixpath
 import re
@@ -10,6 +11,7 @@ from typing import IO, Any
 from fsspec import AbstractFileSystem
 from fsspec.core import split_protocol, url_to_fs
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.implementations.memory import MemoryFileSystem
 
 PathLike = str | os.PathLike[str]
 
@@ -36,13 +38,19 @@ class File:
         return full_url(self.fs, self.path)
 
     def open(self) -> IO[bytes]:
+        if isinstance(self.fs, MemoryFileSystem):  # its readers would share one file position
+            return io.BytesIO(self.fs.cat_file(self.path))
         return self.fs.open(self.path, "rb")
 
     def stamp(self) -> tuple[object, ...]:
         """Return values that change when the file does."""
         self.fs.invalidate_cache(self.path)
-        info = self.fs.info(self.path)
-        return (self.url, info.get("size"), *(str(info[key]) for key in _STAMPS if key in info))
+        return self.url, stamp_of(self.fs.info(self.path))
+
+
+def stamp_of(info: Mapping[str, Any]) -> tuple[object, ...]:
+    """Return the size of a file and the first version mark that its file system offers."""
+    return info.get("size"), next((str(info[key]) for key in _STAMPS if key in info), None)
 
 
 def locate(
