@@ -49,9 +49,8 @@ def execute(arguments: argparse.Namespace) -> None:
             progress=True,
         ).to_zarr(folder / "elevation.zarr", overwrite=True)
         stored = open_zarr(folder / "elevation.zarr")
-        print(
-            f"Estimated kernel: {stored.kernel}\nTraining dask-ml's LinearRegression from the store ..."
-        )
+        print(f"Estimated kernel: {stored.kernel}")
+        print("Training dask-ml's LinearRegression from the store ...")
         new = stored.transform(test)
         whitened = new.recorrelate(_fit_predict(stored.X, stored.y, new.X)).compute()
         ones = (np.column_stack([np.ones(len(rows)), rows[features]]) for rows in (train, test))

@@ -1,0 +1,292 @@
+"""Accuracy beside published figures and GPBoost.
+
+    python -m benchmarks.accuracy [SECTION ...] [--data FOLDER] [--data-sets N]
+
+Each section prints a Markdown table and its cost. ``table1`` and ``coverage`` simulate their data;
+the rest read the files that docs/accuracy.md lists. The peers are in the ``benchmark`` extra.
+"""
+
+import argparse
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import KFold
+
+import dask_whiten as dw
+from benchmarks.learners import boosting, small_data_forest, table_learners
+from dask_whiten.diagnostics import scores
+
+SCENARIOS = ("independent", "linear", "nonlinear")
+FEATURES = [f"x{k}" for k in range(1, 11)]
+# Heaton, Millane and Rhodes (2025), Table 1: plain and whitened, in each scenario.
+TABLE_1 = {
+    "LM": (9.97, 9.97, 8.66, 5.51, 10.31, 7.47),
+    "RF": (10.24, 10.24, 8.98, 6.01, 9.06, 5.79),
+    "SLP": (10.01, 10.05, 8.67, 5.68, 9.23, 6.11),
+    "Boost": (10.27, 10.27, 8.96, 6.05, 9.04, 5.79),
+    "BART": (10.02, 10.03, 8.73, 5.57, 9.01, 5.77),
+    "KNN": (11.94, 10.73, 10.69, 7.07, 10.82, 6.55),
+}
+# The competition of Heaton et al. (2019): MAE, RMSE, CRPS, interval score and coverage.
+COMPETITION = {
+    "SPDE (published)": (1.10, 1.53, 0.83, 8.85, 0.97),
+    "NNGP conjugate (published)": (1.21, 1.64, 0.85, 7.57, 0.95),
+    "Periodic embedding (published)": (1.29, 1.79, 0.91, 7.44, 0.93),
+}
+SCORES = ("MAE", "RMSE", "CRPS", "Interval score", "Coverage")
+
+
+def show(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+    header = list(header)
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(map(cell, row))} |", flush=True)
+
+
+def rmse(y: Any, prediction: Any) -> float:
+    return scores(y, prediction)["rmse"]
+
+
+def split(data: pd.DataFrame) -> list[pd.DataFrame]:
+    return [data[data["split"] == part].drop(columns="split") for part in ("train", "test")]
+
+
+def recovery(options: argparse.Namespace) -> None:
+    train, _ = split(pd.read_parquet(options.data / "modis_simulated.parquet"))
+    kernel = dw.whiten(train, target="temp").kernel
+    rows = [
+        (
+            "Spatial variance / range",
+            16.41 / (4 / 3),
+            kernel.variance * (1 - kernel.nugget) / kernel.range,
+        ),
+        ("Noise variance", 0.05, kernel.variance * kernel.nugget),
+    ]
+    show(("", "True", "Estimated", "Error"), [(*r, f"{r[2] / r[1] - 1:+.1%}") for r in rows])
+    print(f"\n{kernel}")
+
+
+def _krige(train: pd.DataFrame, test: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    return dw.SpatialRegressor().fit(train, "temp").predict(test, return_std=True)
+
+
+def _gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """An isotropic exponential and a constant mean, with 30 neighbours to fit and 60 to predict."""
+    import gpboost
+
+    points, new = (rows[["lon", "lat"]].to_numpy() for rows in (train, test))
+    model = gpboost.GPModel(
+        gp_coords=points,
+        cov_function="exponential",
+        gp_approx="vecchia",
+        num_neighbors=30,
+        num_parallel_threads=2,
+    )
+    model.fit(y=train["temp"].to_numpy(), X=np.ones((len(train), 1)))
+    model.set_prediction_data(num_neighbors_pred=60)
+    found = model.predict(gp_coords_pred=new, X_pred=np.ones((len(test), 1)), predict_var=True)
+    return found["mu"], np.sqrt(found["var"])
+
+
+def modis(options: argparse.Namespace, with_peer: bool = False) -> None:
+    train, test = split(pd.read_parquet(options.data / "modis_lst.parquet"))
+    rows = []
+    for name, method in [("dask-whiten", _krige), ("GPBoost", _gpboost)][: 1 + with_peer]:
+        with warnings.catch_warnings(action="ignore"):  # imports and compilation are not timed
+            method(train[::200], test[::200])
+        wall, cpu = time.perf_counter(), time.process_time()
+        prediction = method(train, test)
+        costs = time.perf_counter() - wall, time.process_time() - cpu
+        rows.append((name, *scores(test["temp"], *prediction).values(), *costs))
+    published = [(name, *figures, "", "") for name, figures in COMPETITION.items()]
+    show(("", *SCORES, "Seconds", "CPU seconds"), rows + published)
+    if with_peer:
+        wall, cpu = np.divide(rows[0][-2:], rows[1][-2:])
+        print(f"\nShare of GPBoost's time: {wall:.3f} by the clock, {cpu:.3f} in CPU time")
+
+
+def peer(options: argparse.Namespace) -> None:
+    modis(options, with_peer=True)
+
+
+def _simulations(options: argparse.Namespace) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
+    for scenario in SCENARIOS:
+        for seed in range(1, options.data_sets + 1):
+            data = dw.datasets.make_scenario(
+                scenario, options.rows, random_state=seed, annotate=True
+            )
+            yield scenario, *split(data)
+
+
+def _spatial(learner: Any, method: str, train: pd.DataFrame, test: pd.DataFrame) -> dict:
+    columns = ["lon", "lat", *FEATURES]
+    model = dw.SpatialRegressor(learner, method=method).fit(train[columns], train["y"])
+    return scores(test["y"], *model.predict(test[columns], return_std=True))
+
+
+def table1(options: argparse.Namespace) -> None:
+    found = defaultdict(list)
+    for scenario, train, test in _simulations(options):
+        for name, learner in table_learners().items():
+            plain = clone(learner).fit(train[FEATURES], train["y"]).predict(test[FEATURES])
+            whitened = _spatial(learner, "whiten", train, test)["rmse"]
+            found[name, scenario].append((rmse(test["y"], plain), whitened))
+    rows, worst = [], []
+    for name, published in TABLE_1.items():
+        medians = np.concatenate([np.median(found[name, s], axis=0) for s in SCENARIOS])
+        rows.append(
+            (name, *(f"{a:.2f} ({b:.2f})" for a, b in zip(medians, published, strict=True)))
+        )
+        worst.append((name, *(max(b / a for a, b in found[name, s]) for s in SCENARIOS)))
+    print(f"Median RMSE over {options.data_sets} data sets of {options.rows:,} rows (published)\n")
+    show(("", *(f"{s}, {how}" for s in SCENARIOS for how in ("plain", "whitened"))), rows)
+    print("\nWhitened RMSE over plain RMSE, on the worst data set\n")
+    show(("", *SCENARIOS), worst)
+
+
+def coverage(options: argparse.Namespace) -> None:
+    """Also compares with knowing f: the true mean, plus kriging with the true kernel."""
+    found = defaultdict(list)
+    for scenario, train, test in _simulations(options):
+        truth = dw.Exponential(0.236, 1.0 if scenario == "independent" else 0.25)
+        oracle = dw.SpatialRegressor(kernel=truth).fit(
+            train[["lon", "lat"]], train["y"] - train["f"]
+        )
+        best = rmse(test["y"], test["f"] + oracle.predict(test[["lon", "lat"]]))
+        for name, learner in (("linear", LinearRegression()), ("boosting", boosting())):
+            for method in ("whiten", "backfit"):
+                result = _spatial(learner, method, train, test)
+                found[scenario, name, method].append(
+                    (result["coverage"], result["rmse"] / best - 1)
+                )
+    rows = []
+    for key, results in found.items():
+        (least, low), (most, high) = np.min(results, axis=0), np.max(results, axis=0)
+        rows.append((*key, f"{least:.3f} to {most:.3f}", f"{low:+.1%} to {high:+.1%}"))
+    print(f"Lowest and highest of {options.data_sets} data sets of {options.rows:,} rows\n")
+    show(("Scenario", "Learner", "Method", "Coverage of 95%", "RMSE over knowing f"), rows)
+
+
+def _cross_validate(
+    data: pd.DataFrame, target: str, learner: Any, folds: Iterable, **options: Any
+) -> list[float]:
+    """RMSE over all held-out rows: plain, plain with coordinates, whitened, and backfitted."""
+    X, y, folds = data.drop(columns=target), data[target], list(folds)
+    encoded = pd.get_dummies(X)
+    models = [
+        (learner, encoded.drop(columns=list(options["coords"]))),
+        (learner, encoded),
+        *((dw.SpatialRegressor(learner, method=m, **options), X) for m in ("whiten", "backfit")),
+    ]
+    observed, errors = np.concatenate([y.iloc[test] for _, test in folds]), []
+    for model, columns in models:
+        fits = ((clone(model).fit(columns.iloc[a], y.iloc[a]), columns.iloc[b]) for a, b in folds)
+        errors.append(rmse(observed, np.concatenate([fit.predict(new) for fit, new in fits])))
+    return errors
+
+
+def _random_folds(data: pd.DataFrame) -> Iterable:
+    return KFold(5, shuffle=True, random_state=0).split(data)
+
+
+def _block_folds(data: pd.DataFrame, k: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Cut the extent into k x k blocks. A fold holds one in each row and column."""
+    column, row = (pd.cut(data[axis], k, labels=False).to_numpy() for axis in ("lon", "lat"))
+    for fold in range(k):
+        held = (column + row) % k == fold
+        yield np.flatnonzero(~held), np.flatnonzero(held)
+
+
+_COMPARED = ("", "Plain", "Plain with coordinates", "whiten", "backfit", "Best published")
+
+
+def california(options: argparse.Namespace) -> None:
+    data = pd.read_parquet(options.data / "california_housing.parquet")
+    for total in ("total_rooms", "total_bedrooms"):
+        data[total] /= data["households"]
+    found = _cross_validate(
+        data,
+        "median_house_value",
+        boosting(),
+        _random_folds(data),
+        coords=("longitude", "latitude"),
+    )
+    show(_COMPARED, [("California, boosting", *found, 44_035)])
+
+
+def forests(options: argparse.Namespace) -> None:
+    meuse = pd.read_csv(options.data / "meuse.csv").dropna()
+    meuse = meuse.astype(dict.fromkeys(("ffreq", "soil", "lime", "landuse"), "category"))
+    pm25, sphere = (
+        pd.read_csv(options.data / "pm25.csv"),
+        {"coords": ("lon", "lat"), "metric": "sphere"},
+    )
+    cases = [
+        ("Meuse, random folds", meuse, "zinc", _random_folds(meuse), {"coords": ("x", "y")}, 171.8),
+        ("PM2.5, random folds", pm25, "pm25", _random_folds(pm25), sphere, ""),
+        *(
+            (f"PM2.5, {k} x {k} blocks", pm25, "pm25", _block_folds(pm25, k), sphere, "")
+            for k in (3, 6)
+        ),
+    ]
+    rows = []
+    for name, data, target, folds, roles, published in cases:
+        plain, *rest = _cross_validate(data, target, small_data_forest(), folds, **roles)
+        rows.append((name, plain, *(f"{e:.4g} ({e / plain - 1:+.0%})" for e in rest), published))
+    show(_COMPARED, rows)
+
+
+def argo(options: argparse.Namespace) -> None:
+    data = pd.read_parquet(options.data / "argo2016.parquet")
+    held, rows = np.arange(len(data)) % 5 == 0, []
+    for name, columns, day in (
+        ("Space", ["lon", "lat"], None),
+        ("Space and time", ["lon", "lat", "day"], "day"),
+    ):
+        X, y = data[columns], data["temp100"]
+        model = dw.SpatialRegressor(metric="sphere", time=day).fit(X[~held], y[~held])
+        rows.append((name, *scores(y[held], *model.predict(X[held], return_std=True)).values()))
+    show(("", *SCORES), rows)
+
+
+SECTIONS = {
+    f.__name__: f for f in (recovery, modis, peer, table1, coverage, california, forests, argo)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; the default is all")
+    parser.add_argument(
+        "--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared/data"
+    )
+    parser.add_argument("--data-sets", type=int, default=3, help="for each simulated scenario")
+    parser.add_argument("--rows", type=int, default=50_000, help="in each simulated data set")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()!r}")
+    # Expected of the independent scenario, and of a few small folds.
+    warnings.filterwarnings("ignore", "The estimated kernel is nearly all nugget")
+    for name in options.sections or SECTIONS:
+        print(f"\n## {name}\n", flush=True)
+        wall, cpu = time.perf_counter(), time.process_time()
+        SECTIONS[name](options)
+        print(
+            f"\nCost: {time.process_time() - cpu:.0f} CPU seconds, {time.perf_counter() - wall:.0f} by the clock"
+        )
+
+
+if __name__ == "__main__":
+    main()
