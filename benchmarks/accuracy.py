@@ -283,9 +283,8 @@ def main() -> None:
         print(f"\n## {name}\n", flush=True)
         wall, cpu = time.perf_counter(), time.process_time()
         SECTIONS[name](options)
-        print(
-            f"\nCost: {time.process_time() - cpu:.0f} CPU seconds, {time.perf_counter() - wall:.0f} by the clock"
-        )
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        print(f"\nCost: {cpu:.0f} CPU seconds, {wall:.0f} by the clock")
 
 
 if __name__ == "__main__":

@@ -69,8 +69,7 @@ def check_estimable(kernel: Kernel, schema: Schema, box: np.ndarray, n_rows: int
         )
 
 
-def check_targets(metas: list[dict[str, Any]], schema: Schema) -> None:
-    lows, highs = np.min([m["low"] for m in metas], 0), np.max([m["high"] for m in metas], 0)
+def check_targets(lows: np.ndarray, highs: np.ndarray, schema: Schema) -> None:
     for index, low, high in zip(used_targets(schema), lows, highs, strict=True):
         name = schema.targets[index]
         if low == high:
@@ -87,12 +86,22 @@ def check_targets(metas: list[dict[str, Any]], schema: Schema) -> None:
 
 def too_smooth(error_ratio: float) -> list[str]:
     """``error_ratio`` is a Matern kernel's mean absolute error over the exponential's."""
-    if error_ratio > 0.8:
+    if error_ratio > 0.9:
         return []
     return [
         "The target is smoother than the default exponential kernel: a Matern kernel predicts rows "
         f"from their neighbours with {1 - error_ratio:.0%} less error. Pass kernel=Matern(), "
         "or kernel=Exponential() to keep this one."
+    ]
+
+
+def too_noisy(mean_square: float) -> list[str]:
+    """``mean_square`` is that of the standardised residuals, which should be near 1."""
+    if mean_square > 0.5:
+        return []
+    return [
+        f"The target varies only {mean_square:.2g} times as much as the noise column and the "
+        "kernel imply. Check that the column holds variances, in the target's units squared."
     ]
 
 

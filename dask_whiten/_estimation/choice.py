@@ -8,7 +8,7 @@ import numpy as np
 from .._covariance import embedding_of, is_uncorrelated, kernel_to_json
 from .._tile.bundle import Bundle, MemoryBundle
 from .._tile.schema import Schema
-from ..kernels import Kernel, Matern
+from ..kernels import Kernel, Matern, Separable, Spherical
 from . import advice
 from .design import used_targets
 from .likelihood import Evaluation, Likelihood
@@ -35,11 +35,16 @@ class Problem(NamedTuple):
     # What happens if the estimate changes the distance: the neighbours are searched "again", they
     # are "kept" all the same, or the change is "barred".
     search: str = "again"
+    if_constant: Kernel | None = None  # the answer for a constant target, in place of an error
 
 
 def choose_kernel(samples: list[Bundle], problem: Problem) -> MemoryBundle:
     """``meta`` holds the ``kernel``, its ``log_likelihood``, and ``notes`` to warn with."""
-    advice.check_targets([sample.meta for sample in samples], problem.schema)
+    low = np.min([sample.meta["low"] for sample in samples], axis=0)
+    high = np.max([sample.meta["high"] for sample in samples], axis=0)
+    if problem.if_constant is not None and (low == high).all():
+        return MemoryBundle({}, {"kernel": kernel_to_json(problem.if_constant), "notes": []})
+    advice.check_targets(low, high, problem.schema)
     choice = _Choice(from_bundles(samples), problem)
     best, notes = choice.make()
     kernel = best.kernel
@@ -103,7 +108,7 @@ class _Choice:
         held = previous if problem.search == "barred" else None
         if problem.is_default and previous is not None and previous.anisotropy is not None:
             template = template._with(anisotropy="auto")
-        best = self.fit(pilot, template, previous, held)
+        best = self._best_peak(template, self.fit(pilot, template, previous, held), held)
         if problem.is_default and held is None and template.anisotropy is None:
             template, best = self._with_anisotropy(template, best)
         gain = (best.value - self.fit(pilot, self.flat).value) * pilot.sampled
@@ -116,11 +121,25 @@ class _Choice:
         elif problem.search == "again" and previous is not None:
             moves = drift(previous, best.kernel, schema) > _MOST_DRIFT
             held = None if moves else previous
-        notes = self._smoother(best) if problem.is_default else []
+        notes = self._smoother(best) if problem.is_default and not moves else []
+        if schema.noise is not None:
+            notes = advice.too_noisy(pilot.mean(pilot.squares(best).mean(axis=1))) or notes
         stopping = {"n_iterations": 2} if moves else {}  # another pass follows
         best = self.fit(self.whole, template, best.kernel, held, **stopping)
         parameters = Parameters(template, schema, self.scales)
         return best, notes or advice.review(best, parameters, self.whole, problem.box, self.scales)
+
+    def _best_peak(self, template: Kernel, best: Evaluation, held: Kernel | None) -> Evaluation:
+        """A spherical kernel's likelihood has several peaks along the range."""
+        space = template.space if isinstance(template, Separable) else template
+        parameters = Parameters(template, self.problem.schema, self.scales, held)
+        if not isinstance(space, Spherical) or "range" not in parameters.names:
+            return best
+        along = np.array([name == "range" for name in parameters.names])
+        starts = parameters.vector(best.kernel) + np.outer([-0.8, -0.4, 0.4, 0.8, 1.6], along)
+        starts = np.clip(starts, parameters.low, parameters.high)
+        peaks = [best, *(maximize(self.pilot, parameters, [start]) for start in starts)]
+        return max(peaks, key=lambda peak: peak.value)
 
     def _with_anisotropy(self, template: Kernel, best: Evaluation) -> tuple[Kernel, Evaluation]:
         """Keep the two more parameters if the Bayesian information criterion does."""
@@ -129,9 +148,13 @@ class _Choice:
             return template, best
         wider, needed = template._with(anisotropy="auto"), math.log(len(pilot.weight)) + 1
         trial = self.fit(pilot, wider, best.kernel, n_iterations=1)
-        if (trial.value - best.value) * pilot.sampled > needed / 4:
-            trial = self.fit(pilot, wider, trial.kernel)
-        supported = (trial.value - best.value) * pilot.sampled > needed
+        if (trial.value - best.value) * pilot.sampled < needed / 4:
+            return template, best
+        trial = self.fit(pilot, wider, trial.kernel)
+        # The gain is discounted by its own scatter, so that a few outliers cannot make the case.
+        gains = pilot.each(trial) - pilot.each(best)
+        evidence = 2 * len(gains) * pilot.mean(gains) ** 2
+        supported = trial.value > best.value and evidence > needed * pilot.mean(gains**2)
         anisotropy: Any = trial.kernel.anisotropy
         if supported and anisotropy[1] > _LEAST_RATIO:
             return wider, trial

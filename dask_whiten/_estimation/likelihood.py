@@ -64,6 +64,14 @@ class Likelihood:
         """Estimate the mean over all rows of one value for each term."""
         return float((self.weight * values).sum()) / self.total
 
+    def squares(self, at: Evaluation) -> np.ndarray:
+        """z^2, (terms, targets)."""
+        return at.error**2 / (at.v[:, None] * at.variance)
+
+    def each(self, at: Evaluation) -> np.ndarray:
+        """Each term's log-likelihood, less a constant."""
+        return -0.5 * (np.log(at.v[:, None] * at.variance) + self.squares(at)).sum(axis=1)
+
     def score(
         self, at: Evaluation, nearby: list[Kernel], step: float
     ) -> tuple[np.ndarray, np.ndarray]:

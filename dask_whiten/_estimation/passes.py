@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._cloud import Cloud
 from .._covariance import (
     covariance_of,
     embedding_of,
@@ -88,7 +89,7 @@ def reestimate(
         return complete
     speed = float(layout.embedding.matrix[-1, -1])
     problem = Problem(kernel or Exponential(), False, schema, box, sum(layout.sizes), _budget(m))
-    problem = problem._replace(speed=speed, search="kept")
+    problem = problem._replace(speed=speed, search="kept", if_constant=previous)
     if not is_uncorrelated(previous):
         problem = problem._replace(previous=previous, search="barred")
     return _estimate(job, problem, layout, links)[0]
@@ -135,6 +136,8 @@ def _estimate(
     schema, n_rows = problem.schema, problem.n_rows
     is_wide = schema.n_encoded > design.MAX_FEATURES
     kernel = problem.previous or _first_guess(problem)
+    # Coincident points without a nugget have no likelihood.
+    Cloud(schema, Settings(), layout, kernel).check_repeats(job.scope("check"), links)
     # A wide design's trend needs a kernel, and its kernel a trend, so they take two turns.
     for turn in range(2 if is_wide and problem.previous is None else 1):
         scope = job.scope(f"turn{turn}")

@@ -9,6 +9,7 @@ from .likelihood import Evaluation, Likelihood
 from .parameters import Parameters
 
 _DIFFERENCE = 1e-4
+_TOLERANCE = 0.01  # of log-likelihood: about a seventh of a standard error
 _LONGEST_STEP = 1.5
 _NUGGET_STEPS = (-0.97, 100.0)  # as shares of itself
 
@@ -18,13 +19,12 @@ def maximize(
     parameters: Parameters,
     starts: list[np.ndarray],
     *,
-    tolerance: float = 0.005,
     n_iterations: int = 60,
 ) -> Evaluation:
-    """Climb from the best of ``starts``, until a step promises under ``tolerance`` of a gain."""
+    """Climb from the best of ``starts``, until a step gains next to nothing."""
     tried = [(likelihood(parameters.kernel(vector)), vector) for vector in starts]
     best, vector = max(tried, key=lambda pair: pair[0].value)
-    tolerance /= likelihood.sampled
+    tolerance = _TOLERANCE / likelihood.sampled
     # The likelihood is near quadratic in the nugget itself, whose best value is often 0.
     linear = np.array([name == "nugget" for name in parameters.names], bool)
     for _ in range(n_iterations if len(vector) else 0):
@@ -40,23 +40,43 @@ def maximize(
         )
         step = _bounded_step(gradient, information, low, high)
         slope = float((gradient * step).sum())
-        if slope < 2 * tolerance:
+        found = _search_line(likelihood, parameters, best, vector, step, slope, linear, tolerance)
+        if found is None:
             break
-        length = 1.0
-        while length * slope > tolerance:
-            move = length * step
-            move[linear] = np.log1p(move[linear])
-            trial = likelihood(parameters.kernel(vector + move))
-            gain = trial.value - best.value
-            if gain > 0.1 * length * slope:
-                break
-            # The top of the parabola through both ends.
-            share = length * slope / (2 * (length * slope - gain)) if math.isfinite(gain) else 0
-            length *= max(share, 0.2)
-        else:
+        gain, (best, vector) = found[0].value - best.value, found
+        if gain < tolerance:
             break
-        best, vector = trial, vector + move
     return best
+
+
+def _search_line(
+    likelihood: Likelihood,
+    parameters: Parameters,
+    start: Evaluation,
+    vector: np.ndarray,
+    step: np.ndarray,
+    slope: float,
+    linear: np.ndarray,
+    tolerance: float,
+) -> tuple[Evaluation, np.ndarray] | None:
+    """Shorten ``step`` until it gains a fair share of what its ``slope`` promises."""
+    length = 1.0
+    while length * slope > 2 * tolerance:
+        move = length * step
+        move[linear] = np.log1p(move[linear])
+        trial = likelihood(parameters.kernel(vector + move))
+        gain = trial.value - start.value
+        if gain > 0.1 * length * slope:
+            return trial, vector + move
+        if linear.any() and 0.2 < abs(step[linear][0]) <= _LONGEST_STEP:
+            # A ridge of mostly nugget is straight in the logarithm.
+            step = np.clip(step, parameters.low - vector, parameters.high - vector)
+            linear = np.zeros_like(linear)
+            continue
+        # The top of the parabola through both ends.
+        share = length * slope / (2 * (length * slope - gain)) if math.isfinite(gain) else 0
+        length *= max(share, 0.2)
+    return None
 
 
 def _bounded_step(

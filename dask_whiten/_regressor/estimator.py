@@ -138,7 +138,8 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         if backfits and not schema.features:
             raise ValueError(
                 "method='backfit' fits the estimator to the features, and X has none besides its "
-                "coordinates. Add some, or leave out the estimator for ordinary kriging."
+                f"coordinates (n_features={self.n_features_in_}). Add some, or leave out the "
+                "estimator for ordinary kriging."
             )
 
         job, scanned = Workplace(self.scratch).scan(table, schema, settings, "drop")

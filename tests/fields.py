@@ -1,0 +1,47 @@
+"""Gaussian data and its likelihood, by dense algebra."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import cho_factor, cho_solve
+
+from tests.oracles import correlation
+
+
+def draw(matrix, seed=0):
+    return np.linalg.cholesky(matrix) @ np.random.default_rng(seed).normal(size=len(matrix))
+
+
+def field(n, seed=0, stretch=(1, 1), distance=0.2, nugget=0.15, smoothness=0.5):
+    """``z`` is 5 + 2 a, plus a field of variance 4."""
+    random = np.random.default_rng(seed + 500)
+    frame = pd.DataFrame(random.random((n, 2)), columns=["lon", "lat"])
+    matrix = correlation(frame.to_numpy() * stretch, distance, nugget, smoothness)
+    frame["a"] = random.normal(size=n)
+    frame["z"] = 5 + 2 * frame["a"] + 2 * draw(matrix, seed)
+    return frame
+
+
+def waves(n, seed=0, stretch=(1, 1), distance=0.1):
+    """Like `field` for any n, from random Fourier features of the exponential kernel."""
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame(random.random((n, 2)), columns=["lon", "lat"])
+    frequency = random.normal(size=(2, 200)) / np.abs(random.normal(size=200)) / distance
+    phase = (frame.to_numpy() * stretch) @ frequency + random.uniform(0, 2 * np.pi, 200)
+    frame["a"] = random.normal(size=n)
+    frame["z"] = 5 + 2 * frame["a"] + 0.2 * np.cos(phase).sum(axis=1) + random.normal(0, 0.7, n)
+    return frame
+
+
+def gls(matrix, X, y):
+    """The coefficients, and X' R^-1 X."""
+    weighted = np.linalg.solve(matrix, X)
+    return np.linalg.solve(X.T @ weighted, weighted.T @ y), X.T @ weighted
+
+
+def log_likelihood(covariance, X, y):
+    """With the mean profiled out."""
+    factor, residual = cho_factor(covariance), y - X @ gls(covariance, X, y)[0]
+    log_determinant = 2 * np.log(np.diag(factor[0])).sum()
+    return (
+        -(len(y) * np.log(2 * np.pi) + log_determinant + residual @ cho_solve(factor, residual)) / 2
+    )
