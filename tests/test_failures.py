@@ -12,13 +12,14 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import WorkerPlugin
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._tile import routing
 from dask_whiten._tile.folder import Folder
 from dask_whiten.cli import main
+from dask_whiten.cli._cluster import local_cluster
 from tests import oracles
 
 OPTIONS = {"target": "z", "features": ["a"], "kernel": dw.Exponential(0.3, 0.1), "tile_size": 500}
@@ -85,12 +86,8 @@ class Killer(WorkerPlugin):
 
 def test_a_worker_killed_in_each_stage(expected, tmp_path_factory):
     kills = tmp_path_factory.mktemp("kills")
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        Client(cluster) as c,
-    ):
-        c.register_plugin(Killer(kills))
+    with local_cluster(2) as client:
+        client.register_plugin(Killer(kills))
         dw.whiten("in.parquet", **OPTIONS).to_zarr("w.zarr")
     assert sorted(os.listdir(kills)) == sorted(STAGES)
     assert_finished(expected)

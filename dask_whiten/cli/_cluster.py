@@ -10,6 +10,12 @@ from typing import Any
 
 import dask
 
+_LOCAL_SETTINGS = {
+    "distributed.scheduler.http.routes": [],
+    # By default a worker that takes 15 seconds to restart is given up, and the job waits for ever.
+    "distributed.deploy.lost-worker-timeout": "1h",
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("computing", "The default is threads in this process.")
@@ -28,7 +34,7 @@ def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator[Any]:
     if n_workers < 1:
         raise ValueError("--workers must be at least 1.")
     with (
-        dask.config.set({"distributed.scheduler.http.routes": []}),
+        dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,

@@ -1,0 +1,80 @@
+"""A small cluster, and a record of the time and memory that a piece of work takes on it."""
+
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+from distributed import Client, LocalCluster
+
+from .points import make_frame
+
+FILE_ROWS = 1_000_000
+
+
+@contextlib.contextmanager
+def small_workers(n_workers: int = 2) -> Iterator[Client]:
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=n_workers, threads_per_worker=1, memory_limit="2GB", **loopback) as c,
+        Client(c) as client,
+    ):
+        yield client
+
+
+def _write_file(folder: Path, index: int, n: int, n_features: int, pattern: str, seed: int) -> None:
+    frame = make_frame(n, n_features, pattern, seed=seed * 10_000 + index)
+    frame.to_parquet(folder / f"part.{index}.parquet", row_group_size=500_000, use_dictionary=False)
+
+
+def write_parquet(
+    client: Client, folder: Path, n: int, n_features: int, pattern: str = "uniform", seed: int = 0
+) -> Path:
+    folder.mkdir()
+    sizes = [min(FILE_ROWS, n - start) for start in range(0, n, FILE_ROWS)]
+    jobs = [(folder, k, size, n_features, pattern, seed) for k, size in enumerate(sizes)]
+    client.gather([client.submit(_write_file, *job) for job in jobs])
+    return folder
+
+
+@dataclass
+class Usage:
+    seconds: float = 0.0
+    client_bytes: int = 0  # the client's process, which holds the scheduler too
+    worker_bytes: int = 0
+    disk_bytes: int = 0
+
+
+@contextlib.contextmanager
+def measured(client: Client, label: str, n: int) -> Iterator[Usage]:
+    """Print one line: time, peak resident memory, peak extra disk, and workers lost."""
+    usage, stop, pids = Usage(), threading.Event(), set(client.run(os.getpid).values())
+    workers, own = [psutil.Process(pid) for pid in pids], psutil.Process()
+    disk = client.cluster.workers[0].local_directory
+    used = psutil.disk_usage(disk).used
+
+    def watch() -> None:
+        while not stop.wait(0.05):
+            usage.client_bytes = max(usage.client_bytes, own.memory_info().rss)
+            usage.disk_bytes = max(usage.disk_bytes, psutil.disk_usage(disk).used - used)
+            with contextlib.suppress(psutil.NoSuchProcess):
+                usage.worker_bytes = max(usage.worker_bytes, *(w.memory_info().rss for w in workers))
+
+    threading.Thread(target=watch, daemon=True).start()
+    start = time.perf_counter()
+    try:
+        yield usage
+    finally:
+        stop.set()
+    usage.seconds = time.perf_counter() - start
+    lost = len(pids - set(client.run(os.getpid).values()))
+    print(
+        f"{label:<44}{usage.seconds:7.1f} s {1e6 * usage.seconds / n:6.2f} us/point  "
+        f"worker {usage.worker_bytes / 1e9:.2f} GB  client {usage.client_bytes / 1e9:.2f} GB  "
+        f"disk {usage.disk_bytes / n:.0f} B/point  workers lost {lost}",
+        flush=True,
+    )
