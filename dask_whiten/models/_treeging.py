@@ -1,0 +1,231 @@
+"""The Treeging estimator."""
+
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.tree import DecisionTreeRegressor
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from dask_whiten._cloud import Tiled, Workplace
+from dask_whiten._covariance import is_uncorrelated
+from dask_whiten._errors import count
+from dask_whiten._estimator_input import (
+    Columns,
+    fit_input,
+    input_names,
+    predict_input,
+    resolve_columns,
+)
+from dask_whiten._io.paths import PathLike
+from dask_whiten._io.table import ReadOptions
+from dask_whiten._pipeline import tiling
+from dask_whiten._pipeline.job import Job
+from dask_whiten._pipeline.scan import Scan
+from dask_whiten._pipeline.solving import map_neighborhoods
+from dask_whiten._regressor.learner import MAX_GATHERED_BYTES
+from dask_whiten._settings import Settings, check_choice, check_count, check_regressor, open_input
+from dask_whiten._tile.chunks import Output
+from dask_whiten._tile.geometry import Embedding
+from dask_whiten.models._treeges import Ensemble, train
+
+
+class Treeging(RegressorMixin, BaseEstimator):
+    """An average of regression trees, each with the kriging of its own residuals.
+
+    Member t is fitted to a subsample, and a spherical variogram to its residuals e there. It
+    predicts ``f_t(x) + R_t(s, C) R_t(C, C)^-1 e_C``, where C holds those of the ``n_neighbors``
+    training rows nearest to s that are in its subsample.
+
+    Parameters
+    ----------
+    estimator : scikit-learn regressor, optional
+        The base learner. It sees the features, then the coordinates and time less the centre of
+        their bounding box. The default is a tree with at least 10 rows in a leaf, which tries a
+        third of the columns at each split; one that fits its rows exactly leaves nothing to krige.
+        ``LinearRegression()`` gives the kriging ensemble. It is fitted in this process, so Dask
+        input is limited to 512 MiB of rows.
+    coords : names, or column numbers for arrays
+        One to three. X's other columns, except ``time``, are the features. Text and categorical
+        ones are one-hot encoded.
+    n_estimators : int
+        The number of members.
+    subsample : float
+        The share of the rows that each member draws, without replacement.
+    n_neighbors : int
+        Up to 500. A member uses about ``subsample`` of them.
+    metric : "euclidean" or "sphere"
+        On the sphere, ``coords`` are longitude and latitude in degrees, ranges are in km, and the
+        learner sees three Earth-centred coordinates.
+    time : name or column number, optional
+        Numbers or dates. The kernels are then `Separable`, spherical in space and in time.
+    random_state : int or RandomState, optional
+        Seeds the subsamples and the learners. Partitions and tiles do not change a fit.
+    tile_size, scratch
+        As for `whiten`. A pickle holds the training tiles, and needs no scratch folder.
+
+    Attributes
+    ----------
+    estimators_ : list of regressors
+    kernels_ : list of Spherical or Separable
+        A nugget of 1 means that the member's residuals show no correlation.
+    estimators_samples_ : list of ndarray
+        Each member's rows, counted among the training rows that have no NaN.
+
+    References
+    ----------
+    Watson, Jerrett, Reid and Telesca (2021), Treeging, Algorithm 1.
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        coords: Columns = ("lon", "lat"),
+        *,
+        n_estimators: int = 50,
+        subsample: float = 0.632,
+        n_neighbors: int = 50,
+        metric: str = "euclidean",
+        time: str | int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        tile_size: int = 250_000,
+        scratch: PathLike | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.coords = coords
+        self.n_estimators = n_estimators
+        self.subsample = subsample
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.time = time
+        self.random_state = random_state
+        self.tile_size = tile_size
+        self.scratch = scratch
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Train the members. ``y`` has a value for each row, or names a column of X.
+
+        X is pandas, NumPy or Dask, of shape (n, columns). Rows with NaN are dropped and counted.
+        """
+        settings = self._settings()
+        given, time = fit_input(self, X, y, coords=self.coords), None
+        if self.time is not None:
+            (time,) = resolve_columns([self.time], input_names(self), "time", given.target)
+        table, schema = open_input(
+            given.frame,
+            ReadOptions(),
+            coords=given.coords,
+            target=given.target,
+            features=[name for name in given.features if name != time],
+            metric=self.metric,
+            time=time,
+        )
+        job, scanned = Workplace(self.scratch).scan(table, schema, settings, "drop")
+        size = self._subsample_size(scanned, settings, given.is_dask)
+
+        # Until the kernels say how time compares with distance, their extents count as equal.
+        extent, n_space = np.ptp(scanned.box, axis=0), schema.n_space
+        speed = (extent[:n_space].max() or 1.0) / (extent[-1] or 1.0)
+        tiled = _arrange(job.scope("train"), scanned, settings, speed)
+        learner = self.estimator
+        if learner is None:
+            learner = DecisionTreeRegressor(min_samples_leaf=10, max_features=1 / 3)
+        random = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
+        self._members = train(job, tiled, learner, self.n_estimators, size, random)
+        self.estimators_ = [member.model for member in self._members]
+        self.kernels_ = [member.kernel for member in self._members]
+
+        correlated: list[Any] = [k for k in self.kernels_ if not is_uncorrelated(k)]
+        if time is not None and correlated:
+            speed = float(np.median([kernel.range / kernel.time_range for kernel in correlated]))
+            tiled = _arrange(job.scope("predict"), scanned, settings, speed)
+            job.release("train")
+        job.release("scan")
+        self._tiled, self._folder = (
+            (tiled, job.folder) if given.is_dask else (tiled.gathered(), None)
+        )
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Return shape (n,), in X's row order. A row with NaN gets NaN.
+
+        For Dask input, the neighbours are found now and the result is a lazy Dask array.
+        """
+        given, tiled = predict_input(self, X), self._tiled
+        table, new = tiled.open_new(given.frame, ReadOptions())
+        place, m = Workplace(self.scratch), tiled.settings.n_neighbors
+        job, _, links, sizes = tiled.locate(place, table, new, m)
+        origin, outputs = tiled.layout.embedding.origin, {"prediction": Output(0)}
+        ensemble = Ensemble(self._members, tiled.schema, new, origin, self._folder)
+        arrays = map_neighborhoods(job, links, tiled.layout.tiles, ensemble, 1, outputs, sizes)
+        if given.is_dask:
+            return arrays["prediction"].rechunk((given.lengths or sizes,))
+        return np.concatenate(job.gather("Predict", arrays.calls["prediction"]))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R^2. As in `fit`, ``y`` may name a column of X."""
+        return super().score(X, X[y] if isinstance(y, str) else y, sample_weight)
+
+    @property
+    def estimators_samples_(self) -> list[np.ndarray]:
+        check_is_fitted(self)
+        position = np.arange(self._tiled.n_rows)
+        return [position[member.subset.holds(position)] for member in self._members]
+
+    def _settings(self) -> Settings:
+        check_regressor(self.estimator)
+        check_choice("metric", self.metric, ("euclidean", "sphere"))
+        check_count("n_estimators", self.n_estimators, 100_000)
+        if not (isinstance(self.subsample, Real) and 0 < self.subsample <= 1):
+            raise ValueError(f"subsample must be above 0 and at most 1. Got {self.subsample!r}.")
+        return Settings(self.n_neighbors, tile_size=self.tile_size)
+
+    def _subsample_size(self, scanned: Scan, settings: Settings, is_dask: bool) -> int:
+        """Refuse rows that are too few, too many, or in too many dimensions."""
+        n, schema = scanned.n_kept, scanned.schema
+        width = schema.n_encoded + schema.n_dimensions + 1
+        settings.check_size(n, width)
+        if schema.n_space > 3:
+            raise ValueError(
+                f"A spherical variogram is valid in up to 3 dimensions, and coords has "
+                f"{schema.n_space}. Leave some as features, or pass one as time=."
+            )
+        if is_dask and 8 * n * width > MAX_GATHERED_BYTES:
+            raise ValueError(
+                f"Treeging fits its learners in memory. These {n:,} rows take "
+                f"{8 * n * width / 2**20:,.0f} MiB, and the limit for Dask input is "
+                f"{MAX_GATHERED_BYTES >> 20} MiB. Fit on X.sample(frac=...), pass X.compute(), "
+                "which has no limit, or use SpatialRegressor."
+            )
+        if (size := int(self.subsample * n)) < 2:
+            raise ValueError(
+                f"X has {count(n, 'sample')}, so subsample={self.subsample} leaves a member fewer "
+                "than 2. Give more rows, or raise subsample."
+            )
+        return size
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_tiled")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_tiled" in state:
+            state.update(_tiled=self._tiled.gathered(), _folder=None)
+        return state
+
+
+def _arrange(job: Job, scanned: Scan, settings: Settings, speed: float) -> Tiled:
+    """Tile the rows, with a unit of time as long as ``speed`` units of distance."""
+    matrix = np.eye(scanned.schema.n_dimensions)
+    if scanned.schema.time is not None:
+        matrix[-1, -1] = speed
+    embedding = Embedding(matrix, scanned.box.mean(axis=0))
+    layout = tiling.arrange(job, scanned, embedding, "hash", settings.tile_size)
+    return Tiled(scanned.schema, settings, layout)
