@@ -11,6 +11,8 @@ from ._whiten import whiten
 from .kernels import Exponential, Matern, Separable, Spherical
 
 if TYPE_CHECKING:
+    from . import datasets, diagnostics, features, model_selection, models
+    from ._comparison import compare
     from ._regressor.estimator import SpatialRegressor
 
 __all__ = [
@@ -23,22 +25,26 @@ __all__ = [
     "Transformed",
     "Whitened",
     "__version__",
+    "compare",
     "datasets",
     "diagnostics",
+    "features",
     "model_selection",
+    "models",
     "open_zarr",
     "whiten",
 ]
 
 # These load on first use, so that workers and the command line do not import scikit-learn.
-_MODULES = ("datasets", "diagnostics", "model_selection")
+_MODULES = ("datasets", "diagnostics", "features", "model_selection", "models")
+_HOMES = {"SpatialRegressor": "_regressor.estimator", "compare": "_comparison"}
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
-    if name == "SpatialRegressor":
-        return importlib.import_module(f"{__name__}._regressor.estimator").SpatialRegressor
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,0 +1,5 @@
+"""Cross-validating the library's methods side by side."""
+
+from .table import compare
+
+__all__ = ["compare"]
