@@ -43,7 +43,7 @@ def test_no_method_predicts_noise_with_text_gaps_and_the_date_line(monkeypatch):
     frame["lon"] = (frame["lon"] + 359.5) % 360 - 180
     frame.loc[3, "a"] = np.nan
     options = {"estimator": DecisionTreeRegressor(random_state=0), "metric": "sphere"}
-    with pytest.warns(UserWarning, match="1 row") as caught:
+    with pytest.warns(UserWarning, match="Dropped 1 of 80") as caught:
         table = dw.compare(frame, target="z", features=["a", "kind"], n_splits=2, **options)
     assert len(caught) == 1
     assert 'pip install "dask-whiten[torch]"' in table.loc["deepkriging", "note"]

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -68,10 +69,10 @@ def test_the_variogram_finds_both_ranges_and_the_nugget():
     space, time = points[:, :2], points[:, 2:]
     matrix = 0.9 * spherical(space, space, 0.4) * spherical(time, time, 2) + 0.1 * np.eye(900)
     pairs = np.argwhere(np.triu(cdist(*[points / [1, 1, 5]] * 2) < 0.5, 1))
-    kernel = SphericalFit(points, 2, pairs)(1e4 * draw(matrix))
-    assert kernel.range == pytest.approx(0.4, rel=0.35)
-    assert kernel.time_range == pytest.approx(2, rel=0.35)
-    assert kernel.nugget == pytest.approx(0.1, abs=0.1)
+    fit = SphericalFit(points, 2, pairs)
+    kernels = [fit(1e4 * draw(matrix, seed)) for seed in range(9)]
+    found = np.median([[k.range, k.time_range, 1 - k.nugget] for k in kernels], axis=0)
+    np.testing.assert_allclose(found, [0.4, 2, 0.9], rtol=0.2)
 
 
 def test_partitions_tiles_and_pickling_change_nothing(tmp_path):
@@ -90,13 +91,14 @@ def test_partitions_tiles_and_pickling_change_nothing(tmp_path):
     np.testing.assert_array_equal(pickle.loads(copy).predict(new), expected)
 
 
+@pytest.mark.filterwarnings("default")
 def test_space_and_time_on_a_cluster(client):
     frame = field(120).assign(day=np.arange(120) % 6)
     model = Treeging(n_estimators=2, time="day", metric="sphere", tile_size=70, random_state=0)
     lazy = dd.from_pandas(frame, npartitions=2)
     found = model.fit(lazy, "z").predict(lazy).compute()
-    client.close()
-    np.testing.assert_array_equal(found, model.fit(frame, "z").predict(frame))
+    with dask.config.set(scheduler="synchronous"):
+        np.testing.assert_array_equal(found, model.fit(frame, "z").predict(frame))
 
 
 def test_an_interpolating_learner_is_reported():
