@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from mgwr import gwr, sel_bw
+from PyGRF import PyGRF
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator
 from sklearn.ensemble import RandomForestRegressor
@@ -43,8 +45,6 @@ class GWR(BaseEstimator):
         self.spherical = spherical
 
     def fit(self, X, y):
-        from mgwr import gwr, sel_bw
-
         self.columns_ = [name for name in X.columns[2:] if X[name].nunique() > 2]
         self.scaler_ = StandardScaler().fit(X[self.columns_])
         points, design = self._split(X)
@@ -70,8 +70,6 @@ class GRF(BaseEstimator):
         self.n_trees, self.n_local_trees = n_trees, n_local_trees
 
     def fit(self, X, y):
-        from PyGRF import PyGRF
-
         features = X.iloc[:, 2:]
         self.local_ = PyGRF.PyGRFBuilder(30, self.n_local_trees, max_features=1 / 3, random_state=0)
         self.local_.fit(features, pd.Series(y, X.index), X.iloc[:, :2])
@@ -89,21 +87,17 @@ def show(arguments, data, coords, target, methods=None, **options):
         ("GWR", GWR(options.get("metric") == "sphere")),
         ("PyGRF", GRF(arguments.trees, arguments.local_trees)),
     ]
-    table = dw.compare(
-        data,
-        coords,
-        target=target,
-        features=[name for name in data if name not in (*coords, target)],
-        methods=methods or METHODS + peers,
-        estimator=forest(arguments.trees),
-        folds=arguments.folds,
-        **options,
+    features = [name for name in data if name not in (*coords, target)]
+    options.update(features=features, estimator=forest(arguments.trees), folds=arguments.folds)
+    print(
+        f"{len(data):,} rows\n\n| Method | RMSE | Moran's I | CPU seconds | Note |\n"
+        + "|---" * 5
+        + "|"
     )
-    print(f"{len(data):,} rows\n\n| Method | RMSE | Moran's I | CPU seconds |\n|---|---|---|---|")
-    for name, row in table.iterrows():
-        print(f"| {name} | {row.rmse:,.6g} | {row.moran:.3f} | {row.cpu_seconds:.1f} |")
-    for name, note in table["note"][table["note"] != ""].items():
-        print(f"{name}: {note}")
+    for method in methods or METHODS + peers:  # the seed gives each call the same folds
+        (row,) = dw.compare(data, coords, target=target, methods=[method], **options).itertuples()
+        scores = f"{row.rmse:,.6g} | {row.moran:.3f} | {row.cpu_seconds:.1f}"
+        print(f"| {row.Index} | {scores} | {row.note} |", flush=True)
 
 
 def meuse(arguments):
@@ -195,9 +189,10 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(sections)}")
-    # Load the compiled kernels before anything is timed.
+    # Load the compiled kernels and PyTorch before anything is timed.
     X, y, *_ = space_time_field(0)
-    dw.compare(X.assign(y=y)[::10], target="y", methods=["kriging", "treeging"], n_splits=2)
+    methods = ["kriging", "treeging", ("network", dw.models.DeepKriging(n_epochs=1))]
+    dw.compare(X.assign(y=y)[::10], target="y", methods=methods, n_splits=2)
     for name in arguments.sections or sections:
         print(f"\n## {name}\n")
         sections[name](arguments)

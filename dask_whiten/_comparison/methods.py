@@ -40,7 +40,9 @@ def build(name: str, rows: Rows, learner: Any, seed: int) -> tuple[Any, pd.DataF
     if name == "plain":
         return learner, X
     if name == "eigenvectors":
-        return make_pipeline(Eigenvectors(coords), LassoSelector(keep=rows.others), learner), X
+        # With about as many columns as rows, the lasso is slow to converge.
+        vectors = Eigenvectors(coords, n_components=min(len(X) // 4, 200))
+        return make_pipeline(vectors, LassoSelector(keep=rows.others), learner), X
     if len(coords) > 3:
         raise ValueError(f"A grid of basis functions in {len(coords)} dimensions is too large.")
     # The knots multiply with each dimension, and not every learner takes a sparse matrix.
