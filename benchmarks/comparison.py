@@ -95,6 +95,9 @@ def show(arguments, data, coords, target, methods=None, **options):
         + "|"
     )
     for method in methods or METHODS + peers:  # the seed gives each call the same folds
+        if method == "deepkriging" and arguments.epochs:
+            network = dw.models.DeepKriging(coords, n_epochs=arguments.epochs, random_state=0)
+            method = (method, network)
         (row,) = dw.compare(data, coords, target=target, methods=[method], **options).itertuples()
         scores = f"{row.rmse:,.6g} | {row.moran:.3f} | {row.cpu_seconds:.1f}"
         print(f"| {row.Index} | {scores} | {row.note} |", flush=True)
@@ -185,6 +188,7 @@ def main():
     parser.add_argument("--folds", choices=("random", "block"), default="random")
     parser.add_argument("--trees", type=int, default=50, help="of each forest in the comparison")
     parser.add_argument("--local-trees", type=int, default=10, help="of PyGRF's local forests")
+    parser.add_argument("--epochs", type=int, help="of DeepKriging, in place of up to 200")
     parser.add_argument("--sample", type=int, default=600, help="rows of california_sample")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
