@@ -134,7 +134,7 @@ def _check_methods(methods: Any) -> dict[str, Any]:
         check_regressor(own)
         if name in chosen:
             raise ValueError(f"methods names {name!r} twice.")
-        chosen[name] = own
+        chosen[str(name)] = own
     if not chosen:
         raise ValueError(f"methods is empty. Choose from: {', '.join(NAMES)}.")
     return chosen

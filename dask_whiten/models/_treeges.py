@@ -1,5 +1,6 @@
 """The members of a Treeging ensemble: how they are trained, and what they predict for a tile."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +93,8 @@ def _near(hood: Neighborhood, anchors: Subset) -> np.ndarray:
     return position[np.column_stack([rows, hood.neighbors[rows]])]
 
 
-class Ensemble(NamedTuple):
+@dataclass(frozen=True)
+class Ensemble:
     """Equation 6 of Watson et al. for one neighbourhood of new rows.
 
     ``folder`` holds the training tiles. Naming it here lets a lazy result outlive its model.
