@@ -20,7 +20,9 @@ FILE_ROWS = 1_000_000
 def small_workers(n_workers: int = 2) -> Iterator[Client]:
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=n_workers, threads_per_worker=1, memory_limit="2GB", **loopback) as c,
+        LocalCluster(
+            n_workers=n_workers, threads_per_worker=1, memory_limit="2GB", **loopback
+        ) as c,
         Client(c) as client,
     ):
         yield client
@@ -62,7 +64,9 @@ def measured(client: Client, label: str, n: int) -> Iterator[Usage]:
             usage.client_bytes = max(usage.client_bytes, own.memory_info().rss)
             usage.disk_bytes = max(usage.disk_bytes, psutil.disk_usage(disk).used - used)
             with contextlib.suppress(psutil.NoSuchProcess):
-                usage.worker_bytes = max(usage.worker_bytes, *(w.memory_info().rss for w in workers))
+                usage.worker_bytes = max(
+                    usage.worker_bytes, *(w.memory_info().rss for w in workers)
+                )
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()

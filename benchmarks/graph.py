@@ -2,7 +2,7 @@
 
 python -m benchmarks.graph [TILES ...]
 
-Tiles hold 200 rows, and the input has a partition for every two tiles, as at the default sizes.
+Tiles hold 500 rows, and the input has a partition for every two tiles, as at the default sizes.
 """
 
 import sys
@@ -15,7 +15,7 @@ from dask.callbacks import Callback
 
 from .points import make_frame, whiten
 
-TILE_SIZE = 200
+TILE_SIZE = 500
 
 
 class GraphMeter(Callback):

@@ -3,7 +3,7 @@
 python -m benchmarks.scale [shapes] [uses] [large]
 
 "shapes" compares 10,000,000 points with memory, with other patterns and with one worker. "uses"
-estimates, predicts and trains at that size. "large" runs 100,000,000 points and needs 50 GB of disk.
+estimates, predicts and trains at that size. "large" runs 100,000,000, in 50 GB of disk.
 """
 
 import multiprocessing
@@ -111,9 +111,11 @@ def uses(folder: Path) -> None:
 def large(folder: Path) -> None:
     with small_workers() as client:
         warm_up(client, folder)
-        base = median_run(client, write_parquet(client, folder / "small", N, FEATURES), "10,000,000")
+        base = median_run(
+            client, write_parquet(client, folder / "small", N, FEATURES), "10,000,000"
+        )
         source = write_parquet(client, folder / "large", 10 * N, FEATURES)
-        print(f"  Time a point, to 10,000,000: {run(client, source, 10 * N, '100,000,000') / base:.2f}")
+        print(f"  To 10,000,000: {run(client, source, 10 * N, '100,000,000') / base:.2f}")
         use_store(client, folder, 10 * N)
     print(apart(brute_force, source, folder / "out.zarr"))
 

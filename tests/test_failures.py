@@ -1,6 +1,7 @@
 """Killed workers, killed clients and failing disks, with real processes."""
 
 import contextlib
+import functools
 import os
 import resource
 import shutil
@@ -59,7 +60,9 @@ def start(*more, **options):
 
 def stop_at(pattern, how, *more):
     """Run the command, and signal its process group once a file like ``pattern`` exists."""
-    with start(*more, start_new_session=True) as process:
+    # A shell's background job inherits an ignored SIGINT, and would pass that on.
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with start(*more, start_new_session=True, preexec_fn=listen) as process:
         while process.poll() is None:
             with contextlib.suppress(FileNotFoundError):
                 if any(Path("w.zarr.partial").glob(pattern)):

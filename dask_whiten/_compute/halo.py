@@ -2,7 +2,7 @@
 
 The plan is a binary tree in arrays. Node i sends a point to ``child[i]`` if its coordinate on
 ``axis[i]`` is below ``cut[i]``, and to ``child[i] + 1`` otherwise. At a leaf, ``axis`` is LEAF_NODE
-and ``child`` is the tile. A PILE_NODE splits the rows at one location, ``pile[i]``, by position.
+and ``child`` is the tile. A PILE_NODE splits the rows at one location, ``pile[i]``, by lot.
 """
 
 import numpy as np
@@ -52,6 +52,7 @@ def find_asks(
     queries: np.ndarray,
     query_level: np.ndarray,
     query_tie: np.ndarray,
+    is_head: np.ndarray,
     found: np.ndarray,
     radius: np.ndarray,
     is_open: np.ndarray,
@@ -59,10 +60,11 @@ def find_asks(
 ) -> int:
     """List the (query, tile) pairs where the tile may hold a better neighbour than those found.
 
-    ``next_level`` and ``next_tie`` give each tile's first point that the search did not see; the
-    level is NaN if there is none. ``level`` and ``tie`` belong to the searched points, of which the
-    first ``n_own`` are the home tile's. Sets ``is_open`` for queries that ask, or that have found
-    another tile's point. Returns the number of pairs, even if ``asks`` is too short to hold them.
+    ``next_level`` and ``next_tie`` (2, tiles) give each tile's first point that a query has not
+    been compared with, in the row that ``is_head`` picks; the level is NaN if there is none.
+    ``level`` and ``tie`` belong to the searched points, of which the first ``n_own`` are the home
+    tile's. Sets ``is_open`` for queries that ask, or that have found another tile's point. Returns
+    the number of pairs, even if ``asks`` is too short to hold them.
     """
     stack = np.empty(len(axis) + 1, np.int64)
     n_asks = 0
@@ -79,7 +81,8 @@ def find_asks(
                     depth += 1
                 node = child[node] + (gap >= 0)
             tile = child[node]
-            if not earlier(next_level[tile], next_tie[tile], query_level[i], query_tie[i]):
+            unseen_level, unseen_tie = next_level[is_head[i], tile], next_tie[is_head[i], tile]
+            if not earlier(unseen_level, unseen_tie, query_level[i], query_tie[i]):
                 continue
             total = 0.0
             for k in range(queries.shape[1]):
@@ -87,8 +90,7 @@ def find_asks(
                 total += gap * gap
             last = found[i, -1]
             if total < radius[i] or (
-                total == radius[i]
-                and earlier(next_level[tile], next_tie[tile], level[last], tie[last])
+                total == radius[i] and earlier(unseen_level, unseen_tie, level[last], tie[last])
             ):
                 if n_asks < len(asks):
                     asks[n_asks, 0], asks[n_asks, 1] = i, tile

@@ -21,6 +21,8 @@ _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. It is cached on disk if that can be done."""
 
+    compiled: Callable[..., Any]
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal compiled

@@ -1,6 +1,10 @@
 """Opening a store as lazy arrays and tiles."""
 
+import contextlib
+import dataclasses
+import functools
 import uuid
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -30,34 +34,29 @@ from .contents import (
 )
 
 
+@dataclasses.dataclass(frozen=True)
 class _Store:
     """A handle that is small enough to travel in every task."""
 
-    def __init__(self, filesystem: AbstractFileSystem, path: str, store_id: str) -> None:
-        self.filesystem, self.path, self.id = filesystem, path, store_id
-        self._arrays: dict[str, Any] = {}
-
-    def __reduce__(self) -> tuple:
-        return _Store, (self.filesystem, self.path, self.id)
-
-    def __dask_tokenize__(self) -> tuple[str, str]:
-        return self.path, self.id
+    filesystem: AbstractFileSystem
+    path: str
+    id: str
 
     def backend(self) -> StrictStore:
         return StrictStore(zarr_store(self.filesystem, self.path, read_only=True))
 
-    def array(self, name: str) -> zarr.Array:
-        if name not in self._arrays:
-            self._arrays[name] = zarr.open_array(self.backend(), path=name, mode="r", zarr_format=3)
-        return self._arrays[name]
+    def read(self, name: str, start: int, stop: int) -> np.ndarray:
+        with self.guarded(name):
+            return plain(_array(self, name)[start:stop])
 
-    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+    @contextlib.contextmanager
+    def guarded(self, what: str) -> Iterator[None]:
         url = full_url(self.filesystem, self.path)
         try:
-            return plain(self.array(name)[start:stop])
+            yield
         except (FileNotFoundError, ValueError, RuntimeError) as error:
             raise ValueError(
-                f"The store {url} is damaged: {name} cannot be read ({error}). Write it again."
+                f"The store {url} is damaged: {what} cannot be read ({error}). Write it again."
             ) from None
         finally:
             # Checked after the read, so that chunks of two stores can never be mixed.
@@ -66,6 +65,16 @@ class _Store:
                     f"The store {url} was replaced or removed after it was opened, or a worker "
                     "cannot see it. Open it again."
                 )
+
+
+@functools.lru_cache(maxsize=8)
+def _root(store: _Store) -> zarr.Group:
+    """The root has every array's metadata, so a process fetches it once."""
+    return zarr.open_group(store.backend(), mode="r", zarr_format=3)
+
+
+def _array(store: _Store, name: str) -> Any:
+    return _root(store)[name]
 
 
 class _StoredTile(Bundle):
@@ -97,20 +106,20 @@ def read_store(filesystem: AbstractFileSystem, path: str) -> tuple[Cloud, Chunke
         )
     store, token = _Store(filesystem, path, record["id"]), uuid.uuid4().hex
     schema, settings = Schema.from_json(record["columns"]), Settings(**record["settings"])
-    sizes, block_rows = store.read("atlas/sizes").tolist(), record["block_rows"]
+    names = [name for name in VARIABLES if name != "y" or schema.targets]
+    with store.guarded("its description"):
+        small = {name: _array(store, f"atlas/{name}")[:] for name in (*ATLAS_ARRAYS, "sizes")}
+        templates = {name: _array(store, name)[:0] for name in names}
+    sizes, block_rows = small.pop("sizes").tolist(), record["block_rows"]
     tiles: list[Bundle] = [
         _StoredTile(store, start, size, block_rows)
         for start, size in zip(tile_starts(sizes, block_rows), sizes, strict=False)
     ]
-    atlas = MemoryBundle(
-        {name: store.read(f"atlas/{name}") for name in ATLAS_ARRAYS}, {"n_tiles": len(sizes)}
-    )
+    atlas = MemoryBundle(small, {"n_tiles": len(sizes)})
     layout = Layout(Embedding(**record["embedding"]), atlas, tiles, tiles)
     cloud = Cloud(schema, settings, layout, kernel_from_json(record["kernel"]))
 
-    names = [name for name in VARIABLES if name != "y" or schema.targets]
-    templates = {name: store.read(name, 0, 0) for name in names}
-    chunks = equal_chunks(cloud.n_rows, store.array("row").chunks[0])
+    chunks = equal_chunks(cloud.n_rows, _array(store, "row").chunks[0])
     edges = offsets_of(chunks).tolist()
     calls = {
         name: [

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import MemoryStore
 
 from .._cloud import Cloud
+from .._io.paths import is_local
 from .._pipeline.job import Job
 from .._pipeline.solving import Chunked
 from .._tile.bundle import Bundle, MemoryBundle, offsets_of
@@ -32,6 +34,7 @@ from .contents import (
 from .target import Target
 
 _BLOCK_ROWS = 2**16
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
 def write_store(
@@ -50,9 +53,15 @@ def write_store(
                     target.discard_drafts()
                 os.makedirs(done.path, exist_ok=True)
             store = zarr_store(filesystem, path, read_only=False)
-            root = zarr.open_group(store, mode="a", zarr_format=3, use_consolidated=False)
-            rows, tiles = _declare(root, cloud, arrays, block_rows)
-            _write_small(root, cloud, origin)
+            # Zarr makes several requests for each array, so they are set up in memory first.
+            files: dict[str, Any] = {}
+            root = zarr.open_group(MemoryStore(files), mode="w", zarr_format=3)
+            names = _declare(root, cloud, arrays, block_rows)
+            _write_small(root, cloud)
+            _upload(filesystem, path, files)
+            if origin.grid is not None:
+                origin.grid.save(store, "grid")
+            rows, tiles = ({name: _open(store, at) for name, at in part.items()} for part in names)
         _write_chunks(Job(done, progress, resume=True), target.url, cloud, arrays, rows, tiles)
         with writing_to(target.url):
             _verify(filesystem, path, [*rows.values(), *tiles.values()])
@@ -79,9 +88,6 @@ def _create(
     """Whitened floats are noise and do not compress, so they only get a checksum."""
     is_float = template.dtype.kind == "f"
     squeeze = [] if is_float else [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")]
-    settings: Any = {"write_empty_chunks": True}
-    if name in root:
-        return root[name].with_config(settings)  # type: ignore[union-attr]
     return root.create_array(
         name,
         shape=(n_rows, *template.shape[1:]),
@@ -90,18 +96,19 @@ def _create(
         fill_value=np.nan if is_float else -1,
         compressors=[*squeeze, Crc32cCodec()],
         dimension_names=dims,
-        config=settings,
+        config=_EVERY_CHUNK,
     )
 
 
 def _declare(
     root: zarr.Group, cloud: Cloud, arrays: Chunked, block_rows: int
-) -> tuple[dict[str, zarr.Array], dict[str, zarr.Array]]:
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Create the large arrays. Returns the paths of those by row, and of those by tile."""
     rows = {}
     for name, template in arrays.templates.items():
         template = template if name == "row" else template.astype(cloud.settings.dtype)
         dims = VARIABLES[name][: template.ndim]
-        rows[name] = _create(root, name, template, cloud.n_rows, arrays.sizes[0], dims)
+        rows[name] = _create(root, name, template, cloud.n_rows, arrays.sizes[0], dims).path
     templates: dict[str, Any] = {
         "coords": np.empty((0, cloud.schema.n_dimensions)),
         "values": np.empty((0, len(cloud.schema.value_columns))),
@@ -110,19 +117,31 @@ def _declare(
         **dict.fromkeys(("arrival", "order"), np.empty(0, np.int32)),
     }
     n_slots = tile_starts(cloud.layout.sizes, block_rows)[-1]
-    tiles = {n: _create(root, f"tiles/{n}", t, n_slots, block_rows) for n, t in templates.items()}
+    tiles = {
+        n: _create(root, f"tiles/{n}", t, n_slots, block_rows).path for n, t in templates.items()
+    }
     return rows, tiles
 
 
-def _write_small(root: zarr.Group, cloud: Cloud, origin: Origin) -> None:
+def _write_small(root: zarr.Group, cloud: Cloud) -> None:
     for name, names in labels(cloud).items():
-        options: dict[str, Any] = {"dimension_names": [name], "overwrite": True, "dtype": str}
+        options: dict[str, Any] = {"dimension_names": [name], "dtype": str}
         root.create_array(name, shape=len(names), chunks=(len(names),), **options)[:] = names
     small = {name: cloud.layout.atlas.read(name) for name in ATLAS_ARRAYS}
     for name, array in {**small, "sizes": np.array(cloud.layout.sizes)}.items():
         _create(root, f"atlas/{name}", array, len(array), len(array))[:] = array
-    if origin.grid is not None:
-        origin.grid.save(root.store, "grid")
+
+
+def _upload(filesystem: Any, path: str, files: dict[str, Any]) -> None:
+    contents = {f"{path}/{key}": buffer.to_bytes() for key, buffer in files.items()}
+    if is_local(filesystem):
+        for name in contents:
+            os.makedirs(os.path.dirname(name), exist_ok=True)
+    filesystem.pipe(contents)
+
+
+def _open(store: Any, path: str) -> zarr.Array:
+    return zarr.open_array(store, path=path, mode="r+", zarr_format=3).with_config(_EVERY_CHUNK)
 
 
 def _write_chunks(

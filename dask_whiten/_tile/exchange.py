@@ -80,6 +80,20 @@ def _share(atlas: Bundle, ends: np.ndarray) -> np.ndarray:
     return np.repeat(starts - offsets_of(lengths)[:-1], lengths) + np.arange(lengths.sum())
 
 
+def _first_unseen(atlas: Bundle, ends: np.ndarray, home: int) -> tuple[np.ndarray, np.ndarray]:
+    """The key of each tile's first point outside the share, and of its first unpublished one.
+
+    The second is for the home tile's head, which `share_heads` compared with every published point.
+    """
+    offsets = atlas.read("head_offsets")
+    unseen = np.array([offsets[:-1], offsets[:-1] + N_PUBLISHED])
+    unseen[0, _owners(atlas, ends)] = ends + 1
+    exhausted = unseen >= offsets[1:]
+    exhausted[:, home] = True
+    keys = _heads(atlas, np.where(exhausted, 0, unseen))
+    return np.where(exhausted, np.nan, keys.level), scramble(keys.position)
+
+
 def search(
     home: int,
     tile: Bundle,
@@ -107,18 +121,14 @@ def search(
         limit, level, position = np.full(q, len(rank)), np.full(q, -np.inf), np.zeros(q, np.int64)
     found, radius = nearest(seen.points, rank, queries, limit, rule.m, own=rule.earlier)
 
-    offsets = atlas.read("head_offsets")
-    unseen = offsets[:-1].copy()
-    unseen[_owners(atlas, ends)] = ends + 1
-    exhausted = unseen == offsets[1:]
-    unseen[exhausted] = 0
-    next_level = np.where(exhausted, np.nan, atlas.read("head_level")[unseen])
-    next_level[home] = np.nan
+    is_head = np.zeros(q, np.uint8)
+    if rule.earlier:
+        is_head[own_order[:N_PUBLISHED]] = 1
     is_open, asks = np.empty(q, bool), np.empty((q // 2 + 1024, 2), np.int64)
     arguments = (
         *(atlas.read(name) for name in ("axis", "cut", "child", "boxes")),
-        *(next_level, scramble(atlas.read("head_position")[unseen]), seen.level, tie, n),
-        *(queries, level, tie[:n] if rule.earlier else position, found, radius, is_open),
+        *(*_first_unseen(atlas, ends, home), seen.level, tie, n),
+        *(queries, level, tie[:n] if rule.earlier else position, is_head, found, radius, is_open),
     )
     while (n_asks := find_asks(*arguments, asks)) > len(asks):
         asks = np.empty((n_asks, 2), np.int64)
