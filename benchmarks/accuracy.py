@@ -272,13 +272,14 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared/data"
     )
-    parser.add_argument("--data-sets", type=int, default=3, help="for each simulated scenario")
+    parser.add_argument("--data-sets", type=int, default=1, help="for each simulated scenario")
     parser.add_argument("--rows", type=int, default=50_000, help="in each simulated data set")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
     # Expected of the independent scenario, and of a few small folds.
     warnings.filterwarnings("ignore", "The estimated kernel is nearly all nugget")
+    warnings.filterwarnings("ignore", ".*unseen in training")
     for name in options.sections or SECTIONS:
         print(f"\n## {name}\n", flush=True)
         wall, cpu = time.perf_counter(), time.process_time()

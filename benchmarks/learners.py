@@ -38,7 +38,7 @@ def boosting() -> Any:
 
 
 def small_data_forest() -> Any:
-    return RandomForestRegressor(200, min_samples_leaf=5, max_features=1 / 3, random_state=0)
+    return RandomForestRegressor(50, min_samples_leaf=5, max_features=1 / 3, random_state=0)
 
 
 def table_learners() -> dict[str, Any]:
