@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._graph import Graph
+from ._kriging import fill_gaps
 from ._result import Whitened, open_zarr
 from ._transformed import Transformed
 from ._version import __version__
@@ -25,6 +26,7 @@ __all__ = [
     "__version__",
     "datasets",
     "diagnostics",
+    "fill_gaps",
     "model_selection",
     "open_zarr",
     "whiten",

@@ -9,10 +9,10 @@ from ._covariance import covariance_of, is_uncorrelated
 from ._errors import count
 from ._io.table import ReadOptions, Table, open_table
 from ._pipeline import halo, scratch, tiling
-from ._pipeline.executor import active_client
 from ._pipeline.job import Job
 from ._pipeline.scan import Scan, scan
 from ._pipeline.solving import Chunked, equal_chunks, map_neighborhoods, whitening
+from ._scheduler import active_client
 from ._settings import Settings
 from ._tile.chunks import Output
 from ._tile.conditioning import Covariance, find_repeats

@@ -1,10 +1,11 @@
 """Wording shared by error messages and warnings."""
 
+import contextlib
 import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
 
@@ -43,3 +44,11 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, UserWarning, stacklevel=depth)
+
+
+@contextlib.contextmanager
+def consolidating() -> Iterator[None]:
+    """Silence Zarr's warning about consolidated metadata. xarray warns when there is none."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        yield

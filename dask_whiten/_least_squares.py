@@ -1,10 +1,11 @@
 """Least squares on whitened arrays, which is generalised least squares on the raw ones."""
 
+import functools
+import uuid
 from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.delayed import delayed
 
 from ._pipeline.calls import Call
 from ._pipeline.executor import execute
@@ -26,7 +27,7 @@ class LeastSquares(NamedTuple):
         return ((X @ self.root) ** 2).sum(axis=1)
 
 
-def fit_least_squares(X: da.Array, y: da.Array) -> LeastSquares:
+def fit_least_squares(X: da.Array, y: da.Array, progress: bool | None = None) -> LeastSquares:
     """Fit in one pass, by QR factors of the row chunks. ``X[:, 0]`` is the intercept.
 
     Collinear features, such as a full set of indicators, get the smallest coefficients that fit.
@@ -35,13 +36,13 @@ def fit_least_squares(X: da.Array, y: da.Array) -> LeastSquares:
     X = X.rechunk({1: -1})
     y = y.rechunk({0: X.chunks[0], **({1: -1} if y.ndim == 2 else {})})
     pairs = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in (X, y)), strict=True)
-    factors = [delayed(_factor)(*pair) for pair in pairs]
-    while len(factors) > 1:
-        groups = range(0, len(factors), _FAN_IN)
-        factors = [delayed(_combine)(*factors[k : k + _FAN_IN]) for k in groups]
-    n, p = X.shape
-    # Through `execute`, so that a fit inside a worker does not wait on its own cluster.
-    (factor,) = execute("", [Call(f"last-{factors[0].key}", np.asarray, factors[0])], False)
+    (n, p), token = X.shape, uuid.uuid4().hex
+    factors = [Call((f"factor-{token}", k), _factor, *pair) for k, pair in enumerate(pairs)]
+    groups = [
+        Call((f"combine-{token}", k), _combine, *factors[k : k + _FAN_IN])
+        for k in range(0, len(factors), _FAN_IN)
+    ]
+    factor = functools.reduce(_combine, execute("Fit", groups, progress))
     design, target = factor[:, :p], factor[:, p:] if y.ndim == 2 else factor[:, p]
 
     # The first row of R belongs to the intercept; the rest are the features with it removed.

@@ -140,7 +140,7 @@ class Whitened:
         """Return the columns of `to_dataframe` on the input's grid, with NaN in dropped cells."""
         if self._origin.grid is None or self._cloud.settings.row_order != "input":
             raise ValueError("to_grid needs input that was a grid, and row_order='input'.")
-        grid, columns = self._origin.grid, self._columns()
+        grid, columns = dataclasses.replace(self._origin.grid, attrs={}), self._columns()
         taken = [*grid.frame.variables, *grid.dims]
         named = {unused(str(name), taken): values for name, values in columns.items()}
         return grid.to_dataset(named, self.row)

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
+from dask_whiten._kriging import krige
 from dask_whiten._store import target
 from dask_whiten.cli import main
-from dask_whiten.cli._predict import krige
 from tests import oracles
 
 FRAME = oracles.table(300)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import dask_whiten as dw
+from dask_whiten._kriging import krige
 from dask_whiten._least_squares import fit_least_squares
-from dask_whiten.cli._predict import krige
 from tests import oracles
 
 ROLES = {"target": "z", "features": ["a", "b"]}

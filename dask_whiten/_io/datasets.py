@@ -23,6 +23,8 @@ from .source import Request, Source
 # Without Dask chunks or a cache, each partition reads just its own cells.
 _LAZY: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
 
+_DESCRIPTIONS = ("units", "long_name", "standard_name")
+
 
 def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = False) -> Source:
     """Broadcast the requested variables against each other, and read them in slabs."""
@@ -37,7 +39,12 @@ def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = Fal
     mapping = cf.grid_mapping(dataset, list(own.values()))
     coords = {name: own[name] for name in request.coords}
     frame = _frame(dataset, dims, [*coords.values(), *filter(None, [mapping])])
-    grid = Grid(tuple(map(str, dims)), tuple(dataset.sizes[dim] for dim in dims), frame, mapping)
+    attrs = {
+        name: {key: value for key, value in variable.attrs.items() if key in _DESCRIPTIONS}
+        for name, variable in variables.items()
+    }
+    shape = tuple(dataset.sizes[dim] for dim in dims)
+    grid = Grid(tuple(map(str, dims)), shape, frame, mapping, attrs)
     crs = None if mapping is None else cf.mapping_crs(dataset[mapping].attrs)
     xy = None if crs is None else cf.crs_axes(dataset, coords, crs)
     partitions = _partitions(variables, dims, grid)

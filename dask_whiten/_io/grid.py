@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask
@@ -41,6 +41,7 @@ class Grid:
     shape: tuple[int, ...]
     frame: xr.Dataset
     mapping: str | None = None
+    attrs: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)  # by variable
 
     @property
     def size(self) -> int:
@@ -88,7 +89,8 @@ class Grid:
         for name, values in columns.items():
             if name in dataset.variables or name in self.dims:
                 raise ValueError(f"The grid already has a coordinate called {name!r}. Rename it.")
-            dataset[name] = xr.Variable(self.dims, self._lay(values, row, starts), attrs)
+            described = {**self.attrs.get(name, {}), **attrs}
+            dataset[name] = xr.Variable(self.dims, self._lay(values, row, starts), described)
         return dataset
 
     def _lay(self, values: da.Array, row: da.Array | None, starts: Any) -> da.Array:

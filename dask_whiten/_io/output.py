@@ -71,6 +71,7 @@ def write_predictions(
     grid: "Grid | None" = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> None:
     """Compute 1-D arrays with a value for each input row, and write them as the suffix says."""
     check_output(path, grid=grid, overwrite=overwrite, storage_options=storage_options)
@@ -88,7 +89,7 @@ def write_predictions(
     except OSError as error:
         raise ValueError(f"Cannot write in {parent}: {error.strerror}.") from None
     with scratch as folder:
-        staged = stage(columns, Path(folder))
+        staged = stage(columns, Path(folder), progress)
         result = Path(folder, "result" + _suffix(target))
         with dask.config.set(scheduler="synchronous"):  # the staged files are on this machine
             _WRITERS[_suffix(target)](result, staged, grid)

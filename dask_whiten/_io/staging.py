@@ -1,6 +1,5 @@
 """Compute columns once into local files, from which any format can be written in order."""
 
-import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,8 @@ import dask.array as da
 import numpy as np
 import pyarrow as pa
 from pyarrow import feather
+
+from .._scheduler import active_client, local_callbacks, progress_bar
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Staged:
         }
 
 
-def stage(columns: Mapping[str, da.Array], folder: Path) -> Staged:
+def stage(columns: Mapping[str, da.Array], folder: Path, progress: bool | None) -> Staged:
     """Compute the columns together. A cluster's workers need not see ``folder``."""
     names = list(columns)
     sizes = columns[names[0]].chunks[0]
@@ -44,30 +45,29 @@ def stage(columns: Mapping[str, da.Array], folder: Path) -> Staged:
     blocks = [columns[name].rechunk((sizes,)).to_delayed(optimize_graph=False) for name in names]
     tables = [dask.delayed(_table)(names, *parts) for parts in zip(*blocks, strict=True)]
     files = [folder / f"{index}.arrow" for index in range(len(tables))]
-    client = _client()
-    if client is None:
-        dask.compute(*map(dask.delayed(_save), tables, files))
-    else:
-        from distributed import as_completed
-
-        futures = client.compute(tables)
-        file_of = {future.key: file for future, file in zip(futures, files, strict=True)}
-        try:
-            for future in as_completed(futures):
-                _save(future.result(), file_of[future.key])
-                future.release()
-        finally:
-            client.cancel(futures)
+    client = active_client()
+    with progress_bar("Predict", len(files), progress) as advance:
+        if client is None:
+            saves = list(map(dask.delayed(_save), tables, files))
+            dask.compute(*saves, **local_callbacks({save.key for save in saves}, advance))
+        else:
+            _fetch(client, tables, files, advance)
     return Staged(files, sizes, {name: columns[name].dtype for name in names})
 
 
-def _client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
+def _fetch(client: Any, tables: list[Any], files: list[Path], advance: Any) -> None:
+    from distributed import as_completed
+
+    futures = client.compute(tables)
+    file_of = {future.key: file for future, file in zip(futures, files, strict=True)}
     try:
-        return sys.modules["distributed"].get_client()
-    except ValueError:
-        return None
+        for future in as_completed(futures):
+            _save(future.result(), file_of[future.key])
+            future.release()
+            if advance:
+                advance()
+    finally:
+        client.cancel(futures)
 
 
 def _table(names: list[str], *parts: np.ndarray) -> pa.Table:

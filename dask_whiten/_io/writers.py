@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from .._errors import consolidating
 from .staging import Staged
 
 if TYPE_CHECKING:
@@ -71,7 +72,8 @@ def write_zarr(path: Path, staged: Staged, grid: "Grid | None") -> None:
     else:
         dataset = grid.to_dataset(staged.arrays())
     dataset.attrs[MARKER] = 1
-    dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=False)
+    with consolidating():
+        dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=True)
 
 
 def write_netcdf(path: Path, staged: Staged, grid: "Grid") -> None:

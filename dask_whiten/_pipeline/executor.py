@@ -1,7 +1,6 @@
 """Running a graph on the active scheduler, with progress and a clean stop."""
 
 import contextlib
-import sys
 import threading
 import time
 import uuid
@@ -10,66 +9,32 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import dask
 from dask.delayed import Delayed
 from dask.task_spec import List, Task, TaskRef
 
+from .._scheduler import active_client, in_worker, local_callbacks, progress_bar
 from .._tile.bundle import Bundle
 from .calls import Call, RemoteBundle, graph_of
 
-_QUIET_SECONDS = 2.0
 _DRAIN_SECONDS = 120.0
 _writers: Counter[str] = Counter()
 _writers_lock = threading.Lock()
 
 
-def in_worker() -> bool:
-    if "distributed" not in sys.modules:
-        return False
-    from distributed import get_worker
-
-    try:
-        get_worker()
-    except ValueError:
-        return False
-    return True
-
-
-def active_client() -> Any:
-    """The client that Dask would compute on, or None. A task never waits on its own cluster."""
-    scheduler = dask.config.get("scheduler", None)
-    if "distributed" not in sys.modules or in_worker():
-        return None
-    from distributed import Client
-
-    if isinstance(scheduler, Client):
-        return scheduler
-    if scheduler not in (None, "distributed", "dask.distributed"):
-        return None
-    try:
-        return Client.current()
-    except ValueError:
-        return None
-
-
 def execute(label: str, calls: list[Call], progress: bool | None, hold: bool = False) -> list[Any]:
     """Compute the calls. With ``hold``, bundles stay on a cluster's workers."""
     graph, keys, client = graph_of(calls), [call.key for call in calls], active_client()
-    with _bar(label, len(keys), progress) as advance:
+    with progress_bar(label, len(keys), progress) as advance:
         if client is None:
             return _locally(graph, keys, advance)
         return _on_cluster(client, graph, keys, advance, hold)
 
 
 def _locally(graph: dict[Any, Any], keys: list[Any], advance: Callable[[], Any] | None) -> list:
-    final, wanted = f"gather-{uuid.uuid4().hex}", set(keys)
+    final = f"gather-{uuid.uuid4().hex}"
     graph[final] = Task(final, list, List([TaskRef(key) for key in keys]))
     options: dict[str, Any] = {"scheduler": "synchronous"} if in_worker() else {}
-    if advance:
-        options["callbacks"] = [
-            (None, None, None, lambda key, *_: key in wanted and advance(), None)
-        ]
-    return Delayed(final, graph).compute(**options)
+    return Delayed(final, graph).compute(**options, **local_callbacks(set(keys), advance))
 
 
 def _on_cluster(
@@ -96,22 +61,6 @@ def _on_cluster(
 
 def _meta(bundle: Bundle) -> dict[str, Any]:
     return bundle.meta
-
-
-@contextlib.contextmanager
-def _bar(label: str, total: int, progress: bool | None) -> Iterator[Callable[[], Any] | None]:
-    """With ``progress=None``, show only slow stages, and only where somebody is watching."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not label or not (progress or (progress is None and watched and not in_worker())):
-        yield None
-        return
-    from tqdm import tqdm
-
-    shape = "{desc:<12}{percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
-    delay = 0 if progress else _QUIET_SECONDS
-    interval = 0.1 if watched else 5.0  # a log file gets a line now and then
-    with tqdm(desc=label, total=total, delay=delay, bar_format=shape, mininterval=interval) as bar:
-        yield bar.update
 
 
 @contextlib.contextmanager

@@ -15,9 +15,9 @@ import psutil
 from fsspec import AbstractFileSystem
 
 from .._io.paths import PathLike, full_url, locate
+from .._scheduler import active_client
 from .._tile.folder import Folder, writing_to
 from .._version import __version__
-from .executor import active_client
 
 _MEMORY_SHARE = 0.25
 _JOB, _MANIFEST = "dask-whiten-job", ".job.json"

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import uuid
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from .._cloud import Cloud
+from .._errors import consolidating
 from .._io.paths import is_local
 from .._pipeline.job import Job
 from .._pipeline.solving import Chunked
@@ -65,8 +65,7 @@ def write_store(
         _write_chunks(Job(done, progress, resume=True), target.url, cloud, arrays, rows, tiles)
         with writing_to(target.url):
             _verify(filesystem, path, [*rows.values(), *tiles.values()])
-            with warnings.catch_warnings():  # xarray warns without it, and Zarr warns about it
-                warnings.filterwarnings("ignore", "Consolidated metadata")
+            with consolidating():
                 root = zarr.consolidate_metadata(store)
             root.attrs[RECORD] = make_record(cloud, origin, uuid.uuid4().hex, block_rows)
         target.commit(path)

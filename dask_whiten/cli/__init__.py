@@ -11,11 +11,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .._version import __version__
-from . import _demo, _info, _predict, _report, _run
+from . import _demo, _fill, _info, _predict, _report, _run
 
 __all__ = ["main"]
 
-_COMMANDS = {"demo": _demo, "run": _run, "predict": _predict, "info": _info, "report": _report}
+_COMMANDS = {
+    "demo": _demo,
+    "run": _run,
+    "predict": _predict,
+    "fill": _fill,
+    "info": _info,
+    "report": _report,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,14 +9,7 @@ from typing import Any
 from .._io.paths import full_url, list_files, locate
 from .._pipeline.scratch import has_work, remove, sweep
 from .._whiten import whiten
-from ..kernels import Exponential, Kernel, Matern, Separable, Spherical
-from . import _cluster, _options
-
-_KERNELS = {"exponential": Exponential, "matern": Matern, "spherical": Spherical}
-_PASSED_ON = (
-    *("coords", "target", "features", "categorical", "time", "metric", "noise"),
-    *("n_neighbors", "ordering", "tile_size", "row_order", "missing", "dtype"),
-)
+from . import _cluster, _model, _options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,21 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--resume", action="store_true", help="go on from an interrupted run")
     _options.add_columns(parser)
 
-    add = parser.add_argument_group("kernel", "What is left out is estimated.").add_argument
-    add("--kernel", choices=_KERNELS, help="default: exponential")
-    add("--range", type=float, help="in the coordinates' units, or km on the sphere")
-    add("--nugget", type=float, help="the share of the variance that is not spatial")
-    add("--smoothness", type=float, help="of a Matern kernel")
-    add("--time-range", type=float, help="in the time column's units, or days for dates")
-    add("--time-kernel", choices=_KERNELS, help="make the kernel separable, with this for time")
-    add("--anisotropy", type=_anisotropy, metavar="auto|ANGLE,RATIO")
-    add("--noise", metavar="NAME", help="a column of measurement variances")
-    add("--variance", type=float, help="of the target about its mean; it scales --noise")
-
-    add = parser.add_argument_group("transform").add_argument
-    add("--n-neighbors", type=int, default=30, metavar="M", help="default: 30")
-    add("--ordering", choices=("maxmin", "exact", "given"), default="maxmin")
-    add("--tile-size", type=int, default=250_000, metavar="ROWS", help="default: 250000")
+    add = _model.add_arguments(parser).add_argument
     add("--row-order", choices=("input", "tile"), default="input")
     add("--missing", choices=("drop", "raise"), default="drop", help="for rows with NaN")
     add("--dtype", choices=("float64", "float32"), default="float64", help="of the stored arrays")
@@ -50,29 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _cluster.add_arguments(parser)
 
 
-def _anisotropy(text: str) -> Any:
-    try:
-        return text if text == "auto" else tuple(map(float, text.split(",")))
-    except ValueError:
-        raise argparse.ArgumentTypeError("expected auto, or ANGLE,RATIO such as 30,2") from None
-
-
-def _kernel(arguments: argparse.Namespace) -> Kernel | None:
-    keys = ("range", "nugget", "smoothness", "time_range", "anisotropy", "variance")
-    given = {key: getattr(arguments, key) for key in keys if getattr(arguments, key) is not None}
-    if not (given or arguments.kernel or arguments.time_kernel):
-        return None
-    family = _KERNELS[arguments.kernel or ("matern" if "smoothness" in given else "exponential")]
-    if arguments.time_kernel is None:
-        return family().set_params(**given)
-    time = _KERNELS[arguments.time_kernel](range=given.pop("time_range", None))
-    return Separable(family().set_params(**given), time)
-
-
 def execute(arguments: argparse.Namespace) -> None:
     from .._store.target import Target
 
-    kernel, options = _kernel(arguments), arguments.storage_options
+    model, options = _model.options(arguments), arguments.storage_options
     inputs = list_files([arguments.input], options)[1]
     with (
         Target(arguments.output, options, arguments.overwrite, inputs) as target,
@@ -82,9 +42,11 @@ def execute(arguments: argparse.Namespace) -> None:
         target.check_shared()
         whitened = whiten(
             arguments.input,
-            **{name: getattr(arguments, name) for name in _PASSED_ON},
+            **model,
             **_options.reading(arguments),
-            kernel=kernel,
+            row_order=arguments.row_order,
+            missing=arguments.missing,
+            dtype=arguments.dtype,
             scratch=scratch,
             resume=True,
             progress=not arguments.quiet,

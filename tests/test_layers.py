@@ -1,0 +1,78 @@
+"""Imports run one way, and reach no private part of another library."""
+
+import ast
+import graphlib
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import dask_whiten
+
+ROOT = Path(dask_whiten.__file__).parent
+# A module may import from its own line and from those above it.
+LAYERS = [
+    {"_version", "_errors", "_limits", "kernels"},
+    {"_compute"},
+    {"_tile"},
+    {"_scheduler", "_io"},
+    {"_pipeline"},
+    {"_settings", "_covariance", "_cloud", "_least_squares", "_frames"},
+    {"_estimation", "_store", "_graph", "_transformed"},
+    {"_result", "_whiten", "_kriging"},
+    {"_estimator_input", "_estimator_rows", "_regressor", "datasets"},
+    {"diagnostics", "features", "models", "model_selection"},
+    {"__init__", "cli", "__main__"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def _imports(path):
+    package = ".".join(path.parent.relative_to(ROOT.parent).parts)
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+IMPORTS = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): set(_imports(path))
+    for path in ROOT.rglob("*.py")
+}
+
+
+def test_imports_run_downwards():
+    upwards = [
+        (module, name)
+        for module, names in IMPORTS.items()
+        for name in names
+        if name.startswith("dask_whiten.")
+        and LEVEL[name.split(".")[1]] > LEVEL[module.split(".")[1]]
+    ]
+    assert not upwards
+
+
+def test_no_modules_import_each_other():
+    graph = {
+        module: {other for name in names for other in (name, name.rsplit(".", 1)[0])} & set(IMPORTS)
+        for module, names in IMPORTS.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(IMPORTS)
+
+
+def test_kernels_and_tile_functions_do_not_import_dask():
+    low = [module for module in IMPORTS if LEVEL[module.split(".")[1]] <= LEVEL["_tile"]]
+    assert not {name.split(".")[0] for m in low for name in IMPORTS[m]} & {"dask", "distributed"}
+
+
+def test_other_libraries_are_used_through_public_names():
+    foreign = {n for names in IMPORTS.values() for n in names if not n.startswith("dask_whiten")}
+    assert not [name for name in foreign if "._" in name]
+
+
+def test_starting_up_leaves_the_heavy_libraries_alone():
+    code = "import sys, dask_whiten.cli; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert not loaded & {"sklearn", "distributed", "matplotlib", "torch", "xarray", "dask_ml"}
