@@ -1,4 +1,4 @@
-"""Stores from earlier releases open whole and predict the same values. Never rewrite the fixture."""
+"""Stores from earlier releases open whole and predict the same. Never rewrite the fixture."""
 
 import json
 import shutil

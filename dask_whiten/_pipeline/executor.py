@@ -42,7 +42,9 @@ def _on_cluster(
 ) -> list[Any]:
     from distributed import as_completed
 
-    futures = client.get(graph, keys, sync=False)
+    with warnings.catch_warnings():  # a frame in the client's memory has to travel somehow
+        warnings.filterwarnings("ignore", "Sending large graph")
+        futures = client.get(graph, keys, sync=False)
     try:
         if advance:
             for future in as_completed(futures):

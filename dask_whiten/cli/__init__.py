@@ -48,7 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("DASK_WHITEN_TRACEBACK") or not _is_plain(error):
             raise
-        print(f"dask-whiten: error: {error or 'out of memory'}{_notes(error)}", file=sys.stderr)
+        message = str(error) or type(error).__name__
+        print(f"dask-whiten: error: {message}{_notes(error)}", file=sys.stderr)
         return 1
     return 0
 
