@@ -126,7 +126,7 @@ def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monke
 @pytest.mark.parametrize("more", [[], ["--workers", "2"]])
 def test_ctrl_c_leaves_only_what_resume_needs(expected, more):
     message, status = stop_at("scratch/*/order-*", signal.SIGINT, *more)
-    assert (status, message.strip().count("\n")) == (130, 0), message
+    assert (status, message.strip().splitlines()[:-1]) == (130, [])
     assert "--resume" in message
     assert os.listdir("w.zarr.partial") == ["scratch"]
     assert [path.name for path in Path("w.zarr.partial").rglob(".*")] == [".job.json"]

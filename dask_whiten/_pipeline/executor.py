@@ -46,10 +46,11 @@ def _on_cluster(
         warnings.filterwarnings("ignore", "Sending large graph")
         futures = client.get(graph, keys, sync=False)
     try:
-        if advance:
-            for future in as_completed(futures):
-                if future.status != "finished":
-                    future.result()
+        # Waiting here, and not in gather, keeps Ctrl-C from logging an error for every future.
+        for future in as_completed(futures):
+            if future.status != "finished":
+                future.result()
+            if advance:
                 advance()
         if not hold:
             return client.gather(futures)
