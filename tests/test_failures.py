@@ -1,6 +1,7 @@
 """Killed workers, killed clients and failing disks, with real processes."""
 
 import contextlib
+import functools
 import os
 import resource
 import shutil
@@ -59,7 +60,9 @@ def start(*more, **options):
 
 def stop_at(pattern, how, *more):
     """Run the command, and signal its process group once a file like ``pattern`` exists."""
-    with start(*more, start_new_session=True) as process:
+    # A shell's background job inherits an ignored SIGINT, and would pass that on.
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with start(*more, start_new_session=True, preexec_fn=listen) as process:
         while process.poll() is None:
             with contextlib.suppress(FileNotFoundError):
                 if any(Path("w.zarr.partial").glob(pattern)):
@@ -123,7 +126,7 @@ def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monke
 @pytest.mark.parametrize("more", [[], ["--workers", "2"]])
 def test_ctrl_c_leaves_only_what_resume_needs(expected, more):
     message, status = stop_at("scratch/*/order-*", signal.SIGINT, *more)
-    assert (status, message.strip().count("\n")) == (130, 0), message
+    assert (status, message.strip().splitlines()[:-1]) == (130, [])
     assert "--resume" in message
     assert os.listdir("w.zarr.partial") == ["scratch"]
     assert [path.name for path in Path("w.zarr.partial").rglob(".*")] == [".job.json"]

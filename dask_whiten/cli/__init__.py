@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .._version import __version__
-from . import _compare, _demo, _info, _predict, _report, _run
+from . import _compare, _demo, _fill, _info, _predict, _report, _run
 
 __all__ = ["main"]
 
@@ -19,6 +19,7 @@ _COMMANDS = {
     "demo": _demo,
     "run": _run,
     "predict": _predict,
+    "fill": _fill,
     "info": _info,
     "report": _report,
     "compare": _compare,
@@ -48,7 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("DASK_WHITEN_TRACEBACK") or not _is_plain(error):
             raise
-        print(f"dask-whiten: error: {error or 'out of memory'}{_notes(error)}", file=sys.stderr)
+        message = str(error) or type(error).__name__
+        print(f"dask-whiten: error: {message}{_notes(error)}", file=sys.stderr)
         return 1
     return 0
 
