@@ -19,9 +19,10 @@ LAYERS = [
     {"_pipeline"},
     {"_settings", "_covariance", "_cloud", "_least_squares", "_frames"},
     {"_estimation", "_store", "_graph", "_transformed"},
-    {"_result", "_whiten", "_kriging"},
+    {"_result", "_whiten", "_kriging", "_column", "_sampling"},
     {"_estimator_input", "_estimator_rows", "_regressor", "datasets"},
     {"diagnostics", "features", "models", "model_selection"},
+    {"_comparison"},
     {"__init__", "cli", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
