@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/dask-whiten demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal --durations 15
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q tests/compute
 
 lint: $(VENV)/.test

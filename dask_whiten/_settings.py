@@ -64,7 +64,7 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
 def check_regressor(estimator: Any) -> None:
     is_model = hasattr(estimator, "fit") and hasattr(estimator, "get_params")
     if estimator is not None and (isinstance(estimator, type) or not is_model):
-        raise ValueError(f"Expected a scikit-learn regressor such as Ridge(). Got {estimator!r}.")
+        raise ValueError(f"estimator must be a regressor such as Ridge(). Got {estimator!r}.")
 
 
 def check_dtype(dtype: Any) -> str:

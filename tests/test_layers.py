@@ -20,7 +20,7 @@ LAYERS = [
     {"_settings", "_covariance", "_cloud", "_least_squares", "_frames"},
     {"_estimation", "_store", "_graph", "_transformed"},
     {"_result", "_whiten", "_kriging", "_column", "_sampling"},
-    {"_estimator_input", "_estimator_rows", "_regressor", "datasets"},
+    {"_estimator_input", "_estimator_rows", "_regressor", "datasets", "_fields"},
     {"diagnostics", "features", "models", "model_selection"},
     {"_comparison"},
     {"__init__", "cli", "__main__"},

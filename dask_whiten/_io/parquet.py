@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .._errors import count
+from .._limits import PARTITION_ROWS
 from .geometry import common_crs, parquet_geometry
 from .paths import File
-from .source import PARTITION_ROWS, Request, Source, resolve_in, task
+from .source import Request, Source, resolve_in, task
 
 _BATCH_ROWS = 65_536
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import require
+from .._limits import PARTITION_ROWS
 from .geometry import common_crs
 from .paths import File
-from .source import PARTITION_ROWS, Request, Source, resolve_in, task
+from .source import Request, Source, resolve_in, task
 
 
 def open_las(files: list[File], request: Request) -> Source:

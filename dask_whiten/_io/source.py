@@ -15,9 +15,6 @@ from .paths import File
 if TYPE_CHECKING:
     from .grid import Grid
 
-#: The most rows that a reader puts in a partition, where the split is its choice.
-PARTITION_ROWS = 500_000
-
 
 def fold(name: Hashable) -> str:
     """Reduce a column name to what stays the same however it is typed."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._tile.bundle import Bundle, MemoryBundle
 from .._tile.folder import Folder
+from .allocator import reusing_memory
 from .calls import Call
 from .executor import counted_as_writer, drain, execute
 
@@ -94,7 +95,7 @@ def keep(
 ) -> Bundle:
     if folder is None:
         return function(*arguments)
-    with counted_as_writer(folder.path):
+    with counted_as_writer(folder.path), reusing_memory():
         return folder.open(name) or folder.write(name, function(*arguments))
 
 

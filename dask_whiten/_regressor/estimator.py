@@ -24,7 +24,7 @@ from .._io.paths import PathLike
 from .._io.table import ReadOptions
 from .._limits import MAX_NEIGHBORS
 from .._pipeline.solving import map_neighborhoods
-from .._settings import Settings, check_choice, check_count, open_input
+from .._settings import Settings, check_choice, check_count, check_regressor, open_input
 from ..kernels import Exponential, Kernel
 from .backfitting import train_backfitting
 from .learner import check_fits_in_memory
@@ -215,13 +215,8 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     def _settings(self) -> Settings:
         check_choice("method", self.method, ("whiten", "backfit"))
         check_choice("metric", self.metric, ("euclidean", "sphere"))
-        estimator = self.estimator
-        is_model = hasattr(estimator, "fit") and hasattr(estimator, "get_params")
-        if estimator is not None and (isinstance(estimator, type) or not is_model):
-            raise ValueError(
-                f"estimator must be a regressor such as Ridge(), or None. Got {estimator!r}."
-            )
-        keeps_order = estimator is not None and self.method == "whiten"
+        check_regressor(self.estimator)
+        keeps_order = self.estimator is not None and self.method == "whiten"
         row_order = "input" if keeps_order else "tile"
         settings = Settings(self.n_neighbors, tile_size=self.tile_size, row_order=row_order)
         self._n_predict(settings)

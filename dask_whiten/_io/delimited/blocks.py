@@ -4,8 +4,8 @@ import codecs
 import re
 from dataclasses import dataclass
 
+from ..._limits import PARTITION_ROWS
 from ..paths import File
-from ..source import PARTITION_ROWS
 from .layout import Layout, lossless
 from .streams import open_stream
 
