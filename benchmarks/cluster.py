@@ -1,6 +1,7 @@
 """A small cluster, and a record of the time and memory that a piece of work takes on it."""
 
 import contextlib
+import gc
 import os
 import threading
 import time
@@ -57,10 +58,11 @@ def measured(client: Client, label: str, n: int) -> Iterator[Usage]:
     usage, stop, pids = Usage(), threading.Event(), set(client.run(os.getpid).values())
     workers, own = [psutil.Process(pid) for pid in pids], psutil.Process()
     disk = client.cluster.workers[0].local_directory
+    gc.collect()  # an earlier result's scratch folder goes with it
     used = psutil.disk_usage(disk).used
 
     def watch() -> None:
-        while not stop.wait(0.05):
+        while not stop.wait(0.1):
             usage.client_bytes = max(usage.client_bytes, own.memory_info().rss)
             usage.disk_bytes = max(usage.disk_bytes, psutil.disk_usage(disk).used - used)
             with contextlib.suppress(psutil.NoSuchProcess):
@@ -69,15 +71,21 @@ def measured(client: Client, label: str, n: int) -> Iterator[Usage]:
                 )
 
     threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
+    start, before = time.perf_counter(), psutil.cpu_times()
     try:
         yield usage
     finally:
         stop.set()
     usage.seconds = time.perf_counter() - start
+    spent = {
+        name: now - getattr(before, name) for name, now in psutil.cpu_times()._asdict().items()
+    }
+    busy = spent["user"] + spent["system"]
+    stolen = spent.get("steal", 0) / (busy + spent.get("steal", 0))  # by a virtual machine's host
     lost = len(pids - set(client.run(os.getpid).values()))
     print(
         f"{label:<44}{usage.seconds:7.1f} s {1e6 * usage.seconds / n:6.2f} us/point  "
+        f"CPU {1e6 * busy / n:.2f} us/point  stolen {stolen:.0%}  "
         f"worker {usage.worker_bytes / 1e9:.2f} GB  client {usage.client_bytes / 1e9:.2f} GB  "
         f"disk {usage.disk_bytes / n:.0f} B/point  workers lost {lost}",
         flush=True,

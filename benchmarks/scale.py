@@ -1,16 +1,18 @@
 """Parquet to Zarr on workers limited to 2 GB, with 3 features.
 
-python -m benchmarks.scale [shapes] [uses] [large]
+python -m benchmarks.scale [shapes] [uses] [large] [--rounds 3]
 
 "shapes" compares 10,000,000 points with memory, with other patterns and with one worker. "uses"
-estimates, predicts and trains at that size. "large" runs 100,000,000, in 50 GB of disk.
+estimates the kernel, reports and trains at that size. "large" runs 100,000,000 points, in 60 GB of
+disk, then predicts and trains from their store.
 """
 
+import argparse
 import multiprocessing
 import os
 import shutil
-import sys
 import tempfile
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -24,7 +26,7 @@ import dask_whiten as dw
 from dask_whiten.cli import main
 
 from .cluster import measured, small_workers, write_parquet
-from .points import KERNEL, make_frame, whiten
+from .points import KERNEL, PATTERNS, make_frame, whiten
 from .speed import medians, to_arrays
 
 N, FEATURES = 10_000_000, 3
@@ -39,7 +41,7 @@ def apart(function: object, *arguments: object) -> object:
 def in_memory() -> float:
     frame = make_frame(1_000_000, FEATURES)
     to_arrays(frame, FEATURES)
-    return medians(5, ours=lambda: to_arrays(frame, FEATURES))["ours"] / len(frame)
+    return medians(3, ours=lambda: to_arrays(frame, FEATURES))["ours"] / len(frame)
 
 
 def warm_up(client: Client, folder: Path) -> None:
@@ -59,65 +61,59 @@ def run(client: Client, source: Path, n: int, label: str, **options: object) -> 
     return usage.seconds / n
 
 
-def median_run(client: Client, source: Path, label: str) -> float:
-    return float(np.median([run(client, source, N, label) for _ in range(3)]))
-
-
-def shapes(folder: Path) -> None:
-    memory = apart(in_memory)
-    print(f"1,000,000 points in memory: {1e6 * memory:.2f} us/point")
+def shapes(folder: Path, rounds: int) -> None:
+    """The cases take turns, so that a slow spell of the machine falls on all of them."""
+    times = defaultdict(list)
     with small_workers() as client:
-        warm_up(client, folder)
-        uniform = write_parquet(client, folder / "uniform", N, FEATURES)
-        base = median_run(client, uniform, "10,000,000 uniform")
-        print(f"  Cluster to memory: {base / memory:.2f}")
-        for pattern in ("clustered", "tracks"):
-            source = write_parquet(client, folder / pattern, N, FEATURES, pattern)
-            print(f"  To uniform: {run(client, source, N, f'10,000,000 {pattern}') / base:.2f}")
-    with small_workers(1) as client:
-        warm_up(client, folder)
-        print(f"  One worker to two: {median_run(client, uniform, 'One worker') / base:.2f}")
+        sources = {p: write_parquet(client, folder / p, N, FEATURES, p) for p in PATTERNS}
+    for _ in range(rounds):
+        times["memory"].append(apart(in_memory))
+        print(f"1,000,000 in memory: {1e6 * times['memory'][-1]:.2f} us/point")
+        with small_workers() as client:
+            warm_up(client, folder)
+            for pattern, source in sources.items():
+                times[pattern].append(run(client, source, N, f"10,000,000 {pattern}"))
+        with small_workers(1) as client:
+            warm_up(client, folder)
+            times["one worker"].append(run(client, sources["uniform"], N, "One worker"))
+    pairs = [("uniform", "memory"), *((case, "uniform") for case in list(times)[2:])]
+    for case, base in pairs:
+        print(f"{case} to {base}: {np.median(np.divide(times[case], times[base])):.2f}")
 
 
-def use_store(client: Client, folder: Path, n: int) -> None:
-    from dask_ml.wrappers import Incremental
-    from sklearn.linear_model import SGDRegressor
-
-    new = write_parquet(client, folder / "new", N, FEATURES, seed=1)
-    paths = [str(path) for path in (folder / "out.zarr", new, folder / "predictions.parquet")]
-    with measured(client, f"Predict 10,000,000 from {n:,}", N):
-        assert main(["predict", *paths, "--quiet"]) == 0
-    w = dw.open_zarr(folder / "out.zarr")
-    with measured(client, f"dask-ml Incremental on {n:,}", n):
-        model = Incremental(SGDRegressor(fit_intercept=False, eta0=1e-4), shuffle_blocks=False)
-        model.fit(w.X, w.y)
-    print(f"  Slopes, whose true value is 1: {model.coef_[1:].round(3)}")
-
-
-def uses(folder: Path) -> None:
+def uses(folder: Path, rounds: int) -> None:
     from dask_ml.linear_model import LinearRegression
 
     with small_workers() as client:
         warm_up(client, folder)
         source = write_parquet(client, folder / "uniform", N, FEATURES)
         run(client, source, N, "10,000,000 with the kernel estimated", kernel=None)
-        use_store(client, folder, N)
         w = dw.open_zarr(folder / "out.zarr")
         with measured(client, "dask-ml LinearRegression on 10,000,000", N):
             model = LinearRegression(fit_intercept=False, solver="newton").fit(w.X, w.y)
-        print(f"  Slopes, whose true value is 1: {model.coef_[1:].round(3)}")
+        print(f"  {w.kernel}; slopes, whose true value is 1: {model.coef_[1:].round(3)}")
+        with measured(client, "Report on 10,000,000", N):
+            dw.diagnostics.report(w, folder / "report.html")
 
 
-def large(folder: Path) -> None:
+def large(folder: Path, rounds: int) -> None:
+    from dask_ml.wrappers import Incremental
+    from sklearn.linear_model import SGDRegressor
+
+    store, predictions = folder / "out.zarr", folder / "predictions.parquet"
     with small_workers() as client:
         warm_up(client, folder)
-        base = median_run(
-            client, write_parquet(client, folder / "small", N, FEATURES), "10,000,000"
-        )
+        small = write_parquet(client, folder / "small", N, FEATURES, seed=1)
         source = write_parquet(client, folder / "large", 10 * N, FEATURES)
+        base = np.median([run(client, small, N, "10,000,000") for _ in range(rounds)])
         print(f"  To 10,000,000: {run(client, source, 10 * N, '100,000,000') / base:.2f}")
-        use_store(client, folder, 10 * N)
-    print(apart(brute_force, source, folder / "out.zarr"))
+        with measured(client, "Predict 10,000,000 from 100,000,000", N):
+            assert main(["predict", str(store), str(small), str(predictions), "--quiet"]) == 0
+        w, learner = dw.open_zarr(store), SGDRegressor(fit_intercept=False, eta0=1e-4)
+        with measured(client, "dask-ml Incremental on 100,000,000", 10 * N):
+            model = Incremental(learner, shuffle_blocks=False).fit(w.X, w.y)
+        print(f"  Slopes, whose true value is 1: {model.coef_[1:].round(3)}")
+    print(apart(brute_force, source, store))
 
 
 def brute_force(source: Path, path: Path) -> str:
@@ -140,9 +136,15 @@ def brute_force(source: Path, path: Path) -> str:
     for i in chosen:
         if np.count_nonzero(level == level[i]) > 1:
             continue  # a hash settles this row's place in the order
-        earlier = np.flatnonzero(level > level[i])
-        gaps = (lon[earlier] - lon[i]) ** 2 + (lat[earlier] - lat[i]) ** 2
-        near = earlier[np.argpartition(gaps, min(30, len(gaps) - 1))[:30]] if len(gaps) else []
+        near, gaps, radius = np.empty(0, int), np.empty(0), np.inf
+        for start in range(0, n, 2**16):
+            part = slice(start, start + 2**16)
+            squared = (lon[part] - lon[i]) ** 2 + (lat[part] - lat[i]) ** 2
+            if len(hits := np.flatnonzero((squared < radius) & (level[part] > level[i]))):
+                near, gaps = np.append(near, start + hits), np.append(gaps, squared[hits])
+                best = np.argsort(gaps)[:30]
+                near, gaps = near[best], gaps[best]
+                radius = gaps[-1] if len(gaps) == 30 else np.inf
         rows = data.iloc[[*near, i]]
         points = rows[["lon", "lat"]]
         matrix = (1 - KERNEL.nugget) * np.exp(-cdist(points, points) / KERNEL.range)
@@ -156,7 +158,11 @@ def brute_force(source: Path, path: Path) -> str:
 
 if __name__ == "__main__":
     sections = {function.__name__: function for function in (shapes, uses, large)}
-    for section in sys.argv[1:] or sections:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=list(sections))
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    for section in arguments.sections:
         print(f"\n== {section}")
         with tempfile.TemporaryDirectory() as temporary:
-            sections[section](Path(temporary))
+            sections[section](Path(temporary), arguments.rounds)
