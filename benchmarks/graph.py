@@ -3,8 +3,10 @@
 python -m benchmarks.graph [TILES ...]
 
 Tiles hold 500 rows, and the input has a partition for every two tiles, as at the default sizes.
+The last graph, which solves and writes, is built and measured but not run.
 """
 
+import contextlib
 import sys
 import tempfile
 from pathlib import Path
@@ -18,6 +20,10 @@ from .points import make_frame, whiten
 TILE_SIZE = 500
 
 
+class Measured(Exception):
+    pass
+
+
 class GraphMeter(Callback):
     def __init__(self) -> None:
         self.tasks = self.edges = self.bytes = 0
@@ -26,6 +32,8 @@ class GraphMeter(Callback):
         self.tasks += len(graph)
         self.edges += sum(len(task.dependencies) for task in graph.values())
         self.bytes += len(cloudpickle.dumps(dict(graph)))
+        if any(key[0].startswith("write-") for key in graph):
+            raise Measured
 
 
 def exchange_of(w: object) -> tuple[float, float]:
@@ -42,7 +50,8 @@ def measure(n_tiles: int, folder: Path) -> None:
         frame[k : k + rows].to_parquet(folder / f"in/part.{k}.parquet")
     with dask.config.set(scheduler="synchronous"), GraphMeter() as meter:
         w = whiten(folder / "in", 3, tile_size=TILE_SIZE, scratch=folder)
-        w.to_zarr(folder / "out.zarr")
+        with contextlib.suppress(Measured):
+            w.to_zarr(folder / "out.zarr")
     n = len(w.graph._links.linked)
     share, asked = exchange_of(w)
     print(
@@ -57,5 +66,5 @@ if __name__ == "__main__":
     for count in map(int, sys.argv[1:] or (100, 1000, 10_000)):
         with tempfile.TemporaryDirectory() as temporary:
             measure(count, Path(temporary))
-    share, asked = exchange_of(whiten(make_frame(4_000_000, 0), 0))
-    print(f"16 tiles of 250,000 rows: halo share {share:.1%}, tiles asked {asked:.1f}")
+    share, asked = exchange_of(whiten(make_frame(2_250_000, 0), 0))
+    print(f"9 tiles of 250,000 rows: halo share {share:.1%}, tiles asked {asked:.1f}")

@@ -96,7 +96,8 @@ def kernels() -> None:
 
 def peers() -> None:
     import gpboost
-    import gpvecchia
+    from gpvecchia import GPtideVecchia
+    from gpvecchia.cov import matern12
 
     frame = make_frame(250_000, 10)
     x, y = frame[["lon", "lat"]].to_numpy(copy=True), frame["y"].to_numpy(copy=True)
@@ -112,15 +113,16 @@ def peers() -> None:
         model.neg_log_likelihood(np.array([KERNEL.nugget, 1 - KERNEL.nugget, KERNEL.range]), y)
 
     def run_gpvecchia(n: int = len(x)) -> None:
-        error = np.full(n, KERNEL.nugget**0.5)
-        model = gpvecchia.GaussianProcessVecchia(
-            x[:n], y[:n], error, nnei=M, covtype="mat32", covparams=(1.0, KERNEL.range)
+        scales = ((1 - KERNEL.nugget) ** 0.5, KERNEL.range)
+        model = GPtideVecchia(
+            x[:n], x[:1], KERNEL.nugget**0.5, matern12, scales, nnum=M, verbose=False
         )
-        model.log_likelihood()
+        model.log_marg_likelihood(y[:n])
 
     run_gpvecchia(2000)  # it compiles on first use
-    times = medians(3, ours=lambda: to_arrays(frame, 10), GPBoost=run_gpboost)
-    times["gpvecchia"] = seconds(run_gpvecchia)
+    times = medians(
+        3, ours=lambda: to_arrays(frame, 10), GPBoost=run_gpboost, gpvecchia=run_gpvecchia
+    )
     for name, spent in times.items():
         print(f"{name:<10}{spent:7.2f} s  {spent / times['ours']:6.1f} times ours")
 
