@@ -3,10 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._graph import Graph
 from ._kriging import fill_gaps
-from ._result import Whitened, open_zarr
-from ._transformed import Transformed
+from ._results.graph import Graph
+from ._results.transformed import Transformed
+from ._results.whitened import Whitened, open_zarr
 from ._version import __version__
 from ._whiten import whiten
 from .kernels import Exponential, Matern, Separable, Spherical

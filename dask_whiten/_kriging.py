@@ -14,10 +14,10 @@ from dask.delayed import delayed
 from ._io.table import ReadOptions
 from ._least_squares import fit_least_squares
 from ._limits import MAX_NEIGHBORS
-from ._result import Whitened
+from ._results.transformed import Transformed
+from ._results.whitened import Whitened
 from ._settings import check_count, open_input
 from ._tile.schema import unused
-from ._transformed import Transformed
 from ._whiten import whiten
 
 if TYPE_CHECKING:

@@ -8,15 +8,15 @@ from typing import Any
 from ._cloud import Cloud, Workplace
 from ._covariance import check_kernel, kernel_to_json
 from ._estimation import arrange_and_estimate, estimate_on_graph
-from ._frames import Index
-from ._graph import Graph
 from ._io.paths import PathLike
 from ._io.table import ReadOptions, Table
 from ._pipeline import tiling
 from ._pipeline.job import Job
 from ._pipeline.scan import Scan, scan
 from ._pipeline.scratch import resumable_folder
-from ._result import Whitened
+from ._results.frames import Index
+from ._results.graph import Graph
+from ._results.whitened import Whitened
 from ._settings import Settings, check_choice, open_input
 from ._store.contents import Origin
 from ._tile.schema import Schema

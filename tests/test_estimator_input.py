@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator
 
-from dask_whiten._estimator_input import fit_input, predict_input
+from dask_whiten._estimators.input import fit_input, predict_input
 
 
 class Reader(BaseEstimator):

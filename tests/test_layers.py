@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,16 +13,16 @@ import dask_whiten
 ROOT = Path(dask_whiten.__file__).parent
 # A module may import from its own line and from those above it.
 LAYERS = [
-    {"_version", "_errors", "_limits", "kernels"},
+    {"_version", "_errors", "_checks", "_limits", "kernels"},
     {"_compute"},
     {"_tile"},
     {"_scheduler", "_io"},
     {"_pipeline"},
-    {"_settings", "_covariance", "_cloud", "_least_squares", "_frames"},
-    {"_estimation", "_store", "_graph", "_transformed"},
-    {"_result", "_whiten", "_kriging", "_column", "_sampling"},
-    {"_estimator_input", "_estimator_rows", "_regressor", "datasets", "_fields"},
-    {"diagnostics", "features", "models", "model_selection"},
+    {"_settings", "_covariance", "_cloud", "_column", "_sampling", "_least_squares"},
+    {"_estimation", "_store"},
+    {"_results", "_whiten", "_kriging"},
+    {"_estimators", "_regressor"},
+    {"datasets", "diagnostics", "features", "models", "model_selection"},
     {"_comparison"},
     {"__init__", "cli", "__main__"},
 ]
@@ -53,6 +54,17 @@ def test_imports_run_downwards():
         and LEVEL[name.split(".")[1]] > LEVEL[module.split(".")[1]]
     ]
     assert not upwards
+
+
+def test_the_map_for_contributors_has_the_same_layers():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT.parent / "docs/contributing.md").read_text(), re.M)
+    mapped = [set(re.findall(r"`(\w+)/?`", row)) for row in rows]
+    assert mapped == [layer - {"__init__", "__main__"} for layer in LAYERS]
+
+
+def test_the_package_imports_itself_by_relative_names():
+    absolute = re.compile(r"^\s*(from|import) dask_whiten", re.M)
+    assert not [path for path in ROOT.rglob("*.py") if absolute.search(path.read_text())]
 
 
 def test_no_modules_import_each_other():

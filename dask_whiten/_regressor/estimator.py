@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 from .._cloud import Cloud, Workplace
 from .._covariance import check_kernel
 from .._estimation import arrange_and_estimate
-from .._estimator_input import (
+from .._estimators.input import (
     Columns,
     EstimatorInput,
     fit_input,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._result import open_zarr
+from .._results.whitened import open_zarr
 from .._whiten import whiten
 from ..kernels import Matern
 from ._cluster import local_cluster

@@ -2,7 +2,7 @@
 
 import argparse
 
-from .._result import open_zarr
+from .._results.whitened import open_zarr
 from . import _options
 
 

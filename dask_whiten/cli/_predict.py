@@ -4,7 +4,7 @@ import argparse
 
 from .._io.paths import list_files
 from .._kriging import krige
-from .._result import open_zarr
+from .._results.whitened import open_zarr
 from . import _cluster, _options
 
 

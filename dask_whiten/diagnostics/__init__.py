@@ -1,9 +1,9 @@
 """Measures of spatial correlation, and of how well a spatial model did."""
 
-from dask_whiten.diagnostics._local_moran import local_moran
-from dask_whiten.diagnostics._moran import moran
-from dask_whiten.diagnostics._report import report
-from dask_whiten.diagnostics._scores import scores
-from dask_whiten.diagnostics._variogram import variogram
+from ._local_moran import local_moran
+from ._moran import moran
+from ._report import report
+from ._scores import scores
+from ._variogram import variogram
 
 __all__ = ["local_moran", "moran", "report", "scores", "variogram"]

@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dask_whiten._cloud import Cloud, Workplace
-from dask_whiten._errors import count
-from dask_whiten._least_squares import fit_least_squares
-from dask_whiten._pipeline import halo, scratch
-from dask_whiten._pipeline.job import Job
-from dask_whiten._pipeline.shuffle import shuffle
-from dask_whiten._pipeline.tiling import Layout
-from dask_whiten._result import Whitened
-from dask_whiten._settings import Settings
-from dask_whiten._tile import residuals
-from dask_whiten._tile.bundle import Bundle, offsets_of
-from dask_whiten._tile.conditioning import Covariance
-from dask_whiten._tile.schema import Schema
-from dask_whiten.diagnostics._moran import measure, scale_of
-from dask_whiten.diagnostics._variogram import diagonal, sample_rows, semivariances
+from .._cloud import Cloud, Workplace
+from .._errors import count
+from .._least_squares import fit_least_squares
+from .._pipeline import halo, scratch
+from .._pipeline.job import Job
+from .._pipeline.shuffle import shuffle
+from .._pipeline.tiling import Layout
+from .._results.whitened import Whitened
+from .._settings import Settings
+from .._tile import residuals
+from .._tile.bundle import Bundle, offsets_of
+from .._tile.conditioning import Covariance
+from .._tile.schema import Schema
+from ._moran import measure, scale_of
+from ._variogram import diagonal, sample_rows, semivariances
 
 _NEAR, _WIDE, _FEWEST_ROWS, _N_BINS = 5, 30, 20, 18
 

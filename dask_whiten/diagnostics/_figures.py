@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from dask_whiten._compute.correlation import matern
-from dask_whiten.diagnostics._evidence import Evidence
-from dask_whiten.diagnostics._verdict import margins
+from .._compute.correlation import matern
+from ._evidence import Evidence
+from ._verdict import margins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from dask_whiten._pipeline.job import Job
-from dask_whiten._pipeline.solving import map_neighborhoods
-from dask_whiten._settings import check_count
-from dask_whiten._tile import weights
-from dask_whiten._tile.bundle import Bundle
-from dask_whiten._tile.chunks import Output
-from dask_whiten._tile.neighborhood import Neighborhood
-from dask_whiten.diagnostics._moran import MAX_PERMUTATIONS, TIE, weigh
+from .._pipeline.job import Job
+from .._pipeline.solving import map_neighborhoods
+from .._settings import check_count
+from .._tile import weights
+from .._tile.bundle import Bundle
+from .._tile.chunks import Output
+from .._tile.neighborhood import Neighborhood
+from ._moran import MAX_PERMUTATIONS, TIE, weigh
 
 _MOST_DRAWN_ROWS = 10_000_000
 _OUTPUTS = {"statistic": Output(0), "p_value": Output(1), "cluster": Output(2, "int8")}

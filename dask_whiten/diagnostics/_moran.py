@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dask_whiten._cloud import Tiled
-from dask_whiten._column import tile_column
-from dask_whiten._errors import count, warn
-from dask_whiten._limits import MAX_NEIGHBORS
-from dask_whiten._pipeline import halo
-from dask_whiten._pipeline.job import Job
-from dask_whiten._settings import check_count
-from dask_whiten._tile import weights
-from dask_whiten._tile.bundle import Bundle
+from .._cloud import Tiled
+from .._column import tile_column
+from .._errors import count, warn
+from .._limits import MAX_NEIGHBORS
+from .._pipeline import halo
+from .._pipeline.job import Job
+from .._settings import check_count
+from .._tile import weights
+from .._tile.bundle import Bundle
 
 MAX_PERMUTATIONS = 1_000_000
 TIE = 1e-10  # standardised statistics this close are equal but for rounding

@@ -5,10 +5,10 @@ import io
 import warnings
 from html import escape
 
-from dask_whiten._version import __version__
-from dask_whiten.diagnostics._evidence import Evidence
-from dask_whiten.diagnostics._figures import FIGURES
-from dask_whiten.diagnostics._verdict import Verdict
+from .._version import __version__
+from ._evidence import Evidence
+from ._figures import FIGURES
+from ._verdict import Verdict
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;

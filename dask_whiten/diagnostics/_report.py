@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from fsspec import AbstractFileSystem
 
-from dask_whiten._io.paths import PathLike, full_url, is_local, locate, overlaps
-from dask_whiten._result import Whitened, open_zarr
-from dask_whiten._settings import check_choice
-from dask_whiten.diagnostics._evidence import Evidence, gather_evidence
-from dask_whiten.diagnostics._figures import FIGURES
-from dask_whiten.diagnostics._page import render
-from dask_whiten.diagnostics._verdict import judge
+from .._io.paths import PathLike, full_url, is_local, locate, overlaps
+from .._results.whitened import Whitened, open_zarr
+from .._settings import check_choice
+from ._evidence import Evidence, gather_evidence
+from ._figures import FIGURES
+from ._page import render
+from ._verdict import judge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dask_whiten._errors import count, warn
+from .._errors import count, warn
 
 _Column = np.ndarray | da.Array
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
-from dask_whiten._column import tile_column
-from dask_whiten._pipeline.job import Job
-from dask_whiten._pipeline.tiling import Layout
-from dask_whiten._settings import check_count
-from dask_whiten._tile import pairs
-from dask_whiten._tile.bundle import Bundle
+from .._column import tile_column
+from .._pipeline.job import Job
+from .._pipeline.tiling import Layout
+from .._settings import check_count
+from .._tile import pairs
+from .._tile.bundle import Bundle
 
 _ANCHORS, _PILOT_ROWS, _PAIRS_PER_BAND = 50_000, 2_500, 1_000_000
 _MOST_BINS = 1_000

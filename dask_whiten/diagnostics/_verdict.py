@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_whiten.diagnostics._evidence import Evidence
+from ._evidence import Evidence
 
 # With millions of rows any I is significant, so it has to be large enough to matter as well.
 _NEGLIGIBLE, _STANDARD_ERRORS, _UNEVEN = 0.03, 3.0, 1.5

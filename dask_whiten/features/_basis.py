@@ -12,8 +12,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from dask_whiten._estimator_input import Columns, fit_input, output_names, predict_input
-from dask_whiten._estimator_rows import (
+from .._estimators.input import Columns, fit_input, output_names, predict_input
+from .._estimators.rows import (
     Extent,
     complete,
     map_to_array,
@@ -22,7 +22,7 @@ from dask_whiten._estimator_rows import (
     report_missing,
     summarise,
 )
-from dask_whiten.features._knots import KnotGrids, check_function
+from ._knots import KnotGrids, check_function
 
 
 class Basis(TransformerMixin, BaseEstimator):

@@ -17,9 +17,9 @@ from sklearn.cluster import KMeans
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from dask_whiten._errors import count, warn
-from dask_whiten._estimator_input import Columns, fit_input, output_names, predict_input
-from dask_whiten._estimator_rows import (
+from .._errors import count, warn
+from .._estimators.input import Columns, fit_input, output_names, predict_input
+from .._estimators.rows import (
     Extent,
     batches,
     complete,
@@ -28,7 +28,7 @@ from dask_whiten._estimator_rows import (
     report_missing,
     summarise,
 )
-from dask_whiten.features._moments import Moments
+from ._moments import Moments
 
 _SAMPLE_PER_KNOT = 20
 _ENTRIES_AT_ONCE = 4_000_000

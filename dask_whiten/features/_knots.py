@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from dask_whiten._estimator_rows import batches
+from .._estimators.rows import batches
 
 _SCALE_IN_SPACINGS = 2.5
 _MOST_KNOTS = 2_000_000

@@ -14,23 +14,23 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dask_whiten._cloud import Workplace
-from dask_whiten._column import tile_column
-from dask_whiten._errors import count
-from dask_whiten._estimator_input import (
+from .._cloud import Workplace
+from .._column import tile_column
+from .._errors import count
+from .._estimators.input import (
     Columns,
     EstimatorInput,
     fit_input,
     output_names,
     predict_input,
 )
-from dask_whiten._io.paths import PathLike
-from dask_whiten._io.table import ReadOptions
-from dask_whiten._limits import MAX_NEIGHBORS
-from dask_whiten._pipeline.solving import map_neighborhoods
-from dask_whiten._settings import check_count
-from dask_whiten._tile.chunks import Output
-from dask_whiten._tile.neighborhood import Neighborhood
+from .._io.paths import PathLike
+from .._io.table import ReadOptions
+from .._limits import MAX_NEIGHBORS
+from .._pipeline.solving import map_neighborhoods
+from .._settings import check_count
+from .._tile.chunks import Output
+from .._tile.neighborhood import Neighborhood
 
 _BASE, _MODULUS = 0x9E3779B97F4A7C15, 2**64
 

@@ -14,16 +14,16 @@ from sklearn.linear_model import lasso_path
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from dask_whiten._errors import count, warn
-from dask_whiten._estimator_input import (
+from .._errors import count, warn
+from .._estimators.input import (
     Columns,
     fit_input,
     input_names,
     predict_input,
     resolve_columns,
 )
-from dask_whiten._estimator_rows import complete, map_to_table, numbers, report_missing, summarise
-from dask_whiten.features._moments import Moments
+from .._estimators.rows import complete, map_to_table, numbers, report_missing, summarise
+from ._moments import Moments
 
 _PENALTIES = np.geomspace(1, 1e-3, 100)
 _ENTRIES_AT_ONCE = 4_000_000

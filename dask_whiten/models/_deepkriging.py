@@ -20,14 +20,14 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 from tqdm import trange
 
-from dask_whiten._errors import unknown_column
-from dask_whiten._estimator_input import Columns, fit_input, predict_input
-from dask_whiten._estimator_rows import Extent, map_to_array, partitions
-from dask_whiten.features._knots import check_function
-from dask_whiten.models import _network
-from dask_whiten.models._embedding import Embedding, predict_rows
-from dask_whiten.models._histograms import Histograms, default_bins
-from dask_whiten.models._training_rows import Buckets, encode, scan
+from .._errors import unknown_column
+from .._estimators.input import Columns, fit_input, predict_input
+from .._estimators.rows import Extent, map_to_array, partitions
+from ..features._knots import check_function
+from . import _network
+from ._embedding import Embedding, predict_rows
+from ._histograms import Histograms, default_bins
+from ._training_rows import Buckets, encode, scan
 
 _TASKS = ("regression", "classification", "distribution")
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dask_whiten._errors import warn
-from dask_whiten._estimator_input import EstimatorInput
-from dask_whiten._estimator_rows import Extent, batches, complete
-from dask_whiten.features._knots import KnotGrids
-from dask_whiten.models._network import Network
-from dask_whiten.models._training_rows import Buckets, Levels, encode
+from .._errors import warn
+from .._estimators.input import EstimatorInput
+from .._estimators.rows import Extent, batches, complete
+from ..features._knots import KnotGrids
+from ._network import Network
+from ._training_rows import Buckets, Levels, encode
 
 _ROWS_AT_ONCE = 2048
 _BATCHES_AT_ONCE = 64

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from dask_whiten.kernels import Kernel, Separable, Spherical
+from ..kernels import Kernel, Separable, Spherical
 
 # Bins end at these quantiles of the lags. The narrow first ones tell the nugget from the sill.
 _LEVELS = (0.01, 0.03, 0.06, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.7, 0.85)

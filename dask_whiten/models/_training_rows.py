@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dask_whiten._estimator_input import EstimatorInput
-from dask_whiten._estimator_rows import Extent, complete, numbers, report_missing, summarise
+from .._estimators.input import EstimatorInput
+from .._estimators.rows import Extent, complete, numbers, report_missing, summarise
 
 _MOST_LEVELS = 1000
 _BUCKET_VALUES = 4_000_000

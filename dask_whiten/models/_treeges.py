@@ -7,19 +7,19 @@ import numpy as np
 from sklearn.base import clone
 from tqdm import trange
 
-from dask_whiten._cloud import Tiled
-from dask_whiten._compute.solve import Rows, condition, padded_values
-from dask_whiten._covariance import covariance_of, is_uncorrelated
-from dask_whiten._errors import warn
-from dask_whiten._pipeline import halo
-from dask_whiten._pipeline.job import Job
-from dask_whiten._regressor.prediction import apply, features_of
-from dask_whiten._sampling import Subset, gather_rows
-from dask_whiten._tile.folder import Folder
-from dask_whiten._tile.neighborhood import Neighborhood
-from dask_whiten._tile.schema import Schema
-from dask_whiten.kernels import Kernel
-from dask_whiten.models._spherical_fit import SphericalFit
+from .._cloud import Tiled
+from .._compute.solve import Rows, condition, padded_values
+from .._covariance import covariance_of, is_uncorrelated
+from .._errors import warn
+from .._pipeline import halo
+from .._pipeline.job import Job
+from .._regressor.prediction import apply, features_of
+from .._sampling import Subset, gather_rows
+from .._tile.folder import Folder
+from .._tile.neighborhood import Neighborhood
+from .._tile.schema import Schema
+from ..kernels import Kernel
+from ._spherical_fit import SphericalFit
 
 _ANCHORS, _NEAR, _FAR = 4_000, 20, 10  # the variogram pairs each anchor with near and random rows
 _NEGLIGIBLE = 1e-9  # a residual this small beside the target's spread is rounding

@@ -9,27 +9,27 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from dask_whiten._cloud import Tiled, Workplace
-from dask_whiten._covariance import is_uncorrelated
-from dask_whiten._errors import count
-from dask_whiten._estimator_input import (
+from .._cloud import Tiled, Workplace
+from .._covariance import is_uncorrelated
+from .._errors import count
+from .._estimators.input import (
     Columns,
     fit_input,
     input_names,
     predict_input,
     resolve_columns,
 )
-from dask_whiten._io.paths import PathLike
-from dask_whiten._io.table import ReadOptions
-from dask_whiten._pipeline import tiling
-from dask_whiten._pipeline.job import Job
-from dask_whiten._pipeline.scan import Scan
-from dask_whiten._pipeline.solving import map_neighborhoods
-from dask_whiten._regressor.learner import MAX_GATHERED_BYTES
-from dask_whiten._settings import Settings, check_choice, check_count, check_regressor, open_input
-from dask_whiten._tile.chunks import Output
-from dask_whiten._tile.geometry import Embedding
-from dask_whiten.models._treeges import Ensemble, train
+from .._io.paths import PathLike
+from .._io.table import ReadOptions
+from .._pipeline import tiling
+from .._pipeline.job import Job
+from .._pipeline.scan import Scan
+from .._pipeline.solving import map_neighborhoods
+from .._regressor.learner import MAX_GATHERED_BYTES
+from .._settings import Settings, check_choice, check_count, check_regressor, open_input
+from .._tile.chunks import Output
+from .._tile.geometry import Embedding
+from ._treeges import Ensemble, train
 
 
 class Treeging(RegressorMixin, BaseEstimator):

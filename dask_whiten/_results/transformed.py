@@ -6,13 +6,13 @@ import dask.array as da
 import numpy as np
 from dask import is_dask_collection
 
-from ._cloud import Cloud
-from ._pipeline.solving import Chunked
+from .._cloud import Cloud
+from .._pipeline.solving import Chunked
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ._io.grid import Grid
+    from .._io.grid import Grid
 
 
 class Transformed:

@@ -4,13 +4,13 @@ import functools
 
 import dask.array as da
 
-from ._cloud import Cloud, Workplace
-from ._pipeline import halo, scratch
-from ._pipeline.job import Job
-from ._pipeline.solving import map_neighborhoods
-from ._pipeline.sorting import global_order
-from ._tile.chunks import Output
-from ._tile.neighborhood import neighbor_rows
+from .._cloud import Cloud, Workplace
+from .._pipeline import halo, scratch
+from .._pipeline.job import Job
+from .._pipeline.solving import map_neighborhoods
+from .._pipeline.sorting import global_order
+from .._tile.chunks import Output
+from .._tile.neighborhood import neighbor_rows
 
 
 class Graph:

@@ -13,8 +13,8 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from dask_whiten._errors import count, warn
-from dask_whiten._estimator_input import EstimatorInput
+from .._errors import count, warn
+from .input import EstimatorInput
 
 Summary = TypeVar("Summary")
 

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 
-from ._cloud import Cloud, Workplace
-from ._frames import Index, to_frame
-from ._graph import Graph
-from ._io.paths import PathLike
-from ._io.table import ReadOptions
-from ._limits import MAX_NEIGHBORS
-from ._pipeline.halo import Links
-from ._pipeline.solving import Chunked
-from ._settings import check_count, check_dtype
-from ._store.contents import Origin, as_dataset
-from ._tile.schema import unused
-from ._transformed import Transformed
-from .kernels import Kernel
+from .._cloud import Cloud, Workplace
+from .._io.paths import PathLike
+from .._io.table import ReadOptions
+from .._limits import MAX_NEIGHBORS
+from .._pipeline.halo import Links
+from .._pipeline.solving import Chunked
+from .._settings import check_count, check_dtype
+from .._store.contents import Origin, as_dataset
+from .._tile.schema import unused
+from ..kernels import Kernel
+from .frames import Index, to_frame
+from .graph import Graph
+from .transformed import Transformed
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -174,15 +174,15 @@ class Whitened:
         Whitened
             The same result, backed by the store.
         """
-        from ._store.target import Target
+        from .._store.target import Target
 
         place = self._workplace(storage_options=storage_options, progress=progress)
         with Target(path, place.storage_options, overwrite, self._origin.paths) as target:
             return self._write(target, dtype, place)
 
     def _write(self, target: Any, dtype: Any, place: Workplace) -> "Whitened":
-        from ._store.reading import read_store
-        from ._store.writing import write_store
+        from .._store.reading import read_store
+        from .._store.writing import write_store
 
         dtype = self._cloud.settings.dtype if dtype is None else check_dtype(dtype)
         write_store(target, self._cloud, self._arrays, self._origin, dtype, place.progress)
@@ -237,8 +237,8 @@ def open_zarr(path: PathLike, *, storage_options: Mapping[str, Any] | None = Non
     -------
     Whitened
     """
-    from ._store.reading import read_store
-    from ._store.target import readable
+    from .._store.reading import read_store
+    from .._store.target import readable
 
     place = Workplace(storage_options=storage_options)
     return Whitened(*read_store(*readable(path, storage_options)), place)

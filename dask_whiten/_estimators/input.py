@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from dask_whiten._errors import count, unknown_column
+from .._errors import count, unknown_column
 
 Columns = str | int | Sequence[str | int]
 

@@ -1,0 +1,1 @@
+"""The objects that `whiten`, `open_zarr` and `Whitened.transform` return."""

@@ -1,0 +1,108 @@
+"""The rows' locations, and the blocks that they fall in."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from .._compute.sphere import EARTH_RADIUS, to_cartesian
+from .._errors import count, unknown_column
+
+Coords = Sequence[Hashable] | str | int
+
+
+def read_coordinates(X: Any, coords: Coords) -> np.ndarray:
+    """Return the coordinate columns of a table or array as finite float64, shape (n, d)."""
+    wanted = [coords] if isinstance(coords, str | int | np.integer) else list(coords)
+    if not wanted:
+        raise ValueError("coords is empty. Give the names or numbers of the coordinate columns.")
+    if hasattr(X, "columns"):
+        names = list(X.columns)
+        selected = X.iloc[:, [_position(column, names, len(names)) for column in wanted]]
+    else:
+        array = X if dask.is_dask_collection(X) else np.asarray(X)
+        if array.ndim != 2:
+            raise ValueError(f"X must be a table or a 2-D array, but has shape {array.shape}.")
+        selected = array[:, [_position(column, None, array.shape[1]) for column in wanted]]
+    if dask.is_dask_collection(selected):
+        selected = selected.compute()
+
+    table = pd.DataFrame(selected)
+    if len(table) == 0:
+        raise ValueError("X has no rows, so there is nothing to split.")
+    points = np.empty(table.shape)
+    for j, column in enumerate(wanted):
+        if table.dtypes.iloc[j].kind in "mM":
+            raise ValueError(f"Column {column!r} holds times. Leave it out of coords.")
+        points[:, j] = pd.to_numeric(table.iloc[:, j], errors="coerce").astype(np.float64)
+        bad = np.flatnonzero(~np.isfinite(points[:, j]))
+        if len(bad):
+            raise ValueError(
+                f"Coordinate column {column!r} is missing, infinite or not a number in "
+                f"{count(len(bad), 'row')}, such as {bad[:3].tolist()}. A row needs a location "
+                "to be given a fold: drop or repair those rows first."
+            )
+    return points
+
+
+def _position(column: Hashable, names: list[Hashable] | None, width: int) -> int:
+    if isinstance(column, int | np.integer):
+        if not -width <= column < width:
+            raise ValueError(
+                f"coords names column {column}, but X has {count(width, 'column')}, "
+                "numbered from 0."
+            )
+        return int(column) % width
+    if names is None:
+        raise ValueError(
+            f"X is an array, so it has no column {column!r}. "
+            "Give column numbers, such as coords=(0, 1)."
+        )
+    if column not in names:
+        raise unknown_column(column, names)
+    return names.index(column)
+
+
+def standard_degrees(points: np.ndarray) -> np.ndarray:
+    """Give each place on the sphere one spelling, with longitude in [0, 360)."""
+    if points.shape[1] != 2:
+        raise ValueError(
+            f"metric='sphere' needs two coords, longitude and latitude, not {points.shape[1]}."
+        )
+    lat = points[:, 1].round(9)
+    if beyond := int(np.count_nonzero(np.abs(lat) > 90)):
+        raise ValueError(
+            f"The latitude is beyond 90 degrees in {count(beyond, 'row')}. "
+            "Are the columns swapped? coords must be longitude, then latitude."
+        )
+    lon = (points[:, 0] % 360).round(9) % 360
+    return np.column_stack([np.where(np.abs(lat) == 90, 0, lon), lat])
+
+
+def earth_centred(degrees: np.ndarray) -> np.ndarray:
+    space = np.empty((len(degrees), 3))
+    to_cartesian(degrees[:, 0].copy(), degrees[:, 1].copy(), space)
+    return space
+
+
+def chord(arc: float) -> float:
+    """Return the straight-line distance that matches a great-circle distance, both in km."""
+    half_angle = arc / (2 * EARTH_RADIUS)
+    return 2 * EARTH_RADIUS * np.sin(half_angle) if half_angle <= np.pi / 2 else np.inf
+
+
+def planar_blocks(points: np.ndarray, size: float) -> np.ndarray:
+    steps = (points - points.min(axis=0)) / size
+    # Rows on the far edge of the box join the last block, and do not start a sliver of their own.
+    last = np.maximum(np.ceil(steps.max(axis=0) * (1 - 1e-12)) - 1, 0)
+    return np.minimum(np.floor(steps), last)
+
+
+def sphere_blocks(degrees: np.ndarray, size: float) -> np.ndarray:
+    lon, lat = degrees.T
+    n_bands = max(round(np.pi * EARTH_RADIUS / size), 1)
+    band = np.minimum(np.floor((lat + 90) / 180 * n_bands), n_bands - 1)
+    n_cells = np.round(2 * n_bands * np.sin((band + 0.5) * np.pi / n_bands))
+    return np.column_stack([band, np.floor(lon / 360 * n_cells)])
