@@ -16,6 +16,7 @@ from ._scheduler import active_client
 from ._settings import Settings
 from ._tile.chunks import Output
 from ._tile.conditioning import Covariance, find_repeats
+from ._tile.geometry import Embedding
 from ._tile.partition import N_EXAMPLES
 from ._tile.schema import Schema
 from .kernels import Kernel
@@ -160,3 +161,13 @@ class Cloud(Tiled):
         function = whitening(self.schema, schema, self.covariance)
         outputs = self._outputs("neighbor_term", np.dtype(float).name)
         return map_neighborhoods(job, links, self.layout.tiles, *function, outputs, sizes)
+
+
+def tile_by_hash(job: Job, scanned: Scan, settings: Settings, speed: float = 1.0) -> Tiled:
+    """Tile rows that need no max-min order. A unit of time counts as ``speed`` of distance."""
+    matrix = np.eye(scanned.schema.n_dimensions)
+    if scanned.schema.time is not None:
+        matrix[-1, -1] = speed
+    embedding = Embedding(matrix, scanned.box.mean(axis=0))
+    layout = tiling.arrange(job, scanned, embedding, "hash", settings.tile_size)
+    return Tiled(scanned.schema, settings, layout)

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ._cloud import Tiled, Workplace
+from ._cloud import Tiled, Workplace, tile_by_hash
 from ._io.paths import PathLike
 from ._io.table import ReadOptions
-from ._pipeline import tiling
 from ._pipeline.job import Job
 from ._settings import Settings, open_input
-from ._tile.geometry import Embedding
 
 
 def tile_column(
@@ -45,7 +43,6 @@ def tile_column(
         table, schema, settings, "drop"
     )
     settings.check_size(scanned.n_kept, 1)
-    identity = Embedding(np.eye(schema.n_dimensions), scanned.box.mean(axis=0))
-    layout = tiling.arrange(job, scanned, identity, "hash", settings.tile_size)
+    tiled = tile_by_hash(job, scanned, settings)
     job.release("scan")
-    return job, Tiled(scanned.schema, settings, layout)
+    return job, tiled

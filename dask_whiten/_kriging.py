@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
+from ._checks import check_predict_neighbors
 from ._io.table import ReadOptions
 from ._least_squares import fit_least_squares
-from ._limits import MAX_NEIGHBORS
 from ._results.transformed import Transformed
 from ._results.whitened import Whitened
-from ._settings import check_count, open_input
+from ._settings import open_input
 from ._tile.schema import unused
 from ._whiten import whiten
 
@@ -96,7 +96,7 @@ def filled_columns(
             "Filling gaps needs one target on a grid: an xarray Dataset, NetCDF, Zarr or GeoTIFF. "
             "For a table, whiten the complete rows and predict the others."
         )
-    m = None if m is None else check_count("n_predict_neighbors", m, MAX_NEIGHBORS)
+    check_predict_neighbors(m, 1)  # before the work
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dropped")  # the gaps are the point
         trained = whiten(data, coords, target=target, **options)
@@ -106,7 +106,7 @@ def filled_columns(
         delayed(_only_gaps)(part, name, schema.coords[0]) for part in table.partitions
     ]
     schema = cloud.schema.for_new_rows(has_noise=False)
-    m = m or min(2 * cloud.settings.n_neighbors, MAX_NEIGHBORS)
+    m = check_predict_neighbors(m, cloud.settings.n_neighbors)
     job, scanned, links, sizes = cloud.locate(trained._place, gaps, schema, m)
     new = Transformed(cloud, cloud.conditioned(job, links, schema, sizes), table.grid)
     kriged = krige(trained, new, trained._place.progress)

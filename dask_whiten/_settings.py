@@ -1,4 +1,4 @@
-"""Checking the options of a job."""
+"""The settings of a job, and the roles of its input's columns."""
 
 import dataclasses
 from collections.abc import Hashable, Iterable
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ._checks import check_choice, check_count, check_dtype
 from ._io.table import ReadOptions, Table, open_table
 from ._limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
 from ._tile.schema import Schema
@@ -47,33 +48,6 @@ class Settings:
                 f"{n_rows:,} rows in tiles of {self.tile_size:,} are more than {MAX_TILES:,} "
                 "tiles. Pass a larger tile_size."
             )
-
-
-def check_count(name: str, value: Any, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 1 <= value <= most:
-        raise ValueError(f"{name} must be a whole number from 1 to {most:,}. Got {value!r}.")
-    return int(value)
-
-
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if value not in choices:
-        listed = ", ".join(repr(choice) for choice in choices if choice is not None)
-        raise ValueError(f"{name} must be one of {listed}. Got {value!r}.")
-
-
-def check_regressor(estimator: Any) -> None:
-    is_model = hasattr(estimator, "fit") and hasattr(estimator, "get_params")
-    if estimator is not None and (isinstance(estimator, type) or not is_model):
-        raise ValueError(f"estimator must be a regressor such as Ridge(). Got {estimator!r}.")
-
-
-def check_dtype(dtype: Any) -> str:
-    try:
-        dtype = np.dtype(dtype).name
-    except TypeError:
-        dtype = str(dtype)
-    check_choice("dtype", dtype, ("float64", "float32"))
-    return dtype
 
 
 def _plain(name: Any) -> Hashable:

@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+from ._checks import check_choice
 from ._cloud import Cloud, Workplace
 from ._covariance import check_kernel, kernel_to_json
 from ._estimation import arrange_and_estimate, estimate_on_graph
@@ -17,7 +18,7 @@ from ._pipeline.scratch import resumable_folder
 from ._results.frames import Index
 from ._results.graph import Graph
 from ._results.whitened import Whitened
-from ._settings import Settings, check_choice, open_input
+from ._settings import Settings, open_input
 from ._store.contents import Origin
 from ._tile.schema import Schema
 from .kernels import Kernel

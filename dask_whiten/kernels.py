@@ -13,7 +13,7 @@ import numpy as np
 
 __all__ = ["Exponential", "Matern", "Separable", "Spherical"]
 
-MIN_SMOOTHNESS, MAX_SMOOTHNESS = 0.05, 50.0
+_MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 0.05, 50.0
 
 
 class _Parameters:
@@ -163,8 +163,8 @@ class Matern(_Stationary):
         anisotropy: tuple[float, float] | str | None = None,
         variance: float | None = None,
     ) -> None:
-        wanted = f"from {MIN_SMOOTHNESS:g} to {MAX_SMOOTHNESS:g}"
-        _check("smoothness", smoothness, MIN_SMOOTHNESS, MAX_SMOOTHNESS, wanted)
+        wanted = f"from {_MIN_SMOOTHNESS:g} to {_MAX_SMOOTHNESS:g}"
+        _check("smoothness", smoothness, _MIN_SMOOTHNESS, _MAX_SMOOTHNESS, wanted)
         super().__init__(
             range, nugget, time_range=time_range, anisotropy=anisotropy, variance=variance
         )

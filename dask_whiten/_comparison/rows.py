@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._cloud import Tiled, Workplace
+from .._cloud import Workplace, tile_by_hash
 from .._compute.sphere import EARTH_RADIUS
 from .._errors import warn
 from .._io.table import Table
-from .._pipeline import tiling
 from .._sampling import Subset, gather_rows
 from .._settings import Settings
-from .._tile.geometry import Embedding
+from .._tile.geometry import to_degrees
 from .._tile.schema import Schema, unused
 
 
@@ -36,10 +35,7 @@ def read_rows(table: Table, schema: Schema, place: Workplace, max_rows: int, sal
     job, scanned = place.scan(table, schema, settings, "drop")
     schema, n = scanned.schema, scanned.n_kept
     settings.check_size(n, schema.n_encoded + 1)
-    identity = Embedding(np.eye(schema.n_dimensions), scanned.box.mean(axis=0))
-    tiled = Tiled(
-        schema, settings, tiling.arrange(job, scanned, identity, "hash", settings.tile_size)
-    )
+    tiled = tile_by_hash(job, scanned, settings)
     coords, values = gather_rows(job, tiled, Subset.about(max_rows, n, salt))
     if n > max_rows:
         warn(
@@ -48,7 +44,7 @@ def read_rows(table: Table, schema: Schema, place: Workplace, max_rows: int, sal
             "max_rows (--max-rows) to use more."
         )
     if schema.sphere:
-        coords = np.column_stack([_degrees(coords[:, :3]), coords[:, 3:]])
+        coords = np.column_stack([to_degrees(coords[:, :3]), coords[:, 3:]])
     names: list[str] = []
     timed = [] if schema.time is None else [schema.time]
     for name in (*schema.coords, *timed, *schema.feature_names[1:]):
@@ -59,18 +55,13 @@ def read_rows(table: Table, schema: Schema, place: Workplace, max_rows: int, sal
     return Rows(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
 
 
-def _degrees(points: np.ndarray) -> np.ndarray:
-    x, y, z = points.T
-    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
-
-
 def flattened(rows: Rows) -> Rows:
     """The sphere's rows on Lambert's azimuthal equal-area map about their centre, in km."""
     if rows.metric != "sphere":
         return rows
     lon, lat = np.radians(rows.X[rows.coords].to_numpy()).T
     unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    ((lon0, lat0),) = np.radians(_degrees(unit.mean(axis=0, keepdims=True)))
+    ((lon0, lat0),) = np.radians(to_degrees(unit.mean(axis=0, keepdims=True)))
     along = np.cos(lat) * np.cos(lon - lon0)
     east = np.cos(lat) * np.sin(lon - lon0)
     north = np.cos(lat0) * np.sin(lat) - np.sin(lat0) * along

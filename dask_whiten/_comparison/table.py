@@ -11,12 +11,13 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 from tqdm import tqdm
 
+from .._checks import check_choice, check_count, check_n_splits, check_regressor
 from .._cloud import Workplace
 from .._errors import count
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
 from .._regressor.prediction import apply
-from .._settings import check_choice, check_count, check_regressor, open_input
+from .._settings import open_input
 from ..diagnostics import moran
 from ..model_selection import BlockKFold, LocationKFold
 from .methods import NAMES, build, default_learner
@@ -141,8 +142,7 @@ def _check_methods(methods: Any) -> dict[str, Any]:
 
 
 def _split(rows: Rows, folds: str, n_splits: int, block_size: float | None, seed: int) -> Folds:
-    if not isinstance(n_splits, int | np.integer) or n_splits < 2:
-        raise ValueError(f"n_splits must be a whole number of at least 2. Got {n_splits!r}.")
+    check_n_splits(n_splits)
     if len(rows.y) < (fewest := max(n_splits, _MORAN_NEIGHBORS + 2)):
         raise ValueError(
             f"A comparison on {n_splits} folds needs at least {fewest} rows, and the input keeps "

@@ -1,6 +1,6 @@
 """Turn an estimator's ``X``, ``y`` and ``coords`` into one frame with known column labels."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .._errors import count, unknown_column
+from .._tile.schema import unused
 
 Columns = str | int | Sequence[str | int]
 
@@ -80,7 +81,7 @@ def fit_input(
     if needs_y and named is not None:
         target = named
     elif needs_y:
-        target = unused_name("target", labels)
+        target = unused("target", labels)
         frame = _with_target(frame, y, target, lengths, is_array)
     elif named is not None:
         frame = frame[labels]
@@ -125,7 +126,7 @@ def output_names(
     """Name the output of a transformer that keeps the features and adds columns after them."""
     pairs = zip(input_names(estimator), input_names(estimator, input_features), strict=True)
     kept = [name for label, name in pairs if label in estimator._input_roles[1]]
-    return np.array([*kept, *(unused_name(name, kept) for name in added)], dtype=object)
+    return np.array([*kept, *(unused(name, kept) for name in added)], dtype=object)
 
 
 def resolve_columns(
@@ -157,12 +158,20 @@ def resolve_columns(
     return tuple(resolved)
 
 
-def unused_name(name: str, taken: Iterable[Hashable]) -> str:
-    """Append underscores to a new column's name until it overwrites nothing."""
-    taken = set(taken)
-    while name in taken:
-        name += "_"
-    return name
+def target_values(X: Any, y: Any) -> Any:
+    """Return the ``y`` of ``score``, which may name a column of X."""
+    if not isinstance(y, str):
+        return y
+    if y not in (columns := list(getattr(X, "columns", ()))):
+        raise unknown_column(y, columns)
+    return X[y]
+
+
+def frame_like(frame: Any, parts: list[Any], meta: pd.DataFrame) -> Any:
+    """Join delayed partitions that have the rows of a Dask frame's, and so its divisions."""
+    known = frame.known_divisions and frame.npartitions == len(parts)
+    divisions = frame.divisions if known else None
+    return dd.from_delayed(parts, meta=meta, divisions=divisions, verify_meta=False)
 
 
 def _as_frame(X: Any) -> tuple[Any, bool, tuple[int, ...] | None]:
@@ -236,9 +245,7 @@ def _with_target(
             share = [y.iloc[start:stop]]
         joined.append(dask.delayed(_attach)(part, share, label, check_index))
     meta = dd.utils.make_meta(frame).assign(**{label: dd.utils.make_meta(y).array})
-    keep_divisions = frame.known_divisions and frame.npartitions == len(joined)
-    divisions = frame.divisions if keep_divisions else None
-    return dd.from_delayed(joined, meta=meta, divisions=divisions, verify_meta=False)
+    return frame_like(frame, joined, meta)
 
 
 def _as_series(y: Any) -> pd.Series:

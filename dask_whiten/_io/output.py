@@ -15,7 +15,7 @@ from fsspec import AbstractFileSystem
 
 from .._errors import require
 from . import writers
-from .paths import PathLike, full_url, is_local, locate, overlaps
+from .paths import PathLike, check_apart, check_overwrite, full_url, is_local, locate
 from .staging import Staged, stage
 
 if TYPE_CHECKING:
@@ -49,9 +49,7 @@ def check_output(
         raise ValueError(f"Cannot tell the format of {url}. End it in {', '.join(_WRITERS)}.")
     if suffix in (".nc", ".tif", ".tiff") and not isinstance(grid, EllipsisType):
         _check_grid(grid, suffix)
-    for source in [inputs] if isinstance(inputs, str) else inputs:
-        if overlaps(url, source):
-            raise ValueError(f"The output {url} overlaps the input {source}. Write it elsewhere.")
+    check_apart(url, [inputs] if isinstance(inputs, str) else inputs)
     fs.invalidate_cache()
     if not fs.exists(target):
         return
@@ -60,8 +58,7 @@ def check_output(
             f"{url} is a folder that does not hold predictions from dask-whiten, "
             "so it is never replaced. Choose another path, or remove it yourself."
         )
-    if not overwrite:
-        raise ValueError(f"{url} exists. Pass overwrite=True (--overwrite) to replace it.")
+    check_overwrite(url, overwrite)
 
 
 def write_predictions(

@@ -4,7 +4,7 @@ import io
 import os
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any
 
@@ -75,6 +75,19 @@ def overlaps(a: PathLike, b: PathLike) -> bool:
     first, second = _parts(a), _parts(b)
     shared = min(len(first), len(second))
     return first[:shared] == second[:shared]
+
+
+def check_apart(url: str, inputs: Iterable[PathLike], beside: str = "") -> None:
+    """Refuse an output that overlaps an input. Its work goes in ``url + beside``."""
+    for source in inputs:
+        if overlaps(url, source) or overlaps(url + beside, source):
+            raise ValueError(f"The output {url} overlaps the input {source}. Write it elsewhere.")
+
+
+def check_overwrite(url: str, overwrite: bool) -> None:
+    """Refuse to replace an existing output unasked."""
+    if not overwrite:
+        raise ValueError(f"{url} exists. Pass overwrite=True (--overwrite) to replace it.")
 
 
 def _parts(path: PathLike) -> list[object]:

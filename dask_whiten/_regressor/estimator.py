@@ -1,7 +1,6 @@
 """The scikit-learn face of whitening."""
 
 import functools
-import numbers
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -9,6 +8,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LinearRegression
 
+from .._checks import (
+    check_choice,
+    check_level,
+    check_predict_neighbors,
+    check_regressor,
+)
 from .._cloud import Cloud, Workplace
 from .._covariance import check_kernel
 from .._estimation import arrange_and_estimate
@@ -19,12 +24,12 @@ from .._estimators.input import (
     input_names,
     predict_input,
     resolve_columns,
+    target_values,
 )
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
-from .._limits import MAX_NEIGHBORS
 from .._pipeline.solving import map_neighborhoods
-from .._settings import Settings, check_choice, check_count, check_regressor, open_input
+from .._settings import Settings, open_input
 from ..kernels import Exponential, Kernel
 from .backfitting import train_backfitting
 from .learner import check_fits_in_memory
@@ -193,8 +198,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and upper ends of a normal interval for a new observation."""
-        if not (isinstance(level, numbers.Real) and 0 < level < 1):
-            raise ValueError(f"level must be between 0 and 1, such as 0.95. Got {level!r}.")
+        check_level(level)
         prediction, std = self._predict(X, "prediction", "std")
         half = NormalDist().inv_cdf((1 + level) / 2) * std
         return prediction - half, prediction + half
@@ -210,7 +214,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2. As in `fit`, ``y`` may name a column of X."""
-        return super().score(X, X[y] if isinstance(y, str) else y, sample_weight)
+        return super().score(X, target_values(X, y), sample_weight)
 
     def _settings(self) -> Settings:
         check_choice("method", self.method, ("whiten", "backfit"))
@@ -219,13 +223,8 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         keeps_order = self.estimator is not None and self.method == "whiten"
         row_order = "input" if keeps_order else "tile"
         settings = Settings(self.n_neighbors, tile_size=self.tile_size, row_order=row_order)
-        self._n_predict(settings)
+        check_predict_neighbors(self.n_predict_neighbors, settings.n_neighbors)
         return settings
-
-    def _n_predict(self, settings: Settings) -> int:
-        if self.n_predict_neighbors is None:
-            return min(2 * settings.n_neighbors, MAX_NEIGHBORS)
-        return check_count("n_predict_neighbors", self.n_predict_neighbors, MAX_NEIGHBORS)
 
     def _roles(self, given: EstimatorInput) -> dict[str, Any]:
         roles: dict[str, Any] = {}
@@ -238,7 +237,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     def _predict(self, X: Any, *names: str) -> tuple[Any, ...]:
         given, cloud = predict_input(self, X), self._cloud
         table, schema = cloud.open_new(given.frame, ReadOptions())
-        m = self._n_predict(cloud.settings)
+        m = check_predict_neighbors(self.n_predict_neighbors, cloud.settings.n_neighbors)
         job, _, links, sizes = cloud.locate(Workplace(self.scratch), table, schema, m)
         function = functools.partial(
             predict_block, self._predictor, schema, "trend" in names, self._folder

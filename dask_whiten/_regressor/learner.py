@@ -6,12 +6,11 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from .._limits import MAX_GATHERED_BYTES
 from .._pipeline.job import Job
 from .._pipeline.solving import Chunked
 from .._tile.bundle import Bundle
 from .folds import fold_of, size_without
-
-MAX_GATHERED_BYTES = 2**29
 
 
 def takes_dask(estimator: Any) -> bool:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 
+from .._checks import check_count, check_dtype
 from .._cloud import Cloud, Workplace
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
 from .._limits import MAX_NEIGHBORS
 from .._pipeline.halo import Links
 from .._pipeline.solving import Chunked
-from .._settings import check_count, check_dtype
 from .._store.contents import Origin, as_dataset
 from .._tile.schema import unused
 from ..kernels import Kernel

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from fsspec import AbstractFileSystem
 
-from .._io.paths import PathLike, full_url, is_local, locate, overlaps
+from .._io.paths import PathLike, check_apart, check_overwrite, full_url, is_local, locate
 from .._pipeline.scratch import check_shared, remove
 from .._tile.folder import writing_to
 from .contents import ROOT, TOP_LEVEL, read_record
@@ -61,11 +61,7 @@ class Target:
         self.partial = self.path + _PARTIAL
         self.scratch = f"{self.partial}/{_SCRATCH}"
         self._lease = Lease(self.filesystem, f"{self.partial}/{_LOCK}", self.url)
-        for source in inputs:
-            if overlaps(self.url, source) or overlaps(self.url + _PARTIAL, source):
-                raise ValueError(
-                    f"The output {self.url} overlaps the input {source}. Write it elsewhere."
-                )
+        check_apart(self.url, inputs, _PARTIAL)
 
     def __enter__(self) -> Self:
         known = (_LOCK, _PREVIOUS, _SWAPPING, _SCRATCH, _DRAFT, ".probe-")
@@ -145,8 +141,7 @@ class Target:
                 f"{self.url} exists and is not a store that dask-whiten wrote, so it is never "
                 "replaced. Choose another path, or remove it yourself."
             )
-        if not self.overwrite:
-            raise ValueError(f"{self.url} exists. Pass overwrite=True (--overwrite) to replace it.")
+        check_overwrite(self.url, self.overwrite)
         if added := sorted(set(self._names(self.path)) - TOP_LEVEL - {".DS_Store"}):
             raise ValueError(
                 f"{self.url} holds {added[0]!r}, which dask-whiten did not write and overwriting "

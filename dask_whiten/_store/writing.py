@@ -47,9 +47,8 @@ def write_store(
     try:
         with writing_to(target.url):
             if done.local:
-                if not os.path.exists(
-                    f"{path}/{ROOT}"
-                ):  # a swap took the chunks, or there are none
+                # Without a root, a swap took the chunks or there are none.
+                if not os.path.exists(f"{path}/{ROOT}"):
                     target.discard_drafts()
                 os.makedirs(done.path, exist_ok=True)
             store = zarr_store(filesystem, path, read_only=False)

@@ -31,3 +31,9 @@ class Embedding:
 
     def to_json(self) -> dict[str, list]:
         return {"matrix": self.matrix.tolist(), "origin": self.origin.tolist()}
+
+
+def to_degrees(points: np.ndarray) -> np.ndarray:
+    """Earth-centred coords (n, 3) as longitude and latitude (n, 2)."""
+    x, y, z = points.T
+    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._compute.correlation import matern
+from .._tile.geometry import to_degrees
 from ._evidence import Evidence
 from ._verdict import margins
 
@@ -31,7 +32,7 @@ def _scatter(ax: "Axes", evidence: Evidence, title: str, values: np.ndarray, **s
     names = [str(name) for name in (*schema.coords, schema.time) if name is not None]
     x, y = coords[:, 0], coords[:, 1] if coords.shape[1] > 1 else values
     if schema.sphere:
-        x, y = np.degrees([np.arctan2(y, x), np.arctan2(coords[:, 2], np.hypot(x, y))])
+        x, y = to_degrees(coords[:, :3]).T
         if np.ptp(x % 360) < np.ptp(x) / 1.1:  # keep a region on the date line in one piece
             x = x % 360
     if len(schema.coords) > 1 and np.ptp(x) / 5 < np.ptp(y) < np.ptp(x) * 5:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from .._checks import check_count
 from .._pipeline.job import Job
 from .._pipeline.solving import map_neighborhoods
-from .._settings import check_count
 from .._tile import weights
 from .._tile.bundle import Bundle
 from .._tile.chunks import Output

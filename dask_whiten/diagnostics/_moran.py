@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._checks import check_count
 from .._cloud import Tiled
 from .._column import tile_column
 from .._errors import count, warn
 from .._limits import MAX_NEIGHBORS
 from .._pipeline import halo
 from .._pipeline.job import Job
-from .._settings import check_count
 from .._tile import weights
 from .._tile.bundle import Bundle
 

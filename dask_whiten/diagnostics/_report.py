@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from fsspec import AbstractFileSystem
 
-from .._io.paths import PathLike, full_url, is_local, locate, overlaps
+from .._checks import check_choice
+from .._io.paths import PathLike, check_apart, check_overwrite, full_url, is_local, locate
 from .._results.whitened import Whitened, open_zarr
-from .._settings import check_choice
 from ._evidence import Evidence, gather_evidence
 from ._figures import FIGURES
 from ._page import render
@@ -131,13 +131,11 @@ def _check_output(
     filesystem: AbstractFileSystem, file: str, overwrite: bool, inputs: tuple[str, ...]
 ) -> None:
     url = full_url(filesystem, file)
-    for source in inputs:
-        if overlaps(url, source):
-            raise ValueError(f"The output {url} overlaps the input {source}. Write it elsewhere.")
+    check_apart(url, inputs)
     filesystem.invalidate_cache()
     if filesystem.isdir(file):
         raise ValueError(f"{url} is a folder. Name a file, such as report.html.")
-    if filesystem.exists(file) and not overwrite:
-        raise ValueError(f"{url} exists. Pass overwrite=True (--overwrite) to replace it.")
+    if filesystem.exists(file):
+        check_overwrite(url, overwrite)
     if is_local(filesystem):
         filesystem.makedirs(posixpath.dirname(file), exist_ok=True)

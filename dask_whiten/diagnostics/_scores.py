@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._checks import check_level
 from .._errors import count, warn
 
 _Column = np.ndarray | da.Array
@@ -49,8 +50,7 @@ def scores(y: Any, prediction: Any, std: Any = None, *, level: float = 0.95) -> 
 
     These are the scores of the spatial prediction competition of Heaton et al. (2019).
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level)
     given = {"y": y, "prediction": prediction} | ({} if std is None else {"std": std})
     _check_order(given)
     columns = {name: _as_column(name, values) for name, values in given.items()}

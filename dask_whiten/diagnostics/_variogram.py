@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
+from .._checks import check_count
 from .._column import tile_column
 from .._pipeline.job import Job
 from .._pipeline.tiling import Layout
-from .._settings import check_count
 from .._tile import pairs
 from .._tile.bundle import Bundle
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from .._checks import check_choice
 from .._estimators.rows import batches
 
 _SCALE_IN_SPACINGS = 2.5
@@ -35,8 +36,7 @@ FUNCTIONS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
 
 
 def check_function(function: str) -> None:
-    if function not in FUNCTIONS:
-        raise ValueError(f"function must be one of {list(FUNCTIONS)}, not {function!r}.")
+    check_choice("function", function, tuple(FUNCTIONS))
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._checks import check_count
 from .._cloud import Workplace
 from .._column import tile_column
 from .._errors import count
@@ -21,6 +22,7 @@ from .._estimators.input import (
     Columns,
     EstimatorInput,
     fit_input,
+    frame_like,
     output_names,
     predict_input,
 )
@@ -28,7 +30,6 @@ from .._io.paths import PathLike
 from .._io.table import ReadOptions
 from .._limits import MAX_NEIGHBORS
 from .._pipeline.solving import map_neighborhoods
-from .._settings import check_count
 from .._tile.chunks import Output
 from .._tile.neighborhood import Neighborhood
 
@@ -207,9 +208,7 @@ def _beside(data: EstimatorInput, survey: _Survey, lags: da.Array, names: list[s
         return da.concatenate(
             [da.from_delayed(*pair, meta=meta) for pair in zip(joined, shapes, strict=True)]
         )
-    known = data.frame.known_divisions and data.frame.npartitions == len(joined)
-    divisions = data.frame.divisions if known else None
-    return dd.from_delayed(joined, meta=meta, divisions=divisions, verify_meta=False)
+    return frame_like(data.frame, joined, meta)
 
 
 def _join(

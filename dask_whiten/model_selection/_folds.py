@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
+from .._checks import check_n_splits
 from .._errors import count
 from ._places import (
     Coords,
@@ -38,8 +39,7 @@ class _SpatialKFold(BaseCrossValidator):
         metric: str = "euclidean",
         random_state: _Seed = 0,
     ) -> None:
-        if not isinstance(n_splits, int | np.integer) or n_splits < 2:
-            raise ValueError(f"n_splits must be an integer of at least 2, not {n_splits!r}.")
+        check_n_splits(n_splits)
         if metric not in ("euclidean", "sphere"):
             raise ValueError(f"metric must be 'euclidean' or 'sphere', not {metric!r}.")
         self.n_splits = n_splits

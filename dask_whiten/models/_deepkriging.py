@@ -20,8 +20,8 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 from tqdm import trange
 
-from .._errors import unknown_column
-from .._estimators.input import Columns, fit_input, predict_input
+from .._checks import check_choice, check_level
+from .._estimators.input import Columns, fit_input, predict_input, target_values
 from .._estimators.rows import Extent, map_to_array, partitions
 from ..features._knots import check_function
 from . import _network
@@ -200,18 +200,13 @@ class DeepKriging(BaseEstimator):
     @available_if(_needs("distribution"))
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and upper ends of the central interval, each with shape (n,)."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         ends = self.predict_quantiles(X, [(1 - level) / 2, (1 + level) / 2])
         return ends[:, 0], ends[:, 1]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R squared, or a classifier's accuracy. Holds y and the predictions in memory."""
-        predicted = self.predict(X)
-        if isinstance(y, str):
-            if y not in getattr(X, "columns", ()):
-                raise unknown_column(y, getattr(X, "columns", ()))
-            y = X[y]
+        y, predicted = target_values(X, y), self.predict(X)
         metric = accuracy_score if self.task == "classification" else r2_score
         y, predicted, sample_weight = (
             values.compute() if dask.is_dask_collection(values) else values
@@ -258,8 +253,7 @@ class DeepKriging(BaseEstimator):
         return bins, partial(_network.joint_binary_cross_entropy, self._histograms.edges[:, 1:-1])
 
     def _check_parameters(self) -> None:
-        if self.task not in _TASKS:
-            raise ValueError(f"task must be one of {list(_TASKS)}, not {self.task!r}.")
+        check_choice("task", self.task, _TASKS)
         check_function(self.function)
         check_scalar(self.n_levels, "n_levels", Integral, min_val=0)
         check_scalar(self.n_epochs, "n_epochs", Integral, min_val=1)

@@ -11,8 +11,8 @@ from pandas.api import types
 
 from .._estimators.input import EstimatorInput
 from .._estimators.rows import Extent, complete, numbers, report_missing, summarise
+from .._limits import MAX_LEVELS
 
-_MOST_LEVELS = 1000
 _BUCKET_VALUES = 4_000_000
 
 Levels = dict[str, pd.Index]
@@ -67,9 +67,9 @@ def _merge(first: _Scan, second: _Scan) -> _Scan:
 
 def _few(levels: dict[str, set]) -> dict[str, set]:
     for name, values in levels.items():
-        if len(values) > _MOST_LEVELS:
+        if len(values) > MAX_LEVELS:
             raise ValueError(
-                f"Column {name!r} is read as categories, but has more than {_MOST_LEVELS:,} "
+                f"Column {name!r} is read as categories, but has more than {MAX_LEVELS:,} "
                 "distinct values. Make it a column of numbers, group its values, or drop it."
             )
     return levels

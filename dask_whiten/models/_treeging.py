@@ -9,7 +9,8 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._cloud import Tiled, Workplace
+from .._checks import check_choice, check_count, check_regressor
+from .._cloud import Workplace, tile_by_hash
 from .._covariance import is_uncorrelated
 from .._errors import count
 from .._estimators.input import (
@@ -18,17 +19,15 @@ from .._estimators.input import (
     input_names,
     predict_input,
     resolve_columns,
+    target_values,
 )
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
-from .._pipeline import tiling
-from .._pipeline.job import Job
+from .._limits import MAX_GATHERED_BYTES
 from .._pipeline.scan import Scan
 from .._pipeline.solving import map_neighborhoods
-from .._regressor.learner import MAX_GATHERED_BYTES
-from .._settings import Settings, check_choice, check_count, check_regressor, open_input
+from .._settings import Settings, open_input
 from .._tile.chunks import Output
-from .._tile.geometry import Embedding
 from ._treeges import Ensemble, train
 
 
@@ -128,7 +127,7 @@ class Treeging(RegressorMixin, BaseEstimator):
         # Until the kernels say how time compares with distance, their extents count as equal.
         extent, n_space = np.ptp(scanned.box, axis=0), schema.n_space
         speed = (extent[:n_space].max() or 1.0) / (extent[-1] or 1.0)
-        tiled = _arrange(job.scope("train"), scanned, settings, speed)
+        tiled = tile_by_hash(job.scope("train"), scanned, settings, speed)
         learner = self.estimator
         if learner is None:
             learner = DecisionTreeRegressor(min_samples_leaf=10, max_features=1 / 3)
@@ -140,7 +139,7 @@ class Treeging(RegressorMixin, BaseEstimator):
         correlated: list[Any] = [k for k in self.kernels_ if not is_uncorrelated(k)]
         if time is not None and correlated:
             speed = float(np.median([kernel.range / kernel.time_range for kernel in correlated]))
-            tiled = _arrange(job.scope("predict"), scanned, settings, speed)
+            tiled = tile_by_hash(job.scope("predict"), scanned, settings, speed)
             job.release("train")
         job.release("scan")
         self._tiled, self._folder = (
@@ -166,7 +165,7 @@ class Treeging(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2. As in `fit`, ``y`` may name a column of X."""
-        return super().score(X, X[y] if isinstance(y, str) else y, sample_weight)
+        return super().score(X, target_values(X, y), sample_weight)
 
     @property
     def estimators_samples_(self) -> list[np.ndarray]:
@@ -219,13 +218,3 @@ class Treeging(RegressorMixin, BaseEstimator):
         if "_tiled" in state:
             state.update(_tiled=self._tiled.gathered(), _folder=None)
         return state
-
-
-def _arrange(job: Job, scanned: Scan, settings: Settings, speed: float) -> Tiled:
-    """Tile the rows, with a unit of time as long as ``speed`` units of distance."""
-    matrix = np.eye(scanned.schema.n_dimensions)
-    if scanned.schema.time is not None:
-        matrix[-1, -1] = speed
-    embedding = Embedding(matrix, scanned.box.mean(axis=0))
-    layout = tiling.arrange(job, scanned, embedding, "hash", settings.tile_size)
-    return Tiled(scanned.schema, settings, layout)
