@@ -40,7 +40,7 @@ def build(name: str, rows: Rows, learner: Any, seed: int) -> tuple[Any, pd.DataF
     if name == "plain":
         return learner, X
     if name == "eigenvectors":
-        # With about as many columns as rows, the lasso is slow to converge.
+        # Few enough for the lasso to choose among on a small table.
         vectors = Eigenvectors(coords, n_components=min(len(X) // 4, 200))
         return make_pipeline(vectors, LassoSelector(keep=rows.others), learner), X
     if len(coords) > 3:

@@ -1,5 +1,6 @@
 """Feature selection by a cross-validated lasso, from sufficient statistics."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -10,7 +11,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.linear_model import lasso_path
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import lars_path_gram, lasso_path
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
@@ -159,10 +161,35 @@ def _standardise(moments: Moments, mean: np.ndarray, spread: np.ndarray) -> Mome
 
 def _path(moments: Moments, alphas: np.ndarray) -> np.ndarray:
     """Return the lasso's coefficients, shape (columns, penalties)."""
+    # Coordinate descent crawls as the columns come to span the rows.
+    if 2 * len(moments.mean) > moments.rows:
+        found = _path_by_angles(moments.scatter / moments.rows, alphas)
+        if found is not None:
+            return found
     # The lasso sees only cross-products, so a small table that has the same ones can stand in.
     values, vectors = np.linalg.eigh(moments.scatter / moments.rows)
     table = np.sqrt(np.maximum(values, 0) * len(values))[:, None] * vectors.T
     return lasso_path(table[:, :-1], table[:, -1], alphas=alphas, tol=1e-7, max_iter=100_000)[1]
+
+
+def _path_by_angles(covariance: np.ndarray, alphas: np.ndarray) -> np.ndarray | None:
+    """The same path by least-angle regression, or None where tied columns have led it astray."""
+    gram, products = covariance[:-1, :-1], covariance[:-1, -1]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        corners, _, path = lars_path_gram(
+            products.copy(),
+            gram.copy(),
+            n_samples=1,
+            method="lasso",
+            alpha_min=0.99 * alphas[-1],
+            max_iter=10 * len(gram),
+        )
+    coef = np.array([np.interp(-alphas, -corners, column) for column in path])
+    coef[np.abs(coef) < 1e-12] = 0.0  # a column that has left the path keeps a rounding error
+    # At the optimum, the slope is the sign of a coefficient in use, and within 1 for the others.
+    slope = (products[:, None] - gram @ coef) / alphas
+    excess = np.where(coef == 0, np.abs(slope) - 1, np.abs(slope - np.sign(coef)))
+    return coef if (excess < 1e-6).all() else None
 
 
 def _held_out_error(folds: list[Moments], held_out: int, alphas: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import scale
 
-from dask_whiten.features import Eigenvectors, LassoSelector
+from dask_whiten.features import Eigenvectors, LassoSelector, _lasso
 
 
 def sample(rows=103, columns=8):
@@ -33,6 +33,22 @@ def test_matches_lasso_cv_with_the_one_standard_error_rule(shape):
     expected = Lasso(selector.alpha_, tol=1e-10).fit(Z, y).coef_
     np.testing.assert_allclose(selector.coef_ * X.std(axis=0), expected, atol=1e-3)
     np.testing.assert_array_equal(selector.transform(X), X[:, expected != 0])
+
+
+@pytest.mark.parametrize("columns", [54, 60, 120])
+def test_as_many_columns_as_rows_need_no_coordinate_descent(columns, monkeypatch):
+    X, y = sample(60, columns)
+    monkeypatch.setattr(_lasso, "lasso_path", None)  # it takes up to 100,000 sweeps a penalty here
+    selector = LassoSelector().fit(X, y)
+    expected = Lasso(selector.alpha_, tol=1e-12, max_iter=10**6).fit(scale(X), y).coef_
+    np.testing.assert_allclose(selector.coef_ * X.std(axis=0), expected, atol=1e-6)
+    np.testing.assert_array_equal(selector.get_support(), expected != 0)
+
+
+def test_a_repeated_column_in_a_wide_table_changes_no_error():
+    X, y = sample(24, 20)
+    once, twice = (LassoSelector(cv=4).fit(table, y) for table in (X, np.c_[X, X[:, :4]]))
+    np.testing.assert_allclose(twice.mse_path_, once.mse_path_, rtol=2e-3)
 
 
 def test_folds_follow_the_complete_rows_across_partitions():
