@@ -4,6 +4,7 @@ Two rows at distance d have correlation ``(1 - nugget) * rho(d / range)``, and a
 1 with itself. ``range=0`` and ``nugget=1`` both mean no correlation.
 """
 
+import copy
 import datetime
 import math
 import numbers
@@ -36,7 +37,10 @@ class _Parameters:
 
     def _with(self, **params: Any) -> Self:
         """Return a checked copy with some parameters changed."""
-        own = self.get_params(deep=False)
+        own = {
+            name: part._with() if isinstance(part, _Parameters) else copy.copy(part)
+            for name, part in self.get_params(deep=False).items()
+        }
         for key, value in sorted(params.items(), key=lambda item: "__" in item[0]):
             name, _, rest = key.partition("__")
             if name not in own or (rest and not isinstance(own[name], _Parameters)):

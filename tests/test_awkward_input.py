@@ -232,3 +232,15 @@ def test_many_far_new_points_come_in_bounded_batches(frame):
     result = w.transform(new)
     assert max(result.X.chunks[0]) <= 20_000
     assert_array_equal(result.X.compute()[::50], w.transform(new[::50]).X)
+
+
+def test_changing_a_kernel_afterwards_leaves_the_result_alone():
+    columns = ["lon", "lat", "day", "a", "b", "z"]
+    frame = pd.DataFrame(np.random.default_rng(0).random((40, 6)), columns=columns)
+    space = dw.Exponential(0.3, 0.1, anisotropy=[30, 2])
+    w = whiten(frame, time="day", kernel=dw.Separable(space, dw.Exponential(0.5)))
+    before = w.transform(frame[:5]).X.compute()
+    space.anisotropy[1] = 9
+    space.set_params(range=5.0)
+    w.kernel.time.set_params(range=0.01)
+    assert_array_equal(w.transform(frame[:5]).X.compute(), before)
