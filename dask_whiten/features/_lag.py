@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_count
 from .._cloud import Workplace
 from .._column import tile_column
-from .._errors import count
+from .._errors import count, warn
 from .._estimators.input import (
     Columns,
     EstimatorInput,
@@ -42,7 +42,7 @@ class SpatialLag(TransformerMixin, BaseEstimator):
     A training row is left out of its own lag, by position and never by distance. `transform`
     recognises the training table as a whole, so ``fit(X, y).transform(X)`` equals
     ``fit_transform(X, y)``. Any other table holds new rows, which see every training row: that
-    includes a part or a reordering of the training table.
+    includes a part of the training table and, with a warning, a reordering of it.
 
     Parameters
     ----------
@@ -97,7 +97,9 @@ class SpatialLag(TransformerMixin, BaseEstimator):
                 f"k={max(sizes)} needs {max(sizes) + 1} training rows, but X has "
                 f"{count(tiled.n_rows, 'sample')} with a location and a target. Lower k."
             )
-        self._tiled, self._digest, self.k_ = tiled, _survey(data).digest, sizes
+        survey = _survey(data)
+        self._tiled, self._digest, self._unordered = tiled, survey.digest, survey.unordered
+        self.k_ = sizes
         return self
 
     def transform(self, X: Any) -> Any:
@@ -110,6 +112,12 @@ class SpatialLag(TransformerMixin, BaseEstimator):
         survey, tiled = _survey(data), self._tiled
         table, schema = tiled.open_new(data.frame, ReadOptions())
         is_training = survey.digest == self._digest
+        if survey.unordered == self._unordered and not is_training:
+            warn(
+                "These are the training rows in another order, so they count as new rows and each "
+                "has its own target in its lags. Transform them in the order of fit. A Dask frame "
+                "that comes from a shuffle or a merge needs persist() to keep one order."
+            )
         place, m = Workplace(self.scratch), max(self.k_) + is_training
         job, _, links, chunks = tiled.locate(place, table, schema, m)
         function, outputs = (
@@ -161,6 +169,7 @@ class _Survey(NamedTuple):
     parts: list[Any]
     lengths: list[int]
     digest: tuple[int, int]
+    unordered: int  # a hash that ignores the order too
 
 
 def _survey(data: EstimatorInput) -> _Survey:
@@ -171,13 +180,14 @@ def _survey(data: EstimatorInput) -> _Survey:
     else:
         parts, found = [data.frame], (measure(data.frame),)
     n_rows, total = 0, 0
-    for length, value in found:
+    for length, value, _ in found:
         n_rows, total = n_rows + length, (total + pow(_BASE, n_rows, _MODULUS) * value) % _MODULUS
-    return _Survey(parts, [length for length, _ in found], (n_rows, total))
+    lengths, _, sums = zip(*found, strict=True)
+    return _Survey(parts, list(lengths), (n_rows, total), sum(sums) % _MODULUS)
 
 
-def _hash_rows(columns: list[str], frame: pd.DataFrame) -> tuple[int, int]:
-    """A polynomial in the rows' hashes. Equal numbers hash alike, whatever their type."""
+def _hash_rows(columns: list[str], frame: pd.DataFrame) -> tuple[int, int, int]:
+    """The length, and a polynomial and a sum of the rows' hashes. Equal numbers hash alike."""
     rows = np.zeros(len(frame), np.uint64)
     for name in columns:
         column = frame[name].infer_objects()
@@ -188,7 +198,7 @@ def _hash_rows(columns: list[str], frame: pd.DataFrame) -> tuple[int, int]:
             values = column.astype(str).to_numpy(object)
         rows = rows * np.uint64(1_000_003) + pd.util.hash_array(values)
     powers = np.full(len(rows), _BASE, np.uint64).cumprod()
-    return len(rows), int((rows * powers).sum())
+    return len(rows), int((rows * powers).sum()), int(pd.util.hash_array(rows).sum())
 
 
 def _beside(data: EstimatorInput, survey: _Survey, lags: da.Array, names: list[str]) -> Any:

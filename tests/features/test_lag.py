@@ -60,6 +60,17 @@ def test_a_training_row_never_sees_its_own_target(pile):
         assert not total >> row & 1
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_training_rows_in_another_order_get_a_warning():
+    X, y = table(40)
+    lag = SpatialLag().fit(X, y)
+    for quiet in (X, table(40, seed=1)[0]):
+        lag.transform(quiet)
+    for shuffled in (X[::-1], dd.from_pandas(X[::-1].reset_index(drop=True), npartitions=3)):
+        with pytest.warns(UserWarning, match="its own target"):
+            lag.transform(shuffled)
+
+
 def test_a_pipeline_learns_nothing_from_noise():
     X, y = table(500)
     model = make_pipeline(SpatialLag(k=(1, 2)), LinearRegression()).fit(X, y)
