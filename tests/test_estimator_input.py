@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator
 
-from dask_whiten._estimators.input import fit_input, predict_input
+from dask_whiten._estimators.input import fit_input, predict_input, target_values
 
 
 class Reader(BaseEstimator):
@@ -88,3 +88,10 @@ def test_a_target_that_dask_did_not_sort_is_refused():
 def test_mistakes_are_named(x, y, coords, message):
     with pytest.raises(ValueError, match=message):
         Reader().fit(x, y, coords=coords)
+
+
+def test_score_names_the_nearest_column():
+    frame = pd.DataFrame({"temp": [1.0]})
+    assert target_values(frame, "temp").tolist() == [1.0]
+    with pytest.raises(ValueError, match="Did you mean 'temp'"):
+        target_values(frame, "tmp")

@@ -33,7 +33,7 @@ def encode(frame: pd.DataFrame, columns: Iterable[str], levels: Levels) -> np.nd
 def scan(data: EstimatorInput, *, classify: bool) -> tuple[Extent, Levels]:
     """Find the bounds of the coordinates, features and target, and each category's levels."""
     columns = [*data.coords, *data.features, str(data.target)]
-    dtypes = data.frame.dtypes
+    dtypes = (data.frame if data.is_dask else data.frame.infer_objects()).dtypes
     categorical = [name for name in data.features if _is_categorical(dtypes[name])]
     categorical += [columns[-1]] if classify else []
     extent, found = summarise(data, partial(_measure, columns, categorical), _merge)

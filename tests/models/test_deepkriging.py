@@ -131,3 +131,10 @@ def test_estimator_checks(task):
         else {},
         on_skip=None,
     )
+
+
+def test_numbers_held_as_objects_are_not_categories():
+    plain, boxed = (
+        small(n_epochs=1).fit(TRAIN.astype({"height": t}), "z") for t in (float, object)
+    )
+    np.testing.assert_array_equal(boxed.predict(TEST), plain.predict(TEST))
