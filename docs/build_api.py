@@ -11,17 +11,25 @@ PATH = Path(__file__).with_name("api.md")
 HEAD = """# API reference
 
 Built from the docstrings by `python docs/build_api.py`. These names, with their arguments, keep
-working in every later release. Everything else is private.
+working in every later release. Everything else is private. Estimators and kernels also have
+scikit-learn's `get_params` and `set_params`, and transformers its `fit_transform`. A class that is
+shown without arguments is a result, which you do not construct.
 """
-_RETURNED = ("Whitened", "Transformed", "Graph", "Report")  # users do not construct these
+_RETURNED = ("Whitened", "Transformed", "Graph", "LocalMoran", "Moran", "Report")
+_FIRST = (
+    *("whiten", "open_zarr", "Whitened", "Transformed", "Graph"),
+    *("Exponential", "Matern", "Spherical", "Separable"),
+)
 
 
 def markdown(docstring: str) -> str:
     """Turn numpydoc sections into bold titles and lists."""
-    lines, out, listing = inspect.cleandoc(docstring).replace("``", "`").splitlines(), [], False
+    text = inspect.cleandoc(docstring).replace("``", "`").replace("::\n", ":\n")
+    text = re.sub(r"(?m)(^>>> .*\n?)+", lambda found: f"```pycon\n{found[0].strip()}\n```\n", text)
+    lines, out, listing = text.splitlines(), [], False
     for line, following in zip(lines, [*lines[1:], ""], strict=True):
         if re.fullmatch("-{3,}", following):
-            listing = line in ("Parameters", "Attributes", "Returns")
+            listing = line in ("Parameters", "Attributes", "Returns", "Warns")
             out.append(f"**{line}**")
         elif re.fullmatch("-{3,}", line):
             out.append("")
@@ -52,23 +60,27 @@ def describe(name: str, thing: object) -> list[str]:
     for key, member in members.items():
         if key.startswith(("_", "set_", "get_params")) or not hasattr(member, "__get__"):
             continue
+        member = inspect.unwrap(member)  # scikit-learn wraps a method that only some tasks have
         if member.__doc__ and member.__doc__ != type(member).__doc__:
-            title = signature(key, member) if inspect.isfunction(member) else f"`{key}`"
-            parts += [f"#### {short}.{key}", title, markdown(member.__doc__)]
+            title = [signature(key, member)] if inspect.isfunction(member) else []
+            parts += [f"#### {short}.{key}", *title, markdown(member.__doc__)]
     return parts
 
 
 def build() -> str:
     public = {name: getattr(dask_whiten, name) for name in dask_whiten.__all__ if name[0] != "_"}
     modules = {name: thing for name, thing in public.items() if isinstance(thing, ModuleType)}
-    top = ["whiten", "open_zarr", "Whitened", "Transformed", "Graph"]
     parts = [HEAD.strip(), "## dask_whiten"]
-    for name in dict.fromkeys([*top, *(name for name in public if name not in modules)]):
+    for name in dict.fromkeys([*_FIRST, *(name for name in public if name not in modules)]):
         parts += describe(name, public[name])
     for prefix, module in modules.items():
         parts.append(f"## dask_whiten.{prefix}")
         for name in module.__all__:
-            parts += describe(f"{prefix}.{name}", getattr(module, name))
+            thing = getattr(module, name)
+            parts += describe(f"{prefix}.{name}", thing)
+            result = inspect.signature(thing).return_annotation
+            if getattr(result, "__name__", None) in _RETURNED:
+                parts += describe(result.__name__, result)
     return "\n\n".join(parts) + "\n"
 
 
