@@ -48,12 +48,11 @@ def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = Fal
     crs = None if mapping is None else cf.mapping_crs(dataset[mapping].attrs)
     xy = None if crs is None else cf.crs_axes(dataset, coords, crs)
     partitions = _partitions(variables, dims, grid)
-    lazy = from_file or any(variable.chunks for variable in variables.values())
     token = partial(_token, grid, partitions)
     origin = dataset.encoding.get("source")
     paths = (origin,) if isinstance(origin, str) else ()
     crs = crs if xy else None
-    return Source(partitions, tuple(own), grid.size, token, lazy, crs, xy, grid, paths=paths)
+    return Source(partitions, tuple(own), grid.size, token, crs, xy, grid, paths=paths)
 
 
 def _dims(dataset: xr.Dataset, names: list[Hashable]) -> tuple[Hashable, ...]:

@@ -26,7 +26,7 @@ def open_pandas(frame: pd.DataFrame, request: Request) -> Source:
     starts = range(0, max(len(frame), 1), SLICE_ROWS)
     partitions = [task(_identity, frame.iloc[start : start + SLICE_ROWS]) for start in starts]
     token = partial(_content, frame)
-    return Source(partitions, names, len(frame), token, False, crs, geometry=request.geometry)
+    return Source(partitions, names, len(frame), token, crs, geometry=request.geometry)
 
 
 def open_dask(frame: Any, request: Request) -> Source:

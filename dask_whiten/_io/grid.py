@@ -52,21 +52,17 @@ class Grid:
         """Chunks of the grid that are each a run of consecutive positions."""
         return slab_chunks(self.shape)
 
-    def save(self, store: Any, group: str, storage_options: dict | None = None) -> None:
+    def save(self, store: Any, group: str) -> None:
         """Write the grid as a group of a Zarr store, with no pickles."""
         frame = self._portable()
         record = {"dims": self.dims, "shape": self.shape, "mapping": self.mapping}
         frame.attrs[_RECORD] = record
-        frame.to_zarr(
-            store, group=group, mode="w", consolidated=False, storage_options=storage_options
-        )
+        frame.to_zarr(store, group=group, mode="w", consolidated=False)
 
     @classmethod
-    def load(cls, store: Any, group: str, storage_options: dict | None = None) -> "Grid":
+    def load(cls, store: Any, group: str) -> "Grid":
         """Open a saved grid. Coordinates of several dimensions stay lazy."""
-        frame = xr.open_zarr(
-            store, group=group, consolidated=False, storage_options=storage_options
-        )
+        frame = xr.open_zarr(store, group=group, consolidated=False)
         record = frame.attrs.pop(_RECORD)
         frame = frame.set_coords(list(frame.data_vars))
         return cls(tuple(record["dims"]), tuple(record["shape"]), frame, record["mapping"])

@@ -94,7 +94,6 @@ class Source:
     columns: tuple[Hashable, ...]
     n_rows: int | None
     token: Callable[[], object] = tuple
-    lazy: bool = True
     crs: str | None = None
     xy: tuple[Hashable, Hashable] | None = None
     grid: "Grid | None" = None

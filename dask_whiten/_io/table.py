@@ -36,7 +36,6 @@ class Table:
     crs : WKT of the coordinates' reference system, if the input names one.
     geographic : whether ``coords`` are longitude and latitude in degrees.
     paths : the files or folders read.
-    lazy : whether the input was a path or backed by Dask.
     grid : how positions map onto the source grid, if there is one.
     """
 
@@ -50,7 +49,6 @@ class Table:
         crs: str | None,
         geographic: bool,
         paths: tuple[str, ...],
-        lazy: bool,
         grid: "Grid | None",
         token: Callable[[], object],
     ) -> None:
@@ -61,7 +59,6 @@ class Table:
         self.crs = crs
         self.geographic = geographic
         self.paths = paths
-        self.lazy = lazy
         self.grid = grid
         self._token = token
 
@@ -129,7 +126,6 @@ def open_table(
         crs=target,
         geographic=geographic,
         paths=source.paths,
-        lazy=source.lazy,
         grid=source.grid,
         token=lambda: (source.token(), request, source.crs, crs),
     )

@@ -15,7 +15,7 @@ from tests.io.helpers import ROLES, assert_same, gather, options, read
 def test_pandas_slices_share_memory_and_keep_the_index(rows, small_partitions):
     rows.index = np.arange(len(rows))[::-1] // 2
     table = open_table(rows.assign(unused=1), **ROLES, optional=["absent", "x"])
-    assert (len(table.partitions), table.n_rows, table.lazy, table.paths) == (4, 60, False, ())
+    assert (len(table.partitions), table.n_rows, table.paths) == (4, 60, ())
     assert table.columns == tuple(rows.columns)
     assert np.shares_memory(table.partitions[1].compute()["x"].to_numpy(), rows["x"].to_numpy())
     pd.testing.assert_frame_equal(gather(table), rows)
@@ -23,7 +23,7 @@ def test_pandas_slices_share_memory_and_keep_the_index(rows, small_partitions):
 
 def test_dask_frame_with_a_coordinate_in_its_index(rows):
     table = open_table(dd.from_pandas(rows.set_index("x"), npartitions=3, sort=False), **ROLES)
-    assert (table.n_rows, table.lazy) == (None, True)
+    assert table.n_rows is None
     assert_same(gather(table), rows)
 
 

@@ -54,7 +54,7 @@ def saved(scene, folder, form):
 @pytest.mark.parametrize("chunks", [None, {"x": 3, "y": 4}])
 def test_dataset(scene, chunks):
     table = open_table(scene.chunk(chunks) if chunks else scene, **ROLES)
-    assert (table.n_rows, table.lazy, table.geographic) == (63, bool(chunks), False)
+    assert (table.n_rows, table.geographic) == (63, False)
     assert pyproj.CRS(table.crs).to_epsg() == 32631
     assert_same(gather(table), cells(scene))
     assert table.fingerprint() != open_table(scene + 1, **ROLES).fingerprint()

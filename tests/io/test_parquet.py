@@ -11,7 +11,7 @@ from tests.io.helpers import ROLES, assert_same, gather, options, read
 def test_row_groups_are_joined_or_split(rows, tmp_path, small_partitions, group_rows):
     rows.to_parquet(tmp_path / "no-suffix", row_group_size=group_rows)
     table = open_table(tmp_path / "no-suffix", **ROLES)
-    assert (len(table.partitions), table.n_rows, table.lazy) == (4, 60, True)
+    assert (len(table.partitions), table.n_rows) == (4, 60)
     assert_same(gather(table), rows)
 
 
