@@ -4,6 +4,7 @@ Two rows at distance d have correlation ``(1 - nugget) * rho(d / range)``, and a
 1 with itself. ``range=0`` and ``nugget=1`` both mean no correlation.
 """
 
+import copy
 import datetime
 import math
 import numbers
@@ -13,7 +14,7 @@ import numpy as np
 
 __all__ = ["Exponential", "Matern", "Separable", "Spherical"]
 
-MIN_SMOOTHNESS, MAX_SMOOTHNESS = 0.05, 50.0
+_MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 0.05, 50.0
 
 
 class _Parameters:
@@ -36,7 +37,10 @@ class _Parameters:
 
     def _with(self, **params: Any) -> Self:
         """Return a checked copy with some parameters changed."""
-        own = self.get_params(deep=False)
+        own = {
+            name: part._with() if isinstance(part, _Parameters) else copy.copy(part)
+            for name, part in self.get_params(deep=False).items()
+        }
         for key, value in sorted(params.items(), key=lambda item: "__" in item[0]):
             name, _, rest = key.partition("__")
             if name not in own or (rest and not isinstance(own[name], _Parameters)):
@@ -163,8 +167,8 @@ class Matern(_Stationary):
         anisotropy: tuple[float, float] | str | None = None,
         variance: float | None = None,
     ) -> None:
-        wanted = f"from {MIN_SMOOTHNESS:g} to {MAX_SMOOTHNESS:g}"
-        _check("smoothness", smoothness, MIN_SMOOTHNESS, MAX_SMOOTHNESS, wanted)
+        wanted = f"from {_MIN_SMOOTHNESS:g} to {_MAX_SMOOTHNESS:g}"
+        _check("smoothness", smoothness, _MIN_SMOOTHNESS, _MAX_SMOOTHNESS, wanted)
         super().__init__(
             range, nugget, time_range=time_range, anisotropy=anisotropy, variance=variance
         )

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dask_whiten._estimator_input import EstimatorInput
-from dask_whiten._estimator_rows import Extent, complete, numbers, report_missing, summarise
+from .._estimators.input import EstimatorInput
+from .._estimators.rows import Extent, complete, numbers, report_missing, summarise
+from .._limits import MAX_LEVELS
 
-_MOST_LEVELS = 1000
 _BUCKET_VALUES = 4_000_000
 
 Levels = dict[str, pd.Index]
@@ -33,7 +33,7 @@ def encode(frame: pd.DataFrame, columns: Iterable[str], levels: Levels) -> np.nd
 def scan(data: EstimatorInput, *, classify: bool) -> tuple[Extent, Levels]:
     """Find the bounds of the coordinates, features and target, and each category's levels."""
     columns = [*data.coords, *data.features, str(data.target)]
-    dtypes = data.frame.dtypes
+    dtypes = (data.frame if data.is_dask else data.frame.infer_objects()).dtypes
     categorical = [name for name in data.features if _is_categorical(dtypes[name])]
     categorical += [columns[-1]] if classify else []
     extent, found = summarise(data, partial(_measure, columns, categorical), _merge)
@@ -67,9 +67,9 @@ def _merge(first: _Scan, second: _Scan) -> _Scan:
 
 def _few(levels: dict[str, set]) -> dict[str, set]:
     for name, values in levels.items():
-        if len(values) > _MOST_LEVELS:
+        if len(values) > MAX_LEVELS:
             raise ValueError(
-                f"Column {name!r} is read as categories, but has more than {_MOST_LEVELS:,} "
+                f"Column {name!r} is read as categories, but has more than {MAX_LEVELS:,} "
                 "distinct values. Make it a column of numbers, group its values, or drop it."
             )
     return levels
