@@ -120,9 +120,8 @@ def peers() -> None:
         model.log_marg_likelihood(y[:n])
 
     run_gpvecchia(2000)  # it compiles on first use
-    times = medians(
-        3, ours=lambda: to_arrays(frame, 10), GPBoost=run_gpboost, gpvecchia=run_gpvecchia
-    )
+    times = medians(3, ours=lambda: to_arrays(frame, 10), GPBoost=run_gpboost)
+    times["gpvecchia"] = seconds(run_gpvecchia)
     for name, spent in times.items():
         print(f"{name:<10}{spent:7.2f} s  {spent / times['ours']:6.1f} times ours")
 

@@ -86,7 +86,7 @@ class Tiled:
             optional=[] if schema.noise is None else [schema.noise],
             text=classes,
             crs=schema.crs,
-            options=options,
+            options=dataclasses.replace(options, na_values=schema.na_values + options.na_values),
         )
         if len(table.coords) != len(schema.coords):
             raise ValueError(

@@ -96,4 +96,6 @@ def open_input(
     sphere = metric == "sphere" or (metric is None and table.geographic)
     if sphere and len(table.coords) != 2:
         raise ValueError("The sphere needs two coords: longitude, then latitude, in degrees.")
-    return table, Schema(table.coords, sphere, time, features, targets, noise, table.crs, coords)
+    missing = tuple((_plain(column), str(value)) for column, value in options.na_values)
+    roles = table.coords, sphere, time, features, targets, noise
+    return table, Schema(*roles, table.crs, coords, missing)

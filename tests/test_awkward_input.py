@@ -226,6 +226,22 @@ def test_a_sentinel_is_noticed_and_can_be_declared(frame):
     whiten(frame.assign(a=np.arange(9880, 10_000)))  # 9999 in a run of values is no sentinel
 
 
+def test_new_rows_inherit_the_missing_values_of_training(frame, tmp_path):
+    marked = with_value(frame, "a", [4], -77)
+    marked.to_csv(tmp_path / "new.csv", index=False)
+    w = whiten(frame, na_values={"a": -77}).to_zarr(tmp_path / "w.zarr")
+    for new in (marked, tmp_path / "new.csv"):
+        assert list(np.flatnonzero(np.isnan(w.transform(new).variance.compute()))) == [4]
+
+
+def test_a_failed_refit_does_not_leave_the_old_model(frame):
+    model = dw.SpatialRegressor(kernel=dw.Exponential(0.3, 0.1)).fit(frame, "z")
+    with pytest.raises(ValueError, match="infinite"):
+        model.fit(frame.assign(z=np.inf), "a")
+    with pytest.raises(ValueError, match="not fitted"):
+        model.predict(frame)
+
+
 def test_many_far_new_points_come_in_bounded_batches(frame):
     w = whiten(frame, features=[], tile_size=40, n_neighbors=5)
     new = pd.DataFrame(np.random.default_rng(0).uniform(1, 4, (70_000, 2)), columns=["lon", "lat"])

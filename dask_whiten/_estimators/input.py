@@ -16,6 +16,7 @@ from .._errors import count, unknown_column
 from .._tile.schema import unused
 
 Columns = str | int | Sequence[str | int]
+_FITTED_STATE = ("_cloud", "_tiled", "_network")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ def fit_input(
     if named is not None and named not in list(frame.columns):
         raise unknown_column(named, frame.columns)
     given = [column for column in frame.columns if column != named]
+    # If this fit fails, the last one must not go on to predict under the new columns.
+    for name in [name for name in vars(estimator) if name.endswith("_") or name in _FITTED_STATE]:
+        delattr(estimator, name)
     _check_columns(estimator, given, is_array, reset=True)
     labels = input_names(estimator)
     resolved = () if coords is None else resolve_columns(coords, labels, "coords", target=named)

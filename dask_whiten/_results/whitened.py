@@ -92,7 +92,8 @@ class Whitened:
         n_neighbors : int, optional
             The default is the m of training. More usually predict better.
         na_values, read_options, storage_options, scratch, progress
-            As for `whiten`. The last three default to those of training; the first two do not.
+            As for `whiten`. The ``na_values`` of training apply too, and the last three default to
+            those of training.
 
         Returns
         -------

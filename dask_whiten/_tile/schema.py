@@ -21,6 +21,7 @@ class Schema:
     noise: Hashable | None = None
     crs: str | None = None
     given_coords: tuple[Hashable, ...] = ()  # as the caller wrote them, such as ("geometry",)
+    na_values: tuple[tuple[Hashable, str], ...] = ()  # (column or None, value), for new rows too
     # Known once the training rows have been scanned:
     dated: bool | None = None  # time holds dates, which count in days
     levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature
