@@ -58,12 +58,14 @@ def measured(client: Client, label: str, n: int) -> Iterator[Usage]:
     usage, stop, pids = Usage(), threading.Event(), set(client.run(os.getpid).values())
     workers, own = [psutil.Process(pid) for pid in pids], psutil.Process()
     disk = client.cluster.workers[0].local_directory
-    gc.collect()  # an earlier result's scratch folder goes with it
+    gc.collect()  # so that the next job removes an earlier one's scratch folder
     used = psutil.disk_usage(disk).used
 
     def watch() -> None:
+        nonlocal used
         while not stop.wait(0.1):
             usage.client_bytes = max(usage.client_bytes, own.memory_info().rss)
+            used = min(used, psutil.disk_usage(disk).used)
             usage.disk_bytes = max(usage.disk_bytes, psutil.disk_usage(disk).used - used)
             with contextlib.suppress(psutil.NoSuchProcess):
                 usage.worker_bytes = max(

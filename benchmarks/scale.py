@@ -34,6 +34,7 @@ N, FEATURES = 10_000_000, 3
 
 def apart(function: object, *arguments: object) -> object:
     """Run in another process, whose memory does not count as the client's."""
+    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)  # a cluster leaves it set, and it slows NumPy
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
