@@ -6,6 +6,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import netCDF4  # noqa: F401  (its first import warns, which must not fall inside a test)
 import numpy as np
 import pytest
 
