@@ -9,6 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pyarrow as pa
+import pyarrow.fs  # older distributed needs it loaded before it sends a table
 from pyarrow import feather
 
 from .._scheduler import active_client, local_callbacks, progress_bar

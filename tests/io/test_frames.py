@@ -14,10 +14,11 @@ from tests.io.helpers import ROLES, assert_same, gather, options, read
 
 def test_pandas_slices_share_memory_and_keep_the_index(rows, small_partitions):
     rows.index = np.arange(len(rows))[::-1] // 2
-    table = open_table(rows.assign(unused=1), **ROLES, optional=["absent", "x"])
+    wider = rows.assign(unused=1)
+    table = open_table(wider, **ROLES, optional=["absent", "x"])
     assert (len(table.partitions), table.n_rows, table.paths) == (4, 60, ())
     assert table.columns == tuple(rows.columns)
-    assert np.shares_memory(table.partitions[1].compute()["x"].to_numpy(), rows["x"].to_numpy())
+    assert np.shares_memory(table.partitions[1].compute()["x"].to_numpy(), wider["x"].to_numpy())
     pd.testing.assert_frame_equal(gather(table), rows)
 
 
