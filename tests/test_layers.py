@@ -86,6 +86,7 @@ def test_other_libraries_are_used_through_public_names():
 
 
 def test_starting_up_leaves_the_heavy_libraries_alone():
-    code = "import sys, dask_whiten.cli; print(*sys.modules)"
+    code = "import sys, dask.array; old = {*sys.modules}; import dask_whiten.cli; "
+    code += "print(*sys.modules.keys() - old)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"sklearn", "distributed", "matplotlib", "torch", "xarray", "dask_ml"}

@@ -77,6 +77,14 @@ def test_worker_processes(frame, expected, client, shares_storage, monkeypatch):
     assert {type(tile).__name__ for tile in w._cloud.layout.tiles} == {kind}
 
 
+def test_arrays_can_be_persisted_one_at_a_time(frame, expected, client, caplog):
+    w = dw.whiten(frame, **OPTIONS)
+    X, y = w.X.persist(), w.y.persist()
+    dataset = w.to_dataset().compute()
+    assert_same(dask.compute(X, y, dataset["variance"].data), expected[:3])
+    assert "different `run_spec`" not in caplog.text
+
+
 def test_lazy_arrays_outlive_their_result(frame, expected, tmp_path):
     X = dw.whiten(frame, **OPTIONS, scratch=tmp_path).X
     gc.collect()

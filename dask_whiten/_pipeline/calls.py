@@ -33,6 +33,15 @@ class RemoteBundle(Bundle):
         return self.future.result().load(names)
 
 
+class _Unfused(Task):
+    """Arrays that share tasks would each fuse them differently under the same keys, which a
+    cluster's scheduler warns about. These tasks are too large to gain from fusion anyway."""
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+
 def graph_of(calls: Iterable[Call]) -> dict[Any, Any]:
     graph: dict[Any, Any] = {}
     merged: set[int] = set()
@@ -40,7 +49,8 @@ def graph_of(calls: Iterable[Call]) -> dict[Any, Any]:
     def convert(value: Any) -> Any:
         if isinstance(value, Call):
             if value.key not in graph:
-                graph[value.key] = Task(value.key, value.function, *map(convert, value.arguments))
+                arguments = map(convert, value.arguments)
+                graph[value.key] = _Unfused(value.key, value.function, *arguments)
             return TaskRef(value.key)
         if isinstance(value, MemoryBundle):
             key = f"bundle-{value.token}"
