@@ -149,6 +149,17 @@ def test_a_full_disk_keeps_the_old_store(expected):
     assert_finished(expected)
 
 
+def test_an_id_column_is_refused_within_a_cap_on_memory():
+    """One-hot encoded, these ids would take 720 GB."""
+    oracles.table(300_000).assign(a=[f"id {k}" for k in range(300_000)]).to_parquet("in.parquet")
+    cap = functools.partial(resource.setrlimit, resource.RLIMIT_DATA, (2**31, 2**31))
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "DASK_NUM_WORKERS"), "2")  # their stacks count
+    process = start(preexec_fn=cap, env={**os.environ, **threads})
+    (message,) = process.communicate(timeout=120)[1].splitlines()
+    assert "'a' has at least 300,000 different values" in message
+    assert sorted(os.listdir()) == ["in.parquet", "tmp"]
+
+
 def test_two_commands_at_one_target(expected):
     runs = {nugget: start("--nugget", nugget) for nugget in ("0.1", "0.5")}
     messages = {nugget: run.communicate(timeout=120)[1] for nugget, run in runs.items()}
