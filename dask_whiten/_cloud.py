@@ -119,6 +119,13 @@ class Cloud(Tiled):
     def covariance(self) -> Covariance:
         return covariance_of(self.kernel, self.schema, self.layout.embedding.origin)
 
+    def error_variance(self, residual_variance: np.ndarray) -> np.ndarray:
+        """What v is a share of, for each target."""
+        if self.schema.noise is None:
+            return residual_variance
+        # Noise variances were scaled by the kernel's variance, so the same one has to undo that.
+        return np.full_like(residual_variance, self.kernel.variance)
+
     def _outputs(self, target_name: str, dtype: str) -> dict[str, Output]:
         width, n_targets = 1 + self.schema.n_encoded, len(self.schema.targets)
         outputs = {"X": Output(slice(0, width), dtype), "variance": Output(-1, dtype)}

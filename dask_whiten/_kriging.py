@@ -36,10 +36,7 @@ def krige(trained: Whitened, new: Transformed, progress: bool | None = None) -> 
         new.X.map_blocks(fit.predict, dtype=float, **_shape(new.X, fit.coef.shape[1:]))
     )
     share = new.variance * (1 + new.X.map_blocks(fit.leverage, dtype=float, drop_axis=1))
-    # Noise variances were scaled by the kernel's variance, so the same one has to undo that.
-    variance = fit.residual_variance
-    if schema.noise is not None:
-        variance = 0 * variance + trained.kernel.variance
+    variance = trained._cloud.error_variance(fit.residual_variance)
     if prediction.ndim == 1:
         return {"prediction": prediction, "std": da.sqrt(share * variance)}
     columns = {}

@@ -26,9 +26,8 @@ def least_squares(job: Job, cloud: Cloud, links: Links) -> LeastSquares:
 def train_kriging(job: Job, cloud: Cloud, links: Links) -> Whitening:
     """Generalised least squares, whose error variance is known in closed form."""
     fit = least_squares(job, cloud, links)
-    # Noise variances were scaled by the kernel's variance, so the same one has to undo that.
-    scale = fit.residual_variance if cloud.schema.noise is None else cloud.kernel.variance
-    return Whitening(cloud.schema, cloud.covariance, fit, None, Spread(float(scale)))  # type: ignore[arg-type]
+    scale = cloud.error_variance(fit.residual_variance)
+    return Whitening(cloud.schema, cloud.covariance, fit, None, Spread(float(scale)))
 
 
 def train_whitening(job: Job, cloud: Cloud, links: Links, estimator: Any) -> Whitening:
