@@ -1,20 +1,27 @@
-"""Stores from earlier releases open whole and predict the same. Never rewrite the fixture."""
+"""What earlier releases stored opens whole and predicts the same. Never rewrite the fixtures."""
 
 import json
+import pickle
 import shutil
+import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._kriging import krige
+from dask_whiten.cli import main
+
+DATA = Path(__file__).parent / "data"
 
 
 def test_format_version_1(tmp_path):
     """The store has several tiles, a split pile, dates, a category, noise and a dropped row."""
-    shutil.unpack_archive(Path(__file__).parent / "data/format_1.zip", tmp_path)
+    shutil.unpack_archive(DATA / "format_1.zip", tmp_path)
     expected = json.loads((tmp_path / "expected.json").read_text())
     w = dw.open_zarr(tmp_path / "store.zarr")
     assert w.feature_names == expected["feature_names"]
@@ -29,3 +36,57 @@ def test_format_version_1(tmp_path):
     assert_array_equal(w.graph.neighbors, expected["neighbors"])
     for name, values in krige(w, w.transform(pd.DataFrame(expected["new"]))).items():
         assert_allclose(values, expected[name], rtol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """What commit 259bcc3 wrote: stores, pickles, their inputs, and what they gave."""
+    folder = tmp_path_factory.mktemp("released")
+    shutil.unpack_archive(DATA / "released_259bcc3.zip", folder)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "name", ["default", "sphere_time_two_targets", "noise", "grid", "given_kernel"]
+)
+def test_a_released_store_opens_whole_and_predicts_the_same(released, name, tmp_path):
+    expected, path = np.load(released / "expected.npz"), released / f"{name}.zarr"
+    w = dw.open_zarr(path)
+    for array in ("X", "y", "variance", "row"):
+        assert_array_equal(getattr(w, array), expected[f"{name}.{array}"])
+    if name == "grid":
+        assert_array_equal(w.to_grid().y, expected["grid.to_grid"])
+    new = w.transform(pd.read_csv(released / "new.csv"))
+    assert_allclose(new.X, expected[f"{name}.new_X"], rtol=1e-9, atol=1e-12)
+    assert_allclose(new.variance, expected[f"{name}.new_variance"], rtol=1e-9)
+    ones = np.ones((12, *w.y.shape[1:]))
+    assert_allclose(new.recorrelate(ones), expected[f"{name}.recorrelated"], rtol=1e-9)
+
+    output = tmp_path / "predictions.csv"
+    assert not main(["predict", str(path), str(released / "new.csv"), str(output), "--quiet"])
+    pd.testing.assert_frame_equal(
+        pd.read_csv(output), pd.read_csv(released / f"{name}.csv"), rtol=1e-9, atol=1e-12
+    )
+
+
+with zipfile.ZipFile(DATA / "released_259bcc3.zip") as archive:
+    PICKLES = json.loads(archive.read("pickles.json"))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", PICKLES)
+def test_a_released_pickle_loads_and_gives_the_same(released, name):
+    expected, columns = np.load(released / "expected.npz"), PICKLES[name]["columns"]
+    train, new = (pd.read_csv(released / f"{part}.csv") for part in ("train", "new"))
+    new = new[columns].dropna() if PICKLES[name]["complete_rows"] else new[columns]
+    old = pickle.loads((released / f"{name}.pickle").read_bytes())
+    if name == "unfitted":
+        with pytest.warns(UserWarning, match="Dropped 1 "):
+            old.fit(train[columns], train["y"])
+    for model in (old, pickle.loads(pickle.dumps(old))):
+        for method in PICKLES[name]["methods"]:
+            found = np.asarray(getattr(model, method)(new), float)
+            rtol = 1e-5 if name.startswith("deepkriging") else 1e-9  # the network is float32
+            assert_allclose(found, expected[f"{name}.{method}"], rtol=rtol, atol=1e-12)
+        if name == "lag":
+            assert_allclose(model.transform(train[columns]), expected["lag.training"], rtol=1e-9)
