@@ -3,18 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._kriging import fill_gaps
-from ._results.graph import Graph
-from ._results.transformed import Transformed
-from ._results.whitened import Whitened, open_zarr
-from ._version import __version__
-from ._whiten import whiten
+from . import _compat  # noqa: F401
+from ._api.fill import fill_gaps
+from ._api.graph import Graph
+from ._api.transformed import Transformed
+from ._api.whiten import whiten
+from ._api.whitened import Whitened, open_zarr
+from ._base.version import __version__
 from .kernels import Exponential, Matern, Separable, Spherical
 
 if TYPE_CHECKING:
     from . import datasets, diagnostics, features, model_selection, models
-    from ._comparison import compare
-    from ._regressor.estimator import SpatialRegressor
+    from ._api.regressor import SpatialRegressor
+    from .model_selection._compare import compare
 
 __all__ = [
     "Exponential",
@@ -39,7 +40,7 @@ __all__ = [
 
 # These load on first use, so that workers and the command line do not import scikit-learn.
 _MODULES = ("datasets", "diagnostics", "features", "model_selection", "models")
-_HOMES = {"SpatialRegressor": "_regressor.estimator", "compare": "_comparison"}
+_HOMES = {"SpatialRegressor": "_api.regressor", "compare": "model_selection._compare"}
 
 
 def __getattr__(name: str) -> Any:

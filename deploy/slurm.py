@@ -16,7 +16,7 @@ from typing import Any
 import dask
 import psutil
 
-from dask_whiten._errors import require
+from dask_whiten._base.errors import require
 
 GIB_PER_THREAD = 2
 # Dask serves HTTP even with no dashboard, and by default on every interface.

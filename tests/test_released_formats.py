@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._kriging import krige
+from dask_whiten._api.fill import krige
 from dask_whiten.cli import main
 
 DATA = Path(__file__).parent / "data"

@@ -9,15 +9,7 @@ import numpy as np
 
 from .jit import kernel
 from .pool import INDEX_BITS, WORD, gather_pool, group_queries, rank_pool
-from .simd import (
-    KEY_BLOCK,
-    LANES,
-    aligned,
-    bit_count,
-    less,
-    load,
-    splat,
-)
+from .simd import KEY_BLOCK, LANES, aligned, bit_count, less, load, splat
 from .tree import LEAF, build_tree
 from .walk import walk
 

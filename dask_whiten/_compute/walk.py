@@ -3,15 +3,7 @@
 import numpy as np
 
 from .jit import inlined
-from .simd import (
-    LANES,
-    at_most,
-    less,
-    load,
-    lowest_bit,
-    splat,
-    store,
-)
+from .simd import LANES, at_most, less, load, lowest_bit, splat, store
 from .tree import LEAF, box_gaps, point_gaps
 
 

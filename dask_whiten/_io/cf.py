@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import require
+from .._base.errors import require
 from .geometry import parse_crs
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}

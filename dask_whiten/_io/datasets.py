@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from fsspec import AbstractFileSystem
 
-from .._errors import require
+from .._base.errors import require
 from . import cf
 from .frames import lazy_content
 from .grid import Grid

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._errors import count
+from .._base.errors import count
 from .options import ReadOptions, spell
 
 _UNIT = "datetime64[us]"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import count, require
+from .._base.errors import count, require
 
 #: The columns that stand for a geometry. Given as ``coords``, they mean ``"geometry"``.
 POINT_COLUMNS = ("<geometry x>", "<geometry y>")

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .._limits import PARTITION_ROWS
+from .._base.limits import PARTITION_ROWS
 
 _RECORD = "dask_whiten_grid"
 # What a coordinate's encoding says about its values, as against the layout of its file.

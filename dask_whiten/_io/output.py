@@ -13,7 +13,7 @@ import dask
 import dask.array as da
 from fsspec import AbstractFileSystem
 
-from .._errors import require
+from .._base.errors import require
 from . import writers
 from .paths import PathLike, check_apart, check_overwrite, full_url, is_local, locate
 from .staging import Staged, stage

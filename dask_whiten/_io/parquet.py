@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .._errors import count
-from .._limits import PARTITION_ROWS
+from .._base.errors import count
+from .._base.limits import PARTITION_ROWS
 from .geometry import common_crs, parquet_geometry
 from .paths import File
 from .source import Request, Source, resolve_in, task

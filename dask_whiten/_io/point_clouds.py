@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import require
-from .._limits import PARTITION_ROWS
+from .._base.errors import require
+from .._base.limits import PARTITION_ROWS
 from .geometry import common_crs
 from .paths import File
 from .source import Request, Source, resolve_in, task

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .._errors import require
+from .._base.errors import require
 from . import cf
 from .grid import Grid, slab_chunks
 from .paths import File, is_local

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dask.delayed import Delayed, delayed
 
-from .._errors import count, unknown_column
+from .._base.errors import count, unknown_column
 from .options import ReadOptions
 from .paths import File
 

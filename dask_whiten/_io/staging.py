@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.fs  # older distributed needs it loaded before it sends a table
 from pyarrow import feather
 
-from .._scheduler import active_client, local_callbacks, progress_bar
+from .._base.scheduler import active_client, local_callbacks, progress_bar
 
 
 @dataclass(frozen=True)

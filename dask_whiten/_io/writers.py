@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from .._errors import consolidating
+from .._base.errors import consolidating
 from .staging import Staged
 
 if TYPE_CHECKING:

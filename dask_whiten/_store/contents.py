@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from fsspec import AbstractFileSystem
 
-from .._cloud import Cloud
-from .._covariance import kernel_to_json
-from .._pipeline.solving import Chunked
-from .._version import __version__
+from .._base.version import __version__
+from .._engine.graph.solving import Chunked
+from .._model.covariance import kernel_to_json
+from .._model.training_set import TrainingSet
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,31 +43,36 @@ class Origin(NamedTuple):
     store: str | None = None
 
 
-def labels(cloud: Cloud) -> dict[str, list[str]]:
+def labels(training: TrainingSet) -> dict[str, list[str]]:
     """The names along each labelled dimension."""
-    targets = [str(name) for name in cloud.schema.targets]
-    return {"feature": cloud.schema.feature_names, **({"target": targets} if targets[1:] else {})}
+    targets = [str(name) for name in training.schema.targets]
+    return {
+        "feature": training.schema.feature_names,
+        **({"target": targets} if targets[1:] else {}),
+    }
 
 
-def as_dataset(cloud: Cloud, arrays: Chunked) -> "xr.Dataset":
+def as_dataset(training: TrainingSet, arrays: Chunked) -> "xr.Dataset":
     import xarray as xr
 
     variables = {
         name: (VARIABLES[name][: arrays[name].ndim], arrays[name]) for name in arrays.calls
     }
-    coords = {name: np.array(names, object) for name, names in labels(cloud).items()}
-    return xr.Dataset(variables, coords, {"kernel": json.dumps(kernel_to_json(cloud.kernel))})
+    coords = {name: np.array(names, object) for name, names in labels(training).items()}
+    return xr.Dataset(variables, coords, {"kernel": json.dumps(kernel_to_json(training.kernel))})
 
 
-def make_record(cloud: Cloud, origin: Origin, store_id: str, block_rows: int) -> dict[str, Any]:
+def make_record(
+    training: TrainingSet, origin: Origin, store_id: str, block_rows: int
+) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "id": store_id,
-        "kernel": kernel_to_json(cloud.kernel),
-        "columns": cloud.schema.to_json(),
-        "settings": dataclasses.asdict(cloud.settings),
-        "embedding": cloud.layout.embedding.to_json(),
+        "kernel": kernel_to_json(training.kernel),
+        "columns": training.schema.to_json(),
+        "settings": dataclasses.asdict(training.settings),
+        "embedding": training.layout.embedding.to_json(),
         "input_rows": origin.n_rows,
         "block_rows": block_rows,
         "has_grid": origin.grid is not None,

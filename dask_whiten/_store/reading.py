@@ -11,17 +11,17 @@ import numpy as np
 import zarr
 from fsspec import AbstractFileSystem
 
-from .._cloud import Cloud
-from .._covariance import kernel_from_json
+from .._engine.graph.calls import Call
+from .._engine.graph.solving import Chunked, equal_chunks
+from .._engine.graph.tiling import Layout
+from .._engine.settings import Settings
+from .._engine.tile.bundle import Bundle, MemoryBundle, offsets_of, plain
+from .._engine.tile.embedding import Embedding
+from .._engine.tile.ordering import ATLAS_ARRAYS
+from .._engine.tile.schema import Schema
 from .._io.paths import full_url
-from .._pipeline.calls import Call
-from .._pipeline.solving import Chunked, equal_chunks
-from .._pipeline.tiling import Layout
-from .._settings import Settings
-from .._tile.bundle import Bundle, MemoryBundle, offsets_of, plain
-from .._tile.geometry import Embedding
-from .._tile.ordering import ATLAS_ARRAYS
-from .._tile.schema import Schema
+from .._model.covariance import kernel_from_json
+from .._model.training_set import TrainingSet
 from .backend import StrictStore, zarr_store
 from .contents import (
     FORMAT_VERSION,
@@ -97,7 +97,7 @@ class _StoredTile(Bundle):
         return self._take_by_runs(name, rows, self.block_rows)
 
 
-def read_store(filesystem: AbstractFileSystem, path: str) -> tuple[Cloud, Chunked, Origin]:
+def read_store(filesystem: AbstractFileSystem, path: str) -> tuple[TrainingSet, Chunked, Origin]:
     url, record = full_url(filesystem, path), read_record(filesystem, path) or {}
     if record.get("format_version") != FORMAT_VERSION:
         raise ValueError(
@@ -117,9 +117,9 @@ def read_store(filesystem: AbstractFileSystem, path: str) -> tuple[Cloud, Chunke
     ]
     atlas = MemoryBundle(small, {"n_tiles": len(sizes)})
     layout = Layout(Embedding(**record["embedding"]), atlas, tiles, tiles)
-    cloud = Cloud(schema, settings, layout, kernel_from_json(record["kernel"]))
+    training = TrainingSet(schema, settings, layout, kernel_from_json(record["kernel"]))
 
-    chunks = equal_chunks(cloud.n_rows, _array(store, "row").chunks[0])
+    chunks = equal_chunks(training.n_rows, _array(store, "row").chunks[0])
     edges = offsets_of(chunks).tolist()
     calls = {
         name: [
@@ -134,4 +134,4 @@ def read_store(filesystem: AbstractFileSystem, path: str) -> tuple[Cloud, Chunke
 
         grid = Grid.load(store.backend(), "grid")
     origin = Origin(token, False, (url,), record["input_rows"], grid, url)
-    return cloud, Chunked(calls, templates, chunks), origin
+    return training, Chunked(calls, templates, chunks), origin

@@ -13,9 +13,9 @@ from typing import Any, Self
 
 from fsspec import AbstractFileSystem
 
+from .._engine.graph.scratch import check_shared, remove
+from .._engine.tile.folder import writing_to
 from .._io.paths import PathLike, check_apart, check_overwrite, full_url, is_local, locate
-from .._pipeline.scratch import check_shared, remove
-from .._tile.folder import writing_to
 from .contents import ROOT, TOP_LEVEL, read_record
 from .lease import Lease
 

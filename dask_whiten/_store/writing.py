@@ -10,15 +10,15 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from .._cloud import Cloud
-from .._errors import consolidating
+from .._base.errors import consolidating
+from .._engine.graph.job import Job
+from .._engine.graph.solving import Chunked
+from .._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
+from .._engine.tile.chunks import cast
+from .._engine.tile.folder import Folder, WriteError, writing_to
+from .._engine.tile.ordering import ATLAS_ARRAYS
 from .._io.paths import is_local
-from .._pipeline.job import Job
-from .._pipeline.solving import Chunked
-from .._tile.bundle import Bundle, MemoryBundle, offsets_of
-from .._tile.chunks import cast
-from .._tile.folder import Folder, WriteError, writing_to
-from .._tile.ordering import ATLAS_ARRAYS
+from .._model.training_set import TrainingSet
 from .backend import zarr_store
 from .contents import (
     ORDER_ARRAYS,
@@ -38,12 +38,19 @@ _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
 def write_store(
-    target: Target, cloud: Cloud, arrays: Chunked, origin: Origin, dtype: str, progress: bool | None
+    target: Target,
+    training: TrainingSet,
+    arrays: Chunked,
+    origin: Origin,
+    dtype: str,
+    progress: bool | None,
 ) -> None:
     filesystem, draft = target.filesystem, target.draft(f"{origin.id}-{dtype}")
     path, done = f"{draft}/store", Folder(filesystem, f"{draft}/done")
-    cloud = dataclasses.replace(cloud, settings=dataclasses.replace(cloud.settings, dtype=dtype))
-    block_rows = min(max(cloud.layout.sizes), _BLOCK_ROWS)
+    training = dataclasses.replace(
+        training, settings=dataclasses.replace(training.settings, dtype=dtype)
+    )
+    block_rows = min(max(training.layout.sizes), _BLOCK_ROWS)
     try:
         with writing_to(target.url):
             if done.local:
@@ -55,18 +62,18 @@ def write_store(
             # Zarr makes several requests for each array, so they are set up in memory first.
             files: dict[str, Any] = {}
             root = zarr.open_group(MemoryStore(files), mode="w", zarr_format=3)
-            names = _declare(root, cloud, arrays, block_rows)
-            _write_small(root, cloud)
+            names = _declare(root, training, arrays, block_rows)
+            _write_small(root, training)
             _upload(filesystem, path, files)
             if origin.grid is not None:
                 origin.grid.save(store, "grid")
             rows, tiles = ({name: _open(store, at) for name, at in part.items()} for part in names)
-        _write_chunks(Job(done, progress, resume=True), target.url, cloud, arrays, rows, tiles)
+        _write_chunks(Job(done, progress, resume=True), target.url, training, arrays, rows, tiles)
         with writing_to(target.url):
             _verify(filesystem, path, [*rows.values(), *tiles.values()])
             with consolidating():
                 root = zarr.consolidate_metadata(store)
-            root.attrs[RECORD] = make_record(cloud, origin, uuid.uuid4().hex, block_rows)
+            root.attrs[RECORD] = make_record(training, origin, uuid.uuid4().hex, block_rows)
         target.commit(path)
     except BaseException:
         if not origin.resumable:
@@ -99,34 +106,34 @@ def _create(
 
 
 def _declare(
-    root: zarr.Group, cloud: Cloud, arrays: Chunked, block_rows: int
+    root: zarr.Group, training: TrainingSet, arrays: Chunked, block_rows: int
 ) -> tuple[dict[str, str], dict[str, str]]:
     """Create the large arrays. Returns the paths of those by row, and of those by tile."""
     rows = {}
     for name, template in arrays.templates.items():
-        template = template if name == "row" else template.astype(cloud.settings.dtype)
+        template = template if name == "row" else template.astype(training.settings.dtype)
         dims = VARIABLES[name][: template.ndim]
-        rows[name] = _create(root, name, template, cloud.n_rows, arrays.sizes[0], dims).path
+        rows[name] = _create(root, name, template, training.n_rows, arrays.sizes[0], dims).path
     templates: dict[str, Any] = {
-        "coords": np.empty((0, cloud.schema.n_dimensions)),
-        "values": np.empty((0, len(cloud.schema.value_columns))),
+        "coords": np.empty((0, training.schema.n_dimensions)),
+        "values": np.empty((0, len(training.schema.value_columns))),
         "level": np.empty(0),
         **dict.fromkeys(("row", "position"), np.empty(0, np.int64)),
         **dict.fromkeys(("arrival", "order"), np.empty(0, np.int32)),
     }
-    n_slots = tile_starts(cloud.layout.sizes, block_rows)[-1]
+    n_slots = tile_starts(training.layout.sizes, block_rows)[-1]
     tiles = {
         n: _create(root, f"tiles/{n}", t, n_slots, block_rows).path for n, t in templates.items()
     }
     return rows, tiles
 
 
-def _write_small(root: zarr.Group, cloud: Cloud) -> None:
-    for name, names in labels(cloud).items():
+def _write_small(root: zarr.Group, training: TrainingSet) -> None:
+    for name, names in labels(training).items():
         options: dict[str, Any] = {"dimension_names": [name], "dtype": str}
         root.create_array(name, shape=len(names), chunks=(len(names),), **options)[:] = names
-    small = {name: cloud.layout.atlas.read(name) for name in ATLAS_ARRAYS}
-    for name, array in {**small, "sizes": np.array(cloud.layout.sizes)}.items():
+    small = {name: training.layout.atlas.read(name) for name in ATLAS_ARRAYS}
+    for name, array in {**small, "sizes": np.array(training.layout.sizes)}.items():
         _create(root, f"atlas/{name}", array, len(array), len(array))[:] = array
 
 
@@ -145,12 +152,12 @@ def _open(store: Any, path: str) -> zarr.Array:
 def _write_chunks(
     job: Job,
     url: str,
-    cloud: Cloud,
+    training: TrainingSet,
     arrays: Chunked,
     rows: dict[str, zarr.Array],
     tiles: dict[str, zarr.Array],
 ) -> None:
-    layout = cloud.layout
+    layout = training.layout
     starts = tile_starts(layout.sizes, tiles["row"].chunks[0])
     shared_rows, shared_tiles = (
         job.task("arrays", k, dict, tuple(group.items())) for k, group in enumerate((rows, tiles))

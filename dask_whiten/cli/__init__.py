@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .._version import __version__
+from .._base.version import __version__
 from . import _compare, _demo, _fill, _info, _predict, _report, _run
 
 __all__ = ["main"]

@@ -3,7 +3,7 @@
 import argparse
 import textwrap
 
-from . import _cluster, _options
+from . import _cluster, _flags
 
 _PASSED_ON = (
     *("coords", "target", "features", "categorical", "time", "metric", "scratch"),
@@ -15,11 +15,11 @@ _FORMATS = {"RMSE": "{:,.5g}".format, "Moran's I": "{:.3f}".format, "Seconds": "
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a file, folder, glob or URL")
-    _options.add_columns(parser, needs_target=True)
+    _flags.add_columns(parser, needs_target=True)
     add = parser.add_argument_group("comparison").add_argument
     add(
         "--methods",
-        type=_options.names,
+        type=_flags.names,
         metavar="A,B",
         help="default: all of plain, kriging, whiten, backfit, lags, eigenvectors, basis, "
         "deepkriging, treeging",
@@ -34,18 +34,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--block-size", type=float, help="in the coordinates' units, or km on the sphere")
     add("--max-rows", type=int, default=25_000, metavar="N", help="thin to this; default: 25000")
     add("--random-state", type=int, default=0, metavar="SEED", help="default: 0")
-    _options.add_reading(parser)
+    _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._comparison import compare
+    from ..model_selection._compare import compare
 
     with _cluster.computing(arguments):
         table = compare(
             arguments.input,
             **{name: getattr(arguments, name) for name in _PASSED_ON},
-            **_options.reading(arguments),
+            **_flags.reading(arguments),
             progress=not arguments.quiet,
         )
     shown = table[list(_HEADINGS)].rename(columns=_HEADINGS).rename_axis(None)

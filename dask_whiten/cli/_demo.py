@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._results.whitened import open_zarr
-from .._whiten import whiten
+from .._api.whiten import whiten
+from .._api.whitened import open_zarr
 from ..kernels import Matern
 from ._cluster import local_cluster
 

@@ -2,20 +2,20 @@
 
 import argparse
 
+from .._api.fill import filled_columns
 from .._io.paths import list_files
-from .._kriging import filled_columns
-from . import _cluster, _model, _options
+from . import _cluster, _flags, _kernel_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="NetCDF, Zarr or GeoTIFF")
     parser.add_argument("output", metavar="OUTPUT", help="a .nc, .zarr or .tif path")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
-    _options.add_columns(parser, needs_target=True)
-    _model.add_arguments(parser).add_argument(
+    _flags.add_columns(parser, needs_target=True)
+    _kernel_flags.add_arguments(parser).add_argument(
         "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
     )
-    _options.add_reading(parser)
+    _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
@@ -25,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> None:
     where = {"overwrite": arguments.overwrite, "storage_options": arguments.storage_options}
     inputs = list_files([arguments.input], arguments.storage_options)[1]
     check_output(arguments.output, inputs=inputs, **where)
-    options = {**_model.options(arguments), **_options.reading(arguments)}
+    options = {**_kernel_flags.options(arguments), **_flags.reading(arguments)}
     options.update(scratch=arguments.scratch, progress=not arguments.quiet)
     coords, target, m = options.pop("coords"), options.pop("target"), arguments.n_predict_neighbors
     with _cluster.computing(arguments):

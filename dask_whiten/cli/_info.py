@@ -2,13 +2,13 @@
 
 import argparse
 
-from .._results.whitened import open_zarr
-from . import _options
+from .._api.whitened import open_zarr
+from . import _flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="OUT.zarr")
-    _options.add_storage(parser)
+    _flags.add_storage(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:

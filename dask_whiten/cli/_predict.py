@@ -2,10 +2,10 @@
 
 import argparse
 
+from .._api.fill import krige
+from .._api.whitened import open_zarr
 from .._io.paths import list_files
-from .._kriging import krige
-from .._results.whitened import open_zarr
-from . import _cluster, _options
+from . import _cluster, _flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier predictions")
     parser.add_argument("--n-neighbors", type=int, metavar="M", help="default: the store's")
-    _options.add_reading(parser)
+    _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
@@ -36,7 +36,7 @@ def execute(arguments: argparse.Namespace) -> None:
             n_neighbors=arguments.n_neighbors,
             scratch=arguments.scratch,
             progress=not arguments.quiet,
-            **_options.reading(arguments),
+            **_flags.reading(arguments),
         )
         check_output(arguments.output, grid=new._grid, **where)
         columns = krige(trained, new, progress=not arguments.quiet)

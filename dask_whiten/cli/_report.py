@@ -2,8 +2,8 @@
 
 import argparse
 
-from .._results.whitened import open_zarr
-from . import _cluster, _options
+from .._api.whitened import open_zarr
+from . import _cluster, _flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="REPORT.html")
     parser.add_argument("--target", metavar="NAME", help="needed if the store has several")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
-    _options.add_storage(parser)
+    _flags.add_storage(parser)
     _cluster.add_arguments(parser)
 
 

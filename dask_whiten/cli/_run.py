@@ -6,10 +6,10 @@ import hashlib
 from collections.abc import Iterator
 from typing import Any
 
+from .._api.whiten import whiten
+from .._engine.graph.scratch import has_work, remove, sweep
 from .._io.paths import full_url, list_files, locate
-from .._pipeline.scratch import has_work, remove, sweep
-from .._whiten import whiten
-from . import _cluster, _model, _options
+from . import _cluster, _flags, _kernel_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,20 +19,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--overwrite", action="store_true", help="replace a store or unfinished run"
     )
     parser.add_argument("--resume", action="store_true", help="go on from an interrupted run")
-    _options.add_columns(parser)
+    _flags.add_columns(parser)
 
-    add = _model.add_arguments(parser).add_argument
+    add = _kernel_flags.add_arguments(parser).add_argument
     add("--row-order", choices=("input", "tile"), default="input")
     add("--missing", choices=("drop", "raise"), default="drop", help="for rows with NaN")
     add("--dtype", choices=("float64", "float32"), default="float64", help="of the stored arrays")
-    _options.add_reading(parser)
+    _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from .._store.target import Target
 
-    model, options = _model.options(arguments), arguments.storage_options
+    model, options = _kernel_flags.options(arguments), arguments.storage_options
     inputs = list_files([arguments.input], options)[1]
     with (
         Target(arguments.output, options, arguments.overwrite, inputs) as target,
@@ -43,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> None:
         whitened = whiten(
             arguments.input,
             **model,
-            **_options.reading(arguments),
+            **_flags.reading(arguments),
             row_order=arguments.row_order,
             missing=arguments.missing,
             dtype=arguments.dtype,

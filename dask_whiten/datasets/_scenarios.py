@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ._fields import matern_field
+from ._random_fields import matern_field
 
 _SCENARIOS = {1: "independent", 2: "linear", 3: "nonlinear"}
 _N_FEATURES = 10

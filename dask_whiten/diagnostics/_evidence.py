@@ -6,19 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._cloud import Cloud, Workplace
-from .._errors import count
-from .._least_squares import fit_least_squares
-from .._pipeline import halo, scratch
-from .._pipeline.job import Job
-from .._pipeline.shuffle import shuffle
-from .._pipeline.tiling import Layout
-from .._results.whitened import Whitened
-from .._settings import Settings
-from .._tile import residuals
-from .._tile.bundle import Bundle, offsets_of
-from .._tile.conditioning import Covariance
-from .._tile.schema import Schema
+from .._api.whitened import Whitened
+from .._base.errors import count
+from .._engine.graph import linking, scratch
+from .._engine.graph.job import Job
+from .._engine.graph.shuffle import shuffle
+from .._engine.graph.tiling import Layout
+from .._engine.settings import Settings
+from .._engine.tile.bundle import Bundle, offsets_of
+from .._engine.tile.conditioning import Covariance
+from .._engine.tile.schema import Schema
+from .._engine.tiled import Workplace
+from .._model.least_squares import fit_least_squares
+from .._model.training_set import TrainingSet
+from . import _residuals
 from ._moran import measure, scale_of
 from ._variogram import diagonal, sample_rows, semivariances
 
@@ -43,16 +44,16 @@ class Evidence:
 
 
 def gather_evidence(whitened: Whitened, target: Hashable | None, place: Workplace) -> Evidence:
-    cloud = whitened._cloud
-    index, n = _target_index(cloud, target), cloud.n_rows
-    name = cloud.schema.targets[index]
+    training = whitened._training
+    index, n = _target_index(training, target), training.n_rows
+    name = training.schema.targets[index]
     if n < _FEWEST_ROWS:
         raise ValueError(f"A report needs {_FEWEST_ROWS} rows or more, not {count(n, 'row')}.")
     fit = fit_least_squares(whitened.X, whitened.y)
-    trend = residuals.Trend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
+    trend = _residuals.Trend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
     n_bytes = Settings(_WIDE).job_bytes(n, 4)
     job = Job(scratch.choose_folder(n_bytes, place.scratch, place.storage_options), place.progress)
-    layout = cloud.layout._replace(tiles=_residual_tiles(job, whitened, trend))
+    layout = training.layout._replace(tiles=_residual_tiles(job, whitened, trend))
 
     sample = sample_rows(job, layout.tiles)
     rounding = 100 * np.finfo(whitened.X.dtype).eps * np.abs(sample.read("target")).mean()
@@ -62,19 +63,19 @@ def gather_evidence(whitened: Whitened, target: Hashable | None, place: Workplac
             "examine. Is it constant, or is one of the features computed from it?"
         )
     scale, sizes = scale_of(job, layout.tiles, name), sorted({_NEAR, min(_WIDE, n // 4)})
-    links, rows = halo.connect(job, layout, sizes[-1], "others"), []
+    links, rows = linking.connect(job, layout, sizes[-1], "others"), []
     for k in sizes:
         before, after = measure(job, links, layout.tiles, k, scale)
         rows.append((before.statistic, after.statistic, after.deviation))
     moran = pd.DataFrame(rows, pd.Index(sizes, name="k"), ["before", "after", "standard_error"])
     variogram = semivariances(job, layout, sample, _edges(layout, sample), ["before", "after"])
     counts = n, fit.root.shape[1], len(layout.tiles)
-    described = str(name), cloud.schema, cloud.covariance, whitened._facts
+    described = str(name), training.schema, training.covariance, whitened._facts
     return Evidence(*described, *counts, scale.deviation, moran, variogram, sample)
 
 
-def _target_index(cloud: Cloud, target: Hashable | None) -> int:
-    names = [str(name) for name in cloud.schema.targets]
+def _target_index(training: TrainingSet, target: Hashable | None) -> int:
+    names = [str(name) for name in training.schema.targets]
     if not names:
         raise ValueError("There is no target to report on. Whiten again with target= (--target).")
     if target is None and len(names) == 1:
@@ -84,22 +85,25 @@ def _target_index(cloud: Cloud, target: Hashable | None) -> int:
     return names.index(str(target))
 
 
-def _residual_tiles(job: Job, whitened: Whitened, trend: residuals.Trend) -> list[Bundle]:
-    cloud, arrays = whitened._cloud, whitened._arrays
-    tiles, edges = cloud.layout.tiles, offsets_of(arrays.sizes)
-    starts, by_tile = offsets_of(cloud.layout.sizes).tolist(), cloud.settings.row_order == "tile"
+def _residual_tiles(job: Job, whitened: Whitened, trend: _residuals.Trend) -> list[Bundle]:
+    training, arrays = whitened._training, whitened._arrays
+    tiles, edges = training.layout.tiles, offsets_of(arrays.sizes)
+    starts, by_tile = (
+        offsets_of(training.layout.sizes).tolist(),
+        training.settings.row_order == "tile",
+    )
     steps = [
-        job.step("ask", t, residuals.ask, tile, t, starts[t] if by_tile else None, edges)
+        job.step("ask", t, _residuals.ask, tile, t, starts[t] if by_tile else None, edges)
         for t, tile in enumerate(tiles)
     ]
     receivers = shuffle(job, "ask", job.run("Match", steps), len(arrays.sizes))
     chunks = zip(receivers, *(arrays.calls[name] for name in ("X", "y", "variance")), strict=True)
     steps = [
-        job.step("reply", k, residuals.answer, *receiver, *chunk, trend, len(tiles))
+        job.step("reply", k, _residuals.answer, *receiver, *chunk, trend, len(tiles))
         for k, (receiver, *chunk) in enumerate(chunks)
     ]
     steps = [
-        job.step("residual", t, residuals.join, *receiver, tiles[t], cloud.schema, trend)
+        job.step("residual", t, _residuals.join, *receiver, tiles[t], training.schema, trend)
         for t, receiver in enumerate(shuffle(job, "reply", job.run("Residuals", steps), len(tiles)))
     ]
     joined = job.run("Tile", steps)

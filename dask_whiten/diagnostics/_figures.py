@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._compute.correlation import matern
-from .._tile.geometry import to_degrees
+from .._engine.tile.embedding import to_degrees
 from ._evidence import Evidence
 from ._verdict import margins
 

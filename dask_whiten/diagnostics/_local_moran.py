@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._checks import check_count
-from .._pipeline.job import Job
-from .._pipeline.solving import map_neighborhoods
-from .._tile import weights
-from .._tile.bundle import Bundle
-from .._tile.chunks import Output
-from .._tile.neighborhood import Neighborhood
+from .._base.checks import check_count
+from .._engine.graph.job import Job
+from .._engine.graph.solving import map_neighborhoods
+from .._engine.tile.bundle import Bundle
+from .._engine.tile.chunks import Output
+from .._engine.tile.neighborhood import Neighborhood
+from . import _weights
 from ._moran import MAX_PERMUTATIONS, TIE, weigh
 
 _MOST_DRAWN_ROWS = 10_000_000
@@ -138,10 +138,10 @@ class _Draws(NamedTuple):
 
 
 def _test(
-    k: int, n: int, scale: weights.Scale, draws: _Draws, alpha: float, hood: Neighborhood
+    k: int, n: int, scale: _weights.Scale, draws: _Draws, alpha: float, hood: Neighborhood
 ) -> np.ndarray:
     scores = scale.scores(hood)[:, 0]
-    own, lag = scores[: hood.n_queries], weights.mean_over(scores, weights.neighbors_of(hood, k))
+    own, lag = scores[: hood.n_queries], _weights.mean_over(scores, _weights.neighbors_of(hood, k))
     p_value = draws.p_values(lag, hood.queries.read("position"))
     p_value[np.abs(own) < TIE] = 1.0  # at the mean, I_i is 0 whatever the neighbours are
     quadrant = np.where(lag > 0, np.where(own > 0, 1, 2), np.where(own > 0, 4, 3))

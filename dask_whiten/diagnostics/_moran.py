@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._checks import check_count
-from .._cloud import Tiled
-from .._column import tile_column
-from .._errors import count, warn
-from .._limits import MAX_NEIGHBORS
-from .._pipeline import halo
-from .._pipeline.job import Job
-from .._tile import weights
-from .._tile.bundle import Bundle
+from .._base.checks import check_count
+from .._base.errors import count, warn
+from .._base.limits import MAX_NEIGHBORS
+from .._engine.column import tile_column
+from .._engine.graph import linking
+from .._engine.graph.job import Job
+from .._engine.tile.bundle import Bundle
+from .._engine.tiled import Tiled
+from . import _weights
 
 MAX_PERMUTATIONS = 1_000_000
 TIE = 1e-10  # standardised statistics this close are equal but for rounding
@@ -97,7 +97,7 @@ def moran(
     (found,) = measure(job, links, tiles, k, scale)
     if permutations and n * k <= _MOST_PERMUTED_LINKS:
         hoods = enumerate(links.neighborhoods(job, tiles))
-        parts = [job.task("graph", t, weights.graph_part, hood, k, scale) for t, hood in hoods]
+        parts = [job.task("graph", t, _weights.graph_part, hood, k, scale) for t, hood in hoods]
         test = job.task("permute", 0, _permute, parts, permutations, rng.integers(2**63))
         distance = np.abs(job.gather("Permute", [test])[0] - found.expected)
         as_far = np.count_nonzero(distance >= abs(found.statistic - found.expected) - TIE)
@@ -115,7 +115,7 @@ def moran(
 
 def weigh(
     data: Any, coords: Any, values: Hashable, k: int, options: dict[str, Any]
-) -> tuple[Job, Tiled, halo.Links, weights.Scale]:
+) -> tuple[Job, Tiled, linking.Links, _weights.Scale]:
     """Tile a column, and find each row's ``k`` nearest other rows."""
     k = check_count("k", k, MAX_NEIGHBORS)
     job, tiled = tile_column(data, coords, values, k, **options)
@@ -125,12 +125,12 @@ def weigh(
             f"{count(tiled.n_rows, 'row')}. Lower k, or give more rows."
         )
     scale = scale_of(job, tiled.layout.tiles, values)
-    return job, tiled, halo.connect(job, tiled.layout, k, "others"), scale
+    return job, tiled, linking.connect(job, tiled.layout, k, "others"), scale
 
 
-def scale_of(job: Job, tiles: list[Bundle], name: Hashable) -> weights.Scale:
+def scale_of(job: Job, tiles: list[Bundle], name: Hashable) -> _weights.Scale:
     """Pool the tiles' moments. ``name`` is the column to blame if one cannot be standardised."""
-    calls = [job.task("moments", t, weights.moments, tile) for t, tile in enumerate(tiles)]
+    calls = [job.task("moments", t, _weights.moments, tile) for t, tile in enumerate(tiles)]
     means, variances, lows, highs = np.swapaxes(job.gather("", calls), 0, 1)
     sizes = [tile.meta["n"] for tile in tiles]
     if (lows.min(axis=0) == highs.max(axis=0)).any():
@@ -140,7 +140,7 @@ def scale_of(job: Job, tiles: list[Bundle], name: Hashable) -> weights.Scale:
         variance = np.average(variances + (means - mean) ** 2, axis=0, weights=sizes)
     if not ((variance > 1e-290) & (variance < np.inf)).all():
         raise ValueError(f"Column {name!r} is too large or too small to square. Rescale it.")
-    return weights.Scale(mean, np.sqrt(variance))
+    return _weights.Scale(mean, np.sqrt(variance))
 
 
 class Measured(NamedTuple):
@@ -157,16 +157,16 @@ class Measured(NamedTuple):
 
 
 def measure(
-    job: Job, links: halo.Links, tiles: list[Bundle], k: int, scale: weights.Scale
+    job: Job, links: linking.Links, tiles: list[Bundle], k: int, scale: _weights.Scale
 ) -> list[Measured]:
     """Moran's I of each column of the tiles, over the first ``k`` of the linked neighbours."""
     hoods, reaching = links.neighborhoods(job, tiles), defaultdict(list)
     for t, (hood, linked) in enumerate(zip(hoods, links.linked, strict=True)):
-        leaving = job.task(f"leaving{k}", t, weights.leaving_links, hood, k)
+        leaving = job.task(f"leaving{k}", t, _weights.leaving_links, hood, k)
         for owner in linked.meta["tiles"]:
             reaching[owner].append(leaving)
     calls = [
-        job.task(f"moran{k}", t, weights.moran_sums, hood, k, scale, reaching[t])
+        job.task(f"moran{k}", t, _weights.moran_sums, hood, k, scale, reaching[t])
         for t, hood in enumerate(hoods)
     ]
     totals, n = sum(job.gather("Moran's I", calls)), sum(tile.meta["n"] for tile in tiles)

@@ -5,7 +5,7 @@ import io
 import warnings
 from html import escape
 
-from .._version import __version__
+from .._base.version import __version__
 from ._evidence import Evidence
 from ._figures import FIGURES
 from ._verdict import Verdict

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from fsspec import AbstractFileSystem
 
-from .._checks import check_choice
+from .._api.whitened import Whitened, open_zarr
+from .._base.checks import check_choice
 from .._io.paths import PathLike, check_apart, check_overwrite, full_url, is_local, locate
-from .._results.whitened import Whitened, open_zarr
 from ._evidence import Evidence, gather_evidence
 from ._figures import FIGURES
 from ._page import render

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._checks import check_level
-from .._errors import count, warn
+from .._base.checks import check_level
+from .._base.errors import count, warn
 
 _Column = np.ndarray | da.Array
 

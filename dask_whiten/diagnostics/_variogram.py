@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
-from .._checks import check_count
-from .._column import tile_column
-from .._pipeline.job import Job
-from .._pipeline.tiling import Layout
-from .._tile import pairs
-from .._tile.bundle import Bundle
+from .._base.checks import check_count
+from .._engine.column import tile_column
+from .._engine.graph.job import Job
+from .._engine.graph.tiling import Layout
+from .._engine.tile.bundle import Bundle
+from . import _pairs
 
 _ANCHORS, _PILOT_ROWS, _PAIRS_PER_BAND = 50_000, 2_500, 1_000_000
 _MOST_BINS = 1_000
@@ -91,8 +91,10 @@ def diagonal(layout: Layout) -> float:
 def sample_rows(job: Job, tiles: list[Bundle]) -> Bundle:
     """About 50,000 rows at most, in random order, with the tiles' arrays and ``tile``."""
     share = _ANCHORS / sum(tile.meta["n"] for tile in tiles)
-    calls = [job.task("pick", t, pairs.sample_tile, tile, t, share) for t, tile in enumerate(tiles)]
-    return job.small("anchors", pairs.join_samples, calls)
+    calls = [
+        job.task("pick", t, _pairs.sample_tile, tile, t, share) for t, tile in enumerate(tiles)
+    ]
+    return job.small("anchors", _pairs.join_samples, calls)
 
 
 def semivariances(
@@ -102,7 +104,7 @@ def semivariances(
     pilot = layout.embedding(sample.read("coords", 0, _PILOT_ROWS))
     bands = _plan_bands(sum(layout.sizes), pdist(pilot), edges)
     calls = [
-        job.task("pairs", t, pairs.bin_pairs, tile, sample, layout.embedding, edges, bands)
+        job.task("pairs", t, _pairs.bin_pairs, tile, sample, layout.embedding, edges, bands)
         for t, tile in enumerate(layout.tiles)
     ]
     n_pairs, *totals = np.sum(job.gather("Variogram", calls), axis=0)
@@ -112,7 +114,7 @@ def semivariances(
     return pd.DataFrame({**bounds, **halves, "n_pairs": n_pairs.astype(np.int64)})
 
 
-def _plan_bands(n: int, pilot: np.ndarray, edges: np.ndarray) -> tuple[pairs.Band, ...]:
+def _plan_bands(n: int, pilot: np.ndarray, edges: np.ndarray) -> tuple[_pairs.Band, ...]:
     """Thin each bin by a power of 4, until few enough pairs lie within its upper edge."""
     anchored = min(_ANCHORS / n, 1.0)
     within = np.cumsum(np.bincount(np.searchsorted(edges[1:], pilot), minlength=len(edges)))[:-1]
@@ -124,6 +126,6 @@ def _plan_bands(n: int, pilot: np.ndarray, edges: np.ndarray) -> tuple[pairs.Ban
         # Groups keep many different rows in play, where fewer rows would make a noisy estimate.
         rate, stop = 4.0**-power, first + len(list(run))
         share = max(rate, anchored)
-        bands.append(pairs.Band(first, stop, share, round(share / rate)))
+        bands.append(_pairs.Band(first, stop, share, round(share / rate)))
         first = stop
     return tuple(bands)

@@ -12,8 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.input import Columns, fit_input, output_names, predict_input
-from .._estimators.rows import (
+from .._api.estimators.blocks import (
     Extent,
     complete,
     map_to_array,
@@ -22,6 +21,7 @@ from .._estimators.rows import (
     report_missing,
     summarise,
 )
+from .._api.estimators.input import Columns, fit_input, output_names, predict_input
 from ._knots import KnotGrids, check_function
 
 

@@ -17,9 +17,7 @@ from sklearn.cluster import KMeans
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from .._errors import count, warn
-from .._estimators.input import Columns, fit_input, output_names, predict_input
-from .._estimators.rows import (
+from .._api.estimators.blocks import (
     Extent,
     batches,
     complete,
@@ -28,6 +26,8 @@ from .._estimators.rows import (
     report_missing,
     summarise,
 )
+from .._api.estimators.input import Columns, fit_input, output_names, predict_input
+from .._base.errors import count, warn
 from ._moments import Moments
 
 _SAMPLE_PER_KNOT = 20

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._checks import check_choice
-from .._estimators.rows import batches
+from .._api.estimators.blocks import batches
+from .._base.checks import check_choice
 
 _SCALE_IN_SPACINGS = 2.5
 _MOST_KNOTS = 2_000_000

@@ -14,11 +14,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_count
-from .._cloud import Workplace
-from .._column import tile_column
-from .._errors import count, warn
-from .._estimators.input import (
+from .._api.estimators.input import (
     Columns,
     EstimatorInput,
     fit_input,
@@ -26,12 +22,16 @@ from .._estimators.input import (
     output_names,
     predict_input,
 )
+from .._base.checks import check_count
+from .._base.errors import count, warn
+from .._base.limits import MAX_NEIGHBORS
+from .._engine.column import tile_column
+from .._engine.graph.solving import map_neighborhoods
+from .._engine.tile.chunks import Output
+from .._engine.tile.neighborhood import Neighborhood
+from .._engine.tiled import Workplace
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
-from .._limits import MAX_NEIGHBORS
-from .._pipeline.solving import map_neighborhoods
-from .._tile.chunks import Output
-from .._tile.neighborhood import Neighborhood
 
 _BASE, _MODULUS = 0x9E3779B97F4A7C15, 2**64
 

@@ -16,15 +16,9 @@ from sklearn.linear_model import lars_path_gram, lasso_path
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from .._errors import count, warn
-from .._estimators.input import (
-    Columns,
-    fit_input,
-    input_names,
-    predict_input,
-    resolve_columns,
-)
-from .._estimators.rows import complete, map_to_table, numbers, report_missing, summarise
+from .._api.estimators.blocks import complete, map_to_table, numbers, report_missing, summarise
+from .._api.estimators.input import Columns, fit_input, input_names, predict_input, resolve_columns
+from .._base.errors import count, warn
 from ._moments import Moments
 
 _PENALTIES = np.geomspace(1, 1e-3, 100)

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
-from .._checks import check_n_splits
-from .._errors import count
+from .._base.checks import check_n_splits
+from .._base.errors import count
 from ._places import (
     Coords,
     chord,

@@ -7,8 +7,8 @@ import dask
 import numpy as np
 import pandas as pd
 
+from .._base.errors import count, unknown_column
 from .._compute.sphere import EARTH_RADIUS, to_cartesian
-from .._errors import count, unknown_column
 
 Coords = Sequence[Hashable] | str | int
 

@@ -20,12 +20,12 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 from tqdm import trange
 
-from .._checks import check_choice, check_level
-from .._estimators.input import Columns, fit_input, predict_input, target_values
-from .._estimators.rows import Extent, map_to_array, partitions
+from .._api.estimators.blocks import Extent, map_to_array, partitions
+from .._api.estimators.input import Columns, fit_input, predict_input, target_values
+from .._base.checks import check_choice, check_level
 from ..features._knots import check_function
 from . import _network
-from ._embedding import Embedding, predict_rows
+from ._design import Design, predict_rows
 from ._histograms import Histograms, default_bins
 from ._training_rows import Buckets, encode, scan
 
@@ -137,7 +137,7 @@ class DeepKriging(BaseEstimator):
         with TemporaryDirectory(prefix="dask-whiten-", dir=scratch) as folder:
             blocks = (encode(frame, columns, levels) for frame in partitions(data))
             buckets = Buckets.deal(blocks, (extent.rows, len(columns)), Path(folder), random)
-            embedding = Embedding.fit(data, extent, levels, buckets, self.n_levels, self.function)
+            embedding = Design.fit(data, extent, levels, buckets, self.n_levels, self.function)
             outputs, loss = self._choose_loss(next(iter(buckets))[:, -1], extent, members, random)
             trainer = _network.Trainer(
                 [embedding.width, *self.hidden_layer_sizes, outputs],

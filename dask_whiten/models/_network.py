@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._errors import require
+from .._base.errors import require
 
 _EPSILON = 1e-3
 

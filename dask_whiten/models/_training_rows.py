@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._estimators.input import EstimatorInput
-from .._estimators.rows import Extent, complete, numbers, report_missing, summarise
-from .._limits import MAX_LEVELS
+from .._api.estimators.blocks import Extent, complete, numbers, report_missing, summarise
+from .._api.estimators.input import EstimatorInput
+from .._base.limits import MAX_LEVELS
 
 _BUCKET_VALUES = 4_000_000
 

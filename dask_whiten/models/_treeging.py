@@ -9,11 +9,7 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, check_count, check_regressor
-from .._cloud import Workplace, tile_by_hash
-from .._covariance import is_uncorrelated
-from .._errors import count
-from .._estimators.input import (
+from .._api.estimators.input import (
     Columns,
     fit_input,
     input_names,
@@ -21,14 +17,18 @@ from .._estimators.input import (
     resolve_columns,
     target_values,
 )
+from .._base.checks import check_choice, check_count, check_regressor
+from .._base.errors import count
+from .._base.limits import MAX_GATHERED_BYTES
+from .._engine.graph.scan import Scan
+from .._engine.graph.solving import map_neighborhoods
+from .._engine.settings import Settings, open_input
+from .._engine.tile.chunks import Output
+from .._engine.tiled import Workplace, tile_by_hash
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
-from .._limits import MAX_GATHERED_BYTES
-from .._pipeline.scan import Scan
-from .._pipeline.solving import map_neighborhoods
-from .._settings import Settings, open_input
-from .._tile.chunks import Output
-from ._treeges import Ensemble, train
+from .._model.covariance import is_uncorrelated
+from ._ensemble import Ensemble, train
 
 
 class Treeging(RegressorMixin, BaseEstimator):

@@ -4,7 +4,7 @@ import codecs
 import re
 from dataclasses import dataclass
 
-from ..._limits import PARTITION_ROWS
+from ..._base.limits import PARTITION_ROWS
 from ..paths import File
 from .layout import Layout, lossless
 from .streams import open_stream

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ..._errors import count
+from ..._base.errors import count
 from ..options import spell
 from .layout import Layout, fits
 

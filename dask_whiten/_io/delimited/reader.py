@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import count, warn
+from ..._base.errors import count, warn
 from .. import dates
 from ..options import spell
 from ..paths import File

@@ -1,0 +1,1 @@
+"""The public functions and their results: arguments in, objects out, and no arithmetic."""

@@ -1,0 +1,69 @@
+"""The order and the neighbour sets, as users see them."""
+
+import functools
+
+import dask.array as da
+
+from .._engine.graph import linking, scratch
+from .._engine.graph.global_order import global_order
+from .._engine.graph.job import Job
+from .._engine.graph.solving import map_neighborhoods
+from .._engine.tile.chunks import Output
+from .._engine.tile.neighborhood import neighbor_rows
+from .._engine.tiled import Workplace
+from .._model.training_set import TrainingSet
+
+
+class Graph:
+    """The max-min order and the neighbour sets of a whitened table.
+
+    Pass it as ``graph=`` to `whiten` for other columns or kernel parameters at the same points.
+    A store keeps the order but not the sets, so its graph finds them again when first used.
+    """
+
+    def __init__(
+        self, training: TrainingSet, place: Workplace, links: linking.Links | None
+    ) -> None:
+        self._training, self._place, self._found = training, place, links
+
+    def _job(self) -> Job:
+        training, place = self._training, self._place
+        n_bytes = training.settings.job_bytes(training.n_rows, training.settings.n_neighbors // 2)
+        folder = scratch.choose_folder(n_bytes, place.scratch, place.storage_options)
+        return Job(folder, place.progress)
+
+    @property
+    def _links(self) -> linking.Links:
+        if self._found is None:
+            training = self._training
+            self._found = linking.connect(
+                self._job(), training.layout, training.settings.n_neighbors, "earlier"
+            )
+        return self._found
+
+    @functools.cached_property
+    def order(self) -> da.Array:
+        """(n,) input positions, in max-min order."""
+        return global_order(self._job(), self._training.layout)
+
+    @functools.cached_property
+    def neighbors(self) -> da.Array:
+        """(n, m) input positions, nearest first and padded with -1. Rows are as in ``X``."""
+        training, outputs = self._training, {"neighbors": Output(slice(None), "int64")}
+        return map_neighborhoods(
+            self._job(),
+            self._links,
+            training.layout.tiles,
+            neighbor_rows,
+            training.settings.n_neighbors,
+            outputs,
+            training.chunks,
+            in_input_order=training.settings.row_order == "input",
+        )["neighbors"]
+
+    def __repr__(self) -> str:
+        training = self._training
+        return (
+            f"Graph(rows={training.n_rows:,}, n_neighbors={training.settings.n_neighbors}, "
+            f"ordering={training.settings.ordering!r}, tiles={len(training.layout.tiles):,})"
+        )

@@ -1,0 +1,1 @@
+"""Errors, checks, limits and progress, which every other part uses."""

@@ -1,0 +1,52 @@
+"""Checks of single options, in the same words wherever an option appears."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .limits import MAX_NEIGHBORS
+
+
+def check_count(name: str, value: Any, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 1 <= value <= most:
+        raise ValueError(f"{name} must be a whole number from 1 to {most:,}. Got {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices if choice is not None)
+        raise ValueError(f"{name} must be one of {listed}. Got {value!r}.")
+
+
+def check_regressor(estimator: Any) -> None:
+    is_model = hasattr(estimator, "fit") and hasattr(estimator, "get_params")
+    if estimator is not None and (isinstance(estimator, type) or not is_model):
+        raise ValueError(f"estimator must be a regressor such as Ridge(). Got {estimator!r}.")
+
+
+def check_dtype(dtype: Any) -> str:
+    try:
+        dtype = np.dtype(dtype).name
+    except TypeError:
+        dtype = str(dtype)
+    check_choice("dtype", dtype, ("float64", "float32"))
+    return dtype
+
+
+def check_level(level: Any) -> None:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be between 0 and 1, such as 0.95. Got {level!r}.")
+
+
+def check_n_splits(n_splits: Any) -> None:
+    if not isinstance(n_splits, int | np.integer) or n_splits < 2:
+        raise ValueError(f"n_splits must be a whole number of at least 2. Got {n_splits!r}.")
+
+
+def check_predict_neighbors(given: Any, n_neighbors: int) -> int:
+    """Return ``n_predict_neighbors``, which by default is twice the m of training."""
+    if given is None:
+        return min(2 * n_neighbors, MAX_NEIGHBORS)
+    return check_count("n_predict_neighbors", given, MAX_NEIGHBORS)

@@ -1,0 +1,148 @@
+"""The lazy part: a function of each neighbourhood through ``map_blocks``, and the way back."""
+
+import functools
+import itertools
+import operator
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from ..._base.errors import count
+from ..tile import chunks
+from ..tile.bundle import Bundle, MemoryBundle, offsets_of
+from ..tile.chunks import Output
+from ..tile.conditioning import Covariance, whiten_neighborhood
+from ..tile.folder import Folder
+from ..tile.neighborhood import Neighborhood
+from ..tile.schema import Schema
+from .calls import Call, graph_of
+from .executor import warn_from_task
+from .job import Job, keep
+from .linking import Links
+from .shuffle import shuffle
+
+BlockFunction = Callable[[Neighborhood], np.ndarray]
+
+
+class Chunked:
+    """Lazy arrays that share their row chunks. ``calls[name][k]`` gives chunk k of one."""
+
+    def __init__(
+        self, calls: dict[str, list[Call]], templates: dict[str, np.ndarray], sizes: tuple[int, ...]
+    ) -> None:
+        self.calls, self.templates, self.sizes = calls, templates, sizes  # templates have no rows
+        self._arrays: dict[str, da.Array] = {}
+
+    def __getitem__(self, name: str) -> da.Array:
+        if name not in self._arrays:
+            template, calls = self.templates[name], self.calls[name]
+            label, zeros = f"{name}.{calls[0].key[0]}", (0,) * (template.ndim - 1)
+            graph = graph_of(
+                Call((label, k, *zeros), call.function, *call.arguments)
+                for k, call in enumerate(calls)
+            )
+            shape = (self.sizes, *((width,) for width in template.shape[1:]))
+            self._arrays[name] = da.Array(graph, label, shape, meta=template)
+        return self._arrays[name]
+
+
+def equal_chunks(n_rows: int, chunk_rows: int) -> tuple[int, ...]:
+    whole, rest = divmod(n_rows, chunk_rows)
+    return (chunk_rows,) * whole + ((rest,) if rest or not whole else ())
+
+
+def map_neighborhoods(
+    job: Job,
+    links: Links,
+    tiles: list[Bundle],
+    function: BlockFunction,
+    width: int,
+    outputs: dict[str, Output],
+    sizes: tuple[int, ...],
+    in_input_order: bool = True,
+) -> Chunked:
+    """Apply ``function`` to every neighbourhood, lazily, and cut the results into ``outputs``.
+
+    ``function`` returns (queries, ``width``), in order of arrival. ``sizes`` are the row chunks.
+    The result also has ``row``.
+    """
+    edges = offsets_of(sizes).tolist()
+    route = (max(sizes[0], 1), len(sizes)) if in_input_order else (max(edges[-1], 1), 1)
+    solved = _map_blocks(job, links.neighborhoods(job, tiles), function, route)
+    if not solved:  # every row was dropped
+        solved = [chunks.send_block(None, np.empty((0, width)), *route)]
+    if in_input_order:
+        built = [
+            job.task("chunk", k, chunks.chunk_in_input_order, *receiver, *edges[k : k + 2], outputs)
+            for k, receiver in enumerate(shuffle(job, "return", solved, len(sizes)))
+        ]
+    else:
+        starts = offsets_of(tile.meta["n"] for tile in tiles).tolist()
+        built = []
+        for k, (low, high) in enumerate(itertools.pairwise(edges)):
+            found = [
+                [solved[t], max(low - starts[t], 0), min(high, starts[t + 1]) - starts[t]]
+                for t in range(bisect_right(starts, low) - 1, bisect_right(starts, high - 1))
+            ]
+            built.append(job.task("chunk", k, chunks.chunk_in_tile_order, found, outputs))
+    templates = chunks.cut(np.empty((0, width)), np.empty(0, np.int64), outputs)
+    calls = {
+        name: [job.task(name, k, operator.getitem, chunk, name) for k, chunk in enumerate(built)]
+        for name in templates
+    }
+    return Chunked(calls, templates, sizes)
+
+
+def _map_blocks(job: Job, hoods: list[Call], function: BlockFunction, route: tuple) -> list[Any]:
+    """Each block of the mapped array is one tile with its halo."""
+    if not hoods:
+        return []
+    meta, name = np.empty(0, object), job.name("solve")
+    blocks = da.Array(graph_of(hoods), job.name("halo"), ((1,) * len(hoods),), meta=meta)
+    solve = _Solve(job.folder, job.file_name("solve", 0)[:-1], function, route, name)
+    mapped = blocks.map_blocks(solve, meta=meta, name=name)
+    graph = HighLevelGraph({mapped.name: dict(mapped.dask)}, {mapped.name: set()})
+    return [Delayed((mapped.name, k), graph, layer=mapped.name) for k in range(len(hoods))]
+
+
+class _Solve:
+    def __init__(
+        self, folder: Folder | None, prefix: str, function: BlockFunction, route: tuple, token: str
+    ) -> None:
+        self.folder, self.prefix, self.function = folder, prefix, function
+        self.route, self.token = route, token
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(self, hood: Neighborhood) -> Bundle:
+        return keep(self.folder, f"{self.prefix}{hood.index}", self._solve, hood)
+
+    def _solve(self, hood: Neighborhood) -> MemoryBundle:
+        return chunks.send_block(hood.queries, self.function(hood), *self.route)
+
+
+def whitening(
+    schema: Schema, query_schema: Schema | None, covariance: Covariance
+) -> tuple[BlockFunction, int]:
+    """The block function of the transform, and its width."""
+    function = functools.partial(_whiten, schema, query_schema, covariance)
+    return function, schema.n_encoded + len(schema.targets) + 2
+
+
+def _whiten(
+    schema: Schema, query_schema: Schema | None, covariance: Covariance, hood: Neighborhood
+) -> np.ndarray:
+    block, n_jittered = whiten_neighborhood(hood, schema, query_schema, covariance)
+    if n_jittered:
+        warn_from_task(
+            f"The correlation matrix was numerically singular for {count(n_jittered, 'row')} of "
+            f"a tile of {hood.n_queries:,}, so its diagonal got a jitter of 1e-10 to 1e-4. "
+            "A small nugget, such as 1e-6, avoids this."
+        )
+    return block

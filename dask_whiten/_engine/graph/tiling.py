@@ -1,0 +1,129 @@
+"""Cutting scanned rows into ordered tiles, and sending other rows to existing tiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..tile import ordering, tiles
+from ..tile.bundle import Bundle, MemoryBundle, offsets_of
+from ..tile.embedding import Embedding
+from ..tile.plan import PLAN_ARRAYS, sample_stride
+from .calls import Call
+from .job import Job
+from .scan import Scan
+from .shuffle import shuffle
+
+_COUNTS_PER_TASK = 8
+
+
+class Layout(NamedTuple):
+    """Ordered tiles."""
+
+    embedding: Embedding
+    atlas: Bundle  # on the client
+    tiles: list[Bundle]
+    orders: list[Bundle]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [tile.meta["n"] for tile in self.tiles]
+
+    def gathered(self) -> "Layout":
+        """A copy in this process's memory, which can be pickled."""
+        return self._replace(
+            tiles=[tile.load() for tile in self.tiles],
+            orders=[order.load(("level", "order")) for order in self.orders],
+        )
+
+
+def arrange(job: Job, scanned: Scan, embedding: Embedding, how: str, tile_size: int) -> Layout:
+    """Tile the rows and order them. ``how`` is "maxmin", "exact", "given" or "hash"."""
+    n_tiles = -(-scanned.n_kept // tile_size)
+    stride = sample_stride(scanned.n_kept, n_tiles)
+    samples = [
+        job.task("sample", k, tiles.sample_part, part, placement.first_position, stride)
+        for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True))
+    ]
+    plan = job.small("plan", tiles.plan_from_samples, samples, embedding, n_tiles)
+    steps = [
+        job.step("tile", t, tiles.build_tile, *receiver, embedding)
+        for t, receiver in enumerate(_route(job, scanned, plan, embedding))
+    ]
+    built = job.run("Tile", steps)
+    job.release("split")
+    orders = job.run("Order", _order_steps(job, built, embedding, how))
+    heads = [job.task("publish", t, ordering.publish, order) for t, order in enumerate(orders)]
+    return Layout(embedding, job.small("atlas", ordering.make_atlas, plan, heads), built, orders)
+
+
+def _route(
+    job: Job, scanned: Scan, plan: Bundle, embedding: Embedding, batches: Bundle | None = None
+) -> list[tuple[Call, int]]:
+    steps = [
+        job.step("split", k, tiles.split_part, part, placement, plan, embedding, batches)
+        for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True))
+    ]
+    n = plan.meta["n_tiles"] if batches is None else int(batches.read("offsets")[-1])
+    return shuffle(job, "split", job.run("Split", steps), n)
+
+
+def _order_steps(job: Job, built: list[Bundle], embedding: Embedding, how: str) -> list[Call]:
+    extra: list[tuple] = [()] * len(built)
+    if how == "given":
+        function = ordering.order_as_given
+    elif how == "hash":
+        function = ordering.order_by_hash
+    elif len(built) == 1:
+        function = ordering.order_alone
+    elif how == "exact":
+        (levels,) = job.run("", [job.step("exact", 0, ordering.exact_levels, built, embedding)])
+        function = ordering.order_from_levels  # type: ignore[assignment]
+        extra = [(levels, int(start)) for start in offsets_of(t.meta["n"] for t in built)[:-1]]
+    else:
+        offers = [job.task("offer", t, ordering.offer, b, embedding) for t, b in enumerate(built)]
+        skeleton = job.small("skeleton", ordering.make_skeleton, offers)
+        function = ordering.order_from_skeleton  # type: ignore[assignment]
+        extra = [(skeleton, t) for t in range(len(built))]
+    return [job.step("order", t, function, b, embedding, *extra[t]) for t, b in enumerate(built)]
+
+
+def _plan_of(layout: Layout) -> Bundle:
+    return layout.atlas.load(PLAN_ARRAYS)
+
+
+def retile(job: Job, scanned: Scan, layout: Layout) -> Layout | None:
+    """Put other columns into an existing layout. Returns None if the points are not the same."""
+    receivers = _route(job, scanned, _plan_of(layout), layout.embedding)
+    steps = [
+        job.step("tile", t, tiles.rebuild_tile, *receiver, tile)
+        for t, (receiver, tile) in enumerate(zip(receivers, layout.tiles, strict=True))
+    ]
+    built = job.run("Tile", steps)
+    job.release("split")
+    return layout._replace(tiles=built) if all(tile.meta["same"] for tile in built) else None
+
+
+def batch(job: Job, scanned: Scan, layout: Layout, batch_size: int) -> list[tuple[int, Bundle]]:
+    """Send new points to their home tiles, in batches of about ``batch_size`` rows at most."""
+    if not scanned.n_kept:
+        return []
+    plan, step = _plan_of(layout), _COUNTS_PER_TASK
+    counts = [
+        job.task("count", k, tiles.count_by_tile, part, placement, plan, layout.embedding)
+        for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True))
+    ]
+    while len(counts) > 1:
+        counts = [
+            job.task(f"count.{len(counts)}", k, sum, counts[k : k + step])
+            for k in range(0, len(counts), step)
+        ]
+    n_batches = -(-job.gather("", counts)[0] // batch_size)
+    batches = MemoryBundle({"offsets": offsets_of(n_batches)})
+    steps = [
+        job.step("tile", k, tiles.build_tile, *receiver, layout.embedding)
+        for k, receiver in enumerate(_route(job, scanned, plan, layout.embedding, batches))
+    ]
+    homes = np.repeat(np.arange(len(n_batches)), n_batches).tolist()
+    built = job.run("Tile", steps)
+    job.release("split")
+    return [(home, rows) for home, rows in zip(homes, built, strict=True) if rows.meta["n"]]

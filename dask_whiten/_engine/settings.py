@@ -1,0 +1,101 @@
+"""The settings of a job, and the roles of its input's columns."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import check_choice, check_count, check_dtype
+from .._base.limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
+from .._io.table import ReadOptions, Table, open_table
+from .tile.schema import Schema
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    n_neighbors: int = 30
+    ordering: str = "maxmin"
+    tile_size: int = 250_000
+    row_order: str = "input"
+    dtype: str = "float64"
+
+    def __post_init__(self) -> None:
+        for name, most in (("n_neighbors", MAX_NEIGHBORS), ("tile_size", 2**31 - 1)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), most))
+        check_choice("ordering", self.ordering, ("maxmin", "exact", "given"))
+        check_choice("row_order", self.row_order, ("input", "tile"))
+        object.__setattr__(self, "dtype", check_dtype(self.dtype))
+
+    def job_bytes(self, n_rows: int, n_columns: int) -> int:
+        """Roughly what a job holds at its peak: neighbour sets, and a few copies of the rows."""
+        return n_rows * (4 * self.n_neighbors + 40 * (n_columns + 5))
+
+    def check_size(self, n_rows: int, n_columns: int) -> None:
+        if n_columns > MAX_COLUMNS:
+            raise ValueError(
+                f"There are {n_columns:,} columns after one-hot encoding, and the limit is "
+                f"{MAX_COLUMNS:,}. Use fewer features, or merge rare categories."
+            )
+        row_bytes = 4 * self.n_neighbors + 8 * n_columns
+        if min(self.tile_size, n_rows) * row_bytes > MAX_TILE_BYTES:
+            raise ValueError(
+                f"With {n_columns:,} columns and {self.n_neighbors} neighbours, a tile would take "
+                f"over {MAX_TILE_BYTES >> 30} GiB. Try tile_size={2**28 // row_bytes:,}."
+            )
+        if n_rows > MAX_TILES * self.tile_size:
+            raise ValueError(
+                f"{n_rows:,} rows in tiles of {self.tile_size:,} are more than {MAX_TILES:,} "
+                "tiles. Pass a larger tile_size."
+            )
+
+
+def _plain(name: Any) -> Hashable:
+    return name.item() if isinstance(name, np.generic) else name
+
+
+def _names(role: str, given: Any) -> tuple[Hashable, ...]:
+    if isinstance(given, set | frozenset):
+        raise ValueError(f"{role} must be a list, not a set: the order of the columns matters.")
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    names = () if given is None else tuple(map(_plain, given if many else [given]))
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"{role} names the column {twice!r} twice.")
+    return names
+
+
+def open_input(
+    data: Any,
+    options: ReadOptions,
+    *,
+    coords: Any,
+    target: Any = None,
+    features: Any = None,
+    metric: str | None = None,
+    time: Hashable | None = None,
+    noise: Hashable | None = None,
+) -> tuple[Table, Schema]:
+    """Open training rows, and give each column its role."""
+    check_choice("metric", metric, (None, "euclidean", "sphere"))
+    coords, targets = _names("coords", coords), _names("target", target)
+    features, time, noise = _names("features", features), _plain(time), _plain(noise)
+    if not 1 <= len(coords) <= MAX_DIMENSIONS:
+        raise ValueError(f"coords must name 1 to {MAX_DIMENSIONS} columns. Got {len(coords)}.")
+    Settings().check_size(0, len(features) + len(targets))
+    if shared := [name for name in targets if name in features]:
+        raise ValueError(f"Column {shared[0]!r} is both a target and a feature.")
+    if time in coords:
+        raise ValueError(f"Column {time!r} is both a coordinate and the time.")
+    if stray := [name for name in options.categorical if name not in features]:
+        raise ValueError(f"categorical names {stray[0]!r}, which is not one of the features.")
+    numeric = (*targets, *([] if noise is None else [noise]))
+    table = open_table(
+        data, coords=coords, numbers=numeric, others=features, time=time, options=options
+    )
+    sphere = metric == "sphere" or (metric is None and table.geographic)
+    if sphere and len(table.coords) != 2:
+        raise ValueError("The sphere needs two coords: longitude, then latitude, in degrees.")
+    missing = tuple((_plain(column), str(value)) for column, value in options.na_values)
+    roles = table.coords, sphere, time, features, targets, noise
+    return table, Schema(*roles, table.crs, coords, missing)

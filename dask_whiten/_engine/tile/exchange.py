@@ -1,0 +1,231 @@
+"""The halo exchange, one tile at a time: search, answer, link.
+
+A tile searches its own points and its share of the heads, which bounds every query's radius. A
+query asks each tile that its ball touches and that holds an unseen point early enough to count.
+The true neighbours lie inside that ball, so merging the answers is exact after one round.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compute.halo import find_asks, merge_candidates
+from ..._compute.order import count_earlier, scramble, sort_keys
+from ..._compute.search import nearest
+from ..._compute.tree import spatial_order
+from .bundle import Bundle, MemoryBundle, join, offsets_of
+from .embedding import Embedding
+from .ordering import N_PUBLISHED
+
+
+class Rule(NamedTuple):
+    embedding: Embedding
+    m: int
+    earlier: bool  # only points before the query count, and the queries are the tile's own
+
+
+class _Points(NamedTuple):
+    points: np.ndarray
+    level: np.ndarray
+    position: np.ndarray
+
+
+def _own(tile: Bundle, order: Bundle, rule: Rule) -> _Points:
+    return _Points(rule.embedding(tile.read("coords")), order.read("level"), tile.read("position"))
+
+
+def _heads(atlas: Bundle, index: np.ndarray) -> _Points:
+    return _Points(*(atlas.read(f"head_{name}")[index] for name in _Points._fields))
+
+
+def _joined(*sets: _Points) -> _Points:
+    return _Points(*(np.concatenate(columns) for columns in zip(*sets, strict=True)))
+
+
+def _inverse(order: np.ndarray) -> np.ndarray:
+    rank = np.empty(len(order), np.int64)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
+def _owners(atlas: Bundle, heads: np.ndarray) -> np.ndarray:
+    return np.searchsorted(atlas.read("head_offsets"), heads, side="right") - 1
+
+
+def share_heads(atlas: Bundle, rule: Rule) -> MemoryBundle:
+    """Give each tile a prefix of the head of every tile that is near to its own head."""
+    offsets = atlas.read("head_offsets")
+    owner = _owners(atlas, np.arange(offsets[-1]))
+    published = np.flatnonzero(np.arange(offsets[-1]) - offsets[owner] < N_PUBLISHED)
+    published = published[spatial_order(atlas.read("head_points")[published])]
+    heads = _heads(atlas, published)
+    rank = _inverse(sort_keys(heads.level, heads.position))
+    limit = rank if rule.earlier else np.full(len(rank), len(rank))
+    found, _ = nearest(heads.points, rank, heads.points, limit, rule.m, own=rule.earlier)
+    by_tile = np.argsort(published)
+    shares = []
+    for tile, rows in enumerate(
+        np.split(by_tile, np.searchsorted(published[by_tile], offsets[1:-1]))
+    ):
+        near = np.unique(found[rows])
+        near = np.sort(published[near[near >= 0]])
+        near = near[owner[near] != tile]
+        shares.append(near[np.diff(owner[near], append=-1) != 0])  # the last of each prefix
+    return MemoryBundle({"ends": np.concatenate(shares), "offsets": offsets_of(map(len, shares))})
+
+
+def _share(atlas: Bundle, ends: np.ndarray) -> np.ndarray:
+    starts = atlas.read("head_offsets")[_owners(atlas, ends)]
+    lengths = ends + 1 - starts
+    return np.repeat(starts - offsets_of(lengths)[:-1], lengths) + np.arange(lengths.sum())
+
+
+def _first_unseen(atlas: Bundle, ends: np.ndarray, home: int) -> tuple[np.ndarray, np.ndarray]:
+    """The key of each tile's first point outside the share, and of its first unpublished one.
+
+    The second is for the home tile's head, which `share_heads` compared with every published point.
+    """
+    offsets = atlas.read("head_offsets")
+    unseen = np.array([offsets[:-1], offsets[:-1] + N_PUBLISHED])
+    unseen[0, _owners(atlas, ends)] = ends + 1
+    exhausted = unseen >= offsets[1:]
+    exhausted[:, home] = True
+    keys = _heads(atlas, np.where(exhausted, 0, unseen))
+    return np.where(exhausted, np.nan, keys.level), scramble(keys.position)
+
+
+def search(
+    home: int,
+    tile: Bundle,
+    order: Bundle,
+    batch: Bundle | None,
+    atlas: Bundle,
+    ends: np.ndarray,
+    rule: Rule,
+) -> MemoryBundle:
+    """Search at home for ``batch``, or for the tile's own points, and write down what to ask."""
+    own, heads = _own(tile, order, rule), _heads(atlas, _share(atlas, ends))
+    seen, n = _joined(own, heads), len(own.points)
+    tie = scramble(seen.position)
+    own_order, head_order = order.read("order"), sort_keys(heads.level, heads.position)
+    places = count_earlier(
+        own.level[own_order], tie[own_order], heads.level[head_order], tie[n:][head_order]
+    )
+    rank = _inverse(np.insert(own_order, places, n + head_order))
+
+    queries = own.points if batch is None else rule.embedding(batch.read("coords"))
+    q = len(queries)
+    if rule.earlier:
+        limit, level, position = rank[:n], own.level, own.position
+    else:
+        limit, level, position = np.full(q, len(rank)), np.full(q, -np.inf), np.zeros(q, np.int64)
+    found, radius = nearest(seen.points, rank, queries, limit, rule.m, own=rule.earlier)
+
+    is_head = np.zeros(q, np.uint8)
+    if rule.earlier:
+        is_head[own_order[:N_PUBLISHED]] = 1
+    is_open, asks = np.empty(q, bool), np.empty((q // 2 + 1024, 2), np.int64)
+    arguments = (
+        *(atlas.read(name) for name in ("axis", "cut", "child", "boxes")),
+        *(*_first_unseen(atlas, ends, home), seen.level, tie, n),
+        *(queries, level, tie[:n] if rule.earlier else position, is_head, found, radius, is_open),
+    )
+    while (n_asks := find_asks(*arguments, asks)) > len(asks):
+        asks = np.empty((n_asks, 2), np.int64)
+    asker, asked = asks[np.argsort(asks[:n_asks, 1], kind="stable")].T
+    tiles, counts = np.unique(asked, return_counts=True)
+    rows = np.flatnonzero(is_open)
+    arrays = {
+        "neighbors": found,
+        "open_rows": rows,
+        "open_points": queries[rows],
+        "open_neighbors": found[rows],
+        "askers": np.searchsorted(rows, asker),
+        "asks": np.column_stack([queries[asker], radius[asker], level[asker], position[asker]]),
+    }
+    return MemoryBundle(arrays, {"tiles": tiles.tolist(), "offsets": offsets_of(counts).tolist()})
+
+
+def answer(
+    tile: Bundle,
+    order: Bundle,
+    askers: list[Bundle],
+    spans: tuple[tuple[int, int], ...],
+    rule: Rule,
+) -> MemoryBundle:
+    """Answer each request with a table of candidate points, and each query's picks from it."""
+    requests = [(asker, *span) for asker, span in zip(askers, spans, strict=True)]
+    own, own_order, asks = _own(tile, order, rule), order.read("order"), join(requests, "asks")
+    radius, level, position = (np.ascontiguousarray(column) for column in asks[:, -3:].T)
+    own_tie, tie = scramble(own.position[own_order]), scramble(position.astype(np.int64))
+    limit = count_earlier(own.level[own_order], own_tie, level, tie)
+    queries = np.ascontiguousarray(asks[:, :-3])
+    found, _ = nearest(own.points, _inverse(own_order), queries, limit, rule.m, radius)
+
+    offsets = offsets_of(stop - start for _, start, stop in requests)
+    tables = [_renumber(picks, len(own_order)) for picks in np.split(found, offsets[1:-1])]
+    slot = np.concatenate(tables)
+    table = np.column_stack([own.points[slot], own.level[slot], own.position[slot], slot])
+    meta = {"picks": offsets.tolist(), "table": offsets_of(map(len, tables)).tolist()}
+    return MemoryBundle({"picks": found, "table": table}, meta)
+
+
+def _renumber(picks: np.ndarray, n: int) -> np.ndarray:
+    """Make ``picks`` count through the distinct indices that it holds, and return those."""
+    used = np.zeros(n + 1, bool)
+    used[picks] = True
+    distinct = np.flatnonzero(used[:n])
+    number = np.empty(n + 1, np.int32)
+    number[distinct], number[n] = np.arange(len(distinct)), -1
+    picks[:] = number[picks]
+    return distinct
+
+
+def link(
+    tile: Bundle,
+    order: Bundle,
+    searched: Bundle,
+    replies: list[tuple[int, Bundle, int]],
+    atlas: Bundle,
+    ends: np.ndarray,
+    rule: Rule,
+) -> MemoryBundle:
+    """Merge the answers into the open rows. ``replies`` are (tile, its answer, which request).
+
+    Their neighbours then count through the tile's own rows and on through its *halo*: the rows
+    ``slots[offsets[k]:offsets[k + 1]]`` of ``tiles[k]``, for each k in turn.
+    """
+    share = _share(atlas, ends)
+    sets = [_own(tile, order, rule), _heads(atlas, share)]
+    owner, slot = [_owners(atlas, share)], [atlas.read("head_slot")[share]]
+    n = len(sets[0].points)
+    answers, size = [np.empty((0, rule.m), np.int32)], n + len(share)
+    for index, reply, k in replies:
+        table, picks = (
+            reply.read(name, *reply.meta[name][k : k + 2]) for name in ("table", "picks")
+        )
+        sets.append(_Points(table[:, :-3], table[:, -3], table[:, -2].astype(np.int64)))
+        owner.append(np.full(len(table), index))
+        slot.append(table[:, -1].astype(np.int64))
+        answers.append(np.where(picks < 0, picks, picks + np.int32(size)))
+        size += len(table)
+    known, found = _joined(*sets), searched.read("open_neighbors").copy()
+    merge_candidates(
+        np.ascontiguousarray(known.points),
+        known.level,
+        scramble(known.position),
+        searched.read("open_points"),
+        found,
+        searched.read("askers"),
+        np.concatenate(answers),
+    )
+
+    foreign = found >= n
+    picks = found[foreign] - n
+    used = _renumber(picks, size - n)
+    address = np.concatenate(owner)[used] << 32 | np.concatenate(slot)[used]
+    halo, number = np.unique(address, return_inverse=True)
+    found[foreign] = n + number[picks]
+    tiles, counts = np.unique(halo >> 32, return_counts=True)
+    arrays = {"rows": searched.read("open_rows"), "neighbors": found, "slots": halo & 0xFFFFFFFF}
+    return MemoryBundle(arrays, {"tiles": tiles.tolist(), "offsets": offsets_of(counts).tolist()})

@@ -1,0 +1,173 @@
+"""Adding up the partitions' reports into errors, warnings and the final schema."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import count, warn
+from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
+from .partition import N_EXAMPLES, used_columns
+from .schema import Schema
+
+Report = dict[str, Any]
+
+_FAULTS = {
+    "infinite": ("is infinite", "Replace such values with NaN to drop their rows."),
+    "text": (
+        "is not a number",
+        "Correct such values, list them in na_values, or name the column in categorical if it "
+        "is a feature that holds classes.",
+    ),
+    "date": ("holds a date or duration", "Pass the column as time, or convert it to numbers."),
+    "huge": (f"is beyond {MAX_MAGNITUDE:g}", "Rescale it, or list a fill value in na_values."),
+    "latitude": (
+        "is a latitude beyond 90 degrees",
+        "On the sphere, coords are (longitude, latitude). Are the columns swapped?",
+    ),
+    "negative": ("is negative", "It must hold variances."),
+}
+
+
+def review(
+    schema: Schema, metas: list[dict[str, Any]], first_rows: list[int], missing: str
+) -> tuple[Schema, list[dict[int, np.ndarray]]]:
+    """Raise or warn about what the scan saw. ``missing`` is "drop", "raise" or "keep".
+
+    Returns the schema with its levels, and each partition's own codes as the overall ones. A
+    schema that has levels already is that of training rows, which the scanned rows must fit.
+    """
+    names = used_columns(schema)
+    reports = {name: [meta["columns"][k] for meta in metas] for k, name in enumerate(names)}
+    for name in names:
+        _raise_faults(name, [report.get("fault") for report in reports[name]], first_rows)
+    kinds = {name: _kind(name, reports[name]) for name in names}
+    n_kept = sum(meta["n_kept"] for meta in metas)
+    if missing != "keep":
+        _report_missing(reports, first_rows, n_kept, missing)
+    for name in names:
+        _warn_of_sentinels(name, reports[name])
+
+    dated = None if schema.time is None else kinds[schema.time] == "date"
+    if schema.levels is None:
+        levels = tuple(
+            _levels(name, reports[name], first_rows) if kinds[name] == "class" else None
+            for name in schema.features
+        )
+        schema = dataclasses.replace(schema, dated=dated, levels=levels)
+    elif n_kept and dated != schema.dated:
+        was, now = ("dates", "numbers") if schema.dated else ("numbers", "dates")
+        raise ValueError(f"Column {schema.time!r} held {was} in training, but holds {now} here.")
+
+    codes: list[dict[int, np.ndarray]] = [{} for _ in metas]
+    for k, (name, known) in enumerate(zip(schema.features, schema.levels or (), strict=True)):
+        if known is None:
+            if kinds[name] == "class":
+                _raise_faults(name, [report.get("stray") for report in reports[name]], first_rows)
+                raise ValueError(f"Column {name!r} held numbers in training, but holds text here.")
+            continue
+        _check_level_count(name, reports[name], 0)
+        number = {level: code for code, level in enumerate(known)}
+        for own, report in zip(codes, reports[name], strict=True):
+            own[k] = np.array([number.get(level, -1) for level in report.get("levels", ())], float)
+        if unseen := sorted(_seen(reports[name]) - set(known)):
+            warn(
+                f"Column {name!r} has {count(len(unseen), 'category value')} unseen in training, "
+                f"such as {', '.join(map(repr, unseen[:N_EXAMPLES]))}. All their indicators are 0."
+            )
+    return schema, codes
+
+
+def _raise_faults(name: Hashable, faults: list[Report | None], first_rows: list[int]) -> None:
+    found = [(fault, first) for fault, first in zip(faults, first_rows, strict=False) if fault]
+    if not found:
+        return
+    kind = found[0][0]["kind"]
+    found = [(fault, first) for fault, first in found if fault["kind"] == kind]
+    examples = [f"{first + row} ({value})" for f, first in found for row, value in f["examples"]]
+    problem, remedy = _FAULTS[kind]
+    raise ValueError(
+        f"Column {name!r} {problem} in {count(sum(f['count'] for f, _ in found), 'row')}, "
+        f"such as row {', '.join(examples[:N_EXAMPLES])}. {remedy}"
+    )
+
+
+def _kind(name: Hashable, reports: list[Report]) -> str | None:
+    kinds = {report["kind"] for report in reports if "kind" in report}
+    if len(kinds) > 1:
+        other = "dates" if "date" in kinds else "text"
+        raise ValueError(
+            f"Column {name!r} holds numbers in some partitions and {other} in others. "
+            "Give it one type, or name it in categorical if it holds classes."
+        )
+    return kinds.pop() if kinds else None
+
+
+def _report_missing(
+    reports: dict[Hashable, list[Report]], first_rows: list[int], n_kept: int, missing: str
+) -> None:
+    counts = {name: sum(r.get("missing", 0) for r in column) for name, column in reports.items()}
+    by_column = ", ".join(f"{n:,} in {name!r}" for name, n in counts.items() if n)
+    n_rows = first_rows[-1]
+    if not n_rows:
+        raise ValueError("The input has no rows.")
+    if not n_kept:
+        raise ValueError(f"There are no rows left: every row has a missing value ({by_column}).")
+    if n_kept == n_rows:
+        return
+    if missing == "drop":
+        warn(f"Dropped {n_rows - n_kept:,} of {count(n_rows, 'row')} with NaN: {by_column}.")
+        return
+    rows = {
+        first + row
+        for column in reports.values()
+        for report, first in zip(column, first_rows, strict=False)
+        for row in report.get("missing_rows", ())
+    }
+    raise ValueError(
+        f"Values are missing in {count(n_rows - n_kept, 'row')} ({by_column}), such as row "
+        f"{', '.join(map(str, sorted(rows)[:N_EXAMPLES]))}. Fill them, or pass missing='drop'."
+    )
+
+
+def _warn_of_sentinels(name: Hashable, reports: list[Report]) -> None:
+    suspects: Counter[float] = Counter()
+    for report in reports:
+        suspects.update(dict(report.get("sentinels", ())))
+    if not suspects:
+        return
+    low = min(report["extent"][0] for report in reports if "extent" in report)
+    high = max(report["extent"][1] for report in reports if "extent" in report)
+    for value, n in suspects.items():
+        if low <= high and max(low - value, value - high) > (high - low) / 2:
+            warn(
+                f"Column {name!r} holds {value:g} in {count(n, 'row')}, far from its other values "
+                f"({low:g} to {high:g}). If that means missing, pass na_values={value!r} "
+                "(--na-values)."
+            )
+
+
+def _seen(reports: list[Report]) -> set[str]:
+    return {level for report in reports for level in report.get("levels", ())}
+
+
+def _check_level_count(name: Hashable, reports: list[Report], n_seen: int) -> None:
+    n_levels = max(n_seen, *(report.get("n_levels", 0) for report in reports))
+    if n_levels > MAX_LEVELS:
+        raise ValueError(
+            f"Column {name!r} has at least {n_levels:,} different values, and a category may have "
+            f"{MAX_LEVELS:,}. If it is an id, leave it out of features. If it holds numbers, "
+            "convert it. Otherwise merge its rare values."
+        )
+
+
+def _levels(name: Hashable, reports: list[Report], first_rows: list[int]) -> tuple[str, ...]:
+    strays = [report.get("stray") for report in reports]
+    if sum(r.get("n_numeric", 0) for r in reports) > 2 * sum(s["count"] for s in strays if s):
+        _raise_faults(name, strays, first_rows)
+    seen = _seen(reports)
+    _check_level_count(name, reports, len(seen))
+    numbered = all(level.isascii() and level.isdigit() for level in seen)
+    return tuple(sorted(seen, key=lambda level: (len(level) if numbered else 0, level)))

@@ -1,0 +1,83 @@
+"""A batch of queries with its finished neighbour sets, and the rows that they point to."""
+
+import functools
+
+import numpy as np
+
+from ..._compute.solve import padded_values
+from .bundle import Bundle
+
+
+class Neighborhood:
+    """What a one-tile computation sees after the halo exchange. Arrays are read on demand.
+
+    Attributes
+    ----------
+    queries
+        The rows that were searched for, with ``coords``, ``values``, ``row``, ``position`` and
+        ``arrival``. It is the home tile itself unless they are new points.
+    neighbors
+        (queries, m) indices into `known`, nearest first and padded with -1.
+    """
+
+    def __init__(
+        self,
+        index: int,
+        searched: Bundle,
+        linked: Bundle,
+        home: Bundle,
+        owners: list[Bundle],
+        batch: Bundle | None,
+        drop_self: bool,
+    ) -> None:
+        self._searched, self._linked, self._drop_self = searched, linked, drop_self
+        self.index, self._home, self._owners = index, home, owners
+        self.queries = home if batch is None else batch
+        self.n_queries: int = self.queries.meta["n"]
+        self.n_known: int = home.meta["n"] + linked.meta["offsets"][-1]
+
+    @functools.cached_property
+    def _halo(self) -> list[np.ndarray]:
+        return np.split(self._linked.read("slots"), self._linked.meta["offsets"][1:])[:-1]
+
+    @property
+    def neighbors(self) -> np.ndarray:
+        found, rows = self._searched.read("neighbors"), self._linked.read("rows")
+        if len(rows):
+            found = found if found.flags.owndata else found.copy()
+            found[rows] = self._linked.read("neighbors")
+        if not self._drop_self:
+            return found
+        # In a pile of coincident points a row may miss its own set; the farthest then goes.
+        drop = found == np.arange(len(found))[:, None]
+        drop[:, -1] |= ~drop.any(axis=1)
+        return found[~drop].reshape(len(found), -1)
+
+    def known(self, name: str) -> np.ndarray:
+        """The home tile's array ``name``, then its halo's. ``values`` come padded for the solve."""
+        template = self._home.read(name, 0, 0)
+        if name == "values":
+            out = padded_values(self.n_known, template.shape[1])
+        else:
+            out = np.empty((self.n_known, *template.shape[1:]), template.dtype)
+        at = self._home.meta["n"]
+        self._home.read_into(name, 0, out[:at])
+        for owner, slots in zip(self._owners, self._halo, strict=True):
+            out[at : at + len(slots)] = owner.take(name, slots)
+            at += len(slots)
+        return out
+
+    @property
+    def is_new(self) -> bool:
+        return self.queries is not self._home
+
+    def by_arrival(self, block: np.ndarray) -> np.ndarray:
+        """Reorder one row for each query into the order that `map_neighborhoods` returns."""
+        out = np.empty_like(block)
+        out[self.queries.read("arrival")] = block
+        return out
+
+
+def neighbor_rows(hood: Neighborhood) -> np.ndarray:
+    """The input positions of each query's neighbours."""
+    return hood.by_arrival(np.append(hood.known("row"), -1)[hood.neighbors])

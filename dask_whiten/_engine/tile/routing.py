@@ -1,0 +1,61 @@
+"""The two ends and the middle of a shuffle.
+
+A sender sorts its rows into at most FAN groups of consecutive destinations. While a group has more
+than one destination, relays cut it into finer groups. Every step keeps the order of the rows.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._compute.halo import group_rows
+from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
+
+FAN = 64
+
+
+def span_of(n_destinations: int) -> int:
+    """How many destinations share a group, so that every round has about the same fan-out."""
+    rounds = next(k for k in itertools.count(1) if n_destinations <= FAN**k)
+    return 1 if rounds == 1 else math.ceil(n_destinations ** (1 - 1 / rounds))
+
+
+def send(
+    arrays: dict[str, np.ndarray], destination: np.ndarray, n_destinations: int
+) -> MemoryBundle:
+    span = span_of(n_destinations)
+    group = destination.astype(np.int32, copy=False)
+    if span > 1:
+        group, rest = np.divmod(group, np.int32(span))
+        arrays = {**arrays, "destination": rest}
+    offsets = offsets_of(np.bincount(group, minlength=-(-n_destinations // span)))
+    if (group[1:] < group[:-1]).any():
+        order = group_rows(group, offsets)
+        arrays = {name: array.take(order, axis=0) for name, array in arrays.items()}
+    return MemoryBundle(arrays, {"offsets": offsets.tolist()})
+
+
+def sections(senders: list[Bundle], group: int) -> list[Section]:
+    every: list[Any] = [(sender, *sender.meta["offsets"][group : group + 2]) for sender in senders]
+    return [section for section in every if section[2] > section[1]] or every[:1]
+
+
+def relay(senders: list[Bundle], group: int, share: int, n_destinations: int) -> MemoryBundle:
+    """Pass on one of a group's ``n_destinations`` equal shares, however uneven the senders."""
+    found = sections(senders, group)
+    offsets = offsets_of(stop - start for _, start, stop in found).tolist()
+    low, high = (offsets[-1] * k // n_destinations for k in (share, share + 1))
+    mine = [
+        (sender, start + max(low - begin, 0), start + min(high, end) - begin)
+        for (sender, start, _), begin, end in zip(found, offsets, offsets[1:], strict=False)
+        if begin < high and end > low
+    ] or [(senders[0], 0, 0)]
+    arrays = {name: join(mine, name) for name in senders[0].names}
+    return send(arrays, arrays.pop("destination"), n_destinations)
+
+
+def receive(senders: list[Bundle], group: int) -> dict[str, np.ndarray]:
+    found = sections(senders, group)
+    return {name: join(found, name) for name in senders[0].names if name != "destination"}

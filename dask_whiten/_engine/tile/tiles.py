@@ -1,0 +1,92 @@
+"""From scanned partitions to tiles.
+
+A tile holds, in spatial order: ``coords``, ``values``, each row's input position ``row``, its
+``position`` in the output, and its ``arrival``, which is its place in the tile by position.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compute.order import scramble
+from ..._compute.tree import spatial_order
+from . import routing
+from .bundle import Bundle, MemoryBundle
+from .embedding import Embedding
+from .plan import make_plan, sample_positions, tile_of
+
+
+class Placement(NamedTuple):
+    """How one scanned partition fits into the whole input."""
+
+    first_row: int
+    first_position: int | None  # None: dropped rows keep their place, so position equals row
+    codes: dict[int, np.ndarray]  # for each category column, its own codes as the overall ones
+
+
+def _positions(part: Bundle, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
+    n = part.meta["n_kept"]
+    row = (part.read("kept") if n < part.meta["n_rows"] else np.arange(n)) + placement.first_row
+    first = placement.first_position
+    return row, row if first is None else np.arange(first, first + n)
+
+
+def sample_part(part: Bundle, first: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    position = sample_positions(first, first + part.meta["n_kept"], stride)
+    coords = part.take("coords", position - first) if len(position) else part.read("coords", 0, 0)
+    return coords, position
+
+
+def plan_from_samples(
+    samples: list[tuple[np.ndarray, np.ndarray]], embedding: Embedding, n_tiles: int
+) -> MemoryBundle:
+    coords, position = (np.concatenate(column) for column in zip(*samples, strict=True))
+    return make_plan(embedding(coords), position, n_tiles)
+
+
+def count_by_tile(
+    part: Bundle, placement: Placement, plan: Bundle, embedding: Embedding
+) -> np.ndarray:
+    tiles = tile_of(plan, embedding(part.read("coords")), _positions(part, placement)[1])
+    return np.bincount(tiles, minlength=plan.meta["n_tiles"])
+
+
+def split_part(
+    part: Bundle, placement: Placement, plan: Bundle, embedding: Embedding, batches: Bundle | None
+) -> MemoryBundle:
+    """Send rows to their tiles or, with ``batches``, to one of their tile's batches."""
+    coords, values = part.read("coords"), part.read("values")
+    if placement.codes:
+        values = values.copy()
+        for column, codes in placement.codes.items():
+            values[:, column] = codes[values[:, column].astype(np.intp)]
+    row, position = _positions(part, placement)
+    destination, n_destinations = tile_of(plan, embedding(coords), position), plan.meta["n_tiles"]
+    if batches is not None:
+        first = batches.read("offsets")
+        destination = first[destination] + scramble(position) % np.diff(first)[destination]
+        n_destinations = int(first[-1])
+    arrays = {"coords": coords, "values": values, "row": row, "position": position}
+    return routing.send(arrays, destination, n_destinations)
+
+
+def build_tile(senders: list[Bundle], group: int, embedding: Embedding) -> MemoryBundle:
+    arrays = routing.receive(senders, group)
+    return _arranged(arrays, spatial_order(embedding(arrays["coords"])))
+
+
+def rebuild_tile(senders: list[Bundle], group: int, original: Bundle) -> MemoryBundle:
+    """Lay other columns out as ``original``. ``meta['same']`` says if the points agree."""
+    arrays, arrival = routing.receive(senders, group), original.read("arrival")
+    if len(arrival) != len(arrays["row"]):
+        return MemoryBundle({}, {"same": False})
+    tile = _arranged(arrays, arrival)
+    tile.meta["same"] = all(
+        np.array_equal(tile.read(name), original.read(name)) for name in ("coords", "position")
+    )
+    return tile
+
+
+def _arranged(arrays: dict[str, np.ndarray], arrival: np.ndarray) -> MemoryBundle:
+    arrays = {name: array.take(arrival, axis=0) for name, array in arrays.items()}
+    return MemoryBundle({**arrays, "arrival": arrival.astype(np.int32)}, {"n": len(arrival)})

@@ -1,0 +1,141 @@
+"""What estimation refuses, and what it warns of."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import count
+from ..._engine.tile.schema import Schema
+from ...kernels import Kernel
+from ..covariance import is_uncorrelated, open_parameters
+from .design import used_targets
+from .likelihood import Evaluation, Likelihood
+from .parameters import Parameters, Scales
+
+_GIVE = "pass a kernel with all its parameters, such as Exponential(range=0.3, nugget=0.1)"
+_LITTLE = "whitening changes little, and neighbours add little to a prediction."
+NO_CORRELATION = (
+    f"The estimated kernel is nearly all nugget: the target shows next to no spatial correlation "
+    f"beyond what the features explain. So {_LITTLE}"
+)
+EXACT_FIT = (
+    "A linear function of the features fits the target exactly, which leaves no residuals to "
+    "estimate the kernel from. Is a feature a copy of the target, or are there more features "
+    "than rows?"
+)
+_ON_BOUND = {
+    ("range", 1): (
+        "The estimated range is on its upper bound, far beyond the extent of the data. The target "
+        "has a trend, or is smoother than the kernel. Predictions near the data are sound, but "
+        "the range and variance mean little. Add the coordinates as features, or use Matern()."
+    ),
+    ("range", -1): (
+        "The estimated range is on its lower bound, below the distance between adjacent "
+        "locations: only rows at the same location are correlated."
+    ),
+    ("smoothness", 1): (
+        "The estimated smoothness is on its upper bound: the data cannot tell the field from an "
+        "infinitely smooth one."
+    ),
+    ("smoothness", -1): (
+        "The estimated smoothness is on its lower bound: the field varies on every scale. "
+        "Look for outliers in the target."
+    ),
+    ("variance", -1): (
+        "The estimated variance is on its lower bound: the noise column explains all of the "
+        "target's variation. Check that it holds variances, in the target's units squared."
+    ),
+}
+
+
+def check_estimable(kernel: Kernel, schema: Schema, box: np.ndarray, n_rows: int) -> None:
+    names = open_parameters(kernel, schema)
+    if not schema.targets:
+        raise ValueError(
+            f"Estimating the kernel's {', '.join(names)} needs a target. Name one, or {_GIVE}."
+        )
+    if is_uncorrelated(kernel):
+        return
+    spans = np.ptp(box, axis=0)
+    if not spans.any() or ("range" in names and not spans[: schema.n_space].any()):
+        raise ValueError(
+            f"The kernel cannot be estimated from a single location ({count(n_rows, 'sample')}, "
+            f"all at the same point). Check coords, or {_GIVE}."
+        )
+    if "time_range" in names and not spans[-1]:
+        raise ValueError(
+            f"The time range cannot be estimated, because column {schema.time!r} holds a single "
+            "time. Leave out time=, or give the kernel a time_range."
+        )
+
+
+def check_targets(lows: np.ndarray, highs: np.ndarray, schema: Schema) -> None:
+    for index, low, high in zip(used_targets(schema), lows, highs, strict=True):
+        name = schema.targets[index]
+        if low == high:
+            raise ValueError(
+                f"The target {name!r} is constant ({low:g}), so the kernel cannot be estimated "
+                f"from it. Check the column, or {_GIVE}."
+            )
+        if not 1e-100 < high - low < 1e100:
+            raise ValueError(
+                f"The target {name!r} spans {high - low:g}, so its variance is beyond what "
+                "floating point can hold. Rescale it, or list a fill value in na_values."
+            )
+
+
+def too_smooth(error_ratio: float) -> list[str]:
+    """``error_ratio`` is a Matern kernel's mean absolute error over the exponential's."""
+    if error_ratio > 0.9:
+        return []
+    return [
+        "The target is smoother than the default exponential kernel: a Matern kernel predicts rows "
+        f"from their neighbours with {1 - error_ratio:.0%} less error. Pass kernel=Matern(), "
+        "or kernel=Exponential() to keep this one."
+    ]
+
+
+def too_noisy(mean_square: float) -> list[str]:
+    """``mean_square`` is that of the standardised residuals, which should be near 1."""
+    if mean_square > 0.5:
+        return []
+    return [
+        f"The target varies only {mean_square:.2g} times as much as the noise column and the "
+        "kernel imply. Check that the column holds variances, in the target's units squared."
+    ]
+
+
+def review(
+    best: Evaluation,
+    parameters: Parameters,
+    likelihood: Likelihood,
+    box: np.ndarray,
+    scales: Scales,
+) -> list[str]:
+    """Return what the user should know about an estimate."""
+    kernel: Any = best.kernel
+    vector, notes = parameters.vector(kernel), []
+    sides = (vector > parameters.high - 1e-3).astype(int) - (vector < parameters.low + 1e-3)
+    for name, side in zip(parameters.names, sides.tolist(), strict=True):
+        if note := _ON_BOUND.get((name.rpartition("__")[2], side)):
+            notes.append(note)
+        elif name == "anisotropy" and side:
+            notes.append(
+                "The estimated anisotropy is on its bound: the target hardly varies along one "
+                "direction. Check that both coordinates are in the same units."
+            )
+        elif name == "time_range" and side > 0:
+            notes.append(
+                "The estimated time range is on its lower bound: different times are independent."
+            )
+        elif name == "time_range" and (side or kernel.time_range > 1e3 * np.ptp(box[:, -1])):
+            notes.append(
+                "The estimated time range is far beyond the span of the data: the field does not "
+                "change with time, so time= can be left out."
+            )
+    explains_little = np.median(best.v) <= 1 and likelihood.mean(best.v) > 0.97
+    if ("nugget" in parameters.names and kernel.nugget > 0.95) or (
+        "range" in parameters.names and explains_little and kernel.range < scales.spacing
+    ):
+        return [NO_CORRELATION]
+    return list(dict.fromkeys(notes))

@@ -1,0 +1,187 @@
+"""From a sample of terms to a kernel: which models are fitted, in what order, and which is kept."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.schema import Schema
+from ...kernels import Kernel, Matern, Separable, Spherical
+from ..covariance import embedding_of, is_uncorrelated, kernel_to_json
+from . import advice
+from .design import used_targets
+from .likelihood import Evaluation, Likelihood
+from .parameters import Parameters, Scales, with_neutral_values
+from .scoring import maximize
+from .terms import Terms, from_bundles
+
+_PILOT_SHARE = 6  # most iterations run on this fraction of the sample
+_LEAST_GAIN = 2.0  # in log-likelihood, over no correlation
+_LEAST_RATIO = 1.1  # of an anisotropy that is worth a second search
+_MOST_DRIFT = 1.3  # of the distance, before the neighbour sets count as stale
+_EXACT = 1e-20
+
+
+class Problem(NamedTuple):
+    template: Kernel  # with what is to be estimated left open
+    is_default: bool  # anisotropy is then tried
+    schema: Schema
+    box: np.ndarray  # (2, D)
+    n_rows: int
+    budget: int
+    speed: float = 1.0
+    previous: Kernel | None = None  # a correlated estimate to start from
+    # What happens if the estimate changes the distance: the neighbours are searched "again", they
+    # are "kept" all the same, or the change is "barred".
+    search: str = "again"
+    if_constant: Kernel | None = None  # the answer for a constant target, in place of an error
+
+
+def choose_kernel(samples: list[Bundle], problem: Problem) -> MemoryBundle:
+    """``meta`` holds the ``kernel``, its ``log_likelihood``, and ``notes`` to warn with."""
+    low = np.min([sample.meta["low"] for sample in samples], axis=0)
+    high = np.max([sample.meta["high"] for sample in samples], axis=0)
+    if problem.if_constant is not None and (low == high).all():
+        return MemoryBundle({}, {"kernel": kernel_to_json(problem.if_constant), "notes": []})
+    advice.check_targets(low, high, problem.schema)
+    choice = _Choice(from_bundles(samples), problem)
+    best, notes = choice.make()
+    kernel = best.kernel
+    if kernel.variance is None:
+        kernel = kernel._with(variance=float((best.variance * choice.whole.unit).mean()))
+    meta = {"kernel": kernel_to_json(kernel), "log_likelihood": best.value, "notes": notes}
+    return MemoryBundle({}, meta)
+
+
+def drift(first: Kernel, second: Kernel, schema: Schema) -> float:
+    """The most that any direction's length differs between two kernels' distances, as a factor."""
+    origin = np.zeros(schema.n_dimensions)
+    turns = np.linspace(0, np.pi, 36, endpoint=False)
+    directions = np.eye(len(origin))
+    if len(origin) > 1:
+        fan = np.zeros((len(turns), len(origin)))
+        fan[:, 0], fan[:, 1] = np.cos(turns), np.sin(turns)
+        directions = np.concatenate([directions, fan])
+    a, b = ((embedding_of(k, schema, origin)(directions) ** 2).sum(axis=1) for k in (first, second))
+    return math.sqrt((a / b).max() / (a / b).min())
+
+
+class _Choice:
+    def __init__(self, terms: Terms, problem: Problem) -> None:
+        self.problem, schema = problem, problem.schema
+        arguments = len(used_targets(schema)), schema, problem.box.mean(axis=0)
+        self.whole = self.pilot = Likelihood(terms, *arguments)
+        if problem.n_rows > problem.budget // _PILOT_SHARE:
+            few = terms.thinned(problem.budget // _PILOT_SHARE, problem.n_rows)
+            if np.ptp(few.values[few.sets[:, 0], -arguments[0] :], axis=0).all():
+                terms, self.pilot = few, Likelihood(few, *arguments)
+        self.flat = with_neutral_values(problem.template._with(nugget=1.0), schema)
+        unit_variance = None if schema.noise is None else float(self.pilot.unit.mean())
+        error = self.pilot(self.flat._with(variance=unit_variance)).error
+        squares = np.array([self.pilot.mean(column**2) for column in error.T])
+        self.is_exact = bool(squares.max() < _EXACT)
+        variance = float((np.maximum(squares, _EXACT) * self.pilot.unit).mean())
+        self.scales = Scales(*_lengths(terms, problem), problem.speed, variance)
+
+    def fit(
+        self,
+        likelihood: Likelihood,
+        template: Kernel,
+        start: Kernel | None = None,
+        held: Kernel | None = None,
+        **stopping: int,
+    ) -> Evaluation:
+        parameters = Parameters(template, self.problem.schema, self.scales, held)
+        starts = parameters.starts() if start is None else [parameters.vector(start)]
+        return maximize(likelihood, parameters, starts, **stopping)
+
+    def make(self) -> tuple[Evaluation, list[str]]:
+        problem, schema, pilot = self.problem, self.problem.schema, self.pilot
+        template, previous = problem.template, problem.previous
+        neutral = with_neutral_values(template, schema)
+        if is_uncorrelated(template):
+            return self.fit(self.whole, neutral), []
+        if self.is_exact:
+            return self.fit(self.whole, neutral), [advice.EXACT_FIT]
+
+        held = previous if problem.search == "barred" else None
+        if problem.is_default and previous is not None and previous.anisotropy is not None:
+            template = template._with(anisotropy="auto")
+        best = self._best_peak(template, self.fit(pilot, template, previous, held), held)
+        if problem.is_default and held is None and template.anisotropy is None:
+            template, best = self._with_anisotropy(template, best)
+        gain = (best.value - self.fit(pilot, self.flat).value) * pilot.sampled
+        if gain < _LEAST_GAIN and is_uncorrelated(neutral):
+            return self.fit(self.whole, neutral), [advice.NO_CORRELATION]
+
+        moves = False
+        if problem.search == "again" and previous is None:
+            moves = best.kernel.anisotropy != problem.template.anisotropy
+        elif problem.search == "again" and previous is not None:
+            moves = drift(previous, best.kernel, schema) > _MOST_DRIFT
+            held = None if moves else previous
+        notes = self._smoother(best) if problem.is_default and not moves else []
+        if schema.noise is not None:
+            notes = advice.too_noisy(pilot.mean(pilot.squares(best).mean(axis=1))) or notes
+        stopping = {"n_iterations": 2} if moves else {}  # another pass follows
+        best = self.fit(self.whole, template, best.kernel, held, **stopping)
+        parameters = Parameters(template, schema, self.scales)
+        return best, notes or advice.review(best, parameters, self.whole, problem.box, self.scales)
+
+    def _best_peak(self, template: Kernel, best: Evaluation, held: Kernel | None) -> Evaluation:
+        """A spherical kernel's likelihood has several peaks along the range."""
+        space = template.space if isinstance(template, Separable) else template
+        parameters = Parameters(template, self.problem.schema, self.scales, held)
+        if not isinstance(space, Spherical) or "range" not in parameters.names:
+            return best
+        along = np.array([name == "range" for name in parameters.names])
+        starts = parameters.vector(best.kernel) + np.outer([-0.8, -0.4, 0.4, 0.8, 1.6], along)
+        starts = np.clip(starts, parameters.low, parameters.high)
+        peaks = [best, *(maximize(self.pilot, parameters, [start]) for start in starts)]
+        return max(peaks, key=lambda peak: peak.value)
+
+    def _with_anisotropy(self, template: Kernel, best: Evaluation) -> tuple[Kernel, Evaluation]:
+        """Keep the two more parameters if the Bayesian information criterion does."""
+        schema, pilot = self.problem.schema, self.pilot
+        if schema.sphere or len(schema.coords) != 2:
+            return template, best
+        wider, needed = template._with(anisotropy="auto"), math.log(len(pilot.weight)) + 1
+        trial = self.fit(pilot, wider, best.kernel, n_iterations=1)
+        if (trial.value - best.value) * pilot.sampled < needed / 4:
+            return template, best
+        trial = self.fit(pilot, wider, trial.kernel)
+        # The gain is discounted by its own scatter, so that a few outliers cannot make the case.
+        gains = pilot.each(trial) - pilot.each(best)
+        evidence = 2 * len(gains) * pilot.mean(gains) ** 2
+        supported = trial.value > best.value and evidence > needed * pilot.mean(gains**2)
+        anisotropy: Any = trial.kernel.anisotropy
+        if supported and anisotropy[1] > _LEAST_RATIO:
+            return wider, trial
+        return template, best
+
+    def _smoother(self, best: Evaluation) -> list[str]:
+        """Say so if the field is too smooth for an exponential to predict it well."""
+        kernel, pilot = best.kernel, self.pilot
+        if kernel.nugget > 0.2 * np.median(best.v):
+            return []
+        template = Matern(smoothness=1.5, variance=self.problem.template.variance)
+        parameters = Parameters(template, self.problem.schema, self.scales, held=kernel)
+        trial = maximize(pilot, parameters, parameters.starts()[::2], n_iterations=4)
+        before, after = (
+            pilot.mean(np.abs(e.error / best.variance**0.5).sum(1)) for e in (best, trial)
+        )
+        return advice.too_smooth(after / before) if trial.value > best.value else []
+
+
+def _lengths(terms: Terms, problem: Problem) -> tuple[float, float, float]:
+    """The extent, spacing and closest distance of `Scales`."""
+    n_space = problem.schema.n_space
+    extent = math.hypot(*np.ptp(problem.box[:, :n_space], axis=0)) or 1.0
+    squares = np.zeros(terms.sets[:, 1:].shape)
+    for axis in terms.coords.T[:n_space]:
+        squares += (axis[terms.sets[:, 1:]] - axis[terms.sets[:, :1]]) ** 2
+    nearest = np.where((squares > 0) & (terms.sets[:, 1:] >= 0), squares, np.inf).min(axis=1)
+    nearest = np.sqrt(nearest[np.isfinite(nearest)])
+    spacing, closest = np.quantile(nearest, [0.4, 0.02]) if len(nearest) else (extent / 10,) * 2
+    return extent, float(spacing), float(closest)

@@ -1,0 +1,76 @@
+"""Training with ``method="whiten"``."""
+
+from typing import Any
+
+import numpy as np
+
+from .._engine.graph.job import Job
+from .._engine.graph.linking import Links
+from .._engine.tile.bundle import Bundle, MemoryBundle
+from .._engine.tile.schema import Schema
+from .holdout import N_FOLDS, fold_of
+from .learner import Learner
+from .least_squares import LeastSquares, fit_least_squares
+from .spread import CALIBRATION_ROWS, Spread, calibrate
+from .training_set import TrainingSet
+from .trends import Centring, Whitening, apply, features_of
+
+_ENOUGH_HELD_OUT = 1_000
+
+
+def least_squares(job: Job, training: TrainingSet, links: Links) -> LeastSquares:
+    arrays = training.whitened(job, links)
+    return fit_least_squares(arrays["X"], arrays["y"])
+
+
+def train_kriging(job: Job, training: TrainingSet, links: Links) -> Whitening:
+    """Generalised least squares, whose error variance is known in closed form."""
+    fit = least_squares(job, training, links)
+    scale = training.error_variance(fit.residual_variance)
+    return Whitening(training.schema, training.covariance, fit, None, Spread(float(scale)))
+
+
+def train_whitening(job: Job, training: TrainingSet, links: Links, estimator: Any) -> Whitening:
+    schema, covariance, n = training.schema, training.covariance, training.n_rows
+    tiles = enumerate(training.layout.tiles)
+    means: Any = (
+        sum(job.gather("", [job.task("sums", t, _sums, tile, schema) for t, tile in tiles])) / n
+    )
+    has_intercept = covariance.height > 0 or schema.noise is not None or not schema.n_encoded
+    centring = Centring(means[:-1], float(means[-1]), has_intercept)
+
+    calls = training.whitened(job, links).calls
+    columns = enumerate(zip(calls["X"], calls["y"], calls["variance"], strict=True))
+    chunks = job.run("Whiten", [job.step("rows", k, _centred, *c, centring) for k, c in columns])
+    job.release("solve", "return")
+    learner = Learner(estimator, job, chunks, has_intercept + schema.n_encoded)
+
+    # Whitened rows are independent, and their v runs from adjacent points to the widest gaps.
+    samples, stride = [np.empty((0, 2))], max(1, n // N_FOLDS // CALIBRATION_ROWS)
+    for fold in range(min(N_FOLDS, -(-_ENOUGH_HELD_OUT * N_FOLDS // n))):
+        if not learner.has_rows(without=fold):
+            continue
+        scope = job.scope(f"fold{fold}")
+        model = scope.share("model", 0, [learner.fit(without=fold)])
+        tasks = [
+            scope.task("errors", k, _errors, c, model, fold, stride) for k, c in enumerate(chunks)
+        ]
+        samples += scope.gather("Calibrate", tasks)
+    spread = calibrate(samples, 1 - covariance.height, covariance.variance)
+    return Whitening(schema, covariance, learner.fit(), centring, spread)
+
+
+def _sums(tile: Bundle, schema: Schema) -> np.ndarray:
+    values = tile.read("values")
+    return np.append(features_of(values, schema).sum(axis=0), values[:, len(schema.features)].sum())
+
+
+def _centred(X: np.ndarray, y: np.ndarray, v: np.ndarray, centring: Centring) -> MemoryBundle:
+    arrays = {"X": centring.design(X), "y": y - centring.target * X[:, 0], "v": v}
+    return MemoryBundle(arrays, {"n": len(y)})
+
+
+def _errors(chunk: Bundle, model: list[Any], fold: int, stride: int) -> np.ndarray:
+    rows = np.flatnonzero(fold_of(chunk.meta["n"]) == fold)[::stride]
+    X, y, v = (chunk.read(name)[rows] for name in ("X", "y", "v"))
+    return np.column_stack([np.sqrt(v) * (y - apply(model[0], X)), v])

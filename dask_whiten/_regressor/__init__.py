@@ -1,1 +1,0 @@
-"""`SpatialRegressor`. Only ``estimator`` and ``learner`` import scikit-learn."""

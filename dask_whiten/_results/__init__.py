@@ -1,1 +1,0 @@
-"""The objects that `whiten`, `open_zarr` and `Whitened.transform` return."""

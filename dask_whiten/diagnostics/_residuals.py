@@ -1,0 +1,57 @@
+"""Residuals before and after whitening, side by side in the tiles.
+
+Whitened rows are in chunks and raw rows in tiles, so each tile asks the chunks for its rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.tile import routing
+from .._engine.tile.bundle import Bundle, MemoryBundle
+from .._engine.tile.schema import Schema
+
+
+class Trend(NamedTuple):
+    """The linear trend of one target. ``coef[0]`` is the intercept."""
+
+    target: int
+    coef: np.ndarray
+
+
+def ask(tile: Bundle, index: int, start: int | None, edges: np.ndarray) -> MemoryBundle:
+    """``start`` is where the tile's rows begin in the output, or None for input order."""
+    place = tile.read("position") if start is None else tile.read("arrival") + np.int64(start)
+    chunk = np.searchsorted(edges, place, side="right") - 1
+    address = index << 32 | np.arange(len(place))
+    return routing.send({"at": place - edges[chunk], "address": address}, chunk, len(edges) - 1)
+
+
+def answer(
+    senders: list[Bundle],
+    group: int,
+    X: np.ndarray,
+    y: np.ndarray,
+    variance: np.ndarray,
+    trend: Trend,
+    n_tiles: int,
+) -> MemoryBundle:
+    asked = routing.receive(senders, group)
+    residual = y.reshape(len(y), -1)[:, trend.target] - X @ trend.coef
+    tile, slot = np.divmod(asked["address"], 2**32)
+    arrays = {"slot": slot, "after": residual[asked["at"]], "variance": variance[asked["at"]]}
+    return routing.send(arrays, tile, n_tiles)
+
+
+def join(
+    senders: list[Bundle], group: int, tile: Bundle, schema: Schema, trend: Trend
+) -> MemoryBundle:
+    """A tile whose ``values`` are the two residuals, with the raw ``target`` and v beside them."""
+    answered, raw = routing.receive(senders, group), schema.encode(tile.read("values"))
+    target = raw[:, schema.n_encoded + trend.target]
+    values, variance = np.empty((len(raw), 2)), np.empty(len(raw))
+    values[:, 0] = target - trend.coef[0] - raw[:, : schema.n_encoded] @ trend.coef[1:]
+    values[answered["slot"], 1] = answered["after"]
+    variance[answered["slot"]] = answered["variance"]
+    arrays = {"values": values, "target": target, "variance": variance}
+    return MemoryBundle({**tile.load(("coords", "position")).arrays, **arrays}, {"n": len(raw)})

@@ -1,0 +1,182 @@
+"""The same folds for every method, and one row of scores for each."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from time import perf_counter, process_time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.model_selection import KFold
+from tqdm import tqdm
+
+from .._base.checks import check_choice, check_count, check_n_splits, check_regressor
+from .._base.errors import count
+from .._engine.settings import open_input
+from .._engine.tiled import Workplace
+from .._io.paths import PathLike
+from .._io.table import ReadOptions
+from .._model.trends import apply
+from ..diagnostics import moran
+from . import BlockKFold, LocationKFold
+from ._methods import NAMES, build, default_learner
+from ._sample import Rows, read_rows
+
+_SCORES = ["rmse", "moran", "seconds", "cpu_seconds"]
+_MORAN_NEIGHBORS = 5
+
+Folds = list[tuple[np.ndarray, np.ndarray]]
+
+
+def compare(
+    data: Any,
+    coords: Hashable | Sequence[Hashable] = ("lon", "lat"),
+    *,
+    target: Hashable,
+    features: Sequence[Hashable] | None = None,
+    methods: Sequence[str | tuple[str, Any]] | None = None,
+    estimator: Any = None,
+    folds: str = "random",
+    n_splits: int = 5,
+    block_size: float | None = None,
+    max_rows: int = 25_000,
+    random_state: int = 0,
+    metric: str | None = None,
+    time: Hashable | None = None,
+    categorical: Sequence[Hashable] = (),
+    na_values: Any = None,
+    read_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scratch: PathLike | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Cross-validate spatial prediction methods on the same rows and folds.
+
+    Each method is fitted afresh to each fold's training rows, with its kernel, lags and selected
+    columns. Nothing is tuned. Rows with NaN are dropped first, with a warning.
+
+    Parameters
+    ----------
+    data, coords, target, features
+        As for `whiten`, with one target.
+    methods : list, optional
+        By default all of "plain", "kriging", "whiten", "backfit", "lags", "eigenvectors", "basis",
+        "deepkriging" and "treeging"; see docs/choosing.md. A pair ``(name, regressor)`` adds your
+        own, which gets a DataFrame of the coordinates, the time and the one-hot encoded features.
+    estimator : scikit-learn regressor, optional
+        The learner of "plain", "whiten", "backfit", "lags", "eigenvectors" and "basis". The
+        default is a random forest of 100 trees.
+    folds : "random", "block" or "location"
+        Hold out single rows, blocks of space (`BlockKFold`) or whole locations (`LocationKFold`).
+    n_splits : int
+    block_size : float, optional
+        As for `BlockKFold`.
+    max_rows : int
+        The rows are held in memory. A larger input is thinned at random to about this many, with
+        a warning.
+    random_state : int
+        Seeds the folds, the thinning, and every method but your own estimators.
+    metric, time, categorical, na_values, read_options, storage_options, scratch, progress
+        As for `whiten`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each method. ``rmse`` is over all held-out rows, in the target's units.
+        ``moran`` is Moran's I of their errors, with 5 neighbours in space. ``seconds`` and
+        ``cpu_seconds`` (of this process) cover fitting and predicting in all folds. ``note`` holds
+        the first warning, or the reason why a method could not run and has NaN for its scores.
+    """
+    chosen = _check_methods(methods)
+    check_regressor(estimator)
+    check_choice("folds", folds, ("random", "block", "location"))
+    check_count("max_rows", max_rows, 2**40)
+    if block_size is not None and folds != "block":
+        raise ValueError("block_size applies only to block folds. Ask for those, or leave it out.")
+    if not (isinstance(random_state, int | np.integer) and 0 <= random_state < 2**32):
+        raise ValueError(f"random_state must be a whole number from 0. Got {random_state!r}.")
+    options = ReadOptions.from_user(storage_options, na_values, categorical, read_options)
+    roles = {"target": target, "features": features, "time": time}
+    table, schema = open_input(data, options, coords=coords, metric=metric, **roles)
+    if len(schema.targets) != 1:
+        raise ValueError(f"target must name one column, and names {len(schema.targets)}.")
+    place = Workplace(scratch, storage_options, None if progress else progress)
+    rows = read_rows(table, schema, place, max_rows, int(random_state) << 30)
+    splits = _split(rows, folds, n_splits, block_size, random_state)
+
+    learner, found = default_learner(random_state) if estimator is None else estimator, {}
+    hidden = None if progress is None else not progress
+    with tqdm(total=len(chosen) * n_splits, unit="fold", disable=hidden, leave=False) as bar:
+        for name, own in chosen.items():
+            bar.set_description(name)
+            try:
+                model, X = (
+                    build(name, rows, learner, random_state) if own is None else (own, rows.X)
+                )
+                found[name] = _cross_validate(model, X, rows, splits, bar)
+            except (ValueError, ImportError) as error:
+                found[name] = (*[np.nan] * len(_SCORES), f"Skipped: {error}")
+                bar.update(len(found) * n_splits - bar.n)
+    result = pd.DataFrame.from_dict(found, orient="index", columns=[*_SCORES, "note"])
+    if result["rmse"].isna().all():
+        reasons = " ".join(f"[{name}] {note}" for name, note in result["note"].items())
+        raise ValueError(f"No method could run. {reasons}")
+    return result.rename_axis("method")
+
+
+def _check_methods(methods: Any) -> dict[str, Any]:
+    """Map each name to the caller's own regressor, or to None."""
+    chosen: dict[str, Any] = {}
+    for method in NAMES if methods is None else [methods] if isinstance(methods, str) else methods:
+        name, own = method if isinstance(method, tuple) and len(method) == 2 else (method, None)
+        if own is None:
+            check_choice("A method", name, NAMES)
+        check_regressor(own)
+        if name in chosen:
+            raise ValueError(f"methods names {name!r} twice.")
+        chosen[str(name)] = own
+    if not chosen:
+        raise ValueError(f"methods is empty. Choose from: {', '.join(NAMES)}.")
+    return chosen
+
+
+def _split(rows: Rows, folds: str, n_splits: int, block_size: float | None, seed: int) -> Folds:
+    check_n_splits(n_splits)
+    if len(rows.y) < (fewest := max(n_splits, _MORAN_NEIGHBORS + 2)):
+        raise ValueError(
+            f"A comparison on {n_splits} folds needs at least {fewest} rows, and the input keeps "
+            f"{count(len(rows.y), 'row')}."
+        )
+    if not np.ptp(rows.y):
+        raise ValueError("The target is constant, so there is nothing to predict. Check target.")
+    where: dict[str, Any] = {"coords": rows.coords, "metric": rows.metric, "random_state": seed}
+    if folds == "block":
+        return list(BlockKFold(n_splits, block_size=block_size, **where).split(rows.X))
+    if folds == "location":
+        return list(LocationKFold(n_splits, **where).split(rows.X))
+    return list(KFold(n_splits, shuffle=True, random_state=seed).split(rows.X))
+
+
+def _cross_validate(model: Any, X: Any, rows: Rows, splits: Folds, bar: Any) -> tuple[Any, ...]:
+    error, start, cpu_start = np.empty(len(X)), perf_counter(), process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        for train, test in splits:
+            fitted = clone(model)
+            fitted.fit(X.iloc[train], rows.y[train])
+            error[test] = rows.y[test] - apply(fitted, X.iloc[test])
+            bar.update()
+    times = perf_counter() - start, process_time() - cpu_start
+    note = str(caught[0].message) if caught else ""
+    return float(np.sqrt(np.mean(error**2))), _moran(rows, error), *times, note
+
+
+def _moran(rows: Rows, error: np.ndarray) -> float:
+    if not np.ptp(error):
+        return np.nan
+    table, d = np.column_stack([rows.X[rows.coords], error]), len(rows.coords)
+    options: dict[str, Any] = {"k": _MORAN_NEIGHBORS, "permutations": 0, "metric": rows.metric}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A few extreme rows")  # concerns only the p-value
+        return moran(table, range(d), d, **options).statistic

@@ -1,0 +1,53 @@
+"""The methods that a comparison knows by name, each with its settings."""
+
+from typing import Any
+
+import pandas as pd
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.pipeline import make_pipeline
+
+from .._api.regressor import SpatialRegressor
+from ..features import Basis, Eigenvectors, LassoSelector, SpatialLag
+from ..models import DeepKriging, Treeging
+from ._sample import Rows, flattened
+
+NAMES = (
+    *("plain", "kriging", "whiten", "backfit", "lags"),
+    *("eigenvectors", "basis", "deepkriging", "treeging"),
+)
+_MOST_ROW_EPOCHS = 1_000_000
+
+
+def default_learner(seed: int) -> Any:
+    """The usual regression forest: a third of the columns a split, and no split of 5 rows."""
+    return RandomForestRegressor(max_features=1 / 3, min_samples_split=6, random_state=seed)
+
+
+def build(name: str, rows: Rows, learner: Any, seed: int) -> tuple[Any, pd.DataFrame]:
+    """Return an unfitted model, and the table that it takes."""
+    coords = rows.coords
+    where: dict[str, Any] = {"coords": coords, "metric": rows.metric, "time": rows.time}
+    if name == "kriging":
+        return SpatialRegressor(**where), rows.X
+    if name in ("whiten", "backfit"):
+        return SpatialRegressor(learner, method=name, **where), rows.X
+    if name == "treeging":
+        return Treeging(random_state=seed, **where), rows.X
+    if name == "lags":
+        return make_pipeline(SpatialLag(coords, metric=rows.metric), learner), rows.X
+
+    X = flattened(rows).X
+    if name == "plain":
+        return learner, X
+    if name == "eigenvectors":
+        # Few enough for the lasso to choose among on a small table.
+        vectors = Eigenvectors(coords, n_components=min(len(X) // 4, 200))
+        return make_pipeline(vectors, LassoSelector(keep=rows.others), learner), X
+    if len(coords) > 3:
+        raise ValueError(f"A grid of basis functions in {len(coords)} dimensions is too large.")
+    # The knots multiply with each dimension, and not every learner takes a sparse matrix.
+    n_levels = 2 if len(coords) < 3 else 1
+    if name == "basis":
+        return make_pipeline(Basis(coords, n_levels=n_levels, sparse_output=False), learner), X
+    n_epochs = min(max(_MOST_ROW_EPOCHS // len(X), 5), 200)
+    return DeepKriging(coords, n_levels=n_levels + 1, n_epochs=n_epochs, random_state=seed), X

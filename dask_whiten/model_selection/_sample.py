@@ -1,0 +1,71 @@
+"""Any input as one clean table of numbers in memory, which every method then shares."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._base.errors import warn
+from .._compute.sphere import EARTH_RADIUS
+from .._engine.sampling import Subset, gather_rows
+from .._engine.settings import Settings
+from .._engine.tile.embedding import to_degrees
+from .._engine.tile.schema import Schema, unused
+from .._engine.tiled import Workplace, tile_by_hash
+from .._io.table import Table
+
+
+class Rows(NamedTuple):
+    """``X`` has the ``coords``, the ``time`` if there is one, and the encoded features."""
+
+    X: pd.DataFrame
+    y: np.ndarray
+    coords: list[str]
+    time: str | None
+    metric: str
+
+    @property
+    def others(self) -> list[str]:
+        return list(self.X.columns[len(self.coords) :])
+
+
+def read_rows(table: Table, schema: Schema, place: Workplace, max_rows: int, salt: int) -> Rows:
+    """Check the rows as `whiten` does, and keep about ``max_rows`` at most."""
+    settings = Settings()
+    job, scanned = place.scan(table, schema, settings, "drop")
+    schema, n = scanned.schema, scanned.n_kept
+    settings.check_size(n, schema.n_encoded + 1)
+    tiled = tile_by_hash(job, scanned, settings)
+    coords, values = gather_rows(job, tiled, Subset.about(max_rows, n, salt))
+    if n > max_rows:
+        warn(
+            f"The comparison uses a random {len(coords):,} of the {n:,} rows. They lie farther "
+            "apart than all rows do, which understates what the spatial methods gain. Raise "
+            "max_rows (--max-rows) to use more."
+        )
+    if schema.sphere:
+        coords = np.column_stack([to_degrees(coords[:, :3]), coords[:, 3:]])
+    names: list[str] = []
+    timed = [] if schema.time is None else [schema.time]
+    for name in (*schema.coords, *timed, *schema.feature_names[1:]):
+        names.append(unused(str(name), names))
+    encoded, d = schema.encode(values), len(schema.coords)
+    X = pd.DataFrame(np.column_stack([coords, encoded[:, :-1]]), columns=names)
+    metric = "sphere" if schema.sphere else "euclidean"
+    return Rows(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
+
+
+def flattened(rows: Rows) -> Rows:
+    """The sphere's rows on Lambert's azimuthal equal-area map about their centre, in km."""
+    if rows.metric != "sphere":
+        return rows
+    lon, lat = np.radians(rows.X[rows.coords].to_numpy()).T
+    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    ((lon0, lat0),) = np.radians(to_degrees(unit.mean(axis=0, keepdims=True)))
+    along = np.cos(lat) * np.cos(lon - lon0)
+    east = np.cos(lat) * np.sin(lon - lon0)
+    north = np.cos(lat0) * np.sin(lat) - np.sin(lat0) * along
+    up = np.sin(lat0) * np.sin(lat) + np.cos(lat0) * along
+    scale = EARTH_RADIUS * np.sqrt(2 / np.maximum(1 + up, 1e-12))
+    planar = dict(zip(rows.coords, (scale * east, scale * north), strict=True))
+    return rows._replace(X=rows.X.assign(**planar), metric="euclidean")

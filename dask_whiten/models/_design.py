@@ -1,0 +1,103 @@
+"""The input layer of DeepKriging, and the way from a frame's rows to a network's outputs."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._api.estimators.blocks import Extent, batches, complete
+from .._api.estimators.input import EstimatorInput
+from .._base.errors import warn
+from ..features._knots import KnotGrids
+from ._network import Network
+from ._training_rows import Buckets, Levels, encode
+
+_ROWS_AT_ONCE = 2048
+_BATCHES_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class Design:
+    """Basis functions, then features scaled to [0, 1], with indicators for categories.
+
+    ``columns`` lists the coordinates first. Without ``grids`` they count as plain features.
+    """
+
+    columns: tuple[str, ...]
+    levels: Levels
+    lower: np.ndarray
+    upper: np.ndarray
+    grids: KnotGrids | None
+
+    @classmethod
+    def fit(
+        cls,
+        data: EstimatorInput,
+        extent: Extent,
+        levels: Levels,
+        buckets: Buckets,
+        n_levels: int,
+        function: str,
+    ) -> "Design":
+        grids, axes = None, len(data.coords)
+        if n_levels:
+            full = KnotGrids.spanning(extent.lower[:axes], extent.upper[:axes], n_levels, function)
+            grids = full.select(reduce(np.logical_or, (full.reached(b[:, :axes]) for b in buckets)))
+        return cls((*data.coords, *data.features), levels, extent.lower, extent.upper, grids)
+
+    @property
+    def width(self) -> int:
+        return self(np.empty((0, len(self.columns)))).shape[1]
+
+    def __call__(self, rows: np.ndarray) -> sparse.csr_matrix:
+        """Embed complete encoded rows. A target after the last column is ignored."""
+        axes = len(self.grids.lower) if self.grids else 0
+        blocks = [self.grids.evaluate(rows[:, :axes])] if self.grids else []
+        for i, name in enumerate(self.columns[axes:], start=axes):
+            if name in self.levels:
+                block = rows[:, [i]] == np.arange(len(self.levels[name]))
+            else:
+                block = (rows[:, [i]] - self.lower[i]) / (self.upper[i] - self.lower[i] or np.inf)
+            blocks.append(sparse.csr_matrix(block, dtype=np.float64))
+        return sparse.hstack(blocks, format="csr")
+
+    def mini_batches(
+        self, buckets: Iterable[np.ndarray], size: int, centre: float, spread: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield dense inputs and scaled targets, at most ``size`` rows at a time."""
+        for bucket in buckets:
+            # Even batches: a last one of two or three rows would upset batch normalisation.
+            edges = np.linspace(0, len(bucket), -(-len(bucket) // size) + 1).round().astype(int)
+            for first in range(0, len(edges) - 1, _BATCHES_AT_ONCE):
+                run = edges[first : first + _BATCHES_AT_ONCE + 1]
+                rows = bucket[run[0] : run[-1]]
+                inputs, targets = self(rows).astype(np.float32), (rows[:, -1] - centre) / spread
+                for start, stop in zip(run[:-1] - run[0], run[1:] - run[0], strict=True):
+                    yield inputs[start:stop].toarray(), targets[start:stop]
+
+
+def predict_rows(
+    embedding: Design,
+    network: Network,
+    finish: Callable[[np.ndarray], np.ndarray],
+    frame: pd.DataFrame,
+) -> np.ndarray:
+    """Apply ``finish`` to the network's outputs. A row with a missing value gets NaN."""
+    rows = encode(frame, embedding.columns, embedding.levels)
+    for name, column in zip(embedding.columns, rows.T, strict=True):
+        if name in embedding.levels and (column == -1).any():
+            warn(
+                f"Column {name!r} has categories that training did not, such as "
+                f"{list(frame[name][column == -1].unique()[:3])}. All their indicators are 0."
+            )
+    known = complete(rows)
+    rows = rows[known]
+    found = np.concatenate(
+        [finish(network(embedding(rows[block]))) for block in batches(len(rows), _ROWS_AT_ONCE)]
+    )
+    result = np.full((len(frame), *found.shape[1:]), np.nan)
+    result[known] = found
+    return result

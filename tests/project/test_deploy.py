@@ -1,0 +1,261 @@
+"""The recipes in deploy/: their schemas, their safety, and their own commands on loopback."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+import sysconfig
+import time
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+
+import dask
+import jsonschema
+import kubernetes_validate
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import yaml
+
+import dask_whiten as dw
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+DASK_JOB, POLICY = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
+CLUSTER = DASK_JOB["spec"]["cluster"]["spec"]
+PODS = {
+    "scheduler": CLUSTER["scheduler"]["spec"],
+    "worker": CLUSTER["worker"]["spec"],
+    "job": DASK_JOB["spec"]["job"]["spec"],
+}
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+LAUNCHER = [sys.executable, str(DEPLOY / "slurm.py"), "--interface", LOOPBACK]
+KERNEL = ["--range", "0.2", "--nugget", "0.1"]
+DEADLINE = 300
+
+
+def packaged_file(distribution, name):
+    """Find a file of an installed distribution, without importing it."""
+    # `make test` unpacks the operator here without its many dependencies, for its schema alone.
+    path = [str(Path(sys.prefix, "schemas")), *sys.path]
+    for found in metadata.distributions(name=distribution, path=path):
+        (file,) = (file for file in found.files if file.as_posix().endswith(name))
+        return file.read_text()
+    pytest.skip(f"{distribution} is not installed; `make test` installs it")
+
+
+def forbid_unknown_fields(schema):
+    """Kubernetes drops a misspelt field of a custom resource. Make it an error."""
+    if "properties" in schema:
+        schema.setdefault("additionalProperties", False)
+    for child in [*schema.get("properties", {}).values(), schema.get("items")]:
+        if child:
+            forbid_unknown_fields(child)
+    return schema
+
+
+def test_compose_file_matches_its_schema():
+    schema = json.loads(packaged_file("check-jsonschema", "vendor/compose-spec.json"))
+    jsonschema.validate(COMPOSE, schema)
+
+
+def test_dask_job_matches_the_operators_schema():
+    text = packaged_file("dask-kubernetes", "crds/daskjob.yaml")
+    definition = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["spec"]
+    (version,) = (version for version in definition["versions"] if version["storage"])
+    assert DASK_JOB["apiVersion"] == f"{definition['group']}/{version['name']}"
+    assert DASK_JOB["kind"] == definition["names"]["kind"]
+    schema = version["schema"]["openAPIV3Schema"]["properties"]["spec"]
+    jsonschema.Draft4Validator(forbid_unknown_fields(schema)).validate(DASK_JOB["spec"])
+
+
+def test_network_policy_matches_its_schema():
+    assert kubernetes_validate.validate(POLICY, kubernetes_validate.latest_version(), strict=True)
+
+
+def test_nothing_is_published():
+    for service in COMPOSE["services"].values():
+        assert "ports" not in service
+        assert service.get("network_mode") in (None, "service:scheduler")
+    service = CLUSTER["scheduler"]["service"]
+    assert service["type"] == "ClusterIP"
+    assert not re.search("hostPort|hostNetwork|nodePort|externalIPs", json.dumps(DASK_JOB))
+    own = {"dask.org/cluster-name": DASK_JOB["metadata"]["name"]}
+    assert service["selector"] == own | {"dask.org/component": "scheduler"}
+    assert POLICY["spec"]["podSelector"] == {"matchLabels": own}
+    assert POLICY["spec"]["ingress"] == [{"from": [{"podSelector": {"matchLabels": own}}]}]
+
+
+def test_image_is_not_root_and_copies_only_what_the_context_holds():
+    lines = [line.split() for line in (DEPLOY / "Dockerfile").read_text().splitlines() if line]
+    assert [line[1] for line in lines if line[0] == "USER"] == ["1000:1000"]
+    assert all(pod["securityContext"]["runAsUser"] == 1000 for pod in PODS.values())
+    sources = {source for line in lines if line[0] == "COPY" for source in line[1:-1]}
+    rules = (ROOT / ".dockerignore").read_text().splitlines()
+    assert sources == {rule.strip("!/") for rule in rules if rule.startswith("!")}
+    assert all((ROOT / source).exists() for source in sources)
+
+
+class Site:
+    """A folder with an input, and the processes that work on it."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.output = folder / "whitened.zarr"
+        self.processes = []
+        self.seen = set()
+        self.listeners = set()
+        values = np.random.default_rng(0).random((300, 3))
+        self.data = pd.DataFrame(values, columns=["lon", "lat", "temp"])
+        self.data.to_parquet(folder / "input.parquet")
+        self.env = {key: value for key, value in os.environ.items() if not key.startswith("DASK_")}
+        self.env["PATH"] = os.pathsep.join(
+            [str(folder), sysconfig.get_path("scripts"), os.environ["PATH"]]
+        )
+        self.env["PYTHONPATH"] = os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])
+        self.env["DASK_TEMPORARY_DIRECTORY"] = str(folder)
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            self.port = str(probe.getsockname()[1])
+
+    def start(self, command, env=None):
+        with open(self.folder / "log", "a") as log:
+            process = psutil.Popen(
+                command, env=self.env | (env or {}), cwd=self.folder, stdout=log, stderr=log
+            )
+        self.processes.append(process)
+        return process
+
+    def start_container(self, command, env):
+        """Start a container's command, with this folder for /data and a free port for 8786."""
+
+        def localise(text):
+            return re.sub("^/data/", f"{self.folder}/", text.replace("8786", self.port))
+
+        return self.start(list(map(localise, command)), {k: localise(v) for k, v in env.items()})
+
+    def script(self, name, body):
+        (self.folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (self.folder / name).chmod(0o755)
+
+    def watch(self):
+        """Note every process that was started, and the addresses that it listens on."""
+        submitted = [int(path.stem) for path in self.folder.glob("*.job")]
+        for pid in [
+            process.pid for process in self.processes if process.poll() is None
+        ] + submitted:
+            with suppress(psutil.NoSuchProcess):
+                parent = psutil.Process(pid)
+                self.seen.update([parent, *parent.children(recursive=True)])
+        for process in self.seen:
+            with suppress(psutil.NoSuchProcess, psutil.AccessDenied):
+                sockets = process.net_connections("tcp")
+                self.listeners.update(s.laddr.ip for s in sockets if s.status == "LISTEN")
+
+    def wait(self, process):
+        deadline = time.monotonic() + DEADLINE
+        while all(p.poll() is None for p in self.processes) and time.monotonic() < deadline:
+            self.watch()
+            time.sleep(0.3)
+        return process.poll()
+
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def check_job(self, job):
+        assert self.wait(job) == 0, self.log()
+        assert self.listeners == {"127.0.0.1"}
+        kernel = dw.Exponential(range=0.2, nugget=0.1)
+        with dask.config.set(scheduler="synchronous"):
+            expected = dw.whiten(self.data, coords=("lon", "lat"), target="temp", kernel=kernel)
+            np.testing.assert_allclose(dw.open_zarr(self.output).y, expected.y, rtol=1e-12)
+
+    def close(self):
+        self.watch()
+        for process in self.seen:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        for process in self.processes:
+            process.wait()
+
+
+@pytest.fixture
+def site(tmp_path):
+    site = Site(tmp_path)
+    yield site
+    site.close()
+
+
+def test_compose_commands_run_a_whole_job(site):
+    variables = {"TARGET": "temp", "OPTIONS": shlex.join(KERNEL)}
+
+    def interpolate(match):
+        name, operator, default = match.groups()
+        return variables[name] if operator == "?" else variables.get(name, default)
+
+    started = {}
+    for name, service in COMPOSE["services"].items():
+        command = re.sub(r"\$\{(\w+):([-?])([^}]*)\}", interpolate, service["command"])
+        started[name] = site.start_container(shlex.split(command), service["environment"])
+    site.check_job(started["job"])
+    assert "Receive client connection" in site.log()
+
+
+def test_kubernetes_commands_run_a_whole_job(site):
+    started = {}
+    for name, pod in PODS.items():
+        (container,) = pod["containers"]
+        # The only variable without a value is the pod's address. The operator adds the others.
+        env = {item["name"]: item.get("value", "127.0.0.1") for item in container["env"]}
+        if name != "scheduler":
+            port = CLUSTER["scheduler"]["service"]["ports"][0]["port"]
+            env["DASK_SCHEDULER_ADDRESS"] = f"tcp://127.0.0.1:{port}"
+        if name == "worker":
+            env["DASK_WORKER_NAME"] = "worker-0"
+        command = [env[arg[2:-1]] if arg.startswith("$(") else arg for arg in container["args"]]
+        started[name] = site.start_container(command + KERNEL * (name == "job"), env)
+    site.check_job(started["job"])
+    assert "Receive client connection" in site.log()
+
+
+def test_slurm_script(site):
+    options = ["--threads", "3", "--partition", "batch", "--account", "geo", "--dry-run"]
+    assert site.wait(site.start(LAUNCHER + options)) == 0, site.log()
+    for directive in ("-p batch", "-A geo", "--cpus-per-task=3", "--mem=6G", "-t 04:00:00"):
+        assert f"#SBATCH {directive}\n" in site.log()
+    assert re.search(r"-m dask worker tcp://127\.0\.0\.1:\d+ .*--nthreads 3", site.log())
+
+
+@pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl to make a certificate")
+def test_slurm_launcher_runs_a_whole_job_over_tls(site):
+    cert, key = site.folder / "cert.pem", site.folder / "key.pem"
+    request = shlex.split("openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test")
+    subprocess.run([*request, "-out", cert, "-keyout", key], check=True, capture_output=True)
+    comm = "DASK_DISTRIBUTED__COMM__"
+    env = {f"{comm}REQUIRE_ENCRYPTION": "True", f"{comm}TLS__CA_FILE": str(cert)}
+    for role in ("SCHEDULER", "WORKER", "CLIENT"):
+        env |= {f"{comm}TLS__{role}__CERT": str(cert), f"{comm}TLS__{role}__KEY": str(key)}
+    site.script("sbatch", 'sh -c "$(cat "$1")" >>log 2>&1 &\ntouch $!.job\necho Submitted job $!')
+    site.script("scancel", 'touch "$1.cancelled"')
+
+    command = ["run", "input.parquet", site.output.name, "--coords", "lon,lat", "--target", "temp"]
+    options = ["--workers", "1", "--threads", "1", "--", *command, *KERNEL]
+    site.check_job(site.start(LAUNCHER + options, env))
+    assert re.search(r"Registered to: +tls://127\.0\.0\.1", site.log())
+    (submitted,) = site.folder.glob("*.job")
+    assert submitted.with_suffix(".cancelled").exists()
+
+
+def test_slurm_launcher_gives_up_and_cancels_jobs_that_never_start(site):
+    site.script("sbatch", "echo Submitted job 7")
+    site.script("scancel", 'touch "$1.cancelled"')
+    assert site.wait(site.start([*LAUNCHER, "--workers", "1", "--wait", "1", "--", "run"])) == 1
+    assert "raise --wait" in site.log()
+    assert (site.folder / "7.cancelled").exists()

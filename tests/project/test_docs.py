@@ -1,0 +1,85 @@
+"""The code in the README, the manual and the examples runs, and their links lead somewhere."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import netCDF4  # noqa: F401  (its first import warns, which must not fall inside a test)
+import numpy as np
+import pytest
+
+import dask_whiten as dw
+from dask_whiten.cli import main
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "deploy/README.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def _files_that_the_pages_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    data = dw.datasets.make_scenario("linear", 400, random_state=0)
+    data[:300].to_csv("stations.csv", index=False)
+    data[300:].drop(columns="y").to_csv("sites.csv", index=False)
+    survey = data[["lon", "lat", "y", "x1"]].set_axis(["x", "y", "zinc", "depth"], axis=1)
+    survey.assign(soil=np.arange(400) % 3).to_csv("survey.csv", index=False)
+    cells = dw.datasets.load_elevation().set_index(["lat", "lon"])["elevation"].to_xarray()
+    scene = cells[:30, :30].rename("temp")
+    scene.where(np.eye(30) == 0).to_netcdf("scene.nc")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::FutureWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
+)
+def test_code_runs(page):
+    names = {"__name__": "page"}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    for line in "".join(blocks(page, "console")).splitlines():
+        assert main(shlex.split(line.removeprefix("$ dask-whiten"))) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_resolve(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w\- ]", "", t).lower().replace(" ", "-") for t in titles}
+
+
+def test_the_api_reference_is_current():
+    built = runpy.run_path(str(ROOT / "docs/build_api.py"))["build"]()
+    assert built == (ROOT / "docs/api.md").read_text(), "run: python docs/build_api.py"
+
+
+def test_the_cluster_job_then_training_from_its_store(client, monkeypatch, capsys):
+    monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", client.scheduler.address)
+    monkeypatch.setattr(sys, "argv", ["example", "work"])
+    runpy.run_path(str(ROOT / "examples/cluster_job.py"), run_name="__main__")
+    runpy.run_path(str(ROOT / "examples/train_from_store.py"), run_name="__main__")
+    # The nugget alone has a standard deviation of 5, and the whole error one of 10.
+    assert 5 < float(re.search(r"RMSE: (.*)", capsys.readouterr().out)[1]) < 5.6
+
+
+def test_the_notebook(monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / "examples/fill_gaps.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=280).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
+    assert not [output for output in outputs if "Warning" in output.get("text", "")]
+    (coverage,) = re.findall(r"'coverage': ([\d.]+)", str(outputs))
+    assert 0.85 < float(coverage) < 0.99

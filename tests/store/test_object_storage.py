@@ -1,0 +1,90 @@
+"""Input, scratch and output on S3, against a moto server on loopback."""
+
+import json
+import uuid
+
+import fsspec
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dask_whiten as dw
+from dask_whiten._api.fill import krige
+from dask_whiten._store import target
+from dask_whiten.cli import main
+from tests import oracles
+
+FRAME = oracles.table(300)
+OPTIONS = {"target": "z", "features": ["a"], "kernel": dw.Exponential(0.3, 0.1), "tile_size": 150}
+
+
+@pytest.fixture(scope="module")
+def s3():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    region = {"region_name": "eu-west-1"}
+    yield {"key": "test", "secret": "test", "endpoint_url": endpoint, "client_kwargs": region}
+    server.stop()
+
+
+@pytest.fixture
+def bucket(s3):
+    url = f"s3://{uuid.uuid4().hex}"
+    fsspec.filesystem("s3", **s3).mkdir(url)
+    FRAME.to_parquet(f"{url}/in.parquet", storage_options=s3)
+    return url
+
+
+def listing(s3, bucket):
+    found = fsspec.filesystem("s3", **s3).ls(bucket, refresh=True)
+    return sorted(path.rsplit("/")[-1] for path in found)
+
+
+def test_commands_on_a_cluster(s3, bucket, client):
+    more = ["--storage-options", json.dumps(s3), "--scheduler", client.scheduler.address, "--quiet"]
+    source, store = f"{bucket}/in.parquet", f"{bucket}/w.zarr"
+    flags = "--coords lon,lat --target z --features a --range 0.3 --nugget 0.1 --tile-size 150"
+    assert main(["run", source, store, *flags.split(), *more]) == 0
+    assert main(["predict", store, source, f"{bucket}/p.parquet", *more]) == 0
+    assert listing(s3, bucket) == ["in.parquet", "p.parquet", "w.zarr"]
+
+    w = dw.whiten(FRAME, **OPTIONS)
+    assert_array_equal(xr.open_zarr(store, storage_options=s3)["X"], w.X)
+    found = pd.read_parquet(f"{bucket}/p.parquet", storage_options=s3)["prediction"]
+    assert_allclose(found, krige(w, w.transform(FRAME))["prediction"])
+    assert b"secret" not in fsspec.filesystem("s3", **s3).cat_file(f"{store}/zarr.json")
+
+
+def test_replacing_a_store(s3, bucket, monkeypatch):
+    store, filesystem = f"{bucket}/w.zarr", fsspec.filesystem("s3", **s3)
+    old = dw.whiten(f"{bucket}/in.parquet", **OPTIONS, storage_options=s3)
+    new = dw.whiten(FRAME[:99], **OPTIONS, storage_options=s3)
+    old.to_zarr(store)
+    with target.Target(store, s3, True, ()), pytest.raises(ValueError, match="Another run"):
+        new.to_zarr(store, overwrite=True)
+
+    transfer = target.Target._transfer
+
+    def half_copied(self, source, destination):
+        transfer(self, source, destination)
+        if "draft-" in source:
+            filesystem.rm_file(f"{destination}/zarr.json")
+            assert_array_equal(dw.open_zarr(store, storage_options=s3).X, old.X)
+            raise OSError("connection lost")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="connection lost"):
+        patch.setattr(target.Target, "_transfer", half_copied)
+        new.to_zarr(store, overwrite=True)
+    assert_array_equal(xr.open_zarr(store, storage_options=s3)["X"], old.X)
+
+    stored = new.to_zarr(store, overwrite=True)
+    assert_array_equal(stored.X, new.X)
+    assert listing(s3, bucket) == ["in.parquet", "w.zarr"]
+    assert not filesystem.exists(f"{store}/X/c/1/0")
+    filesystem.rm_file(f"{store}/X/c/0/0")
+    with pytest.raises(ValueError, match="is damaged"):
+        stored.X.compute()
