@@ -14,6 +14,8 @@ import xarray as xr
 from .._base.limits import PARTITION_ROWS
 
 _RECORD = "dask_whiten_grid"
+#: The attribute of a saved grid whose chunks were all written, even those of only the fill value.
+EVERY_CHUNK = "dask_whiten_every_chunk"
 # What a coordinate's encoding says about its values, as against the layout of its file.
 _KEPT_ENCODING = ("units", "calendar")
 
@@ -53,17 +55,18 @@ class Grid:
         return slab_chunks(self.shape)
 
     def save(self, store: Any, group: str) -> None:
-        """Write the grid as a group of a Zarr store, with no pickles."""
+        """Write the grid as a new group of a Zarr store, with no pickles."""
         frame = self._portable()
         record = {"dims": self.dims, "shape": self.shape, "mapping": self.mapping}
-        frame.attrs[_RECORD] = record
-        frame.to_zarr(store, group=group, mode="w", consolidated=False)
+        frame.attrs.update({_RECORD: record, EVERY_CHUNK: True})
+        frame.to_zarr(store, group=group, mode="w-", consolidated=False, write_empty_chunks=True)
 
     @classmethod
     def load(cls, store: Any, group: str) -> "Grid":
         """Open a saved grid. Coordinates of several dimensions stay lazy."""
         frame = xr.open_zarr(store, group=group, consolidated=False)
         record = frame.attrs.pop(_RECORD)
+        frame.attrs.pop(EVERY_CHUNK, None)
         frame = frame.set_coords(list(frame.data_vars))
         return cls(tuple(record["dims"]), tuple(record["shape"]), frame, record["mapping"])
 

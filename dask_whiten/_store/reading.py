@@ -22,7 +22,7 @@ from .._engine.tile.schema import Schema
 from .._io.paths import full_url
 from .._model.covariance import kernel_from_json
 from .._model.training_set import TrainingSet
-from .backend import StrictStore, zarr_store
+from .backend import StrictStore, load_grid, zarr_store
 from .contents import (
     FORMAT_VERSION,
     ORDER_ARRAYS,
@@ -130,8 +130,7 @@ def read_store(filesystem: AbstractFileSystem, path: str) -> tuple[TrainingSet, 
     }
     grid = None
     if record["has_grid"]:
-        from .._io.grid import Grid
-
-        grid = Grid.load(store.backend(), "grid")
+        with store.guarded("its grid"):
+            grid = load_grid(filesystem, path, _root(store)["grid"])
     origin = Origin(token, False, (url,), record["input_rows"], grid, url)
     return training, Chunked(calls, templates, chunks), origin

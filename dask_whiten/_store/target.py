@@ -92,6 +92,10 @@ class Target:
     def check_shared(self) -> None:
         check_shared(self.filesystem, self.partial)
 
+    def check_held(self) -> None:
+        if not self._lease.is_held():
+            raise ValueError(f"Another run has taken over {self.url}, so this one wrote nothing.")
+
     def draft(self, name: str) -> str:
         """The folder for one result's unfinished store. Other results' drafts are removed."""
         self.discard_drafts(keep=_DRAFT + name)
@@ -105,8 +109,7 @@ class Target:
 
     def commit(self, staged: str) -> None:
         """Put the complete store at ``staged`` in place."""
-        if not self._lease.is_held():
-            raise ValueError(f"Another run has taken over {self.url}, so this one wrote nothing.")
+        self.check_held()
         self._check_replaceable()
         filesystem, previous = self.filesystem, f"{self.partial}/{_PREVIOUS}"
         try:

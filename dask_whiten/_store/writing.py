@@ -1,25 +1,25 @@
 """Streaming a result into a store. Exactly one task writes each chunk."""
 
 import dataclasses
-import os
 import uuid
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.buffer import cpu
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore
+from zarr.storage import MemoryStore, StorePath
 
 from .._base.errors import consolidating
 from .._engine.graph.job import Job
 from .._engine.graph.solving import Chunked
 from .._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
 from .._engine.tile.chunks import cast
-from .._engine.tile.folder import Folder, WriteError, writing_to
+from .._engine.tile.folder import Folder, writing_to
 from .._engine.tile.ordering import ATLAS_ARRAYS
-from .._io.paths import is_local
+from .._io.storage import entry_type, files_under, make_parents, remove, write_files
 from .._model.training_set import TrainingSet
-from .backend import zarr_store
+from .backend import check_chunks, zarr_store
 from .contents import (
     ORDER_ARRAYS,
     RECORD,
@@ -31,6 +31,7 @@ from .contents import (
     make_record,
     tile_starts,
 )
+from .reading import read_store
 from .target import Target
 
 _BLOCK_ROWS = 2**16
@@ -45,7 +46,8 @@ def write_store(
     dtype: str,
     progress: bool | None,
 ) -> None:
-    filesystem, draft = target.filesystem, target.draft(f"{origin.id}-{dtype}")
+    name = f"{origin.id}-{dtype}" if origin.resumable else uuid.uuid4().hex
+    filesystem, draft = target.filesystem, target.draft(name)
     path, done = f"{draft}/store", Folder(filesystem, f"{draft}/done")
     training = dataclasses.replace(
         training, settings=dataclasses.replace(training.settings, dtype=dtype)
@@ -53,27 +55,32 @@ def write_store(
     block_rows = min(max(training.layout.sizes), _BLOCK_ROWS)
     try:
         with writing_to(target.url):
-            if done.local:
-                # Without a root, a swap took the chunks or there are none.
-                if not os.path.exists(f"{path}/{ROOT}"):
-                    target.discard_drafts()
-                os.makedirs(done.path, exist_ok=True)
+            # Without a root, a swap took the chunks or there are none.
+            if origin.resumable and not entry_type(filesystem, f"{path}/{ROOT}"):
+                target.discard_drafts()
+            make_parents(filesystem, [f"{done.path}/"])
             store = zarr_store(filesystem, path, read_only=False)
-            # Zarr makes several requests for each array, so they are set up in memory first.
+            # Zarr makes several requests for each array, so they are set up in memory.
             files: dict[str, Any] = {}
             root = zarr.open_group(MemoryStore(files), mode="w", zarr_format=3)
-            names = _declare(root, training, arrays, block_rows)
+            declared = _declare(root, training, arrays, block_rows)
             _write_small(root, training)
-            _upload(filesystem, path, files)
+            write_files(filesystem, path, {key: data.to_bytes() for key, data in files.items()})
             if origin.grid is not None:
+                remove(filesystem, f"{path}/grid")
                 origin.grid.save(store, "grid")
-            rows, tiles = ({name: _open(store, at) for name, at in part.items()} for part in names)
-        _write_chunks(Job(done, progress, resume=True), target.url, training, arrays, rows, tiles)
+                files.update(_descriptions(filesystem, path, "grid"))
+        rows, tiles = ({n: _bind(store, array) for n, array in part.items()} for part in declared)
+        job = Job(done, progress, resume=origin.resumable)
+        _write_chunks(job, target.url, training, arrays, rows, tiles)
+        with consolidating():
+            root = zarr.consolidate_metadata(root.store)
+        root.attrs[RECORD] = make_record(training, origin, uuid.uuid4().hex, block_rows)
+        target.check_held()
         with writing_to(target.url):
-            _verify(filesystem, path, [*rows.values(), *tiles.values()])
-            with consolidating():
-                root = zarr.consolidate_metadata(store)
-            root.attrs[RECORD] = make_record(training, origin, uuid.uuid4().hex, block_rows)
+            write_files(filesystem, path, {ROOT: files[ROOT].to_bytes()})
+            check_chunks(filesystem, path)
+            read_store(filesystem, path)  # a store that does not open must replace nothing
         target.commit(path)
     except BaseException:
         if not origin.resumable:
@@ -107,13 +114,13 @@ def _create(
 
 def _declare(
     root: zarr.Group, training: TrainingSet, arrays: Chunked, block_rows: int
-) -> tuple[dict[str, str], dict[str, str]]:
-    """Create the large arrays. Returns the paths of those by row, and of those by tile."""
+) -> tuple[dict[str, zarr.Array], dict[str, zarr.Array]]:
+    """Create the large arrays. Returns those by row, and of those by tile."""
     rows = {}
     for name, template in arrays.templates.items():
         template = template if name == "row" else template.astype(training.settings.dtype)
         dims = VARIABLES[name][: template.ndim]
-        rows[name] = _create(root, name, template, training.n_rows, arrays.sizes[0], dims).path
+        rows[name] = _create(root, name, template, training.n_rows, arrays.sizes[0], dims)
     templates: dict[str, Any] = {
         "coords": np.empty((0, training.schema.n_dimensions)),
         "values": np.empty((0, len(training.schema.value_columns))),
@@ -122,31 +129,33 @@ def _declare(
         **dict.fromkeys(("arrival", "order"), np.empty(0, np.int32)),
     }
     n_slots = tile_starts(training.layout.sizes, block_rows)[-1]
-    tiles = {
-        n: _create(root, f"tiles/{n}", t, n_slots, block_rows).path for n, t in templates.items()
-    }
+    tiles = {n: _create(root, f"tiles/{n}", t, n_slots, block_rows) for n, t in templates.items()}
     return rows, tiles
 
 
 def _write_small(root: zarr.Group, training: TrainingSet) -> None:
     for name, names in labels(training).items():
-        options: dict[str, Any] = {"dimension_names": [name], "dtype": str}
+        options: dict[str, Any] = {"dimension_names": [name], "dtype": str, "config": _EVERY_CHUNK}
         root.create_array(name, shape=len(names), chunks=(len(names),), **options)[:] = names
     small = {name: training.layout.atlas.read(name) for name in ATLAS_ARRAYS}
     for name, array in {**small, "sizes": np.array(training.layout.sizes)}.items():
         _create(root, f"atlas/{name}", array, len(array), len(array))[:] = array
 
 
-def _upload(filesystem: Any, path: str, files: dict[str, Any]) -> None:
-    contents = {f"{path}/{key}": buffer.to_bytes() for key, buffer in files.items()}
-    if is_local(filesystem):
-        for name in contents:
-            os.makedirs(os.path.dirname(name), exist_ok=True)
-    filesystem.pipe(contents)
+def _descriptions(filesystem: Any, path: str, group: str) -> dict[str, Any]:
+    """The metadata files of a group that is already in the store at ``path``."""
+    keys = (f"{group}/{name}" for name in files_under(filesystem, f"{path}/{group}"))
+    return {
+        key: cpu.Buffer.from_bytes(filesystem.cat_file(f"{path}/{key}"))
+        for key in keys
+        if key.endswith(f"/{ROOT}")
+    }
 
 
-def _open(store: Any, path: str) -> zarr.Array:
-    return zarr.open_array(store, path=path, mode="r+", zarr_format=3).with_config(_EVERY_CHUNK)
+def _bind(store: Any, declared: Any) -> zarr.Array:
+    """The array in ``store`` that was declared in memory, with no request."""
+    place = StorePath(store, declared.path)
+    return zarr.Array(zarr.AsyncArray(declared.metadata, place, _EVERY_CHUNK))
 
 
 def _write_chunks(
@@ -192,18 +201,3 @@ def _write_tile(
             if padded.size:
                 target[start:stop] = padded
     return MemoryBundle({})
-
-
-def _verify(filesystem: Any, path: str, arrays: list[zarr.Array]) -> None:
-    """Count the chunks, and sweep up the half-written files of killed workers."""
-    filesystem.invalidate_cache()
-    for array in arrays:
-        found = filesystem.find(f"{path}/{array.path}/c")
-        for stray in (strays := [name for name in found if not name.rsplit("/")[-1].isdigit()]):
-            filesystem.rm_file(stray)
-        if len(found) - len(strays) != array.nchunks:
-            raise WriteError(
-                f"Only {len(found) - len(strays):,} of the {array.nchunks:,} chunks of "
-                f"{array.path} reached {path}. Check that every worker writes to the same storage, "
-                "and start afresh."
-            )
