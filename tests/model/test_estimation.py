@@ -1,18 +1,20 @@
 import subprocess
 import sys
+import warnings
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 import dask_whiten as dw
-from dask_whiten._model.estimation import passes
+from dask_whiten._model.estimation import passes, scoring
 from tests.fields import draw, field, log_likelihood, waves
 from tests.oracles import brute_neighbors, on_sphere, rho, with_intercept
 
@@ -332,3 +334,54 @@ def test_estimation_does_not_import_scikit_learn():
         "dw.whiten(x, (0, 1), target=2); print('sklearn' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_matern_fits_lidar_no_worse_than_the_exponential_in_it(shared, fits):
+    data = pd.read_parquet(shared / "data/bcef.parquet").query("split == 'train'")[:20_000]
+    for kernel in (EXPONENTIAL, dw.Matern()):
+        estimate(data, kernel, coords=("x", "y"), target="canopy_height", features=["tree_cover"])
+    assert fits[1]["log_likelihood"] >= fits[0]["log_likelihood"]
+
+
+def test_a_family_fits_an_enlarged_raster_no_worse_than_its_special_cases(fits):
+    coarse = gaussian_filter(np.random.default_rng(0).normal(size=(14, 14)), 3)
+    lat, lon = np.indices((42, 42)).reshape(2, -1) * 1.0
+    frame = pd.DataFrame({"lon": lon, "lat": lat, "z": np.kron(coarse, np.ones((3, 3))).ravel()})
+    graph = dw.whiten(frame, kernel=dw.Exponential(1, 0.5), n_neighbors=15).graph
+    for kernel in (
+        EXPONENTIAL,
+        dw.Matern(smoothness=1.5),
+        dw.Matern(),
+        dw.Matern(anisotropy="auto"),
+    ):
+        with warnings.catch_warnings(action="ignore"):
+            estimate(frame, kernel, features=[], graph=graph)
+    values = [fit["log_likelihood"] for fit in fits]
+    assert values[2] > max(values[:2]) - 0.1
+    assert values[3] > values[2] - 0.1
+    assert "suits adjacent rows only" in fits[2]["notes"][0]
+
+
+def test_a_climb_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setitem(scoring.maximize.__kwdefaults__, "n_iterations", 1)
+    with pytest.warns(UserWarning, match="has not converged"):
+        estimate(field(300), dw.Matern())
+
+
+@pytest.mark.parametrize("rows", [[5], [0, 17, 640]])
+def test_mistyped_values_are_named_and_do_not_steer_the_kernel(rows):
+    frame = field(800)
+    clean = estimate(frame.drop(index=rows), EXPONENTIAL)
+    frame.loc[rows, "z"] = 300.0
+    with pytest.warns(UserWarning, match="; ".join(f"row {row}" for row in rows)):
+        found = estimate(frame, EXPONENTIAL, tile_size=300)
+    for name in ("range", "nugget", "variance"):
+        assert getattr(found, name) == pytest.approx(getattr(clean, name), rel=0.15)
+
+
+def test_a_large_value_that_a_feature_explains_is_no_outlier():
+    frame = field(400).assign(b=np.random.default_rng(1).normal(size=400))
+    frame.loc[5, "b"] = 500.0
+    plain = estimate(frame, EXPONENTIAL, features=["a", "b"])
+    found = estimate(frame.assign(z=frame["z"] + 40 * frame["b"]), EXPONENTIAL, features=["a", "b"])
+    assert found.range == pytest.approx(plain.range, rel=1e-3)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import count
+from ..._engine.tile.partition import N_EXAMPLES
 from ..._engine.tile.schema import Schema
 from ...kernels import Kernel
 from ..covariance import is_uncorrelated, open_parameters
@@ -22,6 +23,11 @@ EXACT_FIT = (
     "A linear function of the features fits the target exactly, which leaves no residuals to "
     "estimate the kernel from. Is a feature a copy of the target, or are there more features "
     "than rows?"
+)
+NOT_CONVERGED = (
+    "The estimate of the kernel has not converged: the likelihood was still rising when the "
+    "search stopped. Give one of its parameters, such as the smoothness or the nugget, or use a "
+    "kernel with fewer."
 )
 _ON_BOUND = {
     ("range", 1): (
@@ -92,6 +98,28 @@ def too_smooth(error_ratio: float) -> list[str]:
         "The target is smoother than the default exponential kernel: a Matern kernel predicts rows "
         f"from their neighbours with {1 - error_ratio:.0%} less error. Pass kernel=Matern(), "
         "or kernel=Exponential() to keep this one."
+    ]
+
+
+def short_sighted(error_ratio: float) -> list[str]:
+    """``error_ratio`` is the estimate's mean absolute error across gaps over an exponential's."""
+    if error_ratio < 1.25:
+        return []
+    return [
+        "The estimated smoothness suits adjacent rows only, as in a raster that was enlarged: "
+        f"across gaps its error is {error_ratio:.1f} times an exponential kernel's. To predict, "
+        "leave kernel= out."
+    ]
+
+
+def outliers(rows: np.ndarray) -> list[str]:
+    if not len(rows):
+        return []
+    return [
+        f"The target is far out of line with its neighbours in {count(len(rows), 'row')}: "
+        f"{'; '.join(f'row {row}' for row in rows[:N_EXAMPLES])}, counting from 0. The kernel was "
+        "estimated without such rows, but they still pull the trend, the intervals and "
+        "predictions near them. Correct or drop them, or list a fill value in na_values."
     ]
 
 

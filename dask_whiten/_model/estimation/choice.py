@@ -12,12 +12,14 @@ from ..covariance import embedding_of, is_uncorrelated, kernel_to_json
 from . import advice
 from .design import used_targets
 from .likelihood import Evaluation, Likelihood
+from .outliers import without_outliers
 from .parameters import Parameters, Scales, with_neutral_values
 from .scoring import maximize
 from .terms import Terms, from_bundles
 
 _PILOT_SHARE = 6  # most iterations run on this fraction of the sample
 _LEAST_GAIN = 2.0  # in log-likelihood, over no correlation
+_SAME_PEAK, _OUT_OF_REACH = 0.1, 20.0  # differences in log-likelihood
 _LEAST_RATIO = 1.1  # of an anisotropy that is worth a second search
 _MOST_DRIFT = 1.3  # of the distance, before the neighbour sets count as stale
 _EXACT = 1e-20
@@ -45,8 +47,10 @@ def choose_kernel(samples: list[Bundle], problem: Problem) -> MemoryBundle:
     if problem.if_constant is not None and (low == high).all():
         return MemoryBundle({}, {"kernel": kernel_to_json(problem.if_constant), "notes": []})
     advice.check_targets(low, high, problem.schema)
-    choice = _Choice(from_bundles(samples), problem)
+    terms, gross = without_outliers(from_bundles(samples), len(low))
+    choice = _Choice(terms, problem)
     best, notes = choice.make()
+    notes = advice.outliers(gross) + [advice.NOT_CONVERGED] * (not best.converged) + notes
     kernel = best.kernel
     if kernel.variance is None:
         kernel = kernel._with(variance=float((best.variance * choice.whole.unit).mean()))
@@ -126,8 +130,36 @@ class _Choice:
             notes = advice.too_noisy(pilot.mean(pilot.squares(best).mean(axis=1))) or notes
         stopping = {"n_iterations": 2} if moves else {}  # another pass follows
         best = self.fit(self.whole, template, best.kernel, held, **stopping)
+        if not moves:
+            best = self._above_nested(template, best, held)
+            notes = notes or self._short_sighted(template, best)
         parameters = Parameters(template, schema, self.scales)
         return best, notes or advice.review(best, parameters, self.whole, problem.box, self.scales)
+
+    def _above_nested(self, template: Kernel, best: Evaluation, held: Kernel | None) -> Evaluation:
+        """Climb again from any special case of the template that fits better than ``best``."""
+        names = Parameters(template, self.problem.schema, self.scales, held).names
+        cases: list[dict[str, Any]] = [{"anisotropy": None}] * ("anisotropy" in names)
+        smoothnesses = [name for name in names if name.endswith("smoothness")]
+        cases += [{name: value} for name in smoothnesses for value in (0.5, 1.5, 2.5)]
+        cases += [dict.fromkeys(smoothnesses, 0.5)] * (len(smoothnesses) > 1)
+        for case in cases:
+            nested = self.fit(self.pilot, template._with(**case), held=held)
+            if (self.pilot(best.kernel).value - nested.value) * self.pilot.sampled > _OUT_OF_REACH:
+                continue
+            nested = self.fit(self.whole, template._with(**case), nested.kernel, held)
+            if (nested.value - best.value) * self.whole.sampled > _SAME_PEAK:
+                best = self.fit(self.whole, template, nested.kernel, held)
+        return best
+
+    def _short_sighted(self, template: Kernel, best: Evaluation) -> list[str]:
+        """Say so if a smoothness that suits adjacent rows fails across gaps."""
+        coarse = self.pilot.rank < self.problem.n_rows / 16
+        if not isinstance(template, Matern) or template.smoothness or coarse.sum() < 50:
+            return []
+        rough = self.fit(self.pilot, template._with(smoothness=0.5), held=best.kernel)
+        errors = [np.abs(e.error[coarse]).mean() for e in (self.pilot(best.kernel), rough)]
+        return advice.short_sighted(errors[0] / errors[1])
 
     def _best_peak(self, template: Kernel, best: Evaluation, held: Kernel | None) -> Evaluation:
         """A spherical kernel's likelihood has several peaks along the range."""

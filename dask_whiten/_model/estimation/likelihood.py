@@ -27,6 +27,7 @@ class Evaluation(NamedTuple):
     error: np.ndarray  # (terms, targets): each target less its conditional mean
     v: np.ndarray  # (terms,)
     variance: np.ndarray  # (targets,), in the scaled units of ``error``
+    converged: bool = True  # False where a climb ended here before it reached a peak
 
 
 class Likelihood:
@@ -44,6 +45,7 @@ class Likelihood:
         self._schema, self._origin, self._p = schema, origin, 1 + len(scale) - n_targets
         self.unit = scale[-n_targets:] ** 2  # of each target's variance
         self.weight, self.total = terms.weight, float(terms.weight.sum())
+        self.rank = terms.rank
         self.sampled = len(terms.weight) / self.total  # scales a gain to the evidence in hand
 
     def __call__(self, kernel: Kernel, coef: np.ndarray | None = None) -> Evaluation:

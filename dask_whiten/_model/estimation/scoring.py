@@ -11,6 +11,7 @@ from .parameters import Parameters
 _DIFFERENCE = 1e-4
 _TOLERANCE = 0.01  # of log-likelihood: about a seventh of a standard error
 _LONGEST_STEP = 1.5
+_STALLED = 2.0  # a step that promises this much log-likelihood and gains none has gone wrong
 _NUGGET_STEPS = (-0.97, 100.0)  # as shares of itself
 
 
@@ -27,9 +28,10 @@ def maximize(
     tolerance = _TOLERANCE / likelihood.sampled
     # The likelihood is near quadratic in the nugget itself, whose best value is often 0.
     linear = np.array([name == "nugget" for name in parameters.names], bool)
-    for _ in range(n_iterations if len(vector) else 0):
-        nearby = [parameters.kernel(row) for row in vector + _DIFFERENCE * np.eye(len(vector))]
-        gradient, information = likelihood.score(best, nearby, _DIFFERENCE)
+
+    def propose(difference: float) -> tuple[np.ndarray, float]:
+        nearby = [parameters.kernel(row) for row in vector + difference * np.eye(len(vector))]
+        gradient, information = likelihood.score(best, nearby, difference)
         low, high = (
             np.where(
                 linear,
@@ -39,14 +41,44 @@ def maximize(
             for bound in (parameters.low, parameters.high)
         )
         step = _bounded_step(gradient, information, low, high)
-        slope = float((gradient * step).sum())
-        found = _search_line(likelihood, parameters, best, vector, step, slope, linear, tolerance)
+        return step, float((gradient * step).sum())
+
+    for _ in range(n_iterations if len(vector) else 0):
+        # A difference sees one side only. At a kink, such as a smoothness of 1 in the nugget's
+        # scale, or where rounding drowns it, its step can lead downhill.
+        for difference in (_DIFFERENCE, -100 * _DIFFERENCE):
+            step, slope = propose(difference)
+            line = best, vector, step, slope, linear, tolerance
+            found = _search_line(likelihood, parameters, *line)
+            gained = found is not None and found[0].value - best.value >= tolerance
+            if gained or slope * likelihood.sampled < _STALLED:
+                break
+        else:
+            found = _search_axes(likelihood, parameters, best, vector, tolerance)
         if found is None:
-            break
+            return best
         gain, (best, vector) = found[0].value - best.value, found
         if gain < tolerance:
-            break
-    return best
+            return best
+    return best._replace(converged=not len(vector))
+
+
+def _search_axes(
+    likelihood: Likelihood,
+    parameters: Parameters,
+    start: Evaluation,
+    vector: np.ndarray,
+    tolerance: float,
+) -> tuple[Evaluation, np.ndarray] | None:
+    """The last resort, which needs no derivative: move one parameter at a time."""
+    for length in (1.0, 0.2, 0.04):
+        moves = length * np.concatenate([np.eye(len(vector)), -np.eye(len(vector))])
+        nearby = np.clip(vector + moves, parameters.low, parameters.high)
+        tried = [(likelihood(parameters.kernel(row)), row) for row in nearby]
+        found = max(tried, key=lambda pair: pair[0].value)
+        if found[0].value > start.value + tolerance:
+            return found
+    return None
 
 
 def _search_line(

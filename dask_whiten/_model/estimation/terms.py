@@ -31,6 +31,7 @@ class Terms(NamedTuple):
     coords: np.ndarray  # (rows, D)
     values: np.ndarray  # (rows, columns)
     noise: np.ndarray  # (rows,), or (0,) for none
+    row: np.ndarray  # (rows,): in the input
     sets: np.ndarray  # (terms, 1 + m): the term's row, then its neighbours, padded with -1
     rank: np.ndarray  # (terms,): roughly, in the whole order
     draw: np.ndarray  # (terms,): uniform on [0, 1)
@@ -48,6 +49,7 @@ class Terms(NamedTuple):
             self.coords[rows],
             self.values[rows],
             self.noise[rows] if len(self.noise) else self.noise,
+            self.row[rows],
             number[sets],
             *(array[which] for array in (self.rank, self.draw, self.weight)),
         )
@@ -102,7 +104,8 @@ def draw_terms(
             break
         copy[on_top] |= (values[own[on_top]] == values[neighbor[on_top]]).all(axis=1)
     noise = np.empty(0) if schema.noise is None else values[:, -1]
-    return Terms(coords, values, noise, sets, rank[own], draw[own], 1 / chance[own]).take(~copy)
+    rows = coords, values, noise, hood.known("row")
+    return Terms(*rows, sets, rank[own], draw[own], 1 / chance[own]).take(~copy)
 
 
 def to_bundle(terms: Terms, meta: dict) -> MemoryBundle:
