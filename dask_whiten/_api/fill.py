@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 from dask.delayed import delayed
 
 from .._base.checks import check_predict_neighbors
+from .._base.errors import check_options
 from .._engine.settings import open_input
 from .._engine.tile.schema import unused
 from .._io.table import ReadOptions
@@ -78,6 +78,7 @@ def fill_gaps(
         deviation of each prediction. An observed cell keeps its value and has ``std`` 0. A gap
         where a feature is missing too stays NaN.
     """
+    check_options(options, fill_gaps, whiten)
     grid, columns = filled_columns(data, coords, target, n_predict_neighbors, options)
     return grid.to_dataset(columns)
 
@@ -88,15 +89,16 @@ def filled_columns(
     reading = ReadOptions.from_user(**{key: options[key] for key in _READING if key in options})
     roles = {key: options[key] for key in _ROLES if key in options}
     table, schema = open_input(data, reading, coords=coords, target=target, **roles)
-    if table.grid is None or len(schema.targets) != 1:
+    if len(schema.targets) != 1:
+        raise ValueError(f"Gaps are filled in one target at a time, not {len(schema.targets)}.")
+    if table.grid is None:
         raise ValueError(
-            "Filling gaps needs one target on a grid: an xarray Dataset, NetCDF, Zarr or GeoTIFF. "
-            "For a table, whiten the complete rows and predict the others."
+            "Filling gaps needs one target on a grid: a Dataset, GeoTIFF, Zarr, or NetCDF files "
+            "that join. For a table, whiten the complete rows and predict the others."
         )
     check_predict_neighbors(m, 1)  # before the work
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dropped")  # the gaps are the point
-        trained = whiten(data, coords, target=target, **options)
+    missing = "gaps" if options.get("missing", "drop") == "drop" else options["missing"]
+    trained = whiten(data, coords, target=target, **{**options, "missing": missing})
 
     training, (name,), gaps = trained._training, schema.targets, copy.copy(table)
     gaps.partitions = [

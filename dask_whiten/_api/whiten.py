@@ -10,7 +10,7 @@ from .._engine.graph import tiling
 from .._engine.graph.job import Job
 from .._engine.graph.scan import Scan, scan
 from .._engine.graph.scratch import resumable_folder
-from .._engine.settings import Settings, open_input
+from .._engine.settings import Settings, gives_range, open_input
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Workplace
 from .._io.paths import PathLike
@@ -74,7 +74,8 @@ def whiten(
         m, up to 500.
     metric : "euclidean" or "sphere", optional
         On the sphere, ``coords`` are longitude and latitude in degrees, and distance is the chord
-        in km. The default is "euclidean", unless the input has a geographic CRS.
+        in km. The default is "euclidean", unless the input has a geographic CRS, or CF units of
+        degrees and the kernel gives no range or anisotropy.
     time : column, optional
         Numbers or dates. The kernel then has a ``time_range``.
     noise : column, optional
@@ -112,7 +113,8 @@ def whiten(
     -------
     Whitened
     """
-    check_choice("missing", missing, ("drop", "raise"))
+    if missing != "gaps":  # as fill_gaps asks
+        check_choice("missing", missing, ("drop", "raise"))
     settings = Settings(
         30 if n_neighbors is None else n_neighbors, ordering, tile_size, row_order, dtype
     )
@@ -120,7 +122,9 @@ def whiten(
         settings, metric = _inherit(graph, settings, n_neighbors, metric)
     options = ReadOptions.from_user(storage_options, na_values, categorical, read_options)
     roles = {"target": target, "features": features, "time": time, "noise": noise}
-    table, schema = open_input(data, options, coords=coords, metric=metric, **roles)
+    table, schema = open_input(
+        data, options, coords=coords, metric=metric, ranged=gives_range(kernel), **roles
+    )
     kernel = None if kernel is None else check_kernel(kernel, schema)
     place = Workplace(scratch, storage_options, progress)
 

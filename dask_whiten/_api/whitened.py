@@ -12,6 +12,7 @@ from .._base.checks import check_count, check_dtype
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.graph.linking import Links
 from .._engine.graph.solving import Chunked
+from .._engine.prediction_grid import prediction_grid
 from .._engine.tile.schema import unused
 from .._engine.tiled import Workplace
 from .._io.paths import PathLike
@@ -107,7 +108,8 @@ class Whitened:
         options = ReadOptions.from_user(place.storage_options, na_values, (), read_options)
         table, schema = training.open_new(data, options)
         job, _, links, sizes = training.locate(place, table, schema, m)
-        return Transformed(training, training.conditioned(job, links, schema, sizes), table.grid)
+        grid = prediction_grid(training.schema, table.grid)
+        return Transformed(training, training.conditioned(job, links, schema, sizes), grid)
 
     def _workplace(self, **given: Any) -> Workplace:
         return dataclasses.replace(self._place, **{k: v for k, v in given.items() if v is not None})

@@ -4,10 +4,13 @@ import contextlib
 import difflib
 import importlib
 import inspect
+import re
+import threading
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -17,14 +20,38 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def _did_you_mean(name: Hashable, names: list[str]) -> str:
+    folded = {known.casefold(): known for known in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.4)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
 def unknown_column(name: Hashable, available: Iterable[Hashable]) -> ValueError:
     """Build the error for a column that the input lacks, with the nearest name."""
     names = [str(column) for column in available]
-    folded = {column.casefold(): column for column in names}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.4)
-    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    hint = _did_you_mean(name, names)
     listed = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
     return ValueError(f"The input has no column {name!r}.{hint} Its columns are: {listed}.")
+
+
+class UnknownOption(TypeError, ValueError):
+    """A TypeError as for any wrong keyword, and a ValueError as for any bad input."""
+
+
+def check_options(options: Iterable[str], caller: Callable, receiver: Callable) -> None:
+    """Refuse what ``caller`` took as ``**options``, but ``receiver`` has no keyword for."""
+    known = {
+        name: None
+        for function in (caller, receiver)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    for name in options:
+        if name not in known:
+            raise UnknownOption(
+                f"{caller.__name__} has no option {name!r}.{_did_you_mean(name, list(known))} "
+                f"Its options are: {', '.join(known)}."
+            )
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -47,8 +74,35 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def consolidating() -> Iterator[None]:
-    """Silence Zarr's warning about consolidated metadata. xarray warns when there is none."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
+def ignoring(start: str, category: type[Warning] = Warning) -> Iterator[None]:
+    """Hide the warnings that match a pattern, safely in any thread.
+
+    `warnings.catch_warnings` puts back the whole list of filters, so two threads that overlap
+    leave one's filters in force for good. This takes out only the entry that it put in.
+    """
+    filters: Any = warnings.filters
+    entry = ("ignore", re.compile(start), category, None, 0)
+    filters.insert(0, entry)
+    try:
         yield
+    finally:
+        with contextlib.suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(entry)
+
+
+@contextlib.contextmanager
+def diverting(show: Callable[[str], Any], *, repeats: bool = False) -> Iterator[None]:
+    """Hand warnings to ``show``. Their display is the process's, so only the main thread may."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: show(str(message))
+        if repeats:
+            warnings.simplefilter("always", UserWarning)
+        yield
+
+
+def consolidating() -> contextlib.AbstractContextManager[None]:
+    """Silence Zarr's warning about consolidated metadata. xarray warns when there is none."""
+    return ignoring("Consolidated metadata")

@@ -17,6 +17,7 @@ def tile_column(
     coords: Any,
     values: Hashable,
     n_neighbors: int,
+    ranged: bool = False,
     *,
     metric: str | None = None,
     tile_size: int = Settings.tile_size,
@@ -38,7 +39,9 @@ def tile_column(
         )
     settings = Settings(n_neighbors, tile_size=tile_size)
     options = ReadOptions.from_user(storage_options, na_values, (), read_options)
-    table, schema = open_input(data, options, coords=coords, target=values, metric=metric)
+    table, schema = open_input(
+        data, options, coords=coords, target=values, metric=metric, ranged=ranged
+    )
     job, scanned = Workplace(scratch, storage_options, progress).scan(
         table, schema, settings, "drop"
     )

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_choice, check_count, check_dtype
+from .._base.errors import warn
 from .._base.limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
+from .._io.geometry import parse_crs
 from .._io.table import ReadOptions, Table, open_table
 from .tile.schema import Schema
 
@@ -75,8 +77,12 @@ def open_input(
     metric: str | None = None,
     time: Hashable | None = None,
     noise: Hashable | None = None,
+    ranged: bool = False,
 ) -> tuple[Table, Schema]:
-    """Open training rows, and give each column its role."""
+    """Open training rows, and give each column its role.
+
+    ``ranged`` says that the caller gave a distance or a direction in the coordinates' own units.
+    """
     check_choice("metric", metric, (None, "euclidean", "sphere"))
     coords, targets = _names("coords", coords), _names("target", target)
     features, time, noise = _names("features", features), _plain(time), _plain(noise)
@@ -93,9 +99,50 @@ def open_input(
     table = open_table(
         data, coords=coords, numbers=numeric, others=features, time=time, options=options
     )
-    sphere = metric == "sphere" or (metric is None and table.geographic)
+    sphere = _is_sphere(table, metric, ranged)
     if sphere and len(table.coords) != 2:
         raise ValueError("The sphere needs two coords: longitude, then latitude, in degrees.")
     missing = tuple((_plain(column), str(value)) for column, value in options.na_values)
+    if sphere and table.degrees == table.coords[::-1]:
+        table.coords = coords = table.coords[::-1]
+    longitude = table.coords.index(table.degrees[0]) if table.degrees and not sphere else None
+    units = tuple(table.units.get(name) for name in targets)
     roles = table.coords, sphere, time, features, targets, noise
-    return table, Schema(*roles, table.crs, coords, missing)
+    return table, Schema(*roles, table.crs, coords, missing, units, longitude)
+
+
+def gives_range(kernel: Any) -> bool:
+    """Say whether a kernel has a part that was chosen for planar coordinates."""
+    return bool(getattr(kernel, "range", None)) or getattr(kernel, "anisotropy", None) is not None
+
+
+def wrapping(schema: Schema, new: Table, centre: np.ndarray) -> Schema:
+    """Wrap new longitudes about the training rows' ``centre``, where the schema does not say to.
+
+    That is so in older stores, and where only the new rows are known to be in degrees.
+    """
+    if schema.sphere or schema.longitude is not None or not (new.degrees or schema.crs):
+        return schema
+    if new.degrees:
+        index = new.coords.index(new.degrees[0])
+    elif parse_crs(schema.crs).is_geographic:
+        index = 0
+    else:
+        return schema
+    if abs(centre[index]) > 360:
+        return schema
+    return dataclasses.replace(schema, longitude=index, meridian=float(centre[index]))
+
+
+def _is_sphere(table: Table, metric: str | None, ranged: bool) -> bool:
+    if metric is not None or table.geographic or table.degrees is None:
+        return metric == "sphere" or (metric is None and table.geographic)
+    if len(table.coords) != 2:
+        return False
+    if ranged:
+        warn(
+            f"{table.degrees[0]!r} and {table.degrees[1]!r} are longitude and latitude. Since a "
+            "distance or an anisotropy is given, they are taken as planar, with distances in "
+            "degrees. Pass metric='sphere' for distances in km, or metric='euclidean' to keep this."
+        )
+    return not ranged

@@ -11,7 +11,7 @@ from .graph import linking, scratch, tiling
 from .graph.job import Job
 from .graph.scan import Scan, scan
 from .graph.solving import equal_chunks
-from .settings import Settings
+from .settings import Settings, wrapping
 from .tile.embedding import Embedding
 from .tile.schema import Schema
 
@@ -88,6 +88,7 @@ class Tiled:
                 f"had {len(schema.coords)}."
             )
         schema = schema.for_new_rows(schema.noise in table.columns)
+        schema = wrapping(schema, table, self.layout.embedding.origin)
         return table, dataclasses.replace(schema, coords=table.coords)
 
     def locate(

@@ -3,22 +3,27 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from .._base.errors import require
-from .geometry import parse_crs
+from .geometry import parse_crs, with_unit
 
+#: A grid mapping defines a system if it has one of these attributes.
+DEFINING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-# What NetCDF returns for floats that were never written, in a variable with no fill value.
-_UNWRITTEN = 9.969209968386869e36
 _ROLES = {
     "lon": {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e"},
     "lat": {"lat", "latitude", "degrees_north", "degree_north", "degrees_n"},
     "x": {"x", "easting", "projection_x_coordinate", "grid_longitude"},
     "y": {"y", "northing", "projection_y_coordinate", "grid_latitude"},
 }
-_RESCALED_UNITS = ("km", "kilomet", "rad", "microrad")
+_EAST, _NORTH = (
+    {f"degree{plural}{end}" for plural in ("", "s") for end in (f"_{word}", f"_{word[0]}", word[0])}
+    for word in ("east", "north")
+)
+_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
+_RADIANS = {"rad": 1.0, "radian": 1.0, "microrad": 1e-6, "microradian": 1e-6}
+_MOST_FALSE_ORIGIN = 5e7  # metres
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:
@@ -27,46 +32,6 @@ def decoded(variable: xr.Variable) -> xr.Variable:
         return variable
     bare = xr.Variable(variable.dims, variable.data, variable.attrs)
     return xr.decode_cf(xr.Dataset({"values": bare}), decode_timedelta=False).variables["values"]
-
-
-def valid_limits(variable: xr.Variable) -> tuple[float, float] | None:
-    """Return the range outside which a decoded variable's values are missing."""
-    attrs, encoding = variable.attrs, variable.encoding
-    # Arithmetic drops the encoding, and keeps attributes that then no longer hold.
-    if "dtype" not in encoding or variable.dtype.kind not in "fiu":
-        return None
-    stated = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
-    if np.shape(stated) != (2,) or any(isinstance(limit, str) for limit in stated):
-        return None
-    stored = np.dtype(encoding["dtype"])
-    limits = np.array([np.nan if limit is None else limit for limit in stated], dtype=np.float64)
-    limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits)
-    if stored.kind == "f":
-        with np.errstate(over="ignore"):
-            limits = limits.astype(stored).astype(np.float64)
-    elif str(encoding.get("_Unsigned")).lower() == "true":
-        limits[np.isfinite(limits) & (limits < 0)] += 2.0 ** (8 * stored.itemsize)
-    # Limits of the stored type are in stored units; others are in the unpacked ones.
-    is_float = any(isinstance(limit, float | np.floating) for limit in stated)
-    if (stored.kind == "f") == is_float:
-        limits += [0, 0] if is_float else [-0.5, 0.5]
-        limits = np.sort(limits * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))
-    elif stored.kind != "f":
-        limits += np.array([-0.5, 0.5]) * abs(encoding.get("scale_factor", 0))
-    return float(limits[0]), float(limits[1])
-
-
-def cell_values(values: np.ndarray, limits: tuple[float, float] | None) -> np.ndarray:
-    """Mask invalid cells, and turn the dates of a model calendar into days since 1970."""
-    if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar"):
-        cftime = require("cftime", "netcdf", "Reading a model calendar")
-        return np.asarray(cftime.date2num(values, "days since 1970-01-01"), dtype=np.float64)
-    if limits is None:
-        return values
-    invalid = (values < limits[0]) | (values > limits[1])
-    if values.dtype.kind == "f" and values.itemsize >= 4:
-        invalid |= values == _UNWRITTEN
-    return np.where(invalid, np.nan, values) if invalid.any() else values
 
 
 def grid_mapping(dataset: xr.Dataset, used: Sequence[Hashable]) -> str | None:
@@ -79,11 +44,30 @@ def grid_mapping(dataset: xr.Dataset, used: Sequence[Hashable]) -> str | None:
     return "spatial_ref" if "spatial_ref" in dataset.variables else None
 
 
-def mapping_crs(attrs: dict[str, Any]) -> str | None:
-    """Return the WKT of a grid mapping, or None if it does not define a system."""
-    if not attrs.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}:
+def _units(variable: xr.Variable | xr.DataArray) -> str:
+    return str(variable.attrs.get("units", "")).strip().lower()
+
+
+def axis_metres(axis: xr.Variable | xr.DataArray, mapping: dict[str, Any]) -> float | None:
+    """Return the metres in a unit of a projected axis. A satellite's axes are scan angles."""
+    units = _units(axis).removesuffix("s")
+    if units in _RADIANS and "perspective_point_height" in mapping:
+        return _RADIANS[units] * float(mapping["perspective_point_height"])
+    return _METRES.get(units)
+
+
+def mapping_crs(attrs: dict[str, Any], metres: float | None = None) -> str | None:
+    """Return the WKT of a grid mapping, or None if it does not define a system.
+
+    CF gives the false origin in the axes' unit, which is so many ``metres``.
+    """
+    if not attrs.keys() & DEFINING:
         return None
     pyproj = require("pyproj", "geo", "Reading a grid's coordinate reference system")
+    origin = {k: float(attrs[k]) for k in ("false_easting", "false_northing") if k in attrs}
+    # Some files give it in metres all the same, which shows in a size beyond the Earth's.
+    if metres and all(abs(value) * metres < _MOST_FALSE_ORIGIN for value in origin.values()):
+        attrs = attrs | {key: value * metres for key, value in origin.items()}
     try:
         return pyproj.CRS.from_cf(attrs).to_wkt()
     except (pyproj.exceptions.CRSError, KeyError):
@@ -100,13 +84,32 @@ def role(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | None:
     return None
 
 
-def crs_axes(dataset: xr.Dataset, coords: dict, crs: str) -> tuple[Hashable, Hashable] | None:
-    """Return the requested coordinates that are x and y in ``crs``, if two of them are."""
+def in_degrees(dataset: xr.Dataset, coords: dict) -> tuple[Hashable, Hashable] | None:
+    """Return the requested coordinates whose units make them longitude and latitude."""
+    east, north = (
+        [name for name, own in coords.items() if _units(dataset[own]) in spellings]
+        for spellings in (_EAST, _NORTH)
+    )
+    return (east[0], north[0]) if len(east) == len(north) == 1 else None
+
+
+def reference(
+    dataset: xr.Dataset, coords: dict, mapping: str | None
+) -> tuple[str, tuple[Hashable, Hashable]] | tuple[None, None]:
+    """Return the system, in the axes' own unit, and the requested coordinates that are its axes."""
+    attrs = {} if mapping is None else dataset[mapping].attrs
+    if (crs := mapping_crs(attrs)) is None:
+        return None, None
     roles = {role(own, dataset[own]): name for name, own in coords.items()}
     system = parse_crs(crs)
     true_degrees = system.is_geographic and not system.is_derived
     for x, y in (("lon", "lat"), ("x", "y")) if true_degrees else (("x", "y"),):
         if x in roles and y in roles and coords[roles[x]] in dataset.variables:
-            units = str(dataset[coords[roles[x]]].attrs.get("units", "")).lower()
-            return None if units.startswith(_RESCALED_UNITS) else (roles[x], roles[y])
-    return None
+            axis = dataset[coords[roles[x]]]
+            metres = axis_metres(axis, attrs)
+            if metres and system.is_projected:
+                crs = with_unit(mapping_crs(attrs, metres) or crs, metres)
+            elif _units(axis).removesuffix("s") in _METRES | _RADIANS:
+                break
+            return crs, (roles[x], roles[y])
+    return None, None

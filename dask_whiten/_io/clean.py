@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from . import tally
 from .dates import to_time
 from .source import Request
 
@@ -14,12 +15,14 @@ from .source import Request
 def clean(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Return the partition with its columns as their roles need them. The input is unchanged."""
     changed: dict[Hashable, pd.Series] = {}
+    listed = {}
     for name in frame.columns:
         column = original = frame[name]
         sentinels = request.options.sentinels(name)
         is_class = isinstance(column.dtype, pd.CategoricalDtype) and name != request.time
         if sentinels:
             column = mask_sentinels(column, sentinels)
+            listed[name] = 0 if column is original else original.count() - column.count()
         if name in request.labels or (is_class and not request.is_number(name)):
             column = to_labels(column)
         elif is_class:
@@ -32,6 +35,7 @@ def clean(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
         frame = frame.copy(deep=False)
         for name, column in changed.items():
             frame[name] = column.array
+            tally.note(frame, name, tally.LISTED, listed.get(name, 0))
     return frame
 
 

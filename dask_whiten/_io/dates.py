@@ -1,13 +1,12 @@
 """The time column: numbers stay numbers, and dates become UTC ``datetime64``."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._base.errors import count
+from .._base.errors import count, ignoring
 from .options import ReadOptions, spell
 
 _UNIT = "datetime64[us]"
@@ -101,6 +100,6 @@ def _convert(text: pd.Series, spelling: str) -> pd.Series:
     # A zone name such as CET or EST is ambiguous, and the lenient parser may drop it.
     if spelling == "mixed":
         text = text.mask(text.str.contains(r"\d\s*(?:[AP]M\s+)?(?!UTC|GMT)[A-Z]{2,4}T\b"))
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring("Parsing dates in|Parsed string|Parsing .* as tzlocal|tzname"):
         times = pd.to_datetime(text, format=spelling, utc=True, errors="coerce")
     return times.dt.tz_convert(None).astype(_UNIT)

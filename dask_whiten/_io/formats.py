@@ -25,6 +25,11 @@ _OTHER_TOOLS = {
     "geopandas.read_file": (".shp", ".gpkg", ".geojson", ".fgb", ".kml"),
     "pandas.read_excel": (".xlsx", ".xlsm", ".xls", ".ods"),
 }
+_UNREAD = {
+    b"GRIB": "a GRIB file. Convert it to NetCDF, with ecCodes' grib_to_netcdf or xarray and cfgrib",
+    b"\x0e\x03\x13\x01": "an HDF4 file. Convert it, with h4tonccf or GDAL's gdal_translate",
+}
+_TITLES = {"parquet": "Parquet", "netcdf": "NetCDF or HDF5", "geotiff": "GeoTIFF", "las": "LAS"}
 
 
 def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
@@ -62,13 +67,13 @@ def _open_files(kind: str, files: list[File], request: Request) -> Source:
         from .point_clouds import open_las
 
         return open_las(files, request)
+    if kind == "netcdf":
+        from .netcdf import open_netcdf
+
+        return open_netcdf(files, request)
     from . import datasets, rasters
 
-    if kind == "netcdf":
-        dataset = datasets.open_netcdf(files, request.options)
-    else:
-        dataset = rasters.open_geotiff(files, request)
-    return datasets.open_dataset(dataset, request, from_file=True)
+    return datasets.open_dataset(rasters.open_geotiff(files, request), request, from_file=True)
 
 
 def _by_name(file: File) -> str | None:
@@ -106,5 +111,23 @@ def _format(files: list[File]) -> str:
                 f"or open it with {function} and pass the frame."
             )
     with file.open() as stream:
-        start = stream.read(4)
-    return next((k for k, magic in _MAGIC.items() if start in magic), _by_name(file) or "csv")
+        start = stream.read(8)
+    if kind := _by_content(start, file):
+        return kind
+    from .delimited.streams import open_stream
+
+    with open_stream(file) as stream:
+        inside = _by_content(stream.read(8), file)
+    if inside:
+        packing = "zip archive" if start.startswith(b"PK") else "compressed file"
+        raise ValueError(
+            f"{file.url} is a {packing} that holds a {_TITLES[inside]} file. Unpack it."
+        )
+    return _by_name(file) or "csv"
+
+
+def _by_content(start: bytes, file: File) -> str | None:
+    # A GRIB file's eighth byte is its edition, which tells it from a header such as GRIB_ID.
+    if start[:4] in _UNREAD and (start[:4] != b"GRIB" or start[7:] in (b"\x01", b"\x02")):
+        raise ValueError(f"{file.url} is not read directly: it is {_UNREAD[start[:4]]}.")
+    return next((kind for kind, magic in _MAGIC.items() if start[:4] in magic), None)

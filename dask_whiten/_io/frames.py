@@ -5,9 +5,11 @@ from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
+from . import tally
 from .dates import to_time
 from .geometry import frame_geometry
 from .source import Request, Source, task
@@ -40,6 +42,45 @@ def open_dask(frame: Any, request: Request) -> Source:
     return Source(partitions, names, None, token, crs=crs, geometry=request.geometry)
 
 
+def open_array(array: Any, request: Request) -> Source:
+    """Number the columns of a NumPy or Dask array from 0. A masked cell is missing."""
+    if array.ndim not in (1, 2):
+        raise ValueError(f"An array needs a row for each point, and this has shape {array.shape}.")
+    if isinstance(array, np.ndarray) and not np.ma.is_masked(array):
+        return open_pandas(pd.DataFrame(np.asarray(array), copy=False), request)
+    fields = array.dtype.names
+    array = array[:, None] if array.ndim == 1 and not fields else array
+    names = tuple(request.resolve(fields or range(array.shape[1])))
+    if isinstance(array, np.ndarray):
+        starts = range(0, len(array), SLICE_ROWS)
+        blocks = [task(_identity, array[start : start + SLICE_ROWS]) for start in starts]
+    else:  # any chunk may be masked, whatever the array says of its type
+        blocks = (array if fields else array.rechunk({1: -1})).to_delayed().ravel().tolist()
+    partitions = [delayed(partial(_unmasked, names=names), pure=False)(b) for b in blocks]
+    n_rows = None if np.isnan(array.shape[0]) else array.shape[0]
+    return Source(partitions, names, n_rows, partial(lazy_content, partitions))
+
+
+def _unmasked(block: Any, names: tuple[Any, ...]) -> pd.DataFrame:
+    cells = {name: block[name] if block.dtype.names else block[:, name] for name in names}
+    frame = pd.DataFrame({name: unmask(column) for name, column in cells.items()}, copy=False)
+    for name, column in cells.items():
+        tally.note(frame, name, tally.MASKED, np.ma.count_masked(column))
+    return frame
+
+
+def unmask(values: Any) -> np.ndarray:
+    """Return a plain array, with a missing value in each masked cell."""
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    kind = values.dtype.kind
+    if kind in "Mm":
+        return values.filled(values.dtype.type("NaT"))
+    return values.astype(
+        values.dtype if kind in "fc" else float if kind in "iub" else object
+    ).filled(np.nan)
+
+
 def _locate(frame: Any, request: Request) -> tuple[Request, str | None]:
     found = None if request.single_coord is None else frame_geometry(frame, request.single_coord)
     return (request, None) if found is None else (request.with_geometry(found[0]), found[1])
@@ -61,8 +102,8 @@ def _available(frame: Any) -> list[Hashable]:
     return columns + [name for name in levels if name is not None and name not in columns]
 
 
-def _identity(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame
+def _identity(part: Any) -> Any:
+    return part
 
 
 def _content(frame: pd.DataFrame) -> str:

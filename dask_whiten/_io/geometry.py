@@ -13,6 +13,12 @@ from .._base.errors import count, require
 #: The columns that stand for a geometry. Given as ``coords``, they mean ``"geometry"``.
 POINT_COLUMNS = ("<geometry x>", "<geometry y>")
 
+#: Spelled out, so that plain longitude and latitude need no pyproj.
+WGS84 = (
+    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
+)
+
 
 def parse_crs(crs: Any) -> Any:
     return require("pyproj", "geo", "Reading a coordinate reference system").CRS.from_user_input(
@@ -41,6 +47,23 @@ def common_crs(systems: dict[str, str | None]) -> str | None:
 
 def in_degrees(crs: str) -> bool:
     return bool(np.isclose(parse_crs(crs).axis_info[0].unit_conversion_factor, np.pi / 180))
+
+
+def metres_per_unit(crs: str) -> float:
+    return float(parse_crs(crs).axis_info[0].unit_conversion_factor)
+
+
+def with_unit(crs: str, metres: float) -> str:
+    """Return a projected system whose axes count in units of so many metres."""
+    if np.isclose(metres_per_unit(crs), metres):
+        return crs
+    record = parse_crs(crs).to_2d().to_json_dict()
+    system = record.get("source_crs", record)  # inside a system that is bound to a datum shift
+    system.pop("id", None)
+    name = "kilometre" if metres == 1000 else f"{metres:g} m"
+    for axis in system["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
+    return parse_crs(record).to_wkt()
 
 
 def frame_geometry(frame: Any, name: Hashable) -> tuple[Hashable, str | None] | None:

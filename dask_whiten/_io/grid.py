@@ -18,6 +18,8 @@ _RECORD = "dask_whiten_grid"
 EVERY_CHUNK = "dask_whiten_every_chunk"
 # What a coordinate's encoding says about its values, as against the layout of its file.
 _KEPT_ENCODING = ("units", "calendar")
+# Attributes that name another variable, which the frame may not have kept.
+_REFERENCES = ("bounds", "climatology")
 
 
 def slab_chunks(shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
@@ -124,7 +126,14 @@ class Grid:
                 sizes = {dim: max(chunks.get(dim, (-1,))) for dim in variable.dims}
                 frame.coords[name] = variable.chunk(sizes)
         for variable in frame.variables.values():
-            variable.encoding = {k: v for k, v in variable.encoding.items() if k in _KEPT_ENCODING}
+            # xarray cannot tell whether lazy times fit their units, so it chooses finer ones.
+            kept = () if variable.chunks else _KEPT_ENCODING
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+            variable.attrs = {
+                key: value
+                for key, value in variable.attrs.items()
+                if key not in _REFERENCES or str(value) in frame.variables
+            }
         frame.encoding = {}
         return frame
 

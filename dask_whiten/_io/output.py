@@ -106,7 +106,7 @@ def _check_grid(grid: "Grid | None", suffix: str) -> None:
     if suffix == ".nc":
         require("netCDF4", "netcdf", "Writing NetCDF")
     else:
-        from .rasters import raster_layout
+        from .raster_output import raster_layout
 
         raster_layout(grid)
 

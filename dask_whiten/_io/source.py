@@ -1,10 +1,10 @@
 """What every reader is asked for, and what it hands back."""
 
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask.delayed import Delayed, delayed
 
@@ -82,12 +82,21 @@ def resolve_in(file: File, request: Request, available: Iterable[Hashable]) -> d
         raise ValueError(f"{error} The file is {file.url}.") from None
 
 
+class Repeat(NamedTuple):
+    """Layers of an input that have the same coordinates and time."""
+
+    what: str
+    size: int
+    time: Hashable | None  # the variable that holds the layers' times, if they are times
+
+
 @dataclass(frozen=True)
 class Source:
     """An opened input, whose partitions hold ``columns`` under the requested names.
 
     ``xy`` names the columns that are x and y in ``crs``, and ``geometry`` a column of points
     that is still to be split. ``token`` returns a value that changes with the input.
+    ``degrees`` names the longitude and latitude of an input that says so only by their units.
     """
 
     partitions: list[Delayed]
@@ -99,6 +108,9 @@ class Source:
     grid: "Grid | None" = None
     geometry: Hashable | None = None
     paths: tuple[str, ...] = ()
+    degrees: tuple[Hashable, Hashable] | None = None
+    repeats: tuple[Repeat, ...] = ()
+    units: Mapping[Hashable, str] = field(default_factory=dict)
 
 
 def task(function: Callable[..., Any], *bound: Any, **keywords: Any) -> Delayed:

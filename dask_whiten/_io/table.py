@@ -3,7 +3,8 @@
 import hashlib
 import os
 import sys
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from . import frames, geometry
 from .clean import clean
 from .formats import open_paths
 from .options import ReadOptions
-from .source import Request, Source
+from .source import Repeat, Request, Source
 
 if TYPE_CHECKING:
     from .grid import Grid
@@ -25,6 +26,7 @@ __all__ = ["ReadOptions", "Table", "open_table"]
 _DEFAULT_OPTIONS = ReadOptions()
 
 
+@dataclass(eq=False, kw_only=True)
 class Table:
     """Lazy, ordered rows: row i of the concatenated partitions is input position i.
 
@@ -34,37 +36,30 @@ class Table:
     n_rows : exact, or close for CSV; None for a Dask DataFrame.
     coords : the coordinate columns.
     crs : WKT of the coordinates' reference system, if the input names one.
-    geographic : whether ``coords`` are longitude and latitude in degrees.
+    geographic : whether the input names a system, and it is in degrees.
+    degrees : the columns that are longitude and latitude, by that system or by their units.
     paths : the files or folders read.
     grid : how positions map onto the source grid, if there is one.
+    repeats : the dimensions along which only the values change.
+    units : by column, where the input states them.
     """
 
-    def __init__(
-        self,
-        *,
-        partitions: list[Delayed],
-        n_rows: int | None,
-        coords: tuple[Any, ...],
-        columns: tuple[Any, ...],
-        crs: str | None,
-        geographic: bool,
-        paths: tuple[str, ...],
-        grid: "Grid | None",
-        token: Callable[[], object],
-    ) -> None:
-        self.partitions = partitions
-        self.n_rows = n_rows
-        self.coords = coords
-        self.columns = columns
-        self.crs = crs
-        self.geographic = geographic
-        self.paths = paths
-        self.grid = grid
-        self._token = token
+    partitions: list[Delayed]
+    n_rows: int | None
+    coords: tuple[Any, ...]
+    columns: tuple[Any, ...]
+    crs: str | None
+    geographic: bool
+    paths: tuple[str, ...]
+    grid: "Grid | None"
+    token: Callable[[], object]
+    degrees: tuple[Any, Any] | None = None
+    repeats: tuple[Repeat, ...] = ()
+    units: Mapping[Hashable, str] = field(default_factory=dict)
 
     def fingerprint(self) -> str:
         """Return a digest that changes with the input. Data not in files is read to make it."""
-        return hashlib.sha256(repr(self._token()).encode()).hexdigest()
+        return hashlib.sha256(repr(self.token()).encode()).hexdigest()
 
 
 def open_table(
@@ -103,6 +98,12 @@ def open_table(
                 f"Column {name!r} cannot be categorical and also a coordinate, time or target."
             )
     source = _open(data, request)
+    if (
+        source.degrees
+        and crs not in (None, geometry.WGS84)
+        and geometry.parse_crs(crs).is_projected
+    ):
+        source = replace(source, crs=geometry.WGS84, xy=source.degrees)
     steps: list[Callable[[pd.DataFrame], pd.DataFrame]] = []
     resolved, columns, xy = request.coords, source.columns, source.xy
     if source.geometry is not None:
@@ -123,8 +124,11 @@ def open_table(
         n_rows=source.n_rows,
         coords=resolved,
         columns=columns,
-        crs=target,
+        crs=target or (geometry.WGS84 if source.degrees else None),
         geographic=geographic,
+        degrees=xy if geographic else None if target else source.degrees,
+        repeats=source.repeats,
+        units=source.units,
         paths=source.paths,
         grid=source.grid,
         token=lambda: (source.token(), request, source.crs, crs),
@@ -164,13 +168,9 @@ def _open(data: Any, request: Request) -> Source:
     paths = list(data) if isinstance(data, list | tuple) else [data]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         return open_paths(paths, request)
-    if isinstance(data, np.ndarray):
-        data = pd.DataFrame(data, copy=False)
-    elif _is(data, "dask.array", "Array"):
-        from dask.dataframe import from_dask_array
-
-        data = from_dask_array(data[:, None] if data.ndim == 1 else data)
-    elif _is(data, "geopandas", "GeoSeries"):
+    if isinstance(data, np.ndarray) or _is(data, "dask.array", "Array"):
+        return frames.open_array(data, request)
+    if _is(data, "geopandas", "GeoSeries"):
         data = data.to_frame("geometry")
     elif _is(data, "xarray", "DataArray"):
         data = data.to_dataset(name="value" if data.name is None else data.name)

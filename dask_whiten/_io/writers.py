@@ -94,6 +94,6 @@ def _netcdf_attribute(value: Any) -> Any:
 
 
 def write_geotiff(path: Path, staged: Staged, grid: "Grid") -> None:
-    from . import rasters
+    from . import raster_output
 
-    rasters.write_geotiff(path, staged, grid)
+    raster_output.write_geotiff(path, staged, grid)

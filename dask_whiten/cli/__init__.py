@@ -6,12 +6,13 @@ import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from functools import partial
 
+from .._base.errors import diverting
 from .._base.version import __version__
 from . import _compare, _demo, _fill, _info, _predict, _report, _run
+from ._wording import in_flags
 
 __all__ = ["main"]
 
@@ -39,18 +40,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(execute=module.execute)
     arguments = parser.parse_args(argv)
+    arguments.reword = reword = partial(in_flags, commands=list(commands.choices.values()))
     try:
-        with warnings.catch_warnings(), _terminate_as_interrupt():
-            warnings.showwarning = _show_warning
+        with diverting(lambda text: _say(f"warning: {reword(text)}")), _terminate_as_interrupt():
             arguments.execute(arguments)
     except KeyboardInterrupt as interrupt:
-        print(f"\ndask-whiten: interrupted.{_notes(interrupt)}", file=sys.stderr)
+        print(f"\ndask-whiten: interrupted.{reword(_notes(interrupt))}", file=sys.stderr)
         return 130
     except Exception as error:
         if os.environ.get("DASK_WHITEN_TRACEBACK") or not _is_plain(error):
             raise
         message = str(error) or type(error).__name__
-        print(f"dask-whiten: error: {message}{_notes(error)}", file=sys.stderr)
+        _say(f"error: {reword(message + _notes(error))}")
         return 1
     return 0
 
@@ -67,8 +68,8 @@ def _notes(error: BaseException) -> str:
     return "".join(f" {note}" for note in getattr(error, "__notes__", ()))
 
 
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"dask-whiten: warning: {message}", file=sys.stderr)
+def _say(text: str) -> None:
+    print(f"dask-whiten: {text}", file=sys.stderr)
 
 
 @contextlib.contextmanager

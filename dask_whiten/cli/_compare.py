@@ -52,4 +52,7 @@ def execute(arguments: argparse.Namespace) -> None:
     print(shown.to_string(formatters=_FORMATS, na_rep="-", col_space=10))
     for name, note in table["note"].items():
         if note:
-            print("\n" + textwrap.fill(f"{name}: {note}", 100, break_on_hyphens=False))
+            print(
+                "\n"
+                + textwrap.fill(f"{name}: {arguments.reword(note)}", 100, break_on_hyphens=False)
+            )

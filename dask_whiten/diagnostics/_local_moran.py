@@ -10,6 +10,8 @@ import dask.array as da
 import numpy as np
 
 from .._base.checks import check_count
+from .._base.errors import check_options
+from .._engine.column import tile_column
 from .._engine.graph.job import Job
 from .._engine.graph.solving import map_neighborhoods
 from .._engine.tile.bundle import Bundle
@@ -84,6 +86,7 @@ def local_moran(
             f"Pass at least permutations={int(np.ceil(2 / alpha)) - 1}."
         )
     rng = np.random.default_rng(random_state)
+    check_options(options, local_moran, tile_column)
     job, tiled, links, scale = weigh(data, coords, values, k, options)
     n, tiles = tiled.n_rows, tiled.layout.tiles
     drawn = np.array([rng.choice(n, k + 1, replace=False) for _ in range(permutations)])

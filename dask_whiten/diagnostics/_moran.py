@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.checks import check_count
-from .._base.errors import count, warn
+from .._base.errors import check_options, count, warn
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.column import tile_column
 from .._engine.graph import linking
@@ -92,6 +92,7 @@ def moran(
     if permutations != 0:
         permutations = check_count("permutations", permutations, MAX_PERMUTATIONS)
     rng = np.random.default_rng(random_state)
+    check_options(options, moran, tile_column)
     job, tiled, links, scale = weigh(data, coords, values, k, options)
     n, tiles = tiled.n_rows, tiled.layout.tiles
     (found,) = measure(job, links, tiles, k, scale)

@@ -2,9 +2,9 @@
 
 import base64
 import io
-import warnings
 from html import escape
 
+from .._base.errors import ignoring
 from .._base.version import __version__
 from ._evidence import Evidence
 from ._figures import FIGURES
@@ -70,8 +70,7 @@ def _png(evidence: Evidence, name: str) -> str:
 
     figure, buffer = Figure((4.8, 4.0), layout="constrained"), io.BytesIO()
     FIGURES[name][0](figure.add_subplot(), evidence)
-    with warnings.catch_warnings():
-        # The page's own text has every column name, also in scripts that the font lacks.
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+    # The page's own text has every column name, also in scripts that the font lacks.
+    with ignoring("Glyph .* missing from|Matplotlib currently does not"):
         figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()

@@ -33,6 +33,9 @@ def judge(evidence: Evidence) -> Verdict:
         f"Moran's I over {k} neighbours went from {before:z.3f} to {after:z.3f}; "
         f"within ±{margin[k]:.3f} counts as none."
     )
+    # Estimation always sets the variance, so a kernel that has none was given.
+    given = evidence.covariance.variance is None
+    attempt = "Leave the kernel's parameters to be estimated, or try" if given else "Try"
     if excess.max() > 1 and after > 0:
         headline = (
             "Some spatial correlation remains."
@@ -40,14 +43,14 @@ def judge(evidence: Evidence) -> Verdict:
             else "Spatial correlation remains."
         )
         advice = (
-            "Leave the kernel's parameters to be estimated, or try a longer range, a smaller "
-            "nugget, a smoother Matern kernel or more neighbours."
+            f"{attempt} a longer range, a smaller nugget, a smoother Matern kernel or more "
+            "neighbours."
         )
         return Verdict(False, headline, f"{facts} {advice}")
     if excess.max() > 1:
         advice = (
-            "Neighbours differ more than chance would have it. Leave the kernel's parameters to be "
-            "estimated, or try a larger nugget, a shorter range or a rougher kernel."
+            "Neighbours differ more than chance would have it. "
+            f"{attempt} a larger nugget, a shorter range or a rougher kernel."
         )
         if evidence.schema.features:
             advice += " A non-linear effect of the features counts as noise here."
@@ -60,7 +63,7 @@ def judge(evidence: Evidence) -> Verdict:
         advice = (
             f"But the whitened residuals of the most isolated tenth of the rows have {ratio:.2g} "
             "times the variance of the best surrounded half, where 1 is right, so prediction "
-            "intervals will be off. Leave the parameters to be estimated, or try a Matern kernel."
+            f"intervals will be off. {attempt} a Matern kernel."
         )
         return Verdict(
             False, "Neighbours are uncorrelated, but the kernel does not fit.", f"{facts} {advice}"

@@ -1,6 +1,5 @@
 """Feature selection by a cross-validated lasso, from sufficient statistics."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -18,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._api.estimators.blocks import complete, map_to_table, numbers, report_missing, summarise
 from .._api.estimators.input import Columns, fit_input, input_names, predict_input, resolve_columns
-from .._base.errors import count, warn
+from .._base.errors import count, ignoring, warn
 from ._moments import Moments
 
 _PENALTIES = np.geomspace(1, 1e-3, 100)
@@ -169,7 +168,7 @@ def _path(moments: Moments, alphas: np.ndarray) -> np.ndarray:
 def _path_by_angles(covariance: np.ndarray, alphas: np.ndarray) -> np.ndarray | None:
     """The same path by least-angle regression, or None where tied columns have led it astray."""
     gram, products = covariance[:-1, :-1], covariance[:-1, -1]
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with ignoring("Regressors in active set|Early stopping the lars", ConvergenceWarning):
         corners, _, path = lars_path_gram(
             products.copy(),
             gram.copy(),

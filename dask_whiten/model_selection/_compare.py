@@ -1,6 +1,5 @@
 """The same folds for every method, and one row of scores for each."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from time import perf_counter, process_time
 from typing import Any
@@ -12,7 +11,7 @@ from sklearn.model_selection import KFold
 from tqdm import tqdm
 
 from .._base.checks import check_choice, check_count, check_n_splits, check_regressor
-from .._base.errors import count
+from .._base.errors import count, diverting, ignoring
 from .._engine.settings import open_input
 from .._engine.tiled import Workplace
 from .._io.paths import PathLike
@@ -98,7 +97,9 @@ def compare(
         raise ValueError(f"random_state must be a whole number from 0. Got {random_state!r}.")
     options = ReadOptions.from_user(storage_options, na_values, categorical, read_options)
     roles = {"target": target, "features": features, "time": time}
-    table, schema = open_input(data, options, coords=coords, metric=metric, **roles)
+    table, schema = open_input(
+        data, options, coords=coords, metric=metric, ranged=block_size is not None, **roles
+    )
     if len(schema.targets) != 1:
         raise ValueError(f"target must name one column, and names {len(schema.targets)}.")
     place = Workplace(scratch, storage_options, None if progress else progress)
@@ -160,15 +161,15 @@ def _split(rows: Rows, folds: str, n_splits: int, block_size: float | None, seed
 
 def _cross_validate(model: Any, X: Any, rows: Rows, splits: Folds, bar: Any) -> tuple[Any, ...]:
     error, start, cpu_start = np.empty(len(X)), perf_counter(), process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    caught: list[str] = []
+    with diverting(caught.append, repeats=True):
         for train, test in splits:
             fitted = clone(model)
             fitted.fit(X.iloc[train], rows.y[train])
             error[test] = rows.y[test] - apply(fitted, X.iloc[test])
             bar.update()
     times = perf_counter() - start, process_time() - cpu_start
-    note = str(caught[0].message) if caught else ""
+    note = caught[0] if caught else ""
     return float(np.sqrt(np.mean(error**2))), _moran(rows, error), *times, note
 
 
@@ -177,6 +178,5 @@ def _moran(rows: Rows, error: np.ndarray) -> float:
         return np.nan
     table, d = np.column_stack([rows.X[rows.coords], error]), len(rows.coords)
     options: dict[str, Any] = {"k": _MORAN_NEIGHBORS, "permutations": 0, "metric": rows.metric}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "A few extreme rows")  # concerns only the p-value
+    with ignoring("A few extreme rows"):  # concerns only the p-value
         return moran(table, range(d), d, **options).statistic

@@ -188,5 +188,3 @@ def test_rotated_raster_with_nodata_and_a_scale_for_each_band(tmp_path):
 def test_the_crs_applies_only_to_its_own_axes(scene):
     scene["lon"], scene["lat"] = scene["temp"] * 0 + 2, scene["temp"] * 0 + 45
     assert open_table(scene, coords=("lon", "lat")).crs is None
-    scene["x"].attrs["units"] = "km"
-    assert open_table(scene, coords=("x", "y")).crs is None

@@ -12,6 +12,7 @@ from typing import Any
 from dask.delayed import Delayed
 from dask.task_spec import List, Task, TaskRef
 
+from ..._base.errors import ignoring
 from ..._base.scheduler import active_client, in_worker, local_callbacks, progress_bar
 from ..tile.bundle import Bundle
 from .calls import Call, RemoteBundle, graph_of
@@ -42,8 +43,7 @@ def _on_cluster(
 ) -> list[Any]:
     from distributed import as_completed
 
-    with warnings.catch_warnings():  # a frame in the client's memory has to travel somehow
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with ignoring("Sending large graph"):  # a frame in the client's memory has to travel somehow
         futures = client.get(graph, keys, sync=False)
     try:
         # Waiting here, and not in gather, keeps Ctrl-C from logging an error for every future.

@@ -1,9 +1,11 @@
 """The one pass over the input."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.errors import warn
 from ..._io.table import Table
 from ..tile.bundle import Bundle, offsets_of
 from ..tile.findings import review
@@ -32,6 +34,8 @@ class Scan(NamedTuple):
 
 def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     """Read and check the input. With ``missing="keep"``, dropped rows keep their positions."""
+    if missing != "keep":
+        _check_pooling(table, schema, missing)
     steps = [
         job.step("scan", k, scan_partition, partition, schema)
         for k, partition in enumerate(table.partitions)
@@ -49,4 +53,26 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     ]
     boxes = np.array([metas[k].get("box", np.zeros((2, schema.n_dimensions))) for k in filled])
     box = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+    if schema.longitude is not None and missing != "keep":
+        west, east = box[:, schema.longitude].tolist()
+        meridian = (west + east) / 2 if east - west <= 360 else None
+        schema = dataclasses.replace(schema, meridian=meridian)
     return Scan(schema, [parts[k] for k in filled], placements, box, first_rows, first_positions)
+
+
+def _check_pooling(table: Table, schema: Schema, missing: str) -> None:
+    """Replicates may be pooled on purpose, but no gap is rightly filled from other dates."""
+    for repeat in table.repeats:
+        if repeat.time is not None and schema.time is None:
+            remedy = (
+                f"Select one time or, for a model in space and time, pass time={repeat.time!r}."
+            )
+        else:
+            remedy = "Unless they are replicates, select one, or add a coordinate for them."
+        message = (
+            f"{repeat.what} is neither a coordinate nor the time, so its {repeat.size:,} layers "
+            f"would be pooled as repeated measurements of the same places. {remedy}"
+        )
+        if missing == "gaps" and repeat.time is not None and schema.time is None:
+            raise ValueError(message)
+        warn(message.replace("would be pooled", "are pooled"))

@@ -9,10 +9,12 @@ import numpy as np
 
 from ..._base.errors import count, warn
 from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
+from .losses import Report, account
 from .partition import N_EXAMPLES, used_columns
 from .schema import Schema
 
-Report = dict[str, Any]
+# With fewer rows than this, a class for each may be chance.
+_FEWEST_NAMES = 20
 
 _FAULTS = {
     "infinite": ("is infinite", "Replace such values with NaN to drop their rows."),
@@ -34,7 +36,9 @@ _FAULTS = {
 def review(
     schema: Schema, metas: list[dict[str, Any]], first_rows: list[int], missing: str
 ) -> tuple[Schema, list[dict[int, np.ndarray]]]:
-    """Raise or warn about what the scan saw. ``missing`` is "drop", "raise" or "keep".
+    """Raise or warn about what the scan saw.
+
+    ``missing`` is "drop", "gaps" (drop, and expect to), "raise" or "keep" (for new rows).
 
     Returns the schema with its levels, and each partition's own codes as the overall ones. A
     schema that has levels already is that of training rows, which the scanned rows must fit.
@@ -45,8 +49,7 @@ def review(
         _raise_faults(name, [report.get("fault") for report in reports[name]], first_rows)
     kinds = {name: _kind(name, reports[name]) for name in names}
     n_kept = sum(meta["n_kept"] for meta in metas)
-    if missing != "keep":
-        _report_missing(reports, first_rows, n_kept, missing)
+    account(reports, first_rows, n_kept, missing)
     for name in names:
         _warn_of_sentinels(name, reports[name])
 
@@ -56,6 +59,8 @@ def review(
             _levels(name, reports[name], first_rows) if kinds[name] == "class" else None
             for name in schema.features
         )
+        for name, found in zip(schema.features, levels, strict=True):
+            _check_for_names(name, found or (), n_kept)
         schema = dataclasses.replace(schema, dated=dated, levels=levels)
     elif n_kept and dated != schema.dated:
         was, now = ("dates", "numbers") if schema.dated else ("numbers", "dates")
@@ -105,33 +110,6 @@ def _kind(name: Hashable, reports: list[Report]) -> str | None:
     return kinds.pop() if kinds else None
 
 
-def _report_missing(
-    reports: dict[Hashable, list[Report]], first_rows: list[int], n_kept: int, missing: str
-) -> None:
-    counts = {name: sum(r.get("missing", 0) for r in column) for name, column in reports.items()}
-    by_column = ", ".join(f"{n:,} in {name!r}" for name, n in counts.items() if n)
-    n_rows = first_rows[-1]
-    if not n_rows:
-        raise ValueError("The input has no rows.")
-    if not n_kept:
-        raise ValueError(f"There are no rows left: every row has a missing value ({by_column}).")
-    if n_kept == n_rows:
-        return
-    if missing == "drop":
-        warn(f"Dropped {n_rows - n_kept:,} of {count(n_rows, 'row')} with NaN: {by_column}.")
-        return
-    rows = {
-        first + row
-        for column in reports.values()
-        for report, first in zip(column, first_rows, strict=False)
-        for row in report.get("missing_rows", ())
-    }
-    raise ValueError(
-        f"Values are missing in {count(n_rows - n_kept, 'row')} ({by_column}), such as row "
-        f"{', '.join(map(str, sorted(rows)[:N_EXAMPLES]))}. Fill them, or pass missing='drop'."
-    )
-
-
 def _warn_of_sentinels(name: Hashable, reports: list[Report]) -> None:
     suspects: Counter[float] = Counter()
     for report in reports:
@@ -161,6 +139,21 @@ def _check_level_count(name: Hashable, reports: list[Report], n_seen: int) -> No
             f"{MAX_LEVELS:,}. If it is an id, leave it out of features. If it holds numbers, "
             "convert it. Otherwise merge its rare values."
         )
+
+
+def _check_for_names(name: Hashable, levels: tuple[str, ...], n_rows: int) -> None:
+    """An indicator that is set in one row fits that row exactly, and leaves it no residual."""
+    if len(levels) <= max(n_rows / 2, _FEWEST_NAMES / 4):
+        return
+    message = (
+        f"Column {name!r} has {len(levels):,} different values in {count(n_rows, 'row')}, such as "
+        f"{', '.join(map(repr, levels[:N_EXAMPLES]))}. Each becomes an indicator, which leaves "
+        "little or nothing to estimate the errors from. If it names the samples, leave it out of "
+        "the features."
+    )
+    if len(levels) == n_rows >= _FEWEST_NAMES:
+        raise ValueError(message)
+    warn(message)
 
 
 def _levels(name: Hashable, reports: list[Report], first_rows: list[int]) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from pandas.api import types
 
 from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
 from ..._compute.sphere import to_cartesian
+from ..._io import tally
 from .bundle import MemoryBundle
 from .schema import Schema
 
@@ -29,7 +30,7 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
     n = len(frame)
     data, reports, missing = {}, {}, None
     for name in used_columns(schema):
-        report: dict[str, Any] = {}
+        report: dict[str, Any] = {"reasons": tally.reasons(frame, name)}
         data[name] = column = _convert(frame[name], name, schema, report)
         gaps = _inspect(column, name, schema, report)
         if gaps is not None:
@@ -46,6 +47,8 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
     n_kept = len(data[schema.coords[0]])
 
     place = [data[name] for name in schema.coords]
+    if schema.longitude is not None and schema.meridian is not None:
+        place[schema.longitude] = _wrapped(place[schema.longitude], schema.meridian)
     time = [] if schema.time is None else [data[schema.time]]
     if schema.sphere:
         coords = np.empty((n_kept, schema.n_dimensions))
@@ -66,6 +69,12 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
 def used_columns(schema: Schema) -> list[Hashable]:
     time = [] if schema.time is None else [schema.time]
     return list(dict.fromkeys((*schema.coords, *time, *schema.value_columns)))
+
+
+def _wrapped(longitude: np.ndarray, meridian: float) -> np.ndarray:
+    """Turn the longitudes that are over 180 degrees from the meridian. The rest keep their bits."""
+    with np.errstate(invalid="ignore"):  # infinity has been reported as a fault
+        return longitude - 360 * np.rint((longitude - meridian) / 360)
 
 
 def _side_by_side(columns: list[np.ndarray], n: int) -> np.ndarray:

@@ -22,9 +22,12 @@ class Schema:
     crs: str | None = None
     given_coords: tuple[Hashable, ...] = ()  # as the caller wrote them, such as ("geometry",)
     na_values: tuple[tuple[Hashable, str], ...] = ()  # (column or None, value), for new rows too
+    units: tuple[str | None, ...] = ()  # of the targets, where the input states them
+    longitude: int | None = None  # which of the planar coords is a longitude in degrees
     # Known once the training rows have been scanned:
     dated: bool | None = None  # time holds dates, which count in days
     levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature
+    meridian: float | None = None  # the middle longitude, about which new ones are wrapped
 
     @property
     def value_columns(self) -> tuple[Hashable, ...]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._base.errors import count, warn
-from .. import dates
+from .. import dates, tally
 from ..options import spell
 from ..paths import File
 from ..source import Request, Source, resolve_in, task
@@ -166,6 +166,7 @@ def _read(
 ) -> pd.DataFrame:
     rows = _rows(survey, block)
     columns: dict[Hashable, Any] = {}
+    listed = {}
     for name, raw in _columns(survey, rows).items():
         text = _decode(raw, name, rows)
         sentinels = request.options.sentinels(name)
@@ -179,8 +180,14 @@ def _read(
                 _refuse_numbers(values.tidy(text, sentinels), name, rows)
             labels = values.tidy(text, sentinels, labels=True).dictionary_encode().to_pandas()
             columns[name] = labels.map(values.to_label, na_action="ignore").astype("category")
+        if spellings := [value.lower() for value in sentinels if isinstance(value, str)]:
+            hit = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array(spellings))
+            listed[name] = np.count_nonzero(np.asarray(hit) & np.asarray(pd.isna(columns[name])))
     # An optional column that only other files have is missing here.
-    return pd.DataFrame({name: columns.get(name, np.nan) for name in numeric}, copy=False)
+    frame = pd.DataFrame({name: columns.get(name, np.nan) for name in numeric}, copy=False)
+    for name, n_cells in listed.items():
+        tally.note(frame, name, tally.LISTED, n_cells)
+    return frame
 
 
 def _numbers(

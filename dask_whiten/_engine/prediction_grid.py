@@ -1,0 +1,49 @@
+"""The grid on which a model's predictions are written."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+from .._io.geometry import WGS84
+from .._io.source import fold
+from .tile.schema import Schema, unused
+
+if TYPE_CHECKING:
+    from .._io.grid import Grid
+
+
+def prediction_grid(schema: Schema, grid: "Grid | None") -> "Grid | None":
+    """Give the new rows' grid the targets' units, and the training CRS if it has none.
+
+    The units go to ``prediction`` and ``std``, with or without the target's name after them.
+    """
+    if grid is None:
+        return None
+    attrs: dict[Hashable, Any] = dict(grid.attrs)
+    for target, units in zip(schema.targets, schema.units, strict=False):
+        end = f"_{target}" if len(schema.targets) > 1 else ""
+        if units is not None:
+            attrs |= {f"{name}{end}": {"units": units} for name in ("prediction", "std")}
+    grid = dataclasses.replace(grid, attrs=attrs)
+    crs = schema.crs or (WGS84 if schema.sphere else None)
+    return grid if crs is None else _located(grid, crs, schema)
+
+
+def _located(grid: "Grid", crs: str, schema: Schema) -> "Grid":
+    from .._io import cf
+    from .._io.rasters import CONTROL_POINTS, RPCS
+
+    stated = grid.frame[grid.mapping].attrs if grid.mapping else {}
+    own = {fold(dim): dim for dim in grid.dims if dim in grid.frame.coords}
+    axes = [own.get(fold(name)) for name in schema.coords[:2]][:: -1 if schema.longitude else 1]
+    if stated.keys() & {*cf.DEFINING, CONTROL_POINTS, RPCS} or len(axes) < 2 or None in axes:
+        return grid
+    if cf.in_degrees(grid.frame, {axis: axis for axis in axes}):
+        crs = WGS84  # such rows were projected, if the training rows were not in degrees
+    mapping = grid.mapping or unused("spatial_ref", grid.frame.variables)
+    described = {**stated, "crs_wkt": crs, "spatial_ref": crs}
+    frame = grid.frame.assign_coords({mapping: ((), 0, described)})
+    for axis, letter in zip(axes, "XY", strict=True):
+        if cf.role(axis, frame[axis]) is None:
+            frame = frame.assign_coords({axis: frame[axis].assign_attrs(axis=letter)})
+    return dataclasses.replace(grid, frame=frame, mapping=mapping)

@@ -1,0 +1,93 @@
+"""Accounting for the rows that the scan dropped: how many, in which column, and why."""
+
+from collections import Counter
+from collections.abc import Hashable
+from typing import Any
+
+from ..._base.errors import count, warn
+from ..._io import tally
+from .partition import N_EXAMPLES
+
+Report = dict[str, Any]
+
+_STALE = (
+    "If the values were changed after they were read, as by a change of units, delete the "
+    "variable's valid_range, valid_min and valid_max attributes."
+)
+_UNAPPLIED = (
+    "xarray drops a variable's encoding in arithmetic and in where, so the range may no longer "
+    "hold. Mask the invalid cells yourself, and delete its valid_range, valid_min and valid_max "
+    "attributes."
+)
+
+
+def account(
+    reports: dict[Hashable, list[Report]], first_rows: list[int], n_kept: int, missing: str
+) -> None:
+    """Raise or warn about missing values, as the scan's mode ``missing`` asks."""
+    reasons = {name: _reasons(column) for name, column in reports.items()}
+    for name, counts in reasons.items():
+        _warn_of_unapplied_range(name, counts)
+    invalid = [
+        f"{count(n, 'cell')} of {name!r} {reason}"
+        for name, counts in reasons.items()
+        for reason, n in counts.items()
+        if reason.startswith(tally.INVALID)
+    ]
+    stale, n_rows = f" {_STALE}" if invalid else "", first_rows[-1]
+    by_column = ", ".join(
+        f"{n:,} in {name!r}{_explained(n, reasons[name])}"
+        for name, column in reports.items()
+        if (n := sum(report.get("missing", 0) for report in column))
+    )
+    if missing != "keep" and not n_rows:
+        raise ValueError("The input has no rows.")
+    if missing != "keep" and not n_kept:
+        raise ValueError(
+            f"There are no rows left: every row has a missing value ({by_column}).{stale}"
+        )
+    if n_kept == n_rows:
+        return
+    if missing == "drop":
+        warn(f"Dropped {n_rows - n_kept:,} of {count(n_rows, 'row')} with NaN: {by_column}.{stale}")
+    elif missing == "raise":
+        rows = {
+            first + row
+            for column in reports.values()
+            for report, first in zip(column, first_rows, strict=False)
+            for row in report.get("missing_rows", ())
+        }
+        raise ValueError(
+            f"Values are missing in {count(n_rows - n_kept, 'row')} ({by_column}), such as row "
+            f"{', '.join(map(str, sorted(rows)[:N_EXAMPLES]))}. Fill them, or pass "
+            f"missing='drop'.{stale}"
+        )
+    elif invalid:  # gaps are expected here, but not those that hold a number
+        warn(f"Taken as missing: {', '.join(invalid)}.{stale}")
+
+
+def _reasons(reports: list[Report]) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for report in reports:
+        for reason, n in report.get("reasons", ()):
+            counts[reason] += n
+    return counts
+
+
+def _explained(n_missing: int, reasons: Counter[str]) -> str:
+    if not reasons:
+        return ""
+    rest = n_missing - reasons.total()
+    parts = [f"{n:,} {reason}" for reason, n in sorted(reasons.items())]
+    return f" ({', '.join(parts + [f'{rest:,} NaN'] * (rest > 0))})"
+
+
+def _warn_of_unapplied_range(name: Hashable, reasons: Counter[str]) -> None:
+    """Also take these counts out of ``reasons``, since their cells are not missing."""
+    if n := reasons.pop(tally.KEPT_OUTSIDE, 0):
+        warn(f"Kept {count(n, 'cell')} of {name!r} outside its valid range. {_UNAPPLIED}")
+    if n := reasons.pop(tally.KEPT_UNCHECKED, 0):
+        warn(
+            f"The valid range of {name!r} is not applied to its {count(n, 'cell')}, because it "
+            f"may be in packed units. {_UNAPPLIED}"
+        )
