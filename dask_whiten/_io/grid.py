@@ -128,7 +128,10 @@ class Grid:
         for variable in frame.variables.values():
             # xarray cannot tell whether lazy times fit their units, so it chooses finer ones.
             kept = () if variable.chunks else _KEPT_ENCODING
+            in_floats = str(variable.encoding.get("dtype")).startswith("float")
             variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+            if in_floats and "units" in variable.encoding:  # times that may be fractions of a unit
+                variable.encoding["dtype"] = np.float64
             variable.attrs = {
                 key: value
                 for key, value in variable.attrs.items()

@@ -131,7 +131,9 @@ def test_control_points_and_rpcs_are_kept(tmp_path):
     rpcs = RPC(0, 100, 50, 0.1, one, np.roll(one, 2), 9, 9, 10, 0.1, one, np.roll(one, 1), 9, 9)
     located = {"gcps": [GroundControlPoint(*point) for point in points], "crs": 4326, "rpcs": rpcs}
     cells = np.arange(12, dtype="uint8").reshape(1, 3, 4)
-    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 4, 3, 1, dtype="uint8", **located) as raster:
+    with rasterio.open(
+        tmp_path / "a.tif", "w", "GTiff", 4, 3, 1, dtype="uint8", **located
+    ) as raster:
         raster.write(cells)
     grid = open_table(tmp_path / "a.tif", coords=("x", "y")).grid
     write_predictions(tmp_path / "b.tif", {"p": da.arange(12.0)}, grid=grid)
