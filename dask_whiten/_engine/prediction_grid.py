@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-from .._io.geometry import WGS84
+from .._io.geometry import WGS84, parse_crs
 from .._io.source import fold
 from .tile.schema import Schema, unused
 
@@ -38,8 +38,9 @@ def _located(grid: "Grid", crs: str, schema: Schema) -> "Grid":
     axes = [own.get(fold(name)) for name in schema.coords[:2]][:: -1 if schema.longitude else 1]
     if stated.keys() & {*cf.DEFINING, CONTROL_POINTS, RPCS} or len(axes) < 2 or None in axes:
         return grid
-    if cf.in_degrees(grid.frame, {axis: axis for axis in axes}):
-        crs = WGS84  # such rows were projected, if the training rows were not in degrees
+    in_degrees = cf.in_degrees(grid.frame, {axis: axis for axis in axes})
+    if in_degrees and crs != WGS84 and parse_crs(crs).is_projected:
+        crs = WGS84  # the rows were projected, but the grid stays in degrees
     mapping = grid.mapping or unused("spatial_ref", grid.frame.variables)
     described = {**stated, "crs_wkt": crs, "spatial_ref": crs}
     frame = grid.frame.assign_coords({mapping: ((), 0, described)})

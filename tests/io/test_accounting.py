@@ -118,6 +118,12 @@ def test_each_reason_is_counted(tmp_path, n_files):
     assert sorted({*range(48)} - {*w.row.compute()}) == [0, 1, 24, 25, 26, 47]
 
 
+def test_reasons_come_back_from_worker_processes(client):
+    data = field().chunk(3)
+    with pytest.warns(UserWarning, match=r"10 in 't' \(10 listed in na_values\)"):
+        dw.whiten(data, target="t", kernel=KERNEL, na_values=285)
+
+
 def test_listed_text_is_counted_in_csv(tmp_path):
     (tmp_path / "a.csv").write_text("lon,lat,t\n0,0,n.d.\n1,0,-9\n2,0,\n3,0,1\n4,0,2\n")
     with pytest.warns(UserWarning, match=r"3 in 't' \(2 listed in na_values, 1 NaN\)"):

@@ -125,6 +125,13 @@ def test_a_template_with_no_crs_takes_that_of_training(globe, tmp_path):
         assert (raster.crs.to_epsg(), raster.shape) == (32610, (2, 3))
 
 
+def test_a_template_in_cf_degrees_is_projected_to_the_training_crs(globe):
+    template = globe.isel(lon=[0, 1], lat=[2, 3])
+    table = open_table(template, coords=("lon", "lat"), crs=pyproj.CRS(3857).to_wkt())
+    to_mercator = pyproj.Transformer.from_crs(4326, 3857, always_xy=True)
+    assert_allclose(gather(table).iloc[-1], to_mercator.transform(30, 20))
+
+
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 def test_control_points_and_rpcs_are_kept(tmp_path):
     one, points = [1.0] + [0.0] * 19, [(0, 0, 10, 50), (0, 4, 10.2, 50), (3, 0, 10, 49.8)]
