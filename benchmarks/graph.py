@@ -38,7 +38,7 @@ class GraphMeter(Callback):
 
 def exchange_of(w: object) -> tuple[float, float]:
     """Halo rows for each own row, and the number of tiles that a tile asks."""
-    links, n_tiles = w.graph._links, len(w.graph._links.linked)
+    links, n_tiles = w.graph.__links__(), len(w.graph.__links__().linked)
     halo = sum(linked.meta["offsets"][-1] for linked in links.linked)
     return halo / len(w.row), sum(len(s.meta["tiles"]) for s in links.searched) / n_tiles
 
@@ -52,7 +52,7 @@ def measure(n_tiles: int, folder: Path) -> None:
         w = whiten(folder / "in", 3, tile_size=TILE_SIZE, scratch=folder)
         with contextlib.suppress(Measured):
             w.to_zarr(folder / "out.zarr")
-    n = len(w.graph._links.linked)
+    n = len(w.graph.__links__().linked)
     share, asked = exchange_of(w)
     print(
         f"{n:>7,}{meter.tasks:>10,}{meter.tasks / n:>12.1f}{meter.edges / n:>12.1f}"

@@ -1,9 +1,10 @@
 """Parquet to Zarr on workers limited to 2 GB, with 3 features.
 
-python -m benchmarks.scale [shapes] [uses] [large] [--rounds 3]
+python -m benchmarks.scale [shapes] [uses] [model] [large] [--rounds 3]
 
 "shapes" compares 10,000,000 points with memory, with other patterns and with one worker. "uses"
-estimates the kernel, reports and trains at that size. "large" runs 100,000,000 points, in 60 GB of
+estimates the kernel, reports and trains at that size. "model" fits a regressor with dask-ml's
+Incremental, saves it, and uses it in a new process. "large" runs 100,000,000 points, in 60 GB of
 disk, then predicts and trains from their store.
 """
 
@@ -97,6 +98,37 @@ def uses(folder: Path, rounds: int) -> None:
             dw.diagnostics.report(w, folder / "report.html")
 
 
+def model(folder: Path, rounds: int) -> None:
+    from dask_ml.wrappers import Incremental
+    from sklearn.linear_model import SGDRegressor
+
+    learner = Incremental(SGDRegressor(eta0=1e-4, random_state=0), shuffle_blocks=False)
+    features = [f"x{k}" for k in range(FEATURES)]
+    with small_workers() as client:
+        warm_up(client, folder)
+        source = write_parquet(client, folder / "uniform", N, FEATURES)
+        regressor = dw.SpatialRegressor(learner, features=features, kernel=KERNEL)
+        with measured(client, "Fit with Incremental on 10,000,000", N):
+            regressor.fit(source, "y")
+        with measured(client, "Save", N):
+            regressor.save(folder / "model.zarr")
+        new = make_frame(1000, FEATURES, seed=1)
+        expected = regressor.predict(new)
+    print(f"  Slopes, whose true value is 1: {regressor.estimator_.coef_[1:].round(3)}")
+    found = apart(load_and_predict, folder, new)
+    print(f"  Largest change of a prediction by saving: {abs(found - expected).max():.1e}")
+
+
+def load_and_predict(folder: Path, new: pd.DataFrame) -> np.ndarray:
+    with small_workers() as client:
+        with measured(client, "Load, and predict 1,000,000", N // 10):
+            loaded = dw.load(folder / "model.zarr", allow_pickle=True)
+            loaded.predict(folder / "uniform/part.0.parquet").mean().compute()
+        with measured(client, "Predict one row", 1):
+            loaded.predict(new[:1])
+        return loaded.predict(new)
+
+
 def large(folder: Path, rounds: int) -> None:
     from dask_ml.wrappers import Incremental
     from sklearn.linear_model import SGDRegressor
@@ -158,7 +190,7 @@ def brute_force(source: Path, path: Path) -> str:
 
 
 if __name__ == "__main__":
-    sections = {function.__name__: function for function in (shapes, uses, large)}
+    sections = {function.__name__: function for function in (shapes, uses, model, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections))
     parser.add_argument("--rounds", type=int, default=3)

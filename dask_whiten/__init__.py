@@ -14,7 +14,7 @@ from .kernels import Exponential, Matern, Separable, Spherical
 
 if TYPE_CHECKING:
     from . import datasets, diagnostics, features, model_selection, models
-    from ._api.regressor import SpatialRegressor
+    from ._api.regressor import SpatialRegressor, load
     from .model_selection._compare import compare
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "diagnostics",
     "features",
     "fill_gaps",
+    "load",
     "model_selection",
     "models",
     "open_zarr",
@@ -40,7 +41,11 @@ __all__ = [
 
 # These load on first use, so that workers and the command line do not import scikit-learn.
 _MODULES = ("datasets", "diagnostics", "features", "model_selection", "models")
-_HOMES = {"SpatialRegressor": "_api.regressor", "compare": "model_selection._compare"}
+_HOMES = {
+    "load": "_api.regressor",
+    "SpatialRegressor": "_api.regressor",
+    "compare": "model_selection._compare",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,12 +1,18 @@
-"""Pickles from commit 259bcc3 name its private modules. This finds their classes again."""
+"""Loading the pickles of commit 259bcc3, which name its private modules and hold their objects.
+
+This is the one module that knows those names. It is imported with the package, so it imports the
+rest only when a pickle asks.
+"""
 
 import importlib
 import sys
+from collections import namedtuple
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_MOVED = {
+# Each old class is today's, by its path, or a tuple that is gone, by its fields.
+_OLD: dict[str, dict[str, str | list[str]]] = {
     "_cloud": {"Cloud": "_model.training_set.TrainingSet", "Tiled": "_engine.tiled.Tiled"},
     "_least_squares": {"LeastSquares": "_model.least_squares.LeastSquares"},
     "_pipeline": {},
@@ -14,33 +20,79 @@ _MOVED = {
     "_regressor": {},
     "_regressor.estimator": {"SpatialRegressor": "_api.regressor.SpatialRegressor"},
     "_regressor.prediction": {
-        name: f"_model.trends.{name}" for name in ("Backfitting", "Centring", "Whitening")
+        "Backfitting": ["covariance", "model", "spread"],
+        "Centring": "_model.trends.Centring",
+        "Whitening": ["schema", "covariance", "model", "centring", "spread"],
     },
     "_regressor.spread": {"Spread": "_model.spread.Spread"},
     "_sampling": {"Subset": "_engine.sampling.Subset"},
     "_settings": {"Settings": "_engine.settings.Settings"},
     "_tile": {},
     "_tile.bundle": {"MemoryBundle": "_engine.tile.bundle.MemoryBundle"},
-    "_tile.conditioning": {"Covariance": "_engine.tile.conditioning.Covariance"},
+    "_tile.conditioning": {
+        "Covariance": ["embedding", "height", "distance", "smoothness", "variance"]
+    },
     "_tile.geometry": {"Embedding": "_engine.tile.embedding.Embedding"},
     "_tile.schema": {"Schema": "_engine.tile.schema.Schema"},
     "models._embedding": {"Embedding": "models._design.Design"},
-    "models._treeges": {"Treege": "models._ensemble.Treege"},
+    "models._treeges": {"Treege": "models._ensemble.Member"},
 }
+
+
+def _find(path: str) -> Any:
+    module, _, name = f"{__package__}.{path}".rpartition(".")
+    return getattr(importlib.import_module(module), name)
 
 
 class _OldModules:
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        known = name.removeprefix(f"{__package__}.") in _MOVED and name.startswith(__package__)
+        package, _dot, rest = name.partition(".")
+        known = package == __package__ and rest in _OLD
         return ModuleSpec(name, self, is_package=True) if known else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        for old, home in _MOVED[module.__name__.partition(".")[2]].items():
-            path, _, name = f"{__package__}.{home}".rpartition(".")
-            setattr(module, old, getattr(importlib.import_module(path), name))
+        for name, now in _OLD[module.__name__.partition(".")[2]].items():
+            setattr(module, name, _find(now) if isinstance(now, str) else namedtuple(name, now))
 
 
 sys.meta_path.append(_OldModules())  # type: ignore[arg-type]
+
+
+def upgraded(estimator: Any, old: dict[str, Any]) -> dict[str, Any]:
+    """Today's state of an estimator, from its released one."""
+    state = dict(old)
+    if isinstance(estimator, _find("_api.regressor.SpatialRegressor")):
+        state["features"] = None
+    if "_input_roles" in state:
+        state["_roles"] = _find("_api.estimators.columns.Roles")(*state.pop("_input_roles"))
+    state.pop("_folder", None)
+    if "_predictor" in state:
+        state["_fitted"] = _model(state.pop("_cloud"), state.pop("_predictor"))
+    for path, names in (
+        ("models._ensemble.Ensemble", ("_tiled", "_members")),
+        ("features._lag.Lagged", ("_tiled", "_digest", "_unordered")),
+        ("models._deepkriging.Trained", ("_embedding", "_network", "_scaling", "_histograms")),
+    ):
+        if names[1] in state:
+            state["_fitted"] = _find(path)(*(state.pop(name, None) for name in names))
+    for name in {"_grids", "_map", "_support"} & state.keys():
+        state["_fitted"] = state.pop(name)
+    return state
+
+
+def _model(training: Any, predictor: Any) -> Any:
+    from ._model.model import Model
+    from ._model.trends import Linear, OnFeatures, OnWhitened
+
+    trend: Any
+    learner = predictor.model
+    if not hasattr(predictor, "centring"):
+        trend = OnFeatures(learner)
+    elif predictor.centring is None:
+        trend = Linear(learner.coef, learner.root)
+    else:
+        trend = OnWhitened(learner, predictor.centring)
+    return Model(training, trend, predictor.spread)

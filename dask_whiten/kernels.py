@@ -32,13 +32,13 @@ class _Parameters:
 
     def set_params(self, **params: Any) -> Self:
         """Change parameters in place."""
-        vars(self).update(vars(self._with(**params)))
+        vars(self).update(vars(changed(self, **params)))
         return self
 
-    def _with(self, **params: Any) -> Self:
+    def __replace__(self, **params: Any) -> Self:
         """Return a checked copy with some parameters changed."""
         own = {
-            name: part._with() if isinstance(part, _Parameters) else copy.copy(part)
+            name: changed(part) if isinstance(part, _Parameters) else copy.copy(part)
             for name, part in self.get_params(deep=False).items()
         }
         for key, value in sorted(params.items(), key=lambda item: "__" in item[0]):
@@ -48,7 +48,7 @@ class _Parameters:
                     f"{type(self).__name__} has no parameter {key!r}. "
                     f"It has: {', '.join(self.get_params())}."
                 )
-            own[name] = own[name]._with(**{rest: value}) if rest else value
+            own[name] = changed(own[name], **{rest: value}) if rest else value
         return type(self)(**own)
 
     def __eq__(self, other: object) -> bool:
@@ -57,6 +57,11 @@ class _Parameters:
     def __repr__(self) -> str:
         shown = (f"{k}={_show(v)}" for k, v in self.get_params(deep=False).items() if v is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def changed(kernel: Any, **params: Any) -> Any:
+    """`copy.replace`, which Python has from 3.13 on."""
+    return kernel.__replace__(**params)
 
 
 def _show(value: Any) -> str:
@@ -71,7 +76,7 @@ def _check(name: str, value: Any, low: float, high: float, wanted: str) -> None:
         raise ValueError(f"{name} must be {wanted}, or None to estimate it. Got {value!r}.")
 
 
-def _in_days(value: Any) -> Any:
+def in_days(value: Any) -> Any:
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(days=1)
     return value / np.timedelta64(1, "D") if isinstance(value, np.timedelta64) else value
@@ -91,7 +96,7 @@ class _Stationary(_Parameters):
     ) -> None:
         _check("range", range, 0, math.inf, "a distance of at least 0")
         _check("nugget", nugget, 0, 1, "a share of the variance, from 0 to 1")
-        _check("time_range", _in_days(time_range), 1e-300, math.inf, "a span of time above 0")
+        _check("time_range", in_days(time_range), 1e-300, math.inf, "a span of time above 0")
         _check("variance", variance, 1e-300, math.inf, "above 0")
         if not (anisotropy is None or _is_auto(anisotropy) or _is_angle_and_ratio(anisotropy)):
             raise ValueError(
@@ -209,8 +214,10 @@ class Separable(_Parameters):
     variance = property(lambda self: self.space.variance)
     time_range = property(lambda self: self.time.range)
 
-    def _with(self, **params: Any) -> Self:
-        return super()._with(**{self._aliases.get(key, key): item for key, item in params.items()})
+    def __replace__(self, **params: Any) -> Self:
+        return super().__replace__(
+            **{self._aliases.get(key, key): item for key, item in params.items()}
+        )
 
 
 Kernel = Exponential | Matern | Spherical | Separable

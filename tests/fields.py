@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve
 
+from dask_whiten._io.table import ReadOptions
 from tests.oracles import correlation
 
 
@@ -45,3 +46,12 @@ def log_likelihood(covariance, X, y):
     return (
         -(len(y) * np.log(2 * np.pi) + log_determinant + residual @ cho_solve(factor, residual)) / 2
     )
+
+
+def krige(whitened, new, n_neighbors=None):
+    """What ``dask-whiten predict`` gives from a result, with or without a store."""
+    contents = whitened.__contents__()
+    training = contents.training
+    m = n_neighbors or training.settings.n_neighbors
+    rows = training.locate(contents.place, *training.open_new(new, ReadOptions()), m)
+    return contents.model()[0].columns(rows)

@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._api.fill import krige
 from dask_whiten.cli import main
+from tests.fields import krige
 
 DATA = Path(__file__).parent / "data"
 
@@ -34,7 +34,7 @@ def test_format_version_1(tmp_path):
         assert_array_equal(xr.open_zarr(tmp_path / "store.zarr")[name], expected[name])
     assert_array_equal(w.graph.order, expected["order"])
     assert_array_equal(w.graph.neighbors, expected["neighbors"])
-    for name, values in krige(w, w.transform(pd.DataFrame(expected["new"]))).items():
+    for name, values in krige(w, pd.DataFrame(expected["new"])).items():
         assert_allclose(values, expected[name], rtol=1e-9)
 
 

@@ -4,13 +4,13 @@ import functools
 
 import dask.array as da
 
-from .._engine.graph import linking, scratch
+from .._engine.graph import linking
 from .._engine.graph.global_order import global_order
 from .._engine.graph.job import Job
 from .._engine.graph.solving import map_neighborhoods
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import neighbor_rows
-from .._engine.tiled import Workplace
+from .._engine.workplace import Workplace
 from .._model.training_set import TrainingSet
 
 
@@ -24,22 +24,21 @@ class Graph:
     def __init__(
         self, training: TrainingSet, place: Workplace, links: linking.Links | None
     ) -> None:
-        self._training, self._place, self._found = training, place, links
+        self._training, self._place, self._links = training, place, links
+
+    def __training__(self) -> TrainingSet:
+        """For this package's other modules, as is ``__links__``."""
+        return self._training
+
+    def __links__(self) -> linking.Links:
+        if self._links is None:
+            layout, m = self._training.layout, self._training.settings.n_neighbors
+            self._links = linking.connect(self._job(), layout, m, "earlier")
+        return self._links
 
     def _job(self) -> Job:
-        training, place = self._training, self._place
-        n_bytes = training.settings.job_bytes(training.n_rows, training.settings.n_neighbors // 2)
-        folder = scratch.choose_folder(n_bytes, place.scratch, place.storage_options)
-        return Job(folder, place.progress)
-
-    @property
-    def _links(self) -> linking.Links:
-        if self._found is None:
-            training = self._training
-            self._found = linking.connect(
-                self._job(), training.layout, training.settings.n_neighbors, "earlier"
-            )
-        return self._found
+        n_rows, settings = self._training.n_rows, self._training.settings
+        return self._place.job(settings.job_bytes(n_rows, settings.n_neighbors // 2))
 
     @functools.cached_property
     def order(self) -> da.Array:
@@ -52,7 +51,7 @@ class Graph:
         training, outputs = self._training, {"neighbors": Output(slice(None), "int64")}
         return map_neighborhoods(
             self._job(),
-            self._links,
+            self.__links__(),
             training.layout.tiles,
             neighbor_rows,
             training.settings.n_neighbors,

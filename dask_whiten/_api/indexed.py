@@ -9,6 +9,10 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed, delayed
 
+from .._engine.graph.scan import Scan
+from .._io.shuffled import order_digest
+from .._io.table import Table
+
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
@@ -19,6 +23,11 @@ class Index(NamedTuple):
     partitions: list[Delayed]
     first_rows: list[int]
     first_positions: list[int]
+    digests: list[int | None]
+
+    @classmethod
+    def of(cls, table: Table, scanned: Scan) -> "Index":
+        return cls(table.partitions, scanned.first_rows, scanned.first_positions, scanned.digests)
 
 
 def to_frame(
@@ -28,11 +37,13 @@ def to_frame(
     import dask.dataframe as dd
 
     arrays, label = [row, *blocks], pd.Index([], dtype=np.int64, name="row")
-    sources: list[tuple] = [(None, 0, 0)] * row.numblocks[0]
+    sources: list[tuple] = [(None, None, 0, 0)] * row.numblocks[0]
     if index is not None:
-        spans = zip(index.partitions, itertools.pairwise(index.first_rows), strict=True)
+        spans = zip(
+            index.partitions, index.digests, itertools.pairwise(index.first_rows), strict=True
+        )
         sizes = np.diff(index.first_positions)
-        sources = [(part, *span) for (part, span), size in zip(spans, sizes, strict=True) if size]
+        sources = [(*part, *span) for (*part, span), size in zip(spans, sizes, strict=True) if size]
         arrays = [array.rechunk({0: tuple(sizes[sizes > 0].tolist())}) for array in arrays]
         label = delayed(_empty_index)(sources[0][0]).compute()
     pieces = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays), strict=True)
@@ -51,12 +62,18 @@ def _empty_index(source: pd.DataFrame) -> pd.Index:
 def _frame(
     names: tuple[Hashable, ...],
     source: pd.DataFrame | None,
+    digest: int | None,
     start: int,
     stop: int,
     row: np.ndarray,
     *blocks: np.ndarray,
 ) -> pd.DataFrame:
-    if source is not None and len(source) != stop - start:
-        raise ValueError("The input has changed since it was whitened, so its index does not fit.")
+    if source is not None and (
+        len(source) != stop - start or (digest is not None and digest != order_digest(source))
+    ):
+        raise ValueError(
+            "The input has changed since it was whitened, or its rows come in another order each "
+            "time, so its index does not fit. Call persist() on it before whitening."
+        )
     index = pd.Index(row, name="row") if source is None else source.index[row - start]
     return pd.DataFrame(np.column_stack(blocks), index, list(names))

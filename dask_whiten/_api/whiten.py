@@ -1,27 +1,14 @@
 """The entry point: from a table to whitened arrays."""
 
-import dataclasses
-import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from .._base.checks import check_choice
-from .._engine.graph import tiling
-from .._engine.graph.job import Job
-from .._engine.graph.scan import Scan, scan
-from .._engine.graph.scratch import resumable_folder
-from .._engine.settings import Settings, gives_range, open_input
-from .._engine.tile.schema import Schema
-from .._engine.tiled import Workplace
 from .._io.paths import PathLike
-from .._io.table import ReadOptions, Table
-from .._model.covariance import check_kernel, kernel_to_json
-from .._model.estimation import arrange_and_estimate, estimate_on_graph
-from .._model.training_set import TrainingSet
-from .._store.contents import Origin
+from .._io.shuffled import shuffles_in
 from ..kernels import Kernel
 from .graph import Graph
 from .indexed import Index
+from .recipe import Recipe
 from .whitened import Whitened
 
 
@@ -113,83 +100,9 @@ def whiten(
     -------
     Whitened
     """
-    if missing != "gaps":  # as fill_gaps asks
-        check_choice("missing", missing, ("drop", "raise"))
-    settings = Settings(
-        30 if n_neighbors is None else n_neighbors, ordering, tile_size, row_order, dtype
-    )
-    if graph is not None:
-        settings, metric = _inherit(graph, settings, n_neighbors, metric)
-    options = ReadOptions.from_user(storage_options, na_values, categorical, read_options)
-    roles = {"target": target, "features": features, "time": time, "noise": noise}
-    table, schema = open_input(
-        data, options, coords=coords, metric=metric, ranged=gives_range(kernel), **roles
-    )
-    kernel = None if kernel is None else check_kernel(kernel, schema)
-    place = Workplace(scratch, storage_options, progress)
-
-    if resume:
-        if scratch is None or graph is not None:
-            raise ValueError("resume=True needs scratch=, and cannot be combined with graph=.")
-        identity = _identity(table, schema, settings, kernel)
-        folder, job_id = resumable_folder(scratch, storage_options, identity)
-        job = Job(folder, progress, resume=True)
-        scanned = scan(job, table, schema, missing)
-    else:
-        job_id = uuid.uuid4().hex
-        job, scanned = place.scan(table, schema, settings, missing)
-    schema = scanned.schema
-    settings.check_size(scanned.n_kept, schema.n_encoded + len(schema.targets))
-
-    if graph is None:
-        kernel, layout, links = arrange_and_estimate(job, scanned, kernel, settings)
-    else:
-        layout, links = _retile(job, scanned, graph), graph._links
-        kernel = estimate_on_graph(job, scanned, kernel, layout, links)
-    job.release("scan")
-    training = TrainingSet(schema, settings, layout, kernel)
-    training.check_repeats(job.scope("check"), links)
-    origin = Origin(job_id, resume, table.paths, scanned.n_rows, table.grid)
-    index = Index(table.partitions, scanned.first_rows, scanned.first_positions)
-    return Whitened(training, training.whitened(job, links), origin, place, links, index)
-
-
-def _inherit(
-    graph: Any, settings: Settings, n_neighbors: int | None, metric: str | None
-) -> tuple[Settings, str]:
-    if not isinstance(graph, Graph):
-        raise ValueError(f"graph must be the .graph of a result, not a {type(graph).__name__}.")
-    made = graph._training.settings
-    own_metric = "sphere" if graph._training.schema.sphere else "euclidean"
-    for name, given, own in (
-        ("n_neighbors", n_neighbors, made.n_neighbors),
-        ("metric", metric, own_metric),
-    ):
-        if given not in (None, own):
-            raise ValueError(f"The graph was built with {name}={own!r}, not {given!r}.")
-    return dataclasses.replace(made, row_order=settings.row_order, dtype=settings.dtype), own_metric
-
-
-def _retile(job: Job, scanned: Scan, graph: Graph) -> tiling.Layout:
-    made = graph._training
-    same_shape = (scanned.n_kept, scanned.schema.n_dimensions) == (
-        made.n_rows,
-        made.schema.n_dimensions,
-    )
-    layout = tiling.retile(job, scanned, made.layout) if same_shape else None
-    if layout is None:
-        raise ValueError(
-            f"The graph was built for other points: it has {made.n_rows:,} rows, and this input "
-            f"keeps {scanned.n_kept:,}. It needs the same coordinates and times in the same order, "
-            "with the same rows dropped for NaN. Leave out graph= to search again."
-        )
-    return layout
-
-
-def _identity(table: Table, schema: Schema, settings: Settings, kernel: Any) -> dict[str, Any]:
-    return {
-        "input": table.fingerprint(),
-        "columns": schema.to_json(),
-        "kernel": kernel_to_json(kernel),
-        **dataclasses.asdict(settings),
-    }
+    recipe = Recipe.of(locals())
+    table, schema = recipe.open(data)
+    if shuffles_in(table.partitions[0]):  # to_dataframe reads the index later, in the same order
+        table.partitions = recipe.place.pin(table.partitions)
+    trained = recipe.train(table, schema)
+    return Whitened(trained.whitened(), trained.searched.links, Index.of(table, trained.scanned))

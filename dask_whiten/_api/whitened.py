@@ -1,7 +1,6 @@
 """What `whiten` and `open_zarr` return."""
 
 import dataclasses
-import functools
 import html
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,11 @@ import dask.array as da
 from .._base.checks import check_count, check_dtype
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.graph.linking import Links
-from .._engine.graph.solving import Chunked
 from .._engine.prediction_grid import prediction_grid
 from .._engine.tile.schema import unused
-from .._engine.tiled import Workplace
 from .._io.paths import PathLike
-from .._io.table import ReadOptions
-from .._model.training_set import TrainingSet
-from .._store.contents import Origin, as_dataset
-from ..kernels import Kernel
+from .._store.contents import Contents, as_dataset
+from ..kernels import Kernel, changed
 from .graph import Graph
 from .indexed import Index, to_frame
 from .transformed import Transformed
@@ -51,18 +46,17 @@ class Whitened:
     """
 
     def __init__(
-        self,
-        training: TrainingSet,
-        arrays: Chunked,
-        origin: Origin,
-        place: Workplace,
-        links: Links | None = None,
-        index: Index | None = None,
+        self, contents: Contents, links: Links | None = None, index: Index | None = None
     ) -> None:
-        self._training, self._arrays, self._origin, self._place = training, arrays, origin, place
-        self._index = index if training.settings.row_order == "input" else None
-        self.feature_names = training.schema.feature_names
-        self.graph = Graph(training, place, links)
+        if contents.arrays is None:
+            raise ValueError(
+                f"{contents.origin.store} is a saved model, which has no whitened rows. "
+                "Open it with dask_whiten.load."
+            )
+        self._contents, self._training, self._arrays = contents, contents.training, contents.arrays
+        self._index = index if self._training.settings.row_order == "input" else None
+        self.feature_names = self._training.schema.feature_names
+        self.graph = Graph(self._training, contents.place, links)
 
     X = property(lambda self: self._arrays["X"])
     y = property(lambda self: self._arrays["y"] if self._training.schema.targets else None)
@@ -71,7 +65,11 @@ class Whitened:
 
     @property
     def kernel(self) -> Kernel:
-        return self._training.kernel._with()
+        return changed(self._training.kernel)
+
+    def __contents__(self) -> Contents:
+        """For this package's other modules."""
+        return self._contents
 
     def transform(
         self,
@@ -101,18 +99,13 @@ class Whitened:
         -------
         Transformed
         """
+        options, place = self._contents.place.given(locals())
         training = self._training
         m = training.settings.n_neighbors if n_neighbors is None else n_neighbors
         m = check_count("n_neighbors", m, MAX_NEIGHBORS)
-        place = self._workplace(scratch=scratch, storage_options=storage_options, progress=progress)
-        options = ReadOptions.from_user(place.storage_options, na_values, (), read_options)
         table, schema = training.open_new(data, options)
-        job, _, links, sizes = training.locate(place, table, schema, m)
-        grid = prediction_grid(training.schema, table.grid)
-        return Transformed(training, training.conditioned(job, links, schema, sizes), grid)
-
-    def _workplace(self, **given: Any) -> Workplace:
-        return dataclasses.replace(self._place, **{k: v for k, v in given.items() if v is not None})
+        arrays = training.conditioned(training.locate(place, table, schema, m))
+        return Transformed(training, arrays, prediction_grid(training.schema, table.grid))
 
     def _columns(self) -> dict[Hashable, da.Array]:
         """Every column under a name of its own. The user's names come first."""
@@ -130,7 +123,7 @@ class Whitened:
     def to_dataframe(self) -> "dd.DataFrame":
         """Return the features, targets and ``variance`` as a Dask DataFrame.
 
-        It has the input's index, which it reads from the input again. After `open_zarr`, or with
+        It has the input's index, and reads the input again for it. After `open_zarr`, or with
         ``row_order="tile"``, the index is ``row``.
         """
         blocks = [self.X, *([] if self.y is None else [self.y]), self.variance]
@@ -142,9 +135,9 @@ class Whitened:
 
     def to_grid(self) -> "xr.Dataset":
         """Return the columns of `to_dataframe` on the input's grid, with NaN in dropped cells."""
-        if self._origin.grid is None or self._training.settings.row_order != "input":
+        if self._contents.origin.grid is None or self._training.settings.row_order != "input":
             raise ValueError("to_grid needs input that was a grid, and row_order='input'.")
-        grid, columns = dataclasses.replace(self._origin.grid, attrs={}), self._columns()
+        grid, columns = dataclasses.replace(self._contents.origin.grid, attrs={}), self._columns()
         taken = [*grid.frame.variables, *grid.dims]
         named = {unused(str(name), taken): values for name, values in columns.items()}
         return grid.to_dataset(named, self.row)
@@ -179,48 +172,22 @@ class Whitened:
             The same result, backed by the store.
         """
         from .._store.target import Target
-
-        place = self._workplace(storage_options=storage_options, progress=progress)
-        with Target(path, place.storage_options, overwrite, self._origin.paths) as target:
-            return self._write(target, dtype, place)
-
-    def _write(self, target: Any, dtype: Any, place: Workplace) -> "Whitened":
-        from .._store.reading import read_store
         from .._store.writing import write_store
 
-        dtype = self._training.settings.dtype if dtype is None else check_dtype(dtype)
-        write_store(target, self._training, self._arrays, self._origin, dtype, place.progress)
-        return Whitened(*read_store(target.filesystem, target.path), place, index=self._index)
-
-    @functools.cached_property
-    def _facts(self) -> dict[str, str]:
-        training, schema = self._training, self._training.schema
-        names, dropped = self.feature_names, self._origin.n_rows - training.n_rows
-        facts = {
-            "rows": f"{training.n_rows:,}" + (f" ({dropped:,} dropped)" if dropped else ""),
-            "coords": ", ".join(map(str, schema.given_coords)) + " (sphere)" * schema.sphere,
-            "time": schema.time,
-            "target": ", ".join(map(str, schema.targets)) or None,
-            "features": ", ".join(names[:12]) + (f", ... ({len(names):,})" if names[12:] else ""),
-            "noise": schema.noise,
-            "kernel": training.kernel,
-            "neighbours": training.settings.n_neighbors,
-            "ordering": training.settings.ordering,
-            "tiles": f"{len(training.layout.tiles):,}",
-            "row order": training.settings.row_order,
-            "dtype": training.settings.dtype,
-            "store": self._origin.store,
-        }
-        return {key: str(value) for key, value in facts.items() if value is not None}
+        _, place = self._contents.place.given(locals())
+        contents = dataclasses.replace(self._contents, place=place)
+        with Target(path, place.storage_options, overwrite, contents.origin.paths) as target:
+            stored = write_store(target, contents, None if dtype is None else check_dtype(dtype))
+        return Whitened(stored, index=self._index)
 
     def __repr__(self) -> str:
-        return "\n".join(["Whitened", *(f"  {key:<12}{text}" for key, text in self._facts.items())])
+        return str(self._contents)
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
         rows = "".join(
             f"<tr>{cell('th', key)}{cell('td', html.escape(text))}</tr>"
-            for key, text in self._facts.items()
+            for key, text in self._contents.facts.items()
         )
         return f"<table><caption><b>Whitened</b></caption>{rows}</table>"
 
@@ -241,8 +208,6 @@ def open_zarr(path: PathLike, *, storage_options: Mapping[str, Any] | None = Non
     -------
     Whitened
     """
-    from .._store.reading import read_store
-    from .._store.target import readable
+    from .._store.reading import open_store
 
-    place = Workplace(storage_options=storage_options)
-    return Whitened(*read_store(*readable(path, storage_options)), place)
+    return Whitened(open_store(path, storage_options))

@@ -38,20 +38,22 @@ class UnknownOption(TypeError, ValueError):
     """A TypeError as for any wrong keyword, and a ValueError as for any bad input."""
 
 
-def check_options(options: Iterable[str], caller: Callable, receiver: Callable) -> None:
-    """Refuse what ``caller`` took as ``**options``, but ``receiver`` has no keyword for."""
-    known = {
-        name: None
-        for function in (caller, receiver)
-        for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY
-    }
+def check_options(
+    options: Iterable[str], caller: Callable, taken: Callable | Iterable[str]
+) -> None:
+    """Refuse what ``caller`` took as ``**options``, unless it is among the keywords ``taken``."""
+    known = dict.fromkeys([*_keywords(caller), *(_keywords(taken) if callable(taken) else taken)])
     for name in options:
         if name not in known:
             raise UnknownOption(
                 f"{caller.__name__} has no option {name!r}.{_did_you_mean(name, list(known))} "
                 f"Its options are: {', '.join(known)}."
             )
+
+
+def _keywords(function: Callable) -> list[str]:
+    parameters = inspect.signature(function).parameters
+    return [name for name, given in parameters.items() if given.kind is given.KEYWORD_ONLY]
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -3,13 +3,19 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import dask.array as da
 import numpy as np
+import pandas as pd
+from dask.delayed import delayed
 
-from .._io.paths import PathLike
-from .._io.table import ReadOptions
+from .._io.table import Table
 from .graph.job import Job
+from .graph.scan import Scan
 from .settings import Settings, open_input
-from .tiled import Tiled, Workplace, tile_by_hash
+from .tiled import Tiled, tile_by_hash
+from .workplace import RUNNING, Workplace, picked
+
+COLUMN_OPTIONS = ("metric", "tile_size", "na_values", "read_options", *RUNNING)
 
 
 def tile_column(
@@ -17,17 +23,10 @@ def tile_column(
     coords: Any,
     values: Hashable,
     n_neighbors: int,
+    keywords: Mapping[str, Any],
     ranged: bool = False,
-    *,
-    metric: str | None = None,
-    tile_size: int = Settings.tile_size,
-    na_values: Any = None,
-    read_options: Mapping[str, Any] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    scratch: PathLike | None = None,
-    progress: bool | None = None,
 ) -> tuple[Job, Tiled]:
-    """Read ``values`` into tiles, without the rows that have NaN. The options are `whiten`'s.
+    """Read ``values`` into tiles, without the rows that have NaN. ``keywords`` are `whiten`'s.
 
     Ties in distance go by a hash of the row's position, so they favour no direction and no part of
     a sorted input.
@@ -37,15 +36,25 @@ def tile_column(
             f"values must name one column, and is a {type(values).__name__}. "
             "Put the numbers in the table, as in data.assign(residual=...), and pass that name."
         )
-    settings = Settings(n_neighbors, tile_size=tile_size)
-    options = ReadOptions.from_user(storage_options, na_values, (), read_options)
+    settings = Settings(n_neighbors, **picked(keywords, ["tile_size"]))
+    (options, place), metric = Workplace().given(keywords), keywords.get("metric")
     table, schema = open_input(
         data, options, coords=coords, target=values, metric=metric, ranged=ranged
     )
-    job, scanned = Workplace(scratch, storage_options, progress).scan(
-        table, schema, settings, "drop"
-    )
+    job, scanned = place.scan(table, schema, settings, "drop")
     settings.check_size(scanned.n_kept, 1)
     tiled = tile_by_hash(job, scanned, settings)
     job.release("scan")
     return job, tiled
+
+
+def read_column(table: Table, scanned: Scan, name: Hashable) -> da.Array:
+    """A column of a scanned table, read again, lazily and with every row."""
+    pieces = zip(table.partitions, np.diff(scanned.first_rows).tolist(), strict=True)
+    return da.concatenate(
+        [da.from_delayed(delayed(floats_of)(part, name), (size,), float) for part, size in pieces]
+    )
+
+
+def floats_of(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+    return frame[name].to_numpy(dtype=float, na_value=np.nan)

@@ -4,12 +4,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._base.records import record
 from .._compute.order import scramble
 from .graph.job import Job
 from .tile.bundle import Bundle
 from .tiled import Tiled
 
 
+@record("subset")
 class Subset(NamedTuple):
     """The positions whose salted hash is at most ``highest``. By default, all of them."""
 

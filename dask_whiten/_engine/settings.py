@@ -9,11 +9,13 @@ import numpy as np
 from .._base.checks import check_choice, check_count, check_dtype
 from .._base.errors import warn
 from .._base.limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
+from .._base.records import record
 from .._io.geometry import parse_crs
 from .._io.table import ReadOptions, Table, open_table
 from .tile.schema import Schema
 
 
+@record("settings")
 @dataclasses.dataclass(frozen=True)
 class Settings:
     n_neighbors: int = 30
@@ -56,7 +58,7 @@ def _plain(name: Any) -> Hashable:
     return name.item() if isinstance(name, np.generic) else name
 
 
-def _names(role: str, given: Any) -> tuple[Hashable, ...]:
+def plain_names(role: str, given: Any) -> tuple[Hashable, ...]:
     if isinstance(given, set | frozenset):
         raise ValueError(f"{role} must be a list, not a set: the order of the columns matters.")
     many = isinstance(given, Iterable) and not isinstance(given, str)
@@ -84,8 +86,8 @@ def open_input(
     ``ranged`` says that the caller gave a distance or a direction in the coordinates' own units.
     """
     check_choice("metric", metric, (None, "euclidean", "sphere"))
-    coords, targets = _names("coords", coords), _names("target", target)
-    features, time, noise = _names("features", features), _plain(time), _plain(noise)
+    coords, targets = plain_names("coords", coords), plain_names("target", target)
+    features, time, noise = plain_names("features", features), _plain(time), _plain(noise)
     if not 1 <= len(coords) <= MAX_DIMENSIONS:
         raise ValueError(f"coords must name 1 to {MAX_DIMENSIONS} columns. Got {len(coords)}.")
     Settings().check_size(0, len(features) + len(targets))

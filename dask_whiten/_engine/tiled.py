@@ -1,50 +1,39 @@
 """Rows in ordered tiles, and finding the neighbours of new rows among them."""
 
 import dataclasses
-from typing import Any, Self
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._base.scheduler import active_client
+from .._base.records import record
+from .._io.shuffled import warn_if_shuffled
 from .._io.table import ReadOptions, Table, open_table
-from .graph import linking, scratch, tiling
+from .graph import linking, tiling
 from .graph.job import Job
-from .graph.scan import Scan, scan
+from .graph.reach import warn_if_far
+from .graph.scan import Scan
 from .graph.solving import equal_chunks
 from .settings import Settings, wrapping
 from .tile.embedding import Embedding
 from .tile.schema import Schema
+from .workplace import Workplace
 
 _SMALLEST_BATCH = 20_000
 
 
-@dataclasses.dataclass(frozen=True)
-class Workplace:
-    """Where jobs may keep their scratch files, and whether they show progress."""
+class Located(NamedTuple):
+    """New rows with their nearest training rows."""
 
-    scratch: Any = None
-    storage_options: Any = dataclasses.field(default=None, repr=False)
-    progress: bool | None = None
-
-    def scan(
-        self, table: Table, schema: Schema, settings: Settings, missing: str
-    ) -> tuple[Job, Scan]:
-        """Start a temporary job with the scan of ``table``."""
-        width = len(schema.value_columns)
-        n_bytes = None if table.n_rows is None else settings.job_bytes(table.n_rows, width)
-        job = Job(scratch.choose_folder(n_bytes, self.scratch, self.storage_options), self.progress)
-        scanned = scan(job, table, schema, missing)
-        n_bytes = settings.job_bytes(scanned.n_kept, width + scanned.schema.n_encoded)
-        if active_client() is not None:
-            if job.folder is None:
-                scratch.check_cluster_memory(n_bytes)
-        elif self.scratch is None and scratch.fits_in_memory(n_bytes):
-            job.folder = None
-        elif job.folder is None:
-            job.folder = scratch.choose_folder(n_bytes, None, None)
-        return job, scanned
+    job: Job
+    scanned: Scan
+    links: linking.Links
+    schema: Schema
+    sizes: tuple[int, ...]  # the row chunks of a result
 
 
+@record("tiled rows")
 @dataclasses.dataclass(frozen=True)
 class Tiled:
     """Rows in ordered tiles, among which new rows can find their neighbours."""
@@ -61,12 +50,22 @@ class Tiled:
     def chunks(self) -> tuple[int, ...]:
         return equal_chunks(self.n_rows, self.settings.tile_size)
 
+    @property
+    def reach(self) -> float:
+        """The distance beyond which training rows say nothing about a new one."""
+        return math.inf
+
     def gathered(self) -> Self:
         """A copy in this process's memory, which can be pickled."""
         return dataclasses.replace(self, layout=self.layout.gathered())
 
-    def open_new(self, data: Any, options: ReadOptions) -> tuple[Table, Schema]:
-        """Open new rows, which need the training rows' coordinates and features."""
+    def open_new(
+        self, data: Any, options: ReadOptions, also: Hashable | None = None
+    ) -> tuple[Table, Schema]:
+        """Open new rows, which need the training rows' coordinates and features.
+
+        The table can have one more column of numbers, which the schema leaves out.
+        """
         schema = self.schema
         classes = [
             n for n, levels in zip(schema.features, schema.levels or (), strict=True) if levels
@@ -74,7 +73,7 @@ class Tiled:
         table = open_table(
             data,
             coords=schema.given_coords,
-            numbers=[n for n in schema.features if n not in classes and n != schema.time],
+            numbers=[n for n in (*schema.features, also) if n not in (*classes, schema.time, None)],
             others=schema.features,
             time=schema.time,
             optional=[] if schema.noise is None else [schema.noise],
@@ -92,18 +91,24 @@ class Tiled:
         return table, dataclasses.replace(schema, coords=table.coords)
 
     def locate(
-        self, place: Workplace, table: Table, schema: Schema, m: int
-    ) -> tuple[Job, Scan, linking.Links, tuple[int, ...]]:
-        """Find the ``m`` nearest training rows of new rows. Also returns their row chunks."""
+        self, place: Workplace, table: Table, schema: Schema, m: int, is_foreign: bool = True
+    ) -> Located:
+        """Find the ``m`` nearest training rows of new rows.
+
+        Rows from another source than the training rows are checked for lying near them.
+        """
+        warn_if_shuffled(table.partitions[0])
         size = max(self.settings.tile_size, _SMALLEST_BATCH)
         size = min(size, max(size * 60 // m, _SMALLEST_BATCH))  # more neighbours, fewer rows
         settings = dataclasses.replace(self.settings, n_neighbors=m, tile_size=size)
         job, scanned = place.scan(table, schema, settings, "keep")
         settings.check_size(scanned.n_kept, schema.n_encoded)
+        if is_foreign:
+            warn_if_far(job, scanned, self.layout, self.reach)
         batches = tiling.batch(job, scanned, self.layout, size)
         job.release("scan")
         links = linking.connect(job, self.layout, min(m, self.n_rows), batches)
-        return job, scanned, links, equal_chunks(scanned.n_rows, size)
+        return Located(job, scanned, links, schema, equal_chunks(scanned.n_rows, size))
 
 
 def tile_by_hash(job: Job, scanned: Scan, settings: Settings, speed: float = 1.0) -> Tiled:

@@ -1,13 +1,16 @@
 """pandas and Dask DataFrames."""
 
 import hashlib
+import uuid
 from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias
 
 from . import tally
 from .dates import to_time
@@ -37,7 +40,7 @@ def open_dask(frame: Any, request: Request) -> Source:
     names = tuple(request.resolve(_available(frame)))
     frame = frame[[name for name in names if name in frame.columns]]
     pick = delayed(partial(select, names=names), pure=False)
-    partitions = [pick(part) for part in frame.to_delayed()]
+    partitions = [pick(part) for part in partitions_of(frame)]
     token = partial(lazy_content, partitions)
     return Source(partitions, names, None, token, crs=crs, geometry=request.geometry)
 
@@ -79,6 +82,21 @@ def unmask(values: Any) -> np.ndarray:
     return values.astype(
         values.dtype if kind in "fc" else float if kind in "iub" else object
     ).filled(np.nan)
+
+
+def partitions_of(frame: Any) -> list[Delayed]:
+    """A Dask frame's partitions, fit to go into a Dask array.
+
+    ``from_delayed(verify_meta=False)`` leaves aliases that name the wrong key as their own, and the
+    array optimiser then loses their tasks.
+    """
+    parts = frame.to_delayed()
+    graph = dict(parts[0].dask)
+    wrong = {k: Alias(k, v.target) for k, v in graph.items() if isinstance(v, Alias) and v.key != k}
+    if not wrong:
+        return parts
+    mended = HighLevelGraph.from_collections(name := f"frame-{uuid.uuid4().hex}", graph | wrong)
+    return [Delayed(part.key, mended, layer=name) for part in parts]
 
 
 def _locate(frame: Any, request: Request) -> tuple[Request, str | None]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from dask import is_dask_collection
 from dask.delayed import Delayed, delayed
 
 from . import frames, geometry
@@ -41,6 +42,7 @@ class Table:
     paths : the files or folders read.
     grid : how positions map onto the source grid, if there is one.
     repeats : the dimensions along which only the values change.
+    in_memory : whether the input is neither files nor a Dask collection.
     units : by column, where the input states them.
     """
 
@@ -56,6 +58,7 @@ class Table:
     degrees: tuple[Any, Any] | None = None
     repeats: tuple[Repeat, ...] = ()
     units: Mapping[Hashable, str] = field(default_factory=dict)
+    in_memory: bool = False
 
     def fingerprint(self) -> str:
         """Return a digest that changes with the input. Data not in files is read to make it."""
@@ -129,6 +132,7 @@ def open_table(
         degrees=xy if geographic else None if target else source.degrees,
         repeats=source.repeats,
         units=source.units,
+        in_memory=not (is_paths(data) or is_dask_collection(data)),
         paths=source.paths,
         grid=source.grid,
         token=lambda: (source.token(), request, source.crs, crs),
@@ -164,10 +168,14 @@ def _target_crs(source: Source, wanted: str | None, n_coords: int) -> str | None
     return wanted
 
 
+def is_paths(data: Any) -> bool:
+    paths = data if isinstance(data, list | tuple) else [data]
+    return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
+
+
 def _open(data: Any, request: Request) -> Source:
-    paths = list(data) if isinstance(data, list | tuple) else [data]
-    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        return open_paths(paths, request)
+    if is_paths(data):
+        return open_paths(list(data) if isinstance(data, list | tuple) else [data], request)
     if isinstance(data, np.ndarray) or _is(data, "dask.array", "Array"):
         return frames.open_array(data, request)
     if _is(data, "geopandas", "GeoSeries"):

@@ -20,10 +20,11 @@ from ..kernels import Kernel
 from .estimation import reestimate
 from .holdout import N_FOLDS, fold_of
 from .learner import Learner
+from .least_squares import fit_least_squares
+from .model import Model
 from .spread import CALIBRATION_ROWS, calibrate
 from .training_set import TrainingSet
-from .trends import Backfitting, apply, features_of, krige
-from .whitening import least_squares
+from .trends import OnFeatures, apply, features_of, krige
 
 _N_ROUNDS = 2
 
@@ -35,8 +36,8 @@ def train_backfitting(
     estimator: Any,
     given: Kernel | None,
     box: np.ndarray,
-) -> tuple[Backfitting, TrainingSet]:
-    """Also returns the rows to predict from, whose tiles hold residuals as their values."""
+) -> Model:
+    """The model's tiles hold residuals as their values."""
     schema, tiles, m = training.schema, training.layout.tiles, training.settings.n_neighbors
     bare = dataclasses.replace(schema, features=(), levels=())
     others = linking.connect(job.scope("others"), training.layout, m, "others")
@@ -57,9 +58,9 @@ def train_backfitting(
         return Learner(estimator, scope, scope.run("Krige", steps), schema.n_encoded)
 
     scope = job.scope("start")
-    training = with_residuals(
-        scope, training, [_Linear(least_squares(scope, training, links).coef)]
-    )
+    arrays = training.whitened(scope, links)
+    linear = _Linear(fit_least_squares(arrays["X"], arrays["y"]).coef)
+    training = with_residuals(scope, training, [linear])
     scope.release("solve", "return")
     for number in range(_N_ROUNDS):
         learner = learner_for(scope, training)
@@ -81,10 +82,10 @@ def train_backfitting(
     errors = scope.gather(
         "Calibrate", [scope.task("errors", t, _errors, hood, *arguments) for t, hood in hoods]
     )
-    spread = calibrate(errors, 1 - covariance.height, covariance.variance)
+    spread = calibrate(errors, training)
     if training.kernel.nugget == 0:  # only this model's own residuals give back the observed values
         training = with_residuals(job.scope("final"), training, [model])
-    return Backfitting(covariance, model, spread), training
+    return Model(training, OnFeatures(model), spread)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,13 +109,13 @@ def _residuals(tile: Bundle, schema: Schema, models: list[Any]) -> MemoryBundle:
 
 def _rows(hood: Neighborhood, tile: Bundle, schema: Schema, covariance: Covariance) -> MemoryBundle:
     """The learner's rows, in order of arrival."""
-    kriged, _ = krige(hood, covariance, schema.noise is not None)
+    kriged, _ = krige(hood, covariance, *[schema.noise is not None] * 2)
     values = hood.by_arrival(tile.read("values"))
     arrays = {"X": features_of(values, schema), "y": values[:, len(schema.features)] - kriged}
     return MemoryBundle(arrays, {"n": len(values)})
 
 
 def _errors(hood: Neighborhood, covariance: Covariance, has_noise: bool, stride: int) -> np.ndarray:
-    kriged, v = krige(hood, covariance, has_noise)
+    kriged, v = krige(hood, covariance, has_noise, has_noise)
     error = hood.by_arrival(hood.queries.read("values")[:, 0]) - kriged
     return np.column_stack([error[::stride], v[::stride]])

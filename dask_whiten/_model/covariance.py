@@ -9,7 +9,7 @@ from .. import kernels
 from .._engine.tile.conditioning import Covariance
 from .._engine.tile.embedding import Embedding
 from .._engine.tile.schema import Schema
-from ..kernels import Kernel, Matern, Separable, Spherical
+from ..kernels import Kernel, Matern, Separable, Spherical, changed
 
 
 def _parts(kernel: Kernel) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def check_kernel(kernel: Any, schema: Schema) -> Kernel:
             f"Spherical is a valid correlation in up to 3 dimensions, and these points have "
             f"{n_axes}. Use Exponential or Matern, or Separable for space and time."
         )
-    return kernel._with(time_range=kernels._in_days(kernel.time_range))
+    return changed(kernel, time_range=kernels.in_days(kernel.time_range))
 
 
 def is_uncorrelated(kernel: Kernel) -> bool:
@@ -85,7 +85,7 @@ def kernel_to_json(kernel: Any) -> Any:
         return {"name": type(kernel).__name__, **{k: kernel_to_json(v) for k, v in params.items()}}
     if isinstance(kernel, tuple | list):
         return [float(value) for value in kernel]
-    return kernel if kernel is None or isinstance(kernel, str) else float(kernel)
+    return kernel if kernel is None or isinstance(kernel, str) else float(kernels.in_days(kernel))
 
 
 def kernel_from_json(record: Any) -> Any:

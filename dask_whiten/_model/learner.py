@@ -25,10 +25,10 @@ def check_fits_in_memory(estimator: Any, n_rows: int, n_columns: int) -> None:
     if estimator is not None and not takes_dask(estimator) and n_bytes > MAX_GATHERED_BYTES:
         raise ValueError(
             f"{type(estimator).__name__} needs its rows in memory. These {n_rows:,} take "
-            f"{n_bytes / 2**20:,.0f} MiB, and the limit for Dask input is "
+            f"{n_bytes / 2**20:,.0f} MiB, and the limit for Dask input and files is "
             f"{MAX_GATHERED_BYTES / 2**20:,.0f} MiB. Use estimator=None or a dask-ml estimator "
-            "such as LinearRegression or Incremental, fit on X.sample(frac=...), or pass "
-            "X.compute(), which has no limit."
+            "such as LinearRegression or Incremental, fit on X.sample(frac=...), or pass a "
+            "pandas frame such as X.compute(), which has no limit."
         )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import uuid
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -19,13 +19,6 @@ class LeastSquares(NamedTuple):
     root: np.ndarray  # (p, rank): root @ root.T inverts X'X
     residual_variance: np.ndarray  # () or (targets,); NaN with no degrees of freedom
 
-    def predict(self, X: np.ndarray) -> np.ndarray:
-        return X @ self.coef
-
-    def leverage(self, X: np.ndarray) -> np.ndarray:
-        """x' (X'X)^-1 x for each row: the variance of its prediction, in residual variances."""
-        return ((X @ self.root) ** 2).sum(axis=1)
-
 
 def fit_least_squares(X: da.Array, y: da.Array, progress: bool | None = None) -> LeastSquares:
     """Fit in one pass, by QR factors of the row chunks. ``X[:, 0]`` is the intercept.
@@ -36,20 +29,32 @@ def fit_least_squares(X: da.Array, y: da.Array, progress: bool | None = None) ->
     X = X.rechunk({1: -1})
     y = y.rechunk({0: X.chunks[0], **({1: -1} if y.ndim == 2 else {})})
     pairs = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in (X, y)), strict=True)
-    (n, p), token = X.shape, uuid.uuid4().hex
-    factors = [Call((f"factor-{token}", k), _factor, *pair) for k, pair in enumerate(pairs)]
+    token = uuid.uuid4().hex
+    factors = [Call((f"factor-{token}", k), factor_of, *pair) for k, pair in enumerate(pairs)]
+    return fit_from_factors(factors, X.shape, y.ndim, X.dtype, progress)
+
+
+def fit_from_factors(
+    factors: list[Call],
+    shape: tuple[int, ...],
+    y_ndim: int,
+    dtype: Any,
+    progress: bool | None = False,
+) -> LeastSquares:
+    """The same fit, from calls that give each chunk's `factor_of`. ``shape`` is that of X."""
+    (n, p), token = shape, uuid.uuid4().hex
     groups = [
         Call((f"combine-{token}", k), _combine, *factors[k : k + _FAN_IN])
         for k in range(0, len(factors), _FAN_IN)
     ]
     factor = functools.reduce(_combine, execute("Fit", groups, progress))
-    design, target = factor[:, :p], factor[:, p:] if y.ndim == 2 else factor[:, p]
+    design, target = factor[:, :p], factor[:, p:] if y_ndim == 2 else factor[:, p]
 
     # The first row of R belongs to the intercept; the rest are the features with it removed.
     norms = np.linalg.norm(design[:, 1:], axis=0)
     norms[norms == 0] = 1.0
     left, singular, right = np.linalg.svd(design[1:, 1:] / norms, full_matrices=False)
-    kept = singular > min(_RANK_TOLERANCE * np.finfo(X.dtype).eps, 1e-6)
+    kept = singular > min(_RANK_TOLERANCE * np.finfo(dtype).eps, 1e-6)
     features = right[kept].T / singular[kept] / norms[:, None]
     root = np.zeros((p, 1 + kept.sum()))
     root[1:, 1:] = features
@@ -59,7 +64,7 @@ def fit_least_squares(X: da.Array, y: da.Array, progress: bool | None = None) ->
     return LeastSquares(coef, root, squares / freedom if freedom > 0 else squares * np.nan)
 
 
-def _factor(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+def factor_of(X: np.ndarray, y: np.ndarray) -> np.ndarray:
     step = max(4096, 8 * X.shape[1])  # small pieces factor in cache
     starts = range(0, len(X), step)
     return _combine(

@@ -1,36 +1,52 @@
 """Training rows in ordered tiles with their kernel: all that prediction needs."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from .._base.errors import count
+from .._base.records import record
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.graph.solving import Chunked, map_neighborhoods, whitening
 from .._engine.tile.chunks import Output
 from .._engine.tile.conditioning import Covariance, find_repeats
 from .._engine.tile.partition import N_EXAMPLES
-from .._engine.tile.schema import Schema
-from .._engine.tiled import Tiled
+from .._engine.tiled import Located, Tiled
 from ..kernels import Kernel
 from .covariance import covariance_of, is_uncorrelated
 
+_RANGES_OF_REACH = 10
 
+
+@record("training set")
 @dataclasses.dataclass(frozen=True)
 class TrainingSet(Tiled):
     kernel: Kernel
+    holds_variance: bool = False  # the kernel's variance was given, and not estimated
 
     @property
     def covariance(self) -> Covariance:
         return covariance_of(self.kernel, self.schema, self.layout.embedding.origin)
 
+    @property
+    def reach(self) -> float:
+        return _RANGES_OF_REACH * (self.kernel.range or math.inf)
+
+    @property
+    def given_variance(self) -> float | None:
+        return self.kernel.variance if self.holds_variance else None
+
     def error_variance(self, residual_variance: np.ndarray) -> np.ndarray:
         """What v is a share of, for each target."""
-        if self.schema.noise is None:
+        if self.schema.noise is None and not self.holds_variance:
             return residual_variance
         # Noise variances were scaled by the kernel's variance, so the same one has to undo that.
-        return np.full_like(residual_variance, self.kernel.variance)
+        variance = np.full_like(residual_variance, self.kernel.variance)
+        if self.schema.noise is None and variance.ndim and residual_variance.mean() > 0:
+            variance *= residual_variance / residual_variance.mean()  # it is the targets' mean
+        return variance
 
     def _outputs(self, target_name: str, dtype: str) -> dict[str, Output]:
         width, n_targets = 1 + self.schema.n_encoded, len(self.schema.targets)
@@ -67,10 +83,9 @@ class TrainingSet(Tiled):
                 "above 0. Pass one, or leave it to be estimated."
             )
 
-    def conditioned(
-        self, job: Job, links: linking.Links, schema: Schema, sizes: tuple[int, ...]
-    ) -> Chunked:
-        """The lazy ``X``, ``neighbor_term``, ``variance`` and ``row`` of located new rows."""
-        function = whitening(self.schema, schema, self.covariance)
+    def conditioned(self, rows: Located) -> Chunked:
+        """The lazy ``X``, ``neighbor_term``, ``variance`` and ``row`` of new rows."""
+        function = whitening(self.schema, rows.schema, self.covariance)
         outputs = self._outputs("neighbor_term", np.dtype(float).name)
-        return map_neighborhoods(job, links, self.layout.tiles, *function, outputs, sizes)
+        tiles = self.layout.tiles
+        return map_neighborhoods(rows.job, rows.links, tiles, *function, outputs, rows.sizes)

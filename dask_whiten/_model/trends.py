@@ -1,29 +1,50 @@
-"""What each method predicts for one neighbourhood of new rows: the columns of `OUTPUTS`."""
+"""The kinds of trend, each with what it predicts for one neighbourhood of new rows."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.records import record
 from .._compute.solve import Rows, condition, padded_values
-from .._engine.tile.chunks import Output
 from .._engine.tile.conditioning import Covariance, whiten_neighborhood
-from .._engine.tile.folder import Folder
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
-from .least_squares import LeastSquares
-from .spread import Spread
-
-OUTPUTS = {"prediction": Output(0), "std": Output(1), "trend": Output(2)}
 
 
-def apply(model: Any, X: np.ndarray) -> np.ndarray:
+class Query(NamedTuple):
+    """What a task needs to know of the training rows and of the new ones."""
+
+    schema: Schema
+    new: Schema
+    covariance: Covariance
+
+    def features(self, hood: Neighborhood) -> np.ndarray:
+        return hood.by_arrival(features_of(hood.queries.read("values"), self.new))
+
+    def whitened(self, hood: Neighborhood) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        """The whitened design, b . y_C for each target, v, and the rows that needed a jitter."""
+        block, n_jittered = whiten_neighborhood(hood, self.schema, self.new, self.covariance)
+        width = 1 + self.schema.n_encoded
+        return block[:, :width], block[:, width:-1], block[:, -1], n_jittered
+
+
+class Forecast(NamedTuple):
+    """In order of arrival."""
+
+    prediction: np.ndarray  # (queries, targets)
+    v: np.ndarray
+    leverage: np.ndarray | float = 0.0  # the trend's own variance, as a multiple of the kriging one
+    n_jittered: int = 0
+
+
+def apply(learner: Any, X: np.ndarray) -> np.ndarray:
     """Return a fitted learner's (n,) predictions."""
     if not len(X):
         return np.empty(0)
-    prediction = np.asarray(model.predict(X), float)
+    prediction = np.asarray(learner.predict(X), float)
     if prediction.size != len(X) or not np.isfinite(prediction).all():
         raise ValueError(
-            f"{type(model).__name__} did not predict one finite number for each row. Check that "
+            f"{type(learner).__name__} did not predict one finite number for each row. Check that "
             "it is a regressor, and that its fit converged; scaling the features often helps."
         )
     return prediction.reshape(-1)
@@ -33,6 +54,29 @@ def features_of(values: np.ndarray, schema: Schema) -> np.ndarray:
     return schema.encode(values)[:, : schema.n_encoded]
 
 
+def _with_ones(features: np.ndarray) -> np.ndarray:
+    """A row with no neighbours is its own whitened form."""
+    return np.column_stack([np.ones(len(features)), features])
+
+
+@record("linear trend")
+class Linear(NamedTuple):
+    """Generalised least squares, which makes the prediction universal kriging."""
+
+    coef: np.ndarray  # (p,) or (p, targets), the intercept first
+    root: np.ndarray  # (p, rank): root @ root.T inverts X'X
+
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return _with_ones(features) @ self.coef
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        X, neighbor_term, v, n_jittered = query.whitened(hood)
+        fitted = (X @ self.coef).reshape(neighbor_term.shape)
+        leverage = ((X @ self.root) ** 2).sum(axis=1)
+        return Forecast(np.sqrt(v)[:, None] * fitted + neighbor_term, v, leverage, n_jittered)
+
+
+@record("centring")
 class Centring(NamedTuple):
     """Whitening is linear, so centring a column subtracts a multiple of the whitened intercept."""
 
@@ -45,69 +89,54 @@ class Centring(NamedTuple):
         return centred if self.has_intercept else np.ascontiguousarray(centred[:, 1:])
 
 
-class Whitening(NamedTuple):
-    """Algorithm 1 of Heaton, Millane and Rhodes (2025). Least squares needs no centring."""
+@record("learner of whitened rows")
+class OnWhitened(NamedTuple):
+    """Algorithm 1 of Heaton, Millane and Rhodes (2025)."""
 
-    schema: Schema
-    covariance: Covariance
-    model: Any
-    centring: Centring | None
-    spread: Spread
+    learner: Any
+    centring: Centring
 
     def _apply(self, X: np.ndarray) -> np.ndarray:
-        if self.centring is None:
-            return self.model.predict(X)
-        return apply(self.model, self.centring.design(X)) + self.centring.target * X[:, 0]
+        return apply(self.learner, self.centring.design(X)) + self.centring.target * X[:, 0]
 
-    def __call__(self, new: Schema, with_trend: bool, hood: Neighborhood) -> np.ndarray:
-        block, _ = whiten_neighborhood(hood, self.schema, new, self.covariance)
-        X, neighbor_term, v = block[:, :-2], block[:, -2], block[:, -1]
-        variance = self.spread.variance(v)
-        if isinstance(self.model, LeastSquares):
-            variance *= 1 + self.model.leverage(X)
-        trend = np.zeros(len(X))
-        if with_trend:  # a row with no neighbours is its own whitened form
-            raw = hood.by_arrival(features_of(hood.queries.read("values"), new))
-            trend = self._apply(np.column_stack([np.ones(len(X)), raw]))
-        prediction = np.sqrt(v) * self._apply(X) + neighbor_term
-        return np.column_stack([prediction, np.sqrt(variance), trend])
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return self._apply(_with_ones(features))
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        X, neighbor_term, v, n_jittered = query.whitened(hood)
+        return Forecast((np.sqrt(v) * self._apply(X))[:, None] + neighbor_term, v, 0.0, n_jittered)
 
 
-class Backfitting(NamedTuple):
+@record("learner of features")
+class OnFeatures(NamedTuple):
     """The learner's trend plus the kriged residual. The training tiles hold the residuals."""
 
-    covariance: Covariance
-    model: Any
-    spread: Spread
+    learner: Any
 
-    def __call__(self, new: Schema, with_trend: bool, hood: Neighborhood) -> np.ndarray:
-        trend = apply(self.model, hood.by_arrival(features_of(hood.queries.read("values"), new)))
-        kriged, v = krige(hood, self.covariance, new.noise is not None)
-        return np.column_stack([trend + kriged, np.sqrt(self.spread.variance(v)), trend])
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return apply(self.learner, features)
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        noisy = query.schema.noise is not None, query.new.noise is not None
+        kriged, v = krige(hood, query.covariance, *noisy)
+        return Forecast((self.alone(query.features(hood)) + kriged)[:, None], v)
 
 
-def krige(hood: Neighborhood, covariance: Covariance, has_noise: bool) -> np.ndarray:
+Trend = Linear | OnWhitened | OnFeatures
+
+
+def krige(
+    hood: Neighborhood, covariance: Covariance, has_noise: bool, queries_have_noise: bool
+) -> np.ndarray:
     """Simple kriging of the known rows' first column: (2, queries), its value and v, by arrival."""
     stored, own = hood.known("values")[: hood.n_known], hood.queries
     values = padded_values(hood.n_known, 1)
     values[: hood.n_known] = stored[:, :1]
-    noise = own_noise = np.empty(0)
-    if has_noise:
-        noise, own_noise = (a[:, -1] / covariance.variance for a in (stored, own.read("values")))
+    noise = stored[:, -1] / covariance.variance if has_noise else np.empty(0)
+    own_noise = own.read("values")[:, -1] / covariance.variance if queries_have_noise else noise[:0]
     known = Rows(covariance.embedding(hood.known("coords")), values, noise)
     points = covariance.embedding(own.read("coords"))
     queries = Rows(points, np.empty((hood.n_queries, 0)), own_noise)
     arrival = own.read("arrival")
     block, _ = condition(covariance.model(), known, queries, hood.neighbors, arrival, True)
     return block[:, 1:].T
-
-
-def predict_block(
-    predictor: Whitening | Backfitting,
-    new: Schema,
-    with_trend: bool,
-    folder: Folder | None,
-    hood: Neighborhood,
-) -> np.ndarray:
-    """``folder`` holds the training tiles. Naming it here lets a lazy result outlive its model."""
-    return predictor(new, with_trend, hood)

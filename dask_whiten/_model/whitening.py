@@ -10,27 +10,15 @@ from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.schema import Schema
 from .holdout import N_FOLDS, fold_of
 from .learner import Learner
-from .least_squares import LeastSquares, fit_least_squares
-from .spread import CALIBRATION_ROWS, Spread, calibrate
+from .model import Model
+from .spread import CALIBRATION_ROWS, calibrate
 from .training_set import TrainingSet
-from .trends import Centring, Whitening, apply, features_of
+from .trends import Centring, OnWhitened, apply, features_of
 
 _ENOUGH_HELD_OUT = 1_000
 
 
-def least_squares(job: Job, training: TrainingSet, links: Links) -> LeastSquares:
-    arrays = training.whitened(job, links)
-    return fit_least_squares(arrays["X"], arrays["y"])
-
-
-def train_kriging(job: Job, training: TrainingSet, links: Links) -> Whitening:
-    """Generalised least squares, whose error variance is known in closed form."""
-    fit = least_squares(job, training, links)
-    scale = training.error_variance(fit.residual_variance)
-    return Whitening(training.schema, training.covariance, fit, None, Spread(float(scale)))
-
-
-def train_whitening(job: Job, training: TrainingSet, links: Links, estimator: Any) -> Whitening:
+def train_whitening(job: Job, training: TrainingSet, links: Links, estimator: Any) -> Model:
     schema, covariance, n = training.schema, training.covariance, training.n_rows
     tiles = enumerate(training.layout.tiles)
     means: Any = (
@@ -56,8 +44,8 @@ def train_whitening(job: Job, training: TrainingSet, links: Links, estimator: An
             scope.task("errors", k, _errors, c, model, fold, stride) for k, c in enumerate(chunks)
         ]
         samples += scope.gather("Calibrate", tasks)
-    spread = calibrate(samples, 1 - covariance.height, covariance.variance)
-    return Whitening(schema, covariance, learner.fit(), centring, spread)
+    spread = calibrate(samples, training)
+    return Model(training, OnWhitened(learner.fit(), centring), spread)
 
 
 def _sums(tile: Bundle, schema: Schema) -> np.ndarray:

@@ -1,7 +1,10 @@
 """What a store holds. Importing this does not import Zarr."""
 
 import dataclasses
+import functools
 import json
+import uuid
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,7 +12,11 @@ from fsspec import AbstractFileSystem
 
 from .._base.version import __version__
 from .._engine.graph.solving import Chunked
+from .._engine.workplace import Workplace
 from .._model.covariance import kernel_to_json
+from .._model.fitting import linear_model
+from .._model.least_squares import fit_least_squares
+from .._model.model import Model
 from .._model.training_set import TrainingSet
 
 if TYPE_CHECKING:
@@ -17,7 +24,7 @@ if TYPE_CHECKING:
 
     from .._io.grid import Grid
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "dask_whiten"  # the root attribute; writing it is what completes a store
 ROOT = "zarr.json"
 
@@ -29,7 +36,7 @@ VARIABLES = {
 }
 TILE_ARRAYS = ("coords", "values", "row", "position", "arrival")
 ORDER_ARRAYS = ("level", "order")
-TOP_LEVEL = {ROOT, *VARIABLES, "feature", "target", "tiles", "atlas", "grid"}
+TOP_LEVEL = {ROOT, *VARIABLES, "feature", "target", "tiles", "atlas", "grid", "model"}
 
 
 class Origin(NamedTuple):
@@ -41,6 +48,63 @@ class Origin(NamedTuple):
     n_rows: int  # of the input, dropped rows included
     grid: "Grid | None"
     store: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Contents:
+    """A result of `whiten` or a fitted model, on its way into a store or out of one."""
+
+    training: TrainingSet
+    origin: Origin
+    place: Workplace
+    arrays: Chunked | None = None  # the whitened rows, which a saved model does not have
+    # Gives the trend, the spread and the estimator's own description, if they are known.
+    fitted: Callable[[], tuple[Any, ...]] | None = None
+
+    @classmethod
+    def of(cls, model: Model, estimator: Any) -> "Contents":
+        origin = Origin(uuid.uuid4().hex, False, model.paths, model.training.n_rows, None)
+        fitted = functools.partial(tuple, (model.trend, model.spread, estimator))
+        return cls(model.training, origin, model.place, None, fitted)
+
+    def model(self) -> tuple[Model, Any]:
+        """The model, and the description of the estimator that saved it, if one did."""
+        training, estimator = self.training, None
+        if not training.schema.targets:
+            raise ValueError("The store has no target to predict. Whiten again with target=.")
+        if self.fitted is not None:
+            *parts, estimator = self.fitted()
+            model = Model(training, *parts)
+        else:
+            assert self.arrays is not None
+            X, y = self.arrays["X"], self.arrays["y"]
+            model = linear_model(training, fit_least_squares(X, y, self.place.progress))
+        return dataclasses.replace(model, place=self.place, paths=self.origin.paths), estimator
+
+    @property
+    def facts(self) -> dict[str, str]:
+        training, schema = self.training, self.training.schema
+        names, dropped = schema.feature_names, self.origin.n_rows - training.n_rows
+        facts = {
+            "rows": f"{training.n_rows:,}" + (f" ({dropped:,} dropped)" if dropped else ""),
+            "coords": ", ".join(map(str, schema.given_coords)) + " (sphere)" * schema.sphere,
+            "time": schema.time,
+            "target": ", ".join(map(str, schema.targets)) or None,
+            "features": ", ".join(names[:12]) + (f", ... ({len(names):,})" if names[12:] else ""),
+            "noise": schema.noise,
+            "kernel": training.kernel,
+            "neighbours": training.settings.n_neighbors,
+            "ordering": training.settings.ordering,
+            "tiles": f"{len(training.layout.tiles):,}",
+            "row order": self.arrays and training.settings.row_order,
+            "dtype": self.arrays and training.settings.dtype,
+            "store": self.origin.store,
+        }
+        return {key: str(value) for key, value in facts.items() if value is not None}
+
+    def __str__(self) -> str:
+        lines = (f"  {key:<12}{text}" for key, text in self.facts.items())
+        return "\n".join(["Whitened" if self.arrays else "Model", *lines])
 
 
 def labels(training: TrainingSet) -> dict[str, list[str]]:
@@ -63,19 +127,24 @@ def as_dataset(training: TrainingSet, arrays: Chunked) -> "xr.Dataset":
 
 
 def make_record(
-    training: TrainingSet, origin: Origin, store_id: str, block_rows: int
+    contents: Contents, block_rows: int, tile_arrays: list[str], model: Any
 ) -> dict[str, Any]:
+    training, origin = contents.training, contents.origin
     return {
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
-        "id": store_id,
+        "id": uuid.uuid4().hex,
         "kernel": kernel_to_json(training.kernel),
+        "holds_variance": training.holds_variance,
         "columns": training.schema.to_json(),
         "settings": dataclasses.asdict(training.settings),
         "embedding": training.layout.embedding.to_json(),
         "input_rows": origin.n_rows,
         "block_rows": block_rows,
         "has_grid": origin.grid is not None,
+        "arrays": list(contents.arrays.calls) if contents.arrays else [],
+        "tile_arrays": tile_arrays,
+        "model": model,
     }
 
 

@@ -6,7 +6,7 @@ import textwrap
 from . import _cluster, _flags
 
 _PASSED_ON = (
-    *("coords", "target", "features", "categorical", "time", "metric", "scratch"),
+    *("coords", "target", "features", "categorical", "time", "metric"),
     *("methods", "folds", "n_splits", "block_size", "max_rows", "random_state"),
 )
 _HEADINGS = {"rmse": "RMSE", "moran": "Moran's I", "seconds": "Seconds"}
@@ -45,8 +45,7 @@ def execute(arguments: argparse.Namespace) -> None:
         table = compare(
             arguments.input,
             **{name: getattr(arguments, name) for name in _PASSED_ON},
-            **_flags.reading(arguments),
-            progress=not arguments.quiet,
+            **_flags.options(arguments),
         )
     shown = table[list(_HEADINGS)].rename(columns=_HEADINGS).rename_axis(None)
     print(shown.to_string(formatters=_FORMATS, na_rep="-", col_space=10))

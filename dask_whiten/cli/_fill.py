@@ -4,6 +4,7 @@ import argparse
 
 from .._api.fill import filled_columns
 from .._io.paths import list_files
+from .._model.fitting import Method
 from . import _cluster, _flags, _kernel_flags
 
 
@@ -25,11 +26,10 @@ def execute(arguments: argparse.Namespace) -> None:
     where = {"overwrite": arguments.overwrite, "storage_options": arguments.storage_options}
     inputs = list_files([arguments.input], arguments.storage_options)[1]
     check_output(arguments.output, inputs=inputs, **where)
-    options = {**_kernel_flags.options(arguments), **_flags.reading(arguments)}
-    options.update(scratch=arguments.scratch, progress=not arguments.quiet)
-    coords, target, m = options.pop("coords"), options.pop("target"), arguments.n_predict_neighbors
+    keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
+    m = arguments.n_predict_neighbors
     with _cluster.computing(arguments):
-        grid, columns = filled_columns(arguments.input, coords, target, m, options)
+        grid, columns = filled_columns(arguments.input, keywords, Method(), m)
         write_predictions(
             arguments.output, columns, grid=grid, progress=not arguments.quiet, **where
         )

@@ -60,8 +60,11 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add_storage(group)
 
 
-def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+def options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The reading and running flags, as keywords of `whiten`."""
     return {
+        "scratch": arguments.scratch,
+        "progress": not arguments.quiet,
         "na_values": arguments.na_values,
         "read_options": {key: getattr(arguments, key) for key in READ_OPTIONS},
         "storage_options": arguments.storage_options,

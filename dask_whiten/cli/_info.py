@@ -2,7 +2,6 @@
 
 import argparse
 
-from .._api.whitened import open_zarr
 from . import _flags
 
 
@@ -12,4 +11,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    print(open_zarr(arguments.store, storage_options=arguments.storage_options))
+    from .._store.reading import open_store
+
+    print(open_store(arguments.store, arguments.storage_options))

@@ -1,46 +1,55 @@
-"""Predict at new points by universal kriging, with a standard deviation."""
+"""Predict at new points from a store or a saved model, with a standard deviation."""
 
 import argparse
+import dataclasses
 
-from .._api.fill import krige
-from .._api.whitened import open_zarr
+from .._base.checks import check_count, check_predict_neighbors
+from .._base.limits import MAX_NEIGHBORS
+from .._engine.prediction_grid import prediction_grid
 from .._io.paths import list_files
 from . import _cluster, _flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="OUT.zarr", help="a store from 'dask-whiten run'")
+    parser.add_argument(
+        "store", metavar="OUT.zarr", help="from 'dask-whiten run', or a saved model"
+    )
     parser.add_argument("input", metavar="NEW_INPUT", help="with its coordinates and features")
     parser.add_argument(
         "output", metavar="PREDICTIONS", help=".parquet, .csv or .zarr; for a grid also .nc or .tif"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier predictions")
     parser.add_argument("--n-neighbors", type=int, metavar="M", help="default: the store's")
+    parser.add_argument(
+        "--allow-pickle", action="store_true", help="load a model's learner, which can run any code"
+    )
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from .._io.output import check_output, write_predictions
+    from .._store.reading import open_store
 
     options = arguments.storage_options
-    trained = open_zarr(arguments.store, storage_options=options)
-    if trained.y is None:
-        raise ValueError("The store has no target to predict. Run again with --target.")
-    inputs = (*trained._origin.paths, *list_files([arguments.input], options)[1])
+    contents = open_store(arguments.store, options, arguments.allow_pickle)
+    reading, place = contents.place.given(_flags.options(arguments))
+    inputs = (*contents.origin.paths, *list_files([arguments.input], options)[1])
     where = {"overwrite": arguments.overwrite, "storage_options": options}
     check_output(arguments.output, inputs=inputs, **where)
     with _cluster.computing(arguments):
-        new = trained.transform(
-            arguments.input,
-            n_neighbors=arguments.n_neighbors,
-            scratch=arguments.scratch,
-            progress=not arguments.quiet,
-            **_flags.reading(arguments),
-        )
-        check_output(arguments.output, grid=new._grid, **where)
-        columns = krige(trained, new, progress=not arguments.quiet)
+        training = contents.training
+        table, schema = training.open_new(arguments.input, reading)
+        grid = prediction_grid(training.schema, table.grid)
+        check_output(arguments.output, grid=grid, **where)
+        model, saved_by = dataclasses.replace(contents, place=place).model()
+        m = training.settings.n_neighbors
+        if saved_by is not None:
+            m = check_predict_neighbors(saved_by[0]["n_predict_neighbors"], m)
+        if arguments.n_neighbors is not None:
+            m = check_count("n_neighbors", arguments.n_neighbors, MAX_NEIGHBORS)
+        rows = training.locate(place, table, schema, m)
         write_predictions(
-            arguments.output, columns, grid=new._grid, progress=not arguments.quiet, **where
+            arguments.output, model.columns(rows), grid=grid, progress=place.progress, **where
         )
-    print(f"Wrote {len(new.X):,} predictions to {arguments.output}")
+    print(f"Wrote {rows.scanned.n_rows:,} predictions to {arguments.output}")

@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Iterator
 from typing import Any
 
-from .._api.whiten import whiten
+from .._api.recipe import Recipe
 from .._engine.graph.scratch import has_work, remove, sweep
 from .._io.paths import full_url, list_files, locate
 from . import _cluster, _flags, _kernel_flags
@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from .._store.target import Target
+    from .._store.writing import write_store
 
     model, options = _kernel_flags.options(arguments), arguments.storage_options
     inputs = list_files([arguments.input], options)[1]
@@ -40,18 +41,9 @@ def execute(arguments: argparse.Namespace) -> None:
         _cluster.computing(arguments),
     ):
         target.check_shared()
-        whitened = whiten(
-            arguments.input,
-            **model,
-            **_flags.reading(arguments),
-            row_order=arguments.row_order,
-            missing=arguments.missing,
-            dtype=arguments.dtype,
-            scratch=scratch,
-            resume=True,
-            progress=not arguments.quiet,
-        )
-        print(whitened._write(target, None, whitened._place))
+        kept = {"scratch": scratch, "resume": True}
+        recipe = Recipe.of({**vars(arguments), **model, **_flags.options(arguments), **kept})
+        print(write_store(target, recipe.train(*recipe.open(arguments.input)).whitened()))
 
 
 @contextlib.contextmanager

@@ -2,23 +2,23 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._api.whitened import Whitened
 from .._base.errors import count
-from .._engine.graph import linking, scratch
+from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.graph.shuffle import shuffle
+from .._engine.graph.solving import Chunked
 from .._engine.graph.tiling import Layout
 from .._engine.settings import Settings
 from .._engine.tile.bundle import Bundle, offsets_of
 from .._engine.tile.conditioning import Covariance
 from .._engine.tile.schema import Schema
-from .._engine.tiled import Workplace
-from .._model.least_squares import fit_least_squares
 from .._model.training_set import TrainingSet
+from .._store.contents import Contents
 from . import _residuals
 from ._moran import measure, scale_of
 from ._variogram import diagonal, sample_rows, semivariances
@@ -43,20 +43,20 @@ class Evidence:
     sample: Bundle  # coords, values (before, after), target, variance and tile
 
 
-def gather_evidence(whitened: Whitened, target: Hashable | None, place: Workplace) -> Evidence:
-    training = whitened._training
+def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
+    training, arrays = contents.training, contents.arrays
+    assert arrays is not None
     index, n = _target_index(training, target), training.n_rows
     name = training.schema.targets[index]
     if n < _FEWEST_ROWS:
         raise ValueError(f"A report needs {_FEWEST_ROWS} rows or more, not {count(n, 'row')}.")
-    fit = fit_least_squares(whitened.X, whitened.y)
+    fit: Any = contents.model()[0].trend
     trend = _residuals.Trend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
-    n_bytes = Settings(_WIDE).job_bytes(n, 4)
-    job = Job(scratch.choose_folder(n_bytes, place.scratch, place.storage_options), place.progress)
-    layout = training.layout._replace(tiles=_residual_tiles(job, whitened, trend))
+    job = contents.place.job(Settings(_WIDE).job_bytes(n, 4))
+    layout = training.layout._replace(tiles=_residual_tiles(job, training, arrays, trend))
 
     sample = sample_rows(job, layout.tiles)
-    rounding = 100 * np.finfo(whitened.X.dtype).eps * np.abs(sample.read("target")).mean()
+    rounding = 100 * np.finfo(arrays["X"].dtype).eps * np.abs(sample.read("target")).mean()
     if sample.read("values")[:, 0].std() <= rounding:
         raise ValueError(
             f"A linear trend explains {name!r} to within rounding, so there is no residual to "
@@ -70,7 +70,7 @@ def gather_evidence(whitened: Whitened, target: Hashable | None, place: Workplac
     moran = pd.DataFrame(rows, pd.Index(sizes, name="k"), ["before", "after", "standard_error"])
     variogram = semivariances(job, layout, sample, _edges(layout, sample), ["before", "after"])
     counts = n, fit.root.shape[1], len(layout.tiles)
-    described = str(name), training.schema, training.covariance, whitened._facts
+    described = str(name), training.schema, training.covariance, contents.facts
     return Evidence(*described, *counts, scale.deviation, moran, variogram, sample)
 
 
@@ -85,8 +85,9 @@ def _target_index(training: TrainingSet, target: Hashable | None) -> int:
     return names.index(str(target))
 
 
-def _residual_tiles(job: Job, whitened: Whitened, trend: _residuals.Trend) -> list[Bundle]:
-    training, arrays = whitened._training, whitened._arrays
+def _residual_tiles(
+    job: Job, training: TrainingSet, arrays: Chunked, trend: _residuals.Trend
+) -> list[Bundle]:
     tiles, edges = training.layout.tiles, offsets_of(arrays.sizes)
     starts, by_tile = (
         offsets_of(training.layout.sizes).tolist(),

@@ -11,12 +11,13 @@ import numpy as np
 
 from .._base.checks import check_count
 from .._base.errors import check_options
-from .._engine.column import tile_column
+from .._engine.column import COLUMN_OPTIONS
 from .._engine.graph.job import Job
 from .._engine.graph.solving import map_neighborhoods
 from .._engine.tile.bundle import Bundle
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
+from .._io.shuffled import warn_if_shuffled
 from . import _weights
 from ._moran import MAX_PERMUTATIONS, TIE, weigh
 
@@ -86,7 +87,8 @@ def local_moran(
             f"Pass at least permutations={int(np.ceil(2 / alpha)) - 1}."
         )
     rng = np.random.default_rng(random_state)
-    check_options(options, local_moran, tile_column)
+    check_options(options, local_moran, COLUMN_OPTIONS)
+    warn_if_shuffled(data)
     job, tiled, links, scale = weigh(data, coords, values, k, options)
     n, tiles = tiled.n_rows, tiled.layout.tiles
     drawn = np.array([rng.choice(n, k + 1, replace=False) for _ in range(permutations)])

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._base.checks import check_count
 from .._base.errors import check_options, count, warn
 from .._base.limits import MAX_NEIGHBORS
-from .._engine.column import tile_column
+from .._engine.column import COLUMN_OPTIONS, tile_column
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.tile.bundle import Bundle
@@ -92,7 +92,7 @@ def moran(
     if permutations != 0:
         permutations = check_count("permutations", permutations, MAX_PERMUTATIONS)
     rng = np.random.default_rng(random_state)
-    check_options(options, moran, tile_column)
+    check_options(options, moran, COLUMN_OPTIONS)
     job, tiled, links, scale = weigh(data, coords, values, k, options)
     n, tiles = tiled.n_rows, tiled.layout.tiles
     (found,) = measure(job, links, tiles, k, scale)
@@ -119,7 +119,7 @@ def weigh(
 ) -> tuple[Job, Tiled, linking.Links, _weights.Scale]:
     """Tile a column, and find each row's ``k`` nearest other rows."""
     k = check_count("k", k, MAX_NEIGHBORS)
-    job, tiled = tile_column(data, coords, values, k, **options)
+    job, tiled = tile_column(data, coords, values, k, options)
     if tiled.n_rows < (fewest := max(k + 2, 4)):
         raise ValueError(
             f"Moran's I with k={k} needs at least {fewest} rows, and the input keeps "

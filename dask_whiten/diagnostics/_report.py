@@ -1,6 +1,7 @@
 """Did the whitening work?"""
 
 import contextlib
+import dataclasses
 import html
 import os
 import posixpath
@@ -110,16 +111,17 @@ def report(
             f"report takes the result of whiten or the path of a store, not a "
             f"{type(whitened).__name__}. For a column of a table, use moran or variogram."
         )
-    place = whitened._workplace(storage_options=storage_options, scratch=scratch, progress=progress)
+    _, place = whitened.__contents__().place.given(locals())
+    contents = dataclasses.replace(whitened.__contents__(), place=place)
     if path is None:
-        return Report(gather_evidence(whitened, target, place))
+        return Report(gather_evidence(contents, target))
     filesystem, file = locate(path, place.storage_options)
-    _check_output(filesystem, file, overwrite, whitened._origin.paths)
-    result = Report(gather_evidence(whitened, target, place))
+    _check_output(filesystem, file, overwrite, contents.origin.paths)
+    result = Report(gather_evidence(contents, target))
     page, draft = result.to_html().encode(), f"{file}.{uuid.uuid4().hex[:8]}.partial"
     try:
         filesystem.pipe_file(draft, page)
-        _check_output(filesystem, file, overwrite, whitened._origin.paths)
+        _check_output(filesystem, file, overwrite, contents.origin.paths)
         filesystem.mv(draft, file)
     finally:
         with contextlib.suppress(OSError):

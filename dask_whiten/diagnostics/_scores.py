@@ -11,6 +11,7 @@ from scipy import special
 
 from .._base.checks import check_level
 from .._base.errors import count, warn
+from .._io.shuffled import shuffles_in
 
 _Column = np.ndarray | da.Array
 
@@ -53,6 +54,8 @@ def scores(y: Any, prediction: Any, std: Any = None, *, level: float = 0.95) -> 
     check_level(level)
     given = {"y": y, "prediction": prediction} | ({} if std is None else {"std": std})
     _check_order(given)
+    if any(map(shuffles_in, given.values())):
+        given |= _from_one_computation({k: v for k, v in given.items() if np.ndim(v)})
     columns = {name: _as_column(name, values) for name, values in given.items()}
     n = len(columns["y"])
     for name, column in columns.items():
@@ -90,6 +93,16 @@ def _check_order(given: dict[str, Any]) -> None:
             )
 
 
+def _from_one_computation(given: dict[str, Any]) -> dict[str, Any]:
+    from .._api.estimators.pairing import as_series, attach
+
+    frame = as_series(given["y"]).to_frame("y")
+    for name in list(given)[1:]:
+        frame = attach(frame, given[name], name, labelled=False)
+    values = frame.astype(np.float64).to_dask_array(lengths=True)
+    return {name: values[:, k] for k, name in enumerate(given)}
+
+
 def _as_column(name: str, values: Any) -> _Column:
     """Return a 1-D array with known chunks, or a 0-D one for a single `std`."""
     if hasattr(values, "to_dask_array"):
@@ -123,8 +136,10 @@ def _sum_by_chunk(columns: dict[str, _Column], level: float) -> list[dict[str, f
     if not lazy or len(lazy[0]) == 0:
         return [_sums(columns, level)]
     chunks = (tuple(size for size in lazy[0].chunks[0] if size),)
-    blocks = [
-        da.broadcast_to(da.asarray(column), lazy[0].shape).rechunk(chunks).to_delayed()
+    blocks = [  # unoptimised, so that columns of one array come from one computation of it
+        da.broadcast_to(da.asarray(column), lazy[0].shape)
+        .rechunk(chunks)
+        .to_delayed(optimize_graph=False)
         for column in columns.values()
     ]
     tasks = [

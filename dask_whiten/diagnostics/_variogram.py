@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from .._base.checks import check_count
 from .._base.errors import check_options
-from .._engine.column import tile_column
+from .._engine.column import COLUMN_OPTIONS, tile_column
 from .._engine.graph.job import Job
 from .._engine.graph.tiling import Layout
 from .._engine.tile.bundle import Bundle
@@ -54,9 +54,9 @@ def variogram(
         in the values' units squared, and ``n_pairs`` used. An empty bin has NaN.
     """
     edges = _check_bins(bins, max_distance)
-    check_options(options, variogram, tile_column)
+    check_options(options, variogram, COLUMN_OPTIONS)
     ranged = np.ndim(bins) > 0 or max_distance is not None
-    job, tiled = tile_column(data, coords, values, 1, ranged, **options)
+    job, tiled = tile_column(data, coords, values, 1, options, ranged)
     if tiled.n_rows < 2:
         raise ValueError("A variogram needs at least 2 rows, and the input keeps 1.")
     if np.ndim(bins) == 0:

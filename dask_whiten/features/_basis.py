@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils import Tags, check_scalar
+from sklearn.base import TransformerMixin
+from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
+from .._api.estimators.base import Estimator
 from .._api.estimators.blocks import (
     Extent,
     complete,
@@ -21,11 +22,13 @@ from .._api.estimators.blocks import (
     report_missing,
     summarise,
 )
-from .._api.estimators.input import Columns, fit_input, output_names, predict_input
+from .._api.estimators.columns import Columns
+from .._base.records import public
 from ._knots import KnotGrids, check_function
 
 
-class Basis(TransformerMixin, BaseEstimator):
+@public
+class Basis(TransformerMixin, Estimator):
     """Replace the coordinates with radial basis functions at several resolutions.
 
     Each coordinate is scaled to [0, 1] by its training range. Level h = 1, 2, ... has a grid of
@@ -74,13 +77,15 @@ class Basis(TransformerMixin, BaseEstimator):
         """Place the knots, in two passes over X. A ``y`` that names a column excludes it."""
         check_scalar(self.n_levels, "n_levels", Integral, min_val=1)
         check_function(self.function)
-        data = fit_input(self, X, y, coords=self.coords, needs_y=False)
+        data = self._fit_input(X, y, self.coords, needs_y=False)
         coords = data.coords
         extent = summarise(data, lambda frame: Extent.of(numbers(frame, coords)), Extent.merge)
         report_missing(extent.rows, extent.missing, coords)
         grids = KnotGrids.spanning(extent.lower, extent.upper, self.n_levels, self.function)
-        self._grids = grids.select(summarise(data, partial(_reached, grids, coords), np.logical_or))
-        self.knots_ = grids.lower + grids.extent * np.concatenate(self._grids.knots)
+        self._fitted = grids.select(
+            summarise(data, partial(_reached, grids, coords), np.logical_or)
+        )
+        self.knots_ = grids.lower + grids.extent * np.concatenate(self._fitted.knots)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -88,8 +93,8 @@ class Basis(TransformerMixin, BaseEstimator):
 
         A row with a missing coordinate gets NaN for every function.
         """
-        data = predict_input(self, X)
-        evaluate = partial(_evaluate, self._grids, data.coords)
+        data = self._new_input(X)
+        evaluate = partial(_evaluate, self._fitted, data.coords)
         if not self.sparse_output:
             added = self.get_feature_names_out()[len(data.features) :]
             return map_to_table(data, data.features, list(added), lambda f: evaluate(f).toarray())
@@ -104,14 +109,9 @@ class Basis(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
         """Return the other columns' names, then ``basis<level>_<number>``."""
         check_is_fitted(self)
-        sizes = enumerate(self._grids.sizes, start=1)
+        sizes = enumerate(self._fitted.sizes, start=1)
         added = [f"basis{level}_{knot + 1}" for level, size in sizes for knot in range(size)]
-        return output_names(self, added, input_features)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
+        return self._output_names(added, input_features)
 
 
 def _reached(grids: KnotGrids, coords: tuple[str, ...], frame: pd.DataFrame) -> np.ndarray:

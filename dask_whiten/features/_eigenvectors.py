@@ -12,11 +12,12 @@ import pandas as pd
 from scipy.cluster.hierarchy import linkage
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist, pdist
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.cluster import KMeans
-from sklearn.utils import Tags, check_scalar
+from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
+from .._api.estimators.base import Estimator
 from .._api.estimators.blocks import (
     Extent,
     batches,
@@ -26,8 +27,9 @@ from .._api.estimators.blocks import (
     report_missing,
     summarise,
 )
-from .._api.estimators.input import Columns, fit_input, output_names, predict_input
+from .._api.estimators.columns import Columns
 from .._base.errors import count, warn
+from .._base.records import public, record
 from ._moments import Moments
 
 _SAMPLE_PER_KNOT = 20
@@ -36,7 +38,8 @@ _ENTRIES_AT_ONCE = 4_000_000
 _NEGLIGIBLE = 1e-11
 
 
-class Eigenvectors(TransformerMixin, BaseEstimator):
+@public
+class Eigenvectors(TransformerMixin, Estimator):
     """Replace the coordinates with the leading eigenvectors of a spatial weight matrix.
 
     The matrix is ``M W M``, where ``W[i, j] = exp(-d[i, j] / range)`` and ``M = I - 11'/n``.
@@ -92,7 +95,7 @@ class Eigenvectors(TransformerMixin, BaseEstimator):
             isinstance(self.range, Real) and 0 < self.range < np.inf
         ):
             raise ValueError(f"range must be a positive number or None, not {self.range!r}.")
-        data = fit_input(self, X, y, coords=self.coords, needs_y=False)
+        data = self._fit_input(X, y, self.coords, needs_y=False)
         size = _SAMPLE_PER_KNOT * self.n_knots
         extent, sample = summarise(data, partial(_scan, data.coords, size), partial(_merge, size))
         report_missing(extent.rows, extent.missing, data.coords)
@@ -120,7 +123,9 @@ class Eigenvectors(TransformerMixin, BaseEstimator):
         weights = factor.weights @ rotation
         # A sign is arbitrary, so fix it by a generic mixture, which symmetric designs cannot tie.
         signs = np.where(np.random.default_rng(0).random(len(knots)) @ weights < 0, -1.0, 1.0)
-        self._map = replace(factor, weights=weights * signs, offset=moments.mean @ rotation * signs)
+        self._fitted = replace(
+            factor, weights=weights * signs, offset=moments.mean @ rotation * signs
+        )
         self.knots_, self.range_, self.eigenvalues_ = knots, reach, values
         return self
 
@@ -129,22 +134,18 @@ class Eigenvectors(TransformerMixin, BaseEstimator):
 
         Dask input gives a lazy result. A row with a missing coordinate gets NaN.
         """
-        data = predict_input(self, X)
+        data = self._new_input(X)
         added = self.get_feature_names_out()[len(data.features) :]
-        return map_to_table(data, data.features, list(added), self._map.evaluate)
+        return map_to_table(data, data.features, list(added), self._fitted.evaluate)
 
     def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
         """Return the other columns' names, then ``ev1``, ``ev2``, ..."""
         check_is_fitted(self)
         added = [f"ev{number + 1}" for number in range(len(self.eigenvalues_))]
-        return output_names(self, added, input_features)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
+        return self._output_names(added, input_features)
 
 
+@record("eigenvector map")
 @dataclass(frozen=True)
 class _KernelMap:
     """The map from a point s to ``exp(-|s - knots| / range) @ weights - offset``."""

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from .._api.estimators.blocks import batches
 from .._base.checks import check_choice
+from .._base.records import record
 
 _SCALE_IN_SPACINGS = 2.5
 _MOST_KNOTS = 2_000_000
@@ -39,6 +40,7 @@ def check_function(function: str) -> None:
     check_choice("function", function, tuple(FUNCTIONS))
 
 
+@record("knot grids")
 @dataclass(frozen=True)
 class KnotGrids:
     """The knots of each level, in the unit cube that the training box is mapped to."""

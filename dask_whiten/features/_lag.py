@@ -1,5 +1,6 @@
 """Spatial lags of the target, on the engine's tiles and halo exchange."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
@@ -10,33 +11,42 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.estimators.input import (
-    Columns,
-    EstimatorInput,
-    fit_input,
-    frame_like,
-    output_names,
-    predict_input,
-)
+from .._api.estimators.base import Estimator
+from .._api.estimators.columns import Columns, EstimatorInput
+from .._api.estimators.pairing import check_steady, frame_like
 from .._base.checks import check_count
 from .._base.errors import count, warn
 from .._base.limits import MAX_NEIGHBORS
+from .._base.records import public, record
 from .._engine.column import tile_column
 from .._engine.graph.solving import map_neighborhoods
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
-from .._engine.tiled import Workplace
+from .._engine.tiled import Tiled
+from .._engine.workplace import Workplace
+from .._io.frames import partitions_of
 from .._io.paths import PathLike
+from .._io.shuffled import shuffles_in
 from .._io.table import ReadOptions
 
 _BASE, _MODULUS = 0x9E3779B97F4A7C15, 2**64
 
 
-class SpatialLag(TransformerMixin, BaseEstimator):
+@record("lagged rows")
+class Lagged(NamedTuple):
+    """The training rows, and the hashes of `_Survey` by which they are recognised."""
+
+    tiled: Tiled
+    digest: tuple[int, int]
+    unordered: int
+
+
+@public
+class SpatialLag(TransformerMixin, Estimator):
     """Replace the coordinates with the mean target of the k nearest training rows, for several k.
 
     A training row is left out of its own lag, by position and never by distance. `transform`
@@ -85,20 +95,18 @@ class SpatialLag(TransformerMixin, BaseEstimator):
         sizes = tuple(check_count("k", size, MAX_NEIGHBORS) for size in given)
         if not sizes or len(set(sizes)) < len(sizes):
             raise ValueError(f"k must hold one or more different numbers. Got {self.k!r}.")
-        data = fit_input(self, X, y, coords=self.coords)
-        options: dict[str, Any] = {
-            "metric": self.metric,
-            "tile_size": self.tile_size,
-            "scratch": self.scratch,
-        }
-        _, tiled = tile_column(data.frame, data.coords, data.target, max(sizes), **options)
+        data = self._fit_input(X, y, self.coords)
+        data = dataclasses.replace(data, frame=self._pinned(data.frame))
+        _, tiled = tile_column(
+            data.frame, data.coords, data.target, max(sizes), self.get_params(deep=False)
+        )
         if tiled.n_rows <= max(sizes):
             raise ValueError(
                 f"k={max(sizes)} needs {max(sizes) + 1} training rows, but X has "
                 f"{count(tiled.n_rows, 'sample')} with a location and a target. Lower k."
             )
         survey = _survey(data)
-        self._tiled, self._digest, self._unordered = tiled, survey.digest, survey.unordered
+        self._fitted = Lagged(tiled, survey.digest, survey.unordered)
         self.k_ = sizes
         return self
 
@@ -108,41 +116,43 @@ class SpatialLag(TransformerMixin, BaseEstimator):
         Dask input is searched at once and gives a lazy result. A row with a missing coordinate
         gets NaN.
         """
-        data = predict_input(self, X)
-        survey, tiled = _survey(data), self._tiled
+        data = self._new_input(X)
+        data = dataclasses.replace(data, frame=self._pinned(data.frame))
+        survey, tiled = _survey(data), self._fitted.tiled
         table, schema = tiled.open_new(data.frame, ReadOptions())
-        is_training = survey.digest == self._digest
-        if survey.unordered == self._unordered and not is_training:
+        is_training = survey.digest == self._fitted.digest
+        if survey.unordered == self._fitted.unordered and not is_training:
             warn(
                 "These are the training rows in another order, so they count as new rows and each "
                 "has its own target in its lags. Transform them in the order of fit. A Dask frame "
                 "that comes from a shuffle or a merge needs persist() to keep one order."
             )
         place, m = Workplace(self.scratch), max(self.k_) + is_training
-        job, _, links, chunks = tiled.locate(place, table, schema, m)
+        rows = tiled.locate(place, table, schema, m)
         function, outputs = (
             functools.partial(_lags, self.k_, is_training),
             {"lags": Output(slice(None))},
         )
         arrays = map_neighborhoods(
-            job, links, tiled.layout.tiles, function, len(self.k_), outputs, chunks
+            rows.job, rows.links, tiled.layout.tiles, function, len(self.k_), outputs, rows.sizes
         )
         return _beside(data, survey, arrays["lags"], list(self.get_feature_names_out()))
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and return the training rows' lags, each without the row's own target."""
+        if isinstance(y, str):
+            X = self._pinned(X)
+        elif shuffles_in(X):  # the next step pairs the result with y
+            check_steady([X])
+        return self.fit(X, y).transform(X)
 
     def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
         """Return the other columns' names, then ``lag_k5`` and so on."""
         check_is_fitted(self)
-        return output_names(self, [f"lag_k{size}" for size in self.k_], input_features)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_tiled" in state:
-            state["_tiled"] = self._tiled.gathered()
-        return state
+        return self._output_names([f"lag_k{size}" for size in self.k_], input_features)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
         tags.target_tags.required = True
         return tags
 
@@ -175,7 +185,7 @@ class _Survey(NamedTuple):
 def _survey(data: EstimatorInput) -> _Survey:
     measure = functools.partial(_hash_rows, [*data.coords, *data.features])
     if data.is_dask:
-        parts = data.frame.to_delayed()
+        parts = partitions_of(data.frame)
         found = dask.compute(*map(dask.delayed(measure), parts))
     else:
         parts, found = [data.frame], (measure(data.frame),)

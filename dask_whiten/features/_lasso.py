@@ -9,22 +9,25 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path_gram, lasso_path
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
+from .._api.estimators.base import Estimator
 from .._api.estimators.blocks import complete, map_to_table, numbers, report_missing, summarise
-from .._api.estimators.input import Columns, fit_input, input_names, predict_input, resolve_columns
+from .._api.estimators.columns import Columns, resolve_columns
 from .._base.errors import count, ignoring, warn
+from .._base.records import public
 from ._moments import Moments
 
 _PENALTIES = np.geomspace(1, 1e-3, 100)
 _ENTRIES_AT_ONCE = 4_000_000
 
 
-class LassoSelector(TransformerMixin, BaseEstimator):
+@public
+class LassoSelector(TransformerMixin, Estimator):
     """Keep the columns that a lasso uses under the one-standard-error rule.
 
     The lasso minimises ``|y - c - Z b|**2 / (2 n) + alpha * |b|_1``, with Z the standardised
@@ -64,7 +67,7 @@ class LassoSelector(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Choose the columns. ``y`` holds one number for each row, or names a column of X."""
         check_scalar(self.cv, "cv", Integral, min_val=2)
-        data = fit_input(self, X, y, coords=None)
+        data = self._fit_input(X, y, None)
         candidate = ~np.isin(data.features, resolve_columns(self.keep, data.features, "keep"))
         if not candidate.any():
             raise ValueError("keep lists every column of X, which leaves nothing to select from.")
@@ -97,28 +100,27 @@ class LassoSelector(TransformerMixin, BaseEstimator):
             self.coef_[candidate] = (
                 _path(whole, alphas[: chosen + 1])[:, -1] * spread[-1] / spread[:-1]
             )
-        self._support = ~candidate | (self.coef_ != 0)
-        if not self._support.any():
+        self._fitted = ~candidate | (self.coef_ != 0)
+        if not self._fitted.any():
             warn("The lasso kept no column: none predicts the target clearly better than its mean.")
         return self
 
     def transform(self, X: Any) -> Any:
         """Return the chosen columns in X's order and kind of container, lazily for Dask input."""
-        return map_to_table(predict_input(self, X), list(self.get_feature_names_out()))
+        return map_to_table(self._new_input(X), list(self.get_feature_names_out()))
 
     def get_support(self, indices: bool = False) -> np.ndarray:
         """Return a mask of the chosen columns, shape (n_features_in_,), or their numbers."""
         check_is_fitted(self)
-        return np.flatnonzero(self._support) if indices else self._support.copy()
+        return np.flatnonzero(self._fitted) if indices else self._fitted.copy()
 
     def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
         """Return the names of the chosen columns."""
         support = self.get_support()
-        return np.array(input_names(self, input_features), dtype=object)[support]
+        return np.array(self._input_names(input_features), dtype=object)[support]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
         tags.target_tags.required = True
         return tags
 

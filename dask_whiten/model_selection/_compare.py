@@ -13,9 +13,8 @@ from tqdm import tqdm
 from .._base.checks import check_choice, check_count, check_n_splits, check_regressor
 from .._base.errors import count, diverting, ignoring
 from .._engine.settings import open_input
-from .._engine.tiled import Workplace
+from .._engine.workplace import Workplace
 from .._io.paths import PathLike
-from .._io.table import ReadOptions
 from .._model.trends import apply
 from ..diagnostics import moran
 from . import BlockKFold, LocationKFold
@@ -95,14 +94,13 @@ def compare(
         raise ValueError("block_size applies only to block folds. Ask for those, or leave it out.")
     if not (isinstance(random_state, int | np.integer) and 0 <= random_state < 2**32):
         raise ValueError(f"random_state must be a whole number from 0. Got {random_state!r}.")
-    options = ReadOptions.from_user(storage_options, na_values, categorical, read_options)
+    options, place = Workplace().given({**locals(), "progress": None if progress else progress})
     roles = {"target": target, "features": features, "time": time}
     table, schema = open_input(
         data, options, coords=coords, metric=metric, ranged=block_size is not None, **roles
     )
     if len(schema.targets) != 1:
         raise ValueError(f"target must name one column, and names {len(schema.targets)}.")
-    place = Workplace(scratch, storage_options, None if progress else progress)
     rows = read_rows(table, schema, place, max_rows, int(random_state) << 30)
     splits = _split(rows, folds, n_splits, block_size, random_state)
 

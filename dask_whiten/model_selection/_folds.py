@@ -12,6 +12,7 @@ from sklearn.utils import check_random_state
 
 from .._base.checks import check_n_splits
 from .._base.errors import count
+from .._base.records import public
 from ._places import (
     Coords,
     chord,
@@ -73,6 +74,7 @@ class _SpatialKFold(BaseCrossValidator):
         return folds[group]
 
 
+@public
 class LocationKFold(_SpatialKFold):
     """K-fold cross-validation in which all rows at one location share a fold.
 
@@ -105,6 +107,7 @@ class LocationKFold(_SpatialKFold):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
 
 
+@public
 class BlockKFold(_SpatialKFold):
     """K-fold cross-validation that holds out whole blocks of space.
 

@@ -7,8 +7,10 @@ import dask
 import numpy as np
 import pandas as pd
 
+from .._api.estimators.pairing import unmasked
 from .._base.errors import count, unknown_column
 from .._compute.sphere import EARTH_RADIUS, to_cartesian
+from .._io.shuffled import warn_if_shuffled
 
 Coords = Sequence[Hashable] | str | int
 
@@ -22,11 +24,12 @@ def read_coordinates(X: Any, coords: Coords) -> np.ndarray:
         names = list(X.columns)
         selected = X.iloc[:, [_position(column, names, len(names)) for column in wanted]]
     else:
-        array = X if dask.is_dask_collection(X) else np.asarray(X)
+        array = X if dask.is_dask_collection(X) else np.asarray(unmasked(X))
         if array.ndim != 2:
             raise ValueError(f"X must be a table or a 2-D array, but has shape {array.shape}.")
         selected = array[:, [_position(column, None, array.shape[1]) for column in wanted]]
     if dask.is_dask_collection(selected):
+        warn_if_shuffled(selected)
         selected = selected.compute()
 
     table = pd.DataFrame(selected)

@@ -11,7 +11,8 @@ from .._engine.sampling import Subset, gather_rows
 from .._engine.settings import Settings
 from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema, unused
-from .._engine.tiled import Workplace, tile_by_hash
+from .._engine.tiled import tile_by_hash
+from .._engine.workplace import Workplace
 from .._io.table import Table
 
 

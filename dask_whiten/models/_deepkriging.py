@@ -5,14 +5,13 @@ from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import dask
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import softmax
-from sklearn.base import BaseEstimator
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags, Tags, check_random_state, check_scalar
 from sklearn.utils.metaestimators import available_if
@@ -20,9 +19,11 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 from tqdm import trange
 
+from .._api.estimators.base import Estimator
 from .._api.estimators.blocks import Extent, map_to_array, partitions
-from .._api.estimators.input import Columns, fit_input, predict_input, target_values
+from .._api.estimators.columns import Columns
 from .._base.checks import check_choice, check_level
+from .._base.records import public, record
 from ..features._knots import check_function
 from . import _network
 from ._design import Design, predict_rows
@@ -41,7 +42,16 @@ def _needs(task: str) -> Callable[["DeepKriging"], bool]:
     return check
 
 
-class DeepKriging(BaseEstimator):
+@record("trained network")
+class Trained(NamedTuple):
+    design: Design
+    network: _network.Network
+    scaling: tuple[float, float]  # the target's centre and spread
+    histograms: Any  # for a distribution
+
+
+@public
+class DeepKriging(Estimator):
     """A dense network on the features and a multi-resolution basis of the coordinates.
 
     Features are scaled to [0, 1], and text and categorical ones are one-hot encoded. Training
@@ -126,7 +136,7 @@ class DeepKriging(BaseEstimator):
         """Train the network. X is read twice. ``y`` has a value for each row, or names a column."""
         self._check_parameters()
         _network.import_torch()
-        data = fit_input(self, X, y, coords=self.coords)
+        data = self._fit_input(X, y, self.coords)
         extent, levels = scan(data, classify=self.task == "classification")
         if self.task == "classification":
             self.classes_ = _classes(levels[str(data.target)])
@@ -137,10 +147,11 @@ class DeepKriging(BaseEstimator):
         with TemporaryDirectory(prefix="dask-whiten-", dir=scratch) as folder:
             blocks = (encode(frame, columns, levels) for frame in partitions(data))
             buckets = Buckets.deal(blocks, (extent.rows, len(columns)), Path(folder), random)
-            embedding = Design.fit(data, extent, levels, buckets, self.n_levels, self.function)
-            outputs, loss = self._choose_loss(next(iter(buckets))[:, -1], extent, members, random)
+            design = Design.fit(data, extent, levels, buckets, self.n_levels, self.function)
+            sample = next(iter(buckets))[:, -1]
+            outputs, loss, scaling, histograms = self._choose_loss(sample, extent, members, random)
             trainer = _network.Trainer(
-                [embedding.width, *self.hidden_layer_sizes, outputs],
+                [design.width, *self.hidden_layer_sizes, outputs],
                 members,
                 dropout=self.dropout,
                 batch_norm=self.batch_norm,
@@ -150,11 +161,11 @@ class DeepKriging(BaseEstimator):
             self.loss_curve_ = []
             for _ in trange(self.n_epochs, desc="DeepKriging", delay=5, disable=None, leave=False):
                 rows = buckets.shuffled(random)
-                batches = embedding.mini_batches(rows, self.batch_size, *self._scaling)
+                batches = design.mini_batches(rows, self.batch_size, *scaling)
                 self.loss_curve_.append(trainer.epoch(batches, loss))
                 if not np.isfinite(self.loss_curve_[-1]):
                     raise ValueError("Training diverged to an infinite loss. Lower learning_rate.")
-        self._embedding, self._network = embedding, trainer.export()
+        self._fitted = Trained(design, trainer.export(), scaling, histograms)
         return self
 
     def predict(self, X: Any) -> Any:
@@ -165,11 +176,13 @@ class DeepKriging(BaseEstimator):
         """
         check_is_fitted(self)
         if self.task == "distribution":
-            return self._map(X, partial(_from_bins, self._histograms.mean))
+            return self._map(X, partial(_from_bins, self._fitted.histograms.mean))
         if self.task == "regression":
-            return self._map(X, partial(_unscale, *self._scaling))
-        chances = partial(predict_rows, self._embedding, self._network, _class_probabilities)
-        return map_to_array(predict_input(self, X), partial(_likeliest, chances, self.classes_))
+            return self._map(X, partial(_unscale, *self._fitted.scaling))
+        chances = partial(
+            predict_rows, self._fitted.design, self._fitted.network, _class_probabilities
+        )
+        return map_to_array(self._new_input(X), partial(_likeliest, chances, self.classes_))
 
     @available_if(_needs("classification"))
     def predict_proba(self, X: Any) -> Any:
@@ -186,7 +199,7 @@ class DeepKriging(BaseEstimator):
         points = np.atleast_1d(np.asarray(values, dtype=np.float64))
         if points.ndim != 1 or np.isnan(points).any():
             raise ValueError("values must be a flat list of target values, with no NaN.")
-        return self._map(X, partial(_from_bins, self._histograms.density, values=points))
+        return self._map(X, partial(_from_bins, self._fitted.histograms.density, values=points))
 
     @available_if(_needs("distribution"))
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
@@ -195,7 +208,7 @@ class DeepKriging(BaseEstimator):
         levels = np.atleast_1d(np.asarray(quantiles, dtype=np.float64))
         if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"quantiles must be a flat list between 0 and 1, not {quantiles!r}.")
-        return self._map(X, partial(_from_bins, self._histograms.quantiles, levels=levels))
+        return self._map(X, partial(_from_bins, self._fitted.histograms.quantiles, levels=levels))
 
     @available_if(_needs("distribution"))
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
@@ -206,21 +219,12 @@ class DeepKriging(BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R squared, or a classifier's accuracy. Holds y and the predictions in memory."""
-        y, predicted = target_values(X, y), self.predict(X)
         metric = accuracy_score if self.task == "classification" else r2_score
-        y, predicted, sample_weight = (
-            values.compute() if dask.is_dask_collection(values) else values
-            for values in (y, predicted, sample_weight)
-        )
-        return float(metric(y, predicted, sample_weight=sample_weight))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_network")
+        return self._score(metric, X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
-        tags.input_tags.allow_nan = True
         if self.task == "classification":
             tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
         else:
@@ -228,29 +232,32 @@ class DeepKriging(BaseEstimator):
         return tags
 
     def _map(self, X: Any, finish: Callable[[np.ndarray], np.ndarray]) -> Any:
-        data = predict_input(self, X)
-        return map_to_array(data, partial(predict_rows, self._embedding, self._network, finish))
+        data = self._new_input(X)
+        return map_to_array(
+            data, partial(predict_rows, self._fitted.design, self._fitted.network, finish)
+        )
 
     def _choose_loss(
         self, sample: np.ndarray, extent: Extent, members: int, random: np.random.Generator
-    ) -> tuple[int, Callable[[Any, Any], Any]]:
-        """Return the number of outputs and the loss, given a random sample of the targets."""
-        self._scaling = (0.0, 1.0)
+    ) -> tuple[int, Callable[[Any, Any], Any], tuple[float, float], Histograms | None]:
+        """The number of outputs, the loss, and the target's scaling and bins, from a sample."""
+        scaling = (0.0, 1.0)
         lower, upper = extent.lower[-1], extent.upper[-1]
         if self.task == "classification":
-            return len(self.classes_), _network.cross_entropy
+            return len(self.classes_), _network.cross_entropy, scaling, None
         if self.task == "regression":
             # A constant target has no spread, and is then predicted exactly.
             spread = sample.std() if np.ptp(sample) else upper - lower
-            self._scaling = (sample.mean(), spread or np.finfo(float).eps * (abs(lower) or 1))
-            return 1, _network.squared_error
+            scaling = (sample.mean(), spread or np.finfo(float).eps * (abs(lower) or 1))
+            return 1, _network.squared_error, scaling, None
         if lower == upper:
             raise ValueError(
                 "The target is constant, or has only 1 sample, so it has no density. Check y."
             )
         bins = self.n_bins or default_bins(sample, upper - lower, extent.rows)
-        self._histograms = Histograms.draw(lower, upper, members, bins - 1, random)
-        return bins, partial(_network.joint_binary_cross_entropy, self._histograms.edges[:, 1:-1])
+        histograms = Histograms.draw(lower, upper, members, bins - 1, random)
+        loss = partial(_network.joint_binary_cross_entropy, histograms.edges[:, 1:-1])
+        return bins, loss, scaling, histograms
 
     def _check_parameters(self) -> None:
         check_choice("task", self.task, _TASKS)

@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from .._api.estimators.blocks import Extent, batches, complete
-from .._api.estimators.input import EstimatorInput
+from .._api.estimators.columns import EstimatorInput
 from .._base.errors import warn
+from .._base.records import record
 from ..features._knots import KnotGrids
 from ._network import Network
 from ._training_rows import Buckets, Levels, encode
@@ -19,6 +20,7 @@ _ROWS_AT_ONCE = 2048
 _BATCHES_AT_ONCE = 64
 
 
+@record("network design")
 @dataclass(frozen=True)
 class Design:
     """Basis functions, then features scaled to [0, 1], with indicators for categories.
@@ -80,15 +82,15 @@ class Design:
 
 
 def predict_rows(
-    embedding: Design,
+    design: Design,
     network: Network,
     finish: Callable[[np.ndarray], np.ndarray],
     frame: pd.DataFrame,
 ) -> np.ndarray:
     """Apply ``finish`` to the network's outputs. A row with a missing value gets NaN."""
-    rows = encode(frame, embedding.columns, embedding.levels)
-    for name, column in zip(embedding.columns, rows.T, strict=True):
-        if name in embedding.levels and (column == -1).any():
+    rows = encode(frame, design.columns, design.levels)
+    for name, column in zip(design.columns, rows.T, strict=True):
+        if name in design.levels and (column == -1).any():
             warn(
                 f"Column {name!r} has categories that training did not, such as "
                 f"{list(frame[name][column == -1].unique()[:3])}. All their indicators are 0."
@@ -96,7 +98,7 @@ def predict_rows(
     known = complete(rows)
     rows = rows[known]
     found = np.concatenate(
-        [finish(network(embedding(rows[block]))) for block in batches(len(rows), _ROWS_AT_ONCE)]
+        [finish(network(design(rows[block]))) for block in batches(len(rows), _ROWS_AT_ONCE)]
     )
     result = np.full((len(frame), *found.shape[1:]), np.nan)
     result[known] = found

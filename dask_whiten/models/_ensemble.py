@@ -8,11 +8,11 @@ from sklearn.base import clone
 from tqdm import trange
 
 from .._base.errors import warn
+from .._base.records import record
 from .._compute.solve import Rows, condition, padded_values
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.sampling import Subset, gather_rows
-from .._engine.tile.folder import Folder
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Tiled
@@ -25,7 +25,8 @@ _ANCHORS, _NEAR, _FAR = 4_000, 20, 10  # the variogram pairs each anchor with ne
 _NEGLIGIBLE = 1e-9  # a residual this small beside the target's spread is rounding
 
 
-class Treege(NamedTuple):
+@record("treeging member")
+class Member(NamedTuple):
     """A learner, the rows it was fitted to, and the kernel of its residuals there."""
 
     model: Any
@@ -35,7 +36,7 @@ class Treege(NamedTuple):
 
 def train(
     job: Job, tiled: Tiled, learner: Any, n_members: int, size: int, random: np.random.Generator
-) -> list[Treege]:
+) -> list[Member]:
     """Fit each member to ``size`` rows, in this process."""
     schema, n = tiled.schema, tiled.n_rows
     coords, values = gather_rows(job, tiled, Subset())
@@ -53,7 +54,7 @@ def train(
             residual[held] = 0.0
         else:
             interpolates = False
-        members.append(Treege(model, subset, fit_kernel(residual)))
+        members.append(Member(model, subset, fit_kernel(residual)))
     if interpolates and np.ptp(y):
         warn(
             f"{type(learner).__name__} fits its rows exactly, which leaves no residual to krige. "
@@ -93,18 +94,20 @@ def _near(hood: Neighborhood, anchors: Subset) -> np.ndarray:
     return position[np.column_stack([rows, hood.neighbors[rows]])]
 
 
+@record("treeging")
+class Ensemble(NamedTuple):
+    tiled: Tiled
+    members: list[Member]
+
+
 @dataclass(frozen=True)
-class Ensemble:
-    """Equation 6 of Watson et al. for one neighbourhood of new rows.
+class Average:
+    """Equation 6 of Watson et al. for one neighbourhood of new rows."""
 
-    ``folder`` holds the training tiles. Naming it here lets a lazy result outlive its model.
-    """
-
-    members: list[Treege]
+    members: list[Member]
     schema: Schema
     new: Schema
     origin: np.ndarray
-    folder: Folder | None
 
     def __call__(self, hood: Neighborhood) -> np.ndarray:
         found, own = hood.neighbors, hood.queries

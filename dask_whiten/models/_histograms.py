@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.records import record
+
 # The Freedman-Diaconis rule suits the marginal distribution. A conditional one is narrower, and
 # spreading its tails evenly over such wide bins makes intervals too wide even for a perfect fit.
 _REFINEMENT = 4
@@ -18,6 +20,7 @@ def default_bins(sample: np.ndarray, span: float, rows: int) -> int:
     return int(min(_REFINEMENT * np.ceil(span * np.cbrt(rows) / width), _MOST_BINS))
 
 
+@record("histograms")
 @dataclass(frozen=True)
 class Histograms:
     """Bin edges of shape (members, bins + 1), all from one lower to one upper bound.

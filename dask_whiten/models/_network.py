@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.errors import require
+from .._base.records import record
 
 _EPSILON = 1e-3
 
@@ -17,6 +18,7 @@ def import_torch() -> Any:
     return require("torch", "torch", "Fitting DeepKriging")
 
 
+@record("network")
 @dataclass(frozen=True)
 class Network:
     """Dense layers with ReLU between them, for each member of an ensemble.

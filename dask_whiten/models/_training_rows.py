@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._api.estimators.blocks import Extent, complete, numbers, report_missing, summarise
-from .._api.estimators.input import EstimatorInput
+from .._api.estimators.columns import EstimatorInput
 from .._base.limits import MAX_LEVELS
 
 _BUCKET_VALUES = 4_000_000

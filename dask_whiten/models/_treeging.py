@@ -4,34 +4,32 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.tree import DecisionTreeRegressor
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.estimators.input import (
-    Columns,
-    fit_input,
-    input_names,
-    predict_input,
-    resolve_columns,
-    target_values,
-)
+from .._api.estimators.base import Estimator
+from .._api.estimators.columns import Columns, resolve_columns
 from .._base.checks import check_choice, check_count, check_regressor
 from .._base.errors import count
 from .._base.limits import MAX_GATHERED_BYTES
+from .._base.records import public
 from .._engine.graph.scan import Scan
 from .._engine.graph.solving import map_neighborhoods
 from .._engine.settings import Settings, open_input
 from .._engine.tile.chunks import Output
-from .._engine.tiled import Workplace, tile_by_hash
+from .._engine.tiled import tile_by_hash
+from .._engine.workplace import Workplace
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
 from .._model.covariance import is_uncorrelated
-from ._ensemble import Ensemble, train
+from ._ensemble import Average, Ensemble, train
 
 
-class Treeging(RegressorMixin, BaseEstimator):
+@public
+class Treeging(RegressorMixin, Estimator):
     """An average of regression trees, each with the kriging of its own residuals.
 
     Member t is fitted to a subsample, and a spherical variogram to its residuals e there. It
@@ -109,9 +107,9 @@ class Treeging(RegressorMixin, BaseEstimator):
         X is pandas, NumPy or Dask, of shape (n, columns). Rows with NaN are dropped and counted.
         """
         settings = self._settings()
-        given, time = fit_input(self, X, y, coords=self.coords), None
+        given, time = self._fit_input(X, y, self.coords), None
         if self.time is not None:
-            (time,) = resolve_columns([self.time], input_names(self), "time", given.target)
+            (time,) = resolve_columns([self.time], self._input_names(), "time", given.target)
         table, schema = open_input(
             given.frame,
             ReadOptions(),
@@ -132,9 +130,9 @@ class Treeging(RegressorMixin, BaseEstimator):
         if learner is None:
             learner = DecisionTreeRegressor(min_samples_leaf=10, max_features=1 / 3)
         random = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
-        self._members = train(job, tiled, learner, self.n_estimators, size, random)
-        self.estimators_ = [member.model for member in self._members]
-        self.kernels_ = [member.kernel for member in self._members]
+        members = train(job, tiled, learner, self.n_estimators, size, random)
+        self.estimators_ = [member.model for member in members]
+        self.kernels_ = [member.kernel for member in members]
 
         correlated: list[Any] = [k for k in self.kernels_ if not is_uncorrelated(k)]
         if time is not None and correlated:
@@ -142,9 +140,7 @@ class Treeging(RegressorMixin, BaseEstimator):
             tiled = tile_by_hash(job.scope("predict"), scanned, settings, speed)
             job.release("train")
         job.release("scan")
-        self._tiled, self._folder = (
-            (tiled, job.folder) if given.is_dask else (tiled.gathered(), None)
-        )
+        self._fitted = Ensemble(tiled if given.is_dask else tiled.gathered(), members)
         return self
 
     def predict(self, X: Any) -> Any:
@@ -152,26 +148,25 @@ class Treeging(RegressorMixin, BaseEstimator):
 
         For Dask input, the neighbours are found now and the result is a lazy Dask array.
         """
-        given, tiled = predict_input(self, X), self._tiled
+        given, (tiled, members) = self._new_input(X), self._fitted
         table, new = tiled.open_new(given.frame, ReadOptions())
-        place, m = Workplace(self.scratch), tiled.settings.n_neighbors
-        job, _, links, sizes = tiled.locate(place, table, new, m)
-        origin, outputs = tiled.layout.embedding.origin, {"prediction": Output(0)}
-        ensemble = Ensemble(self._members, tiled.schema, new, origin, self._folder)
-        arrays = map_neighborhoods(job, links, tiled.layout.tiles, ensemble, 1, outputs, sizes)
+        rows = tiled.locate(Workplace(self.scratch), table, new, tiled.settings.n_neighbors)
+        average = Average(members, tiled.schema, new, tiled.layout.embedding.origin)
+        tiles, outputs = tiled.layout.tiles, {"prediction": Output(0)}
+        arrays = map_neighborhoods(rows.job, rows.links, tiles, average, 1, outputs, rows.sizes)
         if given.is_dask:
-            return arrays["prediction"].rechunk((given.lengths or sizes,))
-        return np.concatenate(job.gather("Predict", arrays.calls["prediction"]))
+            return arrays["prediction"].rechunk((given.lengths or rows.sizes,))
+        return arrays.gather(rows.job, outputs)[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2. As in `fit`, ``y`` may name a column of X."""
-        return super().score(X, target_values(X, y), sample_weight)
+        return self._score(r2_score, X, y, sample_weight)
 
     @property
     def estimators_samples_(self) -> list[np.ndarray]:
         check_is_fitted(self)
-        position = np.arange(self._tiled.n_rows)
-        return [position[member.subset.holds(position)] for member in self._members]
+        position = np.arange(self._fitted.tiled.n_rows)
+        return [position[member.subset.holds(position)] for member in self._fitted.members]
 
     def _settings(self) -> Settings:
         check_regressor(self.estimator)
@@ -204,17 +199,3 @@ class Treeging(RegressorMixin, BaseEstimator):
                 "than 2. Give more rows, or raise subsample."
             )
         return size
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_tiled")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_tiled" in state:
-            state.update(_tiled=self._tiled.gathered(), _folder=None)
-        return state

@@ -245,9 +245,10 @@ def test_a_failed_refit_does_not_leave_the_old_model(frame):
 def test_many_far_new_points_come_in_bounded_batches(frame):
     w = whiten(frame, features=[], tile_size=40, n_neighbors=5)
     new = pd.DataFrame(np.random.default_rng(0).uniform(1, 4, (70_000, 2)), columns=["lon", "lat"])
-    result = w.transform(new)
+    with pytest.warns(UserWarning, match="lie far"):
+        result, few = w.transform(new), w.transform(new[::50])
     assert max(result.X.chunks[0]) <= 20_000
-    assert_array_equal(result.X.compute()[::50], w.transform(new[::50]).X)
+    assert_array_equal(result.X.compute()[::50], few.X)
 
 
 def test_changing_a_kernel_afterwards_leaves_the_result_alone():

@@ -3,14 +3,19 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import BaseEstimator
 
-from dask_whiten._api.estimators.input import fit_input, predict_input, target_values
+import dask_whiten as dw
+from dask_whiten._api.estimators.base import Estimator
 
 
-class Reader(BaseEstimator):
+class Reader(Estimator):
     def fit(self, X, y=None, coords=(0, 1), **options):
-        return fit_input(self, X, y, coords=coords, **options)
+        data = self._fit_input(X, y, coords, **options)
+        self._fitted = True
+        return data
+
+    def read(self, X):
+        return self._new_input(X)
 
 
 VALUES = np.random.default_rng(0).normal(size=(23, 4))
@@ -49,8 +54,8 @@ def test_a_named_target_is_never_a_feature():
     data = reader.fit(TABLE, "z", coords=("lon", "lat"))
     assert (data.features, data.target) == (("target",), "z")
     assert list(reader.feature_names_in_) == list(X)
-    assert list(predict_input(reader, TABLE).frame) == list(X)
-    assert list(predict_input(reader, X).frame) == list(X)
+    assert list(reader.read(TABLE).frame) == list(X)
+    assert list(reader.read(X).frame) == list(X)
     assert list(reader.fit(TABLE, "z", needs_y=False).frame) == list(X)
 
 
@@ -58,9 +63,9 @@ def test_new_columns_are_checked_against_the_fitted_ones():
     reader = Reader()
     reader.fit(X, Y)
     with pytest.raises(ValueError, match="same order"):
-        predict_input(reader, XS["dask frame"][["lat", "lon", "target"]])
+        reader.read(XS["dask frame"][["lat", "lon", "target"]])
     with pytest.warns(UserWarning, match="feature names"):
-        assert list(predict_input(reader, XS["dask array"]).frame.columns) == list(X)
+        assert list(reader.read(XS["dask array"]).frame.columns) == list(X)
 
 
 def test_a_target_that_dask_did_not_sort_is_refused():
@@ -91,7 +96,7 @@ def test_mistakes_are_named(x, y, coords, message):
 
 
 def test_score_names_the_nearest_column():
-    frame = pd.DataFrame({"temp": [1.0]})
-    assert target_values(frame, "temp").tolist() == [1.0]
-    with pytest.raises(ValueError, match="Did you mean 'temp'"):
-        target_values(frame, "tmp")
+    model = dw.SpatialRegressor(kernel=dw.Exponential(1, 0)).fit(TABLE, "z")
+    assert model.score(TABLE, "z") == pytest.approx(1)
+    with pytest.raises(ValueError, match="Did you mean 'z'"):
+        model.score(TABLE, "zz")

@@ -11,9 +11,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._api.fill import krige
 from dask_whiten.cli import main
 from tests import oracles
+from tests.fields import krige
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 KERNEL = dw.Exponential(200, 0.1)
@@ -91,9 +91,7 @@ def test_files(scene, cells, name, tmp_path):
     assert main(["run", str(path), store, *columns, *FLAGS]) == 0
     assert main(["predict", store, str(path), out, "--quiet"]) == 0
     assert_array_equal(oracles.arrays(dw.open_zarr(store)), oracles.arrays(clean))
-    assert_allclose(
-        pd.read_parquet(out)["prediction"], krige(clean, clean.transform(rows))["prediction"]
-    )
+    assert_allclose(pd.read_parquet(out)["prediction"], krige(clean, rows)["prediction"])
 
 
 def test_objects(scene, cells):
@@ -133,7 +131,7 @@ def test_results_go_back_onto_the_grid(scene, cells, tmp_path):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_filling_gaps_is_one_call_and_one_command(scene, cells, tmp_path):
     w, is_gap = whiten(cells.dropna()), cells["z"].isna()
-    kriged = krige(w, w.transform(cells, n_neighbors=60))
+    kriged = krige(w, cells, n_neighbors=60)
     filled = dw.fill_gaps(scene, ("x", "y"), target="z", features=["intensity"], **OPTIONS)
     assert_allclose(filled["z"].values.ravel(), np.where(is_gap, kriged["prediction"], cells["z"]))
     assert_allclose(filled["std"].values.ravel(), np.where(is_gap, kriged["std"], 0))
@@ -146,7 +144,7 @@ def test_filling_gaps_is_one_call_and_one_command(scene, cells, tmp_path):
     with rioxarray.open_rasterio(tmp_path / "out.tif") as written:
         assert_allclose(written[0], filled["z"], rtol=1e-6)
         assert written.rio.crs == scene.rio.crs
-    with pytest.raises(ValueError, match="needs one target on a grid"):
+    with pytest.raises(ValueError, match="needs one grid"):
         dw.fill_gaps(cells, ("x", "y"), target="z")
 
 
@@ -161,6 +159,6 @@ def test_modis_as_a_grid_scores_as_the_table_does(shared, tmp_path):
         grid = filled["temp"].sel(rows.loc[is_test, ["lat", "lon"]].to_xarray()).values
 
     w = dw.whiten(masked, target="temp", kernel=kernel)
-    table = krige(w, w.transform(rows[is_test], n_neighbors=60))["prediction"]
+    table = krige(w, rows[is_test], n_neighbors=60)["prediction"]
     errors = [dw.diagnostics.scores(rows["temp"][is_test].values, p)["rmse"] for p in (grid, table)]
     assert errors[0] == pytest.approx(errors[1], abs=0.005)

@@ -35,7 +35,7 @@ def test_the_default_is_universal_kriging(noisy):
     frame = field(100)
     noise = np.random.default_rng(0).random(100) * noisy
     train, test = halves(frame.assign(noise=noise) if noisy else frame, 80)
-    kernel = dw.Exponential(0.2, 0.15, variance=4.0)
+    kernel = dw.Exponential(0.2, 0.15, variance=4.0 if noisy else None)
     model = dw.SpatialRegressor(kernel=kernel, n_neighbors=79, noise="noise" if noisy else None)
     prediction, std = model.fit(train, "z").predict(test, return_std=True)
 

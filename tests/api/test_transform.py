@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import dask_whiten as dw
-from dask_whiten._api.fill import krige
 from dask_whiten._model.least_squares import fit_least_squares
 from tests import oracles
+from tests.fields import krige
 
 ROLES = {"target": "z", "features": ["a", "b"]}
 KERNEL = dw.Exponential(0.3, 0.1)
@@ -91,7 +91,7 @@ def test_space_and_time(metric, dated):
 @pytest.mark.parametrize("noise", [None, "noise"])
 def test_least_squares_is_gls_and_universal_kriging(noise):
     frame = oracles.table(90).assign(noise=np.linspace(0, 1, 90) if noise else 0.0)
-    train, new, kernel = frame[:70], frame[70:], dw.Exponential(0.3, 0.1, variance=2.0)
+    train, new, kernel = frame[:70], frame[70:], dw.Exponential(0.3, 0.1, variance=noise and 2.0)
     w = dw.whiten(train, **ROLES, kernel=kernel, noise=noise, n_neighbors=70, tile_size=20)
     matrix = oracles.correlation(frame[["lon", "lat"]], 0.3, 0.1) + np.diag(frame["noise"] / 2)
     inverse, cross = np.linalg.inv(matrix[:70, :70]), matrix[70:, :70]
@@ -103,7 +103,7 @@ def test_least_squares_is_gls_and_universal_kriging(noise):
     residual, gap = train["z"] - X @ beta, X_new - cross @ inverse @ X
     share = np.diag(matrix[70:, 70:] - cross @ inverse @ cross.T + gap @ spread @ gap.T)
     variance = 2.0 if noise else residual @ inverse @ residual / 67
-    result = krige(w, w.transform(new))
+    result = krige(w, new)
     assert_allclose(result["prediction"], X_new @ beta + cross @ inverse @ residual, atol=1e-10)
     assert_allclose(result["std"], np.sqrt(variance * share), atol=1e-10)
 
@@ -115,8 +115,8 @@ def test_least_squares_survives_collinear_and_offset_features():
     y = 2 * flag + x + random.normal(size=500)
     fit = fit_least_squares(da.from_array(X, (23, -1)), da.from_array(y, 100))
     clean = np.column_stack([np.ones(500), flag, x])
-    assert_allclose(fit.predict(X), clean @ np.linalg.lstsq(clean, y)[0], atol=1e-6)
-    assert_allclose(fit.leverage(X).sum(), 3)
+    assert_allclose(X @ fit.coef, clean @ np.linalg.lstsq(clean, y)[0], atol=1e-6)
+    assert_allclose(((X @ fit.root) ** 2).sum(), 3)
 
 
 @pytest.mark.parametrize("kernel", [dw.Exponential(0, 0), dw.Exponential(0.3, 1)])
@@ -130,11 +130,11 @@ def test_no_correlation_changes_nothing(kernel):
 def test_several_targets_equal_one_at_a_time():
     frame, options = oracles.table(), {"features": ["a"], "kernel": KERNEL, "tile_size": 70}
     both = dw.whiten(frame, target=["z", "b"], **options)
-    kriged = krige(both, both.transform(frame[:9]))
+    kriged = krige(both, frame[:9])
     for k, name in enumerate("zb"):
         one = dw.whiten(frame, target=name, **options)
         assert_array_equal(both.y[:, k], one.y)
-        for column, values in krige(one, one.transform(frame[:9])).items():
+        for column, values in krige(one, frame[:9]).items():
             assert_allclose(kriged[f"{column}_{name}"], values)
     assert list(both.to_dataframe().columns) == ["intercept", "a", "z", "b", "variance"]
 

@@ -25,8 +25,8 @@ def sets_of(whitened, job, links, m, sizes):
 
 def new_sets(whitened, frame, m):
     training = whitened._training
-    job, _, links, sizes = training.locate(
-        whitened._place, *training.open_new(frame, ReadOptions()), m
+    job, _, links, _, sizes = training.locate(
+        whitened.__contents__().place, *training.open_new(frame, ReadOptions()), m
     )
     return sets_of(whitened, job, links, m, sizes)
 
@@ -120,5 +120,5 @@ def test_the_tiled_order_keeps_the_gain_of_maxmin():
 
 def test_a_pile_asks_few_tiles():
     frame = oracles.table(6000, "coincident")
-    links = dw.whiten(frame, kernel=KERNEL, tile_size=300, n_neighbors=10).graph._links
+    links = dw.whiten(frame, kernel=KERNEL, tile_size=300, n_neighbors=10).graph.__links__()
     assert sum(searched.meta["offsets"][-1] for searched in links.searched) < len(frame)

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import dask_whiten as dw
 from dask_whiten._model.estimation import passes, scoring
+from dask_whiten.kernels import changed
 from tests.fields import draw, field, log_likelihood, waves
 from tests.oracles import brute_neighbors, on_sphere, rho, with_intercept
 
@@ -120,7 +121,7 @@ def test_with_all_neighbours_it_is_dense_maximum_likelihood(case, fits):
         }
         if found.anisotropy:
             values["anisotropy"] = (30 * vector[-2], np.exp(vector[-1]))
-        return -log_likelihood(covariance(found._with(**values), frame, sphere), X, y)
+        return -log_likelihood(covariance(changed(found, **values), frame, sphere), X, y)
 
     start = [(logit if name == "nugget" else np.log)(getattr(truth, name)) for name in names]
     start += [1.0, 1.0] * bool(found.anisotropy)
@@ -222,7 +223,7 @@ def test_several_targets_share_a_kernel_whatever_their_scales(fits):
     found = estimate(frame, EXPONENTIAL, target=["z", "w"], n_neighbors=79)
     X, total, variances = with_intercept(frame, "a"), 0.0, []
     for y in frame[["z", "w"]].to_numpy().T:
-        matrix = covariance(found._with(variance=1.0), frame)
+        matrix = covariance(changed(found, variance=1.0), frame)
         whitened = np.linalg.solve(np.linalg.cholesky(matrix), np.column_stack([X, y]))
         variances.append(np.linalg.lstsq(whitened[:, :2], whitened[:, 2])[1][0] / len(y))
         total += log_likelihood(variances[-1] * matrix, X, y)

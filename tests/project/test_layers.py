@@ -82,6 +82,20 @@ def test_other_libraries_are_used_through_public_names():
     assert not [name for name in foreign if "._" in name]
 
 
+def test_no_module_reaches_into_another_object():
+    of_named_tuples = {"_replace", "_asdict", "_fields"}
+    found = [
+        (path.name, ast.unparse(node))
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute)
+        and re.match("_[a-z]", node.attr)
+        and node.attr not in of_named_tuples
+        and not re.fullmatch(r"self|cls|super\(\)|_[A-Z]\w+", ast.unparse(node.value))
+    ]
+    assert not found
+
+
 def test_starting_up_leaves_the_heavy_libraries_alone():
     code = "import sys, dask.array; old = {*sys.modules}; import dask_whiten.cli; "
     code += "print(*sys.modules.keys() - old)"

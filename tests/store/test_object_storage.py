@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._api.fill import krige
 from dask_whiten._store import target
 from dask_whiten.cli import main
 from tests import oracles
+from tests.fields import krige
 
 FRAME = oracles.table(300)
 OPTIONS = {"target": "z", "features": ["a"], "kernel": dw.Exponential(0.3, 0.1), "tile_size": 150}
@@ -55,7 +55,7 @@ def test_commands_on_a_cluster(s3, bucket, client):
     w = dw.whiten(FRAME, **OPTIONS)
     assert_array_equal(xr.open_zarr(store, storage_options=s3)["X"], w.X)
     found = pd.read_parquet(f"{bucket}/p.parquet", storage_options=s3)["prediction"]
-    assert_allclose(found, krige(w, w.transform(FRAME))["prediction"])
+    assert_allclose(found, krige(w, FRAME)["prediction"])
     assert b"secret" not in fsspec.filesystem("s3", **s3).cat_file(f"{store}/zarr.json")
 
 

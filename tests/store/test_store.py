@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 import dask_whiten as dw
 from dask_whiten._engine.graph import scratch
 from dask_whiten._store import target, writing
+from dask_whiten._store.writing import write_store
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -168,7 +169,7 @@ def test_two_runs_cannot_share_a_target(w, other, tmp_path):
         (tmp_path / "w.zarr.partial/lock").unlink()  # as when a lock has lapsed
         other.to_zarr(tmp_path / "w.zarr")
         with pytest.raises(ValueError, match="taken over"):
-            w._write(first, None, w._place)
+            write_store(first, w.__contents__())
     assert_holds(tmp_path / "w.zarr", other)
 
 
@@ -188,9 +189,9 @@ def test_a_damaged_chunk_is_an_error(path, chunk, damage):
 
 def test_incomplete_and_newer_stores_are_refused(path):
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["dask_whiten"]["format_version"] = 2
+    root["attributes"]["dask_whiten"]["format_version"] = 3
     (path / "zarr.json").write_text(json.dumps(root))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         dw.open_zarr(path)
     (path / "zarr.json").write_text(json.dumps({**root, "attributes": {}}))
     with pytest.raises(ValueError, match="no completion record"):

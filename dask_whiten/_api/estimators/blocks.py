@@ -14,7 +14,9 @@ from pandas.api import types
 from scipy import sparse
 
 from ..._base.errors import count, warn
-from .input import EstimatorInput
+from ..._io.frames import partitions_of
+from ..._io.shuffled import warn_if_shuffled
+from .columns import EstimatorInput
 
 Summary = TypeVar("Summary")
 
@@ -127,7 +129,8 @@ def map_to_array(data: EstimatorInput, function: Callable[[pd.DataFrame], Any]) 
     if not data.is_dask:
         return function(data.frame)
     empty = function(dd.utils.make_meta(data.frame))
-    parts = data.frame.to_delayed()
+    parts = partitions_of(data.frame)
+    warn_if_shuffled(parts[0])
     known = data.lengths is not None and len(data.lengths) == len(parts)
     lengths = data.lengths if known and data.lengths else [np.nan] * len(parts)
     meta = sparse.csr_matrix((0, 0)) if sparse.issparse(empty) else empty

@@ -1,15 +1,18 @@
 """The one pass over the input."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._base.errors import warn
+from ..._io.shuffled import order_digest
 from ..._io.table import Table
-from ..tile.bundle import Bundle, offsets_of
+from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.findings import review
-from ..tile.partition import scan_partition
+from ..tile.partition import scan_partition, used_columns
 from ..tile.schema import Schema
 from ..tile.tiles import Placement
 from .job import Job
@@ -22,6 +25,8 @@ class Scan(NamedTuple):
     box: np.ndarray  # (2, D): the lowest and highest coords
     first_rows: list[int]  # of every input partition, and the end
     first_positions: list[int]  # the same among the kept rows
+    n_missing: dict[Hashable, int]  # by column
+    digests: list[int | None]  # of the row order of every partition of a Dask frame
 
     @property
     def n_rows(self) -> int:
@@ -37,7 +42,7 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     if missing != "keep":
         _check_pooling(table, schema, missing)
     steps = [
-        job.step("scan", k, scan_partition, partition, schema)
+        job.step("scan", k, _scan, partition, schema, table.n_rows is None)
         for k, partition in enumerate(table.partitions)
     ]
     parts = job.run("Scan", steps)
@@ -57,7 +62,18 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
         west, east = box[:, schema.longitude].tolist()
         meridian = (west + east) / 2 if east - west <= 360 else None
         schema = dataclasses.replace(schema, meridian=meridian)
-    return Scan(schema, [parts[k] for k in filled], placements, box, first_rows, first_positions)
+    n_missing = {
+        name: sum(meta["columns"][k].get("missing", 0) for meta in metas)
+        for k, name in enumerate(used_columns(schema))
+    }
+    counts = first_rows, first_positions, n_missing, [meta["digest"] for meta in metas]
+    return Scan(schema, [parts[k] for k in filled], placements, box, *counts)
+
+
+def _scan(frame: pd.DataFrame, schema: Schema, may_reorder: bool) -> MemoryBundle:
+    part = scan_partition(frame, schema)
+    part.meta["digest"] = order_digest(frame) if may_reorder else None
+    return part
 
 
 def _check_pooling(table: Table, schema: Schema, missing: str) -> None:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dask.array as da
@@ -49,6 +49,12 @@ class Chunked:
             shape = (self.sizes, *((width,) for width in template.shape[1:]))
             self._arrays[name] = da.Array(graph, label, shape, meta=template)
         return self._arrays[name]
+
+    def gather(self, job: Job, names: Iterable[str]) -> tuple[np.ndarray, ...]:
+        """Compute some of the arrays together."""
+        found = job.gather("Predict", [call for name in names for call in self.calls[name]])
+        n = len(self.sizes)
+        return tuple(np.concatenate(found[k : k + n]) for k in range(0, len(found), n))
 
 
 def equal_chunks(n_rows: int, chunk_rows: int) -> tuple[int, ...]:
@@ -139,10 +145,14 @@ def _whiten(
     schema: Schema, query_schema: Schema | None, covariance: Covariance, hood: Neighborhood
 ) -> np.ndarray:
     block, n_jittered = whiten_neighborhood(hood, schema, query_schema, covariance)
+    warn_of_jitter(n_jittered, hood)
+    return block
+
+
+def warn_of_jitter(n_jittered: int, hood: Neighborhood) -> None:
     if n_jittered:
         warn_from_task(
             f"The correlation matrix was numerically singular for {count(n_jittered, 'row')} of "
             f"a tile of {hood.n_queries:,}, so its diagonal got a jitter of 1e-10 to 1e-4. "
             "A small nugget, such as 1e-6, avoids this."
         )
-    return block

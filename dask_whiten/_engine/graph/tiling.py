@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.records import record
 from ..tile import ordering, tiles
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.embedding import Embedding
@@ -16,6 +17,7 @@ from .shuffle import shuffle
 _COUNTS_PER_TASK = 8
 
 
+@record("layout")
 class Layout(NamedTuple):
     """Ordered tiles."""
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.records import record
+
 
 def plain(array: Any) -> np.ndarray:
     """Read-only or strided arrays would each make numba compile its kernels again."""
@@ -44,6 +46,7 @@ class Bundle:
         return MemoryBundle({name: self.read(name) for name in names or self.names}, self.meta)
 
 
+@record("bundle", "arrays", "meta")
 class MemoryBundle(Bundle):
     def __init__(self, arrays: dict[str, np.ndarray], meta: dict[str, Any] | None = None) -> None:
         self.arrays = {name: plain(array) for name, array in arrays.items()}

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._base.records import record
 
+
+@record("embedding", "matrix", "origin")
 class Embedding:
     """Maps *coords* (n, D), which are planar or Earth-centred with time last, to *points*.
 

@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.records import record
 
+
+@record("schema")
 @dataclasses.dataclass(frozen=True)
 class Schema:
     coords: tuple[Hashable, ...]

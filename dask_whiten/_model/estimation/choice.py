@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.schema import Schema
-from ...kernels import Kernel, Matern, Separable, Spherical
+from ...kernels import Kernel, Matern, Separable, Spherical, changed
 from ..covariance import embedding_of, is_uncorrelated, kernel_to_json
 from . import advice
 from .design import used_targets
@@ -53,7 +53,7 @@ def choose_kernel(samples: list[Bundle], problem: Problem) -> MemoryBundle:
     notes = advice.outliers(gross) + [advice.NOT_CONVERGED] * (not best.converged) + notes
     kernel = best.kernel
     if kernel.variance is None:
-        kernel = kernel._with(variance=float((best.variance * choice.whole.unit).mean()))
+        kernel = changed(kernel, variance=float((best.variance * choice.whole.unit).mean()))
     meta = {"kernel": kernel_to_json(kernel), "log_likelihood": best.value, "notes": notes}
     return MemoryBundle({}, meta)
 
@@ -80,9 +80,9 @@ class _Choice:
             few = terms.thinned(problem.budget // _PILOT_SHARE, problem.n_rows)
             if np.ptp(few.values[few.sets[:, 0], -arguments[0] :], axis=0).all():
                 terms, self.pilot = few, Likelihood(few, *arguments)
-        self.flat = with_neutral_values(problem.template._with(nugget=1.0), schema)
+        self.flat = with_neutral_values(changed(problem.template, nugget=1.0), schema)
         unit_variance = None if schema.noise is None else float(self.pilot.unit.mean())
-        error = self.pilot(self.flat._with(variance=unit_variance)).error
+        error = self.pilot(changed(self.flat, variance=unit_variance)).error
         squares = np.array([self.pilot.mean(column**2) for column in error.T])
         self.is_exact = bool(squares.max() < _EXACT)
         variance = float((np.maximum(squares, _EXACT) * self.pilot.unit).mean())
@@ -111,7 +111,7 @@ class _Choice:
 
         held = previous if problem.search == "barred" else None
         if problem.is_default and previous is not None and previous.anisotropy is not None:
-            template = template._with(anisotropy="auto")
+            template = changed(template, anisotropy="auto")
         best = self._best_peak(template, self.fit(pilot, template, previous, held), held)
         if problem.is_default and held is None and template.anisotropy is None:
             template, best = self._with_anisotropy(template, best)
@@ -144,10 +144,10 @@ class _Choice:
         cases += [{name: value} for name in smoothnesses for value in (0.5, 1.5, 2.5)]
         cases += [dict.fromkeys(smoothnesses, 0.5)] * (len(smoothnesses) > 1)
         for case in cases:
-            nested = self.fit(self.pilot, template._with(**case), held=held)
+            nested = self.fit(self.pilot, changed(template, **case), held=held)
             if (self.pilot(best.kernel).value - nested.value) * self.pilot.sampled > _OUT_OF_REACH:
                 continue
-            nested = self.fit(self.whole, template._with(**case), nested.kernel, held)
+            nested = self.fit(self.whole, changed(template, **case), nested.kernel, held)
             if (nested.value - best.value) * self.whole.sampled > _SAME_PEAK:
                 best = self.fit(self.whole, template, nested.kernel, held)
         return best
@@ -157,7 +157,7 @@ class _Choice:
         coarse = self.pilot.rank < self.problem.n_rows / 16
         if not isinstance(template, Matern) or template.smoothness or coarse.sum() < 50:
             return []
-        rough = self.fit(self.pilot, template._with(smoothness=0.5), held=best.kernel)
+        rough = self.fit(self.pilot, changed(template, smoothness=0.5), held=best.kernel)
         errors = [np.abs(e.error[coarse]).mean() for e in (self.pilot(best.kernel), rough)]
         return advice.short_sighted(errors[0] / errors[1])
 
@@ -178,7 +178,7 @@ class _Choice:
         schema, pilot = self.problem.schema, self.pilot
         if schema.sphere or len(schema.coords) != 2:
             return template, best
-        wider, needed = template._with(anisotropy="auto"), math.log(len(pilot.weight)) + 1
+        wider, needed = changed(template, anisotropy="auto"), math.log(len(pilot.weight)) + 1
         trial = self.fit(pilot, wider, best.kernel, n_iterations=1)
         if (trial.value - best.value) * pilot.sampled < needed / 4:
             return template, best

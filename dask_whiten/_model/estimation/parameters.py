@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._engine.tile.schema import Schema
-from ...kernels import Kernel, Separable
+from ...kernels import Kernel, Separable, changed
 from ..covariance import open_parameters
 
 _LONGEST_RANGE = 30.0  # extents
@@ -46,7 +46,7 @@ class Scales(NamedTuple):
 def with_neutral_values(kernel: Kernel, schema: Schema) -> Kernel:
     """Fill what is open, except the variance, with values that claim nothing."""
     neutral = {"range": 0.0, "nugget": 1.0, "time_range": 1.0, "anisotropy": None, "variance": None}
-    return kernel._with(**{n: neutral.get(n, 0.5) for n in open_parameters(kernel, schema)})
+    return changed(kernel, **{n: neutral.get(n, 0.5) for n in open_parameters(kernel, schema)})
 
 
 class Parameters:
@@ -57,11 +57,11 @@ class Parameters:
     ) -> None:
         self._speed: float | None = None
         if held is not None:
-            template = template._with(anisotropy=held.anisotropy)
+            template = changed(template, anisotropy=held.anisotropy)
             if schema.time is not None and template.time_range is None:
                 self._speed = held.range / held.time_range  # type: ignore[operator]
             elif schema.time is not None:
-                template = template._with(range=held.range)
+                template = changed(template, range=held.range)
         self._template, self._scales = template, scales
         self.names: list[str] = []
         for name in open_parameters(template, schema):
@@ -96,11 +96,11 @@ class Parameters:
         if "variance" in found:
             found["variance"] *= scales.variance
         noisiness = found.pop("nugget", None)
-        kernel = template._with(**found)
+        kernel = changed(template, **found)
         if noisiness is None:
             return kernel
         odds = _SMALLEST_NUGGET + noisiness * self._variation(kernel, distance / stretch)
-        return kernel._with(nugget=odds / (1 + odds))
+        return changed(kernel, nugget=odds / (1 + odds))
 
     def vector(self, kernel: Any) -> np.ndarray:
         """The nearest vector to a correlated ``kernel`` of the template's kind."""

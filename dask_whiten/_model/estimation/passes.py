@@ -11,7 +11,7 @@ from ..._engine.graph.job import Job
 from ..._engine.graph.scan import Scan
 from ..._engine.settings import Settings
 from ..._engine.tile.schema import Schema
-from ...kernels import Exponential, Kernel
+from ...kernels import Exponential, Kernel, changed
 from ..covariance import (
     covariance_of,
     embedding_of,
@@ -126,7 +126,7 @@ def _first_guess(problem: Problem) -> Kernel:
         "anisotropy": None,
         "variance": 1e200,  # so that the noise counts for nothing
     }
-    return template._with(**{n: guesses.get(n, 0.5) for n in open_parameters(template, schema)})
+    return changed(template, **{n: guesses.get(n, 0.5) for n in open_parameters(template, schema)})
 
 
 def _estimate(
