@@ -258,7 +258,7 @@ class SpatialRegressor(RegressorMixin, Estimator):
         return self._adopt(model)
 
     def _adopt(self, model: Model) -> Self:
-        self._fitted, self.kernel_, trend = model, changed(model.training.kernel), model.trend
+        self._fitted, self.kernel_, trend = model, model.training.copy_kernel(), model.trend
         self.estimator_ = _linear(trend.coef) if isinstance(trend, Linear) else trend.learner
         return self
 

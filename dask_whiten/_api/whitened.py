@@ -14,7 +14,7 @@ from .._engine.prediction_grid import prediction_grid
 from .._engine.tile.schema import unused
 from .._io.paths import PathLike
 from .._store.contents import Contents, as_dataset
-from ..kernels import Kernel, changed
+from ..kernels import Kernel
 from .graph import Graph
 from .indexed import Index, to_frame
 from .transformed import Transformed
@@ -65,7 +65,7 @@ class Whitened:
 
     @property
     def kernel(self) -> Kernel:
-        return changed(self._training.kernel)
+        return self._training.copy_kernel()
 
     def __contents__(self) -> Contents:
         """For this package's other modules."""

@@ -113,9 +113,15 @@ def open_input(
     return table, Schema(*roles, table.crs, coords, missing, units, longitude)
 
 
+class Kilometres(float):
+    """A range on the sphere, so that a fitted kernel that is passed back is not read as degrees."""
+
+
 def gives_range(kernel: Any) -> bool:
-    """Say whether a kernel has a part that was chosen for planar coordinates."""
-    return bool(getattr(kernel, "range", None)) or getattr(kernel, "anisotropy", None) is not None
+    """Say whether a kernel has a part that may have been chosen for planar coordinates."""
+    distance = getattr(kernel, "range", None)
+    planar = bool(distance) and not isinstance(distance, Kilometres)
+    return planar or getattr(kernel, "anisotropy", None) is not None
 
 
 def wrapping(schema: Schema, new: Table, centre: np.ndarray) -> Schema:

@@ -10,11 +10,12 @@ from .._base.records import record
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.graph.solving import Chunked, map_neighborhoods, whitening
+from .._engine.settings import Kilometres
 from .._engine.tile.chunks import Output
 from .._engine.tile.conditioning import Covariance, find_repeats
 from .._engine.tile.partition import N_EXAMPLES
 from .._engine.tiled import Located, Tiled
-from ..kernels import Kernel
+from ..kernels import Kernel, changed
 from .covariance import covariance_of, is_uncorrelated
 
 _RANGES_OF_REACH = 10
@@ -29,6 +30,12 @@ class TrainingSet(Tiled):
     @property
     def covariance(self) -> Covariance:
         return covariance_of(self.kernel, self.schema, self.layout.embedding.origin)
+
+    def copy_kernel(self) -> Kernel:
+        """The kernel as the user gets it."""
+        if self.schema.sphere and self.kernel.range:
+            return changed(self.kernel, range=Kilometres(self.kernel.range))
+        return changed(self.kernel)
 
     @property
     def reach(self) -> float:

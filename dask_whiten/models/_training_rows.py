@@ -12,6 +12,7 @@ from pandas.api import types
 from .._api.estimators.blocks import Extent, complete, numbers, report_missing, summarise
 from .._api.estimators.columns import EstimatorInput
 from .._base.limits import MAX_LEVELS
+from .._engine.tile.findings import check_for_names
 
 _BUCKET_VALUES = 4_000_000
 
@@ -38,6 +39,8 @@ def scan(data: EstimatorInput, *, classify: bool) -> tuple[Extent, Levels]:
     categorical += [columns[-1]] if classify else []
     extent, found = summarise(data, partial(_measure, columns, categorical), _merge)
     report_missing(extent.rows, extent.missing, columns)
+    for name in data.features:
+        check_for_names(name, tuple(sorted(map(str, found.get(name, ())))), extent.rows)
     return extent, {name: _sorted(values) for name, values in found.items()}
 
 

@@ -13,6 +13,7 @@ import dask_whiten as dw
 from dask_whiten._io.output import write_predictions
 from dask_whiten._io.table import open_table
 from dask_whiten.diagnostics import moran
+from dask_whiten.models import DeepKriging
 from tests.io.helpers import assert_same, gather
 
 KERNEL = dw.Exponential(5, 0.05)
@@ -176,8 +177,9 @@ def test_a_dimension_that_locates_nothing_is_named(tmp_path, recwarn):
 
 def test_a_column_of_sample_names_is_named():
     rows = field().to_dataframe().reset_index().assign(sample=[f"S{i}" for i in range(48)])
-    with pytest.raises(ValueError, match="'sample' has 48 different values in 48 rows"):
-        dw.SpatialRegressor(kernel=KERNEL).fit(rows, "t")
+    for model in (dw.SpatialRegressor(kernel=KERNEL), DeepKriging()):
+        with pytest.raises(ValueError, match="'sample' has 48 different values in 48 rows"):
+            model.fit(rows, "t")
     rows.loc[0, "sample"] = "S1"
     with pytest.warns(UserWarning, match="'sample' has 47 different values"):
         dw.whiten(rows, target="t", features=["sample"], kernel=KERNEL)

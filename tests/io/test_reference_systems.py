@@ -52,6 +52,7 @@ def test_cf_degrees_select_the_sphere(globe, coords):
     expected = dw.whiten(rows, target="sst", kernel=dw.Exponential(nugget=0.1), metric="sphere")
     assert_array_equal(w.y, expected.y)
     assert_array_equal(kriged(w, TWINS), kriged(expected, TWINS))
+    assert_array_equal(dw.whiten(globe, coords, target="sst", kernel=w.kernel).y, w.y)
     found = moran(globe, coords, "sst", permutations=0)
     assert found.statistic == moran(rows, values="sst", metric="sphere", permutations=0).statistic
 

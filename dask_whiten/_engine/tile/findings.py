@@ -60,7 +60,7 @@ def review(
             for name in schema.features
         )
         for name, found in zip(schema.features, levels, strict=True):
-            _check_for_names(name, found or (), n_kept)
+            check_for_names(name, found or (), n_kept)
         schema = dataclasses.replace(schema, dated=dated, levels=levels)
     elif n_kept and dated != schema.dated:
         was, now = ("dates", "numbers") if schema.dated else ("numbers", "dates")
@@ -141,7 +141,7 @@ def _check_level_count(name: Hashable, reports: list[Report], n_seen: int) -> No
         )
 
 
-def _check_for_names(name: Hashable, levels: tuple[str, ...], n_rows: int) -> None:
+def check_for_names(name: Hashable, levels: tuple[str, ...], n_rows: int) -> None:
     """An indicator that is set in one row fits that row exactly, and leaves it no residual."""
     if len(levels) <= max(n_rows / 2, _FEWEST_NAMES / 4):
         return
