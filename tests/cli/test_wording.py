@@ -4,14 +4,16 @@ import argparse
 import gzip
 import zipfile
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dask_whiten as dw
 from dask_whiten._io.options import spell
 from dask_whiten.cli import _run, main
 from dask_whiten.cli._wording import in_flags
-from dask_whiten.diagnostics import local_moran, moran, variogram
+from dask_whiten.diagnostics import local_moran, moran, report, variogram
 
 UNCHANGED = "Column 'tile_size=3' of /data/time=4/na_values.csv, time=4/a.csv and na_values.csv."
 
@@ -69,3 +71,19 @@ def test_a_mistyped_option_is_named(function):
     said = f"^{function.__name__} has no option 'metrik'. Did you mean 'metric'"
     with pytest.raises(TypeError, match=said):
         function(pd.DataFrame(), **column, metrik="sphere")
+
+
+def test_gaps_are_filled_in_one_target_at_a_time():
+    cells = (("lat", "lon"), np.ones((2, 2)))
+    with pytest.raises(ValueError, match="one target at a time"):
+        dw.fill_gaps(xr.Dataset({"a": cells, "b": cells}), target=["a", "b"])
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_the_report_advises_estimation_only_for_a_given_kernel(given):
+    lon, lat = np.indices((20, 20)).reshape(2, -1)
+    rows = pd.DataFrame({"lon": lon, "lat": lat, "v": np.sin(lon / 4) + np.cos(lat / 4)})
+    w = dw.whiten(rows, target="v", kernel=dw.Exponential(2 if given else None, 0.5))
+    verdict = str(report(w).verdict)
+    assert "remains" in verdict
+    assert ("estimated" in verdict) == given
