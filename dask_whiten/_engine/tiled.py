@@ -14,8 +14,10 @@ from .graph import linking, tiling
 from .graph.job import Job
 from .graph.reach import warn_if_far
 from .graph.scan import Scan
-from .graph.solving import equal_chunks
+from .graph.solving import BlockFunction, Chunked, equal_chunks, map_neighborhoods
 from .settings import Settings, wrapping
+from .tile.bundle import Bundle
+from .tile.chunks import Output
 from .tile.embedding import Embedding
 from .tile.schema import Schema
 from .workplace import Workplace
@@ -30,7 +32,13 @@ class Located(NamedTuple):
     scanned: Scan
     links: linking.Links
     schema: Schema
+    tiles: list[Bundle]  # of the training rows
     sizes: tuple[int, ...]  # the row chunks of a result
+
+    def map(self, function: BlockFunction, width: int, outputs: dict[str, Output]) -> Chunked:
+        """`map_neighborhoods` over these rows."""
+        arguments = function, width, outputs, self.sizes
+        return map_neighborhoods(self.job, self.links, self.tiles, *arguments)
 
 
 @record("tiled rows")
@@ -108,7 +116,8 @@ class Tiled:
         batches = tiling.batch(job, scanned, self.layout, size)
         job.release("scan")
         links = linking.connect(job, self.layout, min(m, self.n_rows), batches)
-        return Located(job, scanned, links, schema, equal_chunks(scanned.n_rows, size))
+        chunks = equal_chunks(scanned.n_rows, size)
+        return Located(job, scanned, links, schema, self.layout.tiles, chunks)
 
 
 def tile_by_hash(job: Job, scanned: Scan, settings: Settings, speed: float = 1.0) -> Tiled:

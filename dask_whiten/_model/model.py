@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from .._base.records import record
-from .._engine.graph.solving import Chunked, map_neighborhoods, warn_of_jitter
+from .._engine.graph.solving import Chunked, warn_of_jitter
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tiled import Located
@@ -46,9 +46,7 @@ class Model:
             for k, name in enumerate(_OUTPUTS)
             if name in names
         }
-        width = n * (2 + ("trend" in names))
-        tiles = training.layout.tiles
-        return map_neighborhoods(rows.job, rows.links, tiles, function, width, outputs, rows.sizes)
+        return rows.map(function, n * (2 + ("trend" in names)), outputs)
 
     def columns(self, rows: Located) -> dict[str, da.Array]:
         """``prediction`` and ``std`` for a file. Several targets add their names to these."""

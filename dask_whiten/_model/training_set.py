@@ -93,6 +93,4 @@ class TrainingSet(Tiled):
     def conditioned(self, rows: Located) -> Chunked:
         """The lazy ``X``, ``neighbor_term``, ``variance`` and ``row`` of new rows."""
         function = whitening(self.schema, rows.schema, self.covariance)
-        outputs = self._outputs("neighbor_term", np.dtype(float).name)
-        tiles = self.layout.tiles
-        return map_neighborhoods(rows.job, rows.links, tiles, *function, outputs, rows.sizes)
+        return rows.map(*function, self._outputs("neighbor_term", "float64"))

@@ -10,6 +10,8 @@ from .._engine.tile.conditioning import Covariance, whiten_neighborhood
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
 
+_NONE = np.empty(0)
+
 
 class Query(NamedTuple):
     """What a task needs to know of the training rows and of the new ones."""
@@ -130,13 +132,24 @@ def krige(
 ) -> np.ndarray:
     """Simple kriging of the known rows' first column: (2, queries), its value and v, by arrival."""
     stored, own = hood.known("values")[: hood.n_known], hood.queries
-    values = padded_values(hood.n_known, 1)
-    values[: hood.n_known] = stored[:, :1]
-    noise = stored[:, -1] / covariance.variance if has_noise else np.empty(0)
-    own_noise = own.read("values")[:, -1] / covariance.variance if queries_have_noise else noise[:0]
-    known = Rows(covariance.embedding(hood.known("coords")), values, noise)
-    points = covariance.embedding(own.read("coords"))
-    queries = Rows(points, np.empty((hood.n_queries, 0)), own_noise)
-    arrival = own.read("arrival")
-    block, _ = condition(covariance.model(), known, queries, hood.neighbors, arrival, True)
-    return block[:, 1:].T
+    noise = stored[:, -1] / covariance.variance if has_noise else _NONE
+    own_noise = own.read("values")[:, -1] / covariance.variance if queries_have_noise else _NONE
+    rows = hood.known("coords"), stored[:, 0], own.read("coords"), hood.neighbors
+    return hood.by_arrival(krige_column(covariance, *rows, noise, own_noise).T).T
+
+
+def krige_column(
+    covariance: Covariance,
+    coords: np.ndarray,
+    column: np.ndarray,
+    queries: np.ndarray,
+    neighbors: np.ndarray,
+    noise: np.ndarray = _NONE,
+    query_noise: np.ndarray = _NONE,
+) -> np.ndarray:
+    values = padded_values(len(coords), 1)
+    values[: len(coords), 0] = column
+    known = Rows(covariance.embedding(coords), values, noise)
+    new = Rows(covariance.embedding(queries), np.empty((len(queries), 0)), query_noise)
+    place = np.arange(len(queries), dtype=np.int32)
+    return condition(covariance.model(), known, new, neighbors, place, True)[0][:, 1:].T

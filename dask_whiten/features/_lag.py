@@ -23,7 +23,6 @@ from .._base.errors import count, warn
 from .._base.limits import MAX_NEIGHBORS
 from .._base.records import public, record
 from .._engine.column import tile_column
-from .._engine.graph.solving import map_neighborhoods
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tiled import Tiled
@@ -127,15 +126,9 @@ class SpatialLag(TransformerMixin, Estimator):
                 "has its own target in its lags. Transform them in the order of fit. A Dask frame "
                 "that comes from a shuffle or a merge needs persist() to keep one order."
             )
-        place, m = Workplace(self.scratch), max(self.k_) + is_training
-        rows = tiled.locate(place, table, schema, m)
-        function, outputs = (
-            functools.partial(_lags, self.k_, is_training),
-            {"lags": Output(slice(None))},
-        )
-        arrays = map_neighborhoods(
-            rows.job, rows.links, tiled.layout.tiles, function, len(self.k_), outputs, rows.sizes
-        )
+        rows = tiled.locate(Workplace(self.scratch), table, schema, max(self.k_) + is_training)
+        function = functools.partial(_lags, self.k_, is_training)
+        arrays = rows.map(function, len(self.k_), {"lags": Output(slice(None))})
         return _beside(data, survey, arrays["lags"], list(self.get_feature_names_out()))
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:

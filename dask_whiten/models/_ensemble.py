@@ -9,7 +9,6 @@ from tqdm import trange
 
 from .._base.errors import warn
 from .._base.records import record
-from .._compute.solve import Rows, condition, padded_values
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.sampling import Subset, gather_rows
@@ -17,7 +16,7 @@ from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Tiled
 from .._model.covariance import covariance_of, is_uncorrelated
-from .._model.trends import apply, features_of
+from .._model.trends import apply, features_of, krige_column
 from ..kernels import Kernel
 from ._spherical_fit import SphericalFit
 
@@ -117,24 +116,14 @@ class Average:
         X = _design(coords, values, self.schema, self.origin)
         new_X = _design(own.read("coords"), own.read("values"), self.new, self.origin)
 
-        total, nothing = np.zeros(hood.n_queries), np.empty(0)
-        in_place = np.arange(hood.n_queries, dtype=own.read("arrival").dtype)
+        total, points = np.zeros(hood.n_queries), own.read("coords")
         for model, subset, kernel in self.members:
             total += apply(model, new_X)
-            if is_uncorrelated(kernel):
-                continue
-            held, covariance = (
-                subset.holds(position),
-                covariance_of(kernel, self.schema, self.origin),
-            )
-            residual = padded_values(len(used), 1)
-            residual[: len(used), 0] = values[:, -1] - apply(model, X)
-            known = Rows(covariance.embedding(coords), residual, nothing)
-            queries = Rows(
-                covariance.embedding(own.read("coords")), np.empty((len(total), 0)), nothing
-            )
-            kept = _compact(neighbors, held[neighbors])
-            total += condition(covariance.model(), known, queries, kept, in_place, True)[0][:, 1]
+            if not is_uncorrelated(kernel):
+                covariance = covariance_of(kernel, self.schema, self.origin)
+                kept = _compact(neighbors, subset.holds(position)[neighbors])
+                residual = values[:, -1] - apply(model, X)
+                total += krige_column(covariance, coords, residual, points, kept)[0]
         return hood.by_arrival(total[:, None] / len(self.members))
 
 

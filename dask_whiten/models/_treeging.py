@@ -11,13 +11,12 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .._api.estimators.base import Estimator
-from .._api.estimators.columns import Columns, resolve_columns
+from .._api.estimators.columns import Columns
 from .._base.checks import check_choice, check_count, check_regressor
 from .._base.errors import count
 from .._base.limits import MAX_GATHERED_BYTES
 from .._base.records import public
 from .._engine.graph.scan import Scan
-from .._engine.graph.solving import map_neighborhoods
 from .._engine.settings import Settings, open_input
 from .._engine.tile.chunks import Output
 from .._engine.tiled import tile_by_hash
@@ -107,18 +106,9 @@ class Treeging(RegressorMixin, Estimator):
         X is pandas, NumPy or Dask, of shape (n, columns). Rows with NaN are dropped and counted.
         """
         settings = self._settings()
-        given, time = self._fit_input(X, y, self.coords), None
-        if self.time is not None:
-            (time,) = resolve_columns([self.time], self._input_names(), "time", given.target)
-        table, schema = open_input(
-            given.frame,
-            ReadOptions(),
-            coords=given.coords,
-            target=given.target,
-            features=[name for name in given.features if name != time],
-            metric=self.metric,
-            time=time,
-        )
+        given = self._fit_input(X, y, self.coords)
+        roles = given.roles(self._input_names(), time=self.time)
+        table, schema = open_input(given.frame, ReadOptions(), metric=self.metric, **roles)
         job, scanned = Workplace(self.scratch).scan(table, schema, settings, "drop")
         size = self._subsample_size(scanned, settings, given.is_dask)
 
@@ -135,7 +125,7 @@ class Treeging(RegressorMixin, Estimator):
         self.kernels_ = [member.kernel for member in members]
 
         correlated: list[Any] = [k for k in self.kernels_ if not is_uncorrelated(k)]
-        if time is not None and correlated:
+        if schema.time is not None and correlated:
             speed = float(np.median([kernel.range / kernel.time_range for kernel in correlated]))
             tiled = tile_by_hash(job.scope("predict"), scanned, settings, speed)
             job.release("train")
@@ -152,11 +142,8 @@ class Treeging(RegressorMixin, Estimator):
         table, new = tiled.open_new(given.frame, ReadOptions())
         rows = tiled.locate(Workplace(self.scratch), table, new, tiled.settings.n_neighbors)
         average = Average(members, tiled.schema, new, tiled.layout.embedding.origin)
-        tiles, outputs = tiled.layout.tiles, {"prediction": Output(0)}
-        arrays = map_neighborhoods(rows.job, rows.links, tiles, average, 1, outputs, rows.sizes)
-        if given.is_dask:
-            return arrays["prediction"].rechunk((given.lengths or rows.sizes,))
-        return arrays.gather(rows.job, outputs)[0]
+        arrays = rows.map(average, 1, {"prediction": Output(0)})
+        return arrays.deliver(rows.job, ["prediction"], table.in_memory, given.lengths)[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R^2. As in `fit`, ``y`` may name a column of X."""

@@ -25,7 +25,7 @@ def sets_of(whitened, job, links, m, sizes):
 
 def new_sets(whitened, frame, m):
     training = whitened._training
-    job, _, links, _, sizes = training.locate(
+    job, _, links, *_, sizes = training.locate(
         whitened.__contents__().place, *training.open_new(frame, ReadOptions()), m
     )
     return sets_of(whitened, job, links, m, sizes)

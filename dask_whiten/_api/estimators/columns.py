@@ -58,6 +58,16 @@ class EstimatorInput:
     def is_dask(self) -> bool:
         return isinstance(self.frame, dd.DataFrame)
 
+    def roles(self, labels: Sequence[str], **columns: Any) -> dict[str, Any]:
+        """The keywords of `whiten` for this frame. ``columns``, such as time, are no features."""
+        roles = {
+            role: resolve_columns([column], labels, role, self.target)[0]
+            for role, column in columns.items()
+            if column is not None
+        }
+        features = [name for name in self.features if name not in roles.values()]
+        return {**roles, "coords": self.coords, "target": self.target, "features": features}
+
 
 def resolve_columns(
     wanted: Columns, labels: Sequence[str], argument: str, target: str | None = None

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 from bisect import bisect_right
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -50,8 +50,12 @@ class Chunked:
             self._arrays[name] = da.Array(graph, label, shape, meta=template)
         return self._arrays[name]
 
-    def gather(self, job: Job, names: Iterable[str]) -> tuple[np.ndarray, ...]:
-        """Compute some of the arrays together."""
+    def deliver(
+        self, job: Job, names: Sequence[str], now: bool, chunks: tuple[int, ...] | None = None
+    ) -> tuple[Any, ...]:
+        """Some of the arrays: computed together, or lazy in the row ``chunks`` of the input."""
+        if not now:
+            return tuple(self[name].rechunk({0: chunks or self.sizes}) for name in names)
         found = job.gather("Predict", [call for name in names for call in self.calls[name]])
         n = len(self.sizes)
         return tuple(np.concatenate(found[k : k + n]) for k in range(0, len(found), n))

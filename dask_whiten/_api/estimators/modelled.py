@@ -1,0 +1,169 @@
+"""The face of a fitted `Model` as an estimator: any input in, and a store out."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from ..._base.checks import check_predict_neighbors
+from ..._base.errors import check_options
+from ..._engine.column import read_column
+from ..._engine.settings import plain_names
+from ..._engine.workplace import READING, RUNNING
+from ..._io.paths import PathLike
+from ..._io.table import is_paths
+from ..._model.fitting import Method
+from ..._model.model import Model
+from ..._store.contents import Contents
+from ...kernels import Exponential, Kernel, changed
+from ..recipe import Recipe
+from .base import Estimator
+from .columns import Roles, resolve_columns
+
+_NEW_OPTIONS = ("na_values", "read_options", *RUNNING)
+
+
+class ModelEstimator(Estimator):
+    """Its parameters are keywords of `whiten`, with ``features`` and ``n_predict_neighbors``."""
+
+    _fitted: Model
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, also those of the kernel when it is None."""
+        if any(key.startswith("kernel__") for key in params):
+            kernel = params.get("kernel", self.kernel)
+            if kernel is None or isinstance(kernel, Kernel):  # a search may share it among fits
+                params["kernel"] = Exponential() if kernel is None else changed(kernel)
+        return super().set_params(**params)
+
+    def _fit(self, X: Any, y: Any, method: Method, options: Mapping[str, Any]) -> Self:
+        check_options(options, self.fit, (*READING, "progress"))
+        method.check()
+        X, roles = self._training_roles(X, y)
+        keywords = {**self.get_params(deep=False), **roles, **options}
+        recipe = Recipe.of({**keywords, "row_order": method.row_order})
+        check_predict_neighbors(self.n_predict_neighbors, recipe.settings.n_neighbors)
+        table, schema = recipe.open(X)
+        model, _ = recipe.fit(table, schema, method)
+        if table.in_memory:
+            model = dataclasses.replace(model, training=model.training.gathered())
+        return self._adopt(model)
+
+    def save(
+        self,
+        path: PathLike,
+        overwrite: bool = False,
+        *,
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Write the fitted model as a Zarr store, tile by tile, for `load` and the commands.
+
+        The arguments and the guarantees are those of `Whitened.to_zarr`. The store holds the
+        training rows. An ``estimator`` is kept as a pickle, so only the default loads without one.
+        """
+        from .._store.target import Target
+        from .._store.writing import write_store
+
+        check_is_fitted(self)
+        model = self._fitted
+        _, place = model.place.given(locals())
+        params = {**self.get_params(deep=False), "scratch": None}
+        names = getattr(self, "feature_names_in_", None)
+        described = params, tuple(self._roles), self._input_names(), names is not None
+        contents = Contents.of(dataclasses.replace(model, place=place), described)
+        with Target(path, place.storage_options, overwrite, model.paths) as target:
+            write_store(target, contents)
+
+    @classmethod
+    def __from_contents__(cls, contents: Contents) -> Self:
+        """For `load`."""
+        (model, described), training = contents.model(), contents.training
+        if described is None:
+            schema: Any = training.schema
+            m = training.settings.n_neighbors
+            self = cls(
+                coords=schema.given_coords,
+                features=list(schema.features),
+                kernel=changed(training.kernel),
+                n_neighbors=m,
+                n_predict_neighbors=m,
+                metric="sphere" if schema.sphere else "euclidean",
+                time=schema.time,
+                noise=schema.noise,
+                tile_size=training.settings.tile_size,
+            )
+            self._name_columns(None)
+        else:
+            params, roles, labels, has_names = described
+            self = cls(**params)
+            self._start_fit(labels, is_array=not has_names)
+            self._roles = Roles(*roles)
+        return self._adopt(model)
+
+    def _adopt(self, model: Model) -> Self:
+        self._fitted, self.kernel_ = model, model.training.copy_kernel()
+        return self
+
+    def _training_roles(self, X: Any, y: Any) -> tuple[Any, dict[str, Any]]:
+        """The rows with their target, and the keywords of `whiten` that name their columns."""
+        if not self._is_table(X):
+            if not isinstance(y, str):
+                raise ValueError("For a path or a grid, y must be the name of the target.")
+            self._name_columns(y)
+            return X, {"target": y}
+        given = self._fit_input(self._with_levels(X), y, self.coords)
+        labels = self._input_names()
+        roles = given.roles(labels, time=self.time, noise=self.noise)
+        if self.features is not None:
+            roles["features"] = resolve_columns(self.features, labels, "features", given.target)
+            self._roles = self._roles._replace(by_name=hasattr(self, "feature_names_in_"))
+        return given.frame, {**roles, "metric": self.metric or "euclidean"}
+
+    def _is_table(self, X: Any) -> bool:
+        """Whether X has columns as scikit-learn knows them, and is not read by `whiten`'s rules."""
+        if type(X).__name__ == "DataArray":
+            return not set(plain_names("coords", self.coords)) <= {*X.coords, *X.dims}
+        return not (is_paths(X) or hasattr(X, "data_vars") or type(X).__name__ == "GeoSeries")
+
+    def _with_levels(self, X: Any) -> Any:
+        """Coordinates and times may be in a frame's index, as xarray leaves them."""
+        if not hasattr(X, "reset_index") or not hasattr(X, "columns"):
+            return X
+        wanted = {*plain_names("coords", self.coords), self.time} - {None, *X.columns}
+        if not isinstance(X, pd.DataFrame):
+            return X.reset_index() if X.index.name in wanted else X
+        levels = [name for name in X.index.names if name in wanted]
+        return X.reset_index(levels) if levels else X
+
+    def _name_columns(self, target: str | None) -> None:
+        """Record the columns of an input that is read by name."""
+        coords = plain_names("coords", self.coords)
+        named = *plain_names("features", self.features), self.time, self.noise
+        others = [name for name in named if name is not None]
+        labels = list(dict.fromkeys((*coords, *others)))
+        self._start_fit(labels, is_array=not all(isinstance(name, str) for name in labels))
+        self._roles = Roles(coords, tuple(others), target, by_name=True)
+
+    def _predict(
+        self, X: Any, names: Sequence[str], options: Mapping[str, Any], target: str | None = None
+    ) -> tuple[Any, ...]:
+        check_options(options, self.predict, _NEW_OPTIONS)
+        check_is_fitted(self)
+        model, lengths = self._fitted, None
+        # A store's columns may be labelled by numbers, which are then not counted from 0.
+        labelled = all(isinstance(name, str) for name in model.training.schema.given_coords)
+        if self._is_table(X) and labelled and target is None:
+            given = self._new_input(self._with_levels(X))
+            X, lengths = given.frame, given.lengths
+        training = model.training
+        reading, place = model.place.given({"scratch": self.scratch, **options})
+        m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
+        table, schema = training.open_new(X, reading, target)
+        rows = training.locate(place, table, schema, m)
+        arrays = model.predict(rows, names)
+        if target is not None:
+            return arrays["prediction"], read_column(table, rows.scanned, target)
+        return arrays.deliver(rows.job, names, table.in_memory, lengths)
