@@ -16,7 +16,7 @@ from .dimensions import repeats, row_dims
 from .frames import lazy_content
 from .grid import Grid
 from .options import ReadOptions, spell
-from .paths import full_url, is_local, stamp_of
+from .paths import NO_LISTINGS, full_url, is_local, stamp_of
 from .source import Request, Source
 
 # Without Dask chunks or a cache, each partition reads just its own cells.
@@ -129,7 +129,8 @@ def _token(grid: Grid, partitions: list[Any]) -> object:
 
 def open_zarr(fs: AbstractFileSystem, path: str, options: ReadOptions) -> xr.Dataset:
     url = full_url(fs, path)
-    storage = None if is_local(fs) else options.storage_options
+    fresh = NO_LISTINGS if type(fs).async_impl else {}
+    storage = None if is_local(fs) else {**(options.storage_options or {}), **fresh}
     try:
         return xr.open_dataset(
             url,

@@ -1,5 +1,6 @@
 """Paths, globs and URLs, through fsspec."""
 
+import glob
 import io
 import os
 import posixpath
@@ -14,6 +15,8 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
 PathLike = str | os.PathLike[str]
+
+NO_LISTINGS = {"use_listings_cache": False}
 
 _MAGIC = re.compile(r"[*?\[]")
 _STAMPS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
@@ -56,8 +59,16 @@ def stamp_of(info: Mapping[str, Any]) -> tuple[object, ...]:
 def locate(
     path: PathLike, storage_options: Mapping[str, Any] | None = None
 ) -> tuple[AbstractFileSystem, str]:
-    """Return the file system of a path or URL, and the absolute path within it."""
-    fs, inner = url_to_fs(os.fspath(path), **(storage_options or {}))
+    """Return the file system of a path or URL, and the absolute path within it.
+
+    An object store's listings are not cached: another process may change what they show.
+    """
+    url, options = os.fspath(path), dict(storage_options or {})
+    fs, inner = url_to_fs(url, **options)
+    if type(fs).async_impl:
+        fs, inner = url_to_fs(url, **{**options, **NO_LISTINGS})
+    else:  # some of these take no option that they do not know
+        fs.invalidate_cache()
     return fs, inner.rstrip("/") or "/"
 
 
@@ -84,12 +95,6 @@ def check_apart(url: str, inputs: Iterable[PathLike], beside: str = "") -> None:
             raise ValueError(f"The output {url} overlaps the input {source}. Write it elsewhere.")
 
 
-def check_overwrite(url: str, overwrite: bool) -> None:
-    """Refuse to replace an existing output unasked."""
-    if not overwrite:
-        raise ValueError(f"{url} exists. Pass overwrite=True (--overwrite) to replace it.")
-
-
 def _parts(path: PathLike) -> list[object]:
     scheme, rest = split_protocol(os.fspath(path))
     if scheme not in (None, "file", "local"):
@@ -107,13 +112,12 @@ def list_files(
     places: list[str] = []
     for given in paths:
         fs, path = locate(given, storage_options)
-        magic = _MAGIC.search(path)
         if fs.isfile(path):
             root, matches = posixpath.dirname(path), [path]
         elif fs.isdir(path):
             root, matches = path, [path]
-        elif magic:
-            root, matches = posixpath.dirname(path[: magic.start()]), fs.glob(path)
+        elif _MAGIC.search(os.fspath(given)):
+            root, matches = _expand(fs, path)
         else:
             raise ValueError(f"The input {os.fspath(given)!r} does not exist. Check the path.")
         found = {}
@@ -128,6 +132,18 @@ def list_files(
             raise ValueError(f"There are no data files at {os.fspath(given)!r}. Check the path.")
         places += [full_url(fs, match) for match in matches]
     return files, tuple(places)
+
+
+def _expand(fs: AbstractFileSystem, pattern: str) -> tuple[str, list[str]]:
+    """Return a glob's fixed folder, and its matches. A folder that exists is no pattern."""
+    *folders, rest = pattern.split("/")
+    fixed = 0
+    while fixed < len(folders) and (
+        not _MAGIC.search(folders[fixed]) or fs.isdir("/".join(folders[: fixed + 1]))
+    ):
+        fixed += 1
+    root = "/".join(folders[:fixed])
+    return root, fs.glob("/".join([*map(glob.escape, folders[:fixed]), *folders[fixed:], rest]))
 
 
 def _walk(fs: AbstractFileSystem, path: str) -> dict[str, int]:

@@ -73,7 +73,7 @@ def write_zarr(path: Path, staged: Staged, grid: "Grid | None") -> None:
         dataset = grid.to_dataset(staged.arrays())
     dataset.attrs[MARKER] = 1
     with consolidating():
-        dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=True)
+        dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=True, write_empty_chunks=True)
 
 
 def write_netcdf(path: Path, staged: Staged, grid: "Grid") -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._api.whiten import whiten
 from .._api.whitened import open_zarr
+from .._store.target import FILE, Target
 from ..kernels import Matern
 from ._cluster import local_cluster
 
@@ -98,4 +99,5 @@ def _draw(
         image = axes.imshow(surface.reshape(shape), extent=extent, vmin=low, vmax=high)
         axes.set(title=title, xticks=[], yticks=[])
     figure.colorbar(image, ax=every_axes, label="Elevation (m)", shrink=0.85)
-    figure.savefig(path, dpi=100)
+    with Target(path, None, True, (), FILE) as target, target.building() as result:
+        figure.savefig(result, format="png", dpi=100)

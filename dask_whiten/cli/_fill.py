@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._io.output import check_output, write_predictions
+    from .._store.output import check_output, write_predictions
 
     where = {"overwrite": arguments.overwrite, "storage_options": arguments.storage_options}
     inputs = list_files([arguments.input], arguments.storage_options)[1]

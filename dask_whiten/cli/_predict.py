@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._io.output import check_output, write_predictions
+    from .._store.output import check_output, write_predictions
     from .._store.reading import open_store
 
     options = arguments.storage_options

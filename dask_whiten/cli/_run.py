@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._api.recipe import Recipe
-from .._engine.graph.scratch import has_work, remove, sweep
+from .._engine.graph.scratch import has_work, sweep
 from .._io.paths import full_url, list_files, locate
+from .._io.storage import remove
 from . import _cluster, _flags, _kernel_flags
 
 
@@ -61,17 +62,18 @@ def _scratch(arguments: argparse.Namespace, target: Any) -> Iterator[str]:
         )
     resuming = started and arguments.resume
     if not resuming:
+        target.check_held()
         remove(filesystem, path)
     try:
         yield full_url(filesystem, path)
     except BaseException as error:
         mistake = isinstance(error, ValueError | ImportError)  # it would only happen again
         if resuming or (not mistake and has_work(filesystem, path)):
-            sweep(filesystem, path)
+            target.tidy(lambda: sweep(filesystem, path))
             if not mistake:
                 error.add_note("Repeat the command with --resume to go on from here.")
             raise
-        remove(filesystem, path)
+        target.tidy(lambda: remove(filesystem, path))
         target.discard_drafts()
         raise
-    remove(filesystem, path)
+    target.tidy(lambda: remove(filesystem, path))

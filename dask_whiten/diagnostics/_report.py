@@ -1,19 +1,15 @@
 """Did the whitening work?"""
 
-import contextlib
 import dataclasses
 import html
 import os
-import posixpath
-import uuid
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from fsspec import AbstractFileSystem
-
 from .._api.whitened import Whitened, open_zarr
 from .._base.checks import check_choice
-from .._io.paths import PathLike, check_apart, check_overwrite, full_url, is_local, locate
+from .._io.paths import PathLike
+from .._store.target import FILE, Target
 from ._evidence import Evidence, gather_evidence
 from ._figures import FIGURES
 from ._page import render
@@ -115,29 +111,7 @@ def report(
     contents = dataclasses.replace(whitened.__contents__(), place=place)
     if path is None:
         return Report(gather_evidence(contents, target))
-    filesystem, file = locate(path, place.storage_options)
-    _check_output(filesystem, file, overwrite, contents.origin.paths)
-    result = Report(gather_evidence(contents, target))
-    page, draft = result.to_html().encode(), f"{file}.{uuid.uuid4().hex[:8]}.partial"
-    try:
-        filesystem.pipe_file(draft, page)
-        _check_output(filesystem, file, overwrite, contents.origin.paths)
-        filesystem.mv(draft, file)
-    finally:
-        with contextlib.suppress(OSError):
-            filesystem.rm_file(draft)
+    with Target(path, place.storage_options, overwrite, contents.origin.paths, FILE) as output:
+        result = Report(gather_evidence(contents, target))
+        output.write_bytes(result.to_html().encode())
     return result
-
-
-def _check_output(
-    filesystem: AbstractFileSystem, file: str, overwrite: bool, inputs: tuple[str, ...]
-) -> None:
-    url = full_url(filesystem, file)
-    check_apart(url, inputs)
-    filesystem.invalidate_cache()
-    if filesystem.isdir(file):
-        raise ValueError(f"{url} is a folder. Name a file, such as report.html.")
-    if filesystem.exists(file):
-        check_overwrite(url, overwrite)
-    if is_local(filesystem):
-        filesystem.makedirs(posixpath.dirname(file), exist_ok=True)

@@ -96,13 +96,13 @@ def test_a_worker_killed_in_each_stage(expected, tmp_path_factory):
     assert_finished(expected)
 
 
-@pytest.mark.parametrize("pattern", ["scratch/*/search-*", "draft-*/done/write-*"])
+@pytest.mark.parametrize("pattern", ["scratch/*/*/search-*", "draft-*/done/write-*"])
 def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monkeypatch, capsys):
     assert stop_at(pattern, signal.SIGKILL)[1] == -signal.SIGKILL
     with pytest.raises(ValueError, match=r"incomplete.*--resume"):
         dw.open_zarr("w.zarr")
     partial = Path("w.zarr.partial")
-    finished = {p.name for p in (*partial.glob("scratch/*/*-*"), *partial.glob("*/done/*-*"))}
+    finished = {p.name for p in (*partial.glob("scratch/*/*/*-*"), *partial.glob("*/done/*-*"))}
 
     assert main(COMMAND) == 1
     assert "Pass --resume" in capsys.readouterr().err
@@ -125,7 +125,7 @@ def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monke
 
 @pytest.mark.parametrize("more", [[], ["--workers", "2"]])
 def test_ctrl_c_leaves_only_what_resume_needs(expected, more):
-    message, status = stop_at("scratch/*/order-*", signal.SIGINT, *more)
+    message, status = stop_at("scratch/*/*/order-*", signal.SIGINT, *more)
     assert (status, message.strip().splitlines()[:-1]) == (130, [])
     assert "--resume" in message
     assert os.listdir("w.zarr.partial") == ["scratch"]

@@ -14,8 +14,8 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 import dask_whiten as dw
-from dask_whiten._io.output import write_predictions
 from dask_whiten._io.table import open_table
+from dask_whiten._store.output import write_predictions
 from dask_whiten.cli import main
 from dask_whiten.diagnostics import moran, variogram
 from tests.io.helpers import gather

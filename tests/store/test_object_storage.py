@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._store import target
+from dask_whiten._store import swap, target
 from dask_whiten.cli import main
 from tests import oracles
 from tests.fields import krige
@@ -50,12 +50,14 @@ def test_commands_on_a_cluster(s3, bucket, client):
     flags = "--coords lon,lat --target z --features a --range 0.3 --nugget 0.1 --tile-size 150"
     assert main(["run", source, store, *flags.split(), *more]) == 0
     assert main(["predict", store, source, f"{bucket}/p.parquet", *more]) == 0
-    assert listing(s3, bucket) == ["in.parquet", "p.parquet", "w.zarr"]
+    assert main(["predict", store, source, f"{bucket}/p.zarr", *more]) == 0
+    assert listing(s3, bucket) == ["in.parquet", "p.parquet", "p.zarr", "w.zarr"]
 
     w = dw.whiten(FRAME, **OPTIONS)
     assert_array_equal(xr.open_zarr(store, storage_options=s3)["X"], w.X)
     found = pd.read_parquet(f"{bucket}/p.parquet", storage_options=s3)["prediction"]
     assert_allclose(found, krige(w, FRAME)["prediction"])
+    assert_array_equal(xr.open_zarr(f"{bucket}/p.zarr", storage_options=s3)["prediction"], found)
     assert b"secret" not in fsspec.filesystem("s3", **s3).cat_file(f"{store}/zarr.json")
 
 
@@ -67,7 +69,7 @@ def test_replacing_a_store(s3, bucket, monkeypatch):
     with target.Target(store, s3, True, ()), pytest.raises(ValueError, match="Another run"):
         new.to_zarr(store, overwrite=True)
 
-    transfer = target.Target._transfer
+    transfer = swap.Swap._transfer
 
     def half_copied(self, source, destination):
         transfer(self, source, destination)
@@ -77,7 +79,7 @@ def test_replacing_a_store(s3, bucket, monkeypatch):
             raise OSError("connection lost")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="connection lost"):
-        patch.setattr(target.Target, "_transfer", half_copied)
+        patch.setattr(swap.Swap, "_transfer", half_copied)
         new.to_zarr(store, overwrite=True)
     assert_array_equal(xr.open_zarr(store, storage_options=s3)["X"], old.X)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._engine.graph import scratch
-from dask_whiten._store import target, writing
+from dask_whiten._store import swap, target, writing
 from dask_whiten._store.writing import write_store
 from tests import oracles
 
@@ -140,16 +140,17 @@ def test_a_failing_write_leaves_the_old_store(w, other, path, tmp_path, monkeypa
 
 @pytest.mark.parametrize("dies", [False, True])
 def test_a_failure_in_the_swap_leaves_the_old_store(w, other, path, monkeypatch, dies):
-    transfer = target.Target._transfer
+    transfer = swap.Swap._transfer
+    monkeypatch.setattr(swap, "_exchange", lambda *_: False)
 
     def failing(self, source, destination):
         if "draft-" in source:
             if dies:  # a dead process undoes nothing
-                monkeypatch.setattr(target.Target, "_recover", lambda self: None)
+                monkeypatch.setattr(swap.Swap, "recover", lambda self: None)
             raise OSError(errno.EIO, "Input/output error")
         transfer(self, source, destination)
 
-    monkeypatch.setattr(target.Target, "_transfer", failing)
+    monkeypatch.setattr(swap.Swap, "_transfer", failing)
     with pytest.raises(OSError, match="Input/output error"):
         other.to_zarr(path, overwrite=True)
     assert path.exists() != dies

@@ -17,8 +17,10 @@ from fsspec import AbstractFileSystem
 from ..._base.scheduler import active_client
 from ..._base.version import __version__
 from ..._io.paths import PathLike, full_url, locate
+from ..._io.storage import entry_type, files_under, make_parents, remove, remove_file
 from ..tile.folder import Folder, writing_to
 
+PROBE = ".probe-"
 _MEMORY_SHARE = 0.25
 _JOB, _MANIFEST = "dask-whiten-job", ".job.json"
 _orphans: list[tuple[AbstractFileSystem, str, int]] = []
@@ -76,43 +78,44 @@ def check_cluster_memory(n_bytes: int) -> None:
 def resumable_folder(
     scratch: PathLike, storage_options: Mapping[str, Any] | None, identity: dict[str, Any]
 ) -> tuple[Folder, str]:
-    """Open the lasting folder under ``scratch``. Returns it and the id of the job that it holds."""
+    """Open the lasting folder under ``scratch``. Returns it and the id of the job that it holds.
+
+    It is named by that id, so the tasks and results of an earlier job never touch its files.
+    """
     filesystem, path = locate(scratch, storage_options)
-    folder = Folder(filesystem, f"{path}/{_JOB}")
-    manifest = f"{folder.path}/{_MANIFEST}"
+    home = Folder(filesystem, f"{path}/{_JOB}")
     identity = json.loads(json.dumps({**identity, "dask-whiten version": __version__}))
-    filesystem.invalidate_cache()
-    if filesystem.exists(manifest):
-        record = json.loads(filesystem.cat_file(manifest))
+    if has_work(filesystem, path):
+        record = json.loads(filesystem.cat_file(f"{home.path}/{_MANIFEST}"))
         changed = [key for key, value in identity.items() if record["identity"].get(key) != value]
         if changed:
             raise ValueError(
                 f"Cannot resume: the {', '.join(changed)} changed since the work in "
-                f"{full_url(filesystem, folder.path)} was done. Put that back as it was, or start "
+                f"{full_url(filesystem, home.path)} was done. Put that back as it was, or start "
                 "afresh: remove the folder, or use --overwrite without --resume."
             )
     else:
         record = {"id": uuid.uuid4().hex, "identity": identity}
-        remove(filesystem, folder.path)
         with writing_to(path):
-            if folder.local:
-                os.makedirs(folder.path)
-        folder.put(_MANIFEST, [json.dumps(record).encode()])
+            make_parents(filesystem, [f"{home.path}/"])
+        home.put(_MANIFEST, [json.dumps(record).encode()])
+    folder = Folder(filesystem, f"{home.path}/{record['id']}")
+    with writing_to(path):
+        make_parents(filesystem, [f"{folder.path}/"])
     check_shared(filesystem, folder.path)
     return folder, record["id"]
 
 
 def has_work(filesystem: AbstractFileSystem, scratch: str) -> bool:
     """Whether a resumable job has started under ``scratch``."""
-    filesystem.invalidate_cache()
-    return filesystem.exists(f"{scratch}/{_JOB}/{_MANIFEST}")
+    return entry_type(filesystem, f"{scratch}/{_JOB}/{_MANIFEST}") is not None
 
 
 def sweep(filesystem: AbstractFileSystem, scratch: str) -> None:
     """Remove the half-written files of a stopped resumable job."""
-    for path in filesystem.find(f"{scratch}/{_JOB}"):
-        if (name := path.rsplit("/", 1)[-1]).startswith(".") and name != _MANIFEST:
-            filesystem.rm_file(path)
+    for path in files_under(filesystem, home := f"{scratch}/{_JOB}"):
+        if path.rsplit("/", 1)[-1].startswith(".") and path != _MANIFEST:
+            remove_file(filesystem, f"{home}/{path}")
 
 
 def check_shared(filesystem: AbstractFileSystem, path: str) -> None:
@@ -128,16 +131,21 @@ def _blind_workers(filesystem: AbstractFileSystem, path: str) -> list[str]:
     client = active_client()
     if client is None:
         return []
-    probe = f"{path}/.probe-{uuid.uuid4().hex}"
+    probe = f"{path}/{PROBE}{uuid.uuid4().hex}"
     with writing_to(path):
         filesystem.pipe_file(probe, b"probe")
     try:
         # The task makes an adaptive cluster start a worker, and waits for it.
-        first = client.submit(_sees, filesystem, probe, pure=False).result()
-        seen = client.run(_sees, filesystem, probe, on_error="ignore")
+        client.submit(int, pure=False).result()
+        seen = client.run(_sees, filesystem, probe, on_error="return")
     finally:
-        filesystem.rm_file(probe)
-    return [address for address, sees in seen.items() if not sees] or ([] if first else ["one"])
+        remove_file(filesystem, probe)
+    # _sees catches its own OSError, so this is the lost connection to a worker that has left.
+    return [
+        address if answer is False else f"{address}: {answer!r}"
+        for address, answer in seen.items()
+        if answer is not True and not isinstance(answer, OSError)
+    ]
 
 
 def _sees(filesystem: AbstractFileSystem, probe: str) -> bool:
@@ -145,12 +153,6 @@ def _sees(filesystem: AbstractFileSystem, probe: str) -> bool:
         return filesystem.cat_file(probe) == b"probe"
     except OSError:
         return False
-
-
-def remove(filesystem: AbstractFileSystem, path: str) -> None:
-    filesystem.invalidate_cache()
-    with contextlib.suppress(FileNotFoundError):
-        filesystem.rm(path, recursive=True)
 
 
 def _discard(filesystem: AbstractFileSystem, path: str, owner: int, on_cluster: bool) -> None:

@@ -95,7 +95,7 @@ def writing_to(place: str) -> Iterator[None]:
     except OSError as error:
         raise WriteError(
             f"Writing to {place} failed: {error.strerror or error}. "
-            "Check its free space and permissions. No existing store was changed."
+            "Check its free space and permissions. No existing output was lost."
         ) from error
 
 

@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from dask_whiten._io.output import check_output, write_predictions
+from dask_whiten._io.grid import Grid
 from dask_whiten._io.paths import overlaps
+from dask_whiten._store import output
+from dask_whiten._store.output import check_output, write_predictions
 
 VALUES = np.append(np.random.default_rng(0).normal(size=24), np.nan)
 READERS = {
@@ -92,3 +94,26 @@ def test_overlaps(tmp_path):
     assert not overlaps(tmp_path / "data", tmp_path / "data2")
     assert overlaps("s3://bucket/a/", "s3a://bucket/a/b.zarr")
     assert not overlaps("s3://bucket/a", "/bucket/a")
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".csv", ".zarr", ".nc", ".tif"])
+def test_an_output_that_is_cut_short_replaces_nothing(tmp_path, monkeypatch, suffix):
+    grid = Grid(("y", "x"), (5, 5), xr.Dataset(coords={"y": -np.arange(5.0), "x": np.arange(5.0)}))
+    path, write = tmp_path / f"out{suffix}", output._WRITERS[suffix]
+
+    def contents():
+        return {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}
+
+    def cut_short(result, *more):
+        write(result, *more)
+        if result.is_dir():
+            (result / "std/c/0/0").unlink()
+        else:
+            result.write_bytes(result.read_bytes()[:-100])
+
+    write_predictions(path, columns(), grid=grid)
+    before = contents()
+    monkeypatch.setitem(output._WRITERS, suffix, cut_short)
+    with pytest.raises((OSError, ValueError)):
+        write_predictions(path, columns(1), grid=grid, overwrite=True)
+    assert contents() == before

@@ -1,0 +1,141 @@
+"""Write predictions, and read them back before they replace anything."""
+
+import os
+import posixpath
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any
+
+import dask
+import dask.array as da
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+from fsspec.implementations.local import LocalFileSystem
+
+from .._base.errors import ignoring, require
+from .._engine.tile.folder import WriteError, writing_to
+from .._io import writers
+from .._io.paths import PathLike
+from .._io.staging import Staged, stage
+from .backend import check_chunks
+from .target import FILE, Kind, Target
+
+if TYPE_CHECKING:
+    from .._io.grid import Grid
+
+_PREDICTIONS = Kind("a folder of predictions", writers.MARKER)
+_WRITERS: dict[str, Callable[[Path, Staged, Any], None]] = {
+    ".parquet": writers.write_parquet,
+    ".csv": writers.write_csv,
+    ".zarr": writers.write_zarr,
+    ".nc": writers.write_netcdf,
+    ".tif": writers.write_geotiff,
+    ".tiff": writers.write_geotiff,
+}
+
+
+def check_output(
+    path: PathLike,
+    *,
+    grid: "Grid | EllipsisType | None" = ...,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    inputs: Iterable[PathLike] = (),
+) -> None:
+    """Raise a ValueError if predictions could not, or should not, be written to ``path``.
+
+    Leave out ``grid`` while the input is not yet open; None says that it has no grid.
+    """
+    _target(path, grid, overwrite, storage_options, inputs).check()
+
+
+def write_predictions(
+    path: PathLike,
+    columns: Mapping[str, da.Array],
+    *,
+    grid: "Grid | None" = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> None:
+    """Compute 1-D arrays with a value for each input row, and write them as the suffix says."""
+    target, suffix = _target(path, grid, overwrite, storage_options, ()), _suffix(path)
+    shapes = {array.shape for array in columns.values()}
+    if len(shapes) != 1 or len(shapes.pop()) != 1:
+        raise ValueError("Predictions must be one or more 1-D arrays of the same known length.")
+    with target, target.building() as result:
+        staged = stage(columns, result.parent, progress)
+        # The staged files are on this machine.
+        with writing_to(str(result.parent)), dask.config.set(scheduler="synchronous"):
+            _WRITERS[suffix](result, staged, grid)
+            found, expected = _read_back(result, suffix, [*columns][-1]), sum(staged.sizes)
+        if found != expected:
+            raise WriteError(
+                f"The new {target.url} holds {found:,} of its {expected:,} values, so nothing was "
+                "replaced. Check the free space."
+            )
+
+
+def _target(
+    path: PathLike,
+    grid: "Grid | EllipsisType | None",
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+    inputs: Iterable[PathLike],
+) -> Target:
+    suffix = _suffix(path)
+    if suffix not in _WRITERS:
+        raise ValueError(f"Cannot tell the format of {path}. End it in {', '.join(_WRITERS)}.")
+    if suffix in (".nc", ".tif", ".tiff") and not isinstance(grid, EllipsisType):
+        _check_grid(grid, suffix)
+    kind = _PREDICTIONS if suffix == ".zarr" else FILE
+    paths = [inputs] if isinstance(inputs, str) else inputs
+    return Target(path, storage_options, overwrite, paths, kind)
+
+
+def _check_grid(grid: "Grid | None", suffix: str) -> None:
+    if grid is None:
+        raise ValueError(
+            f"A {suffix} file needs a grid, and the input is a table of points. "
+            "Write .parquet, .csv or .zarr instead."
+        )
+    if suffix == ".nc":
+        require("netCDF4", "netcdf", "Writing NetCDF")
+    else:
+        from .._io.raster_output import raster_layout
+
+        raster_layout(grid)
+
+
+def _suffix(path: PathLike) -> str:
+    return posixpath.splitext(os.fspath(path).rstrip("/"))[1].lower()
+
+
+def _read_back(result: Path, suffix: str, column: str) -> int:
+    """Open a new output, and count a column's values. GDAL only logs a write that fails late."""
+    if suffix == ".parquet":
+        return pq.read_metadata(result).num_rows
+    if suffix == ".csv":
+        with pyarrow.csv.open_csv(
+            result,
+            pyarrow.csv.ReadOptions(autogenerate_column_names=True),
+            pyarrow.csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(include_columns=["f0"], column_types={"f0": pa.binary()}),
+        ) as batches:
+            return sum(map(len, batches)) - 1
+    if suffix in (".tif", ".tiff"):
+        import rasterio
+
+        with ignoring("Dataset has no geotransform"), rasterio.open(result) as raster:
+            for band in raster.indexes:
+                raster.checksum(band)  # reads every block
+            return raster.width * raster.height
+    import xarray as xr
+
+    if suffix == ".zarr":
+        check_chunks(LocalFileSystem(), result.as_posix())
+    engine = "zarr" if suffix == ".zarr" else "netcdf4"
+    with xr.open_dataset(result, engine=engine, decode_cf=False) as dataset:
+        return dataset[column].size
