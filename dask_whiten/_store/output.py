@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from fsspec.implementations.local import LocalFileSystem
 
 from .._base.errors import ignoring, require
+from .._base.limits import PARTITION_ROWS
 from .._engine.tile.folder import WriteError, writing_to
 from .._io import writers
 from .._io.paths import PathLike
@@ -73,8 +74,8 @@ def write_predictions(
             found, expected = _read_back(result, suffix, [*columns][-1]), sum(staged.sizes)
         if found != expected:
             raise WriteError(
-                f"The new {target.url} holds {found:,} of its {expected:,} values, so nothing was "
-                "replaced. Check the free space."
+                f"The new {target.url} reads back with {found:,} of its {expected:,} values, so "
+                "nothing was replaced. Check the free space."
             )
 
 
@@ -129,9 +130,11 @@ def _read_back(result: Path, suffix: str, column: str) -> int:
         import rasterio
 
         with ignoring("Dataset has no geotransform"), rasterio.open(result) as raster:
-            for band in raster.indexes:
-                raster.checksum(band)  # reads every block
-            return raster.width * raster.height
+            if column.strip() and not raster.descriptions[-1]:  # the names are written last
+                return 0
+            rows = max(PARTITION_ROWS // raster.width, 1)
+            windows = (((k, k + rows), (0, raster.width)) for k in range(0, raster.height, rows))
+            return sum(raster.read(window=window)[-1].size for window in windows)
     import xarray as xr
 
     if suffix == ".zarr":

@@ -7,7 +7,8 @@ from fsspec.implementations.local import LocalFileSystem
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._engine.graph.scratch import check_shared, resumable_folder
+from dask_whiten._engine.graph import scratch
+from dask_whiten._engine.graph.scratch import resumable_folder
 from dask_whiten._engine.tile.bundle import MemoryBundle
 from tests import oracles
 
@@ -25,26 +26,24 @@ def test_an_earlier_result_and_a_new_job_do_not_share_files(tmp_path):
 
 
 def test_a_late_task_of_a_killed_job_is_not_adopted(tmp_path):
-    scratch = f"memory://{tmp_path}"  # where, as on an object store, a write needs no folder
-    old, _ = resumable_folder(scratch, None, {"input": "old"})
-    old.filesystem.rm(scratch, recursive=True)
-    new, job = resumable_folder(scratch, None, {"input": "new"})
+    url = f"memory://{tmp_path}"  # where, as on an object store, a write needs no folder
+    old, _ = resumable_folder(url, None, {"input": "old"})
+    old.filesystem.rm(url, recursive=True)
+    new, job = resumable_folder(url, None, {"input": "new"})
     old.write("scan-0", MemoryBundle({}))
     new.write("scan-1", MemoryBundle({}))
-    resumed, same_job = resumable_folder(scratch, None, {"input": "new"})
+    resumed, same_job = resumable_folder(url, None, {"input": "new"})
     assert (resumed.names(), same_job) == (["scan-1"], job)
 
 
-def test_a_worker_whose_probe_raises_is_refused(client, tmp_path):
+def test_a_worker_whose_probe_raises_is_refused(client, tmp_path, monkeypatch):
     broken = min(client.nthreads())
 
-    class NeedsAnExtra(LocalFileSystem):
-        def cat_file(self, *arguments):
-            from distributed.worker import Worker
+    def sees(filesystem, probe, dask_worker):
+        if dask_worker.address == broken:
+            raise ImportError("no s3fs here")
+        return True
 
-            if any(worker.address == broken for worker in Worker._instances):
-                raise ImportError("no s3fs here")
-            return super().cat_file(*arguments)
-
+    monkeypatch.setattr(scratch, "_sees", sees)
     with pytest.raises(ValueError, match=f"{broken}: ImportError"):
-        check_shared(NeedsAnExtra(), str(tmp_path))
+        scratch.check_shared(LocalFileSystem(), str(tmp_path))
