@@ -64,6 +64,12 @@ def test_the_package_imports_itself_by_relative_names():
     assert not [path for path in ROOT.rglob("*.py") if absolute.search(path.read_text())]
 
 
+def test_imports_inside_functions_name_modules_that_exist():
+    modules = {name.removesuffix(".__init__") for name in IMPORTS}
+    homes = {name.rpartition(".")[0] for names in IMPORTS.values() for name in names}
+    assert {home for home in homes if home.startswith("dask_whiten")} <= modules
+
+
 def test_no_modules_import_each_other():
     graph = {
         module: {other for name in names for other in (name, name.rsplit(".", 1)[0])} & set(IMPORTS)

@@ -64,8 +64,8 @@ class ModelEstimator(Estimator):
         The arguments and the guarantees are those of `Whitened.to_zarr`. The store holds the
         training rows. An ``estimator`` is kept as a pickle, so only the default loads without one.
         """
-        from .._store.target import Target
-        from .._store.writing import write_store
+        from ..._store.target import Target
+        from ..._store.writing import write_store
 
         check_is_fitted(self)
         model = self._fitted
