@@ -15,6 +15,7 @@ from .._base.errors import check_options, count, warn
 from .._engine.column import floats_of, read_column
 from .._engine.graph.scan import Scan
 from .._engine.tile.schema import unused
+from .._io.tally import EXCLUDED
 from .._model.fitting import Method
 from .recipe import Recipe
 from .whiten import whiten
@@ -114,6 +115,6 @@ def _account(scanned: Scan, n_filled: int, target: Hashable) -> None:
 
 def _only_gaps(frame: pd.DataFrame, target: Hashable, coordinate: Hashable) -> pd.DataFrame:
     """A row without a coordinate keeps its place, but is not searched for."""
-    frame = frame.copy(deep=False)
+    frame = frame.drop(columns=EXCLUDED, errors="ignore")  # those rows are gaps
     frame[coordinate] = np.where(frame[target].isna(), floats_of(frame, coordinate), np.nan)
     return frame

@@ -74,7 +74,8 @@ class Recipe:
             kernel = estimate_on_graph(job, scanned, given, layout, links)
         job.release("scan")
         holds_variance = given is not None and given.variance is not None
-        training = TrainingSet(schema, settings, layout, kernel, holds_variance)
+        rasters = tuple(item for item in table.rasters.items() if item[1].address is None)
+        training = TrainingSet(schema, settings, layout, kernel, holds_variance, rasters=rasters)
         training.check_repeats(job.scope("check"), links)
         origin = Origin(job_id, self.resume, table.paths, scanned.n_rows, table.grid)
         searched = Searched(job, training, links, given, scanned.box)

@@ -116,8 +116,9 @@ class SpatialRegressor(RegressorMixin, ModelEstimator):
         y : array-like of shape (n,), or the name of a column of X
             A path or a grid needs the name.
         options
-            ``categorical``, ``na_values``, ``read_options``, ``storage_options`` and
-            ``progress``, as for `whiten`.
+            ``where``, ``crs``, ``covariates``, ``categorical``, ``na_values``, ``read_options``,
+            ``storage_options`` and ``progress``, as for `whiten`. With ``features=None``, a
+            column of a frame stays a feature when ``where`` tests it.
         """
         return self._fit(X, y, Method(self.estimator, self.method), options)
 

@@ -29,6 +29,9 @@ def whiten(
     missing: str = "drop",
     dtype: Any = "float64",
     graph: Graph | None = None,
+    where: str | None = None,
+    crs: Any = None,
+    covariates: Mapping[str, Any] | None = None,
     categorical: Sequence[Hashable] = (),
     na_values: Any = None,
     read_options: Mapping[str, Any] | None = None,
@@ -79,8 +82,17 @@ def whiten(
         Of ``X``, ``y`` and ``variance``. Arithmetic is always in float64.
     graph : Graph, optional
         ``w.graph`` of a result at the same points, whose order, tiles and neighbours are reused.
+    where : str, optional
+        The rows to use, such as ``"qa >= 0.75 and flags & 4 == 0"``. It takes comparisons, ``in``,
+        ``&`` for bit flags, ``and``, ``or``, ``not`` and brackets, and is never run as code. The
+        other rows count as missing, with no warning.
+    crs : str, int or pyproj.CRS, optional
+        The reference system of ``coords``, such as "EPSG:4326", for an input that names none.
+    covariates : dict, optional
+        Rasters by name: a path, ``"path:variable"`` or a DataArray. Each is sampled at the rows and
+        becomes a feature, and is sampled again at new rows.
     categorical : list of columns
-        Features whose numbers stand for classes.
+        Features whose numbers stand for classes. Such a covariate takes the nearest cell.
     na_values : value, list, or dict by column, optional
         Values that mean missing, such as -9999.
     read_options : dict, optional

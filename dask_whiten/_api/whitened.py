@@ -76,6 +76,10 @@ class Whitened:
         data: Any,
         *,
         n_neighbors: int | None = None,
+        coords: Any = None,
+        where: str | None = None,
+        crs: Any = None,
+        covariates: Mapping[str, Any] | None = None,
         na_values: Any = None,
         read_options: Mapping[str, Any] | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -91,6 +95,13 @@ class Whitened:
             with a missing value gets NaN. The noise column is used if it is there.
         n_neighbors : int, optional
             The default is the m of training. More usually predict better.
+        coords, crs : optional
+            The new rows' coordinates, x before y, if they are called otherwise, and their reference
+            system if the input names none. They are projected to that of training.
+        where : str, optional
+            Rows that fail it get NaN. The condition of training does not apply here.
+        covariates : dict, optional
+            Rasters to sample in place of those of training, or for any other feature.
         na_values, read_options, storage_options, scratch, progress
             As for `whiten`. The ``na_values`` of training apply too, and the last three default to
             those of training.
@@ -103,7 +114,7 @@ class Whitened:
         training = self._training
         m = training.settings.n_neighbors if n_neighbors is None else n_neighbors
         m = check_count("n_neighbors", m, MAX_NEIGHBORS)
-        table, schema = training.open_new(data, options)
+        table, schema = training.open_new(data, options, coords=coords)
         arrays = training.conditioned(training.locate(place, table, schema, m))
         return Transformed(training, arrays, prediction_grid(training.schema, table.grid))
 

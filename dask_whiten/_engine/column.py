@@ -1,5 +1,6 @@
 """One column of numbers in tiles, for the methods that need neighbours but no kernel."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -13,9 +14,9 @@ from .graph.job import Job
 from .graph.scan import Scan
 from .settings import Settings, open_input
 from .tiled import Tiled, tile_by_hash
-from .workplace import RUNNING, Workplace, picked
+from .workplace import ROWS, RUNNING, Workplace, picked
 
-COLUMN_OPTIONS = ("metric", "tile_size", "na_values", "read_options", *RUNNING)
+COLUMN_OPTIONS = ("metric", "tile_size", *ROWS, *RUNNING)
 
 
 def tile_column(
@@ -38,9 +39,16 @@ def tile_column(
         )
     settings = Settings(n_neighbors, **picked(keywords, ["tile_size"]))
     (options, place), metric = Workplace().given(keywords), keywords.get("metric")
+    tested = options.condition.columns if options.condition else ()
+    if idle := [name for name, _ in options.covariates if name not in (values, *tested)]:
+        raise ValueError(
+            f"There are no features here, so the covariate {idle[0]!r} would have no effect. "
+            "Name it as the values, test it in where, or leave it out."
+        )
     table, schema = open_input(
         data, options, coords=coords, target=values, metric=metric, ranged=ranged
     )
+    schema = dataclasses.replace(schema, features=(), covariates=())
     job, scanned = place.scan(table, schema, settings, "drop")
     settings.check_size(scanned.n_kept, 1)
     tiled = tile_by_hash(job, scanned, settings)

@@ -88,6 +88,10 @@ def open_input(
     check_choice("metric", metric, (None, "euclidean", "sphere"))
     coords, targets = plain_names("coords", coords), plain_names("target", target)
     features, time, noise = plain_names("features", features), _plain(time), _plain(noise)
+    sampled = [name for name, _ in options.covariates]
+    if time in sampled:
+        raise ValueError(f"{time!r} is both the time and a covariate. Rename the latter.")
+    features += tuple(name for name in sampled if name not in (*features, *targets, noise))
     if not 1 <= len(coords) <= MAX_DIMENSIONS:
         raise ValueError(f"coords must name 1 to {MAX_DIMENSIONS} columns. Got {len(coords)}.")
     Settings().check_size(0, len(features) + len(targets))
@@ -99,7 +103,14 @@ def open_input(
         raise ValueError(f"categorical names {stray[0]!r}, which is not one of the features.")
     numeric = (*targets, *([] if noise is None else [noise]))
     table = open_table(
-        data, coords=coords, numbers=numeric, others=features, time=time, options=options
+        data,
+        coords=coords,
+        numbers=numeric,
+        others=features,
+        time=time,
+        targets=targets,
+        sphere=metric == "sphere",
+        options=options,
     )
     sphere = _is_sphere(table, metric, ranged)
     if sphere and len(table.coords) != 2:
@@ -110,7 +121,9 @@ def open_input(
     longitude = table.coords.index(table.degrees[0]) if table.degrees and not sphere else None
     units = tuple(table.units.get(name) for name in targets)
     roles = table.coords, sphere, time, features, targets, noise
-    return table, Schema(*roles, table.crs, coords, missing, units, longitude)
+    xy = table.xy and (table.coords.index(table.xy[0]), table.coords.index(table.xy[1]))
+    covariates = tuple((name, table.rasters[name].address) for name in sampled)
+    return table, Schema(*roles, table.crs, coords, missing, units, longitude, xy, covariates)
 
 
 class Kilometres(float):
@@ -132,7 +145,7 @@ def wrapping(schema: Schema, new: Table, centre: np.ndarray) -> Schema:
     if schema.sphere or schema.longitude is not None or not (new.degrees or schema.crs):
         return schema
     if new.degrees:
-        index = new.coords.index(new.degrees[0])
+        index = schema.coords.index(new.degrees[0])
     elif parse_crs(schema.crs).is_geographic:
         index = 0
     else:

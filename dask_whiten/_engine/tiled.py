@@ -8,13 +8,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._base.records import record
+from .._io.covariates import Raster
 from .._io.shuffled import warn_if_shuffled
-from .._io.table import ReadOptions, Table, open_table
+from .._io.table import ReadOptions, Table
 from .graph import linking, tiling
 from .graph.job import Job
 from .graph.reach import warn_if_far
 from .graph.scan import Scan
 from .graph.solving import BlockFunction, Chunked, equal_chunks, map_neighborhoods
+from .new_rows import open_new_rows
 from .settings import Settings, wrapping
 from .tile.bundle import Bundle
 from .tile.chunks import Output
@@ -49,6 +51,8 @@ class Tiled:
     schema: Schema
     settings: Settings
     layout: tiling.Layout
+    # The covariates that are in no file, by name. The schema has the paths of the others.
+    rasters: tuple[tuple[Hashable, Raster], ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def n_rows(self) -> int:
@@ -68,35 +72,15 @@ class Tiled:
         return dataclasses.replace(self, layout=self.layout.gathered())
 
     def open_new(
-        self, data: Any, options: ReadOptions, also: Hashable | None = None
+        self, data: Any, options: ReadOptions, also: Hashable | None = None, coords: Any = None
     ) -> tuple[Table, Schema]:
-        """Open new rows, which need the training rows' coordinates and features.
+        """Open new rows, which need the training rows' features, and coordinates.
 
-        The table can have one more column of numbers, which the schema leaves out.
+        ``coords`` names those if they are called otherwise here, x before y. Covariates are
+        sampled again. The table can have one more column of numbers, which the schema leaves out.
         """
-        schema = self.schema
-        classes = [
-            n for n, levels in zip(schema.features, schema.levels or (), strict=True) if levels
-        ]
-        table = open_table(
-            data,
-            coords=schema.given_coords,
-            numbers=[n for n in (*schema.features, also) if n not in (*classes, schema.time, None)],
-            others=schema.features,
-            time=schema.time,
-            optional=[] if schema.noise is None else [schema.noise],
-            text=classes,
-            crs=schema.crs,
-            options=dataclasses.replace(options, na_values=schema.na_values + options.na_values),
-        )
-        if len(table.coords) != len(schema.coords):
-            raise ValueError(
-                f"The new points have {len(table.coords)} coordinates, and the training points "
-                f"had {len(schema.coords)}."
-            )
-        schema = schema.for_new_rows(schema.noise in table.columns)
-        schema = wrapping(schema, table, self.layout.embedding.origin)
-        return table, dataclasses.replace(schema, coords=table.coords)
+        table, schema = open_new_rows(data, options, self.schema, dict(self.rasters), also, coords)
+        return table, wrapping(schema, table, self.layout.embedding.origin)
 
     def locate(
         self, place: Workplace, table: Table, schema: Schema, m: int, is_foreign: bool = True

@@ -15,7 +15,9 @@ from .graph.scan import Scan, scan
 from .settings import Settings
 from .tile.schema import Schema
 
-READING = ("storage_options", "na_values", "categorical", "read_options")
+#: The keywords that go wherever rows are read.
+ROWS = ("where", "crs", "covariates", "na_values", "read_options")
+READING = (*ROWS, "categorical", "storage_options")
 RUNNING = ("scratch", "storage_options", "progress")
 
 

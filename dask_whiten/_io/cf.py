@@ -6,16 +6,16 @@ from typing import Any
 import xarray as xr
 
 from .._base.errors import require
-from .geometry import parse_crs, with_unit
+from .geometry import AXIS_NAMES, parse_crs, with_unit
 
 #: A grid mapping defines a system if it has one of these attributes.
 DEFINING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 _ROLES = {
-    "lon": {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e"},
-    "lat": {"lat", "latitude", "degrees_north", "degree_north", "degrees_n"},
-    "x": {"x", "easting", "projection_x_coordinate", "grid_longitude"},
-    "y": {"y", "northing", "projection_y_coordinate", "grid_latitude"},
+    "lon": {*AXIS_NAMES["lon"], "degrees_east", "degree_east", "degrees_e"},
+    "lat": {*AXIS_NAMES["lat"], "degrees_north", "degree_north", "degrees_n"},
+    "x": {*AXIS_NAMES["x"], "projection_x_coordinate", "grid_longitude"},
+    "y": {*AXIS_NAMES["y"], "projection_y_coordinate", "grid_latitude"},
 }
 _EAST, _NORTH = (
     {f"degree{plural}{end}" for plural in ("", "s") for end in (f"_{word}", f"_{word[0]}", word[0])}
@@ -82,6 +82,24 @@ def role(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | None:
             if str(hint).lower() in spellings:
                 return found
     return None
+
+
+def horizontal_axes(dataset: xr.Dataset, name: Hashable | None = None) -> tuple[Any, Any] | None:
+    """Find the x and y of a variable, or of any. Axes come before tables of every cell's place."""
+    dims = {*(dataset if name is None else dataset[name]).dims}
+    found: dict[str | None, list[Hashable]] = {}
+    for own in sorted(dataset.variables, key=lambda own: own not in dataset.coords):
+        variable = dataset.variables[own]
+        if own != name and variable.ndim and {*variable.dims} <= dims:
+            found.setdefault(role(own, variable), []).append(own)
+    mapping = grid_mapping(dataset, [] if name is None else [name])
+    is_mapped = mapping is not None and DEFINING & dataset[mapping].attrs.keys()
+    pairs = [
+        (found[x][0], found[y][0])
+        for x, y in [("lon", "lat"), ("x", "y")][:: -1 if is_mapped else 1]
+        if x in found and y in found
+    ]
+    return pairs[0] if pairs else None
 
 
 def in_degrees(dataset: xr.Dataset, coords: dict) -> tuple[Hashable, Hashable] | None:

@@ -22,8 +22,10 @@ def clean(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
         is_class = isinstance(column.dtype, pd.CategoricalDtype) and name != request.time
         if sentinels:
             column = mask_sentinels(column, sentinels)
-            listed[name] = 0 if column is original else original.count() - column.count()
-        if name in request.labels or (is_class and not request.is_number(name)):
+            listed[name] = column is not original and column.isna() & original.notna()
+        if name in request.only_tested:
+            pass
+        elif name in request.labels or (is_class and not request.is_number(name)):
             column = to_labels(column)
         elif is_class:
             column = pd.Series(np.asarray(column), index=column.index)
@@ -35,7 +37,7 @@ def clean(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
         frame = frame.copy(deep=False)
         for name, column in changed.items():
             frame[name] = column.array
-            tally.note(frame, name, tally.LISTED, listed.get(name, 0))
+            tally.note(frame, name, tally.LISTED, listed.get(name, False))
     return frame
 
 
@@ -69,7 +71,10 @@ def mask_sentinels(column: pd.Series, sentinels: Sequence[float | str]) -> pd.Se
                 values = np.array(values).astype(stored).tolist()
         data = column.to_numpy(dtype=np.float64, na_value=np.nan)
         hit = np.isin(data, values)
-        return pd.Series(np.where(hit, np.nan, data), index=column.index) if hit.any() else column
+        if not hit.any():
+            return column
+        data = np.where(hit, np.nan, data).astype(stored if stored.kind == "f" else np.float64)
+        return pd.Series(data, index=column.index)
     codes, levels = pd.factorize(column)
     missing = [level in sentinels or _number(level) in values for level in levels]
     hit = np.array([*missing, False])[codes]

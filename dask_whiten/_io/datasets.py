@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -45,6 +46,8 @@ def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = Fal
     shape = tuple(dataset.sizes[dim] for dim in dims)
     grid = Grid(tuple(map(str, dims)), shape, frame, mapping, attrs)
     crs, xy = cf.reference(dataset, coords, mapping)
+    if crs is None and request.options.crs is not None:
+        grid = _declared(grid, request.options.crs, list(coords.values()))
     rules = {name: validity.rule_of(variable, from_file) for name, variable in variables.items()}
     partitions = _partitions(variables, rules, dims, grid)
     token = partial(_token, grid, partitions)
@@ -64,6 +67,19 @@ def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = Fal
         repeats=repeats(dataset, dims, locating),
         units={name: str(found["units"]) for name, found in attrs.items() if "units" in found},
     )
+
+
+def _declared(grid: Grid, crs: str, coords: list[Hashable]) -> Grid:
+    """Give the caller's system to a grid that names none, so that its outputs have it."""
+    frame, mapping = grid.frame, grid.mapping or "spatial_ref"
+    stated = frame[mapping].attrs if mapping in frame.coords else {}
+    if stated.keys() & cf.DEFINING:  # that of other coordinates than those in use
+        return grid
+    frame = frame.assign_coords({mapping: ((), 0, {**stated, "crs_wkt": crs, "spatial_ref": crs})})
+    for axis, letter in zip(coords, "XY", strict=False):
+        if axis in frame.coords and cf.role(axis, frame[axis]) is None:
+            frame = frame.assign_coords({axis: frame[axis].assign_attrs(axis=letter)})
+    return replace(grid, frame=frame, mapping=mapping)
 
 
 def _frame(dataset: xr.Dataset, dims: tuple[Hashable, ...], extra: list[Hashable]) -> xr.Dataset:
@@ -115,8 +131,11 @@ def _read(
         if values.dtype.kind == "S":
             values = np.char.decode(values, errors="backslashreplace")
         columns[name] = xr.Variable(own, values).set_dims(sizes).values.ravel()
-        copies = len(columns[name]) // max(values.size, 1)
-        counts += [(name, why, copies * np.count_nonzero(where)) for why, where in found.items()]
+        counts += [
+            (name, why, xr.Variable(own, cells).set_dims(sizes).values.ravel())
+            for why, cells in found.items()
+            if np.any(cells)
+        ]
     frame = pd.DataFrame(columns, copy=False)
     for entry in counts:
         tally.note(frame, *entry)

@@ -3,7 +3,9 @@
 import posixpath
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+from .options import ReadOptions
 from .paths import File, PathLike, full_url, list_files, locate
 from .source import Request, Source
 
@@ -52,6 +54,20 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
     files = _without_sidecars(files)
     source = _open_files(options.format or _format(files), files, request)
     return replace(source, token=lambda: [file.stamp() for file in files], paths=places)
+
+
+def open_grid(
+    path: str, variable: Any, name: Any, storage_options: Any
+) -> tuple[Any, Any, tuple[str, ...], Any]:
+    from . import netcdf, rasters
+
+    files, places = list_files([path], storage_options)
+    if _format(files) == "geotiff":
+        dataset = rasters.open_geotiff(files, Request((), (), (), None, (), (), ReadOptions()))
+    else:
+        dataset = netcdf.open_file(files[0], None)
+    variable = variable or (name if name in dataset else next(iter(dataset.data_vars)))
+    return dataset, variable, places, lambda: [file.stamp() for file in files]
 
 
 def _open_files(kind: str, files: list[File], request: Request) -> Source:

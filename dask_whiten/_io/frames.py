@@ -68,7 +68,7 @@ def _unmasked(block: Any, names: tuple[Any, ...]) -> pd.DataFrame:
     cells = {name: block[name] if block.dtype.names else block[:, name] for name in names}
     frame = pd.DataFrame({name: unmask(column) for name, column in cells.items()}, copy=False)
     for name, column in cells.items():
-        tally.note(frame, name, tally.MASKED, np.ma.count_masked(column))
+        tally.note(frame, name, tally.MASKED, np.ma.getmask(column))
     return frame
 
 

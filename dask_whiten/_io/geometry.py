@@ -1,7 +1,7 @@
 """Point geometries as two coordinate columns, and their reference systems."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import count, require
+from . import tally
 
 #: The columns that stand for a geometry. Given as ``coords``, they mean ``"geometry"``.
 POINT_COLUMNS = ("<geometry x>", "<geometry y>")
@@ -18,6 +19,51 @@ WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
     'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
 )
+
+
+#: What the names of coordinates say about them.
+AXIS_NAMES = {
+    "lon": {"lon", "long", "lng", "longitude"},
+    "lat": {"lat", "latitude"},
+    "x": {"x", "east", "easting"},
+    "y": {"y", "north", "northing"},
+}
+
+
+def named_axes(names: Sequence[Hashable], *pairs: tuple[str, str]) -> tuple[Any, Any] | None:
+    """Return the two columns whose names make them x and y, or longitude and latitude."""
+    for pair in pairs or (("lon", "lat"), ("x", "y")):
+        x, y = ([name for name in names if _stem(name) in AXIS_NAMES[axis]] for axis in pair)
+        if len(x) == len(y) == 1:
+            return x[0], y[0]
+    return None
+
+
+def named_degrees(names: Sequence[Hashable]) -> tuple[Any, Any] | None:
+    return named_axes(names, ("lon", "lat"))
+
+
+def _stem(name: Hashable) -> str:
+    return str(name).rpartition("/")[2].strip().lower()
+
+
+def checked_crs(given: Any) -> str:
+    """Return the WKT of the caller's ``crs``."""
+    pyproj = require("pyproj", "geo", "Reading a coordinate reference system")
+    try:
+        crs = parse_crs(given)
+    except pyproj.exceptions.CRSError:
+        crs = None
+    if crs is None or not (crs.is_geographic or crs.is_projected or crs.is_engineering):
+        raise ValueError(
+            f"{given!r} is not a reference system for x and y. Give a code, as in "
+            "crs='EPSG:4326', or WKT or a PROJ string."
+        )
+    return crs.to_wkt()
+
+
+def is_geographic(crs: str) -> bool:
+    return crs == WGS84 or parse_crs(crs).is_geographic
 
 
 def parse_crs(crs: Any) -> Any:
@@ -117,17 +163,24 @@ def split_points(frame: pd.DataFrame, name: Hashable) -> pd.DataFrame:
 def _not_points(found: str) -> ValueError:
     return ValueError(
         f"The geometry must be points, but it has {found}. Choose one point for each row, "
-        "for example with GeoPandas' .centroid, or .explode() for multi-points."
+        "such as each shape's centroid, or give each point of a multi-point its own row."
     )
 
 
-def reproject(frame: pd.DataFrame, xy: tuple[Any, Any], source: str, target: str) -> pd.DataFrame:
-    """Return the frame with its x and y columns in the target system."""
+def reproject(
+    frame: pd.DataFrame, xy: tuple[Any, Any], source: str, target: str, is_grid: bool = False
+) -> pd.DataFrame:
+    """Return the frame with its x and y columns in the target system.
+
+    A grid's corners may lie off the Earth, and then become missing.
+    """
     x, y = (frame[name].to_numpy(dtype=np.float64, na_value=np.nan) for name in xy)
     known = np.isfinite(x) & np.isfinite(y)
-    new_x, new_y = _transformer(source, target).transform(x, y)
+    new_x, new_y = transformer(source, target).transform(x, y)
     lost = known & ~(np.isfinite(new_x) & np.isfinite(new_y))
-    if lost.any():
+    new_x, new_y = np.where(lost, np.nan, new_x), np.where(lost, np.nan, new_y)
+    lost &= ~tally.excluded(frame)
+    if lost.any() and not is_grid:
         raise ValueError(
             f"{count(int(lost.sum()), 'point')}, such as ({x[lost][0]}, {y[lost][0]}), cannot be "
             f"projected from {parse_crs(source).name} to {parse_crs(target).name}. "
@@ -135,6 +188,8 @@ def reproject(frame: pd.DataFrame, xy: tuple[Any, Any], source: str, target: str
         )
     frame = frame.copy(deep=False)
     frame[xy[0]], frame[xy[1]] = np.where(known, new_x, x), np.where(known, new_y, y)
+    for name in xy:
+        tally.note(frame, name, f"with no place in {parse_crs(target).name}", lost)
     return frame
 
 
@@ -142,7 +197,7 @@ def check_projection(source: str, target: str) -> None:
     """Refuse two systems between which no transformation is known."""
     pyproj = require("pyproj", "geo", "Projecting points")
     try:
-        _transformer(source, target)
+        transformer(source, target)
     except pyproj.exceptions.ProjError:
         raise ValueError(
             f"Points in {parse_crs(source).name} cannot be projected to "
@@ -151,6 +206,6 @@ def check_projection(source: str, target: str) -> None:
 
 
 @lru_cache(maxsize=8)
-def _transformer(source: str, target: str) -> Any:
+def transformer(source: str, target: str) -> Any:
     pyproj = require("pyproj", "geo", "Projecting points")
     return pyproj.Transformer.from_crs(source, target, always_xy=True)

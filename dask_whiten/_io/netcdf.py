@@ -16,7 +16,7 @@ from .source import Repeat, Request, Source, fold
 
 
 def open_netcdf(files: list[File], request: Request) -> Source:
-    datasets = [_open_file(file, request.options.group) for file in files]
+    datasets = [open_file(file, request.options.group) for file in files]
     if len(files) == 1:
         return open_dataset(datasets[0], request, from_file=True)
     wanted = {fold(name) for name in (*request.required, *request.optional)}
@@ -131,7 +131,7 @@ def _layers(datasets: list[xr.Dataset], request: Request) -> tuple[Repeat, ...]:
     )
 
 
-def _open_file(file: File, group: str | None) -> xr.Dataset:
+def open_file(file: File, group: str | None) -> xr.Dataset:
     place: Any = file.path
     if is_local(file.fs):
         require("netCDF4", "netcdf", "Reading NetCDF")

@@ -2,9 +2,14 @@
 
 import codecs
 import numbers
+import os
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+from .geometry import checked_crs
+from .where import Node, parse
 
 FORMATS = ("csv", "parquet", "netcdf", "zarr", "geotiff", "las")
 
@@ -26,6 +31,12 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 _CHOICES = {"format": FORMATS, "decimal": (".", ","), "thousands": (",", ".", " ", "'")}
 
 
+def split_variable(given: str) -> tuple[str, str | None]:
+    """Split a covariate such as ``climate.nc:rain`` into its path and its variable."""
+    found = re.fullmatch(r"(.*?\.[A-Za-z]\w*/?):(?![\d/])([^:\[@]+(?:\[.*\])?)", given)
+    return (found[1], found[2]) if found else (given, None)
+
+
 def spell(key: str, value: object) -> str:
     """Show a read option as it is written in Python and on the command line."""
     shown = str(value).lower() if isinstance(value, bool) else repr(value)
@@ -37,11 +48,15 @@ class ReadOptions:
     """How to read an input. ``None`` leaves a choice to what the file shows.
 
     ``na_values`` holds (column, value) pairs, where the column ``None`` stands for all.
+    ``crs`` is the WKT that the caller declared, and ``covariates`` are (name, raster) pairs.
     """
 
     storage_options: Mapping[str, Any] | None = None
     na_values: tuple[tuple[Hashable, float | str], ...] = ()
     categorical: tuple[Hashable, ...] = ()
+    condition: Node | None = None
+    crs: str | None = None
+    covariates: tuple[tuple[Hashable, Any], ...] = ()
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -60,9 +75,16 @@ class ReadOptions:
         na_values: Any = None,
         categorical: Any = (),
         read_options: Mapping[str, Any] | None = None,
+        where: str | None = None,
+        crs: Any = None,
+        covariates: Mapping[Hashable, Any] | None = None,
     ) -> "ReadOptions":
         """Check the caller's arguments. ``na_values`` is a value, a list, or a dict by column."""
-        for name, given in (("storage_options", storage_options), ("read_options", read_options)):
+        for name, given in (
+            ("storage_options", storage_options),
+            ("read_options", read_options),
+            ("covariates", covariates),
+        ):
             if given is not None and not isinstance(given, Mapping):
                 raise ValueError(f"{name} must be a dict, not {type(given).__name__}.")
         settings = {
@@ -79,7 +101,13 @@ class ReadOptions:
             for value in _listed(values)
         )
         storage = dict(storage_options) if storage_options else None
-        return cls(storage, sentinels, _listed(categorical), **settings)
+        rasters = tuple(
+            (name, os.fspath(raster) if isinstance(raster, os.PathLike) else raster)
+            for name, raster in (covariates or {}).items()
+        )
+        condition = None if where is None else parse(where)
+        crs = None if crs is None else checked_crs(crs)
+        return cls(storage, sentinels, _listed(categorical), condition, crs, rasters, **settings)
 
     def sentinels(self, column: Hashable) -> tuple[float | str, ...]:
         """Return the values that mean 'missing' in a column."""

@@ -90,6 +90,8 @@ def _kind(name: Hashable, request: Request, files: list[File], types: list[pa.Da
     """Settle how a column is delivered, although files may store it differently."""
     seen = {_family(kind): file for kind, file in zip(types, files, strict=True)}
     seen.pop("null", None)
+    if name in request.only_tested and "nested values" not in seen:
+        return "stored"
     if name in request.labels or name == request.geometry:
         return "stored"
     if request.is_number(name) and seen.keys() <= {"numbers", "text"}:

@@ -34,10 +34,13 @@ class Request:
     options: ReadOptions
     #: A column of points that stands in for ``coords``.
     geometry: Hashable | None = None
+    #: The columns that ``where`` tests, and that have no other role.
+    only_tested: tuple[Hashable, ...] = ()
 
     @property
     def required(self) -> tuple[Hashable, ...]:
-        names = (self.geometry, *self.coords, *self.numbers, *self.others, self.time)
+        roles = (self.geometry, *self.coords, *self.numbers, *self.others, self.time)
+        names = (*roles, *self.only_tested)
         return tuple(name for name in dict.fromkeys(names) if name is not None)
 
     @property

@@ -15,8 +15,11 @@ from dask.delayed import Delayed, delayed
 
 from . import frames, geometry
 from .clean import clean
+from .covariates import Raster, add_covariates
 from .formats import open_paths
 from .options import ReadOptions
+from .reference import Wanted, settled
+from .selection import exclude
 from .source import Repeat, Request, Source
 
 if TYPE_CHECKING:
@@ -44,6 +47,10 @@ class Table:
     repeats : the dimensions along which only the values change.
     in_memory : whether the input is neither files nor a Dask collection.
     units : by column, where the input states them.
+    xy : the columns that are x and y, where that is known.
+    rasters : the covariates, by column.
+
+    With ``where``, a partition has one more column, `tally.EXCLUDED`.
     """
 
     partitions: list[Delayed]
@@ -59,6 +66,8 @@ class Table:
     repeats: tuple[Repeat, ...] = ()
     units: Mapping[Hashable, str] = field(default_factory=dict)
     in_memory: bool = False
+    xy: tuple[Any, Any] | None = None
+    rasters: Mapping[Hashable, Raster] = field(default_factory=dict)
 
     def fingerprint(self) -> str:
         """Return a digest that changes with the input. Data not in files is read to make it."""
@@ -74,58 +83,51 @@ def open_table(
     time: Hashable | None = None,
     optional: Iterable[Hashable] = (),
     text: Iterable[Hashable] = (),
-    crs: str | None = None,
+    targets: Iterable[Hashable] = (),
+    sphere: bool = False,
+    wanted: Wanted | None = None,
     options: ReadOptions = _DEFAULT_OPTIONS,
 ) -> Table:
     """Open a frame, array, Dataset, path, glob or URL.
 
     ``coords`` and ``numbers`` must hold numbers, ``others`` numbers or classes, and ``time``
     numbers or dates. ``optional`` number columns are read if present. ``text`` columns are
-    delivered as labels. Points in a reference system other than ``crs`` are projected to it.
+    delivered as labels. ``targets`` are made missing in the rows that fail ``where``. ``sphere``
+    says that the coordinates are degrees. New rows are projected to what is ``wanted``.
     """
-    text = tuple(text)
-    others = tuple(dict.fromkeys((*others, *text)))
     coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
-    request = Request(
-        coords=("geometry",) if coords == geometry.POINT_COLUMNS else coords,
-        numbers=tuple(numbers),
-        others=others,
-        time=time,
-        optional=tuple(optional),
-        labels=tuple(name for name in others if name in text or name in options.categorical),
-        options=options,
-    )
-    for name in request.labels:
-        if request.is_number(name) or name == time:
-            raise ValueError(
-                f"Column {name!r} cannot be categorical and also a coordinate, time or target."
-            )
+    numbers, text = tuple(numbers), tuple(text)
+    rasters = _covariates(options, coords, numbers, text)
+    request = _request(coords, numbers, tuple(others), time, tuple(optional), text, options)
     source = _open(data, request)
-    if (
-        source.degrees
-        and crs not in (None, geometry.WGS84)
-        and geometry.parse_crs(crs).is_projected
-    ):
-        source = replace(source, crs=geometry.WGS84, xy=source.degrees)
     steps: list[Callable[[pd.DataFrame], pd.DataFrame]] = []
-    resolved, columns, xy = request.coords, source.columns, source.xy
+    coords, columns = request.coords, (*source.columns, *rasters)
     if source.geometry is not None:
-        resolved = xy = geometry.POINT_COLUMNS
-        columns = (*resolved, *(name for name in columns if name != source.geometry))
+        coords = geometry.POINT_COLUMNS
+        columns = (*coords, *(name for name in columns if name != source.geometry))
         steps.append(partial(geometry.split_points, name=source.geometry))
+    columns = tuple(name for name in columns if name not in request.only_tested)
+    source, target = settled(source, coords, options.crs, wanted)
+    xy, plain = source.xy or source.degrees, request.options
     steps.append(partial(clean, request=request))
-    target = _target_crs(source, crs, len(resolved))
+    if rasters:
+        own = _sampled_in(source, coords, rasters, wanted or Wanted(None, sphere))
+        at = xy or geometry.named_axes(coords) or coords[:2]
+        steps.append(partial(add_covariates, rasters=rasters, xy=at, crs=own, options=plain))
+    if options.condition is not None:
+        steps.append(partial(exclude, options=plain, kept=columns, blanked=tuple(targets)))
     if source.crs and target and xy and not geometry.same_crs(source.crs, target):
         geometry.check_projection(source.crs, target)
-        steps.append(partial(geometry.reproject, xy=xy, source=source.crs, target=target))
-    geographic = target is not None and geometry.parse_crs(target).is_geographic
-    if geographic and xy and resolved == xy[::-1]:
+        systems = {"source": source.crs, "target": target}
+        steps.append(partial(geometry.reproject, xy=xy, is_grid=bool(source.grid), **systems))
+    geographic = target is not None and geometry.is_geographic(target)
+    if geographic and xy and coords == xy[::-1] and wanted is None:
         raise ValueError(f"The input is in degrees, so longitude comes first: pass coords={xy}.")
     finish = delayed(partial(_apply, steps), pure=False)
     return Table(
         partitions=[finish(part) for part in source.partitions],
         n_rows=source.n_rows,
-        coords=resolved,
+        coords=coords,
         columns=columns,
         crs=target or (geometry.WGS84 if source.degrees else None),
         geographic=geographic,
@@ -133,39 +135,96 @@ def open_table(
         repeats=source.repeats,
         units=source.units,
         in_memory=not (is_paths(data) or is_dask_collection(data)),
-        paths=source.paths,
+        paths=(*source.paths, *(path for each in rasters.values() for path in each.paths)),
         grid=source.grid,
-        token=lambda: (source.token(), request, source.crs, crs),
+        xy=xy,
+        rasters=rasters,
+        token=lambda: (
+            *(source.token(), request, source.crs, target),
+            [(name, each.is_class, each.fingerprint()) for name, each in rasters.items()],
+        ),
     )
+
+
+def _request(
+    coords: tuple,
+    numbers: tuple,
+    others: tuple,
+    time: Hashable | None,
+    optional: tuple,
+    text: tuple,
+    options: ReadOptions,
+) -> Request:
+    """Ask the input for what no covariate supplies, and for what ``where`` tests."""
+
+    def own(names: Iterable[Hashable]) -> tuple[Hashable, ...]:
+        return tuple(name for name in dict.fromkeys(names) if name not in dict(options.covariates))
+
+    others, condition = own((*others, *text)), options.condition
+    request = Request(
+        coords=("geometry",) if coords == geometry.POINT_COLUMNS else coords,
+        numbers=own(numbers),
+        others=others,
+        time=time,
+        optional=own(optional),
+        labels=tuple(name for name in others if name in text or name in options.categorical),
+        options=replace(options, categorical=own(options.categorical), covariates=()),
+    )
+    for name in request.labels:
+        if request.is_number(name) or name == time:
+            raise ValueError(
+                f"Column {name!r} cannot be categorical and also a coordinate, time or target."
+            )
+    if condition is None:
+        return request
+    tested = [name for name in own(condition.columns) if name not in request.required]
+    only = tuple(name for name in tested if name not in optional)
+    return replace(
+        request,
+        numbers=(*request.numbers, *(name for name in tested if name in optional)),
+        only_tested=only,
+        labels=(*request.labels, *(name for name in only if name in condition.text_columns)),
+    )
+
+
+def _covariates(
+    options: ReadOptions, coords: tuple, numbers: tuple, text: tuple
+) -> dict[Hashable, Raster]:
+    rasters = {}
+    for name, given in options.covariates:
+        from .covariate_sources import open_covariate
+
+        if name in coords:
+            raise ValueError(f"{name!r} is both a coordinate and a covariate. Rename the latter.")
+        raster = open_covariate(name, given, options)
+        is_class = raster.is_class or name in text or name in options.categorical
+        rasters[name] = replace(raster, is_class=is_class and name not in numbers)
+    return rasters
+
+
+def _sampled_in(
+    source: Source, coords: tuple, rasters: Mapping[Hashable, Raster], wanted: Wanted
+) -> str | None:
+    """Return the system of the rows at which covariates are sampled, if anything tells it."""
+    if len(coords) < 2:
+        raise ValueError("covariates= needs two coords, x and then y.")
+    if source.crs or (wanted.crs and not source.degrees):
+        return source.crs or wanted.crs
+    if source.degrees or wanted.sphere or geometry.named_degrees(coords):
+        return geometry.WGS84
+    systems = [raster.crs for raster in rasters.values() if raster.crs]
+    if not all(geometry.same_crs(systems[0], other) for other in systems):
+        raise ValueError(
+            "The covariates are in different reference systems, and the rows name none. "
+            "Say which they are in, as in crs='EPSG:4326'."
+        )
+    return None
 
 
 def _apply(steps: list[Callable[[pd.DataFrame], pd.DataFrame]], frame: Any) -> pd.DataFrame:
     for step in steps:
         frame = step(frame)
     return frame
-
-
-def _target_crs(source: Source, wanted: str | None, n_coords: int) -> str | None:
-    """Return the system in which the coordinates are delivered."""
-    if source.crs is None:
-        if wanted is not None and source.geometry is not None:
-            raise ValueError(
-                "The new points have no coordinate reference system, but the training data is in "
-                f"{geometry.parse_crs(wanted).name}. Declare theirs with .set_crs()."
-            )
-        return None
-    if wanted is None:
-        odd_unit = geometry.parse_crs(source.crs).is_geographic and not geometry.in_degrees(
-            source.crs
-        )
-        return geometry.parse_crs("EPSG:4326").to_wkt() if odd_unit else source.crs
-    if n_coords > 2 and not geometry.same_crs(source.crs, wanted):
-        raise ValueError(
-            f"The new points are in {geometry.parse_crs(source.crs).name}, and the training data "
-            f"in {geometry.parse_crs(wanted).name}. Heights are not converted, so project the "
-            "new points first."
-        )
-    return wanted
 
 
 def is_paths(data: Any) -> bool:

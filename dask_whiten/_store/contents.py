@@ -127,7 +127,7 @@ def as_dataset(training: TrainingSet, arrays: Chunked) -> "xr.Dataset":
 
 
 def make_record(
-    contents: Contents, block_rows: int, tile_arrays: list[str], model: Any
+    contents: Contents, block_rows: int, tile_arrays: list[str], model: Any, rasters: Any
 ) -> dict[str, Any]:
     training, origin = contents.training, contents.origin
     return {
@@ -145,6 +145,7 @@ def make_record(
         "arrays": list(contents.arrays.calls) if contents.arrays else [],
         "tile_arrays": tile_arrays,
         "model": model,
+        "rasters": rasters,
     }
 
 

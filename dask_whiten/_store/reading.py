@@ -20,6 +20,7 @@ from .._engine.tile.embedding import Embedding
 from .._engine.tile.ordering import ATLAS_ARRAYS
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace
+from .._io.options import split_variable
 from .._io.paths import PathLike, full_url
 from .._model.covariance import kernel_from_json
 from .._model.training_set import TrainingSet
@@ -134,13 +135,16 @@ def read_store(
     atlas = MemoryBundle(small, {"n_tiles": len(sizes)})
     layout = Layout(Embedding(**record["embedding"]), atlas, tiles, tiles)
     kernel = kernel_from_json(record["kernel"])
-    training = TrainingSet(schema, settings, layout, kernel, record["holds_variance"])
+    rasters = restore(record.get("rasters", ()), store.read, False)
+    held = record["holds_variance"]
+    training = TrainingSet(schema, settings, layout, kernel, held, rasters=rasters)
 
     grid = None
     if record["has_grid"]:
         with store.guarded("its grid"):
             grid = load_grid(filesystem, path, _root(store)["grid"])
-    origin = Origin(token, False, (url,), record["input_rows"], grid, url)
+    sampled = [split_variable(path)[0] for _, path in schema.covariates if path]
+    origin = Origin(token, False, (url, *sampled), record["input_rows"], grid, url)
     arrays = _arrays(store, templates, training.n_rows, token) if names else None
     fitted = None
     if record.get("model") is not None:

@@ -81,9 +81,10 @@ def write_store(target: Target, contents: Contents, dtype: str | None = None) ->
         written = _write_chunks(job, target.url, training, arrays, rows, tiles)
         before = set(files)
         model = describe(_fitted(contents, job, written), functools.partial(_keep, root))
+        rasters = describe(training.rasters, functools.partial(_keep, root))
         with consolidating():
             root = zarr.consolidate_metadata(root.store)
-        root.attrs[RECORD] = make_record(contents, block_rows, list(templates), model)
+        root.attrs[RECORD] = make_record(contents, block_rows, list(templates), model, rasters)
         target.check_held()
         with writing_to(target.url):
             write_files(filesystem, path, {k: files[k].to_bytes() for k in files.keys() - before})

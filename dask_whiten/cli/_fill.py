@@ -3,7 +3,6 @@
 import argparse
 
 from .._api.fill import filled_columns
-from .._io.paths import list_files
 from .._model.fitting import Method
 from . import _cluster, _flags, _kernel_flags
 
@@ -24,7 +23,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from .._store.output import check_output, write_predictions
 
     where = {"overwrite": arguments.overwrite, "storage_options": arguments.storage_options}
-    inputs = list_files([arguments.input], arguments.storage_options)[1]
+    inputs = _flags.inputs(arguments)
     check_output(arguments.output, inputs=inputs, **where)
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
     m = arguments.n_predict_neighbors

@@ -2,13 +2,24 @@
 
 import argparse
 import json
+import re
 from typing import Any
 
-from .._io.options import READ_OPTIONS
+from .._io.options import READ_OPTIONS, split_variable
+from .._io.paths import list_files
 
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    """A comma in a path starts a new pair only if a name and an equals sign follow it."""
+    pairs = [item.partition("=") for item in re.split(r",(?=[^,=/\[]+=)", text)]
+    found = {name.strip(): path.strip() for name, _, path in pairs}
+    if len(found) < len(pairs) or not all((*found, *found.values())):
+        raise argparse.ArgumentTypeError("expected a name for each path: height=dem.tif,soil=s.tif")
+    return list(found.items())
 
 
 def _mapping(text: str) -> dict[str, Any]:
@@ -47,6 +58,17 @@ def add_columns(parser: argparse.ArgumentParser, needs_target: bool = False) -> 
 def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the input")
     group.add_argument(
+        "--where", metavar="CONDITION", help="rows to use: 'qa >= 4 and cloud < 0.3'"
+    )
+    group.add_argument("--crs", help="of coordinates that name none, such as EPSG:4326")
+    group.add_argument(
+        "--covariates",
+        type=_pairs,
+        action="extend",
+        metavar="NAME=PATH,...",
+        help="rasters to sample as features; PATH:VARIABLE chooses a variable or band",
+    )
+    group.add_argument(
         "--na-values",
         type=names,
         action="extend",
@@ -60,11 +82,20 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add_storage(group)
 
 
+def inputs(arguments: argparse.Namespace) -> tuple[str, ...]:
+    """The places of the input and the covariates, which no output may overlap."""
+    rasters = [split_variable(path)[0] for _, path in arguments.covariates or ()]
+    return list_files([arguments.input, *rasters], arguments.storage_options)[1]
+
+
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The reading and running flags, as keywords of `whiten`."""
     return {
         "scratch": arguments.scratch,
         "progress": not arguments.quiet,
+        "where": arguments.where,
+        "crs": arguments.crs,
+        "covariates": dict(arguments.covariates or ()),
         "na_values": arguments.na_values,
         "read_options": {key: getattr(arguments, key) for key in READ_OPTIONS},
         "storage_options": arguments.storage_options,

@@ -6,7 +6,6 @@ import dataclasses
 from .._base.checks import check_count, check_predict_neighbors
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.prediction_grid import prediction_grid
-from .._io.paths import list_files
 from . import _cluster, _flags
 
 
@@ -34,7 +33,7 @@ def execute(arguments: argparse.Namespace) -> None:
     options = arguments.storage_options
     contents = open_store(arguments.store, options, arguments.allow_pickle)
     reading, place = contents.place.given(_flags.options(arguments))
-    inputs = (*contents.origin.paths, *list_files([arguments.input], options)[1])
+    inputs = (*contents.origin.paths, *_flags.inputs(arguments))
     where = {"overwrite": arguments.overwrite, "storage_options": options}
     check_output(arguments.output, inputs=inputs, **where)
     with _cluster.computing(arguments):

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._api.recipe import Recipe
 from .._engine.graph.scratch import has_work, sweep
-from .._io.paths import full_url, list_files, locate
+from .._io.paths import full_url, locate
 from .._io.storage import remove
 from . import _cluster, _flags, _kernel_flags
 
@@ -35,7 +35,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from .._store.writing import write_store
 
     model, options = _kernel_flags.options(arguments), arguments.storage_options
-    inputs = list_files([arguments.input], options)[1]
+    inputs = _flags.inputs(arguments)
     with (
         Target(arguments.output, options, arguments.overwrite, inputs) as target,
         _scratch(arguments, target) as scratch,

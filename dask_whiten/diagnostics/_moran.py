@@ -81,8 +81,9 @@ def moran(
         0 takes the normal distribution at any size.
     random_state : int, numpy.random.Generator or None
     **options
-        ``metric``, ``tile_size``, ``na_values``, ``read_options``, ``storage_options``,
-        ``scratch`` and ``progress``, as for `whiten`.
+        ``metric``, ``tile_size``, ``where``, ``crs``, ``covariates``, ``na_values``,
+        ``read_options``, ``storage_options``, ``scratch`` and ``progress``, as for `whiten`. A
+        covariate can be the ``values``, or be tested in ``where``.
 
     Returns
     -------

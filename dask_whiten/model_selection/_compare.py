@@ -42,6 +42,9 @@ def compare(
     random_state: int = 0,
     metric: str | None = None,
     time: Hashable | None = None,
+    where: str | None = None,
+    crs: Any = None,
+    covariates: Mapping[str, Any] | None = None,
     categorical: Sequence[Hashable] = (),
     na_values: Any = None,
     read_options: Mapping[str, Any] | None = None,
@@ -75,7 +78,9 @@ def compare(
         a warning.
     random_state : int
         Seeds the folds, the thinning, and every method but your own estimators.
-    metric, time, categorical, na_values, read_options, storage_options, scratch, progress
+    metric, time, where, crs, covariates, categorical, na_values, read_options
+        As for `whiten`.
+    storage_options, scratch, progress
         As for `whiten`.
 
     Returns

@@ -3,6 +3,7 @@
 import dask
 import numpy as np
 import pandas as pd
+import rasterio
 
 from dask_whiten._io.table import ReadOptions, open_table
 
@@ -46,3 +47,11 @@ def assert_same(found, expected):
         else:
             a, b = (frame[name].astype(object).fillna("?").tolist() for frame in (found, expected))
             assert a == b, name
+
+
+def write_tiff(path, cells, transform, crs, **profile):
+    height, width = cells.shape
+    profile |= {"transform": transform, "crs": crs, "dtype": cells.dtype}
+    with rasterio.open(path, "w", "GTiff", width, height, 1, **profile) as raster:
+        raster.write(cells, 1)
+    return path

@@ -7,6 +7,7 @@ import pyproj
 import pytest
 import shapely
 
+from dask_whiten._io.reference import Wanted
 from dask_whiten._io.table import open_table
 from tests.io.helpers import assert_same, gather
 
@@ -48,13 +49,19 @@ def test_new_points_are_projected_or_refused(rows, points):
     table = open_table(degrees, **ROLES)
     assert table.geographic
     np.testing.assert_array_equal(as_xy(table)["x"], degrees.geometry.x)
-    table = open_table(degrees, **ROLES, crs=DUTCH.to_wkt())
+    table = open_table(degrees, **ROLES, wanted=Wanted(DUTCH.to_wkt()))
     assert not table.geographic
     np.testing.assert_allclose(as_xy(table)[["x", "y"]], rows[["x", "y"]], rtol=0, atol=0.01)
-    with pytest.raises(ValueError, match="set_crs"):
-        open_table(points.set_crs(None, allow_override=True), **ROLES, crs=DUTCH.to_wkt())
+    with pytest.raises(ValueError, match="Declare theirs with crs="):
+        open_table(
+            points.set_crs(None, allow_override=True), **ROLES, wanted=Wanted(DUTCH.to_wkt())
+        )
     with pytest.raises(ValueError, match="cannot be projected"):
-        gather(open_table(points.set_crs(4326, allow_override=True), **ROLES, crs=DUTCH.to_wkt()))
+        gather(
+            open_table(
+                points.set_crs(4326, allow_override=True), **ROLES, wanted=Wanted(DUTCH.to_wkt())
+            )
+        )
 
 
 def test_other_shapes_and_mixed_systems_are_refused(points, tmp_path):
@@ -84,7 +91,7 @@ def test_point_cloud(rows, tmp_path, suffix):
     assert (len(table.partitions), pyproj.CRS(table.crs).to_epsg()) == (4, 28992)
     assert_same(gather(table), expected)
     with pytest.raises(ValueError, match="Heights are not converted"):
-        open_table(path, coords=("x", "y", "z"), crs=pyproj.CRS(32631).to_wkt())
+        open_table(path, coords=("x", "y", "z"), wanted=Wanted(pyproj.CRS(32631).to_wkt()))
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(ValueError, match="not a complete LAS"):
         gather(open_table(path, **roles))

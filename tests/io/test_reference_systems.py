@@ -14,6 +14,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 import dask_whiten as dw
+from dask_whiten._io.reference import Wanted
 from dask_whiten._io.table import open_table
 from dask_whiten._store.output import write_predictions
 from dask_whiten.cli import main
@@ -90,7 +91,7 @@ def test_axes_in_km_stay_in_km_and_in_place(tmp_path, false_easting):
     scene = xr.Dataset({"t": t, "lambert": ((), 0, mapping)}, coords)
     table = open_table(scene, coords=("x", "y"))
     assert gather(table).iloc[0].tolist() == [600, 6800]
-    in_metres = open_table(scene, coords=("x", "y"), crs=pyproj.CRS(2154).to_wkt())
+    in_metres = open_table(scene, coords=("x", "y"), wanted=Wanted(pyproj.CRS(2154).to_wkt()))
     assert_allclose(gather(in_metres), gather(table) * 1000, atol=0.01)
     write_predictions(tmp_path / "t.tif", {"p": da.arange(12.0)}, grid=table.grid)
     with rasterio.open(tmp_path / "t.tif") as raster:
@@ -128,7 +129,7 @@ def test_a_template_with_no_crs_takes_that_of_training(globe, tmp_path):
 
 def test_a_template_in_cf_degrees_is_projected_to_the_training_crs(globe):
     template = globe.isel(lon=[0, 1], lat=[2, 3])
-    table = open_table(template, coords=("lon", "lat"), crs=pyproj.CRS(3857).to_wkt())
+    table = open_table(template, coords=("lon", "lat"), wanted=Wanted(pyproj.CRS(3857).to_wkt()))
     to_mercator = pyproj.Transformer.from_crs(4326, 3857, always_xy=True)
     assert_allclose(gather(table).iloc[-1], to_mercator.transform(30, 20))
 

@@ -11,7 +11,7 @@ from ..._base.checks import check_predict_neighbors
 from ..._base.errors import check_options
 from ..._engine.column import read_column
 from ..._engine.settings import plain_names
-from ..._engine.workplace import READING, RUNNING
+from ..._engine.workplace import READING, ROWS, RUNNING
 from ..._io.paths import PathLike
 from ..._io.table import is_paths
 from ..._model.fitting import Method
@@ -22,7 +22,7 @@ from ..recipe import Recipe
 from .base import Estimator
 from .columns import Roles, resolve_columns
 
-_NEW_OPTIONS = ("na_values", "read_options", *RUNNING)
+_NEW_OPTIONS = ("coords", *ROWS, *RUNNING)
 
 
 class ModelEstimator(Estimator):
@@ -41,7 +41,7 @@ class ModelEstimator(Estimator):
     def _fit(self, X: Any, y: Any, method: Method, options: Mapping[str, Any]) -> Self:
         check_options(options, self.fit, (*READING, "progress"))
         method.check()
-        X, roles = self._training_roles(X, y)
+        X, roles = self._training_roles(X, y, options)
         keywords = {**self.get_params(deep=False), **roles, **options}
         recipe = Recipe.of({**keywords, "row_order": method.row_order})
         check_predict_neighbors(self.n_predict_neighbors, recipe.settings.n_neighbors)
@@ -107,7 +107,9 @@ class ModelEstimator(Estimator):
         self._fitted, self.kernel_ = model, model.training.copy_kernel()
         return self
 
-    def _training_roles(self, X: Any, y: Any) -> tuple[Any, dict[str, Any]]:
+    def _training_roles(
+        self, X: Any, y: Any, options: Mapping[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
         """The rows with their target, and the keywords of `whiten` that name their columns."""
         if not self._is_table(X):
             if not isinstance(y, str):
@@ -118,15 +120,28 @@ class ModelEstimator(Estimator):
         labels = self._input_names()
         roles = given.roles(labels, time=self.time, noise=self.noise)
         if self.features is not None:
-            roles["features"] = resolve_columns(self.features, labels, "features", given.target)
+            own: Any = self.features
+            if sampled := options.get("covariates"):  # these follow the other features
+                own = [name for name in plain_names("features", own) if name not in sampled]
+            roles["features"] = resolve_columns(own, labels, "features", given.target)
             self._roles = self._roles._replace(by_name=hasattr(self, "feature_names_in_"))
-        return given.frame, {**roles, "metric": self.metric or "euclidean"}
+        metric = self.metric or ("euclidean" if options.get("crs") is None else None)
+        return given.frame, {**roles, "metric": metric}
 
     def _is_table(self, X: Any) -> bool:
         """Whether X has columns as scikit-learn knows them, and is not read by `whiten`'s rules."""
         if type(X).__name__ == "DataArray":
             return not set(plain_names("coords", self.coords)) <= {*X.coords, *X.dims}
         return not (is_paths(X) or hasattr(X, "data_vars") or type(X).__name__ == "GeoSeries")
+
+    def _is_named(self, X: Any, options: Mapping[str, Any]) -> bool:
+        """Whether a frame of new rows may well have other columns than those of `fit`."""
+        if not (hasattr(X, "columns") and hasattr(self, "feature_names_in_")):
+            return False
+        has_points = any(str(dtype) == "geometry" for dtype in X.dtypes)
+        return any(options.get(key) is not None for key in ("coords", "where", "covariates")) or (
+            has_points and not {*self._roles.coords} <= {*X.columns}
+        )
 
     def _with_levels(self, X: Any) -> Any:
         """Coordinates and times may be in a frame's index, as xarray leaves them."""
@@ -155,13 +170,13 @@ class ModelEstimator(Estimator):
         model, lengths = self._fitted, None
         # A store's columns may be labelled by numbers, which are then not counted from 0.
         labelled = all(isinstance(name, str) for name in model.training.schema.given_coords)
-        if self._is_table(X) and labelled and target is None:
+        if self._is_table(X) and labelled and target is None and not self._is_named(X, options):
             given = self._new_input(self._with_levels(X))
             X, lengths = given.frame, given.lengths
         training = model.training
         reading, place = model.place.given({"scratch": self.scratch, **options})
         m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
-        table, schema = training.open_new(X, reading, target)
+        table, schema = training.open_new(X, reading, target, options.get("coords"))
         rows = training.locate(place, table, schema, m)
         arrays = model.predict(rows, names)
         if target is not None:

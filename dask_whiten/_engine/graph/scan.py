@@ -25,7 +25,9 @@ class Scan(NamedTuple):
     box: np.ndarray  # (2, D): the lowest and highest coords
     first_rows: list[int]  # of every input partition, and the end
     first_positions: list[int]  # the same among the kept rows
-    n_missing: dict[Hashable, int]  # by column
+    n_missing: dict[
+        Hashable, int
+    ]  # by column; a target is also missing in the rows that fail ``where``
     digests: list[int | None]  # of the row order of every partition of a Dask frame
 
     @property
@@ -66,6 +68,8 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
         name: sum(meta["columns"][k].get("missing", 0) for meta in metas)
         for k, name in enumerate(used_columns(schema))
     }
+    for name in schema.targets:
+        n_missing[name] += sum(meta["n_excluded"] for meta in metas)
     counts = first_rows, first_positions, n_missing, [meta["digest"] for meta in metas]
     return Scan(schema, [parts[k] for k in filled], placements, box, *counts)
 

@@ -49,7 +49,7 @@ def review(
         _raise_faults(name, [report.get("fault") for report in reports[name]], first_rows)
     kinds = {name: _kind(name, reports[name]) for name in names}
     n_kept = sum(meta["n_kept"] for meta in metas)
-    account(reports, first_rows, n_kept, missing)
+    account(reports, first_rows, n_kept, sum(meta["n_excluded"] for meta in metas), missing)
     for name in names:
         _warn_of_sentinels(name, reports[name])
 

@@ -22,9 +22,16 @@ _UNAPPLIED = (
 
 
 def account(
-    reports: dict[Hashable, list[Report]], first_rows: list[int], n_kept: int, missing: str
+    reports: dict[Hashable, list[Report]],
+    first_rows: list[int],
+    n_kept: int,
+    n_excluded: int,
+    missing: str,
 ) -> None:
-    """Raise or warn about missing values, as the scan's mode ``missing`` asks."""
+    """Raise or warn about missing values, as the scan's mode ``missing`` asks.
+
+    The ``n_excluded`` rows that fail ``where`` are left out of every count.
+    """
     reasons = {name: _reasons(column) for name, column in reports.items()}
     for name, counts in reasons.items():
         _warn_of_unapplied_range(name, counts)
@@ -34,17 +41,23 @@ def account(
         for reason, n in counts.items()
         if reason.startswith(tally.INVALID)
     ]
-    stale, n_rows = f" {_STALE}" if invalid else "", first_rows[-1]
+    stale, n_rows = f" {_STALE}" if invalid else "", first_rows[-1] - n_excluded
     by_column = ", ".join(
         f"{n:,} in {name!r}{_explained(n, reasons[name])}"
         for name, column in reports.items()
         if (n := sum(report.get("missing", 0) for report in column))
     )
+    if missing != "keep" and n_excluded and not n_rows:
+        raise ValueError(
+            f"None of the {count(n_excluded, 'row')} passes the condition in where=. A row with a "
+            "missing value in a tested column fails it too."
+        )
     if missing != "keep" and not n_rows:
         raise ValueError("The input has no rows.")
     if missing != "keep" and not n_kept:
         raise ValueError(
-            f"There are no rows left: every row has a missing value ({by_column}).{stale}"
+            f"There are no rows left: every row{' that passes where=' * bool(n_excluded)} has a "
+            f"missing value ({by_column}).{stale}"
         )
     if n_kept == n_rows:
         return

@@ -28,11 +28,14 @@ _BLOCK_ROWS = 4096
 def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
     """Convert a partition. ``meta['columns']`` has a report for each of `used_columns`."""
     n = len(frame)
-    data, reports, missing = {}, {}, None
+    excluded = tally.excluded(frame)
+    n_excluded = int(excluded.sum())
+    data, reports, missing = {}, {}, excluded if n_excluded else None
     for name in used_columns(schema):
         report: dict[str, Any] = {"reasons": tally.reasons(frame, name)}
-        data[name] = column = _convert(frame[name], name, schema, report)
-        gaps = _inspect(column, name, schema, report)
+        given = frame[name].mask(excluded) if n_excluded else frame[name]
+        data[name] = column = _convert(given, name, schema, report)
+        gaps = _inspect(column, excluded, name, schema, report)
         if gaps is not None:
             missing = gaps if missing is None else missing | gaps
         reports[name] = report
@@ -59,7 +62,12 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
         coords = _side_by_side(place + time, n_kept)
     arrays["coords"] = coords
     arrays["values"] = _side_by_side([data[name] for name in schema.value_columns], n_kept)
-    meta = {"n_rows": n, "n_kept": n_kept, "columns": list(reports.values())}
+    meta = {
+        "n_rows": n,
+        "n_kept": n_kept,
+        "n_excluded": n_excluded,
+        "columns": list(reports.values()),
+    }
     if n_kept and not any("fault" in report for report in reports.values()):
         columns = coords.T if schema.sphere else place + time
         meta["box"] = [[float(f(column)) for column in columns] for f in (np.min, np.max)]
@@ -158,14 +166,16 @@ def _days(column: pd.Series) -> np.ndarray:
     return np.where(np.isnat(ticks), np.nan, whole + rest / per_day)
 
 
-def _inspect(column: np.ndarray, name: Hashable, schema: Schema, report: dict) -> np.ndarray | None:
+def _inspect(
+    column: np.ndarray, excluded: np.ndarray, name: Hashable, schema: Schema, report: dict
+) -> np.ndarray | None:
     """Report a column's gaps, faults and extremes. Returns where it is missing, if anywhere."""
     gaps, present = None, column
     low = column.min(initial=np.inf)
     if np.isnan(low):
         gaps = np.isnan(column)
-        report["missing"] = int(gaps.sum())
-        report["missing_rows"] = np.flatnonzero(gaps)[:N_EXAMPLES].tolist()
+        rows = np.flatnonzero(gaps & ~excluded)
+        report["missing"], report["missing_rows"] = len(rows), rows[:N_EXAMPLES].tolist()
         present = column[~gaps]
         low = present.min(initial=np.inf)
     if not len(present):

@@ -27,6 +27,9 @@ class Schema:
     na_values: tuple[tuple[Hashable, str], ...] = ()  # (column or None, value), for new rows too
     units: tuple[str | None, ...] = ()  # of the targets, where the input states them
     longitude: int | None = None  # which of the planar coords is a longitude in degrees
+    xy: tuple[int, int] | None = None  # which of the coords are x and y, where the input tells
+    # The columns that come from rasters, each with its path, or None if the model keeps its cells.
+    covariates: tuple[tuple[Hashable, str | None], ...] = ()
     # Known once the training rows have been scanned:
     dated: bool | None = None  # time holds dates, which count in days
     levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature

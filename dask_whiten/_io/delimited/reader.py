@@ -182,11 +182,11 @@ def _read(
             columns[name] = labels.map(values.to_label, na_action="ignore").astype("category")
         if spellings := [value.lower() for value in sentinels if isinstance(value, str)]:
             hit = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array(spellings))
-            listed[name] = np.count_nonzero(np.asarray(hit) & np.asarray(pd.isna(columns[name])))
+            listed[name] = np.asarray(hit) & np.asarray(pd.isna(columns[name]))
     # An optional column that only other files have is missing here.
     frame = pd.DataFrame({name: columns.get(name, np.nan) for name in numeric}, copy=False)
-    for name, n_cells in listed.items():
-        tally.note(frame, name, tally.LISTED, n_cells)
+    for name, cells in listed.items():
+        tally.note(frame, name, tally.LISTED, cells)
     return frame
 
 

@@ -1,0 +1,86 @@
+"""Opening new rows so that they meet the training rows, whatever their names and system."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from .._io.covariates import Raster
+from .._io.geometry import named_axes
+from .._io.reference import Wanted
+from .._io.table import ReadOptions, Table, open_table
+from .settings import plain_names
+from .tile.schema import Schema
+
+
+def open_new_rows(
+    data: Any,
+    options: ReadOptions,
+    schema: Schema,
+    rasters: Mapping[Hashable, Raster],
+    also: Hashable | None,
+    coords: Any,
+) -> tuple[Table, Schema]:
+    """As `Tiled.open_new`. The table's coordinates come in the order of the training rows'."""
+    classes = [n for n, levels in zip(schema.features, schema.levels or (), strict=True) if levels]
+    options = dataclasses.replace(
+        options,
+        na_values=schema.na_values + options.na_values,
+        covariates=_covariates(schema, rasters, options),
+    )
+    order = _x_first(schema)
+    trained = schema.given_coords
+    if len(trained) == len(order):  # and so not a geometry
+        trained = tuple(trained[k] for k in order)
+
+    def opened(names: tuple[Hashable, ...]) -> Table:
+        return open_table(
+            data,
+            coords=names,
+            numbers=[n for n in (*schema.features, also) if n not in (*classes, schema.time, None)],
+            others=schema.features,
+            time=schema.time,
+            optional=[] if schema.noise is None else [schema.noise],
+            text=classes,
+            wanted=Wanted(schema.crs, schema.sphere, trained),
+            options=options,
+        )
+
+    table = opened(trained if coords is None else plain_names("coords", coords))
+    if len(table.coords) != len(schema.coords):
+        raise ValueError(
+            f"The new points have {len(table.coords)} coordinates, and the training points "
+            f"had {len(schema.coords)}."
+        )
+    names = table.coords
+    if names != trained and (xy := table.xy or named_axes(names)):
+        names = (*xy, *(name for name in names if name not in xy))
+    table.coords = tuple(names[order.index(k)] for k in range(len(names)))
+    schema = schema.for_new_rows(schema.noise in table.columns)
+    return table, dataclasses.replace(schema, coords=table.coords)
+
+
+def _x_first(schema: Schema) -> list[int]:
+    """The positions of the training coordinates: x, y and then the rest."""
+    xy: Any = schema.xy or ()
+    if not (xy or schema.sphere) and (named := named_axes(schema.coords)):
+        xy = [schema.coords.index(name) for name in named]
+    return list(dict.fromkeys((*xy, *range(len(schema.coords)))))
+
+
+def _covariates(
+    schema: Schema, rasters: Mapping[Hashable, Raster], options: ReadOptions
+) -> tuple[tuple[Hashable, Any], ...]:
+    """Those of training, unless the caller gives others. Any feature may come from a raster."""
+    needed = (
+        *schema.features,
+        schema.noise,
+        *(options.condition.columns if options.condition else ()),
+    )
+    for name, _ in options.covariates:
+        if name not in needed:
+            raise ValueError(
+                f"The covariate {name!r} is not one of the model's features, which are: "
+                f"{', '.join(map(repr, schema.features)) or 'none'}."
+            )
+    kept = {name: path or rasters[name] for name, path in schema.covariates if name in needed}
+    return tuple((kept | dict(options.covariates)).items())
