@@ -1,6 +1,7 @@
 """Which Dask scheduler is in use, and progress bars for what runs on it."""
 
 import contextlib
+import contextvars
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import dask
 
 _QUIET_SECONDS = 2.0
+_inline = contextvars.ContextVar("inline", default=False)
 
 
 def in_worker() -> bool:
@@ -22,10 +24,24 @@ def in_worker() -> bool:
     return True
 
 
+@contextlib.contextmanager
+def inline() -> Iterator[None]:
+    """Let a task run whole jobs, on its own thread. Dask's configuration is the process's."""
+    token = _inline.set(True)
+    try:
+        yield
+    finally:
+        _inline.reset(token)
+
+
+def in_task() -> bool:
+    return _inline.get() or in_worker()
+
+
 def active_client() -> Any:
     """The client that Dask would compute on, or None. A task never waits on its own cluster."""
     scheduler = dask.config.get("scheduler", None)
-    if "distributed" not in sys.modules or in_worker():
+    if "distributed" not in sys.modules or in_task():
         return None
     from distributed import Client
 

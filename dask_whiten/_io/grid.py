@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._base.limits import PARTITION_ROWS
+from .packing import Packing
 
 _RECORD = "dask_whiten_grid"
 #: The attribute of a saved grid whose chunks were all written, even those of only the fill value.
@@ -46,6 +47,9 @@ class Grid:
     frame: xr.Dataset
     mapping: str | None = None
     attrs: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)  # by variable
+    # How each variable was packed in its file, and how each is to be packed in the output.
+    stored: Mapping[Hashable, Packing] = field(default_factory=dict)
+    packings: Mapping[Hashable, Packing] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -75,12 +79,12 @@ class Grid:
     def to_dataset(
         self, columns: Mapping[str, da.Array], row: da.Array | None = None
     ) -> xr.Dataset:
-        """Lay 1-D arrays onto the grid, lazily. Cells without a row are NaN.
+        """Lay arrays onto the grid, lazily: 1-D, or of its shape. Cells without a row are NaN.
 
         ``row`` holds the ascending input positions of the values; None means every cell. When
         cells are skipped, the first position of each chunk of ``row`` is computed here.
         """
-        length = next(iter(columns.values())).shape[0]
+        length = next(iter(columns.values())).size
         if length > self.size or (row is None and length != self.size):
             raise ValueError(f"{length:,} values do not fit a grid of {self.size:,} cells.")
         dataset = self._portable()
@@ -91,7 +95,9 @@ class Grid:
             if name in dataset.variables or name in self.dims:
                 raise ValueError(f"The grid already has a coordinate called {name!r}. Rename it.")
             described = {**self.attrs.get(name, {}), **attrs}
-            dataset[name] = xr.Variable(self.dims, self._lay(values, row, starts), described)
+            cells = values if values.ndim > 1 else self._lay(values, row, starts)
+            encoding = self.packings[name].encoding() if name in self.packings else None
+            dataset[name] = xr.Variable(self.dims, cells, described, encoding)
         return dataset
 
     def _lay(self, values: da.Array, row: da.Array | None, starts: Any) -> da.Array:

@@ -1,6 +1,7 @@
-"""GeoTIFF output: north up, with the grid's reference system and its variables' units."""
+"""GeoTIFF output: north up, tiled and compressed, with overviews, the CRS and units."""
 
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +12,13 @@ import xarray as xr
 from .._base.errors import ignoring, require
 from . import cf, geometry
 from .grid import Grid
+from .packing import Packing
 from .rasters import CONTROL_POINTS, RPCS
 from .staging import Staged
+
+_TILE = 256
+_WINDOW = (2 * _TILE, 16 * _TILE)  # whole tiles, so that each is compressed once
+_CACHE_BYTES = 2**27  # GDAL's default is a twentieth of the machine's memory
 
 
 class Layout(NamedTuple):
@@ -91,39 +97,90 @@ def _georeference(rasterio: Any, grid: Grid, layout: Layout) -> dict[str, Any]:
     return found
 
 
+def band_packings(grid: Grid, dtypes: Mapping[str, np.dtype]) -> list[Packing]:
+    """A GeoTIFF has one type and one nodata value for all its bands."""
+    plain = Packing(np.dtype("f4" if set(dtypes.values()) == {np.dtype("f4")} else "f8"), np.nan)
+    packings = [grid.packings.get(name, plain) for name in dtypes]
+    kinds = dict.fromkeys(f"{each.dtype} with nodata {each.fill}" for each in packings)
+    if len(kinds) > 1:
+        raise ValueError(
+            f"A GeoTIFF has one type for all its bands, and these are {' and '.join(kinds)}. "
+            "Write .nc or .zarr instead."
+        )
+    return packings
+
+
 def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
-    """Write each column as a float64 band that bears its name."""
+    """Write each column as a band that bears its name."""
     rasterio = require("rasterio", "raster", "Writing GeoTIFF")
     dims, _, flipped = layout = raster_layout(grid)
     dataset: xr.Dataset = grid.to_dataset(staged.arrays())
     dataset = dataset.squeeze([dim for dim in grid.dims if dim not in dims]).transpose(*dims)
     dataset = dataset.isel(dict.fromkeys(flipped, slice(None, None, -1)))
-    with ignoring("", rasterio.errors.NotGeoreferencedWarning):
-        raster = rasterio.open(
+    packings, shape = band_packings(grid, staged.dtypes), [dataset.sizes[dim] for dim in dims]
+    with (
+        rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES),
+        ignoring("", rasterio.errors.NotGeoreferencedWarning),
+        rasterio.open(
             path,
             "w",
             driver="GTiff",
-            height=dataset.sizes[dims[0]],
-            width=dataset.sizes[dims[1]],
-            count=len(staged.dtypes),
-            dtype="float64",
-            nodata=np.nan,
+            height=shape[0],
+            width=shape[1],
+            count=len(packings),
+            dtype=packings[0].dtype,
+            nodata=packings[0].fill,
             interleave="band",
+            photometric="minisblack",  # or three bands of bytes are taken for red, green and blue
             bigtiff="if_safer",
+            tiled=True,
+            blockxsize=_TILE,
+            blockysize=_TILE,
+            compress="deflate",
+            zlevel=1,
+            predictor=3 if packings[0].dtype.kind == "f" else 2,
             **_georeference(rasterio, grid, layout),
-        )
-    with raster:
+        ) as raster,
+    ):
         raster.update_tags(**{k: v for k, v in dataset.attrs.items() if k not in ("bidx", "ns")})
-        for band, name in enumerate(staged.dtypes, 1):
+        if any((each.scale, each.offset) != (1, 0) for each in packings):
+            raster.scales = [float(each.scale) for each in packings]
+            raster.offsets = [float(each.offset) for each in packings]
+        for band, (name, packing) in enumerate(zip(staged.dtypes, packings, strict=True), 1):
             raster.set_band_description(band, name)
             raster.set_band_unit(band, str(dataset[name].attrs.get("units", "")))
-            target: Any = _Target(raster, band)
-            da.store(dataset[name].data.astype(np.float64), target, lock=False)
+            target: Any = _Target(raster, band, packing)
+            da.store(dataset[name].data.rechunk(_WINDOW), target, lock=False)
+        if factors := _overview_factors(shape):
+            raster.build_overviews(factors, rasterio.enums.Resampling.average)
+
+
+def count_cells(path: Path, is_named: bool) -> int:
+    """Read every tile of a new file, overviews too, and count the cells of a band."""
+    rasterio = require("rasterio", "raster", "Writing GeoTIFF")
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), ignoring("Dataset has no geotransform"):
+        with rasterio.open(path) as raster:
+            if is_named and not raster.descriptions[-1]:
+                return 0
+            n_levels, n_cells = len(raster.overviews(1)), raster.height * raster.width
+            if n_levels != len(_overview_factors(raster.shape)):
+                return 0
+        for level in ({}, *({"overview_level": k} for k in range(n_levels))):
+            with rasterio.open(path, **level) as raster:
+                for _, window in raster.block_windows():
+                    raster.read(window=window)
+    return n_cells
+
+
+def _overview_factors(shape: Sequence[int]) -> list[int]:
+    """Halve the raster until it fits in one tile."""
+    return [2 ** (k + 1) for k in range(32) if max(shape) > _TILE * 2**k]
 
 
 class _Target:
-    def __init__(self, raster: Any, band: int) -> None:
-        self.raster, self.band = raster, band
+    def __init__(self, raster: Any, band: int, packing: Packing) -> None:
+        self.raster, self.band, self.packing = raster, band, packing
 
     def __setitem__(self, key: tuple[slice, slice], cells: np.ndarray) -> None:
-        self.raster.write(cells, self.band, window=tuple((part.start, part.stop) for part in key))
+        window = tuple((part.start, part.stop) for part in key)
+        self.raster.write(self.packing.packed(cells), self.band, window=window)

@@ -1,5 +1,8 @@
 """Compute columns once into local files, from which any format can be written in order."""
 
+import itertools
+import math
+import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +13,7 @@ import dask.array as da
 import numpy as np
 import pyarrow as pa
 import pyarrow.fs  # older distributed needs it loaded before it sends a table
+from dask.task_spec import Task
 from pyarrow import feather
 
 from .._base.scheduler import active_client, local_callbacks, progress_bar
@@ -17,33 +21,38 @@ from .._base.scheduler import active_client, local_callbacks, progress_bar
 
 @dataclass(frozen=True)
 class Staged:
-    """Columns on disk, one file for each chunk."""
+    """Columns on disk, one file for each chunk, in C order."""
 
     files: list[Path]
-    sizes: tuple[int, ...]
+    chunks: tuple[tuple[int, ...], ...]
     dtypes: dict[str, np.dtype]
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(sum, self.chunks))
 
     def tables(self) -> Iterator[pa.Table]:
         return (feather.read_table(file, memory_map=False) for file in self.files)
 
     def arrays(self) -> dict[str, da.Array]:
-        return {
-            name: da.concatenate(
-                [
-                    da.from_delayed(dask.delayed(_load)(file, name, dtype), (size,), dtype)
-                    for file, size in zip(self.files, self.sizes, strict=True)
-                ]
-            )
-            for name, dtype in self.dtypes.items()
+        return {name: self._array(name, dtype) for name, dtype in self.dtypes.items()}
+
+    def _array(self, name: str, dtype: np.dtype) -> da.Array:
+        label, shapes = f"staged-{uuid.uuid4().hex}", itertools.product(*self.chunks)
+        keys = [(label, *index) for index in np.ndindex(*map(len, self.chunks))]
+        graph = {
+            key: Task(key, _load, file, name, shape, dtype)
+            for key, file, shape in zip(keys, self.files, shapes, strict=True)
         }
+        return da.Array(graph, label, self.chunks, meta=np.empty((0,) * len(self.chunks), dtype))
 
 
 def stage(columns: Mapping[str, da.Array], folder: Path, progress: bool | None) -> Staged:
     """Compute the columns together. A cluster's workers need not see ``folder``."""
     names = list(columns)
-    sizes = columns[names[0]].chunks[0]
+    chunks = columns[names[0]].chunks
     # Optimising each array apart would rename, and so repeat, the work that they share.
-    blocks = [columns[name].rechunk((sizes,)).to_delayed(optimize_graph=False) for name in names]
+    blocks = [columns[n].rechunk(chunks).to_delayed(optimize_graph=False).ravel() for n in names]
     tables = [dask.delayed(_table)(names, *parts) for parts in zip(*blocks, strict=True)]
     files = [folder / f"{index}.arrow" for index in range(len(tables))]
     client = active_client()
@@ -53,7 +62,7 @@ def stage(columns: Mapping[str, da.Array], folder: Path, progress: bool | None) 
             dask.compute(*saves, **local_callbacks({save.key for save in saves}, advance))
         else:
             _fetch(client, tables, files, advance)
-    return Staged(files, sizes, {name: columns[name].dtype for name in names})
+    return Staged(files, chunks, {name: columns[name].dtype for name in names})
 
 
 def _fetch(client: Any, tables: list[Any], files: list[Path], advance: Any) -> None:
@@ -73,18 +82,19 @@ def _fetch(client: Any, tables: list[Any], files: list[Path], advance: Any) -> N
 
 def _table(names: list[str], *parts: np.ndarray) -> pa.Table:
     arrays = [
-        pa.array(part, pa.string() if part.dtype.kind in "OUT" else None, from_pandas=True)
+        pa.array(part.ravel(), pa.string() if part.dtype.kind in "OUT" else None, from_pandas=True)
         for part in parts
     ]
     return pa.table(arrays, names=names)
 
 
 def _save(table: pa.Table, file: Path) -> None:
-    feather.write_feather(table, file, compression="uncompressed")
+    is_sparse = 2 * table.columns[-1].null_count > len(table)  # as most of a swath's map is
+    feather.write_feather(table, file, compression="lz4" if is_sparse else "uncompressed")
 
 
-def _load(file: Path, name: str, dtype: np.dtype) -> np.ndarray:
+def _load(file: Path, name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     column = feather.read_table(file, columns=[name], memory_map=False)[name]
     if column.type == pa.string():
         column = column.fill_null("")
-    return column.to_numpy().astype(dtype, copy=False)
+    return column.to_numpy().astype(dtype, copy=False).reshape(shape)

@@ -66,7 +66,7 @@ def write_zarr(path: Path, staged: Staged, grid: "Grid | None") -> None:
     import xarray as xr
 
     if grid is None:
-        step = max(*staged.sizes, 1)
+        step = max(*staged.chunks[0], 1)
         arrays = staged.arrays().items()
         dataset = xr.Dataset({name: ("point", array.rechunk(step)) for name, array in arrays})
     else:
@@ -81,6 +81,12 @@ def write_netcdf(path: Path, staged: Staged, grid: "Grid") -> None:
     holders: list[Any] = [dataset, *dataset.variables.values()]
     for holder in holders:
         holder.attrs = {key: _netcdf_attribute(value) for key, value in holder.attrs.items()}
+    for name, variable in dataset.variables.items():
+        if name in staged.dtypes and variable.dtype.kind in "fiu":
+            chunks = tuple(sizes[0] for sizes in variable.chunks or ())
+            variable.encoding |= {"zlib": True, "complevel": 1, "chunksizes": chunks}
+        elif name in dataset.dims:
+            variable.encoding["_FillValue"] = None  # CF allows an axis none
     dataset.to_netcdf(path, engine="netcdf4")
 
 

@@ -14,8 +14,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 from fsspec.implementations.local import LocalFileSystem
 
-from .._base.errors import ignoring, require
-from .._base.limits import PARTITION_ROWS
+from .._base.errors import require
 from .._engine.tile.folder import WriteError, writing_to
 from .._io import writers
 from .._io.paths import PathLike
@@ -60,18 +59,24 @@ def write_predictions(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    look: Callable[[dict[str, da.Array]], object] | None = None,
 ) -> None:
-    """Compute 1-D arrays with a value for each input row, and write them as the suffix says."""
+    """Compute arrays with a value for each input row or cell, and write them as the suffix says.
+
+    ``look`` gets the computed arrays, while they are still on this machine's disk.
+    """
     target, suffix = _target(path, grid, overwrite, storage_options, ()), _suffix(path)
     shapes = {array.shape for array in columns.values()}
-    if len(shapes) != 1 or len(shapes.pop()) != 1:
+    if len(shapes) != 1 or (len(shape := shapes.pop()) != 1 and shape != (grid and grid.shape)):
         raise ValueError("Predictions must be one or more 1-D arrays of the same known length.")
     with target, target.building() as result:
         staged = stage(columns, result.parent, progress)
         # The staged files are on this machine.
         with writing_to(str(result.parent)), dask.config.set(scheduler="synchronous"):
             _WRITERS[suffix](result, staged, grid)
-            found, expected = _read_back(result, suffix, [*columns][-1]), sum(staged.sizes)
+            found, expected = _read_back(result, suffix, [*columns][-1]), staged.size
+            if look is not None:
+                look(staged.arrays())
         if found != expected:
             raise WriteError(
                 f"The new {target.url} reads back with {found:,} of its {expected:,} values, so "
@@ -127,14 +132,9 @@ def _read_back(result: Path, suffix: str, column: str) -> int:
         ) as batches:
             return sum(map(len, batches)) - 1
     if suffix in (".tif", ".tiff"):
-        import rasterio
+        from .._io.raster_output import count_cells
 
-        with ignoring("Dataset has no geotransform"), rasterio.open(result) as raster:
-            if column.strip() and not raster.descriptions[-1]:  # the names are written last
-                return 0
-            rows = max(PARTITION_ROWS // raster.width, 1)
-            windows = (((k, k + rows), (0, raster.width)) for k in range(0, raster.height, rows))
-            return sum(raster.read(window=window)[-1].size for window in windows)
+        return count_cells(result, bool(column.strip()))
     import xarray as xr
 
     if suffix == ".zarr":

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from dask.task_spec import List, Task, TaskRef
 
 from ..._base.errors import ignoring
-from ..._base.scheduler import active_client, in_worker, local_callbacks, progress_bar
+from ..._base.scheduler import active_client, in_task, in_worker, local_callbacks, progress_bar
 from ..tile.bundle import Bundle
 from .calls import Call, RemoteBundle, graph_of
 
@@ -34,7 +34,7 @@ def execute(label: str, calls: list[Call], progress: bool | None, hold: bool = F
 def _locally(graph: dict[Any, Any], keys: list[Any], advance: Callable[[], Any] | None) -> list:
     final = f"gather-{uuid.uuid4().hex}"
     graph[final] = Task(final, list, List([TaskRef(key) for key in keys]))
-    options: dict[str, Any] = {"scheduler": "synchronous"} if in_worker() else {}
+    options: dict[str, Any] = {"scheduler": "synchronous"} if in_task() else {}
     return Delayed(final, graph).compute(**options, **local_callbacks(set(keys), advance))
 
 
