@@ -27,7 +27,7 @@ def open_new_rows(
         na_values=schema.na_values + options.na_values,
         covariates=_covariates(schema, rasters, options),
     )
-    order = _x_first(schema)
+    order = x_first(schema)
     trained = schema.given_coords
     if len(trained) == len(order):  # and so not a geometry
         trained = tuple(trained[k] for k in order)
@@ -59,7 +59,7 @@ def open_new_rows(
     return table, dataclasses.replace(schema, coords=table.coords)
 
 
-def _x_first(schema: Schema) -> list[int]:
+def x_first(schema: Schema) -> list[int]:
     """The positions of the training coordinates: x, y and then the rest."""
     xy: Any = schema.xy or ()
     if not (xy or schema.sphere) and (named := named_axes(schema.coords)):

@@ -12,19 +12,21 @@ if TYPE_CHECKING:
     from .._io.grid import Grid
 
 
-def prediction_grid(schema: Schema, grid: "Grid | None") -> "Grid | None":
-    """Give the new rows' grid the targets' units, and the training CRS if it has none.
-
-    The units go to ``prediction`` and ``std``, with or without the target's name after them.
-    """
-    if grid is None:
-        return None
-    attrs: dict[Hashable, Any] = dict(grid.attrs)
+def output_attrs(schema: Schema) -> dict[Hashable, Any]:
+    """The units of ``prediction`` and ``std``, with or without the target's name after them."""
+    attrs: dict[Hashable, Any] = {}
     for target, units in zip(schema.targets, schema.units, strict=False):
         end = f"_{target}" if len(schema.targets) > 1 else ""
         if units is not None:
             attrs |= {f"{name}{end}": {"units": units} for name in ("prediction", "std")}
-    grid = dataclasses.replace(grid, attrs=attrs)
+    return attrs
+
+
+def prediction_grid(schema: Schema, grid: "Grid | None") -> "Grid | None":
+    """Give the new rows' grid the targets' units, and the training CRS if it has none."""
+    if grid is None:
+        return None
+    grid = dataclasses.replace(grid, attrs={**grid.attrs, **output_attrs(schema)})
     crs = schema.crs or (WGS84 if schema.sphere else None)
     return grid if crs is None else _located(grid, crs, schema)
 

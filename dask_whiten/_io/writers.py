@@ -71,6 +71,7 @@ def write_zarr(path: Path, staged: Staged, grid: "Grid | None") -> None:
         dataset = xr.Dataset({name: ("point", array.rechunk(step)) for name, array in arrays})
     else:
         dataset = grid.to_dataset(staged.arrays())
+    dataset = _without_groups(dataset)
     dataset.attrs[MARKER] = 1
     with consolidating():
         dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=True, write_empty_chunks=True)
@@ -87,7 +88,21 @@ def write_netcdf(path: Path, staged: Staged, grid: "Grid") -> None:
             variable.encoding |= {"zlib": True, "complevel": 1, "chunksizes": chunks}
         elif name in dataset.dims:
             variable.encoding["_FillValue"] = None  # CF allows an axis none
-    dataset.to_netcdf(path, engine="netcdf4")
+    _without_groups(dataset).to_netcdf(path, engine="netcdf4")
+
+
+def flat_name(name: Any) -> str:
+    """In NetCDF and Zarr, a slash would start a group."""
+    return str(name).strip("/").replace("/", "_")
+
+
+def _without_groups(dataset: Any) -> Any:
+    names = {name: flat_name(name) for name in (*dataset.variables, *dataset.dims)}
+    dataset = dataset.rename({name: new for name, new in names.items() if "/" in str(name)})
+    for variable in dataset.variables.values():
+        if "grid_mapping" in variable.attrs:
+            variable.attrs["grid_mapping"] = flat_name(variable.attrs["grid_mapping"])
+    return dataset
 
 
 def _netcdf_attribute(value: Any) -> Any:

@@ -141,4 +141,4 @@ def _read_back(result: Path, suffix: str, column: str) -> int:
         check_chunks(LocalFileSystem(), result.as_posix())
     engine = "zarr" if suffix == ".zarr" else "netcdf4"
     with xr.open_dataset(result, engine=engine, decode_cf=False) as dataset:
-        return dataset[column].size
+        return dataset[writers.flat_name(column)].size

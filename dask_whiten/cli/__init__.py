@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import re
 import signal
 import sys
 import threading
@@ -11,7 +12,7 @@ from functools import partial
 
 from .._base.errors import diverting
 from .._base.version import __version__
-from . import _compare, _demo, _fill, _info, _predict, _report, _run
+from . import _compare, _demo, _fill, _grid, _info, _predict, _report, _run
 from ._wording import in_flags
 
 __all__ = ["main"]
@@ -20,6 +21,7 @@ _COMMANDS = {
     "demo": _demo,
     "run": _run,
     "predict": _predict,
+    "grid": _grid,
     "fill": _fill,
     "info": _info,
     "report": _report,
@@ -39,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(execute=module.execute)
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(_attached(sys.argv[1:] if argv is None else argv))
     arguments.reword = reword = partial(in_flags, commands=list(commands.choices.values()))
     try:
         with diverting(lambda text: _say(f"warning: {reword(text)}")), _terminate_as_interrupt():
@@ -54,6 +56,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {reword(message + _notes(error))}")
         return 1
     return 0
+
+
+def _attached(words: Sequence[str]) -> list[str]:
+    """Join a list such as -170,50 to its flag, or argparse takes it for another flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]+,", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _is_plain(error: Exception) -> bool:

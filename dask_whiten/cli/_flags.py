@@ -38,10 +38,18 @@ def add_storage(parser: Any) -> None:
     )
 
 
-def add_columns(parser: argparse.ArgumentParser, needs_target: bool = False) -> None:
+def add_columns(
+    parser: argparse.ArgumentParser, needs_target: bool = False, needs_coords: bool = True
+) -> None:
     group = parser.add_argument_group("columns")
     add = group.add_argument
-    add("--coords", type=names, required=True, metavar="A,B", help="coordinates, or 'geometry'")
+    add(
+        "--coords",
+        type=names,
+        required=needs_coords,
+        metavar="A,B",
+        help="coordinates, or 'geometry'",
+    )
     add("--target", type=names, required=needs_target, metavar="NAME", help="what to predict")
     add("--features", type=names, default=[], metavar="A,B", help="text is one-hot encoded")
     add(
@@ -55,12 +63,14 @@ def add_columns(parser: argparse.ArgumentParser, needs_target: bool = False) -> 
     add("--metric", choices=("euclidean", "sphere"), help="sphere: degrees in, range in km")
 
 
-def add_reading(parser: argparse.ArgumentParser) -> None:
+def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> None:
     group = parser.add_argument_group("reading the input")
     group.add_argument(
         "--where", metavar="CONDITION", help="rows to use: 'qa >= 4 and cloud < 0.3'"
     )
-    group.add_argument("--crs", help="of coordinates that name none, such as EPSG:4326")
+    group.add_argument(
+        crs_flag, dest="crs", help="of coordinates that name none, such as EPSG:4326"
+    )
     group.add_argument(
         "--covariates",
         type=_pairs,
@@ -73,7 +83,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         type=names,
         action="extend",
         metavar="V,W",
-        help="values that mean missing; for a list that starts with a minus: --na-values=-9,-99",
+        help="values that mean missing, such as -9,-99",
     )
     for key, (kind, meaning) in READ_OPTIONS.items():
         group.add_argument(

@@ -2,11 +2,16 @@
 
 import argparse
 import dataclasses
+from typing import TYPE_CHECKING
 
 from .._base.checks import check_count, check_predict_neighbors
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.prediction_grid import prediction_grid
+from .._model.model import Model
 from . import _cluster, _flags
+
+if TYPE_CHECKING:
+    from .._store.contents import Contents
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,11 +24,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier predictions")
     parser.add_argument("--n-neighbors", type=int, metavar="M", help="default: the store's")
+    add_allow_pickle(parser)
+    _flags.add_reading(parser)
+    _cluster.add_arguments(parser)
+
+
+def add_allow_pickle(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--allow-pickle", action="store_true", help="load a model's learner, which can run any code"
     )
-    _flags.add_reading(parser)
-    _cluster.add_arguments(parser)
+
+
+def stored_model(contents: "Contents", m: int | None) -> tuple[Model, int]:
+    """A store's model, and the number of neighbours that it predicts with unless ``m`` is given."""
+    model, saved_by = contents.model()
+    own = contents.training.settings.n_neighbors
+    if saved_by is not None:
+        own = check_predict_neighbors(saved_by[0]["n_predict_neighbors"], own)
+    return model, own if m is None else check_count("n_neighbors", m, MAX_NEIGHBORS)
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -41,12 +59,7 @@ def execute(arguments: argparse.Namespace) -> None:
         table, schema = training.open_new(arguments.input, reading)
         grid = prediction_grid(training.schema, table.grid)
         check_output(arguments.output, grid=grid, **where)
-        model, saved_by = dataclasses.replace(contents, place=place).model()
-        m = training.settings.n_neighbors
-        if saved_by is not None:
-            m = check_predict_neighbors(saved_by[0]["n_predict_neighbors"], m)
-        if arguments.n_neighbors is not None:
-            m = check_count("n_neighbors", arguments.n_neighbors, MAX_NEIGHBORS)
+        model, m = stored_model(dataclasses.replace(contents, place=place), arguments.n_neighbors)
         rows = training.locate(place, table, schema, m)
         write_predictions(
             arguments.output, model.columns(rows), grid=grid, progress=place.progress, **where

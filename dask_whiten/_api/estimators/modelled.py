@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
@@ -11,7 +11,7 @@ from ..._base.checks import check_predict_neighbors
 from ..._base.errors import check_options
 from ..._engine.column import read_column
 from ..._engine.settings import plain_names
-from ..._engine.workplace import READING, ROWS, RUNNING
+from ..._engine.workplace import READING, ROWS, RUNNING, picked
 from ..._io.paths import PathLike
 from ..._io.table import is_paths
 from ..._model.fitting import Method
@@ -21,6 +21,9 @@ from ...kernels import Exponential, Kernel, changed
 from ..recipe import Recipe
 from .base import Estimator
 from .columns import Roles, resolve_columns
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _NEW_OPTIONS = ("coords", *ROWS, *RUNNING)
 
@@ -50,6 +53,58 @@ class ModelEstimator(Estimator):
         if table.in_memory:
             model = dataclasses.replace(model, training=model.training.gathered())
         return self._adopt(model)
+
+    def predict_grid(
+        self,
+        resolution: float | tuple[float, float] | None = None,
+        bounds: Sequence[float] | None = None,
+        crs: Any = None,
+        like: Any = None,
+        max_distance: float | None = None,
+        time: Any = None,
+        *,
+        mask: Any = None,
+        **options: Any,
+    ) -> "xr.Dataset":
+        """Predict at the centre of every cell of a map. The model's covariates are sampled there.
+
+        Parameters
+        ----------
+        resolution : number, or (width, height)
+            Of a cell, in the map's units: degrees for longitude and latitude.
+        bounds : (left, bottom, right, top), optional
+            In the map's units. By default the data's, widened to multiples of the resolution.
+            Across the date line, give 170 and -170, or 170 and 190.
+        crs : EPSG code, WKT or pyproj.CRS, optional
+            Of the map. The default is the data's.
+        like : path, DataArray or Dataset, optional
+            A raster whose cells to take, in place of the three above.
+        max_distance : number, optional
+            Cells farther than this from every training row are NaN. It is in km on the sphere,
+            and otherwise in the units of the model's coordinates.
+        time : number, date or list, optional
+            Needed by a model in space and time. A list adds a first dimension.
+        mask : raster or polygons, optional
+            A path, DataArray, GeoDataFrame or shape. Cells are NaN outside the polygons, or where
+            the raster is 0 or missing.
+        options
+            ``covariates``, to give a feature a raster or another one, and ``na_values`` and
+            ``storage_options`` for the rasters.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction`` and ``std``, north up, with the CRS and units. It is lazy: a block of
+            cells is predicted when it is used. A cell that lacks a covariate is NaN.
+        """
+        from ..map_request import MapRequest
+
+        check_options(options, self.predict_grid, ("covariates", "na_values", "storage_options"))
+        check_is_fitted(self)
+        model, keywords = self._fitted, picked(locals(), MapRequest.KEYWORDS)
+        m = check_predict_neighbors(self.n_predict_neighbors, model.training.settings.n_neighbors)
+        grid, columns = MapRequest.of(model.place.given(options)[0], **keywords).made(model, m)
+        return grid.to_dataset(columns)
 
     def save(
         self,

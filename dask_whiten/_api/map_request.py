@@ -1,0 +1,209 @@
+"""The keywords of `predict_grid`, checked before any work, and the map that they describe."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+
+from .._base.errors import warn
+from .._engine.footprint import Footprint, check_max_distance, survey
+from .._engine.new_rows import x_first
+from .._engine.prediction_grid import output_attrs
+from .._engine.tile.embedding import to_degrees
+from .._engine.tile.schema import Schema
+from .._io import geometry, map_grid
+from .._io.grid import Grid
+from .._io.map_grid import MAPPING, Bounds, Cells
+from .._io.masks import Mask, open_mask
+from .._io.table import ReadOptions
+from .._model.model import Model
+from .map_blocks import Mapper
+
+
+@dataclasses.dataclass(frozen=True)
+class MapRequest:
+    KEYWORDS: ClassVar = ("resolution", "bounds", "crs", "like", "max_distance", "mask", "time")
+
+    reading: ReadOptions  # of the covariates, the mask and the like
+    steps: tuple[float, float] | None
+    bounds: Bounds | None
+    crs: str | None
+    like: Any
+    max_distance: float | None
+    mask: Mask | None
+    time: Any
+
+    @classmethod
+    def of(
+        cls,
+        reading: ReadOptions,
+        *,
+        resolution: Any,
+        bounds: Any,
+        crs: Any,
+        like: Any,
+        max_distance: Any,
+        mask: Any,
+        time: Any,
+    ) -> Self:
+        if like is not None and not (resolution is None and bounds is None):
+            raise ValueError("like= gives the cells, so leave out resolution= and bounds=.")
+        check_max_distance(max_distance)
+        return cls(
+            reading,
+            map_grid.check_resolution(resolution) if like is None else None,
+            None if bounds is None else map_grid.check_bounds(bounds),
+            None if crs is None else geometry.checked_crs(crs),
+            like,
+            max_distance,
+            None if mask is None else open_mask(mask, reading),
+            time,
+        )
+
+    def check(self, schema: Schema) -> None:
+        """Refuse rows that cannot give this map. They need not have been scanned."""
+        if len(schema.coords) != 2:
+            raise ValueError(
+                f"A map needs a model of two coords, and this has {len(schema.coords)}. Fit x and "
+                "y alone, or use predict on a table of the places that you want."
+            )
+        known = (*schema.coords, schema.time, *dict((*schema.covariates, *self.reading.covariates)))
+        if lacking := [name for name in schema.features if name not in known]:
+            raise ValueError(
+                f"A map needs every feature at every cell, and {', '.join(map(repr, lacking))} "
+                "came from the table. Give a raster for each, as in "
+                f"covariates={{{lacking[0]!r}: 'raster.tif'}} (--covariates NAME=PATH), or fit "
+                "without it. For a grid that holds the features, use predict."
+            )
+        if schema.time is None and self.time is not None:
+            raise ValueError("The model has no time, so the map cannot have one. Leave it out.")
+        if schema.time is not None and self.time is None:
+            raise ValueError(
+                f"The model is in space and time, so a map needs a value of {schema.time!r}: "
+                "pass time= (--at)."
+            )
+
+    def made(self, model: Model, m: int) -> tuple[Grid, dict[str, da.Array]]:
+        """The grid, and the model's columns on it."""
+        training, schema = model.training, model.training.schema
+        self.check(schema)
+        times = _times(self.time, schema)
+        source, cells = _system(model), None
+        if self.like is not None:
+            cells = map_grid.cells_like(self.like, self.crs, source, self.reading.storage_options)
+        elif self.crs is not None and source is None:
+            raise ValueError(
+                "The map cannot be projected, because the training data named no reference "
+                "system. Fit with crs= (--input-crs), or leave it out of the map."
+            )
+        target = cells.crs if cells else self.crs or source
+        if source and target and not geometry.same_crs(source, target):
+            geometry.check_projection(source, target)
+        footprint = survey(training, (source, target))
+        cells = cells or self._cells(footprint, target)
+        footprint.check_units(self.max_distance)
+        y, x = cells.centres
+        step = max(self.steps or [abs(np.diff(axis)).max(initial=0) for axis in (y, x)]) or np.inf
+        _warn_if_apart(cells, footprint, step)
+        parts = self.reading, (source, target), footprint, step, self.max_distance, self.mask
+        mapper, names = _tried(Mapper(model, m, *parts), times)
+        arrays = mapper.arrays(times, y, x, len(names))
+
+        frame, dims = cells.frame.assign_attrs(Conventions="CF-1.8"), list(cells.dims)
+        if np.ndim(self.time):
+            frame, dims = frame.assign_coords(time=times), ["time", *dims]
+        elif self.time is not None:
+            frame = frame.assign_coords(time=times[0])
+        shape = tuple(frame.sizes[dim] for dim in dims)
+        layers = slice(None) if len(dims) == 3 else 0
+        columns = {name: arrays[k, layers] for k, name in enumerate(names)}
+        return Grid(tuple(dims), shape, frame, MAPPING, output_attrs(schema)), columns
+
+    def _cells(self, footprint: Footprint, crs: str | None) -> Cells:
+        assert self.steps is not None
+        if self.bounds is not None:
+            return map_grid.regular_cells(self.bounds, self.steps, crs)
+        if footprint.extent is None:
+            raise ValueError(
+                f"None of the training rows has a place in {geometry.parse_crs(crs).name}, or in "
+                "its hemisphere. Choose another crs=."
+            )
+        bounds = map_grid.enclosing(footprint.extent, self.steps, crs)
+        cells = map_grid.regular_cells(bounds, self.steps, crs)
+        if max(cells.frame.sizes.values()) <= 2 and bounds[2] - bounds[0] < 3 * self.steps[0]:
+            left, _, right, _ = footprint.extent
+            warn(
+                f"The map has at most 2 by 2 cells, since the data are {right - left:g} wide in "
+                f"{'degrees' if map_grid.is_lon_lat(crs) else 'its units'}, which are those of "
+                "resolution=."
+            )
+        return cells
+
+
+def _system(model: Model) -> str | None:
+    """That of the training rows. Planar columns called lon and lat are degrees if they can be."""
+    schema = model.training.schema
+    if schema.crs or schema.sphere:
+        return schema.crs or geometry.WGS84
+    if not geometry.named_degrees(schema.coords):
+        return None
+    x, y = abs(survey(model.training).box[:, x_first(schema)]).max(axis=0)
+    return geometry.WGS84 if x <= 360 and y <= 90 else None
+
+
+def _times(given: Any, schema: Schema) -> np.ndarray:
+    if given is None:
+        return np.zeros(1)
+    values = pd.Index(np.atleast_1d(given)) if np.ndim(given) <= 1 else pd.Index([])
+    try:
+        if not schema.dated:
+            times = pd.to_numeric(values) if values.dtype.kind != "M" else values[:0]
+        elif values.dtype.kind in "fiub":
+            times = values[:0]
+        else:
+            times = pd.to_datetime(values, utc=True, format="ISO8601").tz_localize(None)
+    except (TypeError, ValueError):
+        times = values[:0]
+    if not len(times) or times.hasnans:
+        kind = "dates, such as '2024-05-01T12:00'" if schema.dated else "numbers"
+        raise ValueError(
+            f"{schema.time!r} held {kind}, so time= (--at) must be one or a list. Got {given!r}."
+        )
+    return times.to_numpy()
+
+
+def _tried(mapper: Mapper, times: np.ndarray) -> tuple[Mapper, list[str]]:
+    """Look at one place now, so that faults show early and the covariates are opened once."""
+    schema, box = mapper.model.training.schema, mapper.footprint.box
+    coords = mapper.model.training.layout.tiles[0].load(["coords"]).read("coords")[:1]
+    x, y = (to_degrees(coords[:, :3]) if schema.sphere else coords[:, x_first(schema)]).T
+    table, rows = mapper.locate(x.repeat(len(times)), y.repeat(len(times)), times)
+    if schema.time is not None and rows.scanned.n_kept:
+        (first, last), (low, high) = box[:, -1], rows.scanned.box[:, -1]
+        if max(first - low, high - last) > last - first:
+            warn(
+                f"The map's time is {max(first - low, high - last):g}{' days' * bool(schema.dated)}"
+                f" outside the training rows' {schema.time!r}, which spans {last - first:g}. They "
+                "may say next to nothing about it."
+            )
+    reading = dataclasses.replace(mapper.reading, covariates=tuple(table.rasters.items()))
+    return dataclasses.replace(mapper, reading=reading), list(mapper.model.columns(rows))
+
+
+def _warn_if_apart(cells: Cells, footprint: Footprint, step: float) -> None:
+    (y, x), extent = cells.centres, footprint.extent
+    if extent is not None:
+        left, bottom, right, top = extent
+        if map_grid.is_lon_lat(cells.crs):
+            x = x - 360 * np.rint((x - (left + right) / 2) / 360)
+        margin = max(right - left, top - bottom, step)
+        gaps = left - x.max(), x.min() - right, bottom - y.max(), y.min() - top
+        if max(gaps) <= margin or not margin:
+            return
+    within = ", which lie within ({:g}, {:g}, {:g}, {:g})".format(*extent) if extent else ""
+    warn(
+        f"The map is far from all the training rows{within}. Check that its bounds are left, "
+        "bottom, right and top, in its own reference system."
+    )

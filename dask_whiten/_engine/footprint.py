@@ -1,0 +1,150 @@
+"""Where the training rows lie: their extent on a map, and which places are near them."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.errors import warn
+from .._compute.sphere import EARTH_RADIUS, to_cartesian
+from .._io import geometry
+from .._io.map_grid import Bounds, is_lon_lat, projected
+from .graph.job import Job
+from .new_rows import x_first
+from .tile.bundle import Bundle
+from .tile.embedding import to_degrees
+from .tile.schema import Schema
+from .tiled import Tiled
+
+# The longitudes without data that make it worth while to lay a map across the date line.
+_LEAST_GAP = 90
+
+
+class Footprint(NamedTuple):
+    schema: Schema
+    boxes: np.ndarray  # (tiles, 2, D): the lowest and highest coords, which no kernel has stretched
+    extent: Bounds | None = None  # in the map's system
+
+    @property
+    def box(self) -> np.ndarray:
+        return np.array([self.boxes[:, 0].min(axis=0), self.boxes[:, 1].max(axis=0)])
+
+    def check_units(self, max_distance: float | None) -> None:
+        """Kilometres that are taken for degrees would leave every cell in."""
+        schema, width = self.schema, math.dist(*self.box[:, :2])
+        in_degrees = schema.longitude is not None or geometry.named_degrees(schema.coords)
+        if in_degrees and not schema.sphere and (max_distance or 0) >= min(width, 20):
+            warn(
+                f"The coordinates are taken as planar, so max_distance={max_distance:g} is in "
+                "degrees. For km, fit with metric='sphere'."
+            )
+
+    def near(self, tiles: Sequence[Bundle], columns: list[np.ndarray], most: float) -> np.ndarray:
+        """Which points, given by their coordinate columns, are within ``most`` of some row.
+
+        The distance is in space alone: along the great circle in km, or in the coordinates' units.
+        """
+        from scipy.spatial import KDTree
+
+        points = np.column_stack(columns)
+        if self.schema.sphere:
+            to_cartesian(*map(np.array, columns), points := np.empty((len(points), 3)))
+            most = 2 * EARTH_RADIUS * math.sin(min(most / EARTH_RADIUS, math.pi) / 2)
+        most, found = most * (1 + 1e-9) + 1e-100, np.zeros(len(points), bool)
+        boxes, waiting = self.boxes[..., : points.shape[1]], np.arange(len(points))
+        low, high = _box(points, most)
+        for t in np.flatnonzero(
+            ((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1)
+        ).tolist():
+            waiting = waiting[~found[waiting]]
+            asking = waiting[_within(points[waiting], boxes[t] + [[-most], [most]])]
+            if len(asking):
+                rows = tiles[t].read("coords")[:, : points.shape[1]]
+                rows = rows[_within(rows, _box(points[asking], most))]
+                tree = KDTree(rows, balanced_tree=False)
+                found[asking] = tree.query(points[asking], distance_upper_bound=most)[0] < np.inf
+        return found
+
+
+def check_max_distance(value: Any) -> None:
+    if value is not None and not (isinstance(value, numbers.Real) and float(value) >= 0):
+        raise ValueError(
+            "max_distance must be a distance of 0 or more: in km on the sphere, and otherwise in "
+            f"the coordinates' units. Got {value!r}."
+        )
+
+
+def _box(points: np.ndarray, margin: float = 0.0) -> np.ndarray:
+    """Column by column, which is several times as quick as along an axis."""
+    ends = [(c.min(initial=np.inf) - margin, c.max(initial=-np.inf) + margin) for c in points.T]
+    return np.array(ends).T
+
+
+def _within(points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    tests = [(c >= low) & (c <= high) for c, low, high in zip(points.T, *box, strict=True)]
+    return np.logical_and.reduce(tests)
+
+
+def survey(tiled: Tiled, systems: tuple[Any, Any] | None = None) -> Footprint:
+    """Read every tile's coordinates once. ``systems`` are those of the rows and of a map."""
+    job, schema = Job(None, False), tiled.schema
+    calls = [
+        job.task("footprint", t, _survey_tile, tile, schema, systems)
+        for t, tile in enumerate(tiled.layout.tiles)
+    ]
+    boxes, extents, degrees = map(np.array, zip(*job.gather("", calls), strict=True))
+    if systems is None or not np.isfinite(extents).any():
+        return Footprint(schema, boxes)
+    (left, bottom), (right, top) = extents[:, 0].min(axis=0), extents[:, 1].max(axis=0)
+    if _wraps(schema, *systems):
+        left, right = _longitudes(degrees[:, 0].min(axis=0), degrees[:, 1].max(axis=0))
+    return Footprint(schema, boxes, (float(left), float(bottom), float(right), float(top)))
+
+
+def _wraps(schema: Schema, source: Any, target: Any) -> bool:
+    """Planar degrees are mapped as they were modelled, on one side of their own seam."""
+    return is_lon_lat(target) and (schema.sphere or not is_lon_lat(source))
+
+
+def _survey_tile(tile: Bundle, schema: Schema, systems: Any) -> tuple[np.ndarray, ...]:
+    """A tile's box, its extent on the map, and its ends within each degree of longitude."""
+    coords, ends = tile.read("coords"), np.full((2, 360), np.inf) * [[1], [-1]]
+    if systems is None:
+        return _box(coords), np.empty(0), ends
+    x, y = (to_degrees(coords[:, :3]) if schema.sphere else coords[:, x_first(schema)[:2]]).T
+    if side := _hemisphere(systems[1]):
+        own = projected(x, y, systems[0], geometry.WGS84)[1] * side >= 0
+        x, y = x[own], y[own]
+    x, y = projected(x, y, *systems)
+    x, y = x[~np.isnan(x)], y[~np.isnan(x)]
+    if _wraps(schema, *systems):
+        east = x[abs(y) < 90] if (abs(y) < 90).any() else x  # a pole has no longitude
+        degree = np.clip(np.floor(east).astype(np.intp) + 180, 0, 359)
+        np.minimum.at(ends[0], degree, east)
+        np.maximum.at(ends[1], degree, east)
+    return _box(coords), _box(np.column_stack([x, y])), ends
+
+
+def _hemisphere(crs: str | None) -> int:
+    """1 or -1 for a projection about a pole, in which the other half of the Earth has no end."""
+    if crs is None or is_lon_lat(crs):
+        return 0
+    stated = geometry.parse_crs(crs).to_cf()
+    origin = stated.get("latitude_of_projection_origin", 0)
+    if stated.get("grid_mapping_name") == "polar_stereographic":
+        origin = 90 * np.sign(origin or stated["standard_parallel"])
+    return int(origin / 90) if abs(origin) == 90 else 0
+
+
+def _longitudes(lowest: np.ndarray, highest: np.ndarray) -> tuple[float, float]:
+    """Leave out the widest stretch without data. The east end may lie beyond 180 degrees."""
+    lowest, highest = lowest[np.isfinite(lowest)], highest[np.isfinite(highest)]
+    gaps = np.append(lowest[1:], lowest[0] + 360) - highest
+    widest = int(gaps.argmax())
+    if gaps[widest] < _LEAST_GAP:  # the rows go round the Earth, or a pole
+        return -180.0, 180.0
+    if widest == len(gaps) - 1:
+        return lowest[0], highest[-1]
+    return lowest[widest + 1], highest[widest] + 360

@@ -1,0 +1,178 @@
+"""Make a map, with its standard deviation, from data or a saved model."""
+
+import argparse
+import dataclasses
+import posixpath
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._api.recipe import Recipe
+from .._base.checks import check_predict_neighbors
+from .._engine.workplace import Workplace
+from .._io import geometry
+from .._io.options import split_variable
+from .._io.paths import list_files, locate
+from .._model.fitting import Method
+from .._model.model import Model
+from .._store.contents import read_record
+from . import _cluster, _flags, _kernel_flags, _predict
+
+if TYPE_CHECKING:
+    from .._api.map_request import MapRequest
+
+_SUFFIXES = (".tif", ".tiff", ".nc", ".zarr")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="files, a folder, a glob, or a saved model")
+    parser.add_argument("output", metavar="OUTPUT", help="a .tif, .nc or .zarr path")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+    add = parser.add_argument_group("the map").add_argument
+    add("--resolution", type=_numbers, metavar="SIZE", help="of a cell in the map's units, or X,Y")
+    add("--bounds", type=_numbers, metavar="LEFT,BOTTOM,RIGHT,TOP", help="default: the data's")
+    add("--crs", dest="map_crs", metavar="CRS", help="of the map, and of a table that names none")
+    add("--like", metavar="RASTER", help="take its cells, in place of the three above")
+    add("--max-distance", type=float, help="from the data; km on the sphere, or the coords' units")
+    add("--mask", metavar="PATH", help="polygons, or a raster that is 0 or missing outside")
+    add("--at", type=_flags.names, metavar="TIME,...", help="the map's time, in a model with one")
+    add("--dtype", choices=("float64", "float32"), default="float64", help="of the output")
+    add("--preview", nargs="?", const="", metavar="PNG", help="draw it too; default: beside it")
+    _flags.add_columns(parser, needs_coords=False)
+    _kernel_flags.add_arguments(parser).add_argument(
+        "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
+    )
+    _predict.add_allow_pickle(parser)
+    _flags.add_reading(parser, crs_flag="--input-crs")
+    _cluster.add_arguments(parser)
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected numbers, with commas between them") from None
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from .._engine.tile.chunks import cast
+    from .._io.preview import picture
+    from .._store.output import check_output, write_predictions
+    from .._store.target import FILE, Target
+
+    options, (stem, suffix) = arguments.storage_options, _split(arguments.output)
+    if suffix not in _SUFFIXES:
+        raise ValueError(
+            f"Cannot tell the format of {arguments.output}. End it in .tif, .nc or .zarr."
+        )
+    if suffix.startswith(".tif") and len(arguments.at or ()) > 1:
+        raise ValueError("A GeoTIFF holds one time. Write .nc or .zarr, or give --at one value.")
+    rasters = [split_variable(path)[0] for path in (arguments.like, arguments.mask) if path]
+    inputs = (*_flags.inputs(arguments), *(list_files(rasters, options)[1] if rasters else ()))
+    where = {"overwrite": arguments.overwrite, "storage_options": options}
+    check_output(arguments.output, inputs=inputs, **where)
+    preview, drawn = None, []
+    if arguments.preview is not None:
+        if _split(path := arguments.preview or f"{stem}.png")[1] != ".png":
+            raise ValueError(f"--preview takes a path that ends in .png, not {path}.")
+        (preview := Target(path, options, arguments.overwrite, inputs, FILE)).check()
+
+    with _cluster.computing(arguments):
+        is_model = read_record(*locate(arguments.input, options)) if _is_one(arguments) else None
+        request, model, m = (_loaded if is_model else _fitted)(arguments)
+        check_output(arguments.output, inputs=model.paths, **where)
+        grid, columns = request.made(model, m)
+        if arguments.dtype != "float64":
+            for name, array in columns.items():
+                narrow = np.empty((0,) * array.ndim, arguments.dtype)
+                columns[name] = array.map_blocks(
+                    partial(cast, name, dtype=narrow.dtype), meta=narrow
+                )
+
+        def draw(arrays: dict[str, Any]) -> None:
+            drawn.append(picture(grid.to_dataset(arrays)))
+
+        running: Any = {"progress": not arguments.quiet, "look": draw if preview else None}
+        write_predictions(arguments.output, columns, grid=grid, **running, **where)
+    size = " by ".join(f"{length:,}" for length in grid.shape)
+    print(f"Wrote {' and '.join(columns)} on {size} cells to {arguments.output}")
+    if preview is not None:
+        with preview:
+            preview.write_bytes(drawn[0])
+        print(f"Drew them in {path}")
+
+
+def _split(path: str) -> tuple[str, str]:
+    stem, suffix = posixpath.splitext(path.rstrip("/"))
+    return stem, suffix.lower()
+
+
+def _is_one(arguments: argparse.Namespace) -> bool:
+    """A store is one folder, and a web server may answer any path."""
+    return not (arguments.coords and arguments.input.startswith(("http://", "https://")))
+
+
+def _request(arguments: argparse.Namespace, covariates: dict[str, str], at: Any) -> "MapRequest":
+    from .._api.map_request import MapRequest
+
+    reading = {"covariates": covariates, "storage_options": arguments.storage_options}
+    time = at[0] if at and len(at) == 1 else at or None
+    keywords = {**vars(arguments), "crs": arguments.map_crs, "time": time}
+    options = Workplace().given({**reading, "na_values": arguments.na_values})[0]
+    return MapRequest.of(options, **{name: keywords[name] for name in MapRequest.KEYWORDS})
+
+
+def _loaded(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
+    from .._store.reading import open_store
+
+    defaults = argparse.ArgumentParser()
+    _flags.add_columns(defaults, needs_coords=False)
+    _kernel_flags.add_arguments(defaults)
+    fitting = {**vars(defaults.parse_args([])), "where": None, "crs": None}
+    given = [name for name, value in fitting.items() if getattr(arguments, name) != value]
+    if given := [name for name in given if name != "time" or arguments.at]:
+        flag = "input-crs" if given[0] == "crs" else given[0].replace("_", "-")
+        raise ValueError(
+            f"{arguments.input} is a fitted model, so --{flag} would change nothing. "
+            "Leave it out, or give the data."
+        )
+    at = arguments.at or _flags.names(arguments.time or "")  # there is no column to name
+    request = _request(arguments, dict(arguments.covariates or ()), at)
+    contents = open_store(arguments.input, arguments.storage_options, arguments.allow_pickle)
+    request.check(contents.training.schema)
+    contents = dataclasses.replace(
+        contents, place=contents.place.given(_flags.options(arguments))[1]
+    )
+    return request, *_predict.stored_model(contents, arguments.n_predict_neighbors)
+
+
+def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
+    if not (arguments.coords and arguments.target):
+        raise ValueError(
+            f"{arguments.input} is not a saved model, so it needs --coords and --target. "
+            "'dask-whiten info' lists what it has."
+        )
+    request, method = _request(arguments, {}, arguments.at), Method()
+    keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
+    recipe = Recipe.of({**keywords, "row_order": method.row_order})
+    m = check_predict_neighbors(arguments.n_predict_neighbors, recipe.settings.n_neighbors)
+    table, schema = recipe.open(arguments.input)
+    is_assumed = False
+    if request.crs and not (schema.crs or schema.sphere):
+        is_projected = not geometry.is_geographic(request.crs)
+        in_degrees = is_projected and geometry.named_degrees(schema.coords)
+        crs, is_assumed = (
+            geometry.WGS84 if in_degrees else request.crs,
+            is_projected and not in_degrees,
+        )
+        recipe = dataclasses.replace(recipe, reading=dataclasses.replace(recipe.reading, crs=crs))
+        table, schema = recipe.open(arguments.input)
+    request.check(schema)
+    model, scanned = recipe.fit(table, schema, method)
+    if is_assumed and abs(scanned.box[:, :2]).max() <= 360:
+        raise ValueError(
+            "The coordinates could be degrees, or in the map's own system. Say which, with "
+            "--input-crs EPSG:4326 or the same code as the map's."
+        )
+    return request, model, m
