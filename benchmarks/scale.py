@@ -24,6 +24,7 @@ from distributed import Client
 from scipy.spatial.distance import cdist
 
 import dask_whiten as dw
+from dask_whiten._store.reading import open_store
 from dask_whiten.cli import main
 
 from .cluster import measured, small_workers, write_parquet
@@ -151,17 +152,17 @@ def large(folder: Path, rounds: int) -> None:
 
 def brute_force(source: Path, path: Path) -> str:
     """Redo some rows from the Parquet files, taking nothing but the order from the store."""
-    store, random = zarr.open_group(path, mode="r"), np.random.default_rng(0)
-    n, sizes = store["row"].shape[0], store["atlas/sizes"][:]
-    block, level, start = store["tiles/row"].chunks[0], np.empty(n), 0
-    chosen, some_tiles = list(random.integers(n, size=16)), random.choice(len(sizes), 16)
-    for tile, size in enumerate(sizes):
-        row = store["tiles/row"][start : start + size]
-        level[row] = store["tiles/level"][start : start + size]
-        if tile in some_tiles:  # the hard rows: early in the order, and on a tile's edge
-            chosen.append(row[store["tiles/order"][start + int(random.integers(100))]])
-            chosen.append(row[store["tiles/coords"][start : start + size, 0].argmin()])
-        start += -(-size // block) * block
+    store = zarr.open_group(path, mode="r")
+    tiles, random = open_store(path, None).training.layout.tiles, np.random.default_rng(0)
+    n = sum(tile.meta["n"] for tile in tiles)
+    level = np.empty(n)
+    chosen, some_tiles = list(random.integers(n, size=16)), random.choice(len(tiles), 16)
+    for t, tile in enumerate(tiles):
+        row = tile.read("row")
+        level[row] = tile.read("level")
+        if t in some_tiles:  # the hard rows: early in the order, and on a tile's edge
+            chosen.append(row[tile.read("order")[random.integers(100)]])
+            chosen.append(row[tile.read("coords")[:, 0].argmin()])
 
     files = sorted(source.iterdir(), key=lambda file: int(file.name.split(".")[1]))
     data = pd.concat(map(pd.read_parquet, files), ignore_index=True)

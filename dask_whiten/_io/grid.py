@@ -60,7 +60,7 @@ class Grid:
         """Chunks of the grid that are each a run of consecutive positions."""
         return slab_chunks(self.shape)
 
-    def save(self, store: Any, group: str) -> None:
+    def save(self, store: Any, group: str | None = None) -> None:
         """Write the grid as a new group of a Zarr store, with no pickles."""
         frame = self._portable()
         record = {"dims": self.dims, "shape": self.shape, "mapping": self.mapping}
@@ -68,7 +68,7 @@ class Grid:
         frame.to_zarr(store, group=group, mode="w-", consolidated=False, write_empty_chunks=True)
 
     @classmethod
-    def load(cls, store: Any, group: str) -> "Grid":
+    def load(cls, store: Any, group: str | None = None) -> "Grid":
         """Open a saved grid. Coordinates of several dimensions stay lazy."""
         frame = xr.open_zarr(store, group=group, consolidated=False)
         record = frame.attrs.pop(_RECORD)

@@ -1,4 +1,4 @@
-"""Listing, copying and removing by literal path.
+"""Reading, writing, listing, copying and removing by literal path, with retries.
 
 fsspec's ``rm``, ``copy``, ``mv``, ``put`` and ``cat`` read ``[``, ``*`` and ``?`` in a path as a
 pattern, and its ``exists`` may answer False when the storage fails. The package uses these instead.
@@ -10,20 +10,36 @@ import glob
 import os
 import posixpath
 import shutil
-from collections.abc import Mapping, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 from fsspec import AbstractFileSystem
 
 from .paths import is_local
+from .retry import Result, retried
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
+_AT_ONCE = 16
+
+
+def together(
+    filesystem: AbstractFileSystem, request: Callable[[Any], Result], items: Iterable[Any]
+) -> list[Result]:
+    """Make a request for each item, at once on an object store. None is under way on return."""
+    items = list(items)
+    if len(items) < 2 or not filesystem.async_impl:
+        return list(map(request, items))
+    with ThreadPoolExecutor(min(len(items), _AT_ONCE)) as pool:
+        return list(pool.map(request, items))
 
 
 def entry_type(filesystem: AbstractFileSystem, path: str) -> str | None:
     """Return "file" or "directory", or None if nothing is at ``path``."""
     filesystem.invalidate_cache()
     try:
-        return filesystem.info(path)["type"]
+        return retried(filesystem.info, path)["type"]
     except _ABSENT:
         return None
 
@@ -32,7 +48,7 @@ def names_in(filesystem: AbstractFileSystem, folder: str) -> list[str]:
     """The entries at the top of a folder, which need not exist."""
     filesystem.invalidate_cache()
     try:
-        found = filesystem.ls(folder, detail=False)
+        found = retried(filesystem.ls, folder, detail=False)
     except _ABSENT:
         return []
     paths = (path.rstrip("/") for path in found)
@@ -43,23 +59,51 @@ def files_under(filesystem: AbstractFileSystem, folder: str) -> list[str]:
     """Every file below a folder, relative to it."""
     filesystem.invalidate_cache()
     inside = f"{folder}/"
-    found = (path for path in filesystem.find(folder) if not path.endswith("/"))
+    found = (path for path in retried(filesystem.find, folder) if not path.endswith("/"))
     return [path.removeprefix(inside) for path in found if path.startswith(inside)]
 
 
-def write_files(filesystem: AbstractFileSystem, folder: str, files: Mapping[str, bytes]) -> None:
-    contents = {f"{folder}/{name}": data for name, data in files.items()}
-    make_parents(filesystem, list(contents))
-    filesystem.pipe(contents)
+def read_file(
+    filesystem: AbstractFileSystem, path: str, start: int = 0, stop: int | None = None
+) -> bytes:
+    """Without a range, s3fs would first ask for the size."""
+    try:
+        data = retried(filesystem.cat_file, path, start=start, end=stop)
+    except OSError as error:
+        if error.errno == errno.EINVAL and "range" in str(error):  # it starts at or past the end
+            return b""
+        raise
+    # A plain web server sends the whole file.
+    return data[start:stop] if stop is not None and len(data) > stop - start else data
+
+
+def write_file(filesystem: AbstractFileSystem, path: str, data: Any) -> None:
+    """Write a buffer in an existing folder. The file appears whole, even if two write it."""
+    if not is_local(filesystem):
+        retried(filesystem.pipe_file, path, bytes(data))
+        return
+    with open(draft := f"{path}.{uuid.uuid4().hex}.partial", "wb") as file:
+        file.write(data)
+    os.replace(draft, path)
+
+
+def write_files(filesystem: AbstractFileSystem, folder: str, files: Mapping[str, Any]) -> None:
+    make_parents(filesystem, [f"{folder}/{name}" for name in files])
+    together(
+        filesystem, lambda name: write_file(filesystem, f"{folder}/{name}", files[name]), files
+    )
 
 
 def copy_files(
     filesystem: AbstractFileSystem, source: str, destination: str, names: Sequence[str]
 ) -> None:
-    """Copy the named files from one folder to another. fsspec takes two lists literally."""
-    old, new = ([f"{folder}/{name}" for name in names] for folder in (source, destination))
-    make_parents(filesystem, new)
-    filesystem.copy(old, new, on_error="raise")
+    """Copy the named files from one folder to another."""
+
+    def copy(name: str) -> None:
+        retried(filesystem.cp_file, f"{source}/{name}", f"{destination}/{name}")
+
+    make_parents(filesystem, [f"{destination}/{name}" for name in names])
+    together(filesystem, copy, names)
 
 
 def make_parents(filesystem: AbstractFileSystem, paths: Sequence[str]) -> None:
@@ -71,7 +115,15 @@ def make_parents(filesystem: AbstractFileSystem, paths: Sequence[str]) -> None:
 
 def remove_file(filesystem: AbstractFileSystem, path: str) -> None:
     with contextlib.suppress(*_ABSENT):
-        filesystem.rm_file(path)
+        retried(filesystem.rm_file, path)
+
+
+def remove_files(filesystem: AbstractFileSystem, folder: str, names: Iterable[str]) -> None:
+    paths = [f"{folder}/{name}" for name in names]
+    if filesystem.async_impl and paths and not any(map(glob.has_magic, paths)):
+        retried(filesystem.rm, paths)  # in bulk
+    else:
+        together(filesystem, lambda path: remove_file(filesystem, path), paths)
 
 
 def remove(filesystem: AbstractFileSystem, path: str) -> None:
@@ -80,12 +132,15 @@ def remove(filesystem: AbstractFileSystem, path: str) -> None:
     with contextlib.suppress(*_ABSENT):
         if is_local(filesystem):
             _remove_local(path)
-        elif glob.escape(path) == path:
-            filesystem.rm(path, recursive=True)  # in bulk
+        elif filesystem.async_impl:
+            found = retried(filesystem.find, path)
+            inside = [name for name in found if f"{name}/".startswith(f"{path}/")]
+            parent = posixpath.dirname(path)
+            remove_files(filesystem, parent, (name[len(parent) + 1 :] for name in inside))
         else:
-            found = filesystem.find(path, withdirs=not filesystem.async_impl, detail=True)
+            found = filesystem.find(path, withdirs=True, detail=True)
             for name in sorted(found, reverse=True):
-                if found[name]["type"] == "directory" and not filesystem.async_impl:
+                if found[name]["type"] == "directory":
                     with contextlib.suppress(*_ABSENT):
                         filesystem.rmdir(name)
                 else:

@@ -1,7 +1,9 @@
 """Zarr stores over an fsspec file system, in which every chunk is written."""
 
+import asyncio
 import re
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import zarr
@@ -12,10 +14,8 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 from .._base.errors import count
 from .._engine.tile.folder import WriteError
 from .._io.paths import full_url, is_local
-from .._io.storage import files_under, remove_file
-
-if TYPE_CHECKING:
-    from .._io.grid import Grid
+from .._io.storage import files_under, read_file, remove_file
+from .draft import Draft
 
 _CHUNK = re.compile(r"(.*)/c(/\d+)*")
 
@@ -28,33 +28,58 @@ def zarr_store(filesystem: AbstractFileSystem, path: str, read_only: bool) -> St
 
 
 class StrictStore(WrapperStore):
-    """A missing chunk is damage, except in ``sparse`` arrays. Zarr would read the fill value."""
+    """A missing chunk is damage, except in ``sparse`` arrays. Zarr would read the fill value.
 
-    def __init__(self, store: Store, sparse: frozenset[str] = frozenset()) -> None:
-        super().__init__(store)
-        self.sparse = sparse
+    ``check`` is called after each chunk is read.
+    """
+
+    def __init__(
+        self,
+        filesystem: AbstractFileSystem,
+        path: str,
+        sparse: frozenset[str] = frozenset(),
+        check: Callable[[], None] | None = None,
+    ) -> None:
+        super().__init__(zarr_store(filesystem, path, read_only=True))
+        self.filesystem, self.folder, self.sparse, self.check = filesystem, path, sparse, check
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await super().get(key, prototype, byte_range)
-        if value is None and (chunk := _CHUNK.fullmatch(key)) and chunk[1] not in self.sparse:
-            raise FileNotFoundError(f"its chunk {key} is missing")
-        return value
+        if byte_range is not None:
+            return await super().get(key, prototype, byte_range)
+        data = await asyncio.to_thread(self._read, key)
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    def _read(self, key: str) -> bytes | None:
+        chunk = _CHUNK.fullmatch(key)
+        try:
+            return read_file(self.filesystem, f"{self.folder}/{key}")
+        except (FileNotFoundError, NotADirectoryError):
+            if chunk and chunk[1] not in self.sparse:
+                raise FileNotFoundError(f"its chunk {key} is missing") from None
+            return None
+        finally:
+            if chunk and self.check:
+                self.check()
 
 
-def load_grid(filesystem: AbstractFileSystem, path: str, group: Any) -> "Grid":
-    """Open the grid in ``group`` of the store at ``path``.
+class DraftStore(WrapperStore):
+    """One group of a draft, as a store of its own: Zarr would otherwise write the root early."""
 
-    Early stores lack the chunks that hold only the fill value, which an axis of several cells
-    never does.
-    """
-    from .._io.grid import EVERY_CHUNK, Grid
+    def __init__(self, draft: Draft, group: str) -> None:
+        super().__init__(zarr_store(draft.filesystem, f"{draft.path}/{group}", read_only=False))
+        self.draft, self.group = draft, group
 
-    sparse = frozenset(
-        array.path
-        for name, array in (() if group.attrs.get(EVERY_CHUNK) else group.arrays())
-        if array.size == 1 or array.metadata.dimension_names != (name,)
-    )
-    return Grid.load(StrictStore(zarr_store(filesystem, path, read_only=True), sparse), group.path)
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread(self.draft.write, {f"{self.group}/{key}": value.to_bytes()})
+
+
+def check_present(filesystem: AbstractFileSystem, path: str, missing: list[str]) -> None:
+    if missing:
+        raise WriteError(
+            f"{count(len(missing), 'chunk')}, such as {missing[0]}, did not reach "
+            f"{full_url(filesystem, path)}, so nothing was replaced. Check that every worker "
+            "writes to the same storage, and start afresh."
+        )
 
 
 def check_chunks(filesystem: AbstractFileSystem, path: str) -> None:
@@ -73,9 +98,4 @@ def check_chunks(filesystem: AbstractFileSystem, path: str) -> None:
         steps = zip(array.shape, array.shards or array.chunks, strict=True)
         places = np.ndindex(*(-(-length // max(step, 1)) for length, step in steps))
         keys = (f"{name}/{array.metadata.encode_chunk_key(place)}" for place in places)
-        if missing := [key for key in keys if key not in found]:
-            raise WriteError(
-                f"{count(len(missing), 'chunk')} of {name}, such as {missing[0]}, did not reach "
-                f"{full_url(filesystem, path)}, so nothing was replaced. Check that every worker "
-                "writes to the same storage, and start afresh."
-            )
+        check_present(filesystem, path, [key for key in keys if key not in found])

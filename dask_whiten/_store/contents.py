@@ -13,6 +13,7 @@ from fsspec import AbstractFileSystem
 from .._base.version import __version__
 from .._engine.graph.solving import Chunked
 from .._engine.workplace import Workplace
+from .._io.storage import read_file
 from .._model.covariance import kernel_to_json
 from .._model.fitting import linear_model
 from .._model.least_squares import fit_least_squares
@@ -34,9 +35,10 @@ VARIABLES = {
     "variance": ("point",),
     "row": ("point",),
 }
-TILE_ARRAYS = ("coords", "values", "row", "position", "arrival")
 ORDER_ARRAYS = ("level", "order")
-TOP_LEVEL = {ROOT, *VARIABLES, "feature", "target", "tiles", "atlas", "grid", "model"}
+GRID, PACKS = "grid", "training"
+ATLAS, TILE = f"{PACKS}/atlas", f"{PACKS}/tile-"
+TOP_LEVEL = {ROOT, *VARIABLES, "feature", "target", GRID, PACKS, "tiles", "atlas"}  # of any version
 
 
 class Origin(NamedTuple):
@@ -127,7 +129,7 @@ def as_dataset(training: TrainingSet, arrays: Chunked) -> "xr.Dataset":
 
 
 def make_record(
-    contents: Contents, block_rows: int, tile_arrays: list[str], model: Any, rasters: Any
+    contents: Contents, packs: dict[str, Any], model: Any, rasters: Any
 ) -> dict[str, Any]:
     training, origin = contents.training, contents.origin
     return {
@@ -140,27 +142,28 @@ def make_record(
         "settings": dataclasses.asdict(training.settings),
         "embedding": training.layout.embedding.to_json(),
         "input_rows": origin.n_rows,
-        "block_rows": block_rows,
         "has_grid": origin.grid is not None,
         "arrays": list(contents.arrays.calls) if contents.arrays else [],
-        "tile_arrays": tile_arrays,
+        "packs": packs,
         "model": model,
         "rasters": rasters,
     }
 
 
-def read_record(filesystem: AbstractFileSystem, path: str) -> dict[str, Any] | None:
-    """Return the record of the complete store at ``path``, or None if there is none."""
+def read_root(filesystem: AbstractFileSystem, path: str, marker: str = RECORD) -> Any:
+    """The root of the Zarr group at ``path`` if it has the attribute ``marker``, or else None."""
     try:
-        record = json.loads(filesystem.cat_file(f"{path}/{ROOT}"))["attributes"][RECORD]
+        root = json.loads(read_file(filesystem, f"{path}/{ROOT}"))
+        return (
+            root if isinstance(root["attributes"], dict) and marker in root["attributes"] else None
+        )
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
     except (ValueError, KeyError, TypeError):  # somebody else's file
         return None
-    return record if isinstance(record, dict) and "format_version" in record else None
 
 
-def tile_starts(sizes: list[int], block_rows: int) -> list[int]:
-    """Each tile starts on a chunk boundary, so that no two tasks write one chunk."""
-    blocks = -(-np.array(sizes) // block_rows)
-    return (np.concatenate([[0], np.cumsum(blocks)]) * block_rows).tolist()
+def record_of(root: Any) -> dict[str, Any]:
+    """The record in what `read_root` found. It is empty if there is no complete store."""
+    record = root and root["attributes"][RECORD]
+    return record if isinstance(record, dict) and "format_version" in record else {}

@@ -7,6 +7,7 @@ import socket
 import threading
 import time
 import uuid
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,29 @@ import psutil
 from fsspec import AbstractFileSystem
 
 from .._io.paths import is_local
-from .._io.storage import make_parents, remove_file
+from .._io.retry import retried
+from .._io.storage import make_parents, read_file, remove_file
 
 _RENEW_SECONDS, _STALE_SECONDS = 10.0, 120.0
 _MAX_BYTES = 4096
 _in_use: set[str] = set()  # the ids of this process's leases
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What a task needs to ask whether its run still holds the lock at ``path`` on ``what``."""
+
+    filesystem: AbstractFileSystem
+    path: str
+    what: str
+    id: str
+
+    def is_held(self) -> bool:
+        return (_read(self.filesystem, self.path) or {}).get("id") == self.id
+
+    def check(self) -> None:
+        if not self.is_held():
+            raise ValueError(f"Another run has taken over {self.what}, so this one wrote nothing.")
 
 
 class Lease:
@@ -31,6 +50,7 @@ class Lease:
     def __init__(self, filesystem: AbstractFileSystem, path: str, what: str) -> None:
         self.filesystem, self.path, self.what = filesystem, path, what
         self._id, self._renewed = uuid.uuid4().hex, False
+        self.claim = Claim(filesystem, path, what, self._id)
         self._stop = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True)
 
@@ -50,19 +70,18 @@ class Lease:
                 )
             if holder:
                 remove_file(self.filesystem, self._pulse(holder["id"]))
-            if holder is not None and self._read(self.path) == holder:  # still the dead one's
+            if (
+                holder is not None and _read(self.filesystem, self.path) == holder
+            ):  # still the dead one's
                 remove_file(self.filesystem, self.path)
         raise ValueError(f"Other runs keep taking the lock on {self.what}. Try again.")
-
-    def is_held(self) -> bool:
-        return (self._read(self.path) or {}).get("id") == self._id
 
     def release(self) -> None:
         self._stop.set()
         try:
             if self._renewer.is_alive():
                 self._renewer.join()
-            if self.is_held():
+            if self.claim.is_held():
                 remove_file(self.filesystem, self.path)
             if self._renewed:
                 remove_file(self.filesystem, self._pulse(self._id))
@@ -86,28 +105,16 @@ class Lease:
                 with open(self.path, "x") as file:
                     json.dump(holder, file)
             else:
-                self.filesystem.pipe_file(self.path, json.dumps(holder).encode(), mode="create")
+                text = json.dumps(holder).encode()
+                retried(self.filesystem.pipe_file, self.path, text, mode="create")
         except Exception as error:
             # Servers word a refusal in many ways, and a write whose reply was lost is refused when
             # it is tried again. Only the file says who holds the lock.
-            found = self._read(self.path)
+            found = _read(self.filesystem, self.path)
             if not found and not isinstance(error, FileExistsError):
                 raise
             return found
         return holder
-
-    def _read(self, path: str) -> dict[str, Any] | None:
-        """None for no file, and {} for an unreadable one. A new file gets a second to fill."""
-        deadline = time.monotonic() + 1
-        while True:
-            try:
-                return json.loads(self.filesystem.cat_file(path, start=0, end=_MAX_BYTES))
-            except (FileNotFoundError, NotADirectoryError):
-                return None
-            except ValueError:
-                if time.monotonic() > deadline:
-                    return {}
-                time.sleep(0.05)
 
     def _pulse(self, holder_id: str) -> str:
         return f"{self.path}-{holder_id}"
@@ -116,7 +123,7 @@ class Lease:
         while not self._stop.wait(_RENEW_SECONDS):
             # An outage is not always an OSError, and the next turn may find the storage back.
             with contextlib.suppress(Exception):
-                if not self.is_held():
+                if not self.claim.is_held():
                     continue
                 # The length is fixed, so that renewing in place needs no free space.
                 text = json.dumps({"renewed": f"{time.time():017.3f}"}).encode()
@@ -130,8 +137,22 @@ class Lease:
     def _is_alive(self, holder: dict[str, Any]) -> bool:
         if holder.get("space") == _process_space() and not _is_running(holder):
             return False
-        latest = self._read(self._pulse(holder["id"])) or holder
+        latest = _read(self.filesystem, self._pulse(holder["id"])) or holder
         return time.time() - float(latest["renewed"]) < _STALE_SECONDS
+
+
+def _read(filesystem: AbstractFileSystem, path: str) -> dict[str, Any] | None:
+    """None for no file, and {} for an unreadable one. A new file gets a second to fill."""
+    deadline = time.monotonic() + 1
+    while True:
+        try:
+            return json.loads(read_file(filesystem, path, 0, _MAX_BYTES))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except ValueError:
+            if time.monotonic() > deadline:
+                return {}
+            time.sleep(0.05)
 
 
 def _process_space() -> str:

@@ -1,105 +1,56 @@
 """Opening a store as lazy arrays and tiles."""
 
-import contextlib
-import dataclasses
 import functools
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import zarr
 from fsspec import AbstractFileSystem
 
 from .._engine.graph.calls import Call
 from .._engine.graph.solving import Chunked, equal_chunks
 from .._engine.graph.tiling import Layout
 from .._engine.settings import Settings
-from .._engine.tile.bundle import Bundle, MemoryBundle, offsets_of, plain
+from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.embedding import Embedding
 from .._engine.tile.ordering import ATLAS_ARRAYS
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace
 from .._io.options import split_variable
-from .._io.paths import PathLike, full_url
+from .._io.paths import PathLike
 from .._model.covariance import kernel_from_json
 from .._model.training_set import TrainingSet
-from .backend import StrictStore, load_grid, zarr_store
-from .contents import (
-    FORMAT_VERSION,
-    ORDER_ARRAYS,
-    TILE_ARRAYS,
-    VARIABLES,
-    Contents,
-    Origin,
-    read_record,
-    tile_starts,
-)
+from .backend import StrictStore
+from .contents import ATLAS, FORMAT_VERSION, GRID, VARIABLES, Contents, Origin, record_of
 from .description import restore
+from .handle import Handle
+from .pack import Pack
+from .rows import RowArray
 from .target import readable
+from .tiles import StoredTile
+from .version_1 import Version1
 
 
-@dataclasses.dataclass(frozen=True)
-class _Store:
-    """A handle that is small enough to travel in every task."""
+class Parts:
+    """Where a store keeps its atlas, tiles, fitted arrays and chunks."""
 
-    filesystem: AbstractFileSystem
-    path: str
-    id: str
+    def __init__(self, store: Handle, record: dict[str, Any], rows: dict[str, RowArray]) -> None:
+        self.store, self.rows, packs = store, rows, record["packs"]
+        self.pack, self.types = Pack(store, ATLAS, packs["atlas"], packs["seal"]), packs["tile"]
+        self.atlas = self.pack.load(name for name in packs["atlas"] if "model/" not in name)
 
-    def backend(self) -> StrictStore:
-        return StrictStore(zarr_store(self.filesystem, self.path, read_only=True))
+    def tiles(self) -> list[Bundle]:
+        pairs = zip(self.atlas["sizes"].tolist(), self.atlas["seals/tiles"].tolist(), strict=True)
+        return [StoredTile(self.store, t, self.types, *pair) for t, pair in enumerate(pairs)]
 
-    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        with self.guarded(name):
-            return plain(_array(self, name)[start:stop])
+    def read(self, name: str) -> np.ndarray:
+        return self.pack.read(name)
 
-    @contextlib.contextmanager
-    def guarded(self, what: str) -> Iterator[None]:
-        url = full_url(self.filesystem, self.path)
-        try:
-            yield
-        except (FileNotFoundError, ValueError, RuntimeError) as error:
-            raise ValueError(
-                f"The store {url} is damaged: {what} cannot be read ({error}). Write it again."
-            ) from None
-        finally:
-            # Checked after the read, so that chunks of two stores can never be mixed.
-            if (read_record(self.filesystem, self.path) or {}).get("id") != self.id:
-                raise ValueError(
-                    f"The store {url} was replaced or removed after it was opened, or a worker "
-                    "cannot see it. Open it again."
-                )
-
-
-@functools.lru_cache(maxsize=8)
-def _root(store: _Store) -> zarr.Group:
-    """The root has every array's metadata, so a process fetches it once."""
-    return zarr.open_group(store.backend(), mode="r", zarr_format=3)
-
-
-def _array(store: _Store, name: str) -> Any:
-    return _root(store)[name]
-
-
-class _StoredTile(Bundle):
-    """A tile and its order."""
-
-    def __init__(
-        self, store: _Store, names: tuple[str, ...], start: int, n_rows: int, block_rows: int
-    ) -> None:
-        self.store, self.names, self.start, self.block_rows = store, names, start, block_rows
-        self.meta = {"n": n_rows}
-
-    def __dask_tokenize__(self) -> tuple[str, str, int]:
-        return self.store.path, self.store.id, self.start
-
-    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        rows = range(self.start, self.start + self.meta["n"])[start:stop]
-        return self.store.read(f"tiles/{name}", rows.start, rows.stop)
-
-    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
-        return self._take_by_runs(name, rows, self.block_rows)
+    def reads(self, name: str, n_rows: int, chunk_rows: int) -> list[tuple[Any, ...]]:
+        """A function and its arguments for each chunk of an array at the root."""
+        seals = enumerate(self.atlas[f"seals/{name}"].tolist())
+        return [(RowArray.read, self.rows[name], self.store, *seal) for seal in seals]
 
 
 def open_store(
@@ -110,56 +61,69 @@ def open_store(
 
 
 def read_store(
-    filesystem: AbstractFileSystem, path: str, place: Workplace, allow_pickle: bool = False
+    filesystem: AbstractFileSystem,
+    path: str,
+    root: dict[str, Any],
+    place: Workplace,
+    allow_pickle: bool = False,
+    has_root: bool = True,
 ) -> Contents:
-    url, record = full_url(filesystem, path), read_record(filesystem, path) or {}
-    if record.get("format_version") not in range(1, FORMAT_VERSION + 1):
+    """``root`` is the parsed root file, which a store on trial does not have yet."""
+    record, token = record_of(root), uuid.uuid4().hex
+    handle = Handle(filesystem, path, record.get("id") if has_root else None)
+    if (version := record["format_version"]) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"The store {url} has format version {record.get('format_version')}, and this release "
+            f"The store {handle.url} has format version {version}, and this release "
             f"reads up to {FORMAT_VERSION}. Upgrade dask-whiten to open it."
         )
-    store, token = _Store(filesystem, path, record["id"]), uuid.uuid4().hex
     schema, settings = Schema.from_json(record["columns"]), Settings(**record["settings"])
-    if record["format_version"] == 1:
+    if version == 1:
         names = [name for name in VARIABLES if name != "y" or schema.targets]
-        record |= {"arrays": names, "tile_arrays": TILE_ARRAYS, "holds_variance": False}
-    names, by_tile = record["arrays"], (*record["tile_arrays"], *ORDER_ARRAYS)
-    with store.guarded("its description"):
-        small = {name: _array(store, f"atlas/{name}")[:] for name in (*ATLAS_ARRAYS, "sizes")}
-        templates = {name: _array(store, name)[:0] for name in names}
-    sizes, block_rows = small.pop("sizes").tolist(), record["block_rows"]
-    tiles: list[Bundle] = [
-        _StoredTile(store, by_tile, start, size, block_rows)
-        for start, size in zip(tile_starts(sizes, block_rows), sizes, strict=False)
-    ]
-    atlas = MemoryBundle(small, {"n_tiles": len(sizes)})
+        record = {**record, "arrays": names, "holds_variance": False}
+    members = root["consolidated_metadata"]["metadata"]
+    rows = {name: RowArray(name, members[name]) for name in record["arrays"]}
+    store = Version1(handle, record) if version == 1 else Parts(handle, record, rows)
+    tiles = store.tiles()
+    atlas = MemoryBundle({n: store.atlas[n] for n in ATLAS_ARRAYS}, {"n_tiles": len(tiles)})
     layout = Layout(Embedding(**record["embedding"]), atlas, tiles, tiles)
     kernel = kernel_from_json(record["kernel"])
     rasters = restore(record.get("rasters", ()), store.read, False)
     held = record["holds_variance"]
     training = TrainingSet(schema, settings, layout, kernel, held, rasters=rasters)
 
-    grid = None
-    if record["has_grid"]:
-        with store.guarded("its grid"):
-            grid = load_grid(filesystem, path, _root(store)["grid"])
+    grid = _grid(handle, members) if record["has_grid"] else None
     sampled = [split_variable(path)[0] for _, path in schema.covariates if path]
-    origin = Origin(token, False, (url, *sampled), record["input_rows"], grid, url)
-    arrays = _arrays(store, templates, training.n_rows, token) if names else None
+    origin = Origin(token, False, (handle.url, *sampled), record["input_rows"], grid, handle.url)
+    arrays = _arrays(store, rows, training.n_rows, token) if rows else None
     fitted = None
     if record.get("model") is not None:
         fitted = functools.partial(restore, record["model"], store.read, allow_pickle)
     return Contents(training, origin, place, arrays, fitted)
 
 
-def _arrays(store: _Store, templates: dict[str, np.ndarray], n_rows: int, token: str) -> Chunked:
-    chunks = equal_chunks(n_rows, _array(store, "row").chunks[0])
-    edges = offsets_of(chunks).tolist()
+def _grid(handle: Handle, members: dict[str, Any]) -> Any:
+    """Early stores lack the chunks of only the fill value, which an axis never has."""
+    from .._io.grid import EVERY_CHUNK, Grid
+
+    sparse = set()
+    for key, array in () if members[GRID]["attributes"].get(EVERY_CHUNK) else members.items():
+        group, _, name = key.partition("/")
+        is_axis = array.get("dimension_names") == [name] and array["shape"] != [1]
+        if group == GRID and not is_axis:
+            sparse.add(name)
+    where = handle.filesystem, f"{handle.path}/{GRID}"
+    with handle.diagnosing("its grid"):
+        return Grid.load(StrictStore(*where, frozenset(sparse), handle.check_current))
+
+
+def _arrays(store: Parts | Version1, rows: dict[str, RowArray], n_rows: int, token: str) -> Chunked:
+    shape = n_rows, rows["row"].chunk_rows
     calls = {
         name: [
-            Call((f"read.{name}-{token}", k), _Store.read, store, name, *edges[k : k + 2])
-            for k in range(len(chunks))
+            Call((f"read.{name}-{token}", k), *read)
+            for k, read in enumerate(store.reads(name, *shape))
         ]
-        for name in templates
+        for name in rows
     }
-    return Chunked(calls, templates, chunks)
+    templates = {name: array.template for name, array in rows.items()}
+    return Chunked(calls, templates, equal_chunks(*shape))

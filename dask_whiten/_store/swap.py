@@ -8,44 +8,50 @@ copied last and removed first, so half of one never opens.
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fsspec import AbstractFileSystem
 
 from .._base.errors import warn
+from .._engine.graph.calls import Call
+from .._engine.graph.executor import counted_as_writer, drain, execute
 from .._io.paths import full_url, is_local
+from .._io.retry import retried
 from .._io.storage import copy_files, entry_type, files_under, remove, remove_file
 from .contents import ROOT
+from .lease import Claim
 
 PREVIOUS, SWAPPING, DRAFT = "previous", "swapping", "draft-"
-_BATCH = 1000  # objects copied between two looks at the lock
+_BATCH = 32  # objects that one task copies, after one look at the lock
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's fcntl.h and fs.h
 
 
 @dataclass(frozen=True)
 class Swap:
-    """``work`` is the folder for unfinished work. ``check_held`` raises once its lock is lost."""
+    """``work`` is the folder for unfinished work. ``by_workers``: the workers can reach it."""
 
     filesystem: AbstractFileSystem
     path: str
     work: str
-    check_held: Callable[[], None]
+    claim: Claim
+    by_workers: bool
 
     def replace_file(self, staged: str) -> None:
-        self.check_held()
-        if self._renames:
+        self.claim.check()
+        if self.renames:
             self._rename(staged, self.path)
         else:
-            self.filesystem.cp_file(staged, self.path)
+            retried(self.filesystem.cp_file, staged, self.path)
 
     def replace_folder(self, staged: str) -> None:
         filesystem, previous = self.filesystem, f"{self.work}/{PREVIOUS}"
         occupied, aside = entry_type(filesystem, self.path) is not None, False
-        self.check_held()
+        self.claim.check()
         if occupied and is_local(filesystem):
             # Under the draft's own name, a resumed run would take the old chunks for its work.
             incoming = f"{self.work}/{DRAFT}{uuid.uuid4().hex}"
@@ -55,12 +61,12 @@ class Swap:
                     remove(filesystem, incoming)
                 return
         try:
-            filesystem.pipe_file(f"{self.work}/{SWAPPING}", b"swapping")
+            retried(filesystem.pipe_file, f"{self.work}/{SWAPPING}", b"swapping")
             if occupied:
-                self._transfer(self.path, previous)
+                self._transfer(self.path, previous, self.by_workers)
                 aside = True
                 self._remove(self.path)
-            self._transfer(staged, self.path)
+            self._transfer(staged, self.path, self.by_workers)
         except BaseException as error:
             try:
                 self.recover()
@@ -82,44 +88,61 @@ class Swap:
         if not self.is_unfinished():
             return
         if not self._is_whole(self.path):
-            if not self._renames:  # half a copy; a rename is all or nothing
+            if not self.renames:  # half a copy; a rename is all or nothing
                 self._remove(self.path)
             if self._is_whole(previous := f"{self.work}/{PREVIOUS}"):
-                self._transfer(previous, self.path)
+                self._transfer(previous, self.path, False)  # the cluster may be what failed
         self._finish()
 
     def _finish(self) -> None:
         self._remove(f"{self.work}/{PREVIOUS}")
-        self.check_held()
+        self.claim.check()
         remove_file(self.filesystem, f"{self.work}/{SWAPPING}")
 
     def _is_whole(self, folder: str) -> bool:
         return entry_type(self.filesystem, f"{folder}/{ROOT}") is not None
 
-    def _transfer(self, source: str, destination: str) -> None:
+    def _transfer(self, source: str, destination: str, by_workers: bool) -> None:
         """Rename a folder, or else copy it."""
-        if self._renames:
-            self.check_held()
+        if self.renames:
+            self.claim.check()
             self._rename(source, destination)
             return
         names = [name for name in files_under(self.filesystem, source) if name != ROOT]
-        for batch in (*(names[k : k + _BATCH] for k in range(0, len(names), _BATCH)), [ROOT]):
-            self.check_held()
-            copy_files(self.filesystem, source, destination, batch)
+        batches = [tuple(names[k : k + _BATCH]) for k in range(0, len(names), _BATCH)]
+        copy, name = functools.partial(_copy, self.claim, source, destination), uuid.uuid4().hex
+        if by_workers:
+            try:
+                execute(
+                    "", [Call((f"copy-{name}", k), copy, b) for k, b in enumerate(batches)], False
+                )
+            except BaseException:
+                drain(destination)  # a late copy would land in the folder that is put back
+                raise
+        else:
+            for batch in batches:
+                copy(batch)
+        copy((ROOT,))
 
     def _remove(self, folder: str) -> None:
-        self.check_held()
+        self.claim.check()
         remove_file(self.filesystem, f"{folder}/{ROOT}")
         remove(self.filesystem, folder)
 
     @property
-    def _renames(self) -> bool:
+    def renames(self) -> bool:
         """fsspec's own ``mv`` copies and removes, by pattern. A real file system overrides it."""
         kind = type(self.filesystem)
         return not kind.async_impl and kind.mv is not AbstractFileSystem.mv
 
     def _rename(self, source: str, destination: str) -> None:
         (os.replace if is_local(self.filesystem) else self.filesystem.mv)(source, destination)
+
+
+def _copy(claim: Claim, source: str, destination: str, names: tuple[str, ...]) -> None:
+    with counted_as_writer(destination):
+        claim.check()
+        copy_files(claim.filesystem, source, destination, names)
 
 
 def _exchange(first: str, second: str) -> bool:

@@ -1,11 +1,11 @@
 """The right to write an output, and the one way in which any output is put in place.
 
 All work happens in ``TARGET.partial/`` under a lock. A draft there replaces the target only once it
-is complete, and only while the lock is held.
+is complete, and only while the lock is held. A new store on an object store has nothing to replace,
+and is written in place.
 """
 
 import contextlib
-import json
 import os
 import tempfile
 import uuid
@@ -19,8 +19,10 @@ from fsspec import AbstractFileSystem
 from .._engine.graph.scratch import PROBE, check_shared
 from .._engine.tile.folder import writing_to
 from .._io.paths import PathLike, check_apart, full_url, is_local, locate
+from .._io.retry import retried
 from .._io.storage import entry_type, make_parents, names_in, remove
-from .contents import RECORD, ROOT, TOP_LEVEL, read_record
+from .contents import RECORD, ROOT, TOP_LEVEL, read_root, record_of
+from .draft import Draft, remove_unfinished, writer_of
 from .lease import Lease
 from .swap import DRAFT, PREVIOUS, SWAPPING, Swap, tidying
 
@@ -46,14 +48,16 @@ def _resolve(path: PathLike, options: Mapping[str, Any] | None) -> tuple[Abstrac
     return filesystem, os.path.realpath(inner) if is_local(filesystem) else inner
 
 
-def readable(path: PathLike, options: Mapping[str, Any] | None) -> tuple[AbstractFileSystem, str]:
-    """Find the complete store that ``path`` stands for, even in the middle of a swap."""
+def readable(
+    path: PathLike, options: Mapping[str, Any] | None
+) -> tuple[AbstractFileSystem, str, Any]:
+    """Find the complete store that ``path`` stands for, and its root, even during a swap."""
     filesystem, inner = _resolve(path, options)
     for candidate in (inner, f"{inner}{_PARTIAL}/{PREVIOUS}"):
-        if read_record(filesystem, candidate):
-            return filesystem, candidate
+        if record_of(root := read_root(filesystem, candidate)):
+            return filesystem, candidate, root
     url = full_url(filesystem, inner)
-    if entry_type(filesystem, inner + _PARTIAL):
+    if entry_type(filesystem, inner + _PARTIAL) or writer_of(filesystem, inner):
         raise ValueError(
             f"The store {url} is incomplete: its run is still going, or was interrupted. "
             "To finish it, repeat the run with --resume (resume=True)."
@@ -82,7 +86,9 @@ class Target:
         self.partial = self.path + _PARTIAL
         self.scratch = f"{self.partial}/{_SCRATCH}"
         self._lease = Lease(self.filesystem, f"{self.partial}/{_LOCK}", self.url)
-        self._swap = Swap(self.filesystem, self.path, self.partial, self.check_held)
+        self._swap = Swap(
+            self.filesystem, self.path, self.partial, self._lease.claim, kind.by_workers
+        )
         check_apart(self.url, inputs, _PARTIAL)
 
     def __enter__(self) -> Self:
@@ -119,21 +125,29 @@ class Target:
         check_shared(self.filesystem, self.partial)
 
     def check_held(self) -> None:
-        if not self._lease.is_held():
-            raise ValueError(f"Another run has taken over {self.url}, so this one wrote nothing.")
+        self._lease.claim.check()
 
     def tidy(self, action: Callable[[], object]) -> None:
         """Clean up, unless the lock is lost: the files are then a successor's."""
         with tidying(self.filesystem, self.partial):
-            if self._lease.is_held():
+            if self._lease.claim.is_held():
                 action()
 
     def draft(self, name: str) -> str:
         """The folder for one result's unfinished output. Other results' drafts are removed."""
         self.check_held()
         with writing_to(self.url):
-            self._remove_drafts(keep=DRAFT + name)
+            self._remove_drafts(keep=name)
         return f"{self.partial}/{DRAFT}{name}"
+
+    def store_draft(self, name: str, resumable: bool) -> Draft:
+        """Where to write the store of the result ``name``. A resumable one keeps its own work."""
+        folder, claim = self.draft(name), self._lease.claim
+        with writing_to(self.url):
+            in_place = not (self._swap.renames or self._has_root())
+            draft = Draft(claim, self.path if in_place else f"{folder}/store", folder, in_place)
+            draft.begin(name, resumable)
+        return draft
 
     def discard_drafts(self) -> None:
         self.tidy(self._remove_drafts)
@@ -172,18 +186,36 @@ class Target:
         files = [file for file in (result, *result.rglob("*")) if file.is_file()]
         places = [staged + file.as_posix().removeprefix(result.as_posix()) for file in files]
         make_parents(self.filesystem, places)
-        self.filesystem.put(list(map(str, files)), places)  # two lists are taken literally
+        retried(self.filesystem.put, list(map(str, files)), places)  # two lists are literal
 
-    def _remove_drafts(self, keep: str | None = None) -> None:
+    def _remove_drafts(self, keep: str = "") -> None:
+        if self._unfinished() not in (None, keep):
+            remove_unfinished(self.filesystem, self.path)
         for name in names_in(self.filesystem, self.partial):
-            if name.startswith((DRAFT, PROBE)) and name != keep:
+            if name.startswith((DRAFT, PROBE)) and name != DRAFT + keep:
                 remove(self.filesystem, f"{self.partial}/{name}")
+
+    def _has_root(self) -> bool:
+        return entry_type(self.filesystem, f"{self.path}/{ROOT}") is not None
+
+    def _unfinished(self) -> str | None:
+        """The result whose store was begun in place and not completed, if there is one."""
+        if self._swap.renames or not self.kind.marker:
+            return None
+        name = writer_of(self.filesystem, self.path)
+        return None if name is None or self._has_root() else name
 
     def _check_replaceable(self) -> None:
         found, kind = entry_type(self.filesystem, self.path), self.kind
         if found is None:
             return
-        if not (self._is_marked() if kind.marker else found == "file"):
+        is_ours = (
+            read_root(self.filesystem, self.path, kind.marker) if kind.marker else found == "file"
+        )
+        if not is_ours and self._unfinished():
+            self._check_nothing_added(TOP_LEVEL)
+            return
+        if not is_ours:
             what = f"is not {kind.noun} that dask-whiten wrote" if kind.marker else "is a folder"
             raise ValueError(
                 f"{self.url} exists and {what}, so it is never replaced. "
@@ -191,19 +223,12 @@ class Target:
             )
         if not self.overwrite:
             raise ValueError(f"{self.url} exists. Pass overwrite=True (--overwrite) to replace it.")
-        if kind.top_level is None:
-            return
-        if added := set(names_in(self.filesystem, self.path)) - {*kind.top_level, ".DS_Store"}:
+        if kind.top_level is not None:
+            self._check_nothing_added(kind.top_level)
+
+    def _check_nothing_added(self, top_level: Collection[str]) -> None:
+        if added := set(names_in(self.filesystem, self.path)) - {*top_level, ".DS_Store"}:
             raise ValueError(
                 f"{self.url} holds {min(added)!r}, which dask-whiten did not write and overwriting "
                 "would destroy. Move it out, or choose another path."
             )
-
-    def _is_marked(self) -> bool:
-        try:
-            root = json.loads(self.filesystem.cat_file(f"{self.path}/{ROOT}"))
-            return self.kind.marker in root["attributes"]
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return False
-        except (ValueError, KeyError, TypeError):  # somebody else's file
-            return False

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import operator
 import uuid
 from typing import Any
@@ -9,99 +10,114 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.buffer import cpu
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore, StorePath
+from zarr.storage import MemoryStore
 
 from .._base.errors import consolidating
-from .._engine.graph.calls import Call
-from .._engine.graph.executor import execute
+from .._engine.graph.executor import counted_as_writer, drain
 from .._engine.graph.job import Job
-from .._engine.graph.solving import Chunked
-from .._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
+from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.chunks import cast
 from .._engine.tile.folder import Folder, writing_to
 from .._engine.tile.ordering import ATLAS_ARRAYS
-from .._io.storage import entry_type, files_under, make_parents, remove, write_files
+from .._io.storage import files_under, read_file, remove, remove_files
 from .._model.fitting import linear_model
 from .._model.least_squares import factor_of, fit_from_factors
 from .._model.training_set import TrainingSet
-from .backend import check_chunks, zarr_store
+from .backend import DraftStore, check_chunks, check_present
 from .contents import (
-    ORDER_ARRAYS,
+    ATLAS,
+    GRID,
+    PACKS,
     RECORD,
     ROOT,
-    VARIABLES,
+    TILE,
+    TOP_LEVEL,
     Contents,
     labels,
     make_record,
-    tile_starts,
 )
 from .description import describe
+from .draft import UNFINISHED, Draft
+from .pack import encode, types_of
 from .reading import read_store
+from .rows import EVERY_CHUNK, RowArray
 from .target import Target
+from .tiles import encode_tile
 
-_BLOCK_ROWS, _MODEL_CHUNK, _MOST_TREND_COLUMNS = 2**16, 2**26, 256
-_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_MOST_TREND_COLUMNS = 256
 
 
 def write_store(target: Target, contents: Contents, dtype: str | None = None) -> Contents:
     """Write and put in place. Returns the same contents, backed by the store."""
-    training, origin, arrays = contents.training, contents.origin, contents.arrays
-    dtype, progress = dtype or training.settings.dtype, contents.place.progress
-    name = f"{origin.id}-{dtype}" if origin.resumable else uuid.uuid4().hex
-    filesystem, draft = target.filesystem, target.draft(name)
-    path, done = f"{draft}/store", Folder(filesystem, f"{draft}/done")
-    training = dataclasses.replace(
-        training, settings=dataclasses.replace(training.settings, dtype=dtype)
-    )
+    training, origin = contents.training, contents.origin
+    settings = dataclasses.replace(training.settings, dtype=dtype or training.settings.dtype)
+    training = dataclasses.replace(training, settings=settings)
     contents = dataclasses.replace(contents, training=training)
-    block_rows = min(max(training.layout.sizes), _BLOCK_ROWS)
-    (templates,) = execute(
-        "", [Call(f"types-{uuid.uuid4().hex}", _templates, training.layout.tiles[0])], False
-    )
+    name = f"{origin.id}-{settings.dtype}" if origin.resumable else uuid.uuid4().hex
     try:
-        with writing_to(target.url):
-            # Without a root, a swap took the chunks or there are none.
-            if origin.resumable and not entry_type(filesystem, f"{path}/{ROOT}"):
-                target.discard_drafts()
-            make_parents(filesystem, [f"{done.path}/"])
-            store = zarr_store(filesystem, path, read_only=False)
-            # Zarr makes several requests for each array, so they are set up in memory.
-            files: dict[str, Any] = {}
-            root = zarr.open_group(MemoryStore(files), mode="w", zarr_format=3)
-            declared = _declare(root, training, arrays, templates, block_rows)
-            _write_small(root, training)
-            write_files(filesystem, path, {key: data.to_bytes() for key, data in files.items()})
-            if origin.grid is not None:
-                remove(filesystem, f"{path}/grid")
-                origin.grid.save(store, "grid")
-                files.update(_descriptions(filesystem, path, "grid"))
-        rows, tiles = ({n: _bind(store, array) for n, array in part.items()} for part in declared)
-        job = Job(done, progress, resume=origin.resumable)
-        written = _write_chunks(job, target.url, training, arrays, rows, tiles)
-        before = set(files)
-        model = describe(_fitted(contents, job, written), functools.partial(_keep, root))
-        rasters = describe(training.rasters, functools.partial(_keep, root))
-        with consolidating():
-            root = zarr.consolidate_metadata(root.store)
-        root.attrs[RECORD] = make_record(contents, block_rows, list(templates), model, rasters)
+        draft = target.store_draft(name, origin.resumable)
+        try:
+            text, keys = _write_all_but_root(draft, contents)
+        except BaseException:
+            drain(draft.path)
+            raise
         target.check_held()
         with writing_to(target.url):
-            write_files(filesystem, path, {k: files[k].to_bytes() for k in files.keys() - before})
-            write_files(filesystem, path, {ROOT: files[ROOT].to_bytes()})
-            check_chunks(filesystem, path)
-            read_store(filesystem, path, contents.place)  # one that does not open replaces nothing
-        target.commit(path)
+            _check_files(draft, keys)
+            # One that does not open replaces nothing.
+            root = json.loads(text)
+            read_store(target.filesystem, draft.path, root, contents.place, has_root=False)
+        draft.write({ROOT: text})
+        if draft.in_place or origin.resumable:
+            target.tidy(draft.end)
+        if not draft.in_place:
+            target.commit(draft.path)
     except BaseException:
         if not origin.resumable:
             target.discard_drafts()
         raise
     target.discard_drafts()
-    return read_store(filesystem, target.path, contents.place)
+    return read_store(target.filesystem, target.path, root, contents.place)
 
 
-def _templates(tile: Bundle) -> dict[str, np.ndarray]:
-    return {name: tile.read(name, 0, 0) for name in tile.names if name not in ORDER_ARRAYS}
+def _write_all_but_root(draft: Draft, contents: Contents) -> tuple[bytes, list[str]]:
+    """Return the root file, and the names of the others."""
+    training, origin = contents.training, contents.origin
+    # Zarr makes several requests for each array, so they are set up in memory.
+    files: dict[str, Any] = {}
+    root = zarr.open_group(MemoryStore(files), mode="w", zarr_format=3)
+    rows = _declare(root, contents)
+    in_grid = _write_grid(draft, contents, files)
+    done = Folder(draft.filesystem, draft.done) if origin.resumable else None
+    job = Job(done, contents.place.progress, resume=origin.resumable)
+    tiles, written = _write_chunks(job, draft, contents, rows)
+
+    atlas = {name: training.layout.atlas.read(name) for name in ATLAS_ARRAYS}
+    atlas["sizes"] = np.array(training.layout.sizes)
+    for name, steps in {"tiles": tiles, **dict.fromkeys(rows, written)}.items():
+        atlas[f"seals/{name}"] = np.array([step.meta[name] for step in steps], np.uint32)
+    keep = functools.partial(_keep, atlas)
+    model = describe(_fitted(contents, job, written), keep)
+    rasters = describe(training.rasters, keep)
+    pack, seal = encode(atlas)
+    packs = {"tile": tiles[0].meta["types"], "atlas": types_of(atlas), "seal": seal}
+    with consolidating():
+        root = zarr.consolidate_metadata(root.store)
+    root.attrs[RECORD] = make_record(contents, packs, model, rasters)
+
+    small = {key: data.to_bytes() for key, data in files.items() if key not in {ROOT, *in_grid}}
+    draft.write({**small, ATLAS: pack})
+    chunks = [array.key(k) for array in rows.values() for k in range(len(written))]
+    keys = [*small, ATLAS, *in_grid, *chunks, *(f"{TILE}{t}" for t in range(len(tiles)))]
+    return files[ROOT].to_bytes(), keys
+
+
+def _check_files(draft: Draft, keys: list[str]) -> None:
+    """Raise unless every file is there. Sweep up what killed workers and dead runs left."""
+    found = set(files_under(draft.filesystem, draft.path))
+    check_present(draft.filesystem, draft.path, [key for key in keys if key not in found])
+    strays = found - {*keys, ROOT, UNFINISHED}
+    remove_files(draft.filesystem, draft.path, (s for s in strays if s.split("/")[0] in TOP_LEVEL))
 
 
 def _stores_trend(training: TrainingSet) -> bool:
@@ -125,121 +141,72 @@ def _fitted(contents: Contents, job: Job, written: list[Bundle]) -> tuple[Any, .
     return model.trend, model.spread, None
 
 
-def _keep(root: zarr.Group, array: np.ndarray) -> str:
-    name = f"model/{len(root.require_group('model'))}"
-    _create(root, name, array, len(array), min(len(array), _MODEL_CHUNK))[:] = array
+def _keep(atlas: dict[str, np.ndarray], array: np.ndarray) -> str:
+    atlas[name := f"model/{len(atlas)}"] = array
     return name
 
 
-def _create(
-    root: zarr.Group,
-    name: str,
-    template: np.ndarray,
-    n_rows: int,
-    chunk_rows: int,
-    dims: Any = None,
-) -> zarr.Array:
-    """Whitened floats are noise and do not compress, so they only get a checksum."""
-    is_float = template.dtype.kind == "f"
-    squeeze = [] if is_float else [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")]
-    return root.create_array(
-        name,
-        shape=(n_rows, *template.shape[1:]),
-        chunks=(max(chunk_rows, 1), *(max(width, 1) for width in template.shape[1:])),
-        dtype=template.dtype,
-        fill_value=np.nan if is_float else -1 if template.dtype.kind == "i" else 0,
-        compressors=[*squeeze, Crc32cCodec()],
-        dimension_names=dims,
-        config=_EVERY_CHUNK,
-    )
-
-
-def _declare(
-    root: zarr.Group,
-    training: TrainingSet,
-    arrays: Chunked | None,
-    templates: dict[str, np.ndarray],
-    block_rows: int,
-) -> tuple[dict[str, zarr.Array], dict[str, zarr.Array]]:
-    """Create the large arrays. Returns those by row, and of those by tile."""
-    rows = {}
-    for name, template in arrays.templates.items() if arrays else ():
-        template = template if name == "row" else template.astype(training.settings.dtype)
-        dims = VARIABLES[name][: template.ndim]
-        rows[name] = _create(root, name, template, training.n_rows, training.chunks[0], dims)
-    templates = {**templates, "level": np.empty(0), "order": np.empty(0, np.int32)}
-    n_slots = tile_starts(training.layout.sizes, block_rows)[-1]
-    tiles = {n: _create(root, f"tiles/{n}", t, n_slots, block_rows) for n, t in templates.items()}
-    return rows, tiles
-
-
-def _write_small(root: zarr.Group, training: TrainingSet) -> None:
+def _declare(root: zarr.Group, contents: Contents) -> dict[str, RowArray]:
+    training, arrays, rows = contents.training, contents.arrays, {}
+    root.create_group(PACKS)
+    if arrays is None:
+        return {}
     for name, names in labels(training).items():
-        options: dict[str, Any] = {"dimension_names": [name], "dtype": str, "config": _EVERY_CHUNK}
+        options: dict[str, Any] = {"dimension_names": [name], "dtype": str, "config": EVERY_CHUNK}
         root.create_array(name, shape=len(names), chunks=(len(names),), **options)[:] = names
-    small = {name: training.layout.atlas.read(name) for name in ATLAS_ARRAYS}
-    for name, array in {**small, "sizes": np.array(training.layout.sizes)}.items():
-        _create(root, f"atlas/{name}", array, len(array), len(array))[:] = array
+    for name, template in arrays.templates.items():
+        template = template if name == "row" else template.astype(training.settings.dtype)
+        rows[name] = RowArray.declare(root, name, template, training.n_rows, training.chunks[0])
+    return rows
 
 
-def _descriptions(filesystem: Any, path: str, group: str) -> dict[str, Any]:
-    """The metadata files of a group that is already in the store at ``path``."""
-    keys = (f"{group}/{name}" for name in files_under(filesystem, f"{path}/{group}"))
-    return {
-        key: cpu.Buffer.from_bytes(filesystem.cat_file(f"{path}/{key}"))
-        for key in keys
-        if key.endswith(f"/{ROOT}")
-    }
-
-
-def _bind(store: Any, declared: Any) -> zarr.Array:
-    """The array in ``store`` that was declared in memory, with no request."""
-    place = StorePath(store, declared.path)
-    return zarr.Array(zarr.AsyncArray(declared.metadata, place, _EVERY_CHUNK))
+def _write_grid(draft: Draft, contents: Contents, files: dict[str, Any]) -> list[str]:
+    """Return the names of its files, and add those that describe it to ``files``."""
+    if contents.origin.grid is None:
+        return []
+    filesystem, path = draft.filesystem, f"{draft.path}/{GRID}"
+    with writing_to(draft.claim.what):
+        remove(filesystem, path)
+        contents.origin.grid.save(DraftStore(draft, GRID))
+        check_chunks(filesystem, path)
+        keys = [f"{GRID}/{name}" for name in files_under(filesystem, path)]
+        for key in (key for key in keys if key.endswith(f"/{ROOT}")):
+            files[key] = cpu.Buffer.from_bytes(read_file(filesystem, f"{draft.path}/{key}"))
+    return keys
 
 
 def _write_chunks(
-    job: Job,
-    url: str,
-    training: TrainingSet,
-    arrays: Chunked | None,
-    rows: dict[str, zarr.Array],
-    tiles: dict[str, zarr.Array],
-) -> list[Bundle]:
-    """Returns what `_write_rows` gives for each chunk."""
-    layout = training.layout
-    starts = tile_starts(layout.sizes, tiles["row"].chunks[0])
-    shared_rows, shared_tiles = (
-        job.task("arrays", k, dict, tuple(group.items())) for k, group in enumerate((rows, tiles))
-    )
+    job: Job, draft: Draft, contents: Contents, rows: dict[str, RowArray]
+) -> tuple[list[Bundle], list[Bundle]]:
+    """Returns what the steps give for each tile, and for each chunk of rows."""
+    layout, arrays = contents.training.layout, contents.arrays
     steps = [
-        job.step("keep", t, _write_tile, url, shared_tiles, starts[t], starts[t + 1], tile, order)
+        job.step("keep", t, _write_tile, draft, t, tile, order)
         for t, (tile, order) in enumerate(zip(layout.tiles, layout.orders, strict=True))
     ]
     if arrays is not None:
-        for k, start in enumerate(offsets_of(arrays.sizes)[:-1].tolist()):
-            chunk = start, [arrays.calls[name][k] for name in rows], _stores_trend(training)
-            steps.append(job.step("write", k, _write_rows, url, shared_rows, *chunk))
-    return job.run("Solve, write" if arrays else "Write", steps)[len(layout.tiles) :]
+        shared = job.task("arrays", 0, list, tuple(rows.values()))
+        for k in range(len(arrays.sizes)):
+            chunk = k, [arrays.calls[name][k] for name in rows], _stores_trend(contents.training)
+            steps.append(job.step("write", k, _write_rows, draft, shared, *chunk))
+    results = job.run("Solve, write" if arrays else "Write", steps)
+    return results[: len(layout.tiles)], results[len(layout.tiles) :]
 
 
 def _write_rows(
-    url: str, targets: dict[str, zarr.Array], start: int, blocks: list[np.ndarray], factors: bool
+    draft: Draft, targets: list[RowArray], k: int, blocks: list[np.ndarray], factors: bool
 ) -> MemoryBundle:
-    stored = {}
-    with writing_to(url):
-        for (name, target), block in zip(targets.items(), blocks, strict=True):
-            target[start : start + len(block)] = stored[name] = cast(name, block, target.dtype)
-    return MemoryBundle({"factor": factor_of(stored["X"], stored["y"])} if factors else {})
+    stored, files, seals = {}, {}, {}
+    with counted_as_writer(draft.path):
+        for array, block in zip(targets, blocks, strict=True):
+            stored[array.name] = cast(array.name, block, array.template.dtype)
+            files[array.key(k)], seals[array.name] = array.encode(k, stored[array.name])
+        draft.write(files)
+    return MemoryBundle({"factor": factor_of(stored["X"], stored["y"])} if factors else {}, seals)
 
 
-def _write_tile(
-    url: str, targets: dict[str, zarr.Array], start: int, stop: int, tile: Bundle, order: Bundle
-) -> MemoryBundle:
-    for name, target in targets.items():
-        padded = np.zeros((stop - start, *target.shape[1:]), target.dtype)
-        (order if name in ORDER_ARRAYS else tile).read_into(name, 0, padded[: tile.meta["n"]])
-        with writing_to(url):
-            if padded.size:
-                target[start:stop] = padded
-    return MemoryBundle({})
+def _write_tile(draft: Draft, index: int, tile: Bundle, order: Bundle) -> MemoryBundle:
+    with counted_as_writer(draft.path):
+        pack, seal, types = encode_tile(tile, order)
+        draft.write({f"{TILE}{index}": pack})
+    return MemoryBundle({}, {"tiles": seal} if index else {"tiles": seal, "types": types})

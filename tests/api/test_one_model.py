@@ -16,7 +16,7 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
 import dask_whiten as dw
-from dask_whiten._store import reading
+from dask_whiten._store import rows
 from dask_whiten.cli import main
 from tests.fields import field
 from tests.oracles import correlation
@@ -55,12 +55,10 @@ def test_a_regressor_a_store_and_the_command_agree(tmp_path, monkeypatch):
     paths = [str(tmp_path / "train.parquet"), str(tmp_path / "w.zarr")]
     assert not main(["run", *paths, *flags.split(), "--tile-size", "120"])
 
-    read, whole = [], reading._Store.read
-    monkeypatch.setattr(reading._Store, "read", lambda s, n, *a: read.append(n) or whole(s, n, *a))
+    monkeypatch.delattr(rows.RowArray, "_over")  # the trend is stored, so no whitened row is read
     loaded = dw.load(tmp_path / "w.zarr").predict(NEW, return_std=True)
     assert_allclose(loaded, expected, rtol=1e-11)
     assert_array_equal(command(tmp_path / "w.zarr", tmp_path), loaded)
-    assert {name.split("/")[0] for name in read} == {"tiles"}  # the trend is stored
 
 
 @pytest.mark.parametrize(("estimator", "method"), KINDS)

@@ -11,6 +11,7 @@ from aiobotocore.client import AioBaseClient
 from botocore.exceptions import ClientError
 from moto.s3.models import S3Backend
 
+from dask_whiten._io import retry
 from dask_whiten._store import swap
 
 _EVENTS = {"open", "os.rename", "os.remove", "os.mkdir", "os.rmdir", "os.scandir", "os.listdir"}
@@ -64,6 +65,7 @@ class Bucket:
         self.url, self.bucket = f"s3://{self.name}", self.backend.create_bucket(self.name, "eu")
         self.options = {"key": "test", "secret": "test", "endpoint_url": "http://127.0.0.1:1"}
         monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        monkeypatch.setattr(retry, "_WAITS", (0, 0, 0))
 
         async def request(client, operation, arguments):
             if self.on_call:

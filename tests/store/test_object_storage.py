@@ -71,8 +71,8 @@ def test_replacing_a_store(s3, bucket, monkeypatch):
 
     transfer = swap.Swap._transfer
 
-    def half_copied(self, source, destination):
-        transfer(self, source, destination)
+    def half_copied(self, source, destination, by_workers):
+        transfer(self, source, destination, by_workers)
         if "draft-" in source:
             filesystem.rm_file(f"{destination}/zarr.json")
             assert_array_equal(dw.open_zarr(store, storage_options=s3).X, old.X)

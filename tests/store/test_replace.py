@@ -5,7 +5,6 @@ import errno
 import functools
 import io
 import itertools
-import os
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,6 +21,7 @@ import xarray as xr
 import dask_whiten as dw
 from dask_whiten._engine.graph import job
 from dask_whiten._io.grid import Grid
+from dask_whiten._store import swap, writing
 from dask_whiten._store.output import write_predictions
 from dask_whiten._store.target import FILE, Target
 from tests import oracles
@@ -40,6 +40,16 @@ def store(url, options, version):
     whitened(version).to_zarr(url, overwrite=True, storage_options=options)
 
 
+@functools.cache
+def fitted(version):
+    regressor = dw.SpatialRegressor(kernel=dw.Exponential(0.3, 0.1), features=["a"])
+    return regressor.fit(oracles.table(8, seed=version), "z")
+
+
+def model(url, options, version):
+    fitted(version).save(url, overwrite=True, storage_options=options)
+
+
 def predictions(url, options, version):
     values = da.from_array(np.arange(4.0) + version, 2 if url.endswith(".zarr") else 4)
     grid = GRID if url.endswith((".nc", ".tif")) else None
@@ -53,6 +63,10 @@ def page(url, options, version):
 
 def read_store(url, options):
     return dw.open_zarr(url, storage_options=options).y.compute().tolist()
+
+
+def read_model(url, options):
+    return dw.load(url, storage_options=options).predict(oracles.table(2, seed=2)).tolist()
 
 
 def read_zarr(url, options):
@@ -72,12 +86,11 @@ class Output(NamedTuple):
     suffix: str
     write: Callable  # writes version 0 or 1 to a URL
     read: Callable
-    # A store takes hundreds of calls. EVERY_CALL=1 in the environment fails each, in minutes.
-    stride: int = 1
 
 
 OUTPUTS = {
-    "store": Output(".zarr", store, read_store, stride=13),
+    "store": Output(".zarr", store, read_store),
+    "model": Output(".zarr", model, read_model),
     "zarr": Output(".zarr", predictions, read_zarr),
     "parquet": Output(".parquet", predictions, read_file(pd.read_parquet)),
     "csv": Output(".csv", predictions, read_file(pd.read_csv)),
@@ -144,7 +157,8 @@ class Scene:
 @pytest.fixture(params=CASES, ids=" on ".join)
 def scene(request, tmp_path, monkeypatch):
     kind, where = request.param
-    monkeypatch.setattr(job, "drain", lambda _: None)  # it waits for threads, and there are none
+    for module in (job, swap, writing):
+        monkeypatch.setattr(module, "drain", lambda _: None)  # it waits for threads; there are none
     storage = Bucket(monkeypatch) if where == "s3" else Disk(tmp_path, monkeypatch, where == "disk")
     with dask.config.set(scheduler="synchronous"):
         yield Scene(storage, OUTPUTS[kind])
@@ -156,7 +170,7 @@ def test_the_nth_call_fails(scene):
             raise OSError(errno.EIO, "the storage failed")
 
     seen = set()
-    for n in itertools.count(0, 1 if os.environ.get("EVERY_CALL") else scene.output.stride):
+    for n in itertools.count():
         scene.storage.restore(scene.start)
         calls, failed = itertools.count(), False
         try:

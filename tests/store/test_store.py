@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._engine.graph import scratch
-from dask_whiten._store import swap, target, writing
+from dask_whiten._store import draft, swap, target
 from dask_whiten._store.writing import write_store
 from tests import oracles
 
@@ -131,7 +131,7 @@ def test_a_failing_write_leaves_the_old_store(w, other, path, tmp_path, monkeypa
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(writing, "cast", full)
+    monkeypatch.setattr(draft, "write_files", full)
     with pytest.raises(OSError, match=r"w\.zarr failed: No space left"):
         other.to_zarr(path, overwrite=True)
     assert_holds(path, w)
@@ -143,12 +143,12 @@ def test_a_failure_in_the_swap_leaves_the_old_store(w, other, path, monkeypatch,
     transfer = swap.Swap._transfer
     monkeypatch.setattr(swap, "_exchange", lambda *_: False)
 
-    def failing(self, source, destination):
+    def failing(self, source, *more):
         if "draft-" in source:
             if dies:  # a dead process undoes nothing
                 monkeypatch.setattr(swap.Swap, "recover", lambda self: None)
             raise OSError(errno.EIO, "Input/output error")
-        transfer(self, source, destination)
+        transfer(self, source, *more)
 
     monkeypatch.setattr(swap.Swap, "_transfer", failing)
     with pytest.raises(OSError, match="Input/output error"):
@@ -174,14 +174,19 @@ def test_two_runs_cannot_share_a_target(w, other, tmp_path):
     assert_holds(tmp_path / "w.zarr", other)
 
 
-@pytest.mark.parametrize("chunk", ["X/c/1/0", "row/c/0", "tiles/values/c/1/0", "atlas/cut/c/0"])
-@pytest.mark.parametrize("damage", ["delete", "flip"])
+@pytest.mark.parametrize("chunk", ["X/c/1/0", "row/c/0", "training/tile-1", "training/atlas"])
+@pytest.mark.parametrize("damage", ["delete", "flip", "cut", "misplace"])
 def test_a_damaged_chunk_is_an_error(path, chunk, damage):
     data = bytearray((path / chunk).read_bytes())
     (path / chunk).unlink()
     if damage == "flip":
         data[len(data) // 2] ^= 1
         (path / chunk).write_bytes(data)
+    elif damage == "cut":
+        (path / chunk).write_bytes(data[:-1])
+    elif damage == "misplace":  # a whole file, with a checksum that is right for it
+        source = {"X/c/1/0": "X/c/0/0", "row/c/0": "row/c/1"}.get(chunk, "training/tile-0")
+        shutil.copy(path / source, path / chunk)
     with pytest.raises(ValueError, match="is damaged"):
         stored = dw.open_zarr(path)
         stored.to_dataset().compute()

@@ -1,0 +1,43 @@
+"""Trying a request again when the storage is busy or a connection drops."""
+
+import errno
+import re
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+# These come on top of the quick retries of the file system's own library.
+_WAITS, _GIVE_UP_SECONDS = (0.1, 0.5, 2.0, 5.0, 10.0), 30.0
+_STATUSES = {408, 429, 500, 502, 503, 504}
+_NUMBERS = {errno.EAGAIN, errno.EBUSY, errno.ENETRESET, errno.ETIMEDOUT}
+# The HTTP libraries are optional, and their errors share no base class, so they go by name.
+_DROPPED = re.compile(r"Connection\w*Error|Timeout|Disconnected|IncompleteRead|PayloadError")
+
+
+def retried(request: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+    """Make a request that does no harm if it is made twice."""
+    deadline = time.monotonic() + _GIVE_UP_SECONDS
+    for wait in _WAITS:
+        try:
+            return request(*arguments, **options)
+        except Exception as error:
+            if not _may_pass(error) or time.monotonic() + wait > deadline:
+                raise
+        time.sleep(wait)
+    return request(*arguments, **options)
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    response = getattr(error, "response", None)
+    reply = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
+    statuses = [getattr(error, name, None) for name in ("status", "status_code", "code")]
+    return (
+        any(isinstance(n, int) and n in _STATUSES for n in (*statuses, reply.get("HTTPStatusCode")))
+        or getattr(error, "errno", None) in _NUMBERS
+        or any(_DROPPED.search(kind.__name__) for kind in type(error).__mro__)
+        or _may_pass(error.__cause__)
+    )

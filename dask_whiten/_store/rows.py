@@ -1,0 +1,81 @@
+"""The Zarr arrays at the root, a chunk at a time.
+
+Zarr codes the chunks in memory, and the package makes the requests. A chunk ends with its CRC-32C,
+and the atlas keeps a copy of that *seal*, so another store's chunk is never taken for this one's.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.buffer import cpu
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import MemoryStore, StorePath
+
+from .._engine.tile.bundle import plain
+from .._io.storage import read_file
+from .contents import VARIABLES
+from .handle import Handle
+
+EVERY_CHUNK: Any = {"write_empty_chunks": True}
+
+
+@dataclass(frozen=True)
+class RowArray:
+    name: str
+    metadata: dict[str, Any]
+
+    @classmethod
+    def declare(
+        cls, root: zarr.Group, name: str, template: np.ndarray, n_rows: int, chunk_rows: int
+    ) -> "RowArray":
+        """Whitened floats are noise and do not compress, so they only get a checksum."""
+        is_float = template.dtype.kind == "f"
+        squeeze = [] if is_float else [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")]
+        array = root.create_array(
+            name,
+            shape=(n_rows, *template.shape[1:]),
+            chunks=(chunk_rows, *template.shape[1:]),
+            dtype=template.dtype,
+            fill_value=np.nan if is_float else -1,
+            compressors=[*squeeze, Crc32cCodec()],
+            dimension_names=VARIABLES[name][: template.ndim],
+        )
+        return cls(name, array.metadata.to_dict())
+
+    @property
+    def template(self) -> np.ndarray:
+        return np.empty((0, *self.metadata["shape"][1:]), self.metadata["data_type"])
+
+    @property
+    def chunk_rows(self) -> int:
+        return self.metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
+
+    def key(self, k: int) -> str:
+        return f"{self.name}/c/{k}" + "/0" * (len(self.metadata["shape"]) - 1)
+
+    def encode(self, k: int, block: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the bytes of chunk ``k``, and its seal."""
+        files: dict[str, Any] = {}
+        self._over(files)[self._span(k)] = block
+        data = files[self.key(k)].as_numpy_array()
+        return data, _seal(data)
+
+    def read(self, store: Handle, k: int, seal: int) -> np.ndarray:
+        with store.diagnosing(self.key(k)):
+            data = read_file(store.filesystem, f"{store.path}/{self.key(k)}")
+            if _seal(data) != seal:
+                raise ValueError("its checksum is wrong")
+            return plain(self._over({self.key(k): cpu.Buffer.from_bytes(data)})[self._span(k)])
+
+    def _span(self, k: int) -> slice:
+        return slice(k * self.chunk_rows, (k + 1) * self.chunk_rows)
+
+    def _over(self, files: dict[str, Any]) -> zarr.Array:
+        place, metadata = StorePath(MemoryStore(files), self.name), self.metadata
+        return zarr.Array(zarr.AsyncArray(metadata, place, EVERY_CHUNK))  # type: ignore[call-overload]
+
+
+def _seal(chunk: Any) -> int:
+    return int.from_bytes(bytes(chunk[-4:]), "little")
