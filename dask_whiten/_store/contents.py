@@ -167,3 +167,7 @@ def record_of(root: Any) -> dict[str, Any]:
     """The record in what `read_root` found. It is empty if there is no complete store."""
     record = root and root["attributes"][RECORD]
     return record if isinstance(record, dict) and "format_version" in record else {}
+
+
+def read_record(filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
+    return record_of(read_root(filesystem, path))

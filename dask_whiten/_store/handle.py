@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fsspec import AbstractFileSystem
 
 from .._io.paths import full_url
-from .contents import read_root, record_of
+from .contents import read_record
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Handle:
         return full_url(self.filesystem, self.path)
 
     def check_current(self) -> None:
-        if self.id and record_of(read_root(self.filesystem, self.path)).get("id") != self.id:
+        if self.id and read_record(self.filesystem, self.path).get("id") != self.id:
             raise ValueError(
                 f"The store {self.url} was replaced or removed after it was opened, or a worker "
                 "cannot see it. Open it again."
