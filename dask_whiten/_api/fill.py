@@ -1,21 +1,22 @@
 """Filling a grid's gaps from its other cells."""
 
-import copy
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
-import pandas as pd
-from dask.delayed import delayed
 
 from .._base.checks import check_predict_neighbors
 from .._base.errors import check_options, count, warn
-from .._engine.column import floats_of, read_column
+from .._engine.column import read_column
 from .._engine.graph.scan import Scan
-from .._engine.tile.schema import unused
-from .._io.tally import EXCLUDED
+from .._engine.settings import plain_names
+from .._engine.tile.schema import Schema, unused
+from .._io.packing import Packing
+from .._io.table import Table
 from .._model.fitting import Method
 from .recipe import Recipe
 from .whiten import whiten
@@ -30,10 +31,13 @@ def fill_gaps(
     data: Any,
     coords: Sequence[Hashable] = ("lon", "lat"),
     *,
-    target: Hashable,
+    target: Hashable | Sequence[Hashable],
     estimator: Any = None,
     method: str = "whiten",
     n_predict_neighbors: int | None = None,
+    mask: Any = None,
+    max_distance: float | None = None,
+    keep_type: bool = False,
     **options: Any,
 ) -> "xr.Dataset":
     """Fill the masked cells of a grid, as `SpatialRegressor` would predict them from the others.
@@ -42,79 +46,147 @@ def fill_gaps(
     ----------
     data : Dataset, DataArray, or the path of a NetCDF file, Zarr store or GeoTIFF
     coords : list of variables
-    target : variable
-        The one to fill.
+    target : variable, or list of variables
+        Each has its own gaps, and is fitted by itself.
     estimator, method, n_predict_neighbors
         As for `SpatialRegressor`. The default is universal kriging.
+    mask : variable, condition, array, raster or polygons, optional
+        Only the gaps inside it are filled. A condition is written as for ``where``. Cells that are
+        0 or missing are outside.
+    max_distance : number, optional
+        Only the gaps within this distance of an observed cell are filled. It is in km on the
+        sphere, and otherwise in the coordinates' units.
+    keep_type : bool
+        Give each target its source's type, packing and fill value, as its ``encoding``. A
+        prediction becomes the nearest valid value that is not the fill value.
     options
-        Other arguments of `whiten`, such as ``features``, ``kernel`` and ``time``.
+        Other arguments of `whiten`, such as ``features``, ``kernel`` and ``time``. A cell that
+        fails ``where`` is a gap.
 
     Returns
     -------
     xarray.Dataset
         Lazy, on the source grid: the target with its gaps filled, and ``std``, the standard
-        deviation of each prediction. An observed cell keeps its value and has ``std`` 0. A gap
-        where a feature is missing too stays NaN, and a warning counts those.
+        deviation of each prediction; with several targets, ``std_NAME``. An observed cell keeps its
+        value and has ``std`` 0. A gap where a feature is missing too stays NaN, and a warning
+        counts those.
     """
     check_options(options, fill_gaps, whiten)
     keywords = {**options, "coords": coords, "target": target}
-    grid, columns = filled_columns(data, keywords, Method(estimator, method), n_predict_neighbors)
+    filling = Filling(n_predict_neighbors, mask, max_distance, keep_type)
+    grid, columns = filled_columns(data, keywords, Method(estimator, method), filling)
     return grid.to_dataset(columns)
 
 
+class Filling(NamedTuple):
+    """The keywords of `fill_gaps` that `whiten` does not have."""
+
+    n_predict_neighbors: int | None
+    mask: Any
+    max_distance: float | None
+    keep_type: bool
+    one_type: bool = False  # the standard deviations take their targets' type, as a GeoTIFF needs
+
+
 def filled_columns(
-    data: Any, keywords: Mapping[str, Any], method: Method, m: int | None
+    data: Any, keywords: Mapping[str, Any], method: Method, filling: Filling
 ) -> tuple["Grid", dict[str, da.Array]]:
+    """The targets come first, in their order, and then their standard deviations."""
+    from .._engine.footprint import check_max_distance
+
     method.check()
-    recipe = Recipe.of(keywords)
-    m = check_predict_neighbors(m, recipe.settings.n_neighbors)
-    table, schema = recipe.open(data)
-    if len(schema.targets) != 1:
-        raise ValueError(f"Gaps are filled in one target at a time, not {len(schema.targets)}.")
-    if table.grid is None:
-        raise ValueError(
-            "Filling gaps needs one grid: a Dataset, a GeoTIFF, Zarr, or NetCDF files that join. "
-            "For a table, whiten the complete rows and predict the others."
-        )
+    check_max_distance(filling.max_distance)
+    names = plain_names("target", keywords["target"])
+    if not names:
+        raise ValueError("target must name the variable to fill, or several.")
+    recipes = [Recipe.of({**keywords, "target": name}) for name in names]
+    opened = [recipe.open(data) for recipe in recipes]
+    grid = _common_grid(names, [table for table, _ in opened])
+    values, spreads, attrs, packings = {}, {}, {}, {}
+    for name, recipe, (table, schema) in zip(names, recipes, opened, strict=True):
+        assert table.grid is not None
+        spread = unused(f"std_{name}" if names[1:] else "std", [*names, *grid.frame.variables])
+        observed, prediction, std = _fill_one(recipe, table, schema, method, filling)
+        is_gap = da.isnan(observed)
+        if filling.keep_type:
+            packings[name] = packing = _packing(Packing.of(table.grid.stored[name]), observed, name)
+            observed = observed.map_blocks(partial(packing.checked, name=name), dtype=float)
+            prediction = prediction.map_blocks(packing.storable, dtype=float)
+            if filling.one_type:
+                packings[spread] = own = packing.for_spread()
+                # Upwards, since 0 is for the observed cells.
+                std = std if own.dtype.kind == "f" else da.ceil(std / own.scale) * own.scale
+                std = std.map_blocks(own.storable, dtype=float)
+        values[str(name)] = da.where(is_gap, prediction, observed)
+        spreads[spread] = da.where(is_gap, std, 0.0)
+        attrs[name] = described = table.grid.attrs.get(name, {})
+        attrs[spread] = {key: value for key, value in described.items() if key == "units"}
+    return dataclasses.replace(grid, attrs=attrs, packings=packings), values | spreads
+
+
+def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":
+    first = tables[0].grid
+    for name, table in zip(names, tables, strict=True):
+        if first is None or table.grid is None:
+            raise ValueError(
+                "Filling gaps needs one grid: a Dataset, a GeoTIFF, Zarr, or NetCDF files that "
+                "join. For a table, whiten the complete rows and predict the others."
+            )
+        if table.grid.dims != first.dims:
+            raise ValueError(
+                f"{names[0]!r} has the dimensions {first.dims}, and {name!r} has "
+                f"{table.grid.dims}. Fill them one at a time."
+            )
+    assert first is not None
+    return first
+
+
+def _fill_one(
+    recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
+) -> tuple[da.Array, da.Array, da.Array]:
+    """The observed values, and the predictions and their deviations, which are NaN elsewhere."""
+    from .gaps import inside_mask, only_gaps
+
+    m = check_predict_neighbors(filling.n_predict_neighbors, recipe.settings.n_neighbors)
+    (name,), mask = schema.targets, filling.mask
+    inside = None if mask is None else inside_mask(mask, table, schema, recipe.reading)
     if recipe.missing == "drop":
         recipe = dataclasses.replace(recipe, missing="gaps")
     model, scanned = recipe.fit(table, schema, method)
 
-    training, (name,), gaps = model.training, schema.targets, copy.copy(table)
-    gaps.partitions = [
-        delayed(_only_gaps)(part, name, schema.coords[0]) for part in table.partitions
-    ]
+    training, sizes = model.training, tuple(np.diff(scanned.first_rows).tolist())
+    gaps = only_gaps(
+        table, training, None if inside is None else inside(sizes), filling.max_distance
+    )
     new = training.schema.for_new_rows(has_noise=False)
     rows = training.locate(recipe.place, gaps, new, m, is_foreign=False)
-    _account(scanned, rows.scanned.n_kept, name)
-    predicted = model.predict(rows)
-
-    observed = read_column(table, scanned, name).rechunk((rows.sizes,))
-    is_gap, attrs = da.isnan(observed), table.grid.attrs.get(name, {})
-    spread = unused("std", [name, *table.grid.frame.variables])
-    units = {key: value for key, value in attrs.items() if key == "units"}
-    return dataclasses.replace(table.grid, attrs={name: attrs, spread: units}), {
-        str(name): da.where(is_gap, predicted["prediction"], observed),
-        spread: da.where(is_gap, predicted["std"], 0.0),
-    }
+    n_wanted = scanned.n_missing[name]
+    if mask is not None or filling.max_distance is not None:
+        n_wanted = scanned.n_rows - rows.scanned.n_missing[schema.coords[0]]
+    _account(scanned, n_wanted, rows.scanned.n_kept, name)
+    predicted, observed = model.predict(rows), read_column(table, scanned, name)
+    return observed.rechunk((rows.sizes,)), predicted["prediction"], predicted["std"]
 
 
-def _account(scanned: Scan, n_filled: int, target: Hashable) -> None:
+def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:
+    if stored.dtype.kind not in "fiu":
+        raise ValueError(f"{name!r} is stored as {stored.dtype}. Leave out keep_type=True.")
+    if stored.fill is not None:
+        return stored
+    return stored.with_fill(*dask.compute(da.nanmin(observed), da.nanmax(observed)), name)
+
+
+def _account(scanned: Scan, n_wanted: int, n_filled: int, target: Hashable) -> None:
     """Count the cells that another variable's missing values keep out."""
     n_gaps = scanned.n_missing[target]
     n_unused = scanned.n_rows - scanned.n_kept - n_gaps
     names = " or ".join(repr(k) for k, n in scanned.n_missing.items() if n and k != target)
-    if n_filled < n_gaps:
+    if n_gaps and not n_wanted:
+        warn(f"None of the {count(n_gaps, 'gap')} of {target!r} is within mask= and max_distance=.")
+    if n_filled < n_wanted:
         warn(
-            f"{n_gaps - n_filled:,} of {count(n_gaps, 'gap')} stay unfilled, because {names} is "
-            "missing there too. Fill that first, or leave it out of the features."
+            f"{n_wanted - n_filled:,} of {count(n_wanted, 'gap')} stay unfilled, because {names} "
+            "is missing there too. Fill that first, or leave it out of the features."
         )
     if n_unused:
         warn(f"The fit leaves out {count(n_unused, 'observed cell')}, where {names} is missing.")
-
-
-def _only_gaps(frame: pd.DataFrame, target: Hashable, coordinate: Hashable) -> pd.DataFrame:
-    """A row without a coordinate keeps its place, but is not searched for."""
-    frame = frame.drop(columns=EXCLUDED, errors="ignore")  # those rows are gaps
-    frame[coordinate] = np.where(frame[target].isna(), floats_of(frame, coordinate), np.nan)
-    return frame

@@ -49,6 +49,7 @@ def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = Fal
     if crs is None and request.options.crs is not None:
         grid = _declared(grid, request.options.crs, list(coords.values()))
     rules = {name: validity.rule_of(variable, from_file) for name, variable in variables.items()}
+    grid = replace(grid, stored={name: _stored(variables[name], rules[name]) for name in own})
     partitions = _partitions(variables, rules, dims, grid)
     token = partial(_token, grid, partitions)
     origin = dataset.encoding.get("source")
@@ -80,6 +81,11 @@ def _declared(grid: Grid, crs: str, coords: list[Hashable]) -> Grid:
         if axis in frame.coords and cf.role(axis, frame[axis]) is None:
             frame = frame.assign_coords({axis: frame[axis].assign_attrs(axis=letter)})
     return replace(grid, frame=frame, mapping=mapping)
+
+
+def _stored(variable: xr.Variable, rule: validity.Rule) -> dict[str, Any]:
+    limits = rule.limits if rule.outside.startswith(tally.INVALID) else None
+    return {"dtype": variable.dtype, **variable.encoding, "limits": limits}
 
 
 def _frame(dataset: xr.Dataset, dims: tuple[Hashable, ...], extra: list[Hashable]) -> xr.Dataset:

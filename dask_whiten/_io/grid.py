@@ -47,8 +47,8 @@ class Grid:
     frame: xr.Dataset
     mapping: str | None = None
     attrs: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)  # by variable
-    # How each variable was packed in its file, and how each is to be packed in the output.
-    stored: Mapping[Hashable, Packing] = field(default_factory=dict)
+    # Each variable's encoding in its file, and how each is to be packed in the output.
+    stored: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)
     packings: Mapping[Hashable, Packing] = field(default_factory=dict)
 
     @property

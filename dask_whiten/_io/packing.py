@@ -18,10 +18,9 @@ class Packing(NamedTuple):
     limits: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
-    def of(cls, encoding: Mapping[Any, Any], dtype: np.dtype, limits: Any = None) -> Self:
-        """From xarray's record of a decoded variable of this ``dtype``."""
-        dtype = np.dtype(encoding.get("rasterio_dtype", encoding.get("dtype", dtype)))
-        dtype = dtype.newbyteorder("=")
+    def of(cls, encoding: Mapping[Any, Any]) -> Self:
+        """From xarray's record of a decoded variable, with its valid range as ``limits``."""
+        dtype = np.dtype(encoding.get("rasterio_dtype", encoding["dtype"])).newbyteorder("=")
         fills = (encoding.get(key) for key in ("_FillValue", "missing_value"))
         fill = next((np.ravel(value)[0] for value in fills if value is not None), None)
         if dtype.kind in "iu" and fill is not None:
@@ -34,7 +33,7 @@ class Packing(NamedTuple):
         elif dtype.kind in "iu" and fill is not None:
             fill = fill if np.iinfo(dtype).min <= fill <= np.iinfo(dtype).max else None
         scaling = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-        return cls(dtype, fill, *scaling, limits or (-np.inf, np.inf))
+        return cls(dtype, fill, *scaling, encoding.get("limits") or (-np.inf, np.inf))
 
     def encoding(self) -> dict[str, Any]:
         """For xarray's writers."""

@@ -90,6 +90,8 @@ def _kind(name: Hashable, request: Request, files: list[File], types: list[pa.Da
     """Settle how a column is delivered, although files may store it differently."""
     seen = {_family(kind): file for kind, file in zip(types, files, strict=True)}
     seen.pop("null", None)
+    if name in request.verbatim:
+        return "verbatim"
     if name in request.only_tested and "nested values" not in seen:
         return "stored"
     if name in request.labels or name == request.geometry:
@@ -166,7 +168,7 @@ def _read(
         column = table[own] if own in stored else pa.repeat(values.get(own), stop - start)
         if kind == "numbers":
             column = _numbers(column, name, file)
-        series = column.to_pandas()
+        series = column.to_pandas(types_mapper=pd.ArrowDtype if kind == "verbatim" else None)
         columns[name] = series.astype("category") if kind == "classes" else series
     return pd.DataFrame(columns, copy=False)
 

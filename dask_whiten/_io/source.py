@@ -32,6 +32,8 @@ class Request:
     optional: tuple[Hashable, ...]
     labels: tuple[Hashable, ...]
     options: ReadOptions
+    #: Columns to deliver as they are stored, in a text file as text, unless they must be numbers.
+    verbatim: tuple[Hashable, ...] = ()
     #: A column of points that stands in for ``coords``.
     geometry: Hashable | None = None
     #: The columns that ``where`` tests, and that have no other role.

@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,13 @@ class Staged:
         return math.prod(map(sum, self.chunks))
 
     def tables(self) -> Iterator[pa.Table]:
-        return (feather.read_table(file, memory_map=False) for file in self.files)
+        """With one schema, although a kept column may be empty in some chunks."""
+        schemas = [_schema(file) for file in self.files]
+        try:
+            schema = pa.unify_schemas(schemas, promote_options="permissive")
+        except pa.ArrowException as error:
+            raise ValueError(f"A kept column has different types in the input: {error}") from None
+        return (feather.read_table(file, memory_map=False).cast(schema) for file in self.files)
 
     def arrays(self) -> dict[str, da.Array]:
         return {name: self._array(name, dtype) for name, dtype in self.dtypes.items()}
@@ -47,13 +53,25 @@ class Staged:
         return da.Array(graph, label, self.chunks, meta=np.empty((0,) * len(self.chunks), dtype))
 
 
-def stage(columns: Mapping[str, da.Array], folder: Path, progress: bool | None) -> Staged:
-    """Compute the columns together. A cluster's workers need not see ``folder``."""
+def _schema(file: Path) -> pa.Schema:
+    with pa.ipc.open_file(file) as reader:
+        return reader.schema
+
+
+def stage(
+    columns: Mapping[str, da.Array], folder: Path, progress: bool | None, kept: Sequence[Any] = ()
+) -> Staged:
+    """Compute the columns together. A cluster's workers need not see ``folder``.
+
+    ``kept`` has a lazy Arrow table for each chunk, whose columns go first in `Staged.tables`.
+    """
     names = list(columns)
     chunks = columns[names[0]].chunks
     # Optimising each array apart would rename, and so repeat, the work that they share.
     blocks = [columns[n].rechunk(chunks).to_delayed(optimize_graph=False).ravel() for n in names]
     tables = [dask.delayed(_table)(names, *parts) for parts in zip(*blocks, strict=True)]
+    if kept:
+        tables = [dask.delayed(_beside)(*pair) for pair in zip(kept, tables, strict=True)]
     files = [folder / f"{index}.arrow" for index in range(len(tables))]
     client = active_client()
     with progress_bar("Predict", len(files), progress) as advance:
@@ -86,6 +104,15 @@ def _table(names: list[str], *parts: np.ndarray) -> pa.Table:
         for part in parts
     ]
     return pa.table(arrays, names=names)
+
+
+def _beside(kept: pa.Table, own: pa.Table) -> pa.Table:
+    if len(kept) != len(own):
+        raise ValueError(
+            f"The kept columns have {len(kept):,} rows where there are {len(own):,} predictions. "
+            "Keep only what has one value for each row, of an input that is not being changed."
+        )
+    return pa.table([*kept.columns, *own.columns], names=kept.column_names + own.column_names)
 
 
 def _save(table: pa.Table, file: Path) -> None:

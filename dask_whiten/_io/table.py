@@ -49,6 +49,7 @@ class Table:
     units : by column, where the input states them.
     xy : the columns that are x and y, where that is known.
     rasters : the covariates, by column.
+    reopen : opens the input with more columns, as they are stored, in the same partitions.
 
     With ``where``, a partition has one more column, `tally.EXCLUDED`.
     """
@@ -62,6 +63,7 @@ class Table:
     paths: tuple[str, ...]
     grid: "Grid | None"
     token: Callable[[], object]
+    reopen: Callable[[tuple[Hashable, ...]], Source]
     degrees: tuple[Any, Any] | None = None
     repeats: tuple[Repeat, ...] = ()
     units: Mapping[Hashable, str] = field(default_factory=dict)
@@ -139,6 +141,9 @@ def open_table(
         grid=source.grid,
         xy=xy,
         rasters=rasters,
+        reopen=lambda names: _open(
+            data, replace(request, others=(*request.others, *names), verbatim=names)
+        ),
         token=lambda: (
             *(source.token(), request, source.crs, target),
             [(name, each.is_class, each.fingerprint()) for name, each in rasters.items()],

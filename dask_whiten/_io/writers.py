@@ -35,16 +35,19 @@ def write_parquet(path: Path, staged: Staged, grid: "Grid | None") -> None:
 
 
 def write_csv(path: Path, staged: Staged, grid: "Grid | None") -> None:
-    header = io.StringIO()
-    names = _defuse(pa.array(list(staged.dtypes))).to_pylist()
+    header, tables = io.StringIO(), staged.tables()
+    first = next(tables)
+    names = _defuse(pa.array(first.column_names)).to_pylist()
     # In some locales a spreadsheet splits at a semicolon or tab that is not inside quotes.
     plain = all(name.isidentifier() for name in names)
     quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
     csv.writer(header, lineterminator="\n", quoting=quoting).writerow(names)
     with path.open("wb") as stream:
         stream.write(header.getvalue().encode())
-        for table in staged.tables():
-            columns = [_defuse(c) if c.type == pa.string() else c for c in table.columns]
+        for table in itertools.chain([first], tables):
+            columns = [
+                _defuse(c.cast(pa.string())) if _is_text(c.type) else c for c in table.columns
+            ]
             if len(columns) == 1 and pa.types.is_floating(columns[0].type):
                 columns = [columns[0].fill_null(float("nan"))]  # readers skip an empty line
             pyarrow.csv.write_csv(
@@ -52,6 +55,11 @@ def write_csv(path: Path, staged: Staged, grid: "Grid | None") -> None:
                 stream,
                 pyarrow.csv.WriteOptions(include_header=False),
             )
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    """Whatever is not a number or a date, such as bytes, is written as text."""
+    return not (pa.types.is_primitive(kind) or pa.types.is_decimal(kind))
 
 
 def _defuse(text: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 import posixpath
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import EllipsisType
 from typing import TYPE_CHECKING, Any
@@ -59,18 +59,19 @@ def write_predictions(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    kept: Sequence[Any] = (),
     look: Callable[[dict[str, da.Array]], object] | None = None,
 ) -> None:
     """Compute arrays with a value for each input row or cell, and write them as the suffix says.
 
-    ``look`` gets the computed arrays, while they are still on this machine's disk.
+    ``kept`` is as for `stage`. ``look`` gets the computed arrays, while they are still on disk.
     """
     target, suffix = _target(path, grid, overwrite, storage_options, ()), _suffix(path)
     shapes = {array.shape for array in columns.values()}
     if len(shapes) != 1 or (len(shape := shapes.pop()) != 1 and shape != (grid and grid.shape)):
         raise ValueError("Predictions must be one or more 1-D arrays of the same known length.")
     with target, target.building() as result:
-        staged = stage(columns, result.parent, progress)
+        staged = stage(columns, result.parent, progress, kept)
         # The staged files are on this machine.
         with writing_to(str(result.parent)), dask.config.set(scheduler="synchronous"):
             _WRITERS[suffix](result, staged, grid)

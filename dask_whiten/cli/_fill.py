@@ -2,7 +2,6 @@
 
 import argparse
 
-from .._api.fill import filled_columns
 from .._model.fitting import Method
 from . import _cluster, _flags, _kernel_flags
 
@@ -11,6 +10,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="NetCDF, Zarr or GeoTIFF")
     parser.add_argument("output", metavar="OUTPUT", help="a .nc, .zarr or .tif path")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+    add = parser.add_argument_group("the gaps").add_argument
+    add("--mask", help="where to fill: a variable, a condition, a raster or polygons")
+    add("--max-distance", type=float, help="from the data; km on the sphere, or the coords' units")
+    add("--keep-type", action="store_true", help="write the input's type, packing and fill value")
     _flags.add_columns(parser, needs_target=True)
     _kernel_flags.add_arguments(parser).add_argument(
         "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
@@ -20,16 +23,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from .._api.fill import Filling, filled_columns
+    from .._io.masks import is_mask_file
     from .._store.output import check_output, write_predictions
 
     where = {"overwrite": arguments.overwrite, "storage_options": arguments.storage_options}
-    inputs = _flags.inputs(arguments)
+    inputs = _flags.inputs(arguments, *[arguments.mask] * is_mask_file(arguments.mask))
     check_output(arguments.output, inputs=inputs, **where)
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
-    m = arguments.n_predict_neighbors
+    one_type = arguments.output.lower().endswith((".tif", ".tiff"))
+    filling = Filling(
+        arguments.n_predict_neighbors,
+        arguments.mask,
+        arguments.max_distance,
+        arguments.keep_type,
+        one_type,
+    )
     with _cluster.computing(arguments):
-        grid, columns = filled_columns(arguments.input, keywords, Method(), m)
+        grid, columns = filled_columns(arguments.input, keywords, Method(), filling)
         write_predictions(
             arguments.output, columns, grid=grid, progress=not arguments.quiet, **where
         )
-    print(f"Wrote {' and '.join(columns)} to {arguments.output}")
+    print(f"Wrote {', '.join([*columns][:-1])} and {[*columns][-1]} to {arguments.output}")

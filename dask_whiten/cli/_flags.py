@@ -92,9 +92,10 @@ def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> Non
     add_storage(group)
 
 
-def inputs(arguments: argparse.Namespace) -> tuple[str, ...]:
-    """The places of the input and the covariates, which no output may overlap."""
-    rasters = [split_variable(path)[0] for _, path in arguments.covariates or ()]
+def inputs(arguments: argparse.Namespace, *more: str | None) -> tuple[str, ...]:
+    """The places of the input, the covariates and ``more``, which no output may overlap."""
+    paths = [*(path for _, path in arguments.covariates or ()), *filter(None, more)]
+    rasters = [split_variable(path)[0] for path in paths]
     return list_files([arguments.input, *rasters], arguments.storage_options)[1]
 
 

@@ -12,8 +12,7 @@ from .._api.recipe import Recipe
 from .._base.checks import check_predict_neighbors
 from .._engine.workplace import Workplace
 from .._io import geometry
-from .._io.options import split_variable
-from .._io.paths import list_files, locate
+from .._io.paths import locate
 from .._model.fitting import Method
 from .._model.model import Model
 from .._store.contents import read_record
@@ -68,8 +67,7 @@ def execute(arguments: argparse.Namespace) -> None:
         )
     if suffix.startswith(".tif") and len(arguments.at or ()) > 1:
         raise ValueError("A GeoTIFF holds one time. Write .nc or .zarr, or give --at one value.")
-    rasters = [split_variable(path)[0] for path in (arguments.like, arguments.mask) if path]
-    inputs = (*_flags.inputs(arguments), *(list_files(rasters, options)[1] if rasters else ()))
+    inputs = _flags.inputs(arguments, arguments.like, arguments.mask)
     where = {"overwrite": arguments.overwrite, "storage_options": options}
     check_output(arguments.output, inputs=inputs, **where)
     preview, drawn = None, []

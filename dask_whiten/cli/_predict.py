@@ -4,9 +4,12 @@ import argparse
 import dataclasses
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._base.checks import check_count, check_predict_neighbors
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.prediction_grid import prediction_grid
+from .._io.kept import kept_columns
 from .._model.model import Model
 from . import _cluster, _flags
 
@@ -24,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier predictions")
     parser.add_argument("--n-neighbors", type=int, metavar="M", help="default: the store's")
+    add = parser.add_argument_group("columns of the new rows").add_argument
+    add("--coords", type=_flags.names, metavar="X,Y", help="if they are called otherwise here")
+    add("--keep", type=_flags.names, metavar="A,B", help="copy these to a .csv or .parquet output")
     add_allow_pickle(parser)
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
@@ -54,14 +60,25 @@ def execute(arguments: argparse.Namespace) -> None:
     inputs = (*contents.origin.paths, *_flags.inputs(arguments))
     where = {"overwrite": arguments.overwrite, "storage_options": options}
     check_output(arguments.output, inputs=inputs, **where)
+    if arguments.keep and not arguments.output.lower().endswith((".csv", ".parquet")):
+        raise ValueError("--keep copies columns to a table. Write .csv or .parquet.")
     with _cluster.computing(arguments):
         training = contents.training
-        table, schema = training.open_new(arguments.input, reading)
+        table, schema = training.open_new(arguments.input, reading, coords=arguments.coords)
+        names, kept = kept_columns(table, arguments.keep or ())
         grid = prediction_grid(training.schema, table.grid)
         check_output(arguments.output, grid=grid, **where)
         model, m = stored_model(dataclasses.replace(contents, place=place), arguments.n_neighbors)
         rows = training.locate(place, table, schema, m)
+        columns = model.columns(rows)
+        if taken := [name for name in names if name in columns]:
+            raise ValueError(
+                f"The output has a {taken[0]!r} of its own, so leave it out of --keep."
+            )
+        if kept:
+            sizes = tuple(np.diff(rows.scanned.first_rows).tolist())
+            columns = {name: array.rechunk((sizes,)) for name, array in columns.items()}
         write_predictions(
-            arguments.output, model.columns(rows), grid=grid, progress=place.progress, **where
+            arguments.output, columns, grid=grid, progress=place.progress, kept=kept, **where
         )
     print(f"Wrote {rows.scanned.n_rows:,} predictions to {arguments.output}")

@@ -7,7 +7,6 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import dask_whiten as dw
 from dask_whiten._io.options import spell
@@ -71,12 +70,6 @@ def test_a_mistyped_option_is_named(function):
     said = f"^{function.__name__} has no option 'metrik'. Did you mean 'metric'"
     with pytest.raises(TypeError, match=said):
         function(pd.DataFrame(), **column, metrik="sphere")
-
-
-def test_gaps_are_filled_in_one_target_at_a_time():
-    cells = (("lat", "lon"), np.ones((2, 2)))
-    with pytest.raises(ValueError, match="one target at a time"):
-        dw.fill_gaps(xr.Dataset({"a": cells, "b": cells}), target=["a", "b"])
 
 
 @pytest.mark.parametrize("given", [False, True])

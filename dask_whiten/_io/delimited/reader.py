@@ -74,7 +74,7 @@ def _survey(file: File, request: Request) -> tuple[Survey, list[Block]]:
     survey = Survey(file, layout, {name: layout.names.index(own) for name, own in mapping.items()})
     survey.dayfirst = options.dayfirst
     for name in mapping:
-        if request.is_number(name) or name in request.labels:
+        if request.is_number(name) or name in (*request.labels, *request.verbatim):
             survey.numeric[name] = request.is_number(name)
         elif name == request.time and options.date_format:
             survey.numeric[name] = options.date_format == "number"
@@ -93,7 +93,7 @@ def _learn(survey: Survey, rows: Rows, request: Request) -> bool:
     """Note what a block shows, and say whether nothing is left that another could settle."""
     settled = True
     for name, raw in _columns(survey, rows).items():
-        if name in request.labels:
+        if name in request.labels or (name in request.verbatim and not request.is_number(name)):
             continue
         text = values.tidy(_decode(raw, name, rows), request.options.sentinels(name)).drop_null()
         sample = text.take(np.arange(0, len(text), len(text) // _SAMPLE_VALUES + 1))
@@ -172,6 +172,10 @@ def _read(
         sentinels = request.options.sentinels(name)
         if numeric[name]:
             columns[name] = _numbers(text, name, survey, rows, request)
+        elif name in request.verbatim:
+            columns[name] = pd.arrays.ArrowExtensionArray(
+                pc.if_else(pc.equal(text, ""), None, text)
+            )
         elif name == request.time:
             options = replace(request.options, dayfirst=survey.dayfirst)
             columns[name] = dates.to_time(values.tidy(text, sentinels).to_pandas(), name, options)
