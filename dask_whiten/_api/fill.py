@@ -173,7 +173,8 @@ def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:
         raise ValueError(f"{name!r} is stored as {stored.dtype}. Leave out keep_type=True.")
     if stored.fill is not None:
         return stored
-    return stored.with_fill(*dask.compute(da.nanmin(observed), da.nanmax(observed)), name)
+    low, high = dask.compute(da.nanmin(observed), da.nanmax(observed))
+    return stored.with_fill(low, high, name)
 
 
 def _account(scanned: Scan, n_wanted: int, n_filled: int, target: Hashable) -> None:

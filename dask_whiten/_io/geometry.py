@@ -187,7 +187,9 @@ def reproject(
             "Check the input's coordinate reference system."
         )
     frame = frame.copy(deep=False)
-    frame[xy[0]], frame[xy[1]] = np.where(known, new_x, x), np.where(known, new_y, y)
+    # Half a point has no place in the target system. Infinity stays, for the scan to report.
+    for name, old, new in zip(xy, (x, y), (new_x, new_y), strict=True):
+        frame[name] = np.where(known, new, np.where(np.isinf(old), old, np.nan))
     for name in xy:
         tally.note(frame, name, f"with no place in {parse_crs(target).name}", lost)
     return frame

@@ -20,7 +20,7 @@ def kept_columns(table: Table, names: Sequence[str]) -> tuple[list[str], list[De
         return [], []
     has_points = {*table.coords} == {*POINT_COLUMNS} and "geometry" in names
     plain = tuple(name for name in dict.fromkeys(names) if not (has_points and name == "geometry"))
-    source, chosen = table.reopen(plain), {}
+    source, chosen = table.reopen(plain), dict[str, str]()
     for name in names:
         axes = zip("xy", POINT_COLUMNS, strict=True)
         chosen |= {name: name} if name in plain else {a + "_" * (a in plain): b for a, b in axes}
