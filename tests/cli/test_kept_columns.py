@@ -46,8 +46,8 @@ def test_text_stays_as_written_and_cannot_run(saved, tmp_path):
         found = {name: cells for name, *cells in zip(*csv.reader(file), strict=True)}
     assert list(found) == ["id", "'=note", "east", "prediction", "std"] and found["id"] == ids
     assert found["'=note"] == [f"'{notes[0]}", notes[1], "", "'@x"]
-    numbers = pd.read_csv(tmp_path / "out.csv", float_precision="round_trip")
-    np.testing.assert_array_equal(numbers["east"], new["east"])
+    numbers = pd.read_csv(tmp_path / "out.csv")
+    assert [float(cell or "inf") for cell in found["east"]] == new["east"].fillna(np.inf).tolist()
     np.testing.assert_allclose(numbers["prediction"], saved[1] + 0 * new["east"], atol=1e-7)
 
 
