@@ -1,5 +1,6 @@
 """Paths, globs and URLs, through fsspec."""
 
+import contextlib
 import glob
 import io
 import os
@@ -13,6 +14,8 @@ from fsspec import AbstractFileSystem
 from fsspec.core import split_protocol, url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
+
+from .retry import RetriedReader, retried
 
 PathLike = str | os.PathLike[str]
 
@@ -43,12 +46,14 @@ class File:
     def open(self) -> IO[bytes]:
         if isinstance(self.fs, MemoryFileSystem):  # its readers would share one file position
             return io.BytesIO(self.fs.cat_file(self.path))
-        return self.fs.open(self.path, "rb")
+        file = retried(self.fs.open, self.path, "rb")
+        is_remote = self.fs.async_impl and getattr(file, "size", None) and file.seekable()
+        return io.BufferedReader(RetriedReader(file)) if is_remote else file
 
     def stamp(self) -> tuple[object, ...]:
         """Return values that change when the file does."""
         self.fs.invalidate_cache(self.path)
-        return self.url, stamp_of(self.fs.info(self.path))
+        return self.url, stamp_of(retried(self.fs.info, self.path))
 
 
 def stamp_of(info: Mapping[str, Any]) -> tuple[object, ...]:
@@ -112,17 +117,17 @@ def list_files(
     places: list[str] = []
     for given in paths:
         fs, path = locate(given, storage_options)
-        if fs.isfile(path):
+        if (found_type := _type_of(fs, path)) == "file":
             root, matches = posixpath.dirname(path), [path]
-        elif fs.isdir(path):
+        elif found_type == "directory":
             root, matches = path, [path]
         elif _MAGIC.search(os.fspath(given)):
-            root, matches = _expand(fs, path)
+            root, matches = retried(_expand, fs, path)
         else:
             raise ValueError(f"The input {os.fspath(given)!r} does not exist. Check the path.")
         found = {}
         for match in matches:
-            found.update(_walk(fs, match))
+            found.update(retried(_walk, fs, match))
         before = len(files)
         for name in sorted(found, key=_natural):
             parts = name[len(root) :].strip("/").split("/")
@@ -132,6 +137,15 @@ def list_files(
             raise ValueError(f"There are no data files at {os.fspath(given)!r}. Check the path.")
         places += [full_url(fs, match) for match in matches]
     return files, tuple(places)
+
+
+def _type_of(fs: AbstractFileSystem, path: str) -> str | None:
+    """``isfile`` and ``isdir`` answer False when the storage fails, so that is waited out first."""
+    if fs.async_impl:
+        with contextlib.suppress(FileNotFoundError):
+            if retried(fs.info, path)["type"] == "file":
+                return "file"
+    return "file" if fs.isfile(path) else "directory" if fs.isdir(path) else None
 
 
 def _expand(fs: AbstractFileSystem, pattern: str) -> tuple[str, list[str]]:

@@ -1,10 +1,11 @@
 """Trying a request again when the storage is busy or a connection drops."""
 
 import errno
+import io
 import re
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 Result = TypeVar("Result")
 
@@ -27,6 +28,38 @@ def retried(request: Callable[..., Result], *arguments: Any, **options: Any) -> 
                 raise
         time.sleep(wait)
     return request(*arguments, **options)
+
+
+class RetriedReader(io.RawIOBase):
+    """A remote file that can seek, whose reads are retried."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def readall(self) -> bytes:
+        return retried(self._read_at, self._file.tell(), -1)
+
+    def readinto(self, buffer: Any) -> int:
+        data = retried(self._read_at, self._file.tell(), len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
+
+    def _read_at(self, start: int, size: int) -> bytes:
+        self._file.seek(start)
+        return self._file.read(size)
 
 
 def _may_pass(error: BaseException | None) -> bool:

@@ -63,11 +63,17 @@ class Bucket:
     def __init__(self, monkeypatch):
         self.name, self.backend = uuid.uuid4().hex, S3Backend("global", "123456789012")
         self.url, self.bucket = f"s3://{self.name}", self.backend.create_bucket(self.name, "eu")
-        self.options = {"key": "test", "secret": "test", "endpoint_url": "http://127.0.0.1:1"}
+        self.requests, self.uploaded, self.downloaded = [], 0, 0
+        self.options = {
+            "key": "dummy-key",
+            "secret": "dummy-secret",
+            "endpoint_url": "http://127.0.0.1:1",
+        }
         monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        monkeypatch.setattr(retry, "_WAITS", (0, 0, 0))
+        monkeypatch.setattr(retry, "_WAITS", (0,) * 5)
 
         async def request(client, operation, arguments):
+            self.requests.append((operation, arguments.get("Key", arguments.get("Prefix"))))
             if self.on_call:
                 self.on_call(operation)
             return getattr(self, f"_{operation}")(**arguments)
@@ -84,6 +90,10 @@ class Bucket:
         for name, data in files.items() - now.items():
             self._PutObject(name, data)
 
+    def forget(self):
+        """Start counting afresh."""
+        self.requests, self.uploaded, self.downloaded = [], 0, 0
+
     def _read(self, name):
         if (key := self.backend.get_object(self.name, name)) is None:
             raise ClientError({"Error": {"Code": "NoSuchKey"}}, "GetObject")
@@ -94,9 +104,12 @@ class Bucket:
 
     def _GetObject(self, Key, Range="bytes=0-", **_):
         first, last = Range.removeprefix("bytes=").split("-")
-        return {"Body": _Body(self._read(Key)[int(first) : int(last) + 1 if last else None])}
+        data = self._read(Key)[int(first) : int(last) + 1 if last else None]
+        self.downloaded += len(data)
+        return {"Body": _Body(data)}
 
     def _PutObject(self, Key, Body, IfNoneMatch=None, **_):
+        self.uploaded += len(Body)
         if IfNoneMatch and Key in self.bucket.keys:
             raise ClientError({"Error": {"Code": "PreconditionFailed"}}, "PutObject")
         self.backend.put_object(self.name, Key, Body, disable_notification=True)
