@@ -83,8 +83,7 @@ def main() -> None:
         print(f"With the delay: {statistics.median(ratios):.2f} times as long")
 
         # Each place has a store of its own, so that neither finds the other's reads in a cache.
-        layout = open_store(stores[0], mock.options).training.layout
-        boxes = layout.atlas.read("boxes") + layout.embedding.origin
+        boxes = open_store(stores[0], mock.options).training.layout.atlas.read("boxes")
         box = boxes[np.abs(boxes[:, 0] - 0.5).sum(axis=1).argmin()]
         predict(mock, stores[0], "inside a tile", box.mean(axis=0))
         predict(mock, stores[1], "where tiles meet", box[0])

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from .options import ReadOptions
-from .paths import File, PathLike, full_url, list_files, locate
+from .paths import File, PathLike, full_url, list_files, locate, type_of
 from .source import Request, Source
 
 _MAGIC = {
@@ -39,7 +39,9 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
     options = request.options
     fs, path = locate(paths[0], options.storage_options)
     markers = (f"{path}/{name}" for name in ("zarr.json", ".zgroup"))
-    if options.format == "zarr" or (not fs.isfile(path) and any(map(fs.exists, markers))):
+    if options.format == "zarr" or (
+        type_of(fs, path) == "directory" and any(type_of(fs, m) for m in markers)
+    ):
         from . import datasets
 
         if len(paths) > 1:

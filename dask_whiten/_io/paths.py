@@ -1,6 +1,5 @@
 """Paths, globs and URLs, through fsspec."""
 
-import contextlib
 import glob
 import io
 import os
@@ -21,6 +20,7 @@ PathLike = str | os.PathLike[str]
 
 NO_LISTINGS = {"use_listings_cache": False}
 
+_READ_AHEAD = 2**22  # s3fs would fetch 50 MiB past each row group
 _MAGIC = re.compile(r"[*?\[]")
 _STAMPS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 _SCHEME_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
@@ -46,9 +46,11 @@ class File:
     def open(self) -> IO[bytes]:
         if isinstance(self.fs, MemoryFileSystem):  # its readers would share one file position
             return io.BytesIO(self.fs.cat_file(self.path))
-        file = retried(self.fs.open, self.path, "rb")
-        is_remote = self.fs.async_impl and getattr(file, "size", None) and file.seekable()
-        return io.BufferedReader(RetriedReader(file)) if is_remote else file
+        if not self.fs.async_impl:
+            return self.fs.open(self.path, "rb")
+        file = retried(self.fs.open, self.path, "rb", block_size=_READ_AHEAD)
+        can_seek = getattr(file, "size", None) and file.seekable()
+        return io.BufferedReader(RetriedReader(file)) if can_seek else file
 
     def stamp(self) -> tuple[object, ...]:
         """Return values that change when the file does."""
@@ -117,7 +119,7 @@ def list_files(
     places: list[str] = []
     for given in paths:
         fs, path = locate(given, storage_options)
-        if (found_type := _type_of(fs, path)) == "file":
+        if (found_type := type_of(fs, path)) == "file":
             root, matches = posixpath.dirname(path), [path]
         elif found_type == "directory":
             root, matches = path, [path]
@@ -139,12 +141,15 @@ def list_files(
     return files, tuple(places)
 
 
-def _type_of(fs: AbstractFileSystem, path: str) -> str | None:
-    """``isfile`` and ``isdir`` answer False when the storage fails, so that is waited out first."""
-    if fs.async_impl:
-        with contextlib.suppress(FileNotFoundError):
-            if retried(fs.info, path)["type"] == "file":
-                return "file"
+def type_of(fs: AbstractFileSystem, path: str) -> str | None:
+    """Return "file" or "directory", or None if an input has nothing at ``path``."""
+    if fs.async_impl:  # isfile and isdir would answer False when the storage fails
+        try:
+            return retried(fs.info, path)["type"]
+        except FileNotFoundError:
+            return None
+        except PermissionError:  # S3 may refuse to say that a folder is no object
+            pass
     return "file" if fs.isfile(path) else "directory" if fs.isdir(path) else None
 
 

@@ -55,7 +55,6 @@ def states_of(bucket, action):
 
 
 def test_requests_and_bytes(bucket, monkeypatch):
-    monkeypatch.setattr(pack, "_cache", pack._Cache())
     w, n_tiles = whitened(32_000, 1000), 32
     write(bucket, w)
     size, operations = sum(map(len, bucket.files().values())), dict(bucket.requests)
@@ -67,6 +66,7 @@ def test_requests_and_bytes(bucket, monkeypatch):
     puts = [key for operation, key in bucket.requests if operation == "PutObject"]
     assert puts[-1] == "w.zarr/zarr.json"
 
+    monkeypatch.setattr(pack, "_cache", pack._Cache())
     bucket.forget()
     assert_array_equal(read(bucket).y, w.y)
     assert len(bucket.requests) == 1 + n_tiles + 2  # the root, the chunks and the atlas
@@ -144,7 +144,7 @@ def test_the_nth_call_fails_and_leaves_a_whole_store_or_none(bucket):
             save()
         except OSError:
             n_failed += 1
-            assert not [name for name in bucket.files() if name.startswith("w.zarr/")]
+            assert {name for name in bucket.files() if name.startswith("w.zarr/")} in (set(), whole)
         else:
             assert bucket.files().keys() >= whole
     assert n_failed > 10
@@ -228,7 +228,7 @@ def test_a_grid_writes_no_root_of_its_own_and_is_never_mixed(bucket):
         ClientError({"Error": {"Code": "503"}, "ResponseMetadata": {"HTTPStatusCode": 503}}, ""),
         ClientError({"Error": {"Code": "Odd"}, "ResponseMetadata": {"HTTPStatusCode": 502}}, ""),
         EndpointConnectionError(endpoint_url="the mock"),
-        ConnectionResetError(),
+        ConnectionResetError(errno.ECONNRESET, "reset by peer"),
     ],
     ids=["503", "502", "no connection", "dropped"],
 )

@@ -66,6 +66,7 @@ def test_narrow_values_take_few_bytes():
     assert len(pack.encode({"position": random.permutation(n)})[0]) < 2 * n  # of 8
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("dropped", [False, True])
 def test_a_tile_comes_back_whole_without_what_follows_from_position(dropped, tmp_path):
     frame = oracles.table(90)
