@@ -10,7 +10,7 @@ from ._api.transformed import Transformed
 from ._api.whiten import whiten
 from ._api.whitened import Whitened, open_zarr
 from ._base.version import __version__
-from .kernels import Exponential, Matern, Separable, Spherical
+from .kernels import Adaptive, Exponential, Matern, Separable, Spherical
 
 if TYPE_CHECKING:
     from . import datasets, diagnostics, features, model_selection, models
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .model_selection._compare import compare
 
 __all__ = [
+    "Adaptive",
     "Exponential",
     "Graph",
     "Matern",

@@ -8,11 +8,16 @@ import copy
 import datetime
 import math
 import numbers
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-__all__ = ["Exponential", "Matern", "Separable", "Spherical"]
+from ._base.records import from_plain, to_plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["Adaptive", "Exponential", "Matern", "Separable", "Spherical"]
 
 _MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 0.05, 50.0
 
@@ -220,4 +225,96 @@ class Separable(_Parameters):
         )
 
 
-Kernel = Exponential | Matern | Spherical | Separable
+class Adaptive(_Parameters):
+    """A kernel that is learnt from the data, and changes with place. It is the default.
+
+    It is a sum of up to three Matern parts, each with its own range, smoothness and anisotropy, a
+    nugget, and a lasting offset for each station. Its variance also follows the size of the gap.
+    It keeps only what the data bear out: with few rows, or a stationary field, one exponential.
+
+    A fitted one can be passed back as ``kernel=``, and is then not estimated again.
+
+    Attributes
+    ----------
+    range, nugget, variance, anisotropy, time_range
+        A summary: those of the best single `Exponential`, or None before fitting. Setting one
+        with ``set_params`` turns the kernel into that exponential.
+    """
+
+    _names = _Stationary._names
+    range: Any
+    nugget: Any
+    time_range: Any
+    anisotropy: Any
+    variance: Any
+
+    def __init__(self) -> None:
+        vars(self).update(dict.fromkeys(self._names))
+        self._local: Any = None
+
+    @classmethod
+    def __fitted__(cls, summary: dict[str, Any], local: Any) -> Self:
+        """For this package's other modules, as is ``__local__``."""
+        self = cls()
+        vars(self).update(summary, _local=local)
+        return self
+
+    def __local__(self) -> Any:
+        return self._local
+
+    def at(self, points: Any) -> "pd.DataFrame":
+        """Return the fitted parameters at some places.
+
+        Parameters
+        ----------
+        points : DataFrame with the coordinate columns, or array of shape (n, coordinates)
+
+        Returns
+        -------
+        DataFrame
+            One row for each point, which is NaN if a coordinate is.
+
+            - ``std``: of the target about its trend, in its units, without ``noise=``.
+            - ``range``: the distance along ``angle`` at which the correlation has fallen to 1 / e,
+              in the coordinates' units, or km on the sphere.
+            - ``nugget``: the share of the variance that is not spatial.
+            - ``smoothness``: from 0.5 to 2.5, between nearby rows.
+            - ``angle`` and ``ratio``: the anisotropy there, as for `Exponential`. On the sphere the
+              angle runs from east to north. One coordinate has neither.
+            - With time, ``time_range``, and ``station``: the share that is a lasting offset.
+        """
+        if self._local is None:
+            raise ValueError(
+                "This kernel is not fitted. Use a model's kernel_, or a result's kernel."
+            )
+        return self._local.at(points, self.variance, bool(self.range))
+
+    def set_params(self, **params: Any) -> Self:
+        """Change parameters in place, which leaves an `Exponential`."""
+        other = changed(self, **params)
+        self.__class__, self.__dict__ = type(other), vars(other)
+        return self
+
+    def __replace__(self, **params: Any) -> Any:
+        summary = self.get_params()
+        if all(name in summary and summary[name] == value for name, value in params.items()):
+            return self.__fitted__(summary | params, self._local)
+        return changed(Exponential(**summary), **params)
+
+    def __sklearn_clone__(self) -> Self:
+        return changed(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_local": to_plain(self._local)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _local=from_plain(state["_local"]))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Adaptive) or other.get_params() != self.get_params():
+            return False
+        first, second = (local and local.digest() for local in (self._local, other.__local__()))
+        return first == second
+
+
+Kernel = Adaptive | Exponential | Matern | Spherical | Separable

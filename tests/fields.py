@@ -55,3 +55,18 @@ def krige(whitened, new, n_neighbors=None):
     m = n_neighbors or training.settings.n_neighbors
     rows = training.locate(contents.place, *training.open_new(new, ReadOptions()), m)
     return contents.model()[0].columns(rows)
+
+
+def patchy(n, seed=0):
+    """Quiet in the west and four times as rough in the east, with grains that cross."""
+    random = np.random.default_rng(seed)
+    points, a = random.random((n, 2)), random.normal(size=n)
+
+    def grained(sign):
+        turned = points @ np.array([[1, -3], [sign, 3 * sign]]) / np.sqrt(2)
+        frequencies = 6 * random.normal(size=(2, 600)) / np.abs(random.normal(size=600))
+        return np.cos(turned @ frequencies + random.uniform(0, 7, 600)).sum(axis=1) / np.sqrt(300)
+
+    turn = np.pi / 2 * np.clip((points[:, 0] - 0.3) / 0.4, 0, 1)
+    z = np.cos(turn) * grained(1) + 4 * np.sin(turn) * grained(-1) + 0.05 * random.normal(size=n)
+    return pd.DataFrame({"lon": points[:, 0], "lat": points[:, 1], "a": a, "z": 2 * a + z})

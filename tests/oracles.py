@@ -98,3 +98,29 @@ def with_intercept(frame, columns):
 def arrays(result):
     """X, y and variance side by side."""
     return np.column_stack(dask.compute(result.X, result.y, result.variance))
+
+
+def local_kernel(field, point, gap):
+    """The parameters at one point, and what multiplies its v, by the field's definition."""
+    squares = ((field.knots - point[: field.n_space]) ** 2).sum(axis=1)
+    weights = np.maximum(1 - squares / np.sort(squares)[5], 0) ** 2
+    weights /= weights.sum()
+    factor = np.interp(np.log(gap), field.gaps, weights @ field.factors)
+    return weights @ field.kernels, np.exp(factor)
+
+
+def local_covariance(numbers, points, sphere):
+    """The dense matrix of one row's kernel over ``points``, of which that row is the last."""
+    d = points.shape[1]
+    frame = np.eye(d)
+    if sphere:
+        up = points[-1, :3] / np.linalg.norm(points[-1, :3])
+        east = np.cross([0, 0, 1], up) / np.hypot(*up[:2])
+        frame[:3, :3] = east, np.cross(up, east), up
+    matrix = numbers[0] * np.eye(len(points))
+    for height, smooth, c2, *entries in numbers[1:].reshape(-1, 3 + d * d):
+        mapped = points @ frame.T @ np.reshape(entries, (d, d)).T
+        t = cdist(mapped, mapped)
+        shares = {0.5: 1 - smooth, 1.5: smooth - 3 * c2, 2.5: 3 * c2}
+        matrix += height * sum(share * rho(t, nu) for nu, share in shares.items())
+    return matrix

@@ -14,8 +14,8 @@ from .._engine.settings import Settings, gives_range, open_input
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace, picked
 from .._io.table import ReadOptions, Table
-from .._model.covariance import check_kernel, kernel_to_json
-from .._model.estimation import arrange_and_estimate, estimate_on_graph
+from .._model.adaptive.passes import arrange_and_estimate, estimate_on_graph
+from .._model.covariance import check_kernel, kernel_to_json, local_of
 from .._model.fitting import Method, Searched, fit_model
 from .._model.model import Model
 from .._model.training_set import TrainingSet
@@ -73,7 +73,7 @@ class Recipe:
             layout = _retile(job, scanned, made)
             kernel = estimate_on_graph(job, scanned, given, layout, links)
         job.release("scan")
-        holds_variance = given is not None and given.variance is not None
+        holds_variance = given is not None and given.variance is not None and not local_of(given)
         rasters = tuple(item for item in table.rasters.items() if item[1].address is None)
         training = TrainingSet(schema, settings, layout, kernel, holds_variance, rasters=rasters)
         training.check_repeats(job.scope("check"), links)
@@ -96,6 +96,7 @@ class Recipe:
             "input": table.fingerprint(),
             "columns": schema.to_json(),
             "kernel": kernel_to_json(kernel),
+            **({"local_kernel": local.digest()} if (local := local_of(kernel)) else {}),
             **dataclasses.asdict(self.settings),
         }
         folder, job_id = resumable_folder(place.scratch, place.storage_options, identity)

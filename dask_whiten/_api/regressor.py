@@ -1,7 +1,6 @@
 """The scikit-learn face of whitening."""
 
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any, Self
 
 import dask
@@ -147,7 +146,7 @@ class SpatialRegressor(RegressorMixin, ModelEstimator):
         """Return the lower and upper ends of a normal interval for a new observation."""
         check_level(level)
         prediction, std = self._predict(X, ("prediction", "std"), options)
-        half = NormalDist().inv_cdf((1 + level) / 2) * std
+        half = self._fitted.half_width(level) * std
         return prediction - half, prediction + half
 
     def predict_components(self, X: Any, **options: Any) -> tuple[Any, Any]:

@@ -102,7 +102,7 @@ def _matern_table(smoothness: float) -> np.ndarray:
 
 
 @inlined
-def _half_power(u: Vector) -> Vector:
+def half_power(u: Vector) -> Vector:
     """2**-u for u >= 0, cut to 0 below 1e-21 so that no product becomes a slow subnormal."""
     shifted = u + splat(_ROUND)
     r = u - (shifted - splat(_ROUND))
@@ -122,13 +122,13 @@ def correlate(
     top, base_two = splat(height), splat(scale / _LN2**2)
     if family == EXPONENTIAL:
         for at in range(0, size, LANES):
-            store(buffer, at, top * _half_power(sqrt(load(buffer, at) * base_two)))
+            store(buffer, at, top * half_power(sqrt(load(buffer, at) * base_two)))
     elif family in (MATERN_32, MATERN_52):
         square = splat(height * _LN2**2 / 3 if family == MATERN_52 else 0.0)
         for at in range(0, size, LANES):
             u = minimum(sqrt(load(buffer, at) * base_two), splat(100.0))
             factor = fma(fma(square, u, splat(height * _LN2)), u, top)
-            store(buffer, at, factor * _half_power(u))
+            store(buffer, at, factor * half_power(u))
     elif family == SPHERICAL:
         for at in range(0, size, LANES):
             t = minimum(sqrt(load(buffer, at) * splat(scale)), splat(1.0))

@@ -45,6 +45,12 @@ def padded_values(n_rows: int, n_columns: int) -> np.ndarray:
     return values
 
 
+def with_padding(values: np.ndarray) -> np.ndarray:
+    padded = padded_values(*values.shape)
+    padded[: len(values)] = values
+    return padded
+
+
 def condition(
     model: Model,
     known: Rows,
@@ -120,7 +126,7 @@ def _condition(
     # lanes[:d] holds coordinates, lanes[d] the diagonal, and lanes[d + 1] the inverse pivots.
     (n, m), d = neighbors.shape, points.shape[1]
     last = lanes.shape[1] - 1
-    weights = _row(last)
+    weights = row_start(last)
     counts, jitter = np.empty(LANES, np.int64), np.empty(LANES)
     n_jittered = 0
     for start in range(0, n, LANES):
@@ -146,15 +152,15 @@ def _condition(
             counts[lane], jitter[lane] = 0 if same else count, 0.0
 
         while True:
-            _squared_distances(lanes, 0, n_space, matrix)
+            squared_distances(lanes, 0, n_space, matrix)
             correlate(matrix, len(matrix), family, scale, table, height)
             if n_space < d:
-                _squared_distances(lanes, n_space, d, second)
+                squared_distances(lanes, n_space, d, second)
                 correlate(second, len(second), time_family, time_scale, time_table, 1.0)
                 for at in range(0, len(matrix), LANES):
                     store(matrix, at, load(matrix, at) * load(second, at))
-            _finish_matrix(matrix, lanes, counts, jitter)
-            sound = _factor(matrix, last, lanes, (d + 1) * (last + 1) * LANES)
+            finish_matrix(matrix, lanes, counts, jitter)
+            sound = factorize(matrix, last, lanes, (d + 1) * (last + 1) * LANES)
             if sound == 2**LANES - 1:
                 break
             for lane in range(LANES):
@@ -163,7 +169,7 @@ def _condition(
                         return -1
                     n_jittered += jitter[lane] == 0.0 and start + lane < n
                     jitter[lane] = max(FIRST_JITTER, 100.0 * jitter[lane])
-        _back_substitute(matrix, last)
+        back_substitute(matrix, last)
 
         n_columns, n_whitened = values.shape[1], query_values.shape[1]
         for lane in range(min(LANES, n - start)):
@@ -198,12 +204,12 @@ def _condition(
 
 
 @inlined
-def _row(i: int) -> int:
+def row_start(i: int) -> int:
     return (i * (i + 1) >> 1) * LANES
 
 
 @inlined
-def _squared_distances(lanes: np.ndarray, start: int, stop: int, matrix: np.ndarray) -> None:
+def squared_distances(lanes: np.ndarray, start: int, stop: int, matrix: np.ndarray) -> None:
     stride = lanes.shape[1] * LANES
     for axis in range(start, stop, 2):
         first = axis * stride
@@ -218,23 +224,23 @@ def _squared_distances(lanes: np.ndarray, start: int, stop: int, matrix: np.ndar
 
 
 @inlined
-def _finish_matrix(
+def finish_matrix(
     matrix: np.ndarray, lanes: np.ndarray, counts: np.ndarray, jitter: np.ndarray
 ) -> None:
     """Set the diagonal, and make the places that hold no neighbour independent of the rest."""
     d, size = lanes.shape[0] - 2, lanes.shape[1]
     base = splat(1.0) + load(jitter, 0)
     for i in range(size):
-        store(matrix, _row(i) + i * LANES, base + load(lanes, (d * size + i) * LANES))
+        store(matrix, row_start(i) + i * LANES, base + load(lanes, (d * size + i) * LANES))
     for lane in range(LANES):
         for i in range(counts[lane], size - 1):
             for j in range(i):
-                matrix[_row(i) + j * LANES + lane] = 0.0
-            matrix[_row(size - 1) + i * LANES + lane] = 0.0
+                matrix[row_start(i) + j * LANES + lane] = 0.0
+            matrix[row_start(size - 1) + i * LANES + lane] = 0.0
 
 
 @inlined
-def _factor(matrix: np.ndarray, last: int, lanes: np.ndarray, inverses: int) -> int:
+def factorize(matrix: np.ndarray, last: int, lanes: np.ndarray, inverses: int) -> int:
     """Overwrite the matrix with L, and its last entry with v. Returns the lanes that are sound.
 
     Rows below the current pair of columns hold L D, and become L when their own pair comes.
@@ -242,7 +248,7 @@ def _factor(matrix: np.ndarray, last: int, lanes: np.ndarray, inverses: int) -> 
     sound = 2**LANES - 1
     smallest = splat(SMALLEST_PIVOT)
     for j in range(0, last, 2):
-        upper, lower, width = _row(j), _row(j + 1), j * LANES
+        upper, lower, width = row_start(j), row_start(j + 1), j * LANES
         d0, cross = load(matrix, upper + width), load(matrix, lower + width)
         d1 = load(matrix, lower + width + LANES)
         for k in range(0, width, LANES):
@@ -262,8 +268,8 @@ def _factor(matrix: np.ndarray, last: int, lanes: np.ndarray, inverses: int) -> 
 
         # Four rows by two columns stay in registers. Past the end, the last row is repeated.
         for i in range(j + 2, last + 1, 4):
-            a, b = _row(i), _row(min(i + 1, last))
-            c, e = _row(min(i + 2, last)), _row(min(i + 3, last))
+            a, b = row_start(i), row_start(min(i + 1, last))
+            c, e = row_start(min(i + 2, last)), row_start(min(i + 3, last))
             a0, a1 = load(matrix, a + width), load(matrix, a + width + LANES)
             b0, b1 = load(matrix, b + width), load(matrix, b + width + LANES)
             c0, c1 = load(matrix, c + width), load(matrix, c + width + LANES)
@@ -287,7 +293,7 @@ def _factor(matrix: np.ndarray, last: int, lanes: np.ndarray, inverses: int) -> 
             store(matrix, e + width, e0)
             store(matrix, e + width + LANES, fnma(e0, link, e1))
 
-    own = _row(last)
+    own = row_start(last)
     variance = load(matrix, own + last * LANES)
     for k in range(0, last * LANES, LANES):
         u = load(matrix, own + k)
@@ -299,11 +305,11 @@ def _factor(matrix: np.ndarray, last: int, lanes: np.ndarray, inverses: int) -> 
 
 
 @inlined
-def _back_substitute(matrix: np.ndarray, last: int) -> None:
+def back_substitute(matrix: np.ndarray, last: int) -> None:
     """Turn the last row of L into the weights b."""
-    own = _row(last)
+    own = row_start(last)
     for j in range(last - 2, -1, -2):
-        upper, lower, width = _row(j), _row(j + 1), j * LANES
+        upper, lower, width = row_start(j), row_start(j + 1), j * LANES
         b1 = load(matrix, own + width + LANES)
         b0 = fnma(load(matrix, lower + width), b1, load(matrix, own + width))
         store(matrix, own + width, b0)

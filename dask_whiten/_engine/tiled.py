@@ -99,9 +99,12 @@ class Tiled:
             warn_if_far(job, scanned, self.layout, self.reach)
         batches = tiling.batch(job, scanned, self.layout, size)
         job.release("scan")
-        links = linking.connect(job, self.layout, min(m, self.n_rows), batches)
+        links = self.connect(job, batches, min(m, self.n_rows))
         chunks = equal_chunks(scanned.n_rows, size)
         return Located(job, scanned, links, schema, self.layout.tiles, chunks)
+
+    def connect(self, job: Job, batches: list[tuple[int, Any]], m: int) -> Any:
+        return linking.connect(job, self.layout, m, batches)
 
 
 def tile_by_hash(job: Job, scanned: Scan, settings: Settings, speed: float = 1.0) -> Tiled:

@@ -6,6 +6,7 @@ the kernel, the kriging and the intervals never see a residual that the learner 
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,16 @@ from .._engine.tile.conditioning import Covariance
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
 from ..kernels import Kernel
-from .estimation import reestimate
-from .holdout import N_FOLDS, fold_of
+from .adaptive.passes import reestimate
+from .adaptive.practice import practises
+from .adaptive.rival import practise_learners
+from .holdout import N_FOLDS, fold_of, folds_to_try
 from .learner import Learner
 from .least_squares import fit_least_squares
 from .model import Model
 from .spread import CALIBRATION_ROWS, calibrate
 from .training_set import TrainingSet
-from .trends import OnFeatures, apply, features_of, krige
+from .trends import OnFeatures, Query, apply, features_of, krige
 
 _N_ROUNDS = 2
 
@@ -39,7 +42,7 @@ def train_backfitting(
 ) -> Model:
     """The model's tiles hold residuals as their values."""
     schema, tiles, m = training.schema, training.layout.tiles, training.settings.n_neighbors
-    bare = dataclasses.replace(schema, features=(), levels=())
+    bare = schema.without_features()
     others = linking.connect(job.scope("others"), training.layout, m, "others")
 
     def with_residuals(scope: Job, training: TrainingSet, models: list[Any]) -> TrainingSet:
@@ -48,7 +51,7 @@ def train_backfitting(
             scope.step("residuals", t, _residuals, x, schema, shared) for t, x in enumerate(tiles)
         ]
         layout = training.layout._replace(tiles=scope.run("Residuals", steps))
-        return dataclasses.replace(training, layout=layout)
+        return dataclasses.replace(training, layout=layout, holds_residuals=True)
 
     def learner_for(scope: Job, training: TrainingSet) -> Learner:
         pairs = enumerate(
@@ -62,6 +65,7 @@ def train_backfitting(
     linear = _Linear(fit_least_squares(arrays["X"], arrays["y"]).coef)
     training = with_residuals(scope, training, [linear])
     scope.release("solve", "return")
+    models: list[Any] = []
     for number in range(_N_ROUNDS):
         learner = learner_for(scope, training)
         if not all(map(learner.has_rows, range(N_FOLDS))):
@@ -70,22 +74,37 @@ def train_backfitting(
         scope.release("rows", "residuals")
         scope = job.scope(f"round{number}")
         training = with_residuals(scope, training, models)
-        kernel = reestimate(scope, bare, box, given, training.kernel, training.layout, links, m)
+        rows = training.layout, links, m
+        kernel = reestimate(scope, bare, box, given, training.kernel, *rows, number + 1 < _N_ROUNDS)
         training = dataclasses.replace(training, kernel=kernel)
     model = learner_for(scope, training).fit()
     scope.release("rows")
 
     # Errors from earlier neighbours, unlike those from the nearest, cover gaps of every size.
-    scope, covariance = job.scope("calibrate"), training.covariance
-    arguments = covariance, schema.noise is not None, max(1, training.n_rows // CALIBRATION_ROWS)
+    scope = job.scope("calibrate")
+    arguments = (
+        Query(schema, schema, training.covariance),
+        max(1, training.n_rows // CALIBRATION_ROWS),
+    )
     hoods = enumerate(links.neighborhoods(scope, training.layout.tiles))
     errors = scope.gather(
         "Calibrate", [scope.task("errors", t, _errors, hood, *arguments) for t, hood in hoods]
     )
     spread = calibrate(errors, training)
+    practice = None
+    if practises(training):
+        entries = [
+            (OnFeatures(fitted), functools.partial(_in_fold, fold))
+            for fold, fitted in enumerate(models[: folds_to_try(training.n_rows)])
+        ]
+        practice = practise_learners(job, training, estimator, entries, None, np.zeros(1), tiles)
     if training.kernel.nugget == 0:  # only this model's own residuals give back the observed values
         training = with_residuals(job.scope("final"), training, [model])
-    return Model(training, OnFeatures(model), spread)
+    return Model(training, OnFeatures(model), spread, practice)
+
+
+def _in_fold(fold: int, tile: Bundle) -> np.ndarray:
+    return fold_of(tile.meta["n"])[tile.read("arrival")] == fold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,13 +128,13 @@ def _residuals(tile: Bundle, schema: Schema, models: list[Any]) -> MemoryBundle:
 
 def _rows(hood: Neighborhood, tile: Bundle, schema: Schema, covariance: Covariance) -> MemoryBundle:
     """The learner's rows, in order of arrival."""
-    kriged, _ = krige(hood, covariance, *[schema.noise is not None] * 2)
+    kriged = krige(hood, Query(schema, schema, covariance)).prediction[:, 0]
     values = hood.by_arrival(tile.read("values"))
     arrays = {"X": features_of(values, schema), "y": values[:, len(schema.features)] - kriged}
     return MemoryBundle(arrays, {"n": len(values)})
 
 
-def _errors(hood: Neighborhood, covariance: Covariance, has_noise: bool, stride: int) -> np.ndarray:
-    kriged, v = krige(hood, covariance, has_noise, has_noise)
-    error = hood.by_arrival(hood.queries.read("values")[:, 0]) - kriged
+def _errors(hood: Neighborhood, query: Query, stride: int) -> np.ndarray:
+    kriged, v = krige(hood, query)[:2]
+    error = hood.by_arrival(hood.queries.read("values")[:, 0]) - kriged[:, 0]
     return np.column_stack([error[::stride], v[::stride]])

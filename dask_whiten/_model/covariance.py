@@ -9,7 +9,7 @@ from .. import kernels
 from .._engine.tile.conditioning import Covariance
 from .._engine.tile.embedding import Embedding
 from .._engine.tile.schema import Schema
-from ..kernels import Kernel, Matern, Separable, Spherical, changed
+from ..kernels import Adaptive, Exponential, Kernel, Matern, Separable, Spherical, changed
 
 
 def _parts(kernel: Kernel) -> dict[str, Any]:
@@ -19,12 +19,23 @@ def _parts(kernel: Kernel) -> dict[str, Any]:
     return {"": kernel}
 
 
+def local_of(kernel: Kernel | None) -> Any:
+    """What a fitted `Adaptive` holds beyond its summary. None for any other kernel."""
+    return kernel.__local__() if isinstance(kernel, Adaptive) else None
+
+
+def summary_of(kernel: Kernel) -> Kernel:
+    return Exponential(**kernel.get_params()) if isinstance(kernel, Adaptive) else kernel
+
+
 def check_kernel(kernel: Any, schema: Schema) -> Kernel:
     """Return a copy of the kernel, with its time range as a number, if it suits the columns."""
     if not isinstance(kernel, Kernel):
         raise ValueError(
             f"kernel must be an instance such as dask_whiten.Exponential(), not {kernel!r}."
         )
+    if (local := local_of(kernel)) is not None and not is_uncorrelated(kernel):
+        local.check(schema)
     if schema.time is None and (isinstance(kernel, Separable) or kernel.time_range is not None):
         raise ValueError("The kernel has a time part, so pass the time column as time=.")
     if kernel.anisotropy is not None and (schema.sphere or len(schema.coords) != 2):
@@ -58,6 +69,8 @@ def open_parameters(kernel: Kernel, schema: Schema) -> list[str]:
 
 def embedding_of(kernel: Kernel, schema: Schema, origin: np.ndarray) -> Embedding:
     """The map after which the kernel has the same range along every axis."""
+    if (local := local_of(kernel)) is not None and not is_uncorrelated(kernel):
+        return Embedding(local.embedding.matrix, origin)
     matrix = np.eye(schema.n_dimensions)
     if isinstance(kernel.anisotropy, tuple | list) and kernel.anisotropy[1] != 1:
         angle, ratio = math.radians(kernel.anisotropy[0]), kernel.anisotropy[1]
@@ -75,11 +88,14 @@ def covariance_of(kernel: Any, schema: Schema, origin: np.ndarray) -> Covariance
         for part in _parts(kernel).values()
     )
     height, distance = (0, 1) if is_uncorrelated(kernel) else (1 - kernel.nugget, kernel.range)
-    embedding = embedding_of(kernel, schema, origin)
-    return Covariance(embedding, float(height), float(distance), smoothness, kernel.variance)
+    numbers = float(height), float(distance), smoothness, kernel.variance
+    if (local := local_of(kernel)) is not None and not local.is_exponential:
+        return Covariance(local.embedding, *numbers, local.field)
+    return Covariance(embedding_of(summary_of(kernel), schema, origin), *numbers)
 
 
 def kernel_to_json(kernel: Any) -> Any:
+    """Of an adaptive kernel, this is only the summary."""
     if isinstance(kernel, Kernel):
         params = kernel.get_params(deep=False)
         return {"name": type(kernel).__name__, **{k: kernel_to_json(v) for k, v in params.items()}}
@@ -88,11 +104,13 @@ def kernel_to_json(kernel: Any) -> Any:
     return kernel if kernel is None or isinstance(kernel, str) else float(kernels.in_days(kernel))
 
 
-def kernel_from_json(record: Any) -> Any:
+def kernel_from_json(record: Any, local: Any = None) -> Any:
     if isinstance(record, list):
         return tuple(record)
     if not isinstance(record, dict):
         return record
     classes = {name: getattr(kernels, name) for name in kernels.__all__}
     params = {key: kernel_from_json(value) for key, value in record.items() if key != "name"}
+    if record["name"] == "Adaptive":
+        return Adaptive.__fitted__(params, local)
     return classes[record["name"]](**params)

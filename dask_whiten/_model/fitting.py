@@ -9,6 +9,7 @@ from .._engine.graph.job import Job
 from .._engine.graph.linking import Links
 from .._engine.tile.schema import Schema
 from ..kernels import Kernel
+from .adaptive.practice import Entry, plain_line, practise, practises
 from .least_squares import LeastSquares, fit_least_squares
 from .model import Model
 from .spread import Spread
@@ -58,7 +59,8 @@ def fit_model(rows: Searched, method: Method) -> Model:
     job, training, links = rows[:3]
     if method.estimator is None:
         arrays = training.whitened(job, links)
-        return linear_model(training, fit_least_squares(arrays["X"], arrays["y"], job.progress))
+        fit = fit_least_squares(arrays["X"], arrays["y"], job.progress)
+        return linear_model(training, fit, job.progress)
     # These import scikit-learn, which the commands can do without.
     from .backfitting import train_backfitting
     from .whitening import train_whitening
@@ -68,7 +70,12 @@ def fit_model(rows: Searched, method: Method) -> Model:
     return train_whitening(job, training, links, method.estimator)
 
 
-def linear_model(training: TrainingSet, fit: LeastSquares) -> Model:
+def linear_model(training: TrainingSet, fit: LeastSquares, progress: bool | None) -> Model:
     """The error variance of generalised least squares is known in closed form."""
     scale = training.error_variance(fit.residual_variance)
-    return Model(training, Linear(fit.coef, fit.root), Spread(scale))
+    trend, practice = Linear(fit.coef, fit.root), None
+    if practises(training):
+        job = Job(None, progress)
+        entry = Entry(trend, plain_line(job, training) or trend)
+        practice = practise(job, training, [entry], trend.coef if trend.coef.ndim == 1 else None)
+    return Model(training, trend, Spread(scale), practice)

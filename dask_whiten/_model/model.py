@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import dask.array as da
 import numpy as np
@@ -14,6 +15,8 @@ from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tiled import Located
 from .._engine.workplace import Workplace
+from .adaptive.blend import Candidates, Practice
+from .adaptive.practice import candidates_of
 from .spread import Spread
 from .training_set import TrainingSet
 from .trends import Query, Trend
@@ -21,7 +24,7 @@ from .trends import Query, Trend
 _OUTPUTS = ("prediction", "std", "trend")
 
 
-@record("model", "training", "trend", "spread")
+@record("model", "training", "trend", "spread", "practice")
 @dataclass(frozen=True)
 class Model:
     """Tiled training rows with their covariance, a trend and a spread."""
@@ -29,6 +32,7 @@ class Model:
     training: TrainingSet
     trend: Trend
     spread: Spread
+    practice: Practice | None = None  # under an adaptive kernel, it takes the place of the spread
     # Of this process alone, so never stored: where jobs run, and the files that the rows are from.
     place: Workplace = field(default_factory=Workplace)
     paths: tuple[str, ...] = ()
@@ -41,12 +45,22 @@ class Model:
         training, n = self.training, len(self.training.schema.targets)
         query = Query(training.schema, rows.schema, training.covariance)
         function = functools.partial(_predict, query, self.trend, self.spread, "trend" in names)
+        if (practice := self.practice) is not None:
+            query = query._replace(coef=practice.coef if "std" in names else None)
+            candidates = candidates_of(training, query, self.trend, practice.plain)
+            function = functools.partial(_blend, candidates, practice, "trend" in names)
         outputs = {
             name: Output(k if n == 1 else slice(k * n, (k + 1) * n))
             for k, name in enumerate(_OUTPUTS)
             if name in names
         }
         return rows.map(function, n * (2 + ("trend" in names)), outputs)
+
+    def half_width(self, level: float) -> float:
+        """Of an interval, in standard deviations."""
+        if self.practice is None:
+            return NormalDist().inv_cdf((1 + level) / 2)
+        return self.practice.half_width(level)
 
     def columns(self, rows: Located) -> dict[str, da.Array]:
         """``prediction`` and ``std`` for a file. Several targets add their names to these."""
@@ -65,3 +79,16 @@ def _predict(
     variance = spread.variance(found.v) * np.reshape(1 + found.leverage, (-1, 1))
     alone = [trend.alone(query.features(hood))] if with_trend else []
     return np.column_stack([found.prediction, np.sqrt(variance), *alone])
+
+
+def _blend(
+    candidates: Candidates, practice: Practice, with_trend: bool, hood: Neighborhood
+) -> np.ndarray:
+    prediction, variance = practice.predict(candidates(hood, practice.wanted))
+    alone = []
+    if with_trend:  # what is left far from all rows
+        features, share = candidates.query.features(hood), practice.weights[-1, 2:].sum()
+        alone = [candidates.trend.alone(features)]
+        if share:
+            alone = [(1 - share) * alone[0] + share * practice.plain.alone(features)]
+    return np.column_stack([prediction, np.sqrt(variance), *alone])

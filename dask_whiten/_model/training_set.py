@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from .._base.records import record
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.graph.solving import Chunked, map_neighborhoods, whitening
+from .._engine.graph.surrounding import surround
 from .._engine.settings import Kilometres
 from .._engine.tile.chunks import Output
 from .._engine.tile.conditioning import Covariance, find_repeats
 from .._engine.tile.partition import N_EXAMPLES
+from .._engine.tile.scales import FEWEST_NEIGHBORS, Scales
+from .._engine.tile.schema import Schema
 from .._engine.tiled import Located, Tiled
 from ..kernels import Kernel, changed
-from .covariance import covariance_of, is_uncorrelated
+from .covariance import covariance_of, is_uncorrelated, local_of, summary_of
 
 _RANGES_OF_REACH = 10
 
@@ -26,6 +30,34 @@ _RANGES_OF_REACH = 10
 class TrainingSet(Tiled):
     kernel: Kernel
     holds_variance: bool = False  # the kernel's variance was given, and not estimated
+    holds_residuals: bool = False  # the tiles' values are those, without the features
+
+    @property
+    def held(self) -> Schema:
+        """Describes the values of the tiles."""
+        return self.schema.without_features() if self.holds_residuals else self.schema
+
+    @property
+    def exponential(self) -> Covariance | None:
+        """The summary of a kernel that is more than that."""
+        if self.covariance.field is None:
+            return None
+        return covariance_of(summary_of(self.kernel), self.schema, self.layout.embedding.origin)
+
+    def scales(self, m: int) -> Scales | None:
+        """How a new point's neighbours are chosen, unless they are just the nearest."""
+        kernel: Any = self.kernel
+        if (local := local_of(kernel)) is None or is_uncorrelated(kernel):
+            return None
+        if self.settings.ordering == "given" or not FEWEST_NEIGHBORS <= m < self.n_rows:
+            return None
+        nugget = kernel.nugget * kernel.variance if local.has_repeats else None
+        return Scales(m, self.layout.embedding, nugget)
+
+    def connect(self, job: Job, batches: list[tuple[int, Any]], m: int) -> Any:
+        if (scales := self.scales(m)) is None:
+            return super().connect(job, batches, m)
+        return surround(job, self.layout, batches, scales, self.held)
 
     @property
     def covariance(self) -> Covariance:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.records import record
-from .._compute.solve import Rows, condition, padded_values
+from .._compute.solve import Rows, condition, with_padding
 from .._engine.tile.conditioning import Covariance, whiten_neighborhood
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
@@ -19,15 +19,16 @@ class Query(NamedTuple):
     schema: Schema
     new: Schema
     covariance: Covariance
+    coef: np.ndarray | None = None  # a line through the tiles' values, to get `Forecast.seen`
 
     def features(self, hood: Neighborhood) -> np.ndarray:
         return hood.by_arrival(features_of(hood.queries.read("values"), self.new))
 
-    def whitened(self, hood: Neighborhood) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        """The whitened design, b . y_C for each target, v, and the rows that needed a jitter."""
-        block, n_jittered = whiten_neighborhood(hood, self.schema, self.new, self.covariance)
-        width = 1 + self.schema.n_encoded
-        return block[:, :width], block[:, width:-1], block[:, -1], n_jittered
+    def whitened(self, hood: Neighborhood) -> "Forecast":
+        """With b . y_C as the prediction."""
+        found = whiten_neighborhood(hood, self.schema, self.new, self.covariance, self.coef)
+        block, width = found.block, 1 + self.schema.n_encoded
+        return Forecast(block[:, width:-1], block[:, -1], block[:, :width], *found[1:])
 
 
 class Forecast(NamedTuple):
@@ -35,8 +36,10 @@ class Forecast(NamedTuple):
 
     prediction: np.ndarray  # (queries, targets)
     v: np.ndarray
-    leverage: np.ndarray | float = 0.0  # the trend's own variance, as a multiple of the kriging one
+    design: np.ndarray  # whitened
     n_jittered: int = 0
+    seen: np.ndarray | None = None  # as in `Solved`
+    leverage: np.ndarray | float = 0.0  # the trend's own variance, as a multiple of the kriging one
 
 
 def apply(learner: Any, X: np.ndarray) -> np.ndarray:
@@ -72,10 +75,13 @@ class Linear(NamedTuple):
         return _with_ones(features) @ self.coef
 
     def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
-        X, neighbor_term, v, n_jittered = query.whitened(hood)
+        found = query.whitened(hood)
+        neighbor_term, v, X = found[:3]
         fitted = (X @ self.coef).reshape(neighbor_term.shape)
         leverage = ((X @ self.root) ** 2).sum(axis=1)
-        return Forecast(np.sqrt(v)[:, None] * fitted + neighbor_term, v, leverage, n_jittered)
+        return found._replace(
+            prediction=np.sqrt(v)[:, None] * fitted + neighbor_term, leverage=leverage
+        )
 
 
 @record("centring")
@@ -105,8 +111,9 @@ class OnWhitened(NamedTuple):
         return self._apply(_with_ones(features))
 
     def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
-        X, neighbor_term, v, n_jittered = query.whitened(hood)
-        return Forecast((np.sqrt(v) * self._apply(X))[:, None] + neighbor_term, v, 0.0, n_jittered)
+        found = query.whitened(hood)
+        neighbor_term, v, X = found[:3]
+        return found._replace(prediction=(np.sqrt(v) * self._apply(X))[:, None] + neighbor_term)
 
 
 @record("learner of features")
@@ -119,23 +126,25 @@ class OnFeatures(NamedTuple):
         return apply(self.learner, features)
 
     def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
-        noisy = query.schema.noise is not None, query.new.noise is not None
-        kriged, v = krige(hood, query.covariance, *noisy)
-        return Forecast((self.alone(query.features(hood)) + kriged)[:, None], v)
+        found = krige(hood, query)
+        return found._replace(
+            prediction=self.alone(query.features(hood))[:, None] + found.prediction
+        )
 
 
 Trend = Linear | OnWhitened | OnFeatures
 
 
-def krige(
-    hood: Neighborhood, covariance: Covariance, has_noise: bool, queries_have_noise: bool
-) -> np.ndarray:
-    """Simple kriging of the known rows' first column: (2, queries), its value and v, by arrival."""
-    stored, own = hood.known("values")[: hood.n_known], hood.queries
-    noise = stored[:, -1] / covariance.variance if has_noise else _NONE
-    own_noise = own.read("values")[:, -1] / covariance.variance if queries_have_noise else _NONE
-    rows = hood.known("coords"), stored[:, 0], own.read("coords"), hood.neighbors
-    return hood.by_arrival(krige_column(covariance, *rows, noise, own_noise).T).T
+def krige(hood: Neighborhood, query: Query) -> Forecast:
+    """Simple kriging of tiles that hold residuals."""
+    own, covariance = hood.queries, query.covariance
+    noise = np.empty(0)
+    if query.new.noise is not None:
+        noise = own.read("values")[:, -1] / covariance.variance
+    queries = Rows(covariance.embedding(own.read("coords")), np.empty((hood.n_queries, 0)), noise)
+    known = covariance.known(hood, query.schema.without_features())
+    block, _, seen = covariance.solve(hood, *known, queries, True, query.coef)
+    return Forecast(block[:, 1:2], block[:, 2], block[:, :1], seen=seen)
 
 
 def krige_column(
@@ -144,12 +153,9 @@ def krige_column(
     column: np.ndarray,
     queries: np.ndarray,
     neighbors: np.ndarray,
-    noise: np.ndarray = _NONE,
-    query_noise: np.ndarray = _NONE,
 ) -> np.ndarray:
-    values = padded_values(len(coords), 1)
-    values[: len(coords), 0] = column
-    known = Rows(covariance.embedding(coords), values, noise)
-    new = Rows(covariance.embedding(queries), np.empty((len(queries), 0)), query_noise)
+    values = with_padding(column[:, None])
+    known = Rows(covariance.embedding(coords), values, _NONE)
+    new = Rows(covariance.embedding(queries), np.empty((len(queries), 0)), _NONE)
     place = np.arange(len(queries), dtype=np.int32)
     return condition(covariance.model(), known, new, neighbors, place, True)[0][:, 1:].T

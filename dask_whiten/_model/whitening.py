@@ -1,5 +1,6 @@
 """Training with ``method="whiten"``."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,14 @@ from .._engine.graph.job import Job
 from .._engine.graph.linking import Links
 from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.schema import Schema
-from .holdout import N_FOLDS, fold_of
+from .adaptive.practice import plain_line, practises
+from .adaptive.rival import practise_learners
+from .holdout import N_FOLDS, fold_of, folds_to_try
 from .learner import Learner
 from .model import Model
 from .spread import CALIBRATION_ROWS, calibrate
 from .training_set import TrainingSet
 from .trends import Centring, OnWhitened, apply, features_of
-
-_ENOUGH_HELD_OUT = 1_000
 
 
 def train_whitening(job: Job, training: TrainingSet, links: Links, estimator: Any) -> Model:
@@ -34,18 +35,31 @@ def train_whitening(job: Job, training: TrainingSet, links: Links, estimator: An
     learner = Learner(estimator, job, chunks, has_intercept + schema.n_encoded)
 
     # Whitened rows are independent, and their v runs from adjacent points to the widest gaps.
+    entries = []
     samples, stride = [np.empty((0, 2))], max(1, n // N_FOLDS // CALIBRATION_ROWS)
-    for fold in range(min(N_FOLDS, -(-_ENOUGH_HELD_OUT * N_FOLDS // n))):
+    for fold in range(folds_to_try(n)):
         if not learner.has_rows(without=fold):
             continue
         scope = job.scope(f"fold{fold}")
-        model = scope.share("model", 0, [learner.fit(without=fold)])
+        fitted = learner.fit(without=fold)
+        model = scope.share("model", 0, [fitted])
+        entries.append(
+            (OnWhitened(fitted, centring), functools.partial(_in_fold, training.chunks, fold))
+        )
         tasks = [
             scope.task("errors", k, _errors, c, model, fold, stride) for k, c in enumerate(chunks)
         ]
         samples += scope.gather("Calibrate", tasks)
+    practice = None
+    if practises(training) and training.settings.row_order == "input":
+        line = plain_line(job, training)
+        practice = practise_learners(job, training, estimator, entries, line, line and line.coef)
     spread = calibrate(samples, training)
-    return Model(training, OnWhitened(learner.fit(), centring), spread)
+    return Model(training, OnWhitened(learner.fit(), centring), spread, practice)
+
+
+def _in_fold(chunks: tuple[int, ...], fold: int, tile: Bundle) -> np.ndarray:
+    return fold_of(chunks[0])[tile.read("position") % chunks[0]] == fold
 
 
 def _sums(tile: Bundle, schema: Schema) -> np.ndarray:

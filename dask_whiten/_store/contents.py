@@ -60,13 +60,13 @@ class Contents:
     origin: Origin
     place: Workplace
     arrays: Chunked | None = None  # the whitened rows, which a saved model does not have
-    # Gives the trend, the spread and the estimator's own description, if they are known.
+    # Gives the trend, the spread, the practice and the estimator's description, if known.
     fitted: Callable[[], tuple[Any, ...]] | None = None
 
     @classmethod
     def of(cls, model: Model, estimator: Any) -> "Contents":
         origin = Origin(uuid.uuid4().hex, False, model.paths, model.training.n_rows, None)
-        fitted = functools.partial(tuple, (model.trend, model.spread, estimator))
+        fitted = functools.partial(tuple, (model.trend, model.spread, model.practice, estimator))
         return cls(model.training, origin, model.place, None, fitted)
 
     def model(self) -> tuple[Model, Any]:
@@ -80,7 +80,8 @@ class Contents:
         else:
             assert self.arrays is not None
             X, y = self.arrays["X"], self.arrays["y"]
-            model = linear_model(training, fit_least_squares(X, y, self.place.progress))
+            progress = self.place.progress
+            model = linear_model(training, fit_least_squares(X, y, progress), progress)
         return dataclasses.replace(model, place=self.place, paths=self.origin.paths), estimator
 
     @property
@@ -129,7 +130,7 @@ def as_dataset(training: TrainingSet, arrays: Chunked) -> "xr.Dataset":
 
 
 def make_record(
-    contents: Contents, packs: dict[str, Any], model: Any, rasters: Any
+    contents: Contents, packs: dict[str, Any], model: Any, rasters: Any, local: Any
 ) -> dict[str, Any]:
     training, origin = contents.training, contents.origin
     return {
@@ -137,7 +138,9 @@ def make_record(
         "written_by": __version__,
         "id": uuid.uuid4().hex,
         "kernel": kernel_to_json(training.kernel),
+        "local_kernel": local,
         "holds_variance": training.holds_variance,
+        "holds_residuals": training.holds_residuals,
         "columns": training.schema.to_json(),
         "settings": dataclasses.asdict(training.settings),
         "embedding": training.layout.embedding.to_json(),

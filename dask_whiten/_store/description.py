@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._base.records import from_plain, to_plain
-from .._model.covariance import kernel_from_json, kernel_to_json
-from ..kernels import Kernel
+from .._model.covariance import kernel_from_json, kernel_to_json, local_of
+from ..kernels import Adaptive, Kernel
 
 _INLINE_VALUES = 512
 
@@ -35,6 +35,8 @@ def describe(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
         return {"tuple": describe(list(value), keep)}
     if type(value) is dict:
         return {"dict": {key: describe(item, keep) for key, item in value.items()}}
+    if isinstance(value, Adaptive):
+        return {"adaptive": [kernel_to_json(value), describe(local_of(value), keep)]}
     if isinstance(value, Kernel):
         return {"kernel": kernel_to_json(value)}
     if isinstance(value, np.ndarray):
@@ -61,6 +63,8 @@ def restore(described: Any, read: Callable[[str], np.ndarray], allow_pickle: boo
         return from_plain({key: restore(item, read, allow_pickle) for key, item in body.items()})
     if tag == "kernel":
         return kernel_from_json(body)
+    if tag == "adaptive":
+        return kernel_from_json(body[0], restore(body[1], read, False))
     if tag == "array":
         values, dtype, shape = body
         flat = read(values) if isinstance(values, str) else restore(values, read, False)

@@ -86,10 +86,12 @@ def read_store(
     tiles = store.tiles()
     atlas = MemoryBundle({n: store.atlas[n] for n in ATLAS_ARRAYS}, {"n_tiles": len(tiles)})
     layout = Layout(Embedding(**record["embedding"]), atlas, tiles, tiles)
-    kernel = kernel_from_json(record["kernel"])
+    kernel = kernel_from_json(
+        record["kernel"], restore(record.get("local_kernel"), store.read, False)
+    )
     rasters = restore(record.get("rasters", ()), store.read, False)
-    held = record["holds_variance"]
-    training = TrainingSet(schema, settings, layout, kernel, held, rasters=rasters)
+    held = record["holds_variance"], record.get("holds_residuals", False)
+    training = TrainingSet(schema, settings, layout, kernel, *held, rasters=rasters)
 
     grid = _grid(handle, members) if record["has_grid"] else None
     sampled = [split_variable(path)[0] for _, path in schema.covariates if path]

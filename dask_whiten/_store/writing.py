@@ -20,6 +20,7 @@ from .._engine.tile.chunks import cast
 from .._engine.tile.folder import Folder, writing_to
 from .._engine.tile.ordering import ATLAS_ARRAYS
 from .._io.storage import files_under, read_file, remove, remove_files
+from .._model.covariance import local_of
 from .._model.fitting import linear_model
 from .._model.least_squares import factor_of, fit_from_factors
 from .._model.training_set import TrainingSet
@@ -99,11 +100,12 @@ def _write_all_but_root(draft: Draft, contents: Contents) -> tuple[bytes, list[s
     keep = functools.partial(_keep, atlas)
     model = describe(_fitted(contents, job, written), keep)
     rasters = describe(training.rasters, keep)
+    local = describe(local_of(training.kernel), keep)
     pack, seal = encode(atlas)
     packs = {"tile": tiles[0].meta["types"], "atlas": types_of(atlas), "seal": seal}
     with consolidating():
         root = zarr.consolidate_metadata(root.store)
-    root.attrs[RECORD] = make_record(contents, packs, model, rasters)
+    root.attrs[RECORD] = make_record(contents, packs, model, rasters, local)
 
     small = {key: data.to_bytes() for key, data in files.items() if key not in {ROOT, *in_grid}}
     draft.write({**small, ATLAS: pack})
@@ -137,8 +139,8 @@ def _fitted(contents: Contents, job: Job, written: list[Bundle]) -> tuple[Any, .
     factors = [job.task("factor", k, read, chunk) for k, chunk in enumerate(written)]
     shape = training.n_rows, arrays.templates["X"].shape[1]
     fit = fit_from_factors(factors, shape, arrays.templates["y"].ndim, training.settings.dtype)
-    model = linear_model(training, fit)
-    return model.trend, model.spread, None
+    model = linear_model(training, fit, job.progress)
+    return model.trend, model.spread, model.practice, None
 
 
 def _keep(atlas: dict[str, np.ndarray], array: np.ndarray) -> str:

@@ -15,7 +15,11 @@ _PASSED_ON = (
 def add_arguments(parser: argparse.ArgumentParser) -> Any:
     """Returns the group of the transform's flags, for a command to add its own."""
     add = parser.add_argument_group("kernel", "What is left out is estimated.").add_argument
-    add("--kernel", choices=_KERNELS, help="default: exponential")
+    add(
+        "--kernel",
+        choices=["adaptive", *_KERNELS],
+        help="default: adaptive, or exponential if a parameter is given",
+    )
     add("--range", type=float, help="in the coordinates' units, or km on the sphere")
     add("--nugget", type=float, help="the share of the variance that is not spatial")
     add("--smoothness", type=float, help="of a Matern kernel")
@@ -48,6 +52,13 @@ def _anisotropy(text: str) -> Any:
 def _kernel(arguments: argparse.Namespace) -> Kernel | None:
     keys = ("range", "nugget", "smoothness", "time_range", "anisotropy", "variance")
     given = {key: getattr(arguments, key) for key in keys if getattr(arguments, key) is not None}
+    if arguments.kernel == "adaptive":
+        if named := [*given, *["time_kernel"] * bool(arguments.time_kernel)]:
+            raise ValueError(
+                f"--kernel adaptive estimates everything, so it takes no "
+                f"--{named[0].replace('_', '-')}. Leave out one of the two."
+            )
+        return None
     if not (given or arguments.kernel or arguments.time_kernel):
         return None
     family = _KERNELS[arguments.kernel or ("matern" if "smoothness" in given else "exponential")]

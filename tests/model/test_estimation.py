@@ -300,16 +300,11 @@ def test_what_cannot_be_estimated_is_refused(change, options, message):
         estimate(field(50).assign(**change), **options)
 
 
-def smooth(frame):
-    return np.sin(3 * frame["lon"]) * np.cos(3 * frame["lat"])
-
-
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
         ({"z": np.random.default_rng(0).normal(size=2_000)}, {}, "nearly all nugget"),
         ({"z": lambda f: 2 * f["a"] + 1}, {}, "fits the target exactly"),
-        ({"z": smooth}, {}, r"smoother than the default.*Matern\(\)"),
         (
             {"z": lambda f: f["lon"] + f["lat"]},
             {"kernel": EXPONENTIAL},

@@ -148,7 +148,7 @@ def whitening(
 def _whiten(
     schema: Schema, query_schema: Schema | None, covariance: Covariance, hood: Neighborhood
 ) -> np.ndarray:
-    block, n_jittered = whiten_neighborhood(hood, schema, query_schema, covariance)
+    block, n_jittered, _ = whiten_neighborhood(hood, schema, query_schema, covariance)
     warn_of_jitter(n_jittered, hood)
     return block
 

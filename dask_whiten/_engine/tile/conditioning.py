@@ -5,48 +5,84 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compute.correlation import make_curve
-from ..._compute.solve import Model, Rows, condition
+from ..._compute.solve import Model, Rows, condition, with_padding
 from .bundle import MemoryBundle
 from .embedding import Embedding
+from .field import Field
 from .neighborhood import Neighborhood
 from .partition import N_EXAMPLES
 from .schema import Schema
 
 
+class Solved(NamedTuple):
+    block: np.ndarray  # as `condition` returns it
+    n_jittered: int = 0
+    seen: np.ndarray | None = None  # v, as the scatter of the neighbours' residuals has it
+
+
 class Covariance(NamedTuple):
-    """A complete kernel as plain numbers. A smoothness of None is the spherical function."""
+    """A complete kernel as plain numbers. A smoothness of None is the spherical function.
+
+    A ``field`` takes the place of the stationary kernel, which is then only a summary.
+    """
 
     embedding: Embedding
     height: float  # 1 - nugget
     distance: float  # the range, on every axis of the embedding
     smoothness: tuple[float | None, ...]  # one for all axes, or one for space and one for time
     variance: float | None
+    field: Field | None = None
 
     def model(self) -> Model:
         space, *time = (make_curve(nu, self.distance) for nu in self.smoothness)
         return Model(self.height, space, time[0] if time else None)
 
+    def rows(self, coords: np.ndarray, values: np.ndarray, schema: Schema) -> Rows:
+        noise = np.empty(0) if schema.noise is None else values[: len(coords), -1] / self.variance
+        return Rows(self.embedding(coords), schema.encode(values), noise)
 
-def _rows(coords: np.ndarray, values: np.ndarray, schema: Schema, covariance: Covariance) -> Rows:
-    noise = np.empty(0) if schema.noise is None else values[: len(coords), -1] / covariance.variance
-    return Rows(covariance.embedding(coords), schema.encode(values), noise)
+    def known(self, hood: Neighborhood, schema: Schema) -> tuple[Rows, np.ndarray | None]:
+        """A neighbourhood's rows and, if they are means, each one's share of the nugget."""
+        if not hood.is_pooled:
+            return self.rows(hood.known("coords"), hood.known("values"), schema), None
+        pooled = hood.known("pooled")
+        values, noise = with_padding(pooled[:, :-2]), pooled[:, -2] / self.variance
+        return Rows(self.embedding(hood.known("coords")), values, noise), pooled[:, -1]
+
+    def solve(
+        self,
+        hood: Neighborhood,
+        known: Rows,
+        shares: np.ndarray | None,
+        queries: Rows,
+        predicting: bool,
+        coef: np.ndarray | None = None,
+    ) -> Solved:
+        """``coef`` is a line through the known values, whose residuals give `Solved.seen`."""
+        sets = hood.neighbors, hood.queries.read("arrival")
+        if self.field is not None:
+            block, seen = self.field.condition(known, shares, queries, *sets, coef)
+            return Solved(block, 0, seen)
+        if shares is not None:
+            known = known._replace(noise=known.noise + (shares - 1) * (1 - self.height))
+        return Solved(*condition(self.model(), known, queries, *sets, predicting))
 
 
 def whiten_neighborhood(
-    hood: Neighborhood, schema: Schema, query_schema: Schema | None, covariance: Covariance
-) -> tuple[np.ndarray, int]:
-    """Return the block of `condition`, in order of arrival, and how many rows needed a jitter.
-
-    Without a ``query_schema``, the queries are the home tile's own rows.
-    """
-    known = _rows(hood.known("coords"), hood.known("values"), schema, covariance)
+    hood: Neighborhood,
+    schema: Schema,
+    query_schema: Schema | None,
+    covariance: Covariance,
+    coef: np.ndarray | None = None,
+) -> Solved:
+    """In order of arrival. Without a ``query_schema``, the queries are the home tile's own rows."""
+    known, shares = covariance.known(hood, schema)
     if query_schema is None:
         queries = Rows(*(array[: hood.n_queries] for array in known))
     else:
         own = hood.queries
-        queries = _rows(own.read("coords"), own.read("values"), query_schema, covariance)
-    place = hood.queries.read("arrival")
-    return condition(covariance.model(), known, queries, hood.neighbors, place, hood.is_new)
+        queries = covariance.rows(own.read("coords"), own.read("values"), query_schema)
+    return covariance.solve(hood, known, shares, queries, hood.is_new, coef)
 
 
 def find_repeats(hood: Neighborhood) -> MemoryBundle:

@@ -119,6 +119,10 @@ def search(
         limit, level, position = rank[:n], own.level, own.position
     else:
         limit, level, position = np.full(q, len(rank)), np.full(q, -np.inf), np.zeros(q, np.int64)
+        if batch is not None and "floor" in batch.names:  # only the points above a level count
+            level, first = batch.read("floor"), scramble(position)
+            limit = count_earlier(own.level[own_order], tie[own_order], level, first)
+            limit += count_earlier(heads.level[head_order], tie[n:][head_order], level, first)
     found, radius = nearest(seen.points, rank, queries, limit, rule.m, own=rule.earlier)
 
     is_head = np.zeros(q, np.uint8)
@@ -128,7 +132,15 @@ def search(
     arguments = (
         *(atlas.read(name) for name in ("axis", "cut", "child", "boxes")),
         *(*_first_unseen(atlas, ends, home), seen.level, tie, n),
-        *(queries, level, tie[:n] if rule.earlier else position, is_head, found, radius, is_open),
+        *(
+            queries,
+            level,
+            tie[:n] if rule.earlier else scramble(position),
+            is_head,
+            found,
+            radius,
+            is_open,
+        ),
     )
     while (n_asks := find_asks(*arguments, asks)) > len(asks):
         asks = np.empty((n_asks, 2), np.int64)

@@ -20,6 +20,8 @@ class Neighborhood:
         (queries, m) indices into `known`, nearest first and padded with -1.
     """
 
+    is_pooled = False  # `known` has "pooled" means in place of "values"
+
     def __init__(
         self,
         index: int,

@@ -80,6 +80,9 @@ class Schema:
             at += 1 if column is None else len(column)
         return out
 
+    def without_features(self) -> "Schema":
+        return dataclasses.replace(self, features=(), levels=())
+
     def for_new_rows(self, has_noise: bool) -> "Schema":
         return dataclasses.replace(self, targets=(), noise=self.noise if has_noise else None)
 

@@ -4,6 +4,6 @@ Nothing here calls BLAS, whose rounding depends on its thread count: sums go thr
 ``sum`` or a compiled loop, so that the client and every worker get the same bits.
 """
 
-from .passes import arrange_and_estimate, estimate_on_graph, reestimate
+from .passes import BUDGET, estimate_on, fit_trend, reestimate, search_and_estimate
 
-__all__ = ["arrange_and_estimate", "estimate_on_graph", "reestimate"]
+__all__ = ["BUDGET", "estimate_on", "fit_trend", "reestimate", "search_and_estimate"]

@@ -52,6 +52,7 @@ _ON_BOUND = {
         "target's variation. Check that it holds variances, in the target's units squared."
     ),
 }
+ABOUT_SHAPE = (NOT_CONVERGED, _ON_BOUND["range", 1], _ON_BOUND["range", -1])
 
 
 def check_estimable(kernel: Kernel, schema: Schema, box: np.ndarray, n_rows: int) -> None:
@@ -88,17 +89,6 @@ def check_targets(lows: np.ndarray, highs: np.ndarray, schema: Schema) -> None:
                 f"The target {name!r} spans {high - low:g}, so its variance is beyond what "
                 "floating point can hold. Rescale it, or list a fill value in na_values."
             )
-
-
-def too_smooth(error_ratio: float) -> list[str]:
-    """``error_ratio`` is a Matern kernel's mean absolute error over the exponential's."""
-    if error_ratio > 0.9:
-        return []
-    return [
-        "The target is smoother than the default exponential kernel: a Matern kernel predicts rows "
-        f"from their neighbours with {1 - error_ratio:.0%} less error. Pass kernel=Matern(), "
-        "or kernel=Exponential() to keep this one."
-    ]
 
 
 def short_sighted(error_ratio: float) -> list[str]:

@@ -125,7 +125,7 @@ class _Choice:
         elif problem.search == "again" and previous is not None:
             moves = drift(previous, best.kernel, schema) > _MOST_DRIFT
             held = None if moves else previous
-        notes = self._smoother(best) if problem.is_default and not moves else []
+        notes: list[str] = []
         if schema.noise is not None:
             notes = advice.too_noisy(pilot.mean(pilot.squares(best).mean(axis=1))) or notes
         stopping = {"n_iterations": 2} if moves else {}  # another pass follows
@@ -191,19 +191,6 @@ class _Choice:
         if supported and anisotropy[1] > _LEAST_RATIO:
             return wider, trial
         return template, best
-
-    def _smoother(self, best: Evaluation) -> list[str]:
-        """Say so if the field is too smooth for an exponential to predict it well."""
-        kernel, pilot = best.kernel, self.pilot
-        if kernel.nugget > 0.2 * np.median(best.v):
-            return []
-        template = Matern(smoothness=1.5, variance=self.problem.template.variance)
-        parameters = Parameters(template, self.problem.schema, self.scales, held=kernel)
-        trial = maximize(pilot, parameters, parameters.starts()[::2], n_iterations=4)
-        before, after = (
-            pilot.mean(np.abs(e.error / best.variance**0.5).sum(1)) for e in (best, trial)
-        )
-        return advice.too_smooth(after / before) if trial.value > best.value else []
 
 
 def _lengths(terms: Terms, problem: Problem) -> tuple[float, float, float]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.errors import warn
 from ..._engine.graph import linking, tiling
 from ..._engine.graph.job import Job
 from ..._engine.graph.scan import Scan
@@ -30,10 +29,14 @@ _MOST_SEARCHES = 4
 _CHAIN = 64  # tasks that wait on one another in one graph
 
 
-def arrange_and_estimate(
+def search_and_estimate(
     job: Job, scanned: Scan, kernel: Kernel | None, settings: Settings
-) -> tuple[Kernel, tiling.Layout, linking.Links]:
-    """Fill in the kernel, and tile, order and search the points under its own distance."""
+) -> tuple[Kernel, list[str], Job, tiling.Layout, linking.Links]:
+    """Fill in a named kernel, or for None an exponential that may be anisotropic.
+
+    Also returns what to warn of, and the points tiled and searched under its distance, with the
+    scope that holds their stages.
+    """
 
     def search(job: Job, guess: Kernel) -> tuple[tiling.Layout, linking.Links]:
         embedding = embedding_of(guess, scanned.schema, scanned.box.mean(axis=0))
@@ -41,7 +44,7 @@ def arrange_and_estimate(
         return layout, linking.connect(job, layout, settings.n_neighbors, "earlier")
 
     if complete := _without_data(kernel, scanned.schema):
-        return complete, *search(job, complete)
+        return complete, [], job, *search(job, complete)
     problem = _pose(job, scanned, kernel, settings.n_neighbors)
     guess, number = _first_guess(problem), 0
     while True:
@@ -50,9 +53,7 @@ def arrange_and_estimate(
         layout, links = search(scope, guess)
         found, notes = _estimate(scope, problem, layout, links)
         if is_uncorrelated(found) or drift(guess, found, scanned.schema) < 1 + 1e-12:
-            for note in notes:
-                warn(note)
-            return found, layout, links
+            return found, notes, scope, layout, links
         del layout, links
         scope.release("tile", "order", "search", "link")
         is_last = number + 1 == _MOST_SEARCHES
@@ -60,18 +61,15 @@ def arrange_and_estimate(
         problem = problem._replace(previous=found, search="barred" if is_last else "again")
 
 
-def estimate_on_graph(
+def estimate_on(
     job: Job, scanned: Scan, kernel: Kernel | None, layout: tiling.Layout, links: linking.Links
-) -> Kernel:
+) -> tuple[Kernel, list[str]]:
     """Fill in the kernel, with neighbour sets that exist already."""
     if complete := _without_data(kernel, scanned.schema):
-        return complete
+        return complete, []
     m = links.searched[0].read("neighbors", 0, 0).shape[1]
     problem = _pose(job, scanned, kernel, m)._replace(search="kept")
-    found, notes = _estimate(job.scope("estimate"), problem, layout, links)
-    for note in notes:
-        warn(note)
-    return found
+    return _estimate(job.scope("estimate"), problem, layout, links)
 
 
 def reestimate(
@@ -142,7 +140,8 @@ def _estimate(
     for turn in range(2 if is_wide and problem.previous is None else 1):
         scope = job.scope(f"turn{turn}")
         tiles = list(zip(links.neighborhoods(scope, layout.tiles), layout.orders, strict=True))
-        trend = _fit_trend(scope, problem, kernel, tiles) if is_wide else None
+        arguments = schema, problem.box.mean(axis=0), kernel, tiles, problem.budget, n_rows
+        trend = fit_trend(scope, *arguments) if is_wide else None
         samples = [
             scope.task("terms", k, design.sample_tile, *tile, schema, trend, problem.budget, n_rows)
             for k, tile in enumerate(tiles)
@@ -152,11 +151,18 @@ def _estimate(
     return kernel, result.meta["notes"]
 
 
-def _fit_trend(job: Job, problem: Problem, kernel: Kernel, tiles: list[tuple]) -> Any:
+def fit_trend(
+    job: Job,
+    schema: Schema,
+    origin: np.ndarray,
+    kernel: Kernel,
+    tiles: list[tuple],
+    budget: int,
+    n_rows: int,
+) -> Any:
     """The sums pass from tile to tile, so that only one copy of a large matrix exists."""
-    schema, sums = problem.schema, None
-    covariance = covariance_of(kernel, schema, problem.box.mean(axis=0))
-    common = schema, covariance, max(problem.budget, 20 * schema.n_encoded), problem.n_rows
+    sums, covariance = None, covariance_of(kernel, schema, origin)
+    common = schema, covariance, max(budget, 20 * schema.n_encoded), n_rows
     for first in range(0, len(tiles), _CHAIN):
         for k in range(first, min(first + _CHAIN, len(tiles))):
             make = job.step if k + 1 in (first + _CHAIN, len(tiles)) else job.task

@@ -40,7 +40,7 @@ def maximize(
             )
             for bound in (parameters.low, parameters.high)
         )
-        step = _bounded_step(gradient, information, low, high)
+        step = bounded_step(gradient, information, low, high)
         return step, float((gradient * step).sum())
 
     for _ in range(n_iterations if len(vector) else 0):
@@ -111,7 +111,7 @@ def _search_line(
     return None
 
 
-def _bounded_step(
+def bounded_step(
     gradient: np.ndarray, information: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """Maximise ``g . s - s' I s / 2`` for s from ``low`` to ``high``, by active sets."""

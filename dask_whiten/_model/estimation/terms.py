@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compute.order import scramble
-from ..._compute.solve import Rows, condition, padded_values
+from ..._compute.solve import Rows, condition, with_padding
 from ..._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.neighborhood import Neighborhood
@@ -66,8 +66,7 @@ class Whitener:
     def __init__(self, terms: Terms) -> None:
         self._terms, self._own = terms, terms.sets[:, 0].copy()
         self._neighbors = np.ascontiguousarray(terms.sets[:, 1:])
-        self._values = padded_values(*terms.values.shape)
-        self._values[: len(terms.values)] = terms.values
+        self._values = with_padding(terms.values)
         self._own_values, self._place = (
             terms.values[self._own],
             np.arange(len(self._own), dtype="i4"),
@@ -113,7 +112,10 @@ def to_bundle(terms: Terms, meta: dict) -> MemoryBundle:
 
 
 def from_bundles(bundles: list[Bundle]) -> Terms:
-    parts = [Terms(*map(bundle.read, Terms._fields)) for bundle in bundles]
+    return joined([Terms(*map(bundle.read, Terms._fields)) for bundle in bundles])
+
+
+def joined(parts: list[Terms]) -> Terms:
     starts = offsets_of(len(part.coords) for part in parts).astype(np.int32)
     shifted = [
         part._replace(sets=np.where(part.sets < 0, part.sets, part.sets + start))

@@ -1,0 +1,151 @@
+"""The steps of an adaptive estimate: from tiles to samples, and from samples to parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compute.local import PART_HEAD
+from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.field import Field, log_gaps, parts_of
+from ..._engine.tile.neighborhood import Neighborhood
+from ..._engine.tile.schema import Schema
+from ..estimation import design
+from ..estimation.outliers import without_outliers
+from ..estimation.terms import Terms, from_bundles, joined, to_bundle
+from .axes import ROUGH, STATION, Axes, Space, of_symmetric
+from .knots import fit_field
+from .overall import HEAD, PILOT_HEAD, Fit, fit_overall
+from .sample import Sample
+
+_MOST_NEIGHBORS = 30  # more would cost much, and tell the parameters little
+_MOST_DRIFT = 2.0  # of the distance, before the neighbours are searched again
+_NEARLY_NORMAL = 16.0  # degrees of freedom
+
+
+class Setting(NamedTuple):
+    space: Space
+    embedding: Embedding
+    variance: float  # the unit of all heights
+    n_targets: int
+    start: np.ndarray  # the exponential
+
+    def field(self, kernel: np.ndarray) -> Field:
+        """The same kernel everywhere."""
+        knot = np.zeros((1, max(2, self.space.n_space)))
+        return Field(
+            self.space.n_space, self.space.sphere, knot, kernel, np.zeros(1), np.zeros((1, 1))
+        )
+
+
+def sample_tile(
+    hood: Neighborhood,
+    order: Bundle,
+    schema: Schema,
+    trend: Bundle | None,
+    budget: int,
+    n_rows: int,
+    head: int | None,
+) -> MemoryBundle:
+    """With ``head``, only the terms that give every size of gap the same say."""
+    terms = from_bundles([design.sample_tile(hood, order, schema, trend, budget, n_rows)])
+    terms = terms._replace(sets=terms.sets[:, : 1 + _MOST_NEIGHBORS])
+    return to_bundle(
+        terms.take(slice(None) if head is None else terms.draw < head / terms.rank), {}
+    )
+
+
+def _prepared(samples: list[Bundle], setting: Setting, budget: int) -> tuple[Terms, np.ndarray]:
+    """Embedded points, centred and scaled columns, and one target. Also returns the scales."""
+    terms, _ = without_outliers(from_bundles(samples), setting.n_targets)
+    values = terms.values - terms.values[0]
+    values -= values.mean(axis=0)
+    scales = np.abs(values).max(axis=0)
+    scales[scales == 0], scales[-setting.n_targets :] = 1.0, np.sqrt(setting.variance)
+    changes = {"values": values / scales, "noise": terms.noise / setting.variance}
+    terms = terms._replace(
+        weight=np.ones(len(terms.sets)), coords=setting.embedding(terms.coords), **changes
+    )
+    return (terms if setting.n_targets == 1 else _stacked(terms, setting, budget)), scales
+
+
+def _stacked(terms: Terms, setting: Setting, budget: int) -> Terms:
+    """Several targets share the terms out, as far as the budget needs, each in its own scale."""
+    parts, n = [], setting.n_targets
+    stride = int(np.clip(n * len(terms.sets) // budget, 1, n))
+    for k in range(n):
+        part = terms._replace(values=terms.values[:, k : k + 1]).take(
+            slice(k % stride, None, stride)
+        )
+        if not len(terms.noise):
+            pilot = Sample(part.take(part.draw < HEAD / part.rank), setting.space.sphere)
+            squares = pilot.score(setting.start, np.zeros(1), None)[0].squares
+            part = part._replace(values=part.values / (np.sqrt(squares.mean()) or 1.0))
+        parts.append(part)
+    return joined(parts)
+
+
+def _trend(terms: Terms, setting: Setting, kernel: np.ndarray) -> np.ndarray:
+    sample = Sample(terms.take(terms.draw < PILOT_HEAD / terms.rank), setting.space.sphere)
+    return sample.score(kernel, np.zeros(terms.values.shape[1]), None, 1e12)[1]
+
+
+def overall(samples: list[Bundle], setting: Setting, trend: Bundle | None) -> MemoryBundle:
+    """``meta['matrix']`` is a better embedding, if the neighbours should be searched again."""
+    terms, scales = _prepared(samples, setting, 4 * HEAD)
+    coef = _trend(terms, setting, setting.start)
+    # Left as they are, the roughest places would decide the shape for all.
+    rough = fit_field(terms, None, setting.field(setting.start), coef)
+    points = terms.coords[terms.sets[:, 0]]
+    logs = rough.shares(points)(rough.factors - rough.factors.mean(axis=0)).mean(axis=1)
+    fit = fit_overall(terms._replace(weight=np.exp(-logs)), setting.space, setting.start, coef)
+    if trend is not None:
+        coef = trend.read("coef")
+    elif setting.n_targets > 1:
+        coef = np.empty((0, setting.n_targets))
+    else:
+        coef = (fit.coef[1:] * scales[-1] / scales[:-1])[:, None]
+    is_simple = fit.axes.kinds == (ROUGH,) and not fit.axes.anisotropic
+    matrix = _better_embedding(fit, setting)
+    meta = {
+        "kinds": list(fit.axes.kinds),
+        "anisotropic": fit.axes.anisotropic,
+        "is_exponential": bool(is_simple and fit.freedom >= _NEARLY_NORMAL),
+        "matrix": None if matrix is None else matrix.tolist(),
+    }
+    return MemoryBundle({"kernel": fit.kernel, "coef": coef}, meta)
+
+
+def _better_embedding(fit: Fit, setting: Setting) -> np.ndarray | None:
+    """The parts' mean shape, by their shares of v. Time stays apart, and a sphere stays round."""
+    space, base = setting.space, setting.embedding.matrix
+    d, n = space.d, space.n_space
+    if len(base) < 2:
+        return None
+    moves = np.array(fit.axes.kinds) != STATION
+    matrices = parts_of(fit.kernel, d)[0, moves, PART_HEAD:].reshape(-1, d, d)
+    shares = fit.shares().mean(axis=0)[moves] + 1e-300
+    logs = of_symmetric(np.log, np.einsum("pki,pkj->pij", matrices, matrices)) / 2
+    log = np.einsum("p,pij->ij", shares / shares.sum(), logs)
+    log -= np.eye(d) * np.trace(log[:n, :n]) / n
+    log[:n, n:] = log[n:, :n] = 0.0
+    if space.sphere:
+        log[:n, :n] = 0.0
+    if np.ptp(np.linalg.eigvalsh(log)) < np.log(_MOST_DRIFT):
+        return None
+    stretch = of_symmetric(np.exp, log)
+    stretch[:n, n:] = stretch[n:, :n] = 0.0
+    if space.sphere:
+        stretch[:n, :n] = np.eye(n)
+    return np.einsum("ij,jk->ik", stretch, base)
+
+
+def field(samples: list[Bundle], setting: Setting, fitted: Bundle) -> MemoryBundle:
+    """``samples`` hold residuals from the trend of ``fitted``, which `overall` returned."""
+    terms, _ = _prepared(samples, setting, 20 * HEAD)
+    kernel = fitted.read("kernel")
+    axes = Axes(setting.space, tuple(fitted.meta["kinds"]), True)
+    found = fit_field(terms, axes, setting.field(kernel), _trend(terms, setting, kernel))
+    gaps = log_gaps(terms.coords, terms.coords[terms.sets[:, 0]], terms.sets[:, 1:])
+    arrays = {name: getattr(found, name) for name in Field._fields[2:]}
+    return MemoryBundle(arrays, {"has_repeats": bool((gaps < -300).mean() > 0.01)})
