@@ -20,6 +20,13 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def listed(names: Iterable[Hashable], most: int = 40) -> str:
+    """Return "'a', 'b'", and count the rest of a long list."""
+    names = list(names)
+    rest = f", and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
+
+
 def _did_you_mean(name: Hashable, names: list[str]) -> str:
     folded = {known.casefold(): known for known in names}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.4)
@@ -30,8 +37,7 @@ def unknown_column(name: Hashable, available: Iterable[Hashable]) -> ValueError:
     """Build the error for a column that the input lacks, with the nearest name."""
     names = [str(column) for column in available]
     hint = _did_you_mean(name, names)
-    listed = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
-    return ValueError(f"The input has no column {name!r}.{hint} Its columns are: {listed}.")
+    return ValueError(f"The input has no column {name!r}.{hint} Its columns are: {listed(names)}.")
 
 
 class UnknownOption(TypeError, ValueError):

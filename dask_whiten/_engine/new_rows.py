@@ -6,6 +6,7 @@ from typing import Any
 
 from .._io.covariates import Raster
 from .._io.geometry import named_axes
+from .._io.listing import own_coords
 from .._io.reference import Wanted
 from .._io.table import ReadOptions, Table, open_table
 from .settings import plain_names
@@ -45,7 +46,12 @@ def open_new_rows(
             options=options,
         )
 
-    table = opened(trained if coords is None else plain_names("coords", coords))
+    try:
+        table = opened(trained if coords is None else plain_names("coords", coords))
+    except ValueError as error:
+        if coords is not None:
+            raise
+        table = opened(_other_coords(data, options, schema, error))
     if len(table.coords) != len(schema.coords):
         raise ValueError(
             f"The new points have {len(table.coords)} coordinates, and the training points "
@@ -57,6 +63,21 @@ def open_new_rows(
     table.coords = tuple(names[order.index(k)] for k in range(len(names)))
     schema = schema.for_new_rows(schema.noise in table.columns)
     return table, dataclasses.replace(schema, coords=table.coords)
+
+
+def _other_coords(data: Any, options: ReadOptions, schema: Schema, error: ValueError) -> tuple:
+    """Where the training names are not there, take the input's own points or axes."""
+    try:
+        own = own_coords(data, options, schema.given_coords)
+    except ValueError:
+        own = None
+    if own is None:
+        raise error from None
+    if own and len(schema.coords) == 2 and (schema.crs or schema.sphere):
+        return own
+    raise ValueError(
+        f"{error} If the coordinates are called otherwise here, name them with coords=."
+    ) from None
 
 
 def x_first(schema: Schema) -> list[int]:

@@ -37,11 +37,18 @@ def decoded(variable: xr.Variable) -> xr.Variable:
 def grid_mapping(dataset: xr.Dataset, used: Sequence[Hashable]) -> str | None:
     """Name the variable that describes the CRS, looking first at the variables in use."""
     for name in (*used, *dataset.data_vars):
-        variable = dataset[name]
-        mapping = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
-        if isinstance(mapping, str) and mapping.split(":")[0] in dataset.variables:
-            return mapping.split(":")[0]
+        if (
+            name in dataset.variables
+            and (found := mapping_name(dataset.variables[name])) in dataset.variables
+        ):
+            return found
     return "spatial_ref" if "spatial_ref" in dataset.variables else None
+
+
+def mapping_name(variable: xr.Variable) -> str:
+    """Name the variable that would describe this one's CRS."""
+    stated = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", ""))
+    return str(stated).split(":")[0]
 
 
 def _units(variable: xr.Variable | xr.DataArray) -> str:

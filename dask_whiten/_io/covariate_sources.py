@@ -1,18 +1,26 @@
 """Opening what the caller gave as a covariate: a path or a DataArray."""
 
+import contextlib
 import dataclasses
+import posixpath
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._base.errors import listed
 from . import cf, geometry, validity
 from .covariates import Raster
-from .formats import open_grid
+from .formats import GRIDDED, Found, find
+from .gridded.groups import Tree, find_places
+from .gridded.trees import open_tree
+from .gridded.variables import choose
 from .options import ReadOptions, split_variable
 from .paths import full_url, locate
+from .rasters import HAS_PALETTE, geotiff_tree, mosaic, read_tile
+from .source import Request, fold, for_each
 
 _CLASS_MARKS = ("flag_values", "flag_meanings")
 
@@ -33,15 +41,65 @@ def open_covariate(name: Hashable, given: Any, options: ReadOptions) -> Raster:
         return given
     try:
         if isinstance(given, str):
-            path, variable = split_variable(given)
-            dataset, own, paths, token = open_grid(path, variable, name, options.storage_options)
+            dataset, own, found = open_grid(given, name, options.storage_options)
             raster, address = _raster(dataset, own, True), _absolute(given, options)
-            return dataclasses.replace(raster, paths=paths, token=token, address=address)
+            return dataclasses.replace(
+                raster, paths=found.places, token=found.stamps, address=address
+            )
         if isinstance(given, xr.DataArray):
             return _raster(given.to_dataset(name="<cells>"), "<cells>", False)
         raise ValueError(f"It is a {type(given).__name__}. Give a path or a DataArray.")
     except ValueError as error:
         raise ValueError(f"The covariate {name!r} cannot be used. {error}") from None
+
+
+def open_grid(
+    given: str, name: Hashable | None, storage_options: Mapping[str, Any] | None
+) -> tuple[xr.Dataset, Hashable, Found]:
+    """Open ``path`` or ``path:variable``. With no ``name``, any of its variables will do."""
+    path, variable = split_variable(given)
+    plain = ReadOptions(storage_options)
+    found, request = find([path], plain), Request((), (), (), None, (), (), plain)
+    if found.kind not in (*GRIDDED, "zarr"):
+        raise ValueError(f"{path} is a table, not a raster.")
+    with contextlib.ExitStack() as stack:
+        if not found.files[1:]:
+            tree = stack.enter_context(open_tree(found.kind, found.files[0], request))
+        elif found.kind == "geotiff" and (tiles := mosaic(for_each(found.files, read_tile))):
+            tree = geotiff_tree(tiles, ())
+        else:
+            raise ValueError(
+                f"{path} is {len(found.files):,} files. Several must be GeoTIFF tiles with the "
+                "same cell size, bands and CRS."
+            )
+        variable = variable or _only_variable(tree, name, path)
+        place = find_places(tree, "", dataclasses.replace(request, numbers=(variable,)), False)[
+            variable
+        ]
+        axes = cf.horizontal_axes(tree[place.group], place.name) or ()
+        request = dataclasses.replace(request, coords=axes, numbers=(variable,))
+        dataset, own = choose(tree, "", request)
+    return dataset, own[variable], found
+
+
+def _only_variable(tree: Tree, name: Hashable | None, path: str) -> str:
+    """Take the variable that is called as the covariate is, or the file's only one."""
+    maps = [
+        posixpath.join(group, str(own))
+        for group in tree.paths
+        for own, each in tree[group].data_vars.items()
+        if each.ndim > 1
+        and cf.role(own, each) is None
+        and not str(own).endswith(("bnds", "bounds"))
+    ]
+    # A band that has a description is there twice.
+    distinct = [own for own in maps if re.fullmatch(r"band_\d+", own)] or maps
+    named = [own for own in maps if fold(posixpath.basename(own)) == fold(name)]
+    if name is None:
+        return next(iter((*maps, *map(str, cf.horizontal_axes(tree[""]) or ()), "x")))
+    if len(named or distinct) != 1:
+        raise ValueError(f"Choose one of its variables, as in '{path}:NAME': {listed(maps)}.")
+    return (named or distinct)[0]
 
 
 def _raster(dataset: xr.Dataset, own: Hashable, from_file: bool) -> Raster:
@@ -80,7 +138,9 @@ def _raster(dataset: xr.Dataset, own: Hashable, from_file: bool) -> Raster:
         raise ValueError(f"It holds {variable.dtype}, not numbers.")
     variable = variable.isel({dim: 0 for dim in array.dims if dim not in dims})
     cells = _Cells(variable, dims, validity.rule_of(variable, from_file))
-    is_class = any(mark in array.attrs for mark in _CLASS_MARKS)
+    is_class = any(mark in array.attrs for mark in _CLASS_MARKS) or bool(
+        array.encoding.get(HAS_PALETTE)
+    )
     return Raster(cells, x, y, crs, is_class, inverse)
 
 

@@ -1,6 +1,5 @@
-"""xarray Datasets, and NetCDF and Zarr paths, as one row for each cell."""
+"""An xarray Dataset as one row for each cell."""
 
-import hashlib
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
@@ -10,14 +9,12 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
-from fsspec import AbstractFileSystem
 
 from . import cf, tally, validity
 from .dimensions import repeats, row_dims
 from .frames import lazy_content
 from .grid import Grid
-from .options import ReadOptions, spell
-from .paths import NO_LISTINGS, full_url, is_local, stamp_of
+from .gridded.variables import Chosen
 from .source import Request, Source
 
 # Without Dask chunks or a cache, each partition reads just its own cells.
@@ -26,14 +23,9 @@ LAZY: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": Fals
 _DESCRIPTIONS = ("units", "long_name", "standard_name")
 
 
-def open_dataset(dataset: xr.Dataset, request: Request, *, from_file: bool = False) -> Source:
+def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -> Source:
     """Broadcast the requested variables against each other, and read them in slabs."""
-    available = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
-    if not available:
-        raise ValueError(
-            f"The input has no variables at its top. Name a group with {spell('group', 'NAME')}."
-        )
-    own = request.resolve(available, loose=from_file)
+    dataset, own = chosen
     variables = {name: cf.decoded(dataset[own[name]].variable) for name in own}
     mapping = cf.grid_mapping(dataset, list(own.values()))
     coords = {name: own[name] for name in request.coords}
@@ -150,29 +142,3 @@ def _read(
 
 def _token(grid: Grid, partitions: list[Any]) -> object:
     return grid.dims, grid.shape, lazy_content(partitions)
-
-
-def open_zarr(fs: AbstractFileSystem, path: str, options: ReadOptions) -> xr.Dataset:
-    url = full_url(fs, path)
-    fresh = NO_LISTINGS if type(fs).async_impl else {}
-    storage = None if is_local(fs) else {**(options.storage_options or {}), **fresh}
-    try:
-        return xr.open_dataset(
-            url,
-            engine="zarr",
-            group=options.group,
-            consolidated=None if fs.exists(f"{path}/.zmetadata") else False,
-            storage_options=storage,
-            **LAZY,
-        )
-    except (OSError, KeyError, ValueError) as error:
-        raise ValueError(f"{url} cannot be read as a Zarr group of xarray's: {error}") from None
-
-
-def zarr_stamp(fs: AbstractFileSystem, path: str) -> str:
-    """Digest the names, sizes and times of a store's objects."""
-    fs.invalidate_cache()
-    digest = hashlib.sha256(path.encode())
-    for name, info in sorted(fs.find(path, detail=True).items()):
-        digest.update(repr((name, stamp_of(info))).encode())
-    return digest.hexdigest()

@@ -7,13 +7,17 @@ import xarray as xr
 from .source import Repeat
 
 
+def is_unnamed(dim: Hashable) -> bool:
+    return str(dim).startswith("phony_dim")
+
+
 def row_dims(dataset: xr.Dataset, names: list[Hashable], place: list[Hashable]) -> tuple:
     """Order the dimensions in use as the data variables have them. ``place`` are the coords."""
     used = dict.fromkeys(dim for name in names for dim in dataset[name].dims)
     if not used:
         raise ValueError(f"The variables {names} are single values. Choose ones with dimensions.")
     # HDF5 has no named dimensions, so another variable's shape says nothing about these.
-    unnamed = any(str(dim).startswith("phony_dim") for dim in used)
+    unnamed = any(map(is_unnamed, used))
     others = () if unnamed else dataset.data_vars
     holders = [name for name in (*names, *others) if {*dataset[name].dims} >= {*used}]
     if holders:

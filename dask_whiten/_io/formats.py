@@ -1,75 +1,90 @@
 """Tell what kind of data a path holds, and open it with the reader for that kind."""
 
 import posixpath
+import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import dask
+
+from .._base.errors import count, warn
 from .options import ReadOptions
 from .paths import File, PathLike, full_url, list_files, locate, type_of
-from .source import Request, Source
-
-_MAGIC = {
-    "parquet": (b"PAR1",),
-    "netcdf": (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"),
-    "geotiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "las": (b"LASF",),
-}
-_SUFFIXES = {
-    "parquet": (".parquet", ".parq", ".pq", ".geoparquet"),
-    "netcdf": (".nc", ".nc4"),
-    "geotiff": (".tif", ".tiff"),
-    "las": (".las", ".laz"),
-    "csv": (".csv", ".tsv", ".csv.gz", ".tsv.gz"),
-}
-_SIDECARS = (".md", ".json", ".xml", ".yml", ".yaml", ".log", ".prj", ".lax", ".tfw", ".ovr")
-_OTHER_TOOLS = {
-    "geopandas.read_file": (".shp", ".gpkg", ".geojson", ".fgb", ".kml"),
-    "pandas.read_excel": (".xlsx", ".xlsm", ".xls", ".ods"),
-}
-_UNREAD = {
-    b"GRIB": "a GRIB file. Convert it to NetCDF, with ecCodes' grib_to_netcdf or xarray and cfgrib",
-    b"\x0e\x03\x13\x01": "an HDF4 file. Convert it, with h4tonccf or GDAL's gdal_translate",
-}
-_TITLES = {"parquet": "Parquet", "netcdf": "NetCDF or HDF5", "geotiff": "GeoTIFF", "las": "LAS"}
+from .source import Request, Source, blamed, for_each
 
 
-def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
-    """Open files, folders, globs or URLs that together hold one table or grid."""
-    options = request.options
+class Format(NamedTuple):
+    title: str
+    suffixes: tuple[str, ...]
+    start: bytes = b"(?!)"  # a pattern for the first bytes
+
+
+KINDS = {
+    "parquet": Format("Parquet", (".parquet", ".parq", ".pq", ".geoparquet"), b"PAR1"),
+    "netcdf": Format(
+        "NetCDF or HDF5", (".nc", ".nc4", ".h5", ".he5", ".hdf5"), b"\x89HDF|CDF[\x01\x02\x05]"
+    ),
+    "geotiff": Format("GeoTIFF", (".tif", ".tiff"), b"II[*+]\0|MM\0[*+]"),
+    "las": Format("LAS", (".las", ".laz"), b"LASF"),
+    # The eighth byte is the edition, which tells it from a header such as GRIB_ID.
+    "grib": Format("GRIB", (".grib", ".grb", ".grib2", ".grb2"), b"GRIB...[\x01\x02]"),
+    "hdf4": Format("HDF4", (".hdf", ".h4", ".hdf4", ".he4"), b"\x0e\x03\x13\x01"),
+    "vector": Format(
+        "vector",
+        (".gpkg", ".shp", ".shp.zip", ".geojson", ".fgb"),
+        rb"SQLite format 3|\0\0\x27\x0a|fgb\x03|"
+        rb'(\xef\xbb\xbf)?\s*\{.*"(FeatureCollection|features)"',
+    ),
+    "excel": Format("Excel", (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), b"\xd0\xcf\x11\xe0"),
+    "csv": Format("CSV", (".csv", ".tsv", ".csv.gz", ".tsv.gz")),
+}
+GRIDDED = ("netcdf", "geotiff", "grib", "hdf4")
+_SIDECARS = (
+    *(".md", ".json", ".xml", ".yml", ".yaml", ".log", ".prj", ".lax", ".tfw", ".ovr", ".msk"),
+    *(".shx", ".dbf", ".cpg", ".qix", ".sbn", ".sbx", ".qmd", ".idx", ".md5", ".sha256", ".met"),
+    *(".png", ".jpg", "-wal", "-shm"),
+)
+_HEAD_BYTES = 512
+
+
+class Found(NamedTuple):
+    """What some paths hold. A Zarr store counts as one file."""
+
+    kind: str
+    files: list[File]
+    places: tuple[str, ...]
+
+    def stamps(self) -> Any:
+        if self.kind != "zarr":
+            return [file.stamp() for file in self.files]
+        from .gridded.zarr_stores import zarr_stamp
+
+        return zarr_stamp(self.files[0])
+
+
+def find(paths: Sequence[PathLike], options: ReadOptions) -> Found:
+    """List files, folders, globs or URLs, and tell their kind."""
     fs, path = locate(paths[0], options.storage_options)
     markers = (f"{path}/{name}" for name in ("zarr.json", ".zgroup"))
     if options.format == "zarr" or (
         type_of(fs, path) == "directory" and any(type_of(fs, m) for m in markers)
     ):
-        from . import datasets
-
         if len(paths) > 1:
             raise ValueError("Name one Zarr store, or combine several with xarray.")
-        source = datasets.open_dataset(
-            datasets.open_zarr(fs, path, options), request, from_file=True
-        )
-        return replace(
-            source, token=lambda: datasets.zarr_stamp(fs, path), paths=(full_url(fs, path),)
-        )
+        return Found("zarr", [File(fs, path, 0)], (full_url(fs, path),))
     files, places = list_files(paths, options.storage_options)
     files = _without_sidecars(files)
-    source = _open_files(options.format or _format(files), files, request)
-    return replace(source, token=lambda: [file.stamp() for file in files], paths=places)
+    return Found(options.format or _format(files), files, places)
 
 
-def open_grid(
-    path: str, variable: Any, name: Any, storage_options: Any
-) -> tuple[Any, Any, tuple[str, ...], Any]:
-    from . import netcdf, rasters
-
-    files, places = list_files([path], storage_options)
-    if _format(files) == "geotiff":
-        dataset = rasters.open_geotiff(files, Request((), (), (), None, (), (), ReadOptions()))
-    else:
-        dataset = netcdf.open_file(files[0], None)
-    variable = variable or (name if name in dataset else next(iter(dataset.data_vars)))
-    return dataset, variable, places, lambda: [file.stamp() for file in files]
+def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
+    """Open files, folders, globs or URLs that together hold one table or grid."""
+    found = find(paths, request.options)
+    if request.options.skip_broken:
+        found = found._replace(files=_without_broken(found, request))
+    source = _open_files(found.kind, found.files, request)
+    return replace(source, token=found.stamps, paths=found.places)
 
 
 def _open_files(kind: str, files: list[File], request: Request) -> Source:
@@ -85,17 +100,46 @@ def _open_files(kind: str, files: list[File], request: Request) -> Source:
         from .point_clouds import open_las
 
         return open_las(files, request)
-    if kind == "netcdf":
-        from .netcdf import open_netcdf
+    if kind == "vector":
+        from .vectors import open_vectors
 
-        return open_netcdf(files, request)
-    from . import datasets, rasters
+        return open_vectors(files, request)
+    if kind == "excel":
+        from .spreadsheets import open_spreadsheets
 
-    return datasets.open_dataset(rasters.open_geotiff(files, request), request, from_file=True)
+        return open_spreadsheets(files, request)
+    from .gridded.granules import open_granules
+
+    return open_granules(kind, files, request)
+
+
+def _without_broken(found: Found, request: Request) -> list[File]:
+    """Read each file through, since damage may lie anywhere in it."""
+    problems = for_each(found.files, _problem, found.kind, request)
+    broken = {file.url: text for file, text in zip(found.files, problems, strict=True) if text}
+    if all(problems):
+        raise ValueError(f"No file can be used. {problems[0]}")
+    if broken:
+        warn(
+            f"Skipped {len(broken):,} of {count(len(problems), 'file')} as broken: "
+            f"{', '.join(list(broken)[:20])}{', ...' * (len(broken) > 20)}. "
+            f"{next(iter(broken.values()))}"
+        )
+    return [file for file in found.files if file.url not in broken]
+
+
+def _problem(file: File, kind: str, request: Request) -> str | None:
+    try:
+        for part in _open_files(kind, [file], request).partitions:
+            dask.compute(part, scheduler="synchronous")
+    except (ValueError, OSError, RuntimeError) as error:
+        return blamed(file, error)
+    return None
 
 
 def _by_name(file: File) -> str | None:
-    return next((k for k, ends in _SUFFIXES.items() if file.name.lower().endswith(ends)), None)
+    name = file.name.lower()
+    return next((kind for kind, each in KINDS.items() if name.endswith(each.suffixes)), None)
 
 
 def _without_sidecars(files: list[File]) -> list[File]:
@@ -107,6 +151,7 @@ def _without_sidecars(files: list[File]) -> list[File]:
     return [
         file
         for file in files
+        if not file.name.startswith("~$")  # Excel's mark that a workbook is open
         if _by_name(file)
         or not (file.name.lower().endswith(ends) or file.name.lower().startswith("readme"))
     ]
@@ -122,30 +167,30 @@ def _format(files: list[File]) -> str:
             f"Choose one kind with a glob such as {pattern}."
         )
     file = next(iter(named.values()), files[0])
-    for function, ends in _OTHER_TOOLS.items():
-        if file.name.lower().endswith(ends):
-            raise ValueError(
-                f"{file.url} is in a format that is not read directly. Save it as CSV or Parquet, "
-                f"or open it with {function} and pass the frame."
-            )
     with file.open() as stream:
-        start = stream.read(8)
-    if kind := _by_content(start, file):
+        start = stream.read(_HEAD_BYTES)
+    if kind := _by_content(start):
         return kind
+    if start.startswith(b"PK") and b".shp" in start + _end(file):
+        return "vector"
+    if _by_name(file) in ("excel", "vector"):
+        return str(_by_name(file))
     from .delimited.streams import open_stream
 
     with open_stream(file) as stream:
-        inside = _by_content(stream.read(8), file)
+        inside = _by_content(stream.read(_HEAD_BYTES))
     if inside:
         packing = "zip archive" if start.startswith(b"PK") else "compressed file"
         raise ValueError(
-            f"{file.url} is a {packing} that holds a {_TITLES[inside]} file. Unpack it."
+            f"{file.url} is a {packing} that holds a {KINDS[inside].title} file. Unpack it."
         )
     return _by_name(file) or "csv"
 
 
-def _by_content(start: bytes, file: File) -> str | None:
-    # A GRIB file's eighth byte is its edition, which tells it from a header such as GRIB_ID.
-    if start[:4] in _UNREAD and (start[:4] != b"GRIB" or start[7:] in (b"\x01", b"\x02")):
-        raise ValueError(f"{file.url} is not read directly: it is {_UNREAD[start[:4]]}.")
-    return next((kind for kind, magic in _MAGIC.items() if start[:4] in magic), None)
+def _end(file: File) -> bytes:
+    """A zip archive ends with the names of what it holds."""
+    return file.fs.cat_file(file.path, max(file.size - 8 * _HEAD_BYTES, 0), file.size)
+
+
+def _by_content(start: bytes) -> str | None:
+    return next((k for k, each in KINDS.items() if re.match(each.start, start, re.DOTALL)), None)

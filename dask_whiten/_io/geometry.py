@@ -62,6 +62,14 @@ def checked_crs(given: Any) -> str:
     return crs.to_wkt()
 
 
+def crs_title(crs: str) -> str:
+    system = parse_crs(crs)
+    if code := system.to_authority(min_confidence=70):
+        return f"{system.name} ({':'.join(code)})"
+    method = system.coordinate_operation.method_name if system.coordinate_operation else system.name
+    return f"{method}, in {system.axis_info[0].unit_name}"
+
+
 def is_geographic(crs: str) -> bool:
     return crs == WGS84 or parse_crs(crs).is_geographic
 

@@ -12,8 +12,7 @@ import xarray as xr
 from .._base.errors import require
 from .._base.limits import MAX_CELLS
 from . import cf, geometry
-from .formats import open_grid
-from .options import split_variable
+from .covariate_sources import open_grid
 
 MAPPING = "spatial_ref"
 Bounds = tuple[float, float, float, float]  # left, bottom, right, top
@@ -130,7 +129,7 @@ def cells_like(
     One that names no system is in ``declared``, or else in ``fallback``.
     """
     if isinstance(like, str | os.PathLike):
-        like = open_grid(*split_variable(os.fspath(like)), None, options)[0]
+        like = open_grid(os.fspath(like), None, options)[0]
     if isinstance(like, xr.DataArray):
         like = like.to_dataset(name="<cells>")
     if not isinstance(like, xr.Dataset):

@@ -11,7 +11,7 @@ from typing import Any
 from .geometry import checked_crs
 from .where import Node, parse
 
-FORMATS = ("csv", "parquet", "netcdf", "zarr", "geotiff", "las")
+FORMATS = ("csv", "parquet", "netcdf", "zarr", "geotiff", "las", "grib", "hdf4", "vector", "excel")
 
 #: The keys of ``read_options``, each with its type and a line of help.
 READ_OPTIONS: dict[str, tuple[type, str]] = {
@@ -20,12 +20,14 @@ READ_OPTIONS: dict[str, tuple[type, str]] = {
     "delimiter": (str, "character between CSV fields, or 'tab' or 'space'"),
     "decimal": (str, "decimal mark of a CSV file: '.' or ','"),
     "thousands": (str, "thousands separator of a CSV file: ',', '.', ' ' or \"'\""),
-    "header_row": (int, "line of a CSV file that names the columns, counting from 1"),
-    "data_row": (int, "first line of data in a CSV file, counting from 1"),
+    "header_row": (int, "line of a CSV file or sheet that names the columns, counting from 1"),
+    "data_row": (int, "first line of data in a CSV file or sheet, counting from 1"),
     "date_format": (str, "strptime format of the time column, or 'number'"),
     "dayfirst": (bool, "whether 01/02/2024 is 1 February (true) or 2 January (false)"),
-    "group": (str, "group to read in a NetCDF file or Zarr store"),
+    "group": (str, "group, layer or sheet to read; groups may be a pattern, such as 'BEAM*'"),
+    "skip_broken": (bool, "choice to leave out the files that cannot be read, with a warning"),
 }
+SKIPPING = " To leave out such files, pass read_options={'skip_broken': True} (--skip-broken)."
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _CHOICES = {"format": FORMATS, "decimal": (".", ","), "thousands": (",", ".", " ", "'")}
@@ -67,6 +69,7 @@ class ReadOptions:
     date_format: str | None = None
     dayfirst: bool | None = None
     group: str | None = None
+    skip_broken: bool | None = None
 
     @classmethod
     def from_user(

@@ -51,10 +51,10 @@ def open_parquet(files: list[File], request: Request) -> Source:
 
 def _footers(files: list[File]) -> list[pq.FileMetaData]:
     with ThreadPoolExecutor(8) as pool:
-        return list(pool.map(_footer, files))
+        return list(pool.map(footer_of, files))
 
 
-def _footer(file: File) -> pq.FileMetaData:
+def footer_of(file: File) -> pq.FileMetaData:
     try:
         with file.open() as stream:
             return pq.read_metadata(stream)

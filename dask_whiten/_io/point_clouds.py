@@ -10,18 +10,16 @@ from .._base.errors import require
 from .._base.limits import PARTITION_ROWS
 from .geometry import common_crs
 from .paths import File
-from .source import Request, Source, resolve_in, task
+from .source import Request, Source, for_each, resolve_in, task
 
 
 def open_las(files: list[File], request: Request) -> Source:
     """Offer x, y and z with scale and offset applied, and every other dimension by its name."""
-    headers = [_header(file) for file in files]
-    mappings = []
-    for file, header in zip(files, headers, strict=True):
-        # X, Y and Z are the stored integers, which are never what the caller means.
-        dimensions = [d.name for d in header.point_format.dimensions if d.num_elements == 1]
-        available = [name.lower() if name in ("X", "Y", "Z") else name for name in dimensions]
-        mappings.append(resolve_in(file, request, available))
+    headers = for_each(files, header_of)
+    mappings = [
+        resolve_in(file, request, dimensions_of(header))
+        for file, header in zip(files, headers, strict=True)
+    ]
     names = tuple(dict.fromkeys(name for mapping in mappings for name in mapping))
     partitions = [
         task(_read, file, start, min(PARTITION_ROWS, header.point_count - start), mapping, names)
@@ -32,12 +30,12 @@ def open_las(files: list[File], request: Request) -> Source:
     crs = xy = None
     if "x" in axes and "y" in axes:
         xy = (axes["x"], axes["y"])
-        crs = common_crs({f.url: _crs(header) for f, header in zip(files, headers, strict=True)})
+        crs = common_crs({f.url: crs_of(header) for f, header in zip(files, headers, strict=True)})
     n_rows = sum(header.point_count for header in headers)
     return Source(partitions, names, n_rows, crs=crs, xy=xy)
 
 
-def _header(file: File) -> Any:
+def header_of(file: File) -> Any:
     laspy = require("laspy", "las", "Reading LAS and LAZ")
     try:
         with file.open() as stream, laspy.open(stream) as reader:
@@ -49,7 +47,13 @@ def _header(file: File) -> Any:
     return header
 
 
-def _crs(header: Any) -> str | None:
+def dimensions_of(header: Any) -> list[str]:
+    """X, Y and Z are the stored integers, which are never what the caller means."""
+    names = [each.name for each in header.point_format.dimensions if each.num_elements == 1]
+    return [name.lower() if name in ("X", "Y", "Z") else name for name in names]
+
+
+def crs_of(header: Any) -> str | None:
     require("pyproj", "las", "Reading LAS and LAZ")
     crs = header.parse_crs()
     return None if crs is None else crs.to_wkt()

@@ -6,14 +6,17 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import dask
 from dask.delayed import Delayed, delayed
 
-from .._base.errors import count, unknown_column
-from .options import ReadOptions
+from .._base.errors import count, listed, unknown_column
+from .options import ReadOptions, spell
 from .paths import File
 
 if TYPE_CHECKING:
     from .grid import Grid
+
+_MOST_FILES = 32  # in one task
 
 
 def fold(name: Hashable) -> str:
@@ -84,7 +87,25 @@ def resolve_in(file: File, request: Request, available: Iterable[Hashable]) -> d
     try:
         return request.resolve(available, loose=True)
     except ValueError as error:
-        raise ValueError(f"{error} The file is {file.url}.") from None
+        raise ValueError(blamed(file, error)) from None
+
+
+def blamed(file: File, error: Exception) -> str:
+    """Return the error's message, with the name of the file in it."""
+    return str(error) if file.url in str(error) else f"{error} The file is {file.url}."
+
+
+def chosen_part(file: File, noun: str, names: list[str], group: str | None) -> str:
+    """Return the layer or sheet that the read option ``group`` names, or the only one."""
+    found = [name for name in names if group is None or fold(name) == fold(group)]
+    if len(found) == 1 or group in names:
+        return group if group in names else found[0]
+    if not names:
+        raise ValueError(f"{file.url} is empty.")
+    lack = f"no {noun} {group!r}" if group else count(len(names), noun)
+    raise ValueError(
+        f"{file.url} has {lack}. Choose one of {listed(names)}, as in {spell('group', names[0])}."
+    )
 
 
 class Repeat(NamedTuple):
@@ -121,3 +142,20 @@ class Source:
 def task(function: Callable[..., Any], *bound: Any, **keywords: Any) -> Delayed:
     """Delay a call without hashing or searching its arguments, which may be large."""
     return delayed(partial(function, *bound, **keywords), pure=False)()
+
+
+def batched(files: list[File], function: Callable[..., Any], *bound: Any) -> list[Delayed]:
+    """Delay ``function(file, *bound)`` for each file, in tasks that each give a list."""
+    step = min(-(-len(files) // 8), _MOST_FILES)
+    return [task(_each, files[k : k + step], function, bound) for k in range(0, len(files), step)]
+
+
+def for_each(files: list[File], function: Callable[..., Any], *bound: Any) -> list[Any]:
+    """Call ``function(file, *bound)`` for each file, on the workers if there are several."""
+    if len(files) == 1:
+        return _each(files, function, bound)
+    return [item for batch in dask.compute(*batched(files, function, *bound)) for item in batch]
+
+
+def _each(files: list[File], function: Callable[..., Any], bound: tuple) -> list[Any]:
+    return [function(file, *bound) for file in files]

@@ -244,16 +244,14 @@ def _open(data: Any, request: Request) -> Source:
         return frames.open_array(data, request)
     if _is(data, "geopandas", "GeoSeries"):
         data = data.to_frame("geometry")
-    elif _is(data, "xarray", "DataArray"):
-        data = data.to_dataset(name="value" if data.name is None else data.name)
     if isinstance(data, pd.DataFrame):
         return frames.open_pandas(data, request)
     if _is(data, "dask.dataframe", "DataFrame"):
         return frames.open_dask(data, request)
-    if _is(data, "xarray", "Dataset"):
-        from .datasets import open_dataset
+    if any(_is(data, "xarray", name) for name in ("Dataset", "DataArray", "DataTree")):
+        from .gridded.granules import open_in_memory
 
-        return open_dataset(data, request)
+        return open_in_memory(data, request)
     raise ValueError(
         f"Cannot read a {type(data).__name__}. Pass a pandas or Dask DataFrame, "
         "an xarray Dataset, or a path."

@@ -10,6 +10,8 @@ from .._base.errors import require
 from . import tally
 from .frames import unmask
 
+#: In a variable's encoding: that NaN comes from its file's mask.
+HAS_MASK = "has_mask"
 _RANGE = ("valid_range", "valid_min", "valid_max")
 # What NetCDF returns for floats that were never written, in a variable with no fill value.
 _UNWRITTEN = 9.969209968386869e36
@@ -31,6 +33,7 @@ def rule_of(variable: xr.Variable, from_file: bool) -> Rule:
     encoding, stated = variable.encoding, _stated(variable)
     fill = encoding.get("_FillValue", encoding.get("missing_value"))
     blank = tally.FILL if from_file and fill is not None and np.all(fill == fill) else None
+    blank = tally.MASKED if encoding.get(HAS_MASK) else blank
     if stated is None:
         return Rule(blank=blank)
     if "dtype" in encoding:

@@ -85,10 +85,15 @@ def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> Non
         metavar="V,W",
         help="values that mean missing, such as -9,-99",
     )
+    add_file_options(group)
+
+
+def add_file_options(group: Any) -> None:
     for key, (kind, meaning) in READ_OPTIONS.items():
-        group.add_argument(
-            f"--{key.replace('_', '-')}", type=int if kind is int else str, help=meaning
-        )
+        how: dict[str, Any] = {"type": int if kind is int else str}
+        if key == "skip_broken":
+            how = {"action": "store_true", "default": None}
+        group.add_argument(f"--{key.replace('_', '-')}", help=meaning, **how)
     add_storage(group)
 
 

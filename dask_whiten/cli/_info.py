@@ -1,16 +1,79 @@
-"""Describe a store."""
+"""Describe an input or a store, and suggest a command for an input."""
 
 import argparse
+import shlex
+from collections.abc import Iterator
 
+from .._base.errors import count, listed
+from .._io.formats import KINDS, find
+from .._io.geometry import crs_title
+from .._io.listing import Column, Part, parts_of
+from .._io.options import READ_OPTIONS, ReadOptions
+from .._io.paths import locate
 from . import _flags
+from ._suggestion import suggest
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="OUT.zarr")
-    _flags.add_storage(parser)
+    parser.add_argument("input", metavar="INPUT", help="a file, folder, glob, URL or store")
+    _flags.add_file_options(parser.add_argument_group("reading the input"))
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from .._store.contents import read_record
     from .._store.reading import open_store
 
-    print(open_store(arguments.store, arguments.storage_options))
+    path, storage = arguments.input, arguments.storage_options
+    given = {key: value for key in READ_OPTIONS if (value := getattr(arguments, key)) is not None}
+    options = ReadOptions.from_user(storage, read_options=given)
+    filesystem, inner = locate(path, storage)
+    # The store's reader explains a store that is missing, or that was left half written.
+    is_zarr = any(filesystem.exists(f"{inner}/{name}") for name in ("zarr.json", ".zgroup"))
+    if read_record(filesystem, inner) if is_zarr else inner.endswith(".zarr"):
+        print(open_store(path, storage))
+        return
+    found = find([path], options)
+    parts = parts_of(found, options)
+    title = KINDS[found.kind].title if found.kind in KINDS else "Zarr"
+    others = f", the first of {count(len(found.files), 'file')}" if found.files[1:] else ""
+    for line in (f"{found.files[0].name}: {title}{others}", *_lines(parts)):
+        print(_printable(line))
+    remark, words = suggest(path, found, parts, options, given)
+    print(f"\n{remark}" + " Add your --storage-options." * bool(words and storage))
+    if words:
+        print(f"  {shlex.join(words)}")
+
+
+def _lines(parts: dict[str, Part]) -> Iterator[str]:
+    """Groups with the same variables, such as beams, are listed once."""
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for path, part in parts.items():
+        alike.setdefault(tuple(column.name for column in part.columns), []).append(path)
+    for names, (path, *others) in alike.items():
+        part = parts[path]
+        if not names:
+            continue
+        if path:
+            yield f"\n{path}" + (f" (and likewise {listed(others)})" if others else "")
+        if part.n_rows is not None:
+            yield f"  {count(part.n_rows, 'row')}"
+        if part.coords:
+            system = crs_title(part.crs) if part.crs else "none stated"
+            yield f"  coords {', '.join(part.coords)}; CRS: {system}"
+        width = min(max(map(len, names)), 40)
+        for column in part.columns:
+            yield f"    {column.name:<{width}}  {column.dtype:<14} {_shape(column)}".rstrip()
+
+
+def _shape(column: Column) -> str:
+    sizes = (
+        f"{size:,}" if str(dim).startswith("phony_dim") else f"{dim}: {size:,}"
+        for dim, size in column.sizes.items()
+    )
+    return f"({' x '.join(sizes)})  " * bool(column.sizes) + column.units
+
+
+def _printable(line: str) -> str:
+    """A file's names must not steer the terminal."""
+    start = len(line) - len(line.lstrip("\n"))
+    return line[:start] + "".join(c if c.isprintable() else repr(c)[1:-1] for c in line[start:])

@@ -11,7 +11,14 @@ def rows():
 @pytest.fixture
 def small_partitions(monkeypatch):
     """Make a few dozen rows span several partitions in every reader."""
-    for module in ("parquet", "grid", "point_clouds", "delimited.blocks"):
+    for module in (
+        "parquet",
+        "grid",
+        "point_clouds",
+        "vectors",
+        "gridded.granules",
+        "delimited.blocks",
+    ):
         monkeypatch.setattr(f"dask_whiten._io.{module}.PARTITION_ROWS", 16)
     monkeypatch.setattr("dask_whiten._io.frames.SLICE_ROWS", 16)
     monkeypatch.setattr("dask_whiten._io.delimited.streams._CHECKPOINT_BYTES", 100)

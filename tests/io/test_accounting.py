@@ -71,14 +71,15 @@ def test_files_in_other_units_or_systems_are_named(tmp_path):
         field().expand_dims(time=[k]).assign(spatial_ref=mapping).to_netcdf(tmp_path / f"crs{k}.nc")
     with pytest.warns(UserWarning, match=r"units of 't' are 'K' in .*units0.nc and 'degC'"):
         open_table(tmp_path / "units*", **ROLES)
-    with pytest.raises(ValueError, match="different coordinate reference systems"):
-        open_table(tmp_path / "crs*", **ROLES)
+    assert open_table(tmp_path / "crs*", **ROLES).grid is None  # and so they can be projected
 
 
 def test_variables_that_share_no_dimension_are_not_crossed(tmp_path):
     with h5py.File(tmp_path / "shots.h5", "w") as file:
         file["lon"] = file["lat"] = np.arange(5.0)
-        file.create_dataset("t", data=np.arange(5.0), maxshape=(None,))
+        file["t"] = np.arange(6.0)
+        file.create_dataset("grown", data=np.arange(5.0), maxshape=(None,))
+    assert open_table(tmp_path / "shots.h5", coords=("lon", "lat"), numbers=["grown"]).n_rows == 5
     with pytest.raises(ValueError, match=r"share no dimension.*'t'"):
         open_table(tmp_path / "shots.h5", **ROLES)
     for apart in ("lat", "t", "day"):

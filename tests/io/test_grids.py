@@ -114,8 +114,6 @@ def test_swath_in_a_group_keeps_its_coordinates_through_a_store(tmp_path):
     swath = xr.Dataset({"lon": (dims, lon), "lat": (dims, lat), "temp": (dims, temp)})
     swath.to_netcdf(tmp_path / "swath.nc", group="product")
     roles = {"coords": ("lon", "lat"), "numbers": ["temp"]}
-    with pytest.raises(ValueError, match="--group"):
-        open_table(tmp_path / "swath.nc", **roles)
     table = open_table(tmp_path / "swath.nc", **roles, options=options(group="product"))
     assert_same(gather(table), cells(swath, ("lon", "lat", "temp"), dims))
     table.grid.save(tmp_path / "store.zarr", "grid")

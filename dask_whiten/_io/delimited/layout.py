@@ -59,8 +59,8 @@ def find_layout(file: File, request: Request) -> Layout:
         text = "\0"
     if re.match(r"[^\r\n]*\0", text):
         raise ValueError(
-            f"{file.url} is not {encoding} text, Parquet, NetCDF, GeoTIFF or LAS. Convert it to "
-            f"one of them or, if it is text, name its encoding: {spell('encoding', 'utf-16')}."
+            f"{file.url} is not {encoding} text, nor another kind of file that can be read. "
+            f"Convert it or, if it is text, name its encoding: {spell('encoding', 'utf-16')}."
         )
     lines = io.StringIO(text, newline="").readlines()
     wanted = {fold(name) for name in request.required}

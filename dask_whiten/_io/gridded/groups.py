@@ -1,0 +1,165 @@
+"""Finding the requested variables among a file's groups."""
+
+import fnmatch
+import posixpath
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple, Self
+
+import xarray as xr
+
+from ..._base.errors import count, listed, unknown_column
+from ..options import spell
+from ..source import Request, fold
+from .levels import split_levels
+
+
+class Tree:
+    """A file's groups by path, with "" for the top. Each is opened when it is first needed."""
+
+    def __init__(
+        self, paths: Sequence[str], open_group: Callable[[str], xr.Dataset], loose: bool = True
+    ) -> None:
+        self.paths, self.open_group = list(paths), open_group
+        self.loose = loose  # names match whatever their case
+        self.opened: dict[str, xr.Dataset] = {}
+
+    @classmethod
+    def of(cls, groups: dict[str, xr.Dataset], loose: bool = True) -> Self:
+        groups = {"": xr.Dataset(), **groups}
+        return cls(list(groups), groups.__getitem__, loose)
+
+    def __getitem__(self, path: str) -> xr.Dataset:
+        if path not in self.opened:
+            self.opened[path] = self.open_group(path)
+        return self.opened[path]
+
+    @staticmethod
+    def fits(path: str, pattern: str) -> bool:
+        pattern = pattern.strip("/")
+        return path.count("/") == pattern.count("/") and fnmatch.fnmatchcase(path, pattern)
+
+    def under(self, base: str) -> list[str]:
+        return [path for path in self.paths if not base or f"{path}/".startswith(f"{base}/")]
+
+    def matching(self, pattern: str | None) -> list[str]:
+        """Return the groups that the read option ``group`` names, without the empty ones."""
+        pattern = (pattern or "").strip("/")
+        if pattern in self.paths:
+            return [pattern]
+        found = [
+            path
+            for path in self.paths
+            if path and self.fits(path, pattern)
+            if any(self[inner].variables for inner in self.under(path))
+        ]
+        if not found:
+            others = f"Its groups are: {listed(self.paths[1:])}." if self.paths[1:] else ""
+            raise ValueError(f"The input has no group {pattern!r}. {others or 'It has none.'}")
+        return found
+
+
+class Place(NamedTuple):
+    """Where a column comes from. ``levels`` choose along the variable's extra dimensions."""
+
+    group: str
+    name: Hashable
+    levels: tuple[str, ...] = ()
+
+
+def upwards(path: str) -> Iterator[str]:
+    yield path
+    while path:
+        path = posixpath.dirname(path)
+        yield path
+
+
+def find_places(tree: Tree, base: str, request: Request, partly: bool) -> dict[Hashable, Place]:
+    """Look for each name in ``base`` and above, then beside those found, then anywhere below.
+
+    With ``partly``, the names that are not there are left out.
+    """
+    places: dict[Hashable, Place] = {}
+    names = dict.fromkeys((*request.required, *request.optional))
+    # Values come first, since several groups may each have coordinates for their own.
+    for name in sorted(names, key=lambda name: name in request.coords or name == request.time):
+        near = [path for place in places.values() for path in upwards(place.group)]
+        near = list(dict.fromkeys((*upwards(base), *near)))
+        place = _find(tree, base, near, name)
+        if place is None and (split := split_levels(name)):
+            place = _find(tree, base, near, split[0])
+            place = place and place._replace(levels=split[1])
+        if place is None and name == request.time and name in tree[""].attrs:
+            place = Place("", name)
+        if place is not None:
+            places[name] = place
+        elif name in request.required and not partly:
+            raise _unknown(tree, base, name)
+    return {name: places[name] for name in names if name in places}
+
+
+def _find(tree: Tree, base: str, near: list[str], name: Hashable) -> Place | None:
+    for group in near:
+        if (own := _match(tree, tree[group].variables, name)) is not None:
+            return Place(group, own)
+    for group in near:  # a dimension with no coordinate counts its steps
+        if (own := _match(tree, tree[group].dims, name)) is not None:
+            return Place(group, own)
+    folder, _, last = str(name).rpartition("/")
+    if "/" in str(name):
+        starts = [""] if str(name).startswith("/") else upwards(base)
+        groups = [_match(tree, tree.paths, f"{start}/{folder}".strip("/")) for start in starts]
+    else:
+        groups = list(tree.under(base))
+    found = [
+        Place(str(group), own)
+        for group in groups
+        if group is not None and (own := _match(tree, tree[str(group)].variables, last)) is not None
+    ]
+    if len(found) > 1 and "/" not in str(name):
+        holders = [place.group for place in found]
+        raise ValueError(
+            f"{name!r} is in {len(found):,} groups: {listed(holders)}. Name one, as in "
+            f"'{holders[0]}/{name}', or read them all with {spell('group', pattern_of(holders))}."
+        )
+    return found[0] if found else None
+
+
+def _match(tree: Tree, given: Iterable[Hashable], name: Hashable) -> Hashable | None:
+    names = list(given)
+    if name in names:
+        return name
+    found = [own for own in names if tree.loose and fold(own) == fold(name)]
+    if len(found) > 1:
+        raise ValueError(
+            f"The input has {count(len(found), 'column')} called {name!r}: {listed(found)}. "
+            "Spell it as one of them."
+        )
+    return found[0] if found else None
+
+
+def pattern_of(paths: Sequence[str]) -> str:
+    """Return a pattern such as ``gt*/land`` for the groups that are as deep as the first."""
+    split = [path.split("/") for path in paths if path.count("/") == paths[0].count("/")]
+    return "/".join(
+        parts[0] if len(set(parts)) == 1 else _shared_start(parts).rstrip("0123456789") + "*"
+        for parts in zip(*split, strict=True)
+    )
+
+
+def _shared_start(names: Sequence[str]) -> str:
+    first, last = min(names), max(names)
+    return next(first[:n] for n in range(len(first), -1, -1) if last.startswith(first[:n]))
+
+
+def _unknown(tree: Tree, base: str, name: Hashable) -> ValueError:
+    names = [
+        posixpath.join(path[len(base) :].strip("/"), str(own))
+        for path in tree.under(base)
+        for own in dict.fromkeys(
+            (*tree[path].variables, *(tree[path].dims if path == base else ()))
+        )
+    ]
+    groups = f" Its groups are: {listed(tree.paths[1:])}." if tree.paths[1:] else ""
+    within = f" The group in use is {base!r}." if base else ""
+    whole = " The command 'dask-whiten info' lists them all." * (tree.loose and len(names) > 40)
+    return ValueError(f"{unknown_column(name, names)}{whole}{groups}{within}")
