@@ -49,9 +49,9 @@ def forms(tmp_path_factory):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("trained", ["raster", "vector", "frame", "degrees", "y first", "declared"])
 def test_every_form_finds_the_places_of_every_other(trained, forms):
-    """With no nugget, a new row at a training row is predicted as that row's value."""
+    """With next to no nugget, a new row at a training row is predicted as that row's value."""
     data, coords, target, told = forms[trained]
-    kernel = dw.Exponential(1000 if trained in ("raster", "vector", "declared") else 1, nugget=0)
+    kernel = dw.Exponential(1000 if trained in ("raster", "vector", "declared") else 1, nugget=1e-8)
     w = dw.whiten(data, coords, target=target, kernel=kernel, n_neighbors=1, **told)
     for name, (new, coords, _, told) in forms.items():
         told = {"coords": coords, **told} if name == "declared" else {}
@@ -62,7 +62,7 @@ def test_every_form_finds_the_places_of_every_other(trained, forms):
 
 
 def test_a_regressor_on_a_frame_takes_geometries():
-    model = dw.SpatialRegressor(coords=("north", "east"), kernel=dw.Exponential(1000, nugget=0))
+    model = dw.SpatialRegressor(coords=("north", "east"), kernel=dw.Exponential(1000, nugget=1e-8))
     model.fit(CELLS[["north", "east"]], Z.ravel(), crs=UTM)
     np.testing.assert_allclose(model.predict(POINTS), Z.ravel(), atol=1e-6)
     np.testing.assert_allclose(model.predict(CELLS, coords=("lat", "lon")), Z.ravel(), atol=1e-6)

@@ -68,12 +68,13 @@ def find_layout(file: File, request: Request) -> Layout:
     for delimiter in options.delimiter or _DELIMITERS:
         for names, end, regular in _candidates(lines, delimiter, options.header_row):
             found = len(wanted & set(map(fold, names)))
-            score = (found, regular and len(names) > 1, regular, delimiter != " ", len(names))
+            size = (0 if wanted else -end, len(names))  # with no names to go by, the first table
+            score = (found, regular and len(names) > 1, regular, delimiter != " ", size)
             if best is None or score > best[0]:
                 best = (score, delimiter, names, end)
-            if found == len(wanted) and regular:
+            if found == len(wanted) and regular and (wanted or len(names) > 1):
                 break
-        if best and best[0][0] == len(wanted) and best[0][2]:
+        if wanted and best and best[0][0] == len(wanted) and best[0][2]:
             break
     if best is None:
         raise ValueError(f"{file.url} has no header line: it is empty, or ends before header_row.")
