@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,32 @@ from ..._base.errors import require
 from ..datasets import LAZY
 from ..paths import File, is_local
 from .groups import Tree
+
+
+class _Lock:
+    """xarray's lock on the C library, which a thread that holds it may take again.
+
+    The library is not safe in threads, and xarray reads a file's description without the lock.
+    """
+
+    held = threading.local()
+
+    def acquire(self, blocking: bool = True) -> bool:
+        depth = getattr(self.held, "depth", 0)
+        if not (depth or NETCDF4_PYTHON_LOCK.acquire(blocking)):
+            return False
+        self.held.depth = depth + 1
+        return True
+
+    def release(self, *_: object) -> None:
+        self.held.depth -= 1
+        if not self.held.depth:
+            NETCDF4_PYTHON_LOCK.release()
+
+    __enter__, __exit__ = acquire, release
+
+
+_LOCK: Any = _Lock()
 
 
 @contextlib.contextmanager
@@ -29,25 +56,21 @@ def open_netcdf(file: File) -> Iterator[Tree]:
 def _local(file: File) -> Iterator[Tree]:
     netcdf = require("netCDF4", "netcdf", "Reading NetCDF")
     # The groups share one handle, since opening a large HDF5 file reads all of its description.
-    manager = CachingFileManager(netcdf.Dataset, file.path, mode="r")
+    manager = CachingFileManager(netcdf.Dataset, file.path, mode="r", lock=_LOCK)
 
     def open_group(path: str) -> xr.Dataset:
-        # The C library is not safe in threads, and xarray takes its lock only to read values.
-        with NETCDF4_PYTHON_LOCK:
-            store = NetCDF4DataStore(manager, group=path or None, mode="r", lock=False)
-            dataset = xr.open_dataset(store, **LAZY)
-        store.lock = NETCDF4_PYTHON_LOCK
-        return dataset
+        with _LOCK:
+            store = NetCDF4DataStore(manager, group=path or None, mode="r", lock=_LOCK)
+            return xr.open_dataset(store, **LAZY)
 
     try:
-        with NETCDF4_PYTHON_LOCK:
+        with _LOCK:
             root = manager.acquire()
             paths = list(_paths(root))
             _check_length(root, file)
         yield Tree(paths, open_group)
     finally:
-        with NETCDF4_PYTHON_LOCK:
-            manager.close()
+        manager.close()
 
 
 def _paths(group: Any, path: str = "") -> Iterator[str]:
