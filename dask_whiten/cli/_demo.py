@@ -1,4 +1,4 @@
-"""Fill holes in a real elevation model, with and without whitening."""
+"""Fill holes in a real elevation model, beside SciPy's griddata."""
 
 import argparse
 import os
@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._api.whiten import whiten
-from .._api.whitened import open_zarr
 from .._store.target import FILE, Target
-from ..kernels import Matern
 from ._cluster import local_cluster
 
-_N_HOLES, _HOLE_CELLS = 90, (3, 9)
+_N_HOLES, _HOLE_CELLS = 60, (3, 18)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,9 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    import dask.array as da
     import dask.dataframe as dd
+    from scipy.interpolate import griddata
 
+    from .._api.regressor import load
     from ..datasets import load_elevation
 
     folder, cells = Path(arguments.output), load_elevation()
@@ -38,33 +37,25 @@ def execute(arguments: argparse.Namespace) -> None:
     train, test = cells[~hidden], cells[hidden]
     print(f"Elevation model: {len(train):,} cells to train on, {len(test):,} held out in patches")
 
-    features = ["lon", "lat"]
+    coords, store = ["lon", "lat"], folder / "elevation.zarr"
     with local_cluster(min(2, os.cpu_count() or 1)):
-        whiten(
-            dd.from_pandas(train, npartitions=4),
-            coords=("lon", "lat"),
-            target="elevation",
-            features=features,
-            kernel=Matern(smoothness=1.5),
-            tile_size=35_000,
-            progress=True,
-        ).to_zarr(folder / "elevation.zarr", overwrite=True)
-        stored = open_zarr(folder / "elevation.zarr")
-        print(f"Estimated kernel: {stored.kernel}")
-        print("Training dask-ml's LinearRegression from the store ...")
-        new = stored.transform(test)
-        whitened = new.recorrelate(_fit_predict(stored.X, stored.y, new.X)).compute()
-        ones = (np.column_stack([np.ones(len(rows)), rows[features]]) for rows in (train, test))
-        X, X_new = (da.from_array(rows, (35_000, -1)) for rows in ones)
-        y = da.from_array(train["elevation"].to_numpy(float), 35_000)
-        plain = _fit_predict(X, y, X_new).compute()
+        options: dict[str, Any] = {"target": "elevation", "tile_size": 65_000, "progress": True}
+        whiten(dd.from_pandas(train, npartitions=4), coords, **options).to_zarr(store, True)
+        model = load(store)
+        prediction, std = model.predict(test, return_std=True)
+        lower, upper = model.predict_interval(test)
+    interpolated = griddata(train[coords], train["elevation"], test[coords], method="linear")
 
-    predictions = {"Without whitening": plain, "With whitening": whitened}
-    errors = {k: np.sqrt(np.mean((v - test["elevation"]) ** 2)) for k, v in predictions.items()}
-    for name, error in errors.items():
-        print(f"Held-out RMSE {name.lower() + ':':<19}{error:6.1f} m")
-    filled = {f"{name}: RMSE {errors[name]:.0f} m": values for name, values in predictions.items()}
-    _draw(cells, hidden, shape, {"Training cells": np.nan, **filled}, folder / "map.png")
+    inside = ~np.isnan(interpolated)  # griddata has no value outside the training cells' hull
+    panels: dict[str, Any] = {"Training cells": np.nan}
+    for name, values in (("SciPy's griddata", interpolated), ("dask-whiten", prediction)):
+        error = np.sqrt(np.mean((values - test["elevation"])[inside] ** 2))
+        print(f"Held-out RMSE of {name + ':':<18}{error:6.1f} m")
+        panels[f"{name}: RMSE {error:.0f} m"] = values
+    print(
+        f"The 95% intervals hold {test['elevation'].between(lower, upper).mean():.1%} of the cells"
+    )
+    _draw(cells, hidden, shape, panels, std, folder / "map.png")
     print(f"Store: {folder / 'elevation.zarr'}\nMap:   {folder / 'map.png'}")
 
 
@@ -77,27 +68,34 @@ def _holes(shape: tuple[int, int]) -> np.ndarray:
     return hidden
 
 
-def _fit_predict(X: Any, y: Any, X_new: Any) -> Any:
-    from dask_ml.linear_model import LinearRegression
-
-    # X has its own intercept column. Newton's method applies no penalty, unlike the default solver.
-    return LinearRegression(fit_intercept=False, solver="newton").fit(X, y).predict(X_new)
-
-
 def _draw(
-    cells: pd.DataFrame, hidden: np.ndarray, shape: tuple[int, int], panels: dict, path: Path
+    cells: pd.DataFrame,
+    hidden: np.ndarray,
+    shape: tuple[int, int],
+    panels: dict[str, Any],
+    std: np.ndarray,
+    path: Path,
 ) -> None:
+    from matplotlib.colors import LightSource
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(12, 3.7), layout="constrained")
-    extent = (cells["lon"].min(), cells["lon"].max(), cells["lat"].min(), cells["lat"].max())
-    low, high = cells["elevation"].min(), cells["elevation"].max()
-    every_axes = figure.subplots(1, len(panels))
-    for axes, (title, values) in zip(every_axes, panels.items(), strict=True):
-        surface = cells["elevation"].to_numpy(float, copy=True)
+    def laid(values: Any, elsewhere: Any) -> np.ndarray:
+        surface = np.array(np.broadcast_to(elsewhere, hidden.shape), float)
         surface[hidden] = values
-        image = axes.imshow(surface.reshape(shape), extent=extent, vmin=low, vmax=high)
-        axes.set(title=title, xticks=[], yticks=[])
-    figure.colorbar(image, ax=every_axes, label="Elevation (m)", shrink=0.85)
+        return surface.reshape(shape)
+
+    figure = Figure(figsize=(9.6, 7.6), layout="constrained")
+    *maps, last = figure.subplots(2, 2, subplot_kw={"xticks": [], "yticks": []}).ravel()
+    low, high = cells["elevation"].min(), cells["elevation"].max()
+    for axes, (title, values) in zip(maps, panels.items(), strict=True):
+        surface = laid(values, cells["elevation"])
+        image = axes.imshow(surface, vmin=low, vmax=high)
+        shade = LightSource().hillshade(np.ma.masked_invalid(surface), dx=90, dy=90)
+        axes.imshow(shade, cmap="gray", alpha=0.35)
+        axes.set_title(title)
+    figure.colorbar(image, ax=maps[1], label="Elevation (m)", shrink=0.85)
+    spread = last.imshow(laid(std, np.nan), cmap="magma_r", vmin=0)
+    last.set_title("Its standard deviation")
+    figure.colorbar(spread, ax=last, label="m", shrink=0.85)
     with Target(path, None, True, (), FILE) as target, target.building() as result:
         figure.savefig(result, format="png", dpi=100)

@@ -1,5 +1,6 @@
 """What a report measures. The client gets a few tables and a sample, never the rows."""
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +17,13 @@ from .._engine.graph.tiling import Layout
 from .._engine.settings import Settings
 from .._engine.tile.bundle import Bundle, offsets_of
 from .._engine.tile.conditioning import Covariance
+from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema
 from .._model.training_set import TrainingSet
 from .._store.contents import Contents
+from ..kernels import Adaptive
 from . import _residuals
+from ._evenness import Groups, by_place, by_size
 from ._moran import measure, scale_of
 from ._variogram import diagonal, sample_rows, semivariances
 
@@ -40,7 +44,44 @@ class Evidence:
     deviation: np.ndarray  # (2,): before and after
     moran: pd.DataFrame  # by k: before, after, and the standard error of after
     variogram: pd.DataFrame
-    sample: Bundle  # coords, values (before, after), target, variance and tile
+    sample: Bundle  # coords, values (before, after), target, variance, level and tile
+    units: str | None  # of the target
+    adaptive: Adaptive | None  # the kernel, if it is one
+    practice: pd.DataFrame | None  # the scores in practice gaps, by the rows that a gap hides
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """The sample's coordinates, as they were given."""
+        coords = self.sample.read("coords")
+        if not self.schema.sphere:
+            return coords[:, : self.schema.n_space]
+        places = to_degrees(coords[:, :3])
+        if np.ptp(places[:, 0] % 360) < np.ptp(places[:, 0]) / 1.1:
+            places[:, 0] %= 360  # keeps a region on the date line in one piece
+        return places
+
+    @functools.cached_property
+    def local(self) -> pd.DataFrame | None:
+        """The kernel's parameters at the sample's places, if they change."""
+        if self.adaptive is None or self.covariance.field is None:
+            return None
+        return self.adaptive.at(self.places)
+
+    @property
+    def gaps(self) -> np.ndarray | None:
+        """Each sampled row's distance to those before it. A given order does not tell it."""
+        level = self.sample.read("level")
+        return None if (level < 0).any() else np.sqrt(level)
+
+    @functools.cached_property
+    def evenness(self) -> dict[str, Groups]:
+        """By "place", by "v" and, where the order tells it, by "gap"."""
+        after = self.sample.read("values")[:, 1]
+        groups = {"place": by_place(after, self.places)}
+        for name, sizes in (("gap", self.gaps), ("v", self.sample.read("variance"))):
+            if sizes is not None:
+                groups[name] = by_size(after, sizes)
+        return groups
 
 
 def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
@@ -50,7 +91,8 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
     name = training.schema.targets[index]
     if n < _FEWEST_ROWS:
         raise ValueError(f"A report needs {_FEWEST_ROWS} rows or more, not {count(n, 'row')}.")
-    fit: Any = contents.model()[0].trend
+    model = contents.model()[0]
+    fit: Any = model.trend
     trend = _residuals.Trend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
     job = contents.place.job(Settings(_WIDE).job_bytes(n, 4))
     layout = training.layout._replace(tiles=_residual_tiles(job, training, arrays, trend))
@@ -69,9 +111,25 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
         rows.append((before.statistic, after.statistic, after.deviation))
     moran = pd.DataFrame(rows, pd.Index(sizes, name="k"), ["before", "after", "standard_error"])
     variogram = semivariances(job, layout, sample, _edges(layout, sample), ["before", "after"])
-    counts = n, fit.root.shape[1], len(layout.tiles)
-    described = str(name), training.schema, training.covariance, contents.facts
-    return Evidence(*described, *counts, scale.deviation, moran, variogram, sample)
+    units = dict(enumerate(training.schema.units)).get(index)
+    adaptive = training.kernel if isinstance(training.kernel, Adaptive) else None
+    practice = None if model.practice is None or index else model.practice.table()
+    return Evidence(
+        str(name),
+        training.schema,
+        training.covariance,
+        contents.facts,
+        n_rows=n,
+        n_terms=fit.root.shape[1],
+        n_tiles=len(layout.tiles),
+        deviation=scale.deviation,
+        moran=moran,
+        variogram=variogram,
+        sample=sample,
+        units=units,
+        adaptive=adaptive,
+        practice=practice,
+    )
 
 
 def _target_index(training: TrainingSet, target: Hashable | None) -> int:
@@ -88,7 +146,7 @@ def _target_index(training: TrainingSet, target: Hashable | None) -> int:
 def _residual_tiles(
     job: Job, training: TrainingSet, arrays: Chunked, trend: _residuals.Trend
 ) -> list[Bundle]:
-    tiles, edges = training.layout.tiles, offsets_of(arrays.sizes)
+    tiles, orders, edges = training.layout.tiles, training.layout.orders, offsets_of(arrays.sizes)
     starts, by_tile = (
         offsets_of(training.layout.sizes).tolist(),
         training.settings.row_order == "tile",
@@ -104,7 +162,9 @@ def _residual_tiles(
         for k, (receiver, *chunk) in enumerate(chunks)
     ]
     steps = [
-        job.step("residual", t, _residuals.join, *receiver, tiles[t], training.schema, trend)
+        job.step(
+            "residual", t, _residuals.join, *receiver, tiles[t], orders[t], training.schema, trend
+        )
         for t, receiver in enumerate(shuffle(job, "reply", job.run("Residuals", steps), len(tiles)))
     ]
     joined = job.run("Tile", steps)

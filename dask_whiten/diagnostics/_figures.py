@@ -8,67 +8,41 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._compute.correlation import matern
-from .._engine.tile.embedding import to_degrees
 from ._evidence import Evidence
-from ._verdict import margins
+from ._maps import (
+    label_axes,
+    length_unit,
+    map_parameter,
+    map_regions,
+    map_residual,
+    map_target,
+    map_tiles,
+    scores_of,
+    target_unit,
+)
+from ._verdict import UNEVEN, margins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLORS = {"before": "#d95f02", "after": "#1f6fb2"}
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # column names may hold $ or _
 _FEWEST_PAIRS = 30
-
-
-def _label(ax: "Axes", title: str, x: str, y: str) -> None:
-    ax.set_title(title, **_LITERAL)
-    ax.set_xlabel(x, **_LITERAL)
-    ax.set_ylabel(y, **_LITERAL)
-
-
-def _scatter(ax: "Axes", evidence: Evidence, title: str, values: np.ndarray, **style: Any) -> Any:
-    """Map the sample on its first two axes. With one coordinate, plot the values along it."""
-    schema, coords = evidence.schema, evidence.sample.read("coords")
-    names = [str(name) for name in (*schema.coords, schema.time) if name is not None]
-    x, y = coords[:, 0], coords[:, 1] if coords.shape[1] > 1 else values
-    if schema.sphere:
-        x, y = to_degrees(coords[:, :3]).T
-        if np.ptp(x % 360) < np.ptp(x) / 1.1:  # keep a region on the date line in one piece
-            x = x % 360
-    if len(schema.coords) > 1 and np.ptp(x) / 5 < np.ptp(y) < np.ptp(x) * 5:
-        ax.set_aspect("equal")
-    _label(ax, title, names[0], names[1] if names[1:] else "")
-    ax.locator_params(nbins=5)
-    size = np.clip(60_000 / len(x), 1.5, 36)
-    return ax.scatter(x, y, size, values, linewidths=0, rasterized=True, **style)
-
-
-def _color_bar(ax: "Axes", dots: Any, label: str) -> None:
-    wide = ax.get_aspect() == 1 and ax.dataLim.width > 1.4 * ax.dataLim.height
-    ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=label, location="bottom" if wide else "right")
-
-
-def _target(ax: "Axes", evidence: Evidence) -> None:
-    values = evidence.sample.read("target")
-    low, high = np.quantile(values, [0.005, 0.995])
-    dots = _scatter(ax, evidence, evidence.target, values, cmap="viridis", vmin=low, vmax=high)
-    _color_bar(ax, dots, "")
-
-
-def _scores(evidence: Evidence, column: int) -> np.ndarray:
-    values = evidence.sample.read("values")[:, column]
-    return (values - values.mean()) / evidence.deviation[column]
-
-
-def _residual(column: int, title: str, ax: "Axes", evidence: Evidence) -> None:
-    scores = _scores(evidence, column)
-    dots = _scatter(ax, evidence, title, scores, cmap="coolwarm", vmin=-2.5, vmax=2.5)
-    _color_bar(ax, dots, "standard deviations")
-
-
-def _tiles(ax: "Axes", evidence: Evidence) -> None:
-    shades = evidence.sample.read("tile") * 7 % 20
-    _scatter(ax, evidence, f"Tiles: {evidence.n_tiles:,}", shades, cmap="tab20", vmin=0, vmax=20)
+PRACTICE = {
+    "n": "rows predicted",
+    "gap": "median distance to a row",
+    "rmse": "RMSE",
+    "rmse_exponential": "one exponential",
+    "rmse_plain": "no spatial part",
+    "crps": "CRPS",
+    "coverage": "95% coverage",
+}
+_PARAMETERS = {
+    "std": ("Standard deviation", "How far the target strays from its trend."),
+    "range": ("Range", "The distance at which the correlation has fallen to 0.37."),
+    "nugget": ("Nugget", "The variation that not even the nearest row predicts."),
+    "smoothness": ("Smoothness", "From 0.5, a rough field, to 2.5, a smooth one."),
+    "ratio": ("Anisotropy", "The dashes point along the longest range."),
+}
 
 
 def _correlation(evidence: Evidence, distance: np.ndarray, factor: int = 0) -> np.ndarray:
@@ -82,7 +56,7 @@ def _correlation(evidence: Evidence, distance: np.ndarray, factor: int = 0) -> n
 def _distance_label(evidence: Evidence) -> str:
     matrix = evidence.covariance.embedding.matrix
     stretched = evidence.schema.time is not None or not np.array_equal(matrix, np.eye(len(matrix)))
-    return "distance" + " in km" * evidence.schema.sphere + ", as the kernel scales it" * stretched
+    return f"distance ({length_unit(evidence)})" + ", as the kernel scales it" * stretched
 
 
 def _variogram(ax: "Axes", evidence: Evidence) -> None:
@@ -90,15 +64,47 @@ def _variogram(ax: "Axes", evidence: Evidence) -> None:
     table = table[table["n_pairs"] >= min(_FEWEST_PAIRS, table["n_pairs"].max())]
     distance = table["distance"].where(table["distance"] > 0, table["upper"] / 2).to_numpy()
     for name, color in _COLORS.items():
-        ax.plot(distance, table[name], "o-", color=color, markersize=4, label=name)
-    # Distance alone does not give the correlation of a separable kernel, or of noisy rows.
-    if len(evidence.covariance.smoothness) == 1 and evidence.schema.noise is None:
+        shown = table[name].where(table[name] > 0)
+        ax.plot(distance, shown, "o-", color=color, markersize=4, label=name)
+    # Distance alone does not give the correlation of a separable or local kernel, or of noisy rows.
+    kernel = evidence.covariance
+    if len(kernel.smoothness) == 1 and evidence.schema.noise is None and kernel.field is None:
         model = evidence.deviation[1] ** 2 * (1 - _correlation(evidence, distance))
         ax.plot(distance, model, "--", color="0.3", label="kernel")
-    ax.set_xscale("log")
-    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    ax.set(xscale="log", yscale="log")  # before may span several powers of ten
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, high / 10), 1.3 * high)
     ax.legend(frameon=False)
-    _label(ax, "Variogram", _distance_label(evidence), "semivariance")
+    height = f"semivariance ({target_unit(evidence)}, squared)"
+    label_axes(ax, "Variogram", _distance_label(evidence), height)
+
+
+def _gaps(ax: "Axes", evidence: Evidence) -> None:
+    sizes, name = evidence.gaps, "gap"
+    if sizes is None or not np.median(sizes):  # a given order, or mostly repeated locations
+        sizes, name = evidence.sample.read("variance"), "v"
+    groups = evidence.evenness[name]
+    middles = [np.median(sizes[groups.member == k]) for k in range(len(groups.ratio))]
+    bounds = groups.ratio * abs(np.expm1(np.outer([-2, 2], groups.error)))
+    ax.axhspan(1 / UNEVEN, UNEVEN, color="0.87", label="counts as even")
+    ax.errorbar(middles, groups.ratio, bounds, fmt="o-", color=_COLORS["after"], markersize=4)
+    ax.set(xscale="log", yscale="log")
+    ticks = [2.0**k for k in range(-7, 8) if ax.dataLim.y0 / 2 <= 2.0**k <= ax.dataLim.y1 * 2]
+    ax.set_yticks(ticks, [f"{tick:.2g}" for tick in ticks])
+    ax.set_yticks([], minor=True)
+    ax.legend(frameon=False)
+    across = _distance_label(evidence) if name == "gap" else "conditional variance, as a share"
+    label_axes(ax, "Variance by size of gap", across, "times the mean")
+
+
+def _practice(ax: "Axes", evidence: Evidence) -> None:
+    table: Any = evidence.practice
+    for name, color in (("rmse_plain", "0.5"), ("rmse_exponential", _COLORS["before"])):
+        ax.plot(table.index, table[name], "o--", color=color, markersize=4, label=PRACTICE[name])
+    ax.plot(table.index, table["rmse"], "o-", color=_COLORS["after"], label="this model")
+    ax.set(xscale="log", ylim=(0, None))
+    ax.legend(frameon=False)
+    label_axes(ax, "Practice gaps", "rows hidden in a gap", f"RMSE ({target_unit(evidence)})")
 
 
 def _moran(ax: "Axes", evidence: Evidence) -> None:
@@ -113,16 +119,16 @@ def _moran(ax: "Axes", evidence: Evidence) -> None:
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.08 * (high - low), high + 0.25 * (high - low))
     ax.legend(frameon=False, ncols=3, loc="upper center", columnspacing=0.8, handlelength=1)
-    _label(ax, "Moran's I", "nearest neighbours", "")
+    label_axes(ax, "Moran's I", "nearest neighbours", "")
 
 
 def _quantiles(ax: "Axes", evidence: Evidence) -> None:
-    scores = np.sort(_scores(evidence, 1))
+    scores = np.sort(scores_of(evidence, 1))
     normal = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 400)))
     ax.axline((0, 0), slope=1, color="0.3", linestyle="--", linewidth=1)
     ax.plot(normal[shown], scores[shown], ".", color=_COLORS["after"], markersize=4)
-    _label(ax, "Normal quantile plot", "normal quantile", "whitened residual, standardised")
+    label_axes(ax, "Normal quantile plot", "normal quantile", "whitened residual, standardised")
 
 
 def _kernel(ax: "Axes", evidence: Evidence) -> None:
@@ -135,23 +141,38 @@ def _kernel(ax: "Axes", evidence: Evidence) -> None:
         ax.legend(frameon=False)
     ax.plot(0, 1, "o", color="0.3")
     ax.set_ylim(-0.03, 1.05)
-    _label(ax, "Kernel", _distance_label(evidence), "correlation")
+    title = "Kernel" if kernel.field is None else "Best single exponential"
+    label_axes(ax, title, _distance_label(evidence), "correlation")
 
 
 # Each figure's name, how to draw it, and how to read it.
 FIGURES: dict[str, tuple[Callable[["Axes", Evidence], None], str]] = {
-    "target": (_target, "The target as it was given."),
+    "target": (map_target, "The target as it was given."),
     "before": (
-        functools.partial(_residual, 0, "Before whitening"),
+        functools.partial(map_residual, 0, "Before whitening"),
         "The target less its linear trend in the features. Patches are spatial correlation.",
     ),
     "after": (
-        functools.partial(_residual, 1, "After whitening"),
+        functools.partial(map_residual, 1, "After whitening"),
         "The same residual, whitened. It should look like static.",
     ),
-    "variogram": (_variogram, "After should be flat, and before should follow the kernel."),
+    "variogram": (_variogram, "After should be flat, and before should rise with the distance."),
     "moran": (_moran, "How much a residual resembles its neighbours."),
+    "regions": (map_regions, "Of the whitened residuals. It should be pale everywhere."),
+    "gaps": (_gaps, "Of the whitened residuals, by a row's distance to those before it."),
+    "practice": (_practice, "Holes were cut from the training rows, and predicted from the rest."),
+    **{
+        name: (functools.partial(map_parameter, name, title), caption)
+        for name, (title, caption) in _PARAMETERS.items()
+    },
     "quantiles": (_quantiles, "Points off the line mean that normal intervals are approximate."),
     "kernel": (_kernel, "The drop from the dot at distance 0 is the nugget."),
-    "tiles": (_tiles, "How the work was divided. Neighbours are exact across the borders."),
+    "tiles": (map_tiles, "How the work was divided. Neighbours are exact across the borders."),
 }
+
+
+def figures_of(evidence: Evidence) -> list[str]:
+    """The names of those that apply. Only a kernel that changes has maps of its parameters."""
+    lacking = set(_PARAMETERS) - set(() if evidence.local is None else evidence.local)
+    lacking |= {"practice"} if evidence.practice is None else set()
+    return [name for name in FIGURES if name not in lacking]

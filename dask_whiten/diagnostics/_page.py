@@ -7,7 +7,7 @@ from html import escape
 from .._base.errors import ignoring
 from .._base.version import __version__
 from ._evidence import Evidence
-from ._figures import FIGURES
+from ._figures import FIGURES, PRACTICE, figures_of
 from ._verdict import Verdict
 
 _STYLE = """
@@ -36,8 +36,8 @@ def render(evidence: Evidence, verdict: Verdict) -> str:
     )
     figures = "\n".join(
         f'<figure><img alt="{name}" src="data:image/png;base64,{_png(evidence, name)}">'
-        f"<figcaption>{escape(caption)}</figcaption></figure>"
-        for name, (_, caption) in FIGURES.items()
+        f"<figcaption>{escape(FIGURES[name][1])}</figcaption></figure>"
+        for name in figures_of(evidence)
     )
     shown = len(evidence.sample.read("tile"))
     sampled = f"Maps and quantiles show {shown:,} random rows, and Moran's I uses all. "
@@ -59,10 +59,20 @@ def render(evidence: Evidence, verdict: Verdict) -> str:
 {figures}
 <table>{facts}</table>
 </main>
+{_practice(evidence)}
 <footer>{sampled * (shown < evidence.n_rows)}Made by dask-whiten {__version__}.</footer>
 </body>
 </html>
 """
+
+
+def _practice(evidence: Evidence) -> str:
+    if evidence.practice is None:
+        return ""
+    table = evidence.practice.rename(columns=PRACTICE).rename_axis("rows in a gap").reset_index()
+    cells = table.to_html(index=False, border=0, na_rep="-", float_format="{:.3g}".format)
+    note = "They also set the model's weights and intervals, so new gaps may score a little worse."
+    return f"<h2>Scores in the practice gaps</h2>\n{cells}\n<footer><p>{note}</p></footer>"
 
 
 def _png(evidence: Evidence, name: str) -> str:

@@ -11,7 +11,7 @@ from .._base.checks import check_choice
 from .._io.paths import PathLike
 from .._store.target import FILE, Target
 from ._evidence import Evidence, gather_evidence
-from ._figures import FIGURES
+from ._figures import FIGURES, figures_of
 from ._page import render
 from ._verdict import judge
 
@@ -43,10 +43,11 @@ class Report:
     def plot(self, name: str, ax: "Axes | None" = None) -> "Axes":
         """Draw one figure on ``ax``, or on new axes, and return them.
 
-        ``name`` is one of the maps "target", "before", "after" and "tiles", or "variogram",
-        "moran", "quantiles" or "kernel".
+        ``name`` is one of the maps "target", "before", "after", "regions" and "tiles", or
+        "variogram", "moran", "gaps", "quantiles" or "kernel". An adaptive kernel adds "practice",
+        and the maps "std", "range", "nugget", "smoothness" and "ratio".
         """
-        check_choice("name", name, tuple(FIGURES))
+        check_choice("name", name, tuple(figures_of(self._evidence)))
         if ax is None:
             from matplotlib import pyplot
 

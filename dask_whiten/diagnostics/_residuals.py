@@ -44,14 +44,19 @@ def answer(
 
 
 def join(
-    senders: list[Bundle], group: int, tile: Bundle, schema: Schema, trend: Trend
+    senders: list[Bundle], group: int, tile: Bundle, order: Bundle, schema: Schema, trend: Trend
 ) -> MemoryBundle:
-    """A tile whose ``values`` are the two residuals, with the raw ``target`` and v beside them."""
+    """A tile whose ``values`` are the two residuals, beside the raw ``target``, v and the level."""
     answered, raw = routing.receive(senders, group), schema.encode(tile.read("values"))
     target = raw[:, schema.n_encoded + trend.target]
     values, variance = np.empty((len(raw), 2)), np.empty(len(raw))
     values[:, 0] = target - trend.coef[0] - raw[:, : schema.n_encoded] @ trend.coef[1:]
     values[answered["slot"], 1] = answered["after"]
     variance[answered["slot"]] = answered["variance"]
-    arrays = {"values": values, "target": target, "variance": variance}
+    arrays = {
+        "values": values,
+        "target": target,
+        "variance": variance,
+        "level": order.read("level"),
+    }
     return MemoryBundle({**tile.load(("coords", "position")).arrays, **arrays}, {"n": len(raw)})

@@ -8,8 +8,7 @@ import pandas as pd
 from ._evidence import Evidence
 
 # With millions of rows any I is significant, so it has to be large enough to matter as well.
-_NEGLIGIBLE, _STANDARD_ERRORS, _UNEVEN = 0.03, 3.0, 1.5
-_FEWEST_FOR_SPREAD = 300
+_NEGLIGIBLE, _STANDARD_ERRORS, UNEVEN = 0.03, 3.0, 1.5
 
 
 class Verdict(NamedTuple):
@@ -33,25 +32,17 @@ def judge(evidence: Evidence) -> Verdict:
         f"Moran's I over {k} neighbours went from {before:z.3f} to {after:z.3f}; "
         f"within ±{margin[k]:.3f} counts as none."
     )
-    # Estimation always sets the variance, so a kernel that has none was given.
-    given = evidence.covariance.variance is None
-    attempt = "Leave the kernel's parameters to be estimated, or try" if given else "Try"
     if excess.max() > 1 and after > 0:
         headline = (
             "Some spatial correlation remains."
             if after < before / 2
             else "Spatial correlation remains."
         )
-        advice = (
-            f"{attempt} a longer range, a smaller nugget, a smoother Matern kernel or more "
-            "neighbours."
-        )
+        advice = _advice(evidence, "a longer range, a smaller nugget or a smoother Matern kernel")
         return Verdict(False, headline, f"{facts} {advice}")
     if excess.max() > 1:
-        advice = (
-            "Neighbours differ more than chance would have it. "
-            f"{attempt} a larger nugget, a shorter range or a rougher kernel."
-        )
+        advice = "Neighbours differ more than chance would have it. "
+        advice += _advice(evidence, "a larger nugget, a shorter range or a rougher kernel")
         if evidence.schema.features:
             advice += " A non-linear effect of the features counts as noise here."
         overdone = before >= -margin[k] or after < before - margin[k]
@@ -59,29 +50,39 @@ def judge(evidence: Evidence) -> Verdict:
             "The whitening went too far." if overdone else "Negative spatial correlation remains."
         )
         return Verdict(False, headline, f"{facts} {advice}")
-    if ratio := _uneven_spread(evidence):
-        advice = (
-            f"But the whitened residuals of the most isolated tenth of the rows have {ratio:.2g} "
-            "times the variance of the best surrounded half, where 1 is right, so prediction "
-            f"intervals will be off. {attempt} a Matern kernel."
-        )
-        return Verdict(
-            False, "Neighbours are uncorrelated, but the kernel does not fit.", f"{facts} {advice}"
-        )
+    if uneven := _unevenness(evidence):
+        advice = f"But {uneven}, so intervals will be off. {_advice(evidence, 'a Matern kernel')}"
+        headline = "Neighbours are uncorrelated, but the kernel does not fit."
+        return Verdict(False, headline, f"{facts} {advice}")
     if (moran["before"].abs() <= margin).all():
         return Verdict(True, "No spatial correlation was found, before or after.", facts)
     return Verdict(True, "The spatial correlation is gone.", facts)
 
 
-def _uneven_spread(evidence: Evidence) -> float | None:
-    """Under the right kernel, the variance of a whitened residual does not depend on its v."""
-    order = np.argsort(evidence.sample.read("variance"), kind="stable")
-    squares, n = evidence.sample.read("values")[order, 1] ** 2, len(order)
-    isolated, surrounded = squares[-(n // 10) :], squares[: n // 2]
-    if n < _FEWEST_FOR_SPREAD or not (isolated.any() and surrounded.any()):
-        return None
-    ratio = isolated.mean() / surrounded.mean()
-    error = np.sqrt(
-        sum(part.var() / part.mean() ** 2 / len(part) for part in (isolated, surrounded))
-    )
-    return ratio if abs(np.log(ratio)) > max(np.log(_UNEVEN), _STANDARD_ERRORS * error) else None
+def _advice(evidence: Evidence, other_kernel: str) -> str:
+    if evidence.adaptive is not None:
+        return "Try more neighbours, or a transformed target such as its logarithm."
+    # Estimation always sets the variance, so a kernel that has none was given.
+    if evidence.covariance.variance is None:
+        return f"Leave the kernel's parameters to be estimated, or try {other_kernel}."
+    return f"Try kernel=Adaptive(), or {other_kernel}."
+
+
+def _unevenness(evidence: Evidence) -> str | None:
+    """Under the right kernel, whitened residuals have the same variance in any group of rows."""
+    place = evidence.evenness["place"]
+    if place.typical_factor > UNEVEN and abs(place.z_scores).max() > _STANDARD_ERRORS + 1:
+        return (
+            f"the variance of the whitened residuals changes with place, from "
+            f"{place.ratio.min():.2g} to {place.ratio.max():.2g} times its mean"
+        )
+    for name, size in (("gap", "gaps around them"), ("v", "conditional variance")):
+        if (groups := evidence.evenness.get(name)) is None:
+            continue
+        off = abs(np.log(groups.ratio)) * (abs(groups.z_scores) > _STANDARD_ERRORS)
+        if off.max() > np.log(UNEVEN):
+            return (
+                f"the variance of the whitened residuals changes with the rows' {size}, to "
+                f"{groups.ratio[off.argmax()]:.2g} times its mean"
+            )
+    return None

@@ -88,6 +88,8 @@ def test_modis_on_two_workers(shared, client, tmp_path, monkeypatch):
 
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--output", str(tmp_path)]) == 0
-    plain, whitened = map(float, re.findall(r"whitening: +([\d.]+) m", capsys.readouterr().out))
-    assert whitened < plain / 3
+    printed = capsys.readouterr().out
+    interpolated, ours = map(float, re.findall(r": +([\d.]+) m", printed))
+    assert ours < 0.9 * interpolated
+    assert 91 < float(re.search(r"hold ([\d.]+)%", printed)[1]) < 98
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")

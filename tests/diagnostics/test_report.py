@@ -14,6 +14,7 @@ from dask_whiten.diagnostics import moran, report
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 TRUTH = dw.Exponential(0.2, 0.2)
 FIGURES = ("target", "before", "after", "variogram", "moran", "quantiles", "kernel", "tiles")
+FIGURES += ("regions", "gaps")
 
 
 @functools.cache
@@ -60,6 +61,30 @@ def test_a_wrong_scale_fails_though_no_correlation_is_left():
     )
     assert not found.passed
     assert "does not fit" in found.verdict
+
+
+def test_a_variance_that_changes_with_place_fails_until_the_kernel_follows_it():
+    frame = field().assign(z=lambda t: (t["z"] - t["exact"]) * np.exp(2 * t["lat"]))
+    fixed, default = (
+        report(dw.whiten(frame, target="z", kernel=kernel)) for kernel in (dw.Exponential(), None)
+    )
+    assert not fixed.passed
+    assert re.search(r"changes with place, from 0\.\d+ to [2-9].*Adaptive\(\)", fixed.verdict)
+    assert default.passed
+    dots = default.plot("std", Figure().add_subplot()).collections[0]
+    assert np.corrcoef(dots.get_offsets()[:, 1], np.log(dots.get_array()))[0, 1] > 0.8
+    page = default.to_html()
+    assert "Scores in the practice gaps" in page and 'alt="range"' in page
+    with pytest.raises(ValueError, match="one of"):
+        fixed.plot("std")
+
+
+def test_a_variance_that_changes_with_the_gap_fails():
+    frame = field()[["lon", "lat"]].assign(z=np.random.default_rng(1).standard_normal(1200))
+    options = {"target": "z", "kernel": dw.Exponential(0, 1)}
+    first = dw.whiten(frame, **options).graph.order.compute()[:150]  # those in the widest gaps
+    frame.loc[first, "z"] *= 2
+    assert "changes with the rows' gaps" in report(dw.whiten(frame, **options)).verdict
 
 
 @pytest.mark.parametrize("row_order", ["input", "tile"])
