@@ -82,7 +82,7 @@ class MapRequest:
         if schema.time is not None and self.time is None:
             raise ValueError(
                 f"The model is in space and time, so a map needs a value of {schema.time!r}: "
-                "pass time= (--at)."
+                "pass time= (--at TIME)."
             )
 
     def made(self, model: Model, m: int) -> tuple[Grid, dict[str, da.Array]]:
@@ -147,7 +147,7 @@ def _system(model: Model) -> str | None:
     schema = model.training.schema
     if schema.crs or schema.sphere:
         return schema.crs or geometry.WGS84
-    if not geometry.named_degrees(schema.coords):
+    if map_grid.likely_degrees(schema.coords) != tuple(schema.coords[k] for k in x_first(schema)):
         return None
     x, y = abs(survey(model.training).box[:, x_first(schema)]).max(axis=0)
     return geometry.WGS84 if x <= 360 and y <= 90 else None

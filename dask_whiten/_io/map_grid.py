@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,13 @@ def is_lon_lat(crs: str | None) -> bool:
         return crs is not None
     system = geometry.parse_crs(crs)
     return system.is_geographic and not system.is_derived and geometry.in_degrees(str(crs))
+
+
+def likely_degrees(names: Sequence[Hashable]) -> tuple[Any, Any] | None:
+    """The longitude and latitude among names such as ``lon`` or ``lat_lowestmode``."""
+    starts = {str(name).rpartition("/")[2].partition("_")[0]: name for name in names}
+    found = geometry.named_degrees(list(starts))
+    return found and (starts[found[0]], starts[found[1]])
 
 
 def _numbers(given: Any, lengths: tuple[int, ...]) -> list[float] | None:

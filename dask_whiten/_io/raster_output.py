@@ -142,7 +142,7 @@ def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
             **_georeference(rasterio, grid, layout),
         ) as raster,
     ):
-        raster.update_tags(**{k: v for k, v in dataset.attrs.items() if k not in ("bidx", "ns")})
+        raster.update_tags(**_tags(dataset, grid.mapping))
         if any((each.scale, each.offset) != (1, 0) for each in packings):
             raster.scales = [float(each.scale) for each in packings]
             raster.offsets = [float(each.offset) for each in packings]
@@ -153,6 +153,13 @@ def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
             da.store(dataset[name].data.rechunk(_WINDOW), target, lock=False)
         if factors := _overview_factors(shape):
             raster.build_overviews(factors, rasterio.enums.Resampling.average)
+
+
+def _tags(dataset: xr.Dataset, mapping: str | None) -> dict[str, Any]:
+    """The attributes, and the coordinates of one value, such as a map's time."""
+    single = {k: c.values for k, c in dataset.coords.items() if not c.ndim and k != mapping}
+    found = {**dataset.attrs, **single}
+    return {str(key): value for key, value in found.items() if key not in ("bidx", "ns")}
 
 
 def count_cells(path: Path, is_named: bool) -> int:

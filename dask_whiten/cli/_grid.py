@@ -10,6 +10,8 @@ import numpy as np
 
 from .._api.recipe import Recipe
 from .._base.checks import check_predict_neighbors
+from .._engine.settings import gives_range
+from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace
 from .._io import geometry
 from .._io.paths import locate
@@ -153,24 +155,31 @@ def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
         )
     request, method = _request(arguments, {}, arguments.at), Method()
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
-    recipe = Recipe.of({**keywords, "row_order": method.row_order})
+    recipe = Recipe.of(keywords := {**keywords, "row_order": method.row_order})
     m = check_predict_neighbors(arguments.n_predict_neighbors, recipe.settings.n_neighbors)
     table, schema = recipe.open(arguments.input)
-    is_assumed = False
-    if request.crs and not (schema.crs or schema.sphere):
-        is_projected = not geometry.is_geographic(request.crs)
-        in_degrees = is_projected and geometry.named_degrees(schema.coords)
-        crs, is_assumed = (
-            geometry.WGS84 if in_degrees else request.crs,
-            is_projected and not in_degrees,
-        )
-        recipe = dataclasses.replace(recipe, reading=dataclasses.replace(recipe.reading, crs=crs))
+    if implied := _implied(recipe, schema, request.crs):
+        recipe = Recipe.of({**keywords, **implied})
         table, schema = recipe.open(arguments.input)
     request.check(schema)
     model, scanned = recipe.fit(table, schema, method)
+    is_assumed = "crs" in implied and not geometry.is_geographic(implied["crs"])
     if is_assumed and abs(scanned.box[:, :2]).max() <= 360:
         raise ValueError(
             "The coordinates could be degrees, or in the map's own system. Say which, with "
             "--input-crs EPSG:4326 or the same code as the map's."
         )
     return request, model, m
+
+
+def _implied(recipe: Recipe, schema: Schema, crs: str | None) -> dict[str, Any]:
+    """Keywords that place an input which names no system, as a map must."""
+    from .._io.map_grid import likely_degrees
+
+    if schema.crs or schema.sphere or len(schema.coords) != 2:
+        return {}
+    if not (degrees := likely_degrees(schema.coords)):
+        return {"crs": crs} if crs else {}
+    if recipe.roles["metric"] or gives_range(recipe.kernel):  # which are meant for the plane
+        return {}
+    return {"coords": degrees, "metric": "sphere"}

@@ -3,6 +3,7 @@
 import netCDF4
 import numpy as np
 import pytest
+import rasterio
 import shapely
 import xarray as xr
 from scipy.ndimage import distance_transform_edt
@@ -118,3 +119,24 @@ def test_observed_cells_are_never_repacked(scene):
     stale["red"].encoding = {"dtype": "i2", "_FillValue": -1, "scale_factor": 0.5}
     with pytest.raises(ValueError, match="Storing 'red' as int16 would change"):
         dw.fill_gaps(stale, target="red", keep_type=True, **OPTIONS).compute()
+
+
+def test_geotiff_bands_keep_their_type(tmp_path):
+    bands, transform = np.stack([dome(), dome()[::-1, ::-1]]), rasterio.Affine(1, 0, 5, 0, -1, 90)
+    profile = {"crs": "EPSG:32610", "transform": transform, "dtype": "uint8", "nodata": 0}
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 20, 14, 2, **profile) as raster:
+        raster.write(bands)
+        raster.scales = 0.5, 2
+    for name, more in (("exact.tif", []), ("kept.tif", ["--keep-type"])):
+        paths = str(tmp_path / "in.tif"), str(tmp_path / name)
+        assert main(["fill", *paths, "--target", "band_1,band_2", *FLAGS, *more]) == 0
+    with rasterio.open(tmp_path / "exact.tif") as raster:
+        exact = raster.read() / np.reshape([0.5, 2, 0.5, 2], (4, 1, 1))
+    with rasterio.open(tmp_path / "kept.tif") as raster:
+        assert {key: raster.profile[key] for key in profile} == profile
+        assert (raster.scales, raster.offsets) == ((0.5, 2, 0.5, 2), (0, 0, -0.5, -2))
+        assert raster.descriptions == ("band_1", "band_2", "std_band_1", "std_band_2")
+        codes = raster.read()
+    np.testing.assert_array_equal(codes[:2], np.rint(exact[:2]).clip(1, 255))
+    np.testing.assert_array_equal(codes[:2][bands > 0], bands[bands > 0])
+    np.testing.assert_array_equal(codes[2:], np.ceil(exact[2:]) + 1)

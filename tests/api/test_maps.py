@@ -83,7 +83,7 @@ def test_blocks_are_lazy_and_equal_predict(model, monkeypatch):
 
 
 def test_the_default_kernel_and_a_learner_map_as_they_predict():
-    rows = points()
+    rows = points().eval("z = z - 2 * a + sin(9 * y)")
     learner = DecisionTreeRegressor(max_depth=2, random_state=0)
     model = fit(rows, kernel=None, estimator=learner, features=["x"], tile_size=120)
     cells = cells_of(model.predict_grid((1 / 20, 1 / 4)).compute())

@@ -9,6 +9,7 @@ from pathlib import Path
 import netCDF4  # noqa: F401  (its first import warns, which must not fall inside a test)
 import numpy as np
 import pytest
+import xarray as xr
 
 import dask_whiten as dw
 from dask_whiten.cli import main
@@ -33,6 +34,17 @@ def _files_that_the_pages_name(tmp_path, monkeypatch):
     cells = dw.datasets.load_elevation().set_index(["lat", "lon"])["elevation"].to_xarray()
     scene = cells[:30, :30].rename("temp")
     scene.where(np.eye(30) == 0).to_netcdf("scene.nc")
+    Path("orbits").mkdir()
+    for k in range(2):
+        swath = {
+            name: (("line", "pixel"), data[name][k::2].to_numpy().reshape(20, 10)) for name in data
+        }
+        place = {"lon": (*swath["lon"], {"units": "degrees_east"})}
+        place["lat"] = *swath["lat"], {"units": "degrees_north"}
+        product = xr.Dataset({"no2": swath["y"], "qa": swath["x1"]})
+        product["qa"] = product["qa"] + 2
+        tree = xr.DataTree.from_dict({"geolocation": xr.Dataset(place), "product": product})
+        tree.to_netcdf(f"orbits/{k}.nc")
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::FutureWarning")
@@ -43,7 +55,7 @@ def test_code_runs(page):
     names = {"__name__": "page"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
-    for line in "".join(blocks(page, "console")).splitlines():
+    for line in "".join(blocks(page, "console")).replace("\\\n", "").splitlines():
         assert main(shlex.split(line.removeprefix("$ dask-whiten"))) == 0
 
 
@@ -71,15 +83,16 @@ def test_the_cluster_job_then_training_from_its_store(client, monkeypatch, capsy
     assert 5 < float(re.search(r"RMSE: (.*)", capsys.readouterr().out)[1]) < 5.6
 
 
-def test_the_notebook(monkeypatch):
+@pytest.mark.parametrize(("name", "n_figures"), [("fill_gaps", 3), ("granules_to_map", 2)])
+def test_the_notebooks(monkeypatch, name, n_figures):
     import nbformat
     from nbclient import NotebookClient
 
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(ROOT / "examples/fill_gaps.ipynb", as_version=4)
+    notebook = nbformat.read(ROOT / f"examples/{name}.ipynb", as_version=4)
     NotebookClient(notebook, timeout=280).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == n_figures
     assert not [output for output in outputs if "Warning" in output.get("text", "")]
     (coverage,) = re.findall(r"'coverage': ([\d.]+)", str(outputs))
     assert 0.85 < float(coverage) < 0.99
