@@ -30,7 +30,8 @@ def decoded(variable: xr.Variable) -> xr.Variable:
     """Apply the fill value and scaling of a variable that was opened without them."""
     if not _PACKING & variable.attrs.keys():
         return variable
-    bare = xr.Variable(variable.dims, variable.data, variable.attrs)
+    bare = variable.to_base_variable()  # which, unlike its data, stays lazy
+    bare.encoding = {}
     return xr.decode_cf(xr.Dataset({"values": bare}), decode_timedelta=False).variables["values"]
 
 

@@ -47,7 +47,11 @@ def open_covariate(name: Hashable, given: Any, options: ReadOptions) -> Raster:
                 raster, paths=found.places, token=found.stamps, address=address
             )
         if isinstance(given, xr.DataArray):
-            return _raster(given.to_dataset(name="<cells>"), "<cells>", False)
+            if "nodata" in given.attrs and "_FillValue" not in given.attrs:  # as odc-geo marks it
+                given = given.assign_attrs(_FillValue=given.attrs["nodata"])
+            raster = _raster(given.to_dataset(name="<cells>"), "<cells>", False)
+            origin = given.encoding.get("source")
+            return dataclasses.replace(raster, paths=(origin,) if isinstance(origin, str) else ())
         raise ValueError(f"It is a {type(given).__name__}. Give a path or a DataArray.")
     except ValueError as error:
         raise ValueError(f"The covariate {name!r} cannot be used. {error}") from None

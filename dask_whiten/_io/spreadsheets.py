@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks, through pandas and calamine."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from .._base.errors import require
 from .clean import label
+from .options import ReadOptions
 from .paths import File
 from .source import Request, Source, chosen_part, fold, for_each, resolve_in, task
 
@@ -35,28 +37,44 @@ def _filled(book: pd.ExcelFile) -> list[str]:
 
 
 def read_sheet(file: File, request: Request, sheet: str | None = None) -> pd.DataFrame:
-    """The header is the first row with the most requested names, or else with the most cells."""
-    options = request.options
+    """With no sheet named, take the only one that has the requested columns."""
+    options, wanted = request.options, {fold(name) for name in request.required}
     with _opened(file) as book:
-        sheet = chosen_part(file, "sheet", _filled(book), sheet or options.group)
-        cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
-    wanted = {fold(name) for name in request.required}
-    top = [[label(cell) for cell in row] for row in cells[:_MOST_TITLE_ROWS].to_numpy()]
-    scores = [(len(wanted & {*map(fold, row)}), sum(map(bool, row))) for row in top]
-    best = max(scores)
-    header = options.header_row or 1 + next(
-        k for k, score in enumerate(scores) if score == best or score[0] == best[0] > 0
-    )
+        names, sheet = _filled(book), sheet or options.group
+        if sheet is None and names[1:]:
+            fitting = [name for name in names if _header(_cells(book, name), wanted)[1]]
+            sheet = fitting[0] if len(fitting) == 1 else None
+        cells = _cells(book, chosen_part(file, "sheet", names, sheet))
+    header = options.header_row or _header(cells, wanted)[0]
     if header > len(cells):
         raise ValueError(f"{file.url} has {len(cells):,} rows, so header_row={header} is none.")
     rows = cells[(options.data_row or header + 1) - 1 :]
-    rows = rows[(rows != "").any(axis=1)].map(_cell).infer_objects().reset_index(drop=True)
+    rows = rows[(rows != "").any(axis=1)].map(_cell, options=options)
+    rows = rows.infer_objects().reset_index(drop=True)
     return rows.set_axis([label(name).strip() for name in cells.iloc[header - 1]], axis=1)
 
 
-def _cell(value: object) -> object:
+def _cells(book: pd.ExcelFile, sheet: str) -> pd.DataFrame:
+    return pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
+
+
+def _header(cells: pd.DataFrame, wanted: set[str]) -> tuple[int, bool]:
+    """Return the first row with the most wanted names, or else cells, and whether it has all."""
+    top = [[label(cell) for cell in row] for row in cells[:_MOST_TITLE_ROWS].to_numpy()]
+    found = [len(wanted & {*map(fold, row)}) for row in top]
+    scores = found if any(found) else [sum(map(bool, row)) for row in top]
+    return 1 + scores.index(max(scores)), max(found) == len(wanted)
+
+
+def _cell(value: object, options: ReadOptions) -> object:
+    """A number that was typed as text is read by the marks that the caller names."""
     if not isinstance(value, str):
         return value
+    if options.decimal or options.thousands:
+        digits = value.replace(options.thousands or "", "")
+        point = options.decimal or ("," if options.thousands == "." else ".")
+        if re.fullmatch(rf"\s*[-+]?\d+([{point}]\d+)?\s*", digits):
+            return float(digits.replace(point, "."))
     return np.nan if value.strip().lower() in _MISSING else value.strip()
 
 

@@ -99,6 +99,8 @@ def open_table(
     """
     coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
     numbers, text = tuple(numbers), tuple(text)
+    if options.condition is not None and all(isinstance(name, int) for name in coords):
+        options = replace(options, condition=options.condition.numbered())
     rasters = _covariates(options, coords, numbers, text)
     request = _request(coords, numbers, tuple(others), time, tuple(optional), text, options)
     source = _open(data, request)

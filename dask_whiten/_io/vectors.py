@@ -24,6 +24,8 @@ def _opened(file: File) -> Iterator[tuple[Any, Any]]:
             yield pyogrio, file.path if is_local(file.fs) else file.fs.cat_file(file.path)
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise ValueError(f"{file.url} cannot be read as a vector file: {error}") from None
+    except UnicodeDecodeError:
+        raise ValueError(f"{file.url} has text that is not UTF-8. Save it in that.") from None
 
 
 def layers_of(file: File) -> list[str]:

@@ -55,6 +55,14 @@ class Node(NamedTuple):
             for name in node.columns
         )
 
+    def numbered(self) -> "Node":
+        """The same, for an array: its columns are numbers, which go in backticks."""
+        if self.kind == "column":
+            return Node("column", tuple(int(n) if n.isdecimal() else n for n in self.parts))
+        return Node(
+            self.kind, tuple(p.numbered() if isinstance(p, Node) else p for p in self.parts)
+        )
+
     @property
     def is_value(self) -> bool:
         return self.kind in ("column", "constant", "bits")

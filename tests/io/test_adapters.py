@@ -65,10 +65,14 @@ def test_a_workbook_with_a_title_and_other_sheets(rows, tmp_path):
     assert_same(read(path), rows)
     assert_same(read(path, options=options(header_row=3, data_row=6)), rows[2:])
     with pd.ExcelWriter(path, mode="a") as book:
-        rows[:4].to_excel(book, sheet_name="few")
-    with pytest.raises(ValueError, match=r"2 sheets\. Choose one of 'rows', 'few'"):
+        rows[["zinc"]].to_excel(book, sheet_name="notes")
+    assert_same(read(path), rows)
+    with pd.ExcelWriter(path, mode="a") as book:
+        typed = rows["x"].map("{:_.6f}".format).str.replace(".", ",").str.replace("_", ".")
+        rows.assign(x=typed)[:4].to_excel(book, sheet_name="few")
+    with pytest.raises(ValueError, match=r"3 sheets\. Choose one of 'rows', 'notes', 'few'"):
         read(path)
-    assert_same(read(path, options=options(group="few")), rows[:4])
+    assert_same(read(path, options=options(group="few", thousands=".")), rows[:4])
     with pytest.raises(ValueError, match=r"no column 'lead'.*'zinc'"):
         read(path, numbers=["lead"], options=options(group="few"))
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pyproj
 import pytest
 import rasterio
+import rioxarray
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
@@ -93,6 +94,19 @@ def test_edges_and_empty_cells(tmp_path):
     x, y = np.transpose(list(expected))
     np.testing.assert_allclose(sample(path, x, y), list(expected.values()))
     np.testing.assert_array_equal(sample(path, [1, 2], [1, 1], na_values={"h": 30}), [np.nan, 40])
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_an_array_from_a_file_stays_in_it(masked, tmp_path):
+    path = write_tiff(tmp_path / "a.tif", CELLS, TRANSFORM, UTM, nodata=CELLS[0, 0])
+    with rioxarray.open_rasterio(path, masked=masked, cache=False) as raster:
+        options = ReadOptions.from_user(covariates={"h": raster})
+        table = open_table(
+            pd.DataFrame({"x": X[:2], "y": Y[0]}), coords=("x", "y"), options=options
+        )
+        assert table.paths == (str(path),)
+        assert len(pickle.dumps(table.rasters["h"].cells)) < CELLS.nbytes
+        np.testing.assert_array_equal(gather(table)["h"], [np.nan, CELLS[0, 1]])
 
 
 def test_a_global_raster_has_no_seam():

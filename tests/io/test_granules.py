@@ -12,6 +12,7 @@ import xarray as xr
 import dask_whiten as dw
 from dask_whiten._io.table import ReadOptions, open_table
 from tests.io.helpers import assert_same, gather, options, write_tiff
+from tests.store.storages import Bucket
 
 ROLES = {"coords": ("lon", "lat"), "numbers": ["v"]}
 DIMS = ("line", "pixel")
@@ -53,6 +54,16 @@ def test_the_client_opens_no_granule(swaths, tmp_path, client, monkeypatch):
     assert_same(gather(open_table(tmp_path / "*.nc", **ROLES)), rows_of(swaths))
     days = open_table(tmp_path / "day*", **ROLES, time="time")
     assert (days.grid.shape, gather(days)["v"].tolist()) == ((2, 2, 1), [0, 0, 1, 1])
+
+
+def test_granules_and_a_covariate_on_s3(swaths, tmp_path, monkeypatch):
+    bucket, corner = Bucket(monkeypatch), rasterio.Affine(50, 0, -5, 0, -50, 50)
+    write_tiff(tmp_path / "dem.tif", np.full((2, 2), 7.0), corner, 4326)
+    bucket.restore({f"in/{path.name}": path.read_bytes() for path in tmp_path.iterdir()})
+    options = ReadOptions.from_user(bucket.options, covariates={"h": f"{bucket.url}/in/dem.tif"})
+    table = open_table(f"{bucket.url}/in/*.nc", **ROLES, options=options)
+    assert_same(gather(table), rows_of(swaths).assign(h=7))
+    assert table.rasters["h"].address == f"{bucket.url}/in/dem.tif"
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "cut classic", "no variable", "bad chunk"])
@@ -98,6 +109,10 @@ def test_variables_in_files_of_their_own_form_one_grid(tmp_path):
         grid[[name]].to_netcdf(tmp_path / f"{name}.nc")
     table = open_table(tmp_path, **ROLES, others=["w"])
     assert_same(gather(table), rows_of([grid], ("lon", "lat", "v", "w")))
+    grid.to_netcdf(tmp_path / "part1.nc")
+    grid[["w"]].assign_coords(lat=[4]).to_netcdf(tmp_path / "part2.nc")
+    with pytest.warns(UserWarning, match=r"part2\.nc has no 'v'"):
+        open_table(tmp_path / "part*", **ROLES, others=["w"])
 
 
 def test_tiles_form_a_grid_or_a_table(tmp_path):
@@ -157,9 +172,7 @@ def test_variables_in_several_groups(form, tmp_path):
     np.testing.assert_array_equal(gather(table), expected)
     assert table.grid.frame["line"].values.tolist() == [10, 20, 30, 40]
     within = ReadOptions.from_user(read_options={"group": "product"}, where="support/qa")
-    table = open_table(
-        data, coords=("/geo/lon", "geo/lat"), numbers=["v", "support/v"], options=within
-    )
+    table = open_table(data, coords=("/geo/lon", "lat"), numbers=["v", "support/v"], options=within)
     np.testing.assert_array_equal(
         gather(table).iloc[:, 2:], expected[:, 2:] * [1, 2, 0] + (expected[:, 2:] <= 9) * [0, 0, 1]
     )

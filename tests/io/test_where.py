@@ -80,6 +80,10 @@ def test_a_packed_value_equals_the_number_that_it_stands_for():
     assert passing(rows, "qa > 0.57")[0] == 58
 
 
+def test_the_columns_of_an_array_go_in_backticks():
+    assert passing(ROWS.iloc[:, :4].to_numpy(), "`3` > 2", coords=(0, 1)) == [1, 2]
+
+
 def test_the_highest_bit_of_a_wide_flag():
     rows = pd.DataFrame({"x": 0, "y": 0, "f": np.array([2**63 + 1, 2**63, 1], np.uint64)})
     assert passing(rows, f"f & {2**63 + 1} == {2**63 + 1}") == [0]

@@ -38,7 +38,7 @@ def warn_if_far(job: Job, scanned: Scan, layout: Layout, reach: float) -> None:
             f"by up to {max(farthest) / diagonal:.2g} times their extent, so those say next to "
             "nothing about them. Check that the coordinates and times have the same units, "
             "reference system and order, and that longitudes run the same way (-180 to 180, or 0 "
-            "to 360)."
+            "to 360). Declare the system of a table with crs=, in training too."
         )
 
 

@@ -57,6 +57,7 @@ def open_granules(kind: str, files: list[File], request: Request) -> Source:
     _check_units(pieces)
     outlines = [survey.outline for survey in surveys if survey.outline]
     if len(outlines) == len(files) and (whole := joined(kind, files, outlines, request)):
+        _warn_of_lacking(files, outlines)
         return open_dataset(whole, request, from_file=True)
     if any(survey.problem for survey in surveys):
         raise ValueError(_problems(surveys, files))
@@ -114,6 +115,23 @@ def _problems(surveys: list[Survey], files: list[File]) -> str:
         others = ", ".join(file.name for file, _ in bad[1:4])
         message += f" {count(len(bad) - 1, 'more file')} cannot be used either, such as {others}."
     return message + SKIPPING * (len(bad) < len(files))
+
+
+def _warn_of_lacking(files: list[File], outlines: list[Outline]) -> None:
+    """The files of a grid may each hold other variables, but one with fewer has lost some."""
+    kinds = {each.names for each in outlines}
+    lacking = [
+        (file, min(map(str, names - each.names)))
+        for file, each in zip(files, outlines, strict=True)
+        for names in kinds
+        if each.names < names
+    ]
+    if lacking:
+        (first, name), n_files = lacking[0], len({file.url for file, _ in lacking})
+        warn(
+            f"Variables are missing from {count(n_files, 'file')} of the grid, and so in their "
+            f"cells: {first.url} has no {name!r}."
+        )
 
 
 def _check_units(pieces: list[Piece]) -> None:

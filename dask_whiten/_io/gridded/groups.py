@@ -88,6 +88,8 @@ def find_places(tree: Tree, base: str, request: Request, partly: bool) -> dict[H
         if place is None and (split := split_levels(name)):
             place = _find(tree, base, near, split[0])
             place = place and place._replace(levels=split[1])
+        if place is None and name in (*request.coords, request.time):
+            place = _elsewhere(tree, base, name, places, request)
         if place is None and name == request.time and name in tree[""].attrs:
             place = Place("", name)
         if place is not None:
@@ -122,6 +124,21 @@ def _find(tree: Tree, base: str, near: list[str], name: Hashable) -> Place | Non
             f"'{holders[0]}/{name}', or read them all with {spell('group', pattern_of(holders))}."
         )
     return found[0] if found else None
+
+
+def _elsewhere(
+    tree: Tree, base: str, name: Hashable, places: dict[Hashable, Place], request: Request
+) -> Place | None:
+    """Coordinates may be in a group of their own, but not in one with values such as these."""
+    if base != (request.options.group or "").strip("/") or not base:
+        return None
+    values = [place.name for key, place in places.items() if key in request.numbers]
+    holders = [path for path in tree.paths if name in tree[path].variables]
+    if len(holders) != 1 or any(
+        own in tree[path].variables for path in tree.under(holders[0]) for own in values
+    ):
+        return None
+    return Place(holders[0], name)
 
 
 def _match(tree: Tree, given: Iterable[Hashable], name: Hashable) -> Hashable | None:
