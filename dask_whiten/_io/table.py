@@ -217,7 +217,7 @@ def _sampled_in(
         raise ValueError("covariates= needs two coords, x and then y.")
     if source.crs or (wanted.crs and not source.degrees):
         return source.crs or wanted.crs
-    if source.degrees or wanted.sphere or geometry.named_degrees(coords):
+    if source.degrees or wanted.sphere or any(map(geometry.named_degrees, (coords, wanted.names))):
         return geometry.WGS84
     systems = [raster.crs for raster in rasters.values() if raster.crs]
     if not all(geometry.same_crs(systems[0], other) for other in systems):

@@ -221,6 +221,14 @@ def test_beams_of_plain_hdf5(tmp_path):
         open_table(tmp_path / "shots.h5", **roles, options=options(group="gt*"))
 
 
+def test_a_square_grid_with_unnamed_dimensions():
+    lat, lon = dims = ("phony_dim_0", "phony_dim_1")
+    square = xr.Dataset({"lon": (lon, [1, 2]), "lat": (lat, [7, 8]), "v": (dims, [[3, 4], [5, 6]])})
+    table = open_table(square, **ROLES)
+    assert table.grid.dims == dims
+    assert gather(table).to_numpy().tolist() == [[1, 7, 3], [2, 7, 4], [1, 8, 5], [2, 8, 6]]
+
+
 CUBE = xr.Dataset(
     {"v": (("day", "depth", "lon", "lat"), np.arange(6.0).reshape(2, 3, 1, 1))},
     {

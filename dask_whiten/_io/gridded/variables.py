@@ -74,24 +74,21 @@ def _fitted(
     """
     dims: dict[Hashable, Hashable] = {}
     for dim, size in variable.sizes.items():
+        # Two dimensions of one variable are not the same, however long they are.
+        apart = {d for each in group.variables.values() if dim in each.dims for d in each.dims}
         alike = [
             other
             for other, length in used.items()
-            if length == size
-            and other not in (*dims.values(), *(d for d in variable.dims if not is_unnamed(d)))
-            if is_unnamed(dim) or (is_unnamed(other) and dim not in used)
+            if length == size and other not in (*apart, *dims.values())
+            if dim not in used and (is_unnamed(dim) or is_unnamed(other))
         ]
         differs = dataset.sizes.get(dim, size) != size or (
             dim in group.indexes
             and dim in dataset.indexes
             and not group.indexes[dim].equals(dataset.indexes[dim])
         )
-        if alike:
-            dims[dim] = alike[0]
-        elif is_unnamed(dim):
-            dims[dim] = f"phony_dim_{len(used) + len(dims)}_of_{size}"
-        else:
-            dims[dim] = f"{path.replace('/', '_')}_{dim}" if differs else dim
+        own = f"{path.replace('/', '_')}_{dim}" if differs else dim
+        dims[dim] = alike[0] if alike else own
     return dims
 
 
