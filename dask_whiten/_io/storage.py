@@ -29,9 +29,9 @@ def together(
 ) -> list[Result]:
     """Make a request for each item, at once on an object store. None is under way on return."""
     items = list(items)
-    if len(items) < 2 or not filesystem.async_impl:
+    if (n_threads := min(len(items), _AT_ONCE)) < 2 or not filesystem.async_impl:
         return list(map(request, items))
-    with ThreadPoolExecutor(min(len(items), _AT_ONCE)) as pool:
+    with ThreadPoolExecutor(n_threads) as pool:
         return list(pool.map(request, items))
 
 
@@ -77,13 +77,17 @@ def read_file(
     return data[start:stop] if stop is not None and len(data) > stop - start else data
 
 
+def as_bytes(data: Any) -> bytes:
+    return b"".join(data) if isinstance(data, list) else bytes(data)
+
+
 def write_file(filesystem: AbstractFileSystem, path: str, data: Any) -> None:
-    """Write a buffer in an existing folder. The file appears whole, even if two write it."""
+    """Write a buffer, or a list of them, in an existing folder. The file appears whole."""
     if not is_local(filesystem):
-        retried(filesystem.pipe_file, path, bytes(data))
+        retried(filesystem.pipe_file, path, as_bytes(data))
         return
     with open(draft := f"{path}.{uuid.uuid4().hex}.partial", "wb") as file:
-        file.write(data)
+        file.writelines(data if isinstance(data, list) else [data])
     os.replace(draft, path)
 
 

@@ -12,6 +12,7 @@ from fsspec import AbstractFileSystem
 
 from .._engine.tile.folder import writing_to
 from .._io.storage import (
+    as_bytes,
     entry_type,
     files_under,
     make_parents,
@@ -69,7 +70,7 @@ class Draft:
         """Only the lock's holder may overwrite: a dead run's tasks can outlive its lock."""
         path = f"{self.path}/{name}"
         try:
-            self.filesystem.pipe_file(path, bytes(data), mode="create")
+            self.filesystem.pipe_file(path, as_bytes(data), mode="create")
         except Exception:  # servers word a refusal in many ways, and any other error comes again
             self.claim.check()
             write_file(self.filesystem, path, data)

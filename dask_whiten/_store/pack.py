@@ -25,7 +25,7 @@ Types = dict[str, tuple[str, list[int]]]  # each array's type and shape
 
 _BLOCK_BYTES, _FEWEST_ROWS = 2**16, 256
 _GAP_BYTES = 2**17  # read through rather than skipped, since a request costs more
-_CACHE_BYTES = 2**26
+_CACHE_BYTES, _FEW_COLUMNS = 2**26, 8
 _ENTRY = np.dtype([("length", "<u4"), ("crc", "<u4")])
 # Shuffling each column's bits drops those that never change: an integer's high ones, the low ones
 # of a float that was a float32 or a code, and the leading ones of nearby coordinates.
@@ -41,8 +41,8 @@ def _block_rows(dtype: Any, shape: Any) -> int:
     return max(_BLOCK_BYTES // max(row_bytes, 1), _FEWEST_ROWS)
 
 
-def encode(arrays: Mapping[str, np.ndarray], omit: Collection[str] = ()) -> tuple[bytes, int]:
-    """Return a pack and its seal. The arrays in ``omit`` get empty blocks."""
+def encode(arrays: Mapping[str, np.ndarray], omit: Collection[str] = ()) -> tuple[list[bytes], int]:
+    """Return a pack, in pieces, and its seal. The arrays in ``omit`` get empty blocks."""
     blocks = []
     for name, array in sorted(arrays.items()):
         step, is_empty = _block_rows(array.dtype, array.shape), name in omit or not array.size
@@ -50,7 +50,7 @@ def encode(arrays: Mapping[str, np.ndarray], omit: Collection[str] = ()) -> tupl
             rows = array[start : start + step]
             blocks.append(b"" if is_empty else _CODEC.encode(np.ascontiguousarray(rows.T)))
     index = np.array([(len(block), zlib.crc32(block)) for block in blocks], _ENTRY).tobytes()
-    return b"".join([index, *blocks]), zlib.crc32(index)
+    return [index, *blocks], zlib.crc32(index)
 
 
 class _Cache:
@@ -133,7 +133,11 @@ class Pack:
             for place, k in enumerate(some if out.size else ()):
                 columns = out[place * step : (place + 1) * step].T
                 values = np.frombuffer(_CODEC.decode(pieces[blocks[name][k]]), dtype)
-                columns[...] = values.reshape(columns.shape)
+                if len(columns) <= _FEW_COLUMNS and columns.ndim == 2:
+                    for column, part in zip(columns, values.reshape(columns.shape), strict=True):
+                        column[:] = part  # NumPy would loop over the short axis innermost
+                else:
+                    columns[...] = values.reshape(columns.shape)
             arrays[name] = out
         return arrays
 
@@ -149,13 +153,13 @@ class Pack:
 
         def fetch(run: list[tuple[int, int, int]]) -> None:
             first = run[0][0]
-            data = read_file(filesystem, path, first, run[-1][1])
+            data = memoryview(read_file(filesystem, path, first, run[-1][1]))
             for piece in run:
                 found[piece] = data[piece[0] - first : piece[1] - first]
                 if zlib.crc32(found[piece]) != piece[2]:
                     raise ValueError("its checksum is wrong")
                 if not is_local(filesystem):
-                    _cache.put((self.store.id, path, piece), found[piece])
+                    _cache.put((self.store.id, path, piece), bytes(found[piece]))
 
         with self.store.diagnosing(self.key):
             together(filesystem, fetch, runs)

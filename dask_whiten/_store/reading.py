@@ -1,6 +1,7 @@
 """Opening a store as lazy arrays and tiles."""
 
 import functools
+import json
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -19,10 +20,11 @@ from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace
 from .._io.options import split_variable
 from .._io.paths import PathLike
+from .._io.storage import read_file
 from .._model.covariance import kernel_from_json
 from .._model.training_set import TrainingSet
 from .backend import StrictStore
-from .contents import ATLAS, FORMAT_VERSION, GRID, VARIABLES, Contents, Origin, record_of
+from .contents import ATLAS, FORMAT_VERSION, GRID, ROOT, VARIABLES, Contents, Origin, record_of
 from .description import restore
 from .handle import Handle
 from .pack import Pack
@@ -80,7 +82,7 @@ def read_store(
     if version == 1:
         names = [name for name in VARIABLES if name != "y" or schema.targets]
         record = {**record, "arrays": names, "holds_variance": False}
-    members = root["consolidated_metadata"]["metadata"]
+    members = _members(handle, root, [*record["arrays"], *[GRID] * record["has_grid"]])
     rows = {name: RowArray(name, members[name]) for name in record["arrays"]}
     store = Version1(handle, record) if version == 1 else Parts(handle, record, rows)
     tiles = store.tiles()
@@ -101,6 +103,15 @@ def read_store(
     if record.get("model") is not None:
         fitted = functools.partial(restore, record["model"], store.read, allow_pickle)
     return Contents(training, origin, place, arrays, fitted)
+
+
+def _members(handle: Handle, root: dict[str, Any], needed: list[str]) -> dict[str, Any]:
+    """The root has a copy of all metadata, unless Zarr has since rewritten it without."""
+    members = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    for name in set(needed) - members.keys():
+        with handle.diagnosing(name):
+            members[name] = json.loads(read_file(handle.filesystem, f"{handle.path}/{name}/{ROOT}"))
+    return members
 
 
 def _grid(handle: Handle, members: dict[str, Any]) -> Any:

@@ -119,7 +119,9 @@ def _check_files(draft: Draft, keys: list[str]) -> None:
     found = set(files_under(draft.filesystem, draft.path))
     check_present(draft.filesystem, draft.path, [key for key in keys if key not in found])
     strays = found - {*keys, ROOT, UNFINISHED}
-    remove_files(draft.filesystem, draft.path, (s for s in strays if s.split("/")[0] in TOP_LEVEL))
+    if draft.in_place:  # where a user may have put something
+        strays = {name for name in strays if name.split("/")[0] in TOP_LEVEL}
+    remove_files(draft.filesystem, draft.path, strays)
 
 
 def _stores_trend(training: TrainingSet) -> bool:

@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import uuid
+from unittest import mock
 
 from aiobotocore.client import AioBaseClient
 from botocore.exceptions import ClientError
@@ -131,6 +132,27 @@ class Bucket:
             "Contents": [{"Key": key.name, "Size": key.size} for key in keys],
             "CommonPrefixes": [{"Prefix": folder} for folder in folders],
         }
+
+
+@contextlib.contextmanager
+def s3_server():
+    """A moto server on loopback, for other processes too. Gives the storage options."""
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    region = {"region_name": "eu-west-1"}
+    try:
+        with mock.patch.dict(os.environ, AWS_EC2_METADATA_DISABLED="true"):
+            yield {
+                "key": "test",
+                "secret": "test",
+                "endpoint_url": endpoint,
+                "client_kwargs": region,
+            }
+    finally:
+        server.stop()
 
 
 class _Body(io.BytesIO):

@@ -14,6 +14,7 @@ from dask_whiten._store import swap, target
 from dask_whiten.cli import main
 from tests import oracles
 from tests.fields import krige
+from tests.store.storages import s3_server
 
 FRAME = oracles.table(300)
 OPTIONS = {"target": "z", "features": ["a"], "kernel": dw.Exponential(0.3, 0.1), "tile_size": 150}
@@ -21,14 +22,8 @@ OPTIONS = {"target": "z", "features": ["a"], "kernel": dw.Exponential(0.3, 0.1),
 
 @pytest.fixture(scope="module")
 def s3():
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    region = {"region_name": "eu-west-1"}
-    yield {"key": "test", "secret": "test", "endpoint_url": endpoint, "client_kwargs": region}
-    server.stop()
+    with s3_server() as options:
+        yield options
 
 
 @pytest.fixture
@@ -59,6 +54,16 @@ def test_commands_on_a_cluster(s3, bucket, client):
     assert_allclose(found, krige(w, FRAME)["prediction"])
     assert_array_equal(xr.open_zarr(f"{bucket}/p.zarr", storage_options=s3)["prediction"], found)
     assert b"secret" not in fsspec.filesystem("s3", **s3).cat_file(f"{store}/zarr.json")
+
+
+def test_the_workers_make_an_overwrites_copies(s3, bucket, client, monkeypatch):
+    store, copied, copy = f"{bucket}/w.zarr", [], swap.copy_files
+    dw.whiten(FRAME[:99], **OPTIONS, storage_options=s3).to_zarr(store)
+    monkeypatch.setattr(swap, "copy_files", lambda *a: copied.extend(a[-1]) or copy(*a))
+    new = dw.whiten(FRAME, **OPTIONS, storage_options=s3)
+    new.to_zarr(store, overwrite=True)
+    assert copied == ["zarr.json"] * 2  # the client copies each root, last
+    assert_array_equal(xr.open_zarr(store, storage_options=s3)["X"], new.X)
 
 
 def test_replacing_a_store(s3, bucket, monkeypatch):

@@ -164,11 +164,12 @@ def scene(request, tmp_path, monkeypatch):
         yield Scene(storage, OUTPUTS[kind])
 
 
-def test_the_nth_call_fails(scene):
+def test_the_nth_call_fails(scene, monkeypatch):
     def fail(n, calls, _):
         if next(calls) == n:
             raise OSError(errno.EIO, "the storage failed")
 
+    monkeypatch.setattr("dask_whiten._io.storage._AT_ONCE", 1)  # so each call is the n-th once
     seen = set()
     for n in itertools.count():
         scene.storage.restore(scene.start)

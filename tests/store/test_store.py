@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
@@ -60,6 +61,14 @@ def test_plain_xarray_reads_it(w, path):
     for name in ("X", "y", "variance", "row"):
         assert dataset[name].dims == w.to_dataset()[name].dims
         assert_array_equal(dataset[name].values, getattr(w, name).compute(), strict=True)
+
+
+def test_it_opens_without_the_roots_copy_of_the_metadata(w, path):
+    assert_array_equal(xr.open_zarr(path, consolidated=False)["y"], w.y)
+    assert_array_equal(xr.open_datatree(path, engine="zarr")["y"], w.y)
+    zarr.open_group(path, mode="r+", use_consolidated=False).attrs["note"] = "mine"
+    assert not json.loads((path / "zarr.json").read_text()).get("consolidated_metadata")
+    assert_holds(path, w)
 
 
 def test_zeros_stay_zeros(tmp_path):

@@ -30,6 +30,13 @@ class Bundle:
         """Read the ascending ``rows``, of which there is at least one."""
         raise NotImplementedError
 
+    def near(self, embedding: Any, points: np.ndarray, radius: np.ndarray) -> np.ndarray | None:
+        """Ascending rows of a tile that include all within a squared ``radius`` of ``points``.
+
+        None stands for every row. It is for a tile that is costly to read whole.
+        """
+        return None
+
     def _take_by_runs(self, name: str, rows: np.ndarray, gap: int) -> np.ndarray:
         """Read straight through jumps of up to ``gap`` rows, which costs less than a request."""
         return np.concatenate(

@@ -167,8 +167,14 @@ def answer(
 ) -> MemoryBundle:
     """Answer each request with a table of candidate points, and each query's picks from it."""
     requests = [(asker, *span) for asker, span in zip(askers, spans, strict=True)]
-    own, own_order, asks = _own(tile, order, rule), order.read("order"), join(requests, "asks")
+    asks = join(requests, "asks")
     radius, level, position = (np.ascontiguousarray(column) for column in asks[:, -3:].T)
+    if (near := tile.near(rule.embedding, asks[:, :-3], radius)) is None:
+        own, own_order = _own(tile, order, rule), order.read("order")
+    else:
+        points = rule.embedding(tile.take("coords", near))
+        own = _Points(points, order.take("level", near), tile.take("position", near))
+        own_order = sort_keys(own.level, own.position)
     own_tie, tie = scramble(own.position[own_order]), scramble(position.astype(np.int64))
     limit = count_earlier(own.level[own_order], own_tie, level, tie)
     queries = np.ascontiguousarray(asks[:, :-3])
@@ -177,7 +183,8 @@ def answer(
     offsets = offsets_of(stop - start for _, start, stop in requests)
     tables = [_renumber(picks, len(own_order)) for picks in np.split(found, offsets[1:-1])]
     slot = np.concatenate(tables)
-    table = np.column_stack([own.points[slot], own.level[slot], own.position[slot], slot])
+    columns = (column[slot] for column in own)
+    table = np.column_stack([*columns, slot if near is None else near[slot]])
     meta = {"picks": offsets.tolist(), "table": offsets_of(map(len, tables)).tolist()}
     return MemoryBundle({"picks": found, "table": table}, meta)
 
