@@ -19,7 +19,7 @@ from .windows import Window, lazy_variable
 _LOCK = threading.Lock()  # the library is not safe in threads
 _TYPES = {3: "u1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
 _KEPT = ("units", "long_name", "standard_name")
-# The user guides of MODIS reflectance and vegetation indices say to divide by these factors.
+# MODIS reflectance and vegetation indices, which are near 1, may state the inverse of their scale.
 _DIVIDING, _DIVISORS = re.compile(r'"M[OY]D(09|13)\w*"'), (10, 100, 1000, 10000)
 
 
