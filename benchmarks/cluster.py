@@ -3,12 +3,17 @@
 import contextlib
 import gc
 import os
+import signal
+import subprocess
+import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import dask
 import psutil
 from distributed import Client, LocalCluster
 
@@ -27,6 +32,43 @@ def small_workers(n_workers: int = 2) -> Iterator[Client]:
         Client(c) as client,
     ):
         yield client
+
+
+@contextlib.contextmanager
+def separate_workers(folder: Path, n_workers: int = 2, private: bool = True) -> Iterator[Client]:
+    """Workers of 2 GB that are started as on a cluster, with their temporary files in ``folder``.
+
+    If ``private``, each has a mount namespace in which its own folder hides the client's and those
+    of the others. That needs Linux.
+    """
+    shown, hidden = folder / "tmp", folder / "workers"
+    shown.mkdir(exist_ok=True)
+    mounts = 'mount --bind "$1" "$2" && mount -t tmpfs none "$3" && shift 3 && exec "$@"'
+    environment, workers = {**os.environ, "TMPDIR": str(shown)}, []
+    with (
+        dask.config.set({"temporary-directory": str(shown)}),
+        small_workers(0) as client,
+    ):
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
+        command += ["--host", "127.0.0.1", "--nthreads", "1", "--memory-limit", "2GB"]
+        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        hidden.mkdir(exist_ok=True)
+        try:
+            for _ in range(n_workers):
+                own = tempfile.mkdtemp(dir=hidden)
+                prefix = ["unshare", "-rm", "sh", "-c", mounts, "sh", own, shown, hidden]
+                with open(folder / "workers.log", "a") as log:
+                    words = [*prefix, *command] if private else command
+                    workers.append(subprocess.Popen(words, env=environment, stderr=log))
+            client.wait_for_workers(n_workers, timeout=600)
+            with tempfile.NamedTemporaryFile(dir=shown) as probe:
+                assert set(client.run(os.path.exists, probe.name).values()) == {not private}
+            yield client
+        finally:
+            for worker in workers:
+                worker.send_signal(signal.SIGTERM)
+            for worker in workers:
+                worker.wait()
 
 
 def _write_file(folder: Path, index: int, n: int, n_features: int, pattern: str, seed: int) -> None:
@@ -57,7 +99,7 @@ def measured(client: Client, label: str, n: int) -> Iterator[Usage]:
     """Print one line: time, peak resident memory, peak extra disk, and workers lost."""
     usage, stop, pids = Usage(), threading.Event(), set(client.run(os.getpid).values())
     workers, own = [psutil.Process(pid) for pid in pids], psutil.Process()
-    disk = client.cluster.workers[0].local_directory
+    disk = tempfile.gettempdir()
     gc.collect()  # so that the next job removes an earlier one's scratch folder
     used = psutil.disk_usage(disk).used
 

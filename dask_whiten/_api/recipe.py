@@ -2,6 +2,7 @@
 
 import dataclasses
 import uuid
+import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -37,6 +38,7 @@ class Recipe:
     missing: str = "drop"
     graph: Graph | None = None
     resume: bool = False
+    checkpoint: bool = True  # if not, a resumable job keeps only the chunks that it has written
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
@@ -77,6 +79,10 @@ class Recipe:
         rasters = tuple(item for item in table.rasters.items() if item[1].address is None)
         training = TrainingSet(schema, settings, layout, kernel, holds_variance, rasters=rasters)
         training.check_repeats(job.scope("check"), links)
+        if self.resume:  # another CPU may estimate other last digits, and chunks must not mix
+            local = local_of(kernel)
+            text = repr((kernel_to_json(kernel), local and local.digest()))
+            job_id += f"{zlib.crc32(text.encode()):08x}"
         origin = Origin(job_id, self.resume, table.paths, scanned.n_rows, table.grid)
         searched = Searched(job, training, links, given, scanned.box)
         return Trained(searched, scanned, origin, self.place)
@@ -100,6 +106,10 @@ class Recipe:
             **dataclasses.asdict(self.settings),
         }
         folder, job_id = resumable_folder(place.scratch, place.storage_options, identity)
+        if not self.checkpoint:
+            place = dataclasses.replace(place, scratch=None)
+            job, scanned = place.scan(table, schema, self.settings, self.missing)
+            return job, job_id, scanned
         job = Job(folder, place.progress, resume=True)
         return job, job_id, scan(job, table, schema, self.missing)
 

@@ -1,5 +1,6 @@
 """Which Dask scheduler is in use, and progress bars for what runs on it."""
 
+import asyncio
 import contextlib
 import contextvars
 import sys
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import dask
+from dask.callbacks import Callback
 
 _QUIET_SECONDS = 2.0
 _inline = contextvars.ContextVar("inline", default=False)
@@ -39,20 +41,63 @@ def in_task() -> bool:
 
 
 def active_client() -> Any:
-    """The client that Dask would compute on, or None. A task never waits on its own cluster."""
-    scheduler = dask.config.get("scheduler", None)
-    if "distributed" not in sys.modules or in_task():
-        return None
-    from distributed import Client
+    """The client that Dask would compute on, or None.
 
-    if isinstance(scheduler, Client):
-        return scheduler
-    if scheduler not in (None, "distributed", "dask.distributed"):
+    A task waits on its own cluster only if it has given up its thread, as `worker_client` does.
+    """
+    scheduler = dask.config.get("scheduler", None)
+    if "distributed" not in sys.modules or _inline.get():
         return None
+    from distributed import Client, get_client
+
+    client = getattr(scheduler, "__self__", scheduler)  # of scheduler=client.get
+    if not isinstance(client, Client) and scheduler not in (
+        None,
+        "distributed",
+        "dask.distributed",
+    ):
+        return None
+    if in_worker():
+        return get_client() if _has_seceded() else None
     try:
-        return Client.current()
+        return client if isinstance(client, Client) else Client.current()
     except ValueError:
         return None
+
+
+def waiting_client() -> Any:
+    """The same, for a caller that waits on it."""
+    client = active_client()
+    if client is not None and client.asynchronous:
+        raise ValueError(
+            "The active Dask client is asynchronous, and dask-whiten waits between its stages. "
+            "Use a client without asynchronous=True, or call it from another thread, as in "
+            "await asyncio.to_thread(...)."
+        )
+    return client
+
+
+def _has_seceded() -> bool:
+    from distributed import get_worker
+
+    worker: Any = get_worker()
+    # The worker hears of it on its event loop, which takes calls in turn.
+    asyncio.run_coroutine_threadsafe(asyncio.sleep(0), worker.loop.asyncio_loop).result()
+    return worker.get_current_task() in {task.key for task in list(worker.state.long_running)}
+
+
+def is_local_cluster(client: Any) -> bool:
+    """Whether the client has a cluster that starts its workers on this machine."""
+    return client is not None and isinstance(
+        client.cluster, sys.modules["distributed"].LocalCluster
+    )
+
+
+def client_of_task() -> Any:
+    """A context in which a task can wait on its own cluster."""
+    from distributed import worker_client
+
+    return worker_client()
 
 
 @contextlib.contextmanager
@@ -73,8 +118,8 @@ def progress_bar(
         yield bar.update
 
 
-def local_callbacks(keys: set[Any], advance: Callable[[], Any] | None) -> dict[str, Any]:
-    """Options for a local ``compute`` that call ``advance`` as each of ``keys`` is finished."""
+def counting(keys: set[Any], advance: Callable[[], Any] | None) -> Any:
+    """A context in which a local ``compute`` calls ``advance`` as each of ``keys`` is finished."""
     if advance is None:
-        return {}
-    return {"callbacks": [(None, None, None, lambda key, *_: key in keys and advance(), None)]}
+        return contextlib.nullcontext()
+    return Callback(posttask=lambda key, *_: key in keys and advance())

@@ -7,7 +7,8 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from .graph.calls import Call, graph_of
+from .graph.calls import Call
+from .graph.lazy import as_delayed
 from .tile.bundle import Bundle
 from .tiled import Tiled
 
@@ -16,8 +17,8 @@ def carried(tiled: Tiled) -> Delayed:
     """One node for many tasks. Tiles in files travel as handles, and are read as they are used."""
     layout, key = tiled.layout, f"tiles-{uuid.uuid4().hex}"
     bare = dataclasses.replace(tiled, layout=layout._replace(tiles=[], orders=[]))
-    call = Call(key, partial(_with_tiles, bare), list(layout.tiles), list(layout.orders))
-    return Delayed(key, graph_of([call]))
+    call = Call((key, 0), partial(_with_tiles, bare), list(layout.tiles), list(layout.orders))
+    return as_delayed([call])[0]
 
 
 def _with_tiles(bare: Tiled, tiles: list[Bundle], orders: list[Bundle]) -> Any:

@@ -1,12 +1,13 @@
 """The running options as one value, beside the reading options of `ReadOptions`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 from dask.delayed import Delayed
 
-from .._base.scheduler import active_client
+from .._base.scheduler import active_client, is_local_cluster
 from .._io.table import ReadOptions, Table
 from .graph import scratch
 from .graph.job import Job
@@ -48,7 +49,12 @@ class Workplace:
 
     def pin(self, partitions: list[Delayed]) -> list[Delayed]:
         """Compute partitions once, so that they keep one row order."""
-        return pin(self.job(), partitions)
+        job = self.job()
+        if self.scratch is None and is_local_cluster(active_client()):
+            # A lost partition may come back in another order, and files are not lost.
+            with contextlib.suppress(ValueError):  # workers from elsewhere have joined it
+                job = Job(scratch.temporary_folder(None, None), self.progress)
+        return pin(job, partitions)
 
     def scan(
         self, table: Table, schema: Schema, settings: Settings, missing: str
@@ -59,10 +65,9 @@ class Workplace:
         job = self.job(n_bytes)
         scanned = scan(job, table, schema, missing)
         n_bytes = settings.job_bytes(scanned.n_kept, width + scanned.schema.n_encoded)
-        if active_client() is not None:
-            if job.folder is None:
-                scratch.check_cluster_memory(n_bytes)
-        elif self.scratch is None and scratch.fits_in_memory(n_bytes):
+        if job.on_cluster:
+            return job, scanned
+        if self.scratch is None and scratch.fits_in_memory(n_bytes):
             job.folder = None
         elif job.folder is None:
             job.folder = scratch.choose_folder(n_bytes, None, None)

@@ -16,7 +16,7 @@ import pyarrow.fs  # older distributed needs it loaded before it sends a table
 from dask.task_spec import Task
 from pyarrow import feather
 
-from .._base.scheduler import active_client, local_callbacks, progress_bar
+from .._base.scheduler import active_client, counting, progress_bar
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,8 @@ def stage(
     with progress_bar("Predict", len(files), progress) as advance:
         if client is None:
             saves = list(map(dask.delayed(_save), tables, files))
-            dask.compute(*saves, **local_callbacks({save.key for save in saves}, advance))
+            with counting({save.key for save in saves}, advance):
+                dask.compute(*saves)
         else:
             _fetch(client, tables, files, advance)
     return Staged(files, chunks, {name: columns[name].dtype for name in names})

@@ -193,7 +193,7 @@ def _write_chunks(
         for k in range(len(arrays.sizes)):
             chunk = k, [arrays.calls[name][k] for name in rows], _stores_trend(contents.training)
             steps.append(job.step("write", k, _write_rows, draft, shared, *chunk))
-    results = job.run("Solve, write" if arrays else "Write", steps)
+    results = job.gather("Solve, write" if arrays else "Write", steps)
     return results[: len(layout.tiles)], results[len(layout.tiles) :]
 
 

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import logging
 import os
+import shutil
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -23,22 +24,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--scheduler", metavar="ADDRESS", help="or set DASK_SCHEDULER_ADDRESS")
     where.add_argument("--workers", type=int, metavar="N", help="start N worker processes here")
     group.add_argument("--memory-limit", default="auto", metavar="2GB", help="of each of --workers")
-    group.add_argument("--scratch", metavar="DIR", help="a folder or URL that all workers share")
+    group.add_argument("--scratch", metavar="DIR", help="keep stages in this shared place")
     group.add_argument("--quiet", action="store_true", help="show no progress")
 
 
 @contextlib.contextmanager
-def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator[Any]:
+def local_cluster(
+    n_workers: int, memory_limit: str = "auto", spill: str | None = None
+) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     if n_workers < 1:
         raise ValueError("--workers must be at least 1.")
     with (
+        _emptied(spill),
         dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
             memory_limit=memory_limit,
+            local_directory=spill,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
@@ -50,18 +55,29 @@ def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator[Any]:
         yield client
 
 
+@contextlib.contextmanager
+def _emptied(folder: str | None) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        if folder is not None:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 def _ignore_interrupts() -> None:
     """Ctrl-C reaches the whole process group. The client stops the workers in good order."""
     import signal
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A heartbeat that is under way as the cluster closes would print a traceback.
+    logging.getLogger("distributed.worker").addFilter(lambda r: "heartbeat" not in str(r.msg))
 
 
 @contextlib.contextmanager
-def computing(arguments: argparse.Namespace) -> Iterator[None]:
+def computing(arguments: argparse.Namespace, spill: str | None = None) -> Iterator[None]:
     address = arguments.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
     if arguments.workers is not None:
-        with local_cluster(arguments.workers, arguments.memory_limit):
+        with local_cluster(arguments.workers, arguments.memory_limit, spill):
             yield
     elif address:
         from distributed import Client
@@ -69,7 +85,7 @@ def computing(arguments: argparse.Namespace) -> Iterator[None]:
         with Client(address) as client:
             if not client.nthreads():
                 print(f"Waiting for a worker to join {address} ...", file=sys.stderr)
-                client.wait_for_workers(1)
+                client.submit(int, pure=False).result()  # an adaptive cluster starts one for it
             yield
     else:
         yield

@@ -2,13 +2,15 @@
 
 import argparse
 import contextlib
+import dataclasses
 import hashlib
 from collections.abc import Iterator
 from typing import Any
 
 from .._api.recipe import Recipe
+from .._base.scheduler import active_client
 from .._engine.graph.scratch import has_work, sweep
-from .._io.paths import full_url, locate
+from .._io.paths import full_url, is_local, locate
 from .._io.storage import remove
 from . import _cluster, _flags, _kernel_flags
 
@@ -39,12 +41,22 @@ def execute(arguments: argparse.Namespace) -> None:
     with (
         Target(arguments.output, options, arguments.overwrite, inputs) as target,
         _scratch(arguments, target) as scratch,
-        _cluster.computing(arguments),
+        _cluster.computing(arguments, _spill_folder(scratch, arguments.storage_options)),
     ):
         target.check_shared()
         kept = {"scratch": scratch, "resume": True}
         recipe = Recipe.of({**vars(arguments), **model, **_flags.options(arguments), **kept})
+        # One process has to spill somewhere, and beside a local output there is room.
+        is_free = active_client() is None and is_local(target.filesystem)
+        checkpoint = bool(arguments.resume or arguments.scratch or is_free)
+        recipe = dataclasses.replace(recipe, checkpoint=checkpoint)
         print(write_store(target, recipe.train(*recipe.open(arguments.input)).whitened()))
+
+
+def _spill_folder(scratch: str, storage_options: Any) -> str | None:
+    """For workers that the command starts. The temporary folder is often on a small disk."""
+    filesystem, path = locate(scratch, storage_options)
+    return f"{path}/spill" if is_local(filesystem) else None
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import WorkerPlugin
 from numpy.testing import assert_array_equal
@@ -27,10 +28,7 @@ OPTIONS = {"target": "z", "features": ["a"], "kernel": dw.Exponential(0.3, 0.1),
 RUN = "run in.parquet w.zarr --coords lon,lat --target z --features a --range 0.3 --nugget 0.1"
 COMMAND = [*RUN.split(), "--tile-size", "500", "--quiet"]
 FRAME = oracles.table(34_000)
-STAGES = (
-    *("scan", "plan", "split", "split.relay0", "tile", "skeleton", "order", "search"),
-    *("answer", "link", "solve", "write"),
-)
+STAGES = ("scan", "split.relay0", "tile", "order", "nearest", "answer", "link", "solve", "write")
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +87,11 @@ class Killer(WorkerPlugin):
 
 def test_a_worker_killed_in_each_stage(expected, tmp_path_factory):
     kills = tmp_path_factory.mktemp("kills")
-    with local_cluster(2) as client:
+    # Dask suspects every task that waited on a worker when it died.
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 99}),
+        local_cluster(2) as client,
+    ):
         client.register_plugin(Killer(kills))
         dw.whiten("in.parquet", **OPTIONS).to_zarr("w.zarr")
     assert sorted(os.listdir(kills)) == sorted(STAGES)
@@ -125,10 +127,12 @@ def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monke
 
 @pytest.mark.parametrize("more", [[], ["--workers", "2"]])
 def test_ctrl_c_leaves_only_what_resume_needs(expected, more):
-    message, status = stop_at("scratch/*/*/order-*", signal.SIGINT, *more)
+    pattern = "draft-*/done/write-*" if more else "scratch/*/*/order-*"  # workers hold the stages
+    message, status = stop_at(pattern, signal.SIGINT, *more)
     assert (status, message.strip().splitlines()[:-1]) == (130, [])
     assert "--resume" in message
-    assert os.listdir("w.zarr.partial") == ["scratch"]
+    assert [name for name in os.listdir("w.zarr.partial") if "draft-" not in name] == ["scratch"]
+    assert len(list(Path("w.zarr.partial/scratch").rglob("*"))) == 3 or not more
     assert [path.name for path in Path("w.zarr.partial").rglob(".*")] == [".job.json"]
     assert not [path for path in Path("tmp").rglob("*") if path.is_file() and path.stat().st_size]
     assert main([*COMMAND, "--resume"]) == 0

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._engine.graph import job, scratch
-from dask_whiten._engine.graph.calls import graph_of
+from dask_whiten._engine.graph import job
+from dask_whiten._engine.graph.building import Builder
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
@@ -67,14 +67,10 @@ def test_files_and_scratch_folders(frame, expected, tmp_path):
     assert not list((tmp_path / "work").iterdir())
 
 
-@pytest.mark.parametrize("shares_storage", [True, False])
-def test_worker_processes(frame, expected, client, shares_storage, monkeypatch):
-    if not shares_storage:
-        monkeypatch.setattr(scratch, "_blind_workers", lambda *_: ["tcp://worker"])
-    assert_same(everything(cut(frame, 1), frame[:200]), expected)
-    w = dw.whiten(frame, **OPTIONS)
-    kind = "FileBundle" if shares_storage else "RemoteBundle"
-    assert {type(tile).__name__ for tile in w._training.layout.tiles} == {kind}
+@pytest.mark.parametrize("in_files", [False, True])
+def test_worker_processes(frame, expected, client, in_files, tmp_path):
+    options = {"scratch": tmp_path} if in_files else {}
+    assert_same(everything(cut(frame, 1), frame[:200], **options), expected)
 
 
 def test_arrays_can_be_persisted_one_at_a_time(frame, expected, client, caplog):
@@ -112,7 +108,7 @@ def test_tasks_grow_in_step_with_tiles(monkeypatch):
     counts, execute = [], job.execute
 
     def counting(label, calls, *more):
-        counts[-1] += len(graph_of(calls))
+        counts[-1] += len(Builder(calls, None).graph)
         return execute(label, calls, *more)
 
     monkeypatch.setattr(job, "execute", counting)

@@ -1,16 +1,12 @@
-"""A light description of tasks, turned into one flat Dask graph in linear time.
+"""A light description of tasks, and the client's handles on their results."""
 
-`dask.delayed` merges graphs at every call, which takes quadratic time when thousands of tasks
-share an input.
-"""
-
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from dask.delayed import Delayed
-from dask.task_spec import DataNode, List, Task, TaskRef
+import numpy as np
 
 from ..tile.bundle import Bundle, MemoryBundle
+from ..tile.folder import Folder
 
 
 class Call:
@@ -23,55 +19,63 @@ class Call:
         self.key, self.function, self.arguments = key, function, arguments
 
 
-class RemoteBundle(Bundle):
-    """The client's handle on a bundle in a worker's memory. Tasks receive the bundle itself."""
+class Step(Call):
+    """A call whose bundle is kept: as the file ``name`` in ``folder``, or else by Dask."""
 
-    def __init__(self, future: Any, meta: dict[str, Any]) -> None:
-        self.future, self.meta = future, meta
+    folder: Folder | None
+    name: str
+    compact: bool
 
-    def load(self, names: Iterable[str] | None = None) -> MemoryBundle:
-        return self.future.result().load(names)
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle may outlive a temporary folder."""
+        is_temporary = self.folder is not None and self.folder.temporary
+        return {**vars(self), "folder": None} if is_temporary else vars(self)
 
 
-class _Unfused(Task):
-    """Arrays that share tasks would each fuse them differently under the same keys, which a
-    cluster's scheduler warns about. These tasks are too large to gain from fusion anyway."""
+class Block(Step):
+    """One of the ``n_blocks`` steps of a ``map_blocks``, on a block that has an ``index``."""
+
+    n_blocks: int
+
+
+class Kept(Bundle):
+    """A handle on a step's bundle, in a cluster or in a temporary file. Tasks get the bundle.
+
+    Neither place lasts, so the handle also has the ``step``, which has the handles that it read,
+    and so on back to the input. A pickle holds only that, and whatever is gone is computed again.
+    """
+
+    def __init__(self, step: Call, held: Any, meta: dict[str, Any], names: tuple[str, ...]) -> None:
+        self.step, self.meta, self.names = step, meta, names
+        self.held = held  # a future, a bundle, or None
+        self.is_released = False
+
+    def release(self) -> None:
+        self.held, self.is_released = None, True
 
     @property
-    def block_fusion(self) -> bool:
-        return True
+    def is_lost(self) -> bool:
+        if self.held is None or isinstance(self.held, Bundle):
+            return self.held is None
+        return self.held.client.status != "running" or self.held.cancelled()
 
+    def is_held_for(self, client: Any) -> bool:
+        """Whether tasks that run on ``client``, or without one, can be given the bundle."""
+        if self.is_lost or isinstance(self.held, Bundle):
+            return not self.is_lost
+        return client is not None and client.scheduler.address == self.held.client.scheduler.address
 
-def graph_of(calls: Iterable[Call]) -> dict[Any, Any]:
-    graph: dict[Any, Any] = {}
-    merged: set[int] = set()
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        return self._fetched().read(name, start, stop)
 
-    def convert(value: Any) -> Any:
-        if isinstance(value, Call):
-            if value.key not in graph:
-                arguments = map(convert, value.arguments)
-                graph[value.key] = _Unfused(value.key, value.function, *arguments)
-            return TaskRef(value.key)
-        if isinstance(value, MemoryBundle):
-            key = f"bundle-{value.token}"
-            graph[key] = DataNode(key, value)
-            return TaskRef(key)
-        if isinstance(value, RemoteBundle):
-            return value.future
-        if isinstance(value, Delayed):
-            for layer in _layers(value.dask):
-                if id(layer) not in merged:
-                    merged.add(id(layer))
-                    graph.update(layer)
-            return TaskRef(value.key)
-        if type(value) is list and value:
-            return List([convert(item) for item in value])
-        return value
+    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
+        return self._fetched().take(name, rows)
 
-    for call in calls:
-        convert(call)
-    return graph
+    def load(self, names: Iterable[str] | None = None) -> MemoryBundle:
+        return self._fetched().load(names)
 
+    def _fetched(self) -> Bundle:
+        return self.held if isinstance(self.held, Bundle) else self.held.result()
 
-def _layers(graph: Any) -> Iterable[Mapping[Any, Any]]:
-    return graph.layers.values() if hasattr(graph, "layers") else [graph]
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "held": None}

@@ -2,18 +2,20 @@
 
 import copy
 import uuid
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ..._base.scheduler import active_client
 from ..tile.bundle import Bundle, MemoryBundle
 from ..tile.folder import Folder
-from .allocator import reusing_memory
-from .calls import Call
-from .executor import counted_as_writer, drain, execute
+from .calls import Block, Call, Kept, Step
+from .executor import execute
+from .keeping import counted_as_writer, drain
 
 
 class Job:
-    """Results are kept in ``folder``, or in memory if it is None.
+    """Results are kept in ``folder`` or, if it is None, by Dask: in memory, or on the workers.
 
     With a folder, a step whose file exists is not run again. That one rule serves lost workers,
     resumed runs and repeated computes. It needs stage names that are unique within the job and the
@@ -24,6 +26,17 @@ class Job:
         self.folder, self.progress = folder, progress
         self.token, self.prefix = uuid.uuid4().hex, ""
         self.finished = set(folder.names()) if folder and resume else set()
+        self.on_cluster = active_client() is not None
+        self._handles: weakref.WeakSet[Kept] = weakref.WeakSet()
+
+    @property
+    def on_workers(self) -> bool:
+        """Whether the workers hold the bundles, so that a task gets each whole or not at all."""
+        return self.on_cluster and self.folder is None
+
+    @property
+    def in_memory(self) -> bool:
+        return not self.on_cluster and self.folder is None
 
     def scope(self, name: str) -> "Job":
         """The same job, with its own set of stage names."""
@@ -43,9 +56,26 @@ class Job:
     ) -> Call:
         """A call whose bundle is kept."""
         name = self.file_name(stage, index)
-        if name in self.finished:
-            arguments = ()
-        return self.task(stage, index, keep, self.folder, name, function, *arguments)
+        arguments = () if name in self.finished else arguments
+        return self._placed(Step((self.name(stage), index), function, *arguments), name)
+
+    def map_blocks(
+        self, stage: str, function: Callable[[Any], MemoryBundle], blocks: list[Call]
+    ) -> list[Call]:
+        """One step for each of ``blocks``, which are a whole stage and know their ``index``."""
+        steps, prefix = [], self.file_name(stage, 0)[:-1]
+        for k, block in enumerate(blocks):
+            if self.file_name(stage, k) in self.finished:
+                steps.append(self.step(stage, k, function))
+                continue
+            step = Block((self.name(stage), k), function, block)
+            step.n_blocks = len(blocks)
+            steps.append(self._placed(step, prefix))
+        return steps
+
+    def _placed(self, step: Step, name: str) -> Call:
+        step.folder, step.name, step.compact = self.folder, name, not self.in_memory
+        return step
 
     def file_name(self, stage: str, index: int) -> str:
         return f"{self.prefix}{stage}-{index}"
@@ -56,8 +86,12 @@ class Job:
 
     def run(self, label: str, steps: list[Call]) -> list[Bundle]:
         bundles = self._execute(label, steps, hold=self.folder is None)
-        for bundle in bundles if self.folder else ():
-            bundle.folder = self.folder  # a worker's copy would not keep a temporary folder alive
+        for k, bundle in enumerate(bundles) if self.folder else ():
+            # A worker's copy would not keep a temporary folder alive.
+            bundle.stored.folder = self.folder
+            if self.folder and self.folder.temporary:
+                bundles[k] = Kept(steps[k], bundle, bundle.meta, bundle.names)
+        self._handles.update(bundle for bundle in bundles if isinstance(bundle, Kept))
         return bundles
 
     def gather(self, label: str, calls: list[Call]) -> list[Any]:
@@ -70,10 +104,13 @@ class Job:
         return self.gather("", [self.task(f"{stage}.load", 0, Bundle.load, step)])[0]
 
     def release(self, *stages: str) -> None:
-        """Free the files of stages whose every reader has finished, and of their sub-stages."""
+        """Free stages whose every reader has finished, and their sub-stages."""
+        starts = tuple(f"{self.prefix}{stage}{end}" for stage in stages for end in "-.")
+        for handle in list(self._handles):
+            if getattr(handle.step, "name", "").startswith(starts):
+                handle.release()
         if self.folder is None:
             return
-        starts = tuple(f"{self.prefix}{stage}{end}" for stage in stages for end in "-.")
         names = [name for name in self.folder.names() if name.startswith(starts)]
         batches = [tuple(names[k::8]) for k in range(min(8, len(names)))]
         stage = f"release.{stages[0]}"
@@ -88,15 +125,6 @@ class Job:
             if self.folder is not None:
                 drain(self.folder.path)
             raise
-
-
-def keep(
-    folder: Folder | None, name: str, function: Callable[..., MemoryBundle], *arguments: Any
-) -> Bundle:
-    if folder is None:
-        return function(*arguments)
-    with counted_as_writer(folder.path), reusing_memory():
-        return folder.open(name) or folder.write(name, function(*arguments))
 
 
 def _hollow(folder: Folder, names: tuple[str, ...]) -> None:

@@ -1,12 +1,15 @@
 """The graph of the halo exchange."""
 
 from collections import defaultdict
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from ..tile import exchange
-from ..tile.bundle import Bundle
-from ..tile.neighborhood import Neighborhood
-from .calls import Call
+import numpy as np
+
+from ..tile import exchange, routing
+from ..tile.bundle import Bundle, MemoryBundle
+from ..tile.neighborhood import Neighborhood, export
+from .allocator import reusing_memory
+from .calls import Call, Kept
 from .job import Job
 from .tiling import Layout
 
@@ -21,24 +24,46 @@ class Links(NamedTuple):
     searched: list[Bundle]
     linked: list[Bundle]
     drop_self: bool
+    m: int
+    atlas: Bundle
 
-    def neighborhoods(self, job: Job, tiles: list[Bundle]) -> list[Call]:
+    def neighborhoods(self, job: Job, tiles: list[Any]) -> list[Call]:
         """One call for each batch, giving its `Neighborhood` over ``tiles``."""
+        job = job.scope("halo")  # a cluster may still know another call's tasks
+        owners = [[tiles[owner] for owner in linked.meta["tiles"]] for linked in self.linked]
+        if job.on_cluster:
+            self._cut_out(job, tiles, owners)
+        parts = zip(self.searched, self.linked, self.homes, owners, self.batches, strict=True)
         return [
-            job.task(
-                "halo",
-                k,
-                Neighborhood,
-                k,
-                self.searched[k],
-                linked,
-                tiles[self.homes[k]],
-                [tiles[owner] for owner in linked.meta["tiles"]],
-                self.batches[k],
-                self.drop_self,
-            )
-            for k, linked in enumerate(self.linked)
+            job.task("halo", k, Neighborhood, k, sets, linked, tiles[t], *rest, self.drop_self)
+            for k, (sets, linked, t, *rest) in enumerate(parts)
         ]
+
+    def _cut_out(self, job: Job, tiles: list[Any], owners: list[list[Any]]) -> None:
+        """Put the halo's own rows in the place of each owner that would be fetched whole."""
+        starts = self.atlas.read("head_offsets")
+        ask, cut = job.name("halo.ask"), job.name("halo.cut")
+        for number, (owner, requests) in enumerate(_requests(self.linked)):
+            if not _travels_whole(tiles[owner]):
+                continue
+            # Those that did not ask the owner have only its head, so one piece serves them all.
+            asked = [(k, j) for k, j in requests if owner in self.searched[k].meta["tiles"]]
+            slots: list[Any] = [
+                Call((ask, k, j), routing.piece, self.linked[k], j, ("slots",)) for k, j in asked
+            ]
+            slots.append(np.sort(self.atlas.read("head_slot", *starts[owner : owner + 2])))
+            rows = job.task("halo.export", number, export, tiles[owner], slots)
+            pieces = [Call((cut, number, n), routing.piece, rows, n) for n in range(len(slots))]
+            own = dict(zip(asked, pieces, strict=False))
+            for k, j in requests:
+                owners[k][j] = own.get((k, j), pieces[-1])
+
+
+def _travels_whole(tile: Any) -> bool:
+    """Whether it is in memory. Of a file or a store, a task reads just the rows that it needs."""
+    if isinstance(tile, Kept):
+        return getattr(tile.step, "folder", None) is None
+    return isinstance(tile, Call | MemoryBundle)
 
 
 def connect(
@@ -59,48 +84,72 @@ def connect(
     shares = job.small("share", exchange.share_heads, atlas, rule)
     ends = [shares.read("ends", *shares.read("offsets", t, t + 2)) for t, _ in batches]
 
-    steps = [
-        job.step("search", k, exchange.search, t, tiles[t], orders[t], rows, atlas, ends[k], rule)
+    found = [
+        job.task("nearest", k, _search, t, tiles[t], orders[t], rows, atlas, ends[k], rule)
         for k, (t, rows) in enumerate(batches)
     ]
-    searched = job.run("Neighbours", steps)
+    # The sets are large, and the exchange needs only the open rows.
+    halves = ("search", exchange.sets_of), ("open", exchange.open_rows_of)
+    steps = [job.step(name, k, half, both) for k, both in enumerate(found) for name, half in halves]
+    bundles = job.run("Neighbours", steps)
+    searched, opened = bundles[::2], bundles[1::2]
 
-    steps, replies = [], defaultdict(list)
-    for owner, requests in _requests(searched):
-        senders = [searched[k] for k, _ in requests]
-        spans = tuple(span for _, span in requests)
-        for place, (k, _) in enumerate(requests):
-            replies[k].append((owner, len(steps), place))
-        arguments = tiles[owner], orders[owner], senders, spans, rule
-        steps.append(job.step("answer", len(steps), exchange.answer, *arguments))
-    answers = job.run("Halo", steps)
-
-    steps = []
-    for k, (t, _) in enumerate(batches):
-        mine = [[owner, answers[number], place] for owner, number, place in replies[k]]
-        linking = tiles[t], orders[t], searched[k], mine, atlas, ends[k], rule
-        steps.append(job.step("link", k, exchange.link, *linking))
+    replies = _replies(job, layout, opened, rule)
+    steps = [
+        job.step("link", k, exchange.link, t, tiles[t].meta["n"], opened[k], replies[k], rule.m)
+        for k, (t, _) in enumerate(batches)
+    ]
     linked = job.run("Link", steps)
-    job.release("answer")
-    return Links(
-        [t for t, _ in batches], [rows for _, rows in batches], searched, linked, drop_self
-    )
+    job.release("open", "answer")
+    homes, rows = [t for t, _ in batches], [rows for _, rows in batches]
+    return Links(homes, rows, searched, linked, drop_self, m, atlas)
 
 
-def _requests(searched: list[Bundle]) -> list[tuple[int, list[tuple[int, tuple[int, int]]]]]:
-    """Group the requests by the tile asked, and cut each tile's into tasks of bounded size."""
+def _search(*arguments: Any) -> MemoryBundle:
+    with reusing_memory():
+        return exchange.search(*arguments)
+
+
+def _replies(job: Job, layout: Layout, opened: list[Bundle], rule: exchange.Rule) -> list[list]:
+    """Have the tiles answer. Returns the replies that each batch gets, for `exchange.link`."""
+    tasks, steps = _requests(opened), []
+    for number, (owner, requests) in enumerate(tasks):
+        askers: list[Any] = [opened[k] for k, _ in requests]
+        spans = [opened[k].meta["offsets"][j : j + 2] for k, j in requests]
+        if job.on_workers:
+            name = job.name("answer.ask")
+            askers = [
+                Call((name, k, j), routing.piece, opened[k], j, ("asks",)) for k, j in requests
+            ]
+            spans = [(0, stop - start) for start, stop in spans]
+        arguments = layout.tiles[owner], layout.orders[owner], askers, tuple(map(tuple, spans))
+        steps.append(job.step("answer", number, exchange.answer, *arguments, rule))
+    replies: list[list] = [[] for _ in opened]
+    for (owner, requests), answered in zip(tasks, job.run("Halo", steps), strict=True):
+        for place, (k, j) in enumerate(requests):
+            if job.on_workers:
+                cut = Call((job.name("answer.cut"), k, j), exchange.reply, answered, place)
+            replies[k].append([owner, cut, 0] if job.on_workers else [owner, answered, place])
+    return replies
+
+
+def _requests(askers: list[Bundle]) -> list[tuple[int, list[tuple[int, int]]]]:
+    """Group the requests by the tile asked, and cut each tile's into tasks of bounded size.
+
+    A request is (k, j): the j-th of asker k.
+    """
     by_owner = defaultdict(list)
-    for k, bundle in enumerate(searched):
+    for k, bundle in enumerate(askers):
         offsets = bundle.meta["offsets"]
-        for owner, start, stop in zip(bundle.meta["tiles"], offsets, offsets[1:], strict=False):
-            by_owner[owner].append((k, (start, stop)))
+        for j, owner in enumerate(bundle.meta["tiles"]):
+            by_owner[owner].append((k, j, offsets[j + 1] - offsets[j]))
     tasks: list[tuple[int, list]] = []
     for owner in sorted(by_owner):
         room = 0
-        for k, (start, stop) in by_owner[owner]:
-            if stop - start > room:
+        for k, j, size in by_owner[owner]:
+            if size > room:
                 tasks.append((owner, []))
                 room = _ASKS_PER_TASK
-            tasks[-1][1].append((k, (start, stop)))
-            room -= stop - start
+            tasks[-1][1].append((k, j))
+            room -= size
     return tasks

@@ -1,6 +1,7 @@
 """The one pass over the input."""
 
 import dataclasses
+import zlib
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -44,7 +45,7 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     if missing != "keep":
         _check_pooling(table, schema, missing)
     steps = [
-        job.step("scan", k, _scan, partition, schema, table.n_rows is None)
+        job.step("scan", k, _scan, partition, schema, table.n_rows is None, not job.in_memory)
         for k, partition in enumerate(table.partitions)
     ]
     parts = job.run("Scan", steps)
@@ -55,7 +56,12 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     schema, codes = review(schema, metas, first_rows, missing)
     filled = [k for k, meta in enumerate(metas) if meta["n_kept"]] or [0]
     placements = [
-        Placement(first_rows[k], None if missing == "keep" else first_positions[k], codes[k])
+        Placement(
+            first_rows[k],
+            None if missing == "keep" else first_positions[k],
+            codes[k],
+            metas[k]["checksum"],
+        )
         for k in filled
     ]
     boxes = np.array([metas[k].get("box", np.zeros((2, schema.n_dimensions))) for k in filled])
@@ -74,10 +80,19 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     return Scan(schema, [parts[k] for k in filled], placements, box, *counts)
 
 
-def _scan(frame: pd.DataFrame, schema: Schema, may_reorder: bool) -> MemoryBundle:
+def _scan(frame: pd.DataFrame, schema: Schema, may_reorder: bool, may_repeat: bool) -> MemoryBundle:
     part = scan_partition(frame, schema)
     part.meta["digest"] = order_digest(frame) if may_reorder else None
+    part.meta["checksum"] = _checksum(part) if may_repeat else None
     return part
+
+
+def _checksum(part: MemoryBundle) -> int:
+    levels = [column.get("levels") for column in part.meta["columns"]]
+    checksum = zlib.crc32(repr((part.meta["n_rows"], levels)).encode())
+    for array in part.arrays.values():
+        checksum = zlib.crc32(array.reshape(-1).view(np.uint8).data, checksum)
+    return checksum
 
 
 def _check_pooling(table: Table, schema: Schema, missing: str) -> None:

@@ -4,7 +4,12 @@ import atexit
 import contextlib
 import json
 import os
+import pickle
+import subprocess
+import sys
 import tempfile
+import threading
+import time
 import uuid
 import weakref
 from collections.abc import Mapping
@@ -14,7 +19,7 @@ import dask
 import psutil
 from fsspec import AbstractFileSystem
 
-from ..._base.scheduler import active_client
+from ..._base.scheduler import active_client, waiting_client
 from ..._base.version import __version__
 from ..._io.paths import PathLike, full_url, locate
 from ..._io.storage import entry_type, files_under, make_parents, remove, remove_file
@@ -22,36 +27,35 @@ from ..tile.folder import Folder, writing_to
 
 PROBE = ".probe-"
 _MEMORY_SHARE = 0.25
+_FORMAT = 2  # of the stages' files
 _JOB, _MANIFEST = "dask-whiten-job", ".job.json"
-_orphans: list[tuple[AbstractFileSystem, str, int]] = []
-_finalizers: weakref.WeakKeyDictionary[Folder, Any] = weakref.WeakKeyDictionary()
+_LONGEST_WAIT = 5.0  # seconds, between two questions to the scheduler
+_temporary: dict[str, tuple[AbstractFileSystem, int]] = {}  # by path, with the owning process
 
 
 def choose_folder(
     n_bytes: int | None, scratch: PathLike | None, storage_options: Mapping[str, Any] | None
 ) -> Folder | None:
-    """Return a temporary folder for a job of about ``n_bytes``, or None to work in memory.
-
-    A cluster uses files whenever its workers see them: the result then outlives any worker.
-    """
-    client = active_client()
-    if scratch is None and client is None and n_bytes is not None and fits_in_memory(n_bytes):
+    """Return a temporary folder for a job of about ``n_bytes``, or None to let Dask hold it."""
+    if scratch is None and (active_client() or (n_bytes is not None and fits_in_memory(n_bytes))):
         return None
-    _remove_orphans(client)
+    return temporary_folder(scratch, storage_options)
+
+
+def temporary_folder(scratch: PathLike | None, storage_options: Mapping[str, Any] | None) -> Folder:
+    """A folder that goes when neither this process nor its cluster's scheduler has a use for it."""
     parent = scratch or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
     filesystem, path = locate(parent, storage_options if scratch else None)
-    folder = Folder(filesystem, f"{path}/dask-whiten-{uuid.uuid4().hex}")
+    name, client = f"dask-whiten-{uuid.uuid4().hex}", waiting_client()
+    folder = Folder(filesystem, f"{path}/{name}", temporary=True)
     with writing_to(path):
         if folder.local:
             os.makedirs(folder.path, mode=0o700 if scratch is None else 0o777)
-    _finalizers[folder] = weakref.finalize(
-        folder, _discard, filesystem, folder.path, os.getpid(), client is not None
-    )
-    if scratch is not None:
-        check_shared(filesystem, folder.path)
-    elif _blind_workers(filesystem, folder.path):
-        check_cluster_memory(n_bytes or 0)
-        return None
+    _temporary[folder.path] = filesystem, os.getpid()
+    weakref.finalize(folder, _let_go, folder.path, client, name).atexit = False
+    if client is not None:
+        folder.anchor = client.submit(int, key=name)
+    check_shared(filesystem, folder.path)
     return folder
 
 
@@ -63,18 +67,6 @@ def fits_in_memory(n_bytes: int) -> bool:
     return n_bytes < _MEMORY_SHARE * memory
 
 
-def check_cluster_memory(n_bytes: int) -> None:
-    """Without shared storage, one worker may come to hold all of the data."""
-    workers = active_client().scheduler_info()["workers"].values()
-    limit = min((worker["memory_limit"] or float("inf") for worker in workers), default=0)
-    if limit and n_bytes > 2 * _MEMORY_SHARE * limit:
-        raise ValueError(
-            f"This job needs about {n_bytes / 2**30:.1f} GiB of scratch space, and the workers do "
-            "not see the client's temporary folder. Pass scratch= (--scratch) with a folder or "
-            "URL that they all share."
-        )
-
-
 def resumable_folder(
     scratch: PathLike, storage_options: Mapping[str, Any] | None, identity: dict[str, Any]
 ) -> tuple[Folder, str]:
@@ -84,7 +76,7 @@ def resumable_folder(
     """
     filesystem, path = locate(scratch, storage_options)
     home = Folder(filesystem, f"{path}/{_JOB}")
-    identity = json.loads(json.dumps({**identity, "dask-whiten version": __version__}))
+    identity = json.loads(json.dumps({**identity, "dask-whiten version": [__version__, _FORMAT]}))
     if has_work(filesystem, path):
         record = json.loads(filesystem.cat_file(f"{home.path}/{_MANIFEST}"))
         changed = [key for key, value in identity.items() if record["identity"].get(key) != value]
@@ -128,7 +120,7 @@ def check_shared(filesystem: AbstractFileSystem, path: str) -> None:
 
 
 def _blind_workers(filesystem: AbstractFileSystem, path: str) -> list[str]:
-    client = active_client()
+    client = waiting_client()
     if client is None:
         return []
     probe = f"{path}/{PROBE}{uuid.uuid4().hex}"
@@ -155,22 +147,49 @@ def _sees(filesystem: AbstractFileSystem, probe: str) -> bool:
         return False
 
 
-def _discard(filesystem: AbstractFileSystem, path: str, owner: int, on_cluster: bool) -> None:
-    if on_cluster:  # a computation that was already submitted may still need the files
-        _orphans.append((filesystem, path, owner))
-    elif os.getpid() == owner:
+def _let_go(path: str, client: Any, anchor: str) -> None:
+    if client is None:
+        _discard(path)
+    else:
+        threading.Thread(target=_outlast, args=(path, client, anchor), daemon=True).start()
+
+
+def _outlast(path: str, client: Any, anchor: str) -> None:
+    """Persisted, published and running work needs the files, now or after the loss of a worker."""
+    wait, is_needed = 0.05, True
+    while is_needed and client.status == "running":
+        time.sleep(wait := min(1.5 * wait, _LONGEST_WAIT))
         with contextlib.suppress(Exception):
+            is_needed = client.run_on_scheduler(_remembers, anchor)
+    _discard(path)
+
+
+def _remembers(key: str, dask_scheduler: Any) -> bool:
+    return key in dask_scheduler.tasks
+
+
+def _discard(path: str) -> None:
+    filesystem, owner = _temporary.get(path, (None, None))
+    if owner == os.getpid():
+        with contextlib.suppress(Exception):  # the exit tries again
             remove(filesystem, path)
-
-
-def _remove_orphans(client: Any = None) -> None:
-    if client is None or all(state.status != "pending" for state in list(client.futures.values())):
-        while _orphans:
-            _discard(*_orphans.pop(), on_cluster=False)
+            del _temporary[path]
 
 
 @atexit.register
 def _remove_at_exit() -> None:
-    for finalizer in list(_finalizers.values()):
-        finalizer()
-    _remove_orphans()
+    for path, (filesystem, owner) in list(_temporary.items()):
+        if owner != os.getpid() or not filesystem.async_impl:
+            _discard(path)
+            continue
+        # Python has stopped its thread pools, without which asyncio cannot look up a host.
+        code = "import pickle, sys; f, *arguments = pickle.load(sys.stdin.buffer); f(*arguments)"
+        with contextlib.suppress(Exception):
+            order = pickle.dumps((remove, filesystem, path))
+            env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+            command = [sys.executable, "-P", "-c", code]
+            subprocess.run(command, input=order, env=env, capture_output=True, check=True)
+            del _temporary[path]
+    for path, (filesystem, owner) in list(_temporary.items()):
+        if owner == os.getpid():
+            print(f"dask-whiten could not remove {full_url(filesystem, path)}", file=sys.stderr)

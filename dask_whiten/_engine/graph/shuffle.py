@@ -7,6 +7,8 @@ from ..tile import routing
 from .calls import Call
 from .job import Job
 
+_DESTINATIONS_PER_RELAY = 2
+
 
 def shuffle(
     job: Job,
@@ -15,11 +17,13 @@ def shuffle(
     n_destinations: int,
     first: int = 0,
     depth: int = 0,
-) -> list[tuple[Call, int]]:
+) -> list[tuple[Any, int]]:
     """Return, for each destination, the arguments of `routing.receive`.
 
     ``senders`` are bundles from `routing.send`, or calls that give them.
     """
+    if job.on_workers:
+        return _in_pieces(job, stage, senders, n_destinations, first, depth)
     shared = job.share(f"{stage}.{depth}", first, senders)
     span, receivers = routing.span_of(n_destinations), []
     for group, start in enumerate(range(0, n_destinations, span)):
@@ -34,4 +38,37 @@ def shuffle(
             for k in range(size)
         ]
         receivers += shuffle(job, stage, relays, size, first + start, depth + 1)
+    return receivers
+
+
+def _in_pieces(
+    job: Job, stage: str, senders: Sequence[Any], n_destinations: int, first: int, depth: int
+) -> list[tuple[Any, int]]:
+    """Workers fetch whole results, so each sender is first cut into a piece for each group."""
+    if n_destinations == 1:
+        return [(list(senders), 0)]
+    span, receivers = routing.span_of(n_destinations), []
+    starts = range(0, n_destinations, span)
+    # One name for all cuts of a few senders would have Dask spread them, and copy each sender.
+    names = [f"{job.name(f'{stage}.cut{depth}')}-{group}" for group in range(len(starts))]
+    pieces = [
+        [Call((name, first, k), routing.piece, sender, group) for group, name in enumerate(names)]
+        for k, sender in enumerate(senders)
+    ]
+    # Left alone, Dask would cut one group at a time, and fetch every sender from disk for each.
+    gate = job.name(f"{stage}.gate{depth}")
+    gates = [Call((gate, first, k), len, own) for k, own in enumerate(pieces)]
+    barrier = job.task(f"{stage}.wait{depth}", first, routing.no_rows, gates)
+    for group, start in enumerate(starts):
+        size, mine = min(span, n_destinations - start), [own[group] for own in pieces]
+        if size == 1:
+            receivers.append(([*mine, barrier], 0))
+            continue
+        # Taking senders in turn keeps the relays even when the input is sorted by place.
+        n = min(-(-size // _DESTINATIONS_PER_RELAY), len(mine))
+        name, at = f"{stage}.relay{depth}", first + start
+        relays = [
+            job.step(name, at + k, routing.forward, [*mine[k::n], barrier], size) for k in range(n)
+        ]
+        receivers += _in_pieces(job, stage, relays, size, at, depth + 1)
     return receivers

@@ -9,20 +9,18 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
 
 from ..._base.errors import count
-from ..tile import chunks
+from ..tile import chunks, routing
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.chunks import Output
 from ..tile.conditioning import Covariance, whiten_neighborhood
-from ..tile.folder import Folder
 from ..tile.neighborhood import Neighborhood
 from ..tile.schema import Schema
-from .calls import Call, graph_of
+from .calls import Call
 from .executor import warn_from_task
-from .job import Job, keep
+from .job import Job
+from .lazy import Array
 from .linking import Links
 from .shuffle import shuffle
 
@@ -42,13 +40,15 @@ class Chunked:
         if name not in self._arrays:
             template, calls = self.templates[name], self.calls[name]
             label, zeros = f"{name}.{calls[0].key[0]}", (0,) * (template.ndim - 1)
-            graph = graph_of(
-                Call((label, k, *zeros), call.function, *call.arguments)
-                for k, call in enumerate(calls)
-            )
+            blocks = [
+                Call((label, k, *zeros), c.function, *c.arguments) for k, c in enumerate(calls)
+            ]
             shape = (self.sizes, *((width,) for width in template.shape[1:]))
-            self._arrays[name] = da.Array(graph, label, shape, meta=template)
+            self._arrays[name] = Array.of(blocks, shape, template)
         return self._arrays[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_arrays": {}}
 
     def deliver(
         self, job: Job, names: Sequence[str], now: bool, chunks: tuple[int, ...] | None = None
@@ -83,7 +83,8 @@ def map_neighborhoods(
     """
     edges = offsets_of(sizes).tolist()
     route = (max(sizes[0], 1), len(sizes)) if in_input_order else (max(edges[-1], 1), 1)
-    solved = _map_blocks(job, links.neighborhoods(job, tiles), function, route)
+    solve = functools.partial(_solve, function, route)
+    solved: list[Any] = job.map_blocks("solve", solve, links.neighborhoods(job, tiles))
     if not solved:  # every row was dropped
         solved = [chunks.send_block(None, np.empty((0, width)), *route)]
     if in_input_order:
@@ -95,10 +96,13 @@ def map_neighborhoods(
         starts = offsets_of(tile.meta["n"] for tile in tiles).tolist()
         built = []
         for k, (low, high) in enumerate(itertools.pairwise(edges)):
-            found = [
+            found: list[Any] = [
                 [solved[t], max(low - starts[t], 0), min(high, starts[t + 1]) - starts[t]]
                 for t in range(bisect_right(starts, low) - 1, bisect_right(starts, high - 1))
             ]
+            for section in found if job.on_workers and len(sizes) > 1 else ():
+                key = job.name("return.cut"), k, section[0].key[1]
+                section[:] = Call(key, routing.cut, *section), 0, section[2] - section[1]
             built.append(job.task("chunk", k, chunks.chunk_in_tile_order, found, outputs))
     templates = chunks.cut(np.empty((0, width)), np.empty(0, np.int64), outputs)
     calls = {
@@ -108,33 +112,8 @@ def map_neighborhoods(
     return Chunked(calls, templates, sizes)
 
 
-def _map_blocks(job: Job, hoods: list[Call], function: BlockFunction, route: tuple) -> list[Any]:
-    """Each block of the mapped array is one tile with its halo."""
-    if not hoods:
-        return []
-    meta, name = np.empty(0, object), job.name("solve")
-    blocks = da.Array(graph_of(hoods), job.name("halo"), ((1,) * len(hoods),), meta=meta)
-    solve = _Solve(job.folder, job.file_name("solve", 0)[:-1], function, route, name)
-    mapped = blocks.map_blocks(solve, meta=meta, name=name)
-    graph = HighLevelGraph({mapped.name: dict(mapped.dask)}, {mapped.name: set()})
-    return [Delayed((mapped.name, k), graph, layer=mapped.name) for k in range(len(hoods))]
-
-
-class _Solve:
-    def __init__(
-        self, folder: Folder | None, prefix: str, function: BlockFunction, route: tuple, token: str
-    ) -> None:
-        self.folder, self.prefix, self.function = folder, prefix, function
-        self.route, self.token = route, token
-
-    def __dask_tokenize__(self) -> str:
-        return self.token
-
-    def __call__(self, hood: Neighborhood) -> Bundle:
-        return keep(self.folder, f"{self.prefix}{hood.index}", self._solve, hood)
-
-    def _solve(self, hood: Neighborhood) -> MemoryBundle:
-        return chunks.send_block(hood.queries, self.function(hood), *self.route)
+def _solve(function: BlockFunction, route: tuple[int, int], hood: Neighborhood) -> MemoryBundle:
+    return chunks.send_block(hood.queries, function(hood), *route)
 
 
 def whitening(

@@ -1,6 +1,6 @@
 """Cutting scanned rows into ordered tiles, and sending other rows to existing tiles."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.embedding import Embedding
 from ..tile.plan import PLAN_ARRAYS, sample_stride
 from .calls import Call
+from .executor import revive
 from .job import Job
 from .scan import Scan
 from .shuffle import shuffle
@@ -32,6 +33,7 @@ class Layout(NamedTuple):
 
     def gathered(self) -> "Layout":
         """A copy in this process's memory, which can be pickled."""
+        revive([*self.tiles, *self.orders])
         return self._replace(
             tiles=[tile.load() for tile in self.tiles],
             orders=[order.load(("level", "order")) for order in self.orders],
@@ -51,25 +53,35 @@ def arrange(job: Job, scanned: Scan, embedding: Embedding, how: str, tile_size: 
         job.step("tile", t, tiles.build_tile, *receiver, embedding)
         for t, receiver in enumerate(_route(job, scanned, plan, embedding))
     ]
+    # An offer or a head is taken while its tile is at hand, and not fetched from disk again.
+    n = len(steps)
+    if how == "maxmin" and n > 1:
+        steps += [job.step("tile.offer", t, ordering.offer, steps[t], embedding) for t in range(n)]
     built = job.run("Tile", steps)
     job.release("split")
-    orders = job.run("Order", _order_steps(job, built, embedding, how))
-    heads = [job.task("publish", t, ordering.publish, order) for t, order in enumerate(orders)]
-    return Layout(embedding, job.small("atlas", ordering.make_atlas, plan, heads), built, orders)
+    steps = _order_steps(job, built[:n], built[n:], embedding, how)
+    steps += [job.step("order.head", t, ordering.publish, steps[t]) for t in range(n)]
+    orders = job.run("Order", steps)
+    atlas = job.small("atlas", ordering.make_atlas, plan, orders[n:])
+    job.release("tile.offer", "order.head", "exact")
+    return Layout(embedding, atlas, built[:n], orders[:n])
 
 
 def _route(
     job: Job, scanned: Scan, plan: Bundle, embedding: Embedding, batches: Bundle | None = None
-) -> list[tuple[Call, int]]:
+) -> list[tuple[Any, int]]:
     steps = [
         job.step("split", k, tiles.split_part, part, placement, plan, embedding, batches)
         for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True))
     ]
     n = plan.meta["n_tiles"] if batches is None else int(batches.read("offsets")[-1])
-    return shuffle(job, "split", job.run("Split", steps), n)
+    # Workers would spill whole senders, if those had to wait for a later graph to cut them up.
+    return shuffle(job, "split", steps if job.on_workers else job.run("Split", steps), n)
 
 
-def _order_steps(job: Job, built: list[Bundle], embedding: Embedding, how: str) -> list[Call]:
+def _order_steps(
+    job: Job, built: list[Bundle], offers: list[Bundle], embedding: Embedding, how: str
+) -> list[Call]:
     extra: list[tuple] = [()] * len(built)
     if how == "given":
         function = ordering.order_as_given
@@ -82,7 +94,6 @@ def _order_steps(job: Job, built: list[Bundle], embedding: Embedding, how: str) 
         function = ordering.order_from_levels  # type: ignore[assignment]
         extra = [(levels, int(start)) for start in offsets_of(t.meta["n"] for t in built)[:-1]]
     else:
-        offers = [job.task("offer", t, ordering.offer, b, embedding) for t, b in enumerate(built)]
         skeleton = job.small("skeleton", ordering.make_skeleton, offers)
         function = ordering.order_from_skeleton  # type: ignore[assignment]
         extra = [(skeleton, t) for t in range(len(built))]

@@ -104,7 +104,8 @@ def search(
     rule: Rule,
 ) -> MemoryBundle:
     """Search at home for ``batch``, or for the tile's own points, and write down what to ask."""
-    own, heads = _own(tile, order, rule), _heads(atlas, _share(atlas, ends))
+    share = _share(atlas, ends)
+    own, heads = _own(tile, order, rule), _heads(atlas, share)
     seen, n = _joined(own, heads), len(own.points)
     tie = scramble(seen.position)
     own_order, head_order = order.read("order"), sort_keys(heads.level, heads.position)
@@ -129,33 +130,41 @@ def search(
     if rule.earlier:
         is_head[own_order[:N_PUBLISHED]] = 1
     is_open, asks = np.empty(q, bool), np.empty((q // 2 + 1024, 2), np.int64)
+    query_tie = tie[:n] if rule.earlier else scramble(position)
     arguments = (
         *(atlas.read(name) for name in ("axis", "cut", "child", "boxes")),
         *(*_first_unseen(atlas, ends, home), seen.level, tie, n),
-        *(
-            queries,
-            level,
-            tie[:n] if rule.earlier else scramble(position),
-            is_head,
-            found,
-            radius,
-            is_open,
-        ),
+        *(queries, level, query_tie, is_head, found, radius, is_open),
     )
     while (n_asks := find_asks(*arguments, asks)) > len(asks):
         asks = np.empty((n_asks, 2), np.int64)
     asker, asked = asks[np.argsort(asks[:n_asks, 1], kind="stable")].T
     tiles, counts = np.unique(asked, return_counts=True)
     rows = np.flatnonzero(is_open)
+    # The open rows take the points that they have found along, so that `link` needs no tile.
+    picks = found[rows]
+    used = _renumber(picks, len(rank))
+    theirs = share[used[used >= n] - n]
+    address = _owners(atlas, theirs) << 32 | atlas.read("head_slot")[theirs]
     arrays = {
         "neighbors": found,
+        **{f"table_{name}": column[used] for name, column in seen._asdict().items()},
+        "table_address": np.append(home << 32 | used[used < n], address),
         "open_rows": rows,
         "open_points": queries[rows],
-        "open_neighbors": found[rows],
+        "open_neighbors": picks,
         "askers": np.searchsorted(rows, asker),
         "asks": np.column_stack([queries[asker], radius[asker], level[asker], position[asker]]),
     }
     return MemoryBundle(arrays, {"tiles": tiles.tolist(), "offsets": offsets_of(counts).tolist()})
+
+
+def sets_of(searched: Bundle) -> MemoryBundle:
+    return searched.load(["neighbors"])
+
+
+def open_rows_of(searched: Bundle) -> MemoryBundle:
+    return searched.load(name for name in searched.names if name != "neighbors")
 
 
 def answer(
@@ -189,6 +198,14 @@ def answer(
     return MemoryBundle({"picks": found, "table": table}, meta)
 
 
+def reply(answered: Bundle, k: int) -> MemoryBundle:
+    """The answer to request ``k`` alone."""
+    arrays = {
+        name: answered.read(name, *answered.meta[name][k : k + 2]).copy() for name in answered.names
+    }
+    return MemoryBundle(arrays, {name: [0, len(array)] for name, array in arrays.items()})
+
+
 def _renumber(picks: np.ndarray, n: int) -> np.ndarray:
     """Make ``picks`` count through the distinct indices that it holds, and return those."""
     used = np.zeros(n + 1, bool)
@@ -201,31 +218,22 @@ def _renumber(picks: np.ndarray, n: int) -> np.ndarray:
 
 
 def link(
-    tile: Bundle,
-    order: Bundle,
-    searched: Bundle,
-    replies: list[tuple[int, Bundle, int]],
-    atlas: Bundle,
-    ends: np.ndarray,
-    rule: Rule,
+    home: int, n: int, searched: Bundle, replies: list[tuple[int, Bundle, int]], m: int
 ) -> MemoryBundle:
     """Merge the answers into the open rows. ``replies`` are (tile, its answer, which request).
 
-    Their neighbours then count through the tile's own rows and on through its *halo*: the rows
+    Their neighbours then count through the tile's ``n`` rows and on through its *halo*: the rows
     ``slots[offsets[k]:offsets[k + 1]]`` of ``tiles[k]``, for each k in turn.
     """
-    share = _share(atlas, ends)
-    sets = [_own(tile, order, rule), _heads(atlas, share)]
-    owner, slot = [_owners(atlas, share)], [atlas.read("head_slot")[share]]
-    n = len(sets[0].points)
-    answers, size = [np.empty((0, rule.m), np.int32)], n + len(share)
-    for index, reply, k in replies:
+    sets = [_Points(*(searched.read(f"table_{name}") for name in _Points._fields))]
+    addresses = [searched.read("table_address")]
+    answers, size = [np.empty((0, m), np.int32)], len(addresses[0])
+    for owner, answered, k in replies:
         table, picks = (
-            reply.read(name, *reply.meta[name][k : k + 2]) for name in ("table", "picks")
+            answered.read(name, *answered.meta[name][k : k + 2]) for name in ("table", "picks")
         )
         sets.append(_Points(table[:, :-3], table[:, -3], table[:, -2].astype(np.int64)))
-        owner.append(np.full(len(table), index))
-        slot.append(table[:, -1].astype(np.int64))
+        addresses.append(owner << 32 | table[:, -1].astype(np.int64))
         answers.append(np.where(picks < 0, picks, picks + np.int32(size)))
         size += len(table)
     known, found = _joined(*sets), searched.read("open_neighbors").copy()
@@ -239,12 +247,11 @@ def link(
         np.concatenate(answers),
     )
 
-    foreign = found >= n
-    picks = found[foreign] - n
-    used = _renumber(picks, size - n)
-    address = np.concatenate(owner)[used] << 32 | np.concatenate(slot)[used]
-    halo, number = np.unique(address, return_inverse=True)
-    found[foreign] = n + number[picks]
+    address = np.concatenate(addresses)[_renumber(found, size)]
+    foreign, index = address >> 32 != home, address & 0xFFFFFFFF
+    halo, number = np.unique(address[foreign], return_inverse=True)
+    index[foreign] = n + number
+    found = np.append(index, -1).astype(np.int32)[found]
     tiles, counts = np.unique(halo >> 32, return_counts=True)
     arrays = {"rows": searched.read("open_rows"), "neighbors": found, "slots": halo & 0xFFFFFFFF}
     return MemoryBundle(arrays, {"tiles": tiles.tolist(), "offsets": offsets_of(counts).tolist()})

@@ -16,6 +16,8 @@ import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
+from ..._io.retry import retried
+from ..._io.storage import read_file, write_file
 from .bundle import Bundle, MemoryBundle
 
 _LENGTH_BYTES = 8
@@ -23,28 +25,34 @@ _FIRST_READ = 4096
 
 
 class Folder:
-    def __init__(self, filesystem: fsspec.AbstractFileSystem, path: str) -> None:
-        self.filesystem, self.path = filesystem, path
+    def __init__(
+        self, filesystem: fsspec.AbstractFileSystem, path: str, temporary: bool = False
+    ) -> None:
+        self.filesystem, self.path, self.temporary = filesystem, path, temporary
         self.local = isinstance(filesystem, LocalFileSystem)
+        self.anchor: Any = None  # a future, on which a cluster's lazy readers of the folder depend
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "anchor": None}
 
     def __dask_tokenize__(self) -> str:
         return self.path
 
     def names(self) -> list[str]:
         self.filesystem.invalidate_cache(self.path)
-        found = (path.rsplit("/", 1)[-1] for path in self.filesystem.find(self.path))
+        found = (path.rsplit("/", 1)[-1] for path in retried(self.filesystem.find, self.path))
         return [name for name in found if not name.startswith(".")]
 
     def open(self, name: str) -> "FileBundle | None":
         """Return the bundle of this name, or None if it has not been written."""
         path = f"{self.path}/{name}"
         try:
-            head = self.filesystem.cat_file(path, start=0, end=_FIRST_READ)
+            head = read_file(self.filesystem, path, 0, _FIRST_READ)
         except FileNotFoundError:
             return None
         end = _LENGTH_BYTES + int.from_bytes(head[:_LENGTH_BYTES], "little")
         if end > len(head):
-            head = self.filesystem.cat_file(path, start=0, end=end)
+            head = read_file(self.filesystem, path, 0, end)
         return FileBundle(self, name, end, **json.loads(head[_LENGTH_BYTES:end]))
 
     def write(self, name: str, bundle: MemoryBundle) -> "FileBundle":
@@ -65,7 +73,7 @@ class Folder:
         path = f"{self.path}/{name}"
         with writing_to(self.path):
             if not self.local:
-                self.filesystem.pipe_file(path, b"".join(pieces))
+                write_file(self.filesystem, path, b"".join(pieces))
                 return
             draft = f"{self.path}/.{uuid.uuid4().hex}"
             try:
@@ -135,7 +143,7 @@ class FileBundle(Bundle):
                     file.seek(at)
                     size = file.readinto(target.data)
             else:
-                data = self.folder.filesystem.cat_file(path, start=at, end=at + out.nbytes)
+                data = read_file(self.folder.filesystem, path, at, at + out.nbytes)
                 size = len(data)
                 target[:size] = np.frombuffer(data, np.uint8)
         except FileNotFoundError:

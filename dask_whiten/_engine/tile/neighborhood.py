@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ..._compute.solve import padded_values
-from .bundle import Bundle
+from .bundle import Bundle, MemoryBundle, offsets_of
 
 
 class Neighborhood:
@@ -32,11 +32,17 @@ class Neighborhood:
         batch: Bundle | None,
         drop_self: bool,
     ) -> None:
+        """An owner is a whole tile or, as `export` cuts it out, some rows with their ``slots``."""
         self._searched, self._linked, self._drop_self = searched, linked, drop_self
         self.index, self._home, self._owners = index, home, owners
         self.queries = home if batch is None else batch
         self.n_queries: int = self.queries.meta["n"]
         self.n_known: int = home.meta["n"] + linked.meta["offsets"][-1]
+
+    def __sizeof__(self) -> int:
+        """So that Dask does not take it for cheap to move."""
+        held = {self._searched, self._linked, self._home, self.queries, *self._owners}
+        return sum(bundle.__sizeof__() for bundle in held)
 
     @functools.cached_property
     def _halo(self) -> list[np.ndarray]:
@@ -65,7 +71,8 @@ class Neighborhood:
         at = self._home.meta["n"]
         self._home.read_into(name, 0, out[:at])
         for owner, slots in zip(self._owners, self._halo, strict=True):
-            out[at : at + len(slots)] = owner.take(name, slots)
+            rows = np.searchsorted(owner.read("slots"), slots) if "offsets" in owner.meta else slots
+            out[at : at + len(slots)] = owner.take(name, rows)
             at += len(slots)
         return out
 
@@ -78,6 +85,15 @@ class Neighborhood:
         out = np.empty_like(block)
         out[self.queries.read("arrival")] = block
         return out
+
+
+def export(tile: Bundle, requests: list[Bundle | np.ndarray]) -> MemoryBundle:
+    """A sender with the rows of ``tile`` at each request's ascending ``slots``."""
+    slots = [item.read("slots") if isinstance(item, Bundle) else item for item in requests]
+    rows = np.concatenate(slots)
+    arrays = {name: tile.read(name).take(rows, axis=0) for name in tile.names}
+    offsets = offsets_of(map(len, slots)).tolist()
+    return MemoryBundle({**arrays, "slots": rows}, {"offsets": offsets})
 
 
 def neighbor_rows(hood: Neighborhood) -> np.ndarray:

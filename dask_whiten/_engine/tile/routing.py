@@ -1,17 +1,19 @@
 """The two ends and the middle of a shuffle.
 
 A sender sorts its rows into at most FAN groups of consecutive destinations. While a group has more
-than one destination, relays cut it into finer groups. Every step keeps the order of the rows.
+than one destination, relays cut it into finer groups. Rows may arrive in any order.
 """
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..._compute.halo import group_rows
 from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
+from .compact import Compact, shrink
 
 FAN = 64
 
@@ -52,8 +54,33 @@ def relay(senders: list[Bundle], group: int, share: int, n_destinations: int) ->
         for (sender, start, _), begin, end in zip(found, offsets, offsets[1:], strict=False)
         if begin < high and end > low
     ] or [(senders[0], 0, 0)]
-    arrays = {name: join(mine, name) for name in senders[0].names}
+    return _sent_on(mine, n_destinations)
+
+
+def forward(pieces: list[Bundle], n_destinations: int) -> MemoryBundle:
+    """Pass on all the rows of some of a group's pieces."""
+    return _sent_on(sections(pieces, 0), n_destinations)
+
+
+def _sent_on(found: list[Section], n_destinations: int) -> MemoryBundle:
+    arrays = {name: join(found, name) for name in found[0][0].names}
     return send(arrays, arrays.pop("destination"), n_destinations)
+
+
+def piece(sender: Bundle, group: int, names: Iterable[str] | None = None) -> Bundle:
+    """One group's rows, as a sender of their own."""
+    return cut(sender, *sender.meta["offsets"][group : group + 2], names)  # type: ignore[call-arg]
+
+
+def cut(bundle: Bundle, start: int, stop: int, names: Iterable[str] | None = None) -> Bundle:
+    """The rows are copied, or they would keep all of the bundle's memory in use."""
+    arrays = {name: bundle.read(name, start, stop).copy() for name in names or bundle.names}
+    return Compact(shrink(MemoryBundle(arrays, {"offsets": [0, stop - start]})))
+
+
+def no_rows(*_: Any) -> MemoryBundle:
+    """A sender that adds nothing to those before it in a list."""
+    return MemoryBundle({}, {"offsets": [0, 0]})
 
 
 def receive(senders: list[Bundle], group: int) -> dict[str, np.ndarray]:

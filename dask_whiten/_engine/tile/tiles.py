@@ -15,6 +15,13 @@ from .bundle import Bundle, MemoryBundle
 from .embedding import Embedding
 from .plan import make_plan, sample_positions, tile_of
 
+CHANGED_INPUT = (
+    "A partition of the input had to be read again, as after the loss of a worker, and came back "
+    "with other rows or in another order, as the result of a shuffle, a sort or a merge does. It "
+    "cannot be mixed with the first reading. Write the input to Parquet and use that, or pass "
+    "scratch= to keep the first reading in files."
+)
+
 
 class Placement(NamedTuple):
     """How one scanned partition fits into the whole input."""
@@ -22,9 +29,12 @@ class Placement(NamedTuple):
     first_row: int
     first_position: int | None  # None: dropped rows keep their place, so position equals row
     codes: dict[int, np.ndarray]  # for each category column, its own codes as the overall ones
+    checksum: int | None = None  # of the scanned rows, if they may be read a second time
 
 
 def _positions(part: Bundle, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
+    if part.meta.get("checksum") != placement.checksum:
+        raise ValueError(CHANGED_INPUT)
     n = part.meta["n_kept"]
     row = (part.read("kept") if n < part.meta["n_rows"] else np.arange(n)) + placement.first_row
     first = placement.first_position
@@ -70,14 +80,23 @@ def split_part(
     return routing.send(arrays, destination, n_destinations)
 
 
-def build_tile(senders: list[Bundle], group: int, embedding: Embedding) -> MemoryBundle:
+def _received(senders: list[Bundle], group: int) -> dict[str, np.ndarray]:
+    """A tile's rows, by position."""
     arrays = routing.receive(senders, group)
+    if (np.diff(arrays["position"]) > 0).all():
+        return arrays
+    order = np.argsort(arrays["position"], kind="stable")  # it merges the sorted runs
+    return {name: array.take(order, axis=0) for name, array in arrays.items()}
+
+
+def build_tile(senders: list[Bundle], group: int, embedding: Embedding) -> MemoryBundle:
+    arrays = _received(senders, group)
     return _arranged(arrays, spatial_order(embedding(arrays["coords"])))
 
 
 def rebuild_tile(senders: list[Bundle], group: int, original: Bundle) -> MemoryBundle:
     """Lay other columns out as ``original``. ``meta['same']`` says if the points agree."""
-    arrays, arrival = routing.receive(senders, group), original.read("arrival")
+    arrays, arrival = _received(senders, group), original.read("arrival")
     if len(arrival) != len(arrays["row"]):
         return MemoryBundle({}, {"same": False})
     tile = _arranged(arrays, arrival)

@@ -67,8 +67,7 @@ def estimate_on(
     """Fill in the kernel, with neighbour sets that exist already."""
     if complete := _without_data(kernel, scanned.schema):
         return complete, []
-    m = links.searched[0].read("neighbors", 0, 0).shape[1]
-    problem = _pose(job, scanned, kernel, m)._replace(search="kept")
+    problem = _pose(job, scanned, kernel, links.m)._replace(search="kept")
     return _estimate(job.scope("estimate"), problem, layout, links)
 
 
