@@ -7,10 +7,14 @@ the rest read the files that docs/accuracy.md lists. The peers are in the ``benc
 """
 
 import argparse
+import functools
+import itertools
+import multiprocessing
+import re
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +22,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import KFold
 
 import dask_whiten as dw
 from benchmarks.learners import boosting, small_data_forest, table_learners
+from benchmarks.splits import Split, random_folds, read, read_california, read_meuse, splits
 from dask_whiten.diagnostics import scores
 
 SCENARIOS = ("independent", "linear", "nonlinear")
@@ -35,13 +39,6 @@ TABLE_1 = {
     "BART": (10.02, 10.03, 8.73, 5.57, 9.01, 5.77),
     "KNN": (11.94, 10.73, 10.69, 7.07, 10.82, 6.55),
 }
-# The competition of Heaton et al. (2019): MAE, RMSE, CRPS, interval score and coverage.
-COMPETITION = {
-    "SPDE (published)": (1.10, 1.53, 0.83, 8.85, 0.97),
-    "NNGP conjugate (published)": (1.21, 1.64, 0.85, 7.57, 0.95),
-    "Periodic embedding (published)": (1.29, 1.79, 0.91, 7.44, 0.93),
-}
-SCORES = ("MAE", "RMSE", "CRPS", "Interval score", "Coverage")
 
 
 def show(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -51,7 +48,7 @@ def show(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
     header = list(header)
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print(f"| {' | '.join(map(cell, row))} |", flush=True)
 
 
@@ -78,47 +75,101 @@ def recovery(options: argparse.Namespace) -> None:
     print(f"\n{kernel}")
 
 
-def _krige(train: pd.DataFrame, test: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    return dw.SpatialRegressor().fit(train, "temp").predict(test, return_std=True)
+def _krige(kernel: Any, case: Split, train: pd.DataFrame, test: pd.DataFrame) -> tuple:
+    model = dw.SpatialRegressor(coords=case.coords, kernel=kernel, **case.options)
+    return model.fit(train, case.target).predict(test, return_std=True)
 
 
-def _gpboost(train: pd.DataFrame, test: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """An isotropic exponential and a constant mean, with 30 neighbours to fit and 60 to predict."""
+def _gpboost(case: Split, train: pd.DataFrame, test: pd.DataFrame) -> tuple:
+    """An isotropic exponential and a linear mean, with 30 neighbours to fit and 60 to predict."""
     import gpboost
 
-    points, new = (rows[["lon", "lat"]].to_numpy() for rows in (train, test))
+    rows, n = pd.concat([train, test]), len(train)
+    points = rows[list(case.coords)].to_numpy(float)
+    if "metric" in case.options:
+        east, north = np.radians(points).T
+        points = (
+            np.column_stack([np.cos(east), np.sin(east), np.tan(north)]) * np.cos(north)[:, None]
+        )
+    if timed := case.options.get("time"):
+        points = np.column_stack([rows[timed], points])
+    others = [*case.coords, case.target, timed, case.options.get("noise")]
+    X = pd.get_dummies(rows.assign(one=1.0).drop(columns=others, errors="ignore"), drop_first=True)
+    X = X.loc[:, X[:n].any()].to_numpy(float)
     model = gpboost.GPModel(
-        gp_coords=points,
-        cov_function="exponential",
+        gp_coords=points[:n],
+        cov_function="matern_space_time" if timed else "matern",
+        cov_fct_shape=0.5,
         gp_approx="vecchia",
         num_neighbors=30,
         num_parallel_threads=2,
     )
-    model.fit(y=train["temp"].to_numpy(), X=np.ones((len(train), 1)))
+    model.fit(y=train[case.target].to_numpy(float), X=X[:n])
     model.set_prediction_data(num_neighbors_pred=60)
-    found = model.predict(gp_coords_pred=new, X_pred=np.ones((len(test), 1)), predict_var=True)
+    found = model.predict(gp_coords_pred=points[n:], X_pred=X[n:], predict_var=True)
     return found["mu"], np.sqrt(found["var"])
 
 
-def modis(options: argparse.Namespace, with_peer: bool = False) -> None:
-    train, test = split(pd.read_parquet(options.data / "modis_lst.parquet"))
+def regional_miss(places: np.ndarray, covered: np.ndarray) -> float:
+    """The mean of |coverage - 0.95| over 6 x 6 regions of equal count."""
+    strips = np.array_split(np.argsort(places[:, 0], kind="stable"), 6)
+    regions = (np.array_split(s[np.argsort(places[s, 1], kind="stable")], 6) for s in strips)
+    return float(np.mean([abs(covered[r].mean() - 0.95) for strip in regions for r in strip]))
+
+
+def _judge(method: Callable[..., tuple], case: Split) -> list[float]:
+    """RMSE, CRPS, coverage and regional miss over all held-out rows, and the CPU seconds."""
+    start, data = time.process_time(), case.data
+    folds = [method(case, data[~held], data[held]) for held in case.held]
+    prediction, std = (np.concatenate(column) for column in zip(*folds, strict=True))
+    test = pd.concat([data[held] for held in case.held])
+    y = test[case.target].to_numpy(float)
+    found = scores(y, prediction, std)
+    miss = regional_miss(test[list(case.coords)].to_numpy(), np.abs(y - prediction) <= 1.96 * std)
+    return [found["rmse"], found["crps"], found["coverage"], miss, time.process_time() - start]
+
+
+def _peer(case: Split, seconds: float) -> list[float] | None:
+    """GPBoost's figures, if it finishes in time. It gets its own process, which can be stopped."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_judge, (_gpboost, case)).get(seconds)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def shared(options: argparse.Namespace) -> None:
+    def rows() -> Iterator[tuple]:
+        for name, make in splits(options.data).items():
+            if not re.search(options.only, name):
+                continue
+            case = make()
+            yield name, "default", *_judge(functools.partial(_krige, None), case)
+            yield "", "`Exponential()`", *_judge(functools.partial(_krige, dw.Exponential()), case)
+            if options.peer_seconds and (found := _peer(case, options.peer_seconds)):
+                yield "", "GPBoost", *found
+
+    warm = dw.datasets.make_scenario("linear", 500, random_state=0)
+    dw.SpatialRegressor().fit(warm, "y").predict(warm)  # compilation is not timed
+    show(("", "", "RMSE", "CRPS", "Coverage", "Regional miss", "CPU seconds"), rows())
+
+
+def stationary(options: argparse.Namespace) -> None:
+    """What the default loses where one known exponential is the truth."""
+    cases = [
+        (name, train[["lon", "lat", *FEATURES, "y"]], test, dw.Exponential(0.236, nugget))
+        for name, train, test in _simulations(options)
+        if (nugget := {"independent": 1.0, "linear": 0.25}.get(name))
+    ]
+    scene = read(options.data, "modis_simulated.parquet").rename(columns={"temp": "y"})
+    cases.append(("MODIS simulated", *split(scene), dw.Exponential(4 / 3, 0.05 / 16.46)))
     rows = []
-    for name, method in [("dask-whiten", _krige), ("GPBoost", _gpboost)][: 1 + with_peer]:
-        with warnings.catch_warnings(action="ignore"):  # imports and compilation are not timed
-            method(train[::200], test[::200])
-        wall, cpu = time.perf_counter(), time.process_time()
-        prediction = method(train, test)
-        costs = time.perf_counter() - wall, time.process_time() - cpu
-        rows.append((name, *scores(test["temp"], *prediction).values(), *costs))
-    published = [(name, *figures, "", "") for name, figures in COMPETITION.items()]
-    show(("", *SCORES, "Seconds", "CPU seconds"), rows + published)
-    if with_peer:
-        wall, cpu = np.divide(rows[0][-2:], rows[1][-2:])
-        print(f"\nShare of GPBoost's time: {wall:.3f} by the clock, {cpu:.3f} in CPU time")
-
-
-def peer(options: argparse.Namespace) -> None:
-    modis(options, with_peer=True)
+    for name, train, test, truth in cases:
+        models = (dw.SpatialRegressor(kernel=k).fit(train, "y") for k in (None, truth))
+        found = [scores(test["y"], *m.predict(test[list(train)], return_std=True)) for m in models]
+        default, true = (each["crps"] for each in found)
+        rows.append((name, default, true, f"{default / true - 1:+.1%}"))
+    show(("CRPS", "Default", "True kernel", "Difference"), rows)
 
 
 def _simulations(options: argparse.Namespace) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
@@ -197,10 +248,6 @@ def _cross_validate(
     return errors
 
 
-def _random_folds(data: pd.DataFrame) -> Iterable:
-    return KFold(5, shuffle=True, random_state=0).split(data)
-
-
 def _block_folds(data: pd.DataFrame, k: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Cut the extent into k x k blocks. A fold holds one in each row and column."""
     column, row = (pd.cut(data[axis], k, labels=False).to_numpy() for axis in ("lon", "lat"))
@@ -213,29 +260,26 @@ _COMPARED = ("", "Plain", "Plain with coordinates", "whiten", "backfit", "Best p
 
 
 def california(options: argparse.Namespace) -> None:
-    data = pd.read_parquet(options.data / "california_housing.parquet")
-    for total in ("total_rooms", "total_bedrooms"):
-        data[total] /= data["households"]
+    data = read_california(options.data)
     found = _cross_validate(
         data,
         "median_house_value",
         boosting(),
-        _random_folds(data),
+        random_folds(data),
         coords=("longitude", "latitude"),
     )
     show(_COMPARED, [("California, boosting", *found, 44_035)])
 
 
 def forests(options: argparse.Namespace) -> None:
-    meuse = pd.read_csv(options.data / "meuse.csv").dropna()
-    meuse = meuse.astype(dict.fromkeys(("ffreq", "soil", "lime", "landuse"), "category"))
+    meuse = read_meuse(options.data)
     pm25, sphere = (
         pd.read_csv(options.data / "pm25.csv"),
         {"coords": ("lon", "lat"), "metric": "sphere"},
     )
     cases = [
-        ("Meuse, random folds", meuse, "zinc", _random_folds(meuse), {"coords": ("x", "y")}, 171.8),
-        ("PM2.5, random folds", pm25, "pm25", _random_folds(pm25), sphere, ""),
+        ("Meuse, random folds", meuse, "zinc", random_folds(meuse), {"coords": ("x", "y")}, 171.8),
+        ("PM2.5, random folds", pm25, "pm25", random_folds(pm25), sphere, ""),
         *(
             (f"PM2.5, {k} x {k} blocks", pm25, "pm25", _block_folds(pm25, k), sphere, "")
             for k in (3, 6)
@@ -248,21 +292,8 @@ def forests(options: argparse.Namespace) -> None:
     show(_COMPARED, rows)
 
 
-def argo(options: argparse.Namespace) -> None:
-    data = pd.read_parquet(options.data / "argo2016.parquet")
-    held, rows = np.arange(len(data)) % 5 == 0, []
-    for name, columns, day in (
-        ("Space", ["lon", "lat"], None),
-        ("Space and time", ["lon", "lat", "day"], "day"),
-    ):
-        X, y = data[columns], data["temp100"]
-        model = dw.SpatialRegressor(metric="sphere", time=day).fit(X[~held], y[~held])
-        rows.append((name, *scores(y[held], *model.predict(X[held], return_std=True)).values()))
-    show(("", *SCORES), rows)
-
-
 SECTIONS = {
-    f.__name__: f for f in (recovery, modis, peer, table1, coverage, california, forests, argo)
+    f.__name__: f for f in (shared, stationary, recovery, table1, coverage, california, forests)
 }
 
 
@@ -274,6 +305,10 @@ def main() -> None:
     )
     parser.add_argument("--data-sets", type=int, default=1, help="for each simulated scenario")
     parser.add_argument("--rows", type=int, default=50_000, help="in each simulated data set")
+    parser.add_argument("--only", default="", help="a pattern for the data sets of `shared`")
+    parser.add_argument(
+        "--peer-seconds", type=float, default=600, help="GPBoost's limit; 0 skips it"
+    )
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")

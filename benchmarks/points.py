@@ -27,6 +27,11 @@ def make_frame(n: int, n_features: int, pattern: str = "uniform", seed: int = 0)
         lon = track / 400 + (track % 2 - 0.5) * 0.4 * np.sin(2 * lat) + 1e-6 * random.normal(size=n)
     features = {name: random.normal(size=n) for name in feature_names(n_features)}
     y = np.sin(9 * lon) * np.cos(7 * lat) + sum(features.values()) + 0.3 * random.normal(size=n)
+    if pattern == "patchy":  # uniform points, on a field whose roughness and grain change
+        y = sum(features.values()) + 0.02 * random.normal(size=n)
+        for scale in np.geomspace(5, 3000, 40):
+            a, b = scale * random.normal(size=2)
+            y += np.sin(a * lon * (1 + lat) + b * lat + scale) * scale ** (-0.9 + 0.4 * lon)
     return pd.DataFrame({"lon": lon, "lat": lat, "y": y, **features})
 
 

@@ -41,15 +41,24 @@ def to_arrays(frame: object, n_features: int, **options: object) -> tuple:
         return dask.compute(w.X, w.y)
 
 
-def yardstick() -> None:
+def yardstick(repeats: int = 5) -> None:
     frame = make_frame(1_000_000, 10)
     x = frame[["lon", "lat"]].to_numpy(copy=True)
+    patchy = make_frame(1_000_000, 10, "patchy")
+    to_arrays(patchy[:3000], 10, kernel=None)  # compile
     times = medians(
-        5, ours=lambda: to_arrays(frame, 10), scipy=lambda: cKDTree(x).query(x, M, workers=THREADS)
+        repeats,
+        ours=lambda: to_arrays(frame, 10),
+        scipy=lambda: cKDTree(x).query(x, M, workers=THREADS),
+        even=lambda: to_arrays(frame, 10, kernel=None),
+        patchy=lambda: to_arrays(patchy, 10, kernel=None),
     )
     print(f"Whitening 1,000,000 points, 10 features: {times['ours']:.2f} s")
     print(f"SciPy's neighbour search alone:          {times['scipy']:.2f} s")
     print(f"Ratio: {times['ours'] / times['scipy']:.2f}")
+    for name in ("even", "patchy"):
+        ratio = times[name] / times["scipy"]
+        print(f"With the kernel estimated, {name} field: {times[name]:.2f} s, ratio {ratio:.2f}")
 
 
 class StageClock(Callback):

@@ -3,19 +3,31 @@
 import numpy as np
 
 from .jit import kernel
+from .simd import LANES, fma, load, splat, store
 
 
 @kernel
 def weighted_rows(table: np.ndarray, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Row i is the sum over k of ``weights[i, k] * table[index[i, k]]``, without indices of -1."""
-    out = np.zeros((len(index), table.shape[1]))
+    width, end = table.shape[1], table.size - LANES
+    out, spare = np.empty(len(index) * width + LANES), np.zeros(LANES)
+    flat = table.reshape(-1)
     for i in range(len(index)):
-        for k in range(index.shape[1]):
-            if index[i, k] >= 0:
-                weight, row = weights[i, k], np.uint64(index[i, k])
-                for column in range(table.shape[1]):
-                    out[i, column] += weight * table[row, column]
-    return out
+        # A vector may run on into the next row, which is then written over what it left there.
+        for column in range(0, width, LANES):
+            total = splat(0.0)
+            for k in range(index.shape[1]):
+                at = index[i, k] * width + column
+                if index[i, k] < 0:
+                    continue
+                if at <= end:
+                    total = fma(splat(weights[i, k]), load(flat, at), total)
+                    continue
+                for lane in range(len(flat) - at):
+                    spare[lane] = flat[at + lane]
+                total = fma(splat(weights[i, k]), load(spare, 0), total)
+            store(out, i * width + column, total)
+    return out[: len(index) * width].reshape(len(index), width)
 
 
 @kernel

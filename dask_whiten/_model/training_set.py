@@ -51,8 +51,8 @@ class TrainingSet(Tiled):
             return None
         if self.settings.ordering == "given" or not FEWEST_NEIGHBORS <= m < self.n_rows:
             return None
-        nugget = kernel.nugget * kernel.variance if local.has_repeats else None
-        return Scales(m, self.layout.embedding, nugget)
+        nugget = kernel.nugget * kernel.variance if local.has_repeats or local.has_spikes else None
+        return Scales(m, self.layout.embedding, nugget, doubts_spikes=local.has_spikes)
 
     def connect(self, job: Job, batches: list[tuple[int, Any]], m: int) -> Any:
         if (scales := self.scales(m)) is None:

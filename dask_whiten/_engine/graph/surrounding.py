@@ -21,9 +21,9 @@ class Surroundings(NamedTuple):
     schema: Schema
 
     def neighborhoods(self, job: Job, tiles: list[Any]) -> list[Call]:
-        if (nugget := self.scales.nugget) is not None:  # only the tiles that a set reaches run
+        if self.scales.nugget is not None:  # only the tiles that a set reaches run
             tiles = [
-                job.task("pool", t, pooled_tile, x, self.schema, nugget)
+                job.task("pool", t, pooled_tile, x, self.schema, self.scales)
                 for t, x in enumerate(tiles)
             ]
         near = self.near.neighborhoods(job.scope("near"), tiles)

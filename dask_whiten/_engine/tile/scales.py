@@ -12,10 +12,12 @@ import numpy as np
 from ..._compute.merge import merge_scales
 from ..._compute.search import nearest
 from ..._compute.solve import with_padding
+from ..._compute.weighted import sum_at
 from .bundle import Bundle, MemoryBundle
 from .embedding import Embedding
 from .neighborhood import Neighborhood
 from .schema import Schema
+from .spikes import MOST_FEATURES, spikes
 
 _THINNING = 6.0 ** np.arange(1, 4)
 _SPACING = np.array([0.05, 0.2, 0.5])  # of a prefix at least, over the distance to the nearest row
@@ -31,6 +33,7 @@ class Scales(NamedTuple):
     # With a nugget, in the target's units squared, the rows at one location become their mean.
     nugget: float | None = None
     thins: bool = True  # False for the nearest rows alone
+    doubts_spikes: bool = False  # which needs a nugget
 
     @property
     def n_candidates(self) -> int:
@@ -86,26 +89,34 @@ def coarse_probes(near: Neighborhood, order: Bundle, scales: Scales) -> MemoryBu
     return MemoryBundle(arrays, {"n": floors.size})
 
 
-def pooled(coords: np.ndarray, values: np.ndarray, schema: Schema, nugget: float) -> np.ndarray:
-    """For each row, the mean of those at its location.
+def locations(coords: np.ndarray) -> np.ndarray:
+    """Number the distinct locations, and give each row its own."""
+    order, site = np.lexsort(coords.T), np.empty(len(coords), np.int32)
+    site[order] = np.cumsum(np.append(False, (np.diff(coords[order], axis=0) != 0).any(axis=1)))
+    return site
 
-    The columns are the encoded values, the mean's noise variance, and its share of the nugget.
-    """
-    order = np.lexsort(coords.T)
-    is_first = np.append(True, (np.diff(coords[order], axis=0) != 0).any(axis=1))
-    starts, site = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-    noise = np.zeros(len(order)) if schema.noise is None else values[order, -1]
+
+def noise_of(tile: Bundle, schema: Schema, scales: Scales) -> np.ndarray:
+    """Each row's measurement variance. A spike is taken for as large an error as it looks."""
+    values = tile.read("values")
+    noise = np.zeros(len(values)) if schema.noise is None else values[:, -1]
+    if scales.doubts_spikes and len(schema.targets) == 1 and schema.n_encoded <= MOST_FEATURES:
+        return noise + spikes(scales.embedding(tile.read("coords")), schema.encode(values))
+    return noise
+
+
+def pooled(site: np.ndarray, encoded: np.ndarray, noise: np.ndarray, nugget: float) -> np.ndarray:
+    """For each row, the mean of those at its location, its noise, and its share of the nugget."""
     weight = nugget / (nugget + noise)
-    weight /= np.add.reduceat(weight, starts)[site]
-    columns = schema.encode(values[order]) * weight[:, None], weight**2 * noise, weight**2
-    out = np.empty((len(order), columns[0].shape[1] + 2))
-    out[order] = np.add.reduceat(np.column_stack(columns), starts)[site]
-    return out
+    weight /= np.bincount(site, weight)[site]
+    columns = np.column_stack([encoded, weight * noise, weight])
+    return sum_at(int(site.max()) + 1, site[:, None].copy(), weight[:, None].copy(), columns)[site]
 
 
-def pooled_tile(tile: Bundle, schema: Schema, nugget: float) -> MemoryBundle:
+def pooled_tile(tile: Bundle, schema: Schema, scales: Scales) -> MemoryBundle:
     arrays = {name: tile.read(name) for name in ("coords", "row")}
-    arrays["pooled"] = pooled(arrays["coords"], tile.read("values"), schema, nugget)
+    columns = schema.encode(tile.read("values")), noise_of(tile, schema, scales)
+    arrays["pooled"] = pooled(locations(arrays["coords"]), *columns, scales.nugget or 1.0)
     return MemoryBundle(arrays, tile.meta)
 
 

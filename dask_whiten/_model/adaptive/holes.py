@@ -8,7 +8,7 @@ import numpy as np
 from ..._compute.order import scramble
 from ..._compute.tree import spatial_order
 from ..._engine.tile.bundle import Bundle, MemoryBundle
-from ..._engine.tile.scales import Gathered, Scales, pooled
+from ..._engine.tile.scales import Gathered, Scales, locations, noise_of, pooled
 from ..._engine.tile.schema import Schema
 from ..holdout import N_FOLDS, fold_of
 from .blend import Candidates, Trial
@@ -69,22 +69,21 @@ def practise_tile(
     coords, values, level = tile.read("coords"), tile.read("values"), order.read("level")
     points, in_order, raw = scales.embedding(coords), order.read("order"), original.read("values")
     masks = [np.ones(len(raw), bool) if j.allowed is None else j.allowed(original) for j in judged]
-    found = []
+    found, rank = [], np.argsort(in_order)
+    if scales.nugget is not None:
+        site, encoded, noise = locations(coords), held.encode(values), noise_of(tile, held, scales)
     for size, hidden, rows, holes in _cuts(points, held.n_space, budget, np.any(masks, axis=0)):
-        kept, rank = np.flatnonzero(~hidden), np.empty(len(points), np.int64)
-        rank[in_order[~hidden[in_order]]] = np.arange(len(kept))
-        name, columns, levels, ranks = "values", values, level[kept], rank[kept]
-        if scales.nugget is not None:
-            name, columns = (
-                "pooled",
-                np.empty((len(points), held.n_encoded + len(held.targets) + 2)),
-            )
-            columns[kept] = pooled(coords[kept], values[kept], held, scales.nugget)
-            levels, ranks = _heirs(coords, level, hidden)
+        kept = np.flatnonzero(~hidden)
+        if scales.nugget is None:
+            name, columns, levels = "values", values[kept], level[kept]
+            ranks = (np.cumsum(~hidden[in_order]) - 1)[rank[kept]]
+        else:
+            name, columns = "pooled", pooled(site[kept], encoded[kept], noise[kept], scales.nugget)
+            levels, ranks = _heirs(site, level, kept)
         sets = scales.search(points[kept], levels, ranks, points[rows])
         used = np.unique(sets[sets >= 0])
         sets = np.where(sets < 0, sets, np.searchsorted(used, sets)).astype(np.int32)
-        known = MemoryBundle({"coords": coords[kept[used]], name: columns[kept[used]]})
+        known = MemoryBundle({"coords": coords[kept[used]], name: columns[used]})
         crowd = np.bincount(holes)[holes]
         for (candidates, _), mask in zip(judged, masks, strict=True):
             if len(some := np.flatnonzero(mask[rows])):
@@ -93,16 +92,14 @@ def practise_tile(
     return found
 
 
-def _heirs(
-    coords: np.ndarray, level: np.ndarray, hidden: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The levels and ranks of the rows that are left. One of them takes over each location."""
-    order = np.lexsort((hidden, *coords.T))
-    starts = np.flatnonzero(np.append(True, (np.diff(coords[order], axis=0) != 0).any(axis=1)))
-    levels = np.zeros(len(level))
-    levels[order[starts]] = np.maximum.reduceat(level[order], starts)
-    levels = levels[~hidden]
-    return levels, np.argsort(np.argsort(-levels, kind="stable"))
+def _heirs(site: np.ndarray, level: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and ranks of the rows that are ``kept``. One of them takes over each location."""
+    heir, levels = np.full(len(site), len(kept)), np.zeros(len(kept) + 1)
+    np.minimum.at(heir, site[kept], np.arange(len(kept)))
+    np.maximum.at(levels, heir[site], level)
+    ranks = np.empty(len(kept), np.int64)
+    ranks[np.argsort(-levels[:-1], kind="stable")] = np.arange(len(kept))
+    return levels[:-1], ranks
 
 
 def _try(

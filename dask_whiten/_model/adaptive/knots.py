@@ -37,7 +37,7 @@ def fit_field(terms: Terms, axes: Axes | None, field: Field, coef: np.ndarray) -
         size *= 4
     misses = 0
     while size >= _FEWEST_TERMS and len(places) >= _FEWEST_KNOTS * size:
-        gained = fit.refine(size, size * _MOST_SHAPE_KNOTS >= len(places) and misses < 2)
+        gained = fit.refine(size, misses < 2)
         misses = 0 if gained else misses + 1
         size //= 4
     return fit.field
@@ -55,12 +55,12 @@ class _Refinement:
             field = field._replace(gaps=nodes, factors=np.zeros((len(field.knots), len(nodes))))
         self.field, self._bands = field, bands_of(gap, field.gaps)
         self._shares = shares_of(field.knots, places)
-        self._scored: Scored = self._score()
+        self._scored = self._score(axes)
         self._level_bands()
 
-    def _score(self) -> Scored:
+    def _score(self, axes: Axes | None) -> Scored:
         kernels = self._shares(self.field.kernels)
-        return self._sample.score(kernels, self._coef, self._axes)[0]
+        return self._sample.score(kernels, self._coef, axes)[0]
 
     def _squares(self) -> np.ndarray:
         factors = (self._shares(self.field.factors) * self._bands).sum(axis=1)
@@ -90,13 +90,14 @@ class _Refinement:
         self.field = self.field._replace(knots=knots, kernels=kernels, factors=factors)
         self._shares = shares_of(knots, self._places)
         rescaled = self._rescale(np.ones((len(self._half), 1)))
-        reshaped = False
-        for _ in range(_MOST_STEPS):
+        reshaped, with_shape = False, with_shape and self._shapes(size)
+        for number in range(_MOST_STEPS):
             if not (with_shape and self._axes and (gain := self._reshape(self._axes))):
                 break
             reshaped = True
-            self._scored = self._score()
-            if gain < _LARGE_GAIN * len(self._places):
+            again = gain > _LARGE_GAIN * len(self._places) and number + 1 < _MOST_STEPS
+            self._scored = self._score(self._axes if again or self._shapes(size // 4) else None)
+            if not again:
                 break
             self._rescale(np.ones((len(self._half), 1)))
         if not (self._rescale(self._bands) | rescaled | reshaped):
@@ -104,6 +105,9 @@ class _Refinement:
         else:
             self._level_bands()
         return reshaped
+
+    def _shapes(self, size: int) -> bool:
+        return size >= max(_FEWEST_TERMS, len(self._places) / _MOST_SHAPE_KNOTS)
 
     def _by_half(self) -> np.ndarray:
         """The terms' knots, numbered on through a second copy for the second half."""

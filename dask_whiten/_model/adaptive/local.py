@@ -28,6 +28,7 @@ class Local(NamedTuple):
     is_exponential: bool  # the field only repeats the summary
     has_repeats: bool  # rows share locations
     longitude: tuple[int, float] | None = None  # which planar coordinate wraps, and about what
+    has_spikes: bool = False  # single values are out of line, and mislead about their neighbours
 
     @property
     def sphere(self) -> bool:

@@ -18,6 +18,7 @@ from .axes import ROUGH, SMOOTH, STATION, Axes, Space
 from .sample import Sample, Scored, fit_tails, log_density
 
 PILOT_HEAD, HEAD = 700, 2_500  # the ranks up to which every term is drawn
+_PILOT_NEIGHBORS = 20
 _MOST_SMOOTH_PARTS = 2
 _ANISOTROPY_SPREAD = 0.7  # of its prior, in half the log of a ratio
 _LONGEST_STEP = 1.5
@@ -106,7 +107,8 @@ class Climber:
 
 def fit_overall(terms: Terms, space: Space, start: np.ndarray, coef: np.ndarray) -> Fit:
     """Choose the parts on a pilot sample. ``start`` is an exponential kernel, (1, width)."""
-    pilot = Climber(terms, space, PILOT_HEAD)
+    is_large = terms.rank.max() > PILOT_HEAD
+    pilot = Climber(terms.nearer(_PILOT_NEIGHBORS) if is_large else terms, space, PILOT_HEAD)
     best = pilot.with_tails(pilot.at(Axes(space, (ROUGH,), False), start, coef, 64.0))
     best = pilot.climb(best, 6)
     best = _with_anisotropy(pilot, _with_stations(pilot, best))
@@ -116,7 +118,7 @@ def fit_overall(terms: Terms, space: Space, start: np.ndarray, coef: np.ndarray)
             break
         best = pilot.with_tails(wider)
     best = _pruned(pilot, best)
-    if terms.rank.max() <= PILOT_HEAD:
+    if not is_large:
         return pilot.climb(best, 10, 0.1)
     whole = Climber(terms, space, HEAD)
     return whole.climb(whole.at(best.axes, best.kernel, best.coef, best.freedom), 8)

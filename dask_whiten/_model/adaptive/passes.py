@@ -167,10 +167,13 @@ def _completed(job: Job, rows: _Rows, summary: Any, embedding: Embedding, overal
         if not is_exponential:
             field = Field(*field[:2], *map(fitted.read, Field._fields[2:]))
             kinds = tuple(overall.meta["kinds"])
+    has_spikes = overall is not None and overall.meta["has_spikes"]
     wraps = (
         None
         if schema.longitude is None or schema.meridian is None
         else (schema.longitude, schema.meridian)
     )
-    local = Local(schema.coords, embedding, field, kinds, is_exponential, has_repeats, wraps)
+    local = Local(
+        schema.coords, embedding, field, kinds, is_exponential, has_repeats, wraps, has_spikes
+    )
     return Adaptive.__fitted__(summary.get_params(), local)

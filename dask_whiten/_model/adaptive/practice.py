@@ -10,6 +10,7 @@ from ..._engine.graph.job import Job
 from ..._engine.sampling import Subset, gather_rows
 from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.scales import Scales
+from ..._engine.tile.spikes import spikes
 from ..covariance import is_uncorrelated, local_of
 from ..training_set import TrainingSet
 from ..trends import Linear, OnFeatures, Query, Trend
@@ -49,8 +50,12 @@ def plain_line(job: Job, training: TrainingSet) -> Linear | None:
     width = 1 + schema.n_encoded
     if (size := min(_LINE_ROWS, _LINE_VALUES // (width + len(schema.targets)))) < 50 * width:
         return None
-    _, values = gather_rows(job.scope("line"), training, Subset.about(size, training.n_rows, _SALT))
+    coords, values = gather_rows(
+        job.scope("line"), training, Subset.about(size, training.n_rows, _SALT)
+    )
     values = schema.encode(values)
+    if local_of(training.kernel).has_spikes and not schema.targets[1:]:
+        values = values[spikes(training.layout.embedding(coords), values) == 0]
     origin = values[0] + (values - values[0]).mean(axis=0)
     gram = np.zeros((width, 1 + values.shape[1]))
     add_products(

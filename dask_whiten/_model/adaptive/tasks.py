@@ -10,6 +10,7 @@ from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field, log_gaps, parts_of
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema
+from ..._engine.tile.spikes import spikes
 from ..estimation import design
 from ..estimation.outliers import without_outliers
 from ..estimation.terms import Terms, from_bundles, joined, to_bundle
@@ -18,7 +19,9 @@ from .knots import fit_field
 from .overall import HEAD, PILOT_HEAD, Fit, fit_overall
 from .sample import Sample
 
-_MOST_NEIGHBORS = 30  # more would cost much, and tell the parameters little
+# More neighbours would cost much, and tell the parameters little.
+_MOST_NEIGHBORS, _FEWER_NEIGHBORS = 30, 20
+_LEAST_EVIDENCE = 2.0  # standard errors
 _MOST_DRIFT = 2.0  # of the distance, before the neighbours are searched again
 _NEARLY_NORMAL = 16.0  # degrees of freedom
 
@@ -49,15 +52,18 @@ def sample_tile(
 ) -> MemoryBundle:
     """With ``head``, only the terms that give every size of gap the same say."""
     terms = from_bundles([design.sample_tile(hood, order, schema, trend, budget, n_rows)])
-    terms = terms._replace(sets=terms.sets[:, : 1 + _MOST_NEIGHBORS])
-    return to_bundle(
-        terms.take(slice(None) if head is None else terms.draw < head / terms.rank), {}
-    )
+    terms = terms if head is None else terms.take(terms.draw < head / terms.rank)
+    return to_bundle(terms.nearer(_MOST_NEIGHBORS if head else _FEWER_NEIGHBORS), {})
 
 
-def _prepared(samples: list[Bundle], setting: Setting, budget: int) -> tuple[Terms, np.ndarray]:
-    """Embedded points, centred and scaled columns, and one target. Also returns the scales."""
-    terms, _ = without_outliers(from_bundles(samples), setting.n_targets)
+def _prepared(
+    samples: list[Bundle], setting: Setting, budget: int
+) -> tuple[Terms, np.ndarray, bool]:
+    """Embedded points, centred and scaled columns, and one target.
+
+    Also returns the scales, and whether gross outliers were left out.
+    """
+    terms, gross = without_outliers(from_bundles(samples), setting.n_targets)
     values = terms.values - terms.values[0]
     values -= values.mean(axis=0)
     scales = np.abs(values).max(axis=0)
@@ -66,7 +72,11 @@ def _prepared(samples: list[Bundle], setting: Setting, budget: int) -> tuple[Ter
     terms = terms._replace(
         weight=np.ones(len(terms.sets)), coords=setting.embedding(terms.coords), **changes
     )
-    return (terms if setting.n_targets == 1 else _stacked(terms, setting, budget)), scales
+    return (
+        (terms if setting.n_targets == 1 else _stacked(terms, setting, budget)),
+        scales,
+        bool(len(gross)),
+    )
 
 
 def _stacked(terms: Terms, setting: Setting, budget: int) -> Terms:
@@ -92,10 +102,12 @@ def _trend(terms: Terms, setting: Setting, kernel: np.ndarray) -> np.ndarray:
 
 def overall(samples: list[Bundle], setting: Setting, trend: Bundle | None) -> MemoryBundle:
     """``meta['matrix']`` is a better embedding, if the neighbours should be searched again."""
-    terms, scales = _prepared(samples, setting, 4 * HEAD)
+    terms, scales, has_spikes = _prepared(samples, setting, 4 * HEAD)
     coef = _trend(terms, setting, setting.start)
+    if is_cleaned := setting.n_targets == 1 and _spikes_mislead(terms, setting, coef):
+        terms, has_spikes = terms.without(spikes(terms.coords, terms.values) > 0), True
     # Left as they are, the roughest places would decide the shape for all.
-    rough = fit_field(terms, None, setting.field(setting.start), coef)
+    rough = fit_field(terms.nearer(_FEWER_NEIGHBORS), None, setting.field(setting.start), coef)
     points = terms.coords[terms.sets[:, 0]]
     logs = rough.shares(points)(rough.factors - rough.factors.mean(axis=0)).mean(axis=1)
     fit = fit_overall(terms._replace(weight=np.exp(-logs)), setting.space, setting.start, coef)
@@ -110,10 +122,25 @@ def overall(samples: list[Bundle], setting: Setting, trend: Bundle | None) -> Me
     meta = {
         "kinds": list(fit.axes.kinds),
         "anisotropic": fit.axes.anisotropic,
-        "is_exponential": bool(is_simple and fit.freedom >= _NEARLY_NORMAL),
+        "has_spikes": has_spikes,
+        "is_cleaned": is_cleaned,
+        "is_exponential": bool(is_simple and not is_cleaned and fit.freedom >= _NEARLY_NORMAL),
         "matrix": None if matrix is None else matrix.tolist(),
     }
     return MemoryBundle({"kernel": fit.kernel, "coef": coef}, meta)
+
+
+def _spikes_mislead(terms: Terms, setting: Setting, coef: np.ndarray) -> bool:
+    """Whether rows are predicted clearly better without the spikes among their neighbours."""
+    terms = terms.take(terms.draw < 2 * PILOT_HEAD / terms.rank)
+    if not (found := spikes(terms.coords, terms.values) > 0).any():
+        return False
+    errors = [
+        Sample(some, setting.space.sphere).score(setting.start, coef, None)[0]
+        for some in (terms, terms.without(found, keep_terms=True))
+    ]
+    gains = (errors[0].error ** 2 - errors[1].error ** 2) / errors[0].v
+    return bool(gains.sum() > _LEAST_EVIDENCE * np.sqrt((gains**2).sum()))
 
 
 def _better_embedding(fit: Fit, setting: Setting) -> np.ndarray | None:
@@ -142,7 +169,9 @@ def _better_embedding(fit: Fit, setting: Setting) -> np.ndarray | None:
 
 def field(samples: list[Bundle], setting: Setting, fitted: Bundle) -> MemoryBundle:
     """``samples`` hold residuals from the trend of ``fitted``, which `overall` returned."""
-    terms, _ = _prepared(samples, setting, 20 * HEAD)
+    terms = _prepared(samples, setting, 20 * HEAD)[0]
+    if fitted.meta["is_cleaned"]:
+        terms = terms.without(spikes(terms.coords, terms.values) > 0)
     kernel = fitted.read("kernel")
     axes = Axes(setting.space, tuple(fitted.meta["kinds"]), True)
     found = fit_field(terms, axes, setting.field(kernel), _trend(terms, setting, kernel))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compute.normal import add_products, solve_normal
+from ..._engine.tile.spikes import residuals_of
 from .terms import Terms
 
 _NEAREST = 8
@@ -16,23 +16,10 @@ def without_outliers(terms: Terms, n_targets: int) -> tuple[Terms, np.ndarray]:
     if len(terms.sets) < _FEWEST_ROWS:
         return terms, terms.row[:0]
     gross = np.zeros(len(terms.row) + 1, bool)
-    for residual in _residuals(terms.values, n_targets).T:
+    spans = np.ptp(terms.values[:, -n_targets:], axis=0)
+    for residual in (residuals_of(terms.values, n_targets) / np.where(spans > 0, spans, 1.0)).T:
         gross[:-1] |= _stands_out(residual, terms.sets)
-    if not gross.any():
-        return terms, terms.row[:0]
-    sets = np.where(gross[terms.sets], -1, terms.sets)
-    closed_up = np.take_along_axis(sets, np.argsort(sets < 0, axis=1, kind="stable"), axis=1)
-    return terms._replace(sets=closed_up).take(sets[:, 0] >= 0), np.unique(terms.row[gross[:-1]])
-
-
-def _residuals(values: np.ndarray, n_targets: int) -> np.ndarray:
-    """From ordinary least squares, so that a value which the features explain is no outlier."""
-    centred = values - np.median(values, axis=0)
-    scale = np.abs(centred).max(axis=0)
-    rows = np.column_stack([np.ones(len(values)), centred / np.where(scale > 0, scale, 1.0)])
-    gram = np.zeros((rows.shape[1] - n_targets, rows.shape[1]))
-    add_products(gram, rows, np.ones(len(rows)))
-    return rows[:, len(gram) :] - np.einsum("ij,jk->ik", rows[:, : len(gram)], solve_normal(gram))
+    return (terms.without(gross[:-1]) if gross.any() else terms), np.unique(terms.row[gross[:-1]])
 
 
 def _stands_out(residual: np.ndarray, sets: np.ndarray) -> np.ndarray:

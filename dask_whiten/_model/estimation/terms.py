@@ -54,6 +54,16 @@ class Terms(NamedTuple):
             *(array[which] for array in (self.rank, self.draw, self.weight)),
         )
 
+    def without(self, rows: np.ndarray, keep_terms: bool = False) -> "Terms":
+        """Take the rows of a mask out of the neighbour sets, and their own terms out too."""
+        sets = np.where(np.append(rows, False)[self.sets], -1, self.sets)
+        sets[:, 0] = self.sets[:, 0]
+        closed_up = np.take_along_axis(sets, np.argsort(sets < 0, axis=1, kind="stable"), axis=1)
+        return self._replace(sets=closed_up).take(keep_terms | ~rows[sets[:, 0]])
+
+    def nearer(self, m: int) -> "Terms":
+        return self._replace(sets=self.sets[:, : 1 + m]).take(slice(None))
+
     def thinned(self, budget: int, n_rows: int) -> "Terms":
         """The sample that a smaller budget gives."""
         chance = _probability(self.rank, budget, n_rows)
