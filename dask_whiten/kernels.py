@@ -274,7 +274,8 @@ class Adaptive(_Parameters):
         DataFrame
             One row for each point, which is NaN if a coordinate is.
 
-            - ``std``: of the target about its trend, in its units, without ``noise=``.
+            - ``std``: of the target about its trend, in its units, without ``noise=``. This and
+              ``range`` leave out variation on scales beyond the extent of the data.
             - ``range``: the distance along ``angle`` at which the correlation has fallen to 1 / e,
               in the coordinates' units, or km on the sphere.
             - ``nugget``: the share of the variance that is not spatial.

@@ -38,14 +38,14 @@ class SpatialRegressor(RegressorMixin, ModelEstimator):
         "whiten" fits the estimator to whitened features and target (Heaton, Millane and Rhodes,
         2025, Algorithm 1), twice on large data. "backfit" fits it to the raw features and the
         target less its kriged residual, 11 times, and does better when the trend is not linear.
-    kernel : Exponential, Matern, Spherical or Separable, optional
-        Parameters left as None are estimated. The default is an estimated exponential, anisotropic
-        when the likelihood supports that. Setting ``kernel__range`` or the like on the default
-        starts from ``Exponential()``.
+    kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
+        The default is `Adaptive`. Parameters of the others that are left as None are estimated.
+        Setting ``kernel__range`` or the like on the default starts from ``Exponential()``.
     n_neighbors : int
         m, in training.
-    n_predict_neighbors : int, optional
-        The default is twice ``n_neighbors``, up to 500.
+    n_predict_neighbors : int or "scales", optional
+        The default is twice ``n_neighbors``, up to 500. `Adaptive` takes them at several scales.
+        Other kernels take the nearest, unless this is "scales".
     metric : "euclidean" or "sphere", optional
         On the sphere, ``coords`` are longitude and latitude in degrees, and ranges are in km. The
         default is "euclidean" for a frame or array, and otherwise that of `whiten`.
@@ -61,7 +61,7 @@ class SpatialRegressor(RegressorMixin, ModelEstimator):
 
     Attributes
     ----------
-    kernel_ : Exponential, Matern, Spherical or Separable
+    kernel_ : Adaptive, Exponential, Matern, Spherical or Separable
         With every parameter filled in.
     estimator_ : regressor
         The fitted copy of ``estimator``. For the default, a ``LinearRegression`` that holds the
@@ -85,7 +85,7 @@ class SpatialRegressor(RegressorMixin, ModelEstimator):
         method: str = "whiten",
         kernel: Kernel | None = None,
         n_neighbors: int = 30,
-        n_predict_neighbors: int | None = None,
+        n_predict_neighbors: int | str | None = None,
         metric: str | None = None,
         time: str | int | None = None,
         noise: str | int | None = None,
@@ -143,7 +143,10 @@ class SpatialRegressor(RegressorMixin, ModelEstimator):
         return found if return_std else found[0]
 
     def predict_interval(self, X: Any, level: float = 0.95, **options: Any) -> tuple[Any, Any]:
-        """Return the lower and upper ends of a normal interval for a new observation."""
+        """Return the lower and upper ends of an interval for a new observation.
+
+        Under `Adaptive` its width comes from the errors in practice gaps. Otherwise it is normal.
+        """
         check_level(level)
         prediction, std = self._predict(X, ("prediction", "std"), options)
         half = self._fitted.half_width(level) * std

@@ -57,9 +57,9 @@ def whiten(
         Several targets share one kernel, and make ``y`` two-dimensional.
     features : list of columns, optional
         Text and categorical columns are one-hot encoded.
-    kernel : Exponential, Matern, Spherical or Separable, optional
-        Parameters left as None are estimated from the target. The default is an estimated
-        exponential, anisotropic when the likelihood supports that.
+    kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
+        The default is `Adaptive`, which is learnt from the target. So are the parameters of the
+        others that are left as None.
     n_neighbors : int, default 30
         m, up to 500.
     metric : "euclidean" or "sphere", optional

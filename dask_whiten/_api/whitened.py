@@ -39,7 +39,7 @@ class Whitened:
         (n,): each row's position in the input.
     feature_names : list of str
         The columns of ``X``. A name that is taken gets a trailing underscore.
-    kernel : Exponential, Matern, Spherical or Separable
+    kernel : Adaptive, Exponential, Matern, Spherical or Separable
         With every parameter filled in.
     graph : Graph
         The order and the neighbour sets.

@@ -45,8 +45,12 @@ def check_n_splits(n_splits: Any) -> None:
         raise ValueError(f"n_splits must be a whole number of at least 2. Got {n_splits!r}.")
 
 
+class AtScales(int):
+    """A number of neighbours that are to come from several scales, whatever the kernel."""
+
+
 def check_predict_neighbors(given: Any, n_neighbors: int) -> int:
     """Return ``n_predict_neighbors``, which by default is twice the m of training."""
-    if given is None:
-        return min(2 * n_neighbors, MAX_NEIGHBORS)
+    if given is None or (isinstance(given, str) and given == "scales"):
+        return (int if given is None else AtScales)(min(2 * n_neighbors, MAX_NEIGHBORS))
     return check_count("n_predict_neighbors", given, MAX_NEIGHBORS)

@@ -74,7 +74,7 @@ def linear_model(training: TrainingSet, fit: LeastSquares, progress: bool | None
     """The error variance of generalised least squares is known in closed form."""
     scale = training.error_variance(fit.residual_variance)
     trend, practice = Linear(fit.coef, fit.root), None
-    if practises(training):
+    if practises(training) and training.n_rows >= 3 * fit.root.shape[1]:
         job = Job(None, progress)
         entry = Entry(trend, plain_line(job, training) or trend)
         practice = practise(job, training, [entry], trend.coef if trend.coef.ndim == 1 else None)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.checks import AtScales
 from .._base.errors import count
 from .._base.records import record
 from .._engine.graph import linking
@@ -47,12 +48,15 @@ class TrainingSet(Tiled):
     def scales(self, m: int) -> Scales | None:
         """How a new point's neighbours are chosen, unless they are just the nearest."""
         kernel: Any = self.kernel
-        if (local := local_of(kernel)) is None or is_uncorrelated(kernel):
+        local = local_of(kernel)
+        if is_uncorrelated(kernel) or (local is None and not isinstance(m, AtScales)):
             return None
         if self.settings.ordering == "given" or not FEWEST_NEIGHBORS <= m < self.n_rows:
             return None
+        if local is None:
+            return Scales(int(m), self.layout.embedding)
         nugget = kernel.nugget * kernel.variance if local.has_repeats or local.has_spikes else None
-        return Scales(m, self.layout.embedding, nugget, doubts_spikes=local.has_spikes)
+        return Scales(int(m), self.layout.embedding, nugget, doubts_spikes=local.has_spikes)
 
     def connect(self, job: Job, batches: list[tuple[int, Any]], m: int) -> Any:
         if (scales := self.scales(m)) is None:

@@ -27,8 +27,8 @@ _LARGEST_SQUARE = 30.0  # of a whitened error, in a variance
 _BAND_TERMS = 100  # at least, in the band of the widest gaps
 
 
-def fit_field(terms: Terms, axes: Axes | None, field: Field, coef: np.ndarray) -> Field:
-    """Refine ``field``, as far as the terms bear it out. Without ``axes``, only its variance."""
+def fit_field(terms: Terms, axes: Axes, field: Field, coef: np.ndarray) -> Field:
+    """Refine ``field``, as far as the terms bear it out."""
     places = field.places(terms.coords[terms.sets[:, 0]])
     order = spatial_order(places)
     fit = _Refinement(Sample(terms.take(order), field.sphere), places[order], axes, field, coef)
@@ -45,7 +45,7 @@ def fit_field(terms: Terms, axes: Axes | None, field: Field, coef: np.ndarray) -
 
 class _Refinement:
     def __init__(
-        self, sample: Sample, places: np.ndarray, axes: Axes | None, field: Field, coef: np.ndarray
+        self, sample: Sample, places: np.ndarray, axes: Axes, field: Field, coef: np.ndarray
     ) -> None:
         self._sample, self._places, self._axes, self._coef = sample, places, axes, coef
         self._half = (sample.terms.draw * 2**20).astype(np.int32) % 2
@@ -92,7 +92,7 @@ class _Refinement:
         rescaled = self._rescale(np.ones((len(self._half), 1)))
         reshaped, with_shape = False, with_shape and self._shapes(size)
         for number in range(_MOST_STEPS):
-            if not (with_shape and self._axes and (gain := self._reshape(self._axes))):
+            if not (with_shape and (gain := self._reshape())):
                 break
             reshaped = True
             again = gain > _LARGE_GAIN * len(self._places) and number + 1 < _MOST_STEPS
@@ -140,9 +140,9 @@ class _Refinement:
         self.field = self.field._replace(factors=self.field.factors + change)
         return True
 
-    def _reshape(self, axes: Axes) -> float:
+    def _reshape(self) -> float:
         """Take a step at every knot. Returns its held-out gain, or 0 if none is taken."""
-        n, p = len(self.field.knots), len(axes)
+        axes, n, p = self._axes, len(self.field.knots), len(self._axes)
         squares = self._squares()
         freedom, scale = fit_tails(squares[:: 1 + len(squares) // 20_000])
         stretch = np.exp((self._shares(self.field.factors) * self._bands).sum(axis=1)) * scale

@@ -29,6 +29,7 @@ class Local(NamedTuple):
     has_repeats: bool  # rows share locations
     longitude: tuple[int, float] | None = None  # which planar coordinate wraps, and about what
     has_spikes: bool = False  # single values are out of line, and mislead about their neighbours
+    span: float = 1e100  # of the embedded rows, in space
 
     @property
     def sphere(self) -> bool:
@@ -99,15 +100,14 @@ class Local(NamedTuple):
         field, base = self.field, self.embedding.matrix
         d, n = max(len(base), 2), field.n_space
         parts, is_station = parts_of(kernels, d), np.array(self.kinds) == STATION
-        total, lasting = (
-            kernels[:, 0] + parts[..., 0].sum(axis=1),
-            parts[:, is_station, 0].sum(axis=1),
-        )
-        parts = parts[:, ~is_station]
+        lasting, parts = parts[:, is_station, 0].sum(axis=1), parts[:, ~is_station]
         matrices = parts[..., PART_HEAD:].reshape(*parts.shape[:2], d, d)[..., : len(base)]
         metrics = np.einsum("npki,npkj->npij", matrices, matrices)
         lag = 3 * np.exp(field.gaps[min(1, len(field.gaps) - 1)])
-        t = lag * np.sqrt(np.einsum("npii->np", metrics[..., :n, :n]) / n)
+        rates = np.sqrt(np.einsum("npii->np", metrics[..., :n, :n]) / n)
+        # A part that reaches far beyond the data has a height and a range that mean nothing alone.
+        total = kernels[:, 0] + lasting + _variogram(parts, self.span * rates)
+        t = lag * rates
         weights = parts[..., 0] * np.maximum(1 - _correlation(parts, t), 1e-12) + 1e-300
         weights /= weights.sum(axis=1, keepdims=True)
         metrics = np.einsum("ki,npkl,lj->npij", base, metrics, base)
@@ -119,7 +119,7 @@ class Local(NamedTuple):
         )
         columns = {
             "std": np.sqrt(total),
-            "range": _reach(parts, along),
+            "range": _reach(parts, along, self.span * rates),
             "nugget": kernels[:, 0] / total,
             "smoothness": (weights * (0.5 + parts[..., 1] + 3 * parts[..., 2])).sum(axis=1),
         }
@@ -127,7 +127,7 @@ class Local(NamedTuple):
             columns["angle"] = np.degrees(np.arctan2(axes[:, 1, 0], axes[:, 0, 0])) % 180
             columns["ratio"] = np.exp((logs[:, -1] - logs[:, 0]) / 2)
         if len(base) > n:
-            columns["time_range"] = _reach(parts, np.sqrt(metrics[..., -1, -1]))
+            columns["time_range"] = _reach(parts, np.sqrt(metrics[..., -1, -1]), self.span * rates)
             columns["station"] = lasting / total
         return columns
 
@@ -136,12 +136,16 @@ def _correlation(parts: np.ndarray, t: np.ndarray) -> np.ndarray:
     return (1 + t * (parts[..., 1] + t * parts[..., 2])) * np.exp(-t)
 
 
-def _reach(parts: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """The distance at which the parts' joint correlation is 1 / e, as at an exponential's range."""
-    low, high = 1 / rates.max(axis=1), 4 / rates.min(axis=1)
-    for _ in range(40):
+def _variogram(parts: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return (parts[..., 0] * (1 - _correlation(parts, np.minimum(t, 100.0)))).sum(axis=1)
+
+
+def _reach(parts: np.ndarray, rates: np.ndarray, farthest: np.ndarray) -> np.ndarray:
+    """Where the variogram is 1 - 1 / e of the way up, as it is at an exponential's range."""
+    target = -np.expm1(-1) * _variogram(parts, farthest)
+    low, high = 1e-6 / rates.max(axis=1), 4 / rates.min(axis=1)
+    for _ in range(32):
         middle = np.sqrt(low * high)
-        excess = parts[..., 0] * (_correlation(parts, middle[:, None] * rates) - np.exp(-1))
-        is_short = excess.sum(axis=1) > 0
+        is_short = _variogram(parts, middle[:, None] * rates) < target
         low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
     return low

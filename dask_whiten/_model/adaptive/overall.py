@@ -137,7 +137,20 @@ def _with_anisotropy(pilot: Climber, best: Fit) -> Fit:
     axes = Axes(pilot.space, best.axes.kinds, True)
     if len(axes) == len(best.axes):
         return best
-    return _better(pilot, best, [pilot.at(axes, best.kernel, best.coef, best.freedom)])
+    kernels, space = [best.kernel], pilot.space
+    spans = np.ptp(pilot.sample.known.points[:, : space.n_space], axis=0)
+    if (
+        not space.sphere
+        and SMOOTH not in axes.kinds
+        and (len(spans) > 2 or spans.max() > 5 * spans.min())
+    ):
+        # Between boreholes, a range that suits the depth leaves no correlation and so no slope.
+        for axis in np.argsort(spans)[:3]:
+            kernels.append(best.kernel.copy())
+            others = [k for k in range(space.n_space) if k != axis]
+            matrix = parts_of(kernels[-1], space.d)[0, 0, PART_HEAD:].reshape(space.d, space.d)
+            matrix[others, others] /= 30
+    return _better(pilot, best, [pilot.at(axes, k, best.coef, best.freedom) for k in kernels])
 
 
 def _with_stations(pilot: Climber, best: Fit) -> Fit:

@@ -12,7 +12,7 @@ from ..._engine.settings import Settings
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field
 from ..._engine.tile.schema import Schema
-from ...kernels import Adaptive, Kernel
+from ...kernels import Adaptive, Kernel, changed
 from .. import estimation
 from ..covariance import embedding_of, is_uncorrelated, local_of, summary_of
 from ..estimation import advice, design
@@ -24,6 +24,7 @@ from .overall import HEAD
 FEWEST_ROWS = 50  # below this, there is only the exponential
 FIELD_TERMS = 100_000  # which bounds the knots, and so what the client holds
 _MOST_SEARCHES = 2  # after those of the exponential
+_ROUND = 1.2  # a ratio below this is summarised as no anisotropy
 
 
 class _Rows(NamedTuple):
@@ -44,25 +45,36 @@ def arrange_and_estimate(
     found, notes, scope, layout, links = estimation.search_and_estimate(
         job, scanned, None if adapts else given, settings
     )
-    if adapts:
-        embedding = layout.embedding
-        for number in range(1 + _MOST_SEARCHES):
-            rows = _Rows(schema, layout, links)
-            overall = _fit_overall(job.scope(f"overall{number}"), rows, found, embedding)
-            if overall is None or overall.meta["matrix"] is None or number == _MOST_SEARCHES:
-                break
-            del rows, layout, links
-            scope.release("tile", "order", "search", "link")
-            scope, embedding = (
-                job.scope(f"again{number}"),
-                Embedding(overall.meta["matrix"], embedding.origin),
-            )
-            layout = tiling.arrange(
-                scope, scanned, embedding, settings.ordering, settings.tile_size
-            )
-            links = linking.connect(scope, layout, settings.n_neighbors, "earlier")
-        found = _completed(job.scope("field"), rows, found, embedding, overall)
+    if not adapts:
+        return _told(found, notes), layout, links
+    m = settings.n_neighbors
+    for number in range(1 + _MOST_SEARCHES):
+        embedding, trial = layout.embedding, job.scope(f"overall{number}")
+        overall = _fit_overall(trial, _Rows(schema, layout, links), found, embedding)
+        if overall is None or overall.meta["matrix"] is None or number == _MOST_SEARCHES:
+            break
+        del layout, links
+        scope.release("tile", "order", "search", "link")
+        scope = job.scope(f"again{number}")
+        embedding = Embedding(overall.meta["matrix"], embedding.origin)
+        layout = tiling.arrange(scope, scanned, embedding, settings.ordering, settings.tile_size)
+        links = linking.connect(scope, layout, m, "earlier")
+        found = _shaped_like(found, schema, embedding)
+        found = estimation.reestimate(scope, schema, scanned.box, None, found, layout, links, m)
+    found = _completed(job.scope("field"), _Rows(schema, layout, links), found, embedding, overall)
     return _told(found, notes), layout, links
+
+
+def _shaped_like(summary: Any, schema: Schema, embedding: Embedding) -> Kernel:
+    """The exponential whose own distance is nearest to that of ``embedding``."""
+    matrix, shape, unit = embedding.matrix, dict[str, Any](), 1.0
+    if len(schema.coords) == 2 and not schema.sphere:
+        _, (across, unit), (_, along) = np.linalg.svd(matrix[:2, :2])
+        angle = float(np.degrees(np.arctan2(along[1], along[0])) % 180)
+        shape["anisotropy"] = (angle, float(across / unit)) if across > _ROUND * unit else None
+    if schema.time is not None:
+        shape["time_range"] = float(summary.range * unit / matrix[-1, -1])
+    return changed(summary, **shape)
 
 
 def estimate_on_graph(
@@ -158,22 +170,19 @@ def _fit_overall(job: Job, rows: _Rows, summary: Any, embedding: Embedding) -> A
 
 def _completed(job: Job, rows: _Rows, summary: Any, embedding: Embedding, overall: Any) -> Adaptive:
     schema, setting = rows.schema, _setting(rows.schema, summary, embedding)
-    field, kinds, is_exponential, has_repeats = setting.field(setting.start), (ROUGH,), True, False
+    local = Local(schema.coords, embedding, setting.field(setting.start), (ROUGH,), True, False)
+    if schema.longitude is not None and schema.meridian is not None:
+        local = local._replace(longitude=(schema.longitude, schema.meridian))
     if overall is not None:
         samples = _samples(job, rows, overall, FIELD_TERMS, None)
         fitted = job.small("fit", tasks.field, samples, setting, overall)
-        has_repeats = fitted.meta["has_repeats"]
-        is_exponential = overall.meta["is_exponential"] and len(fitted.read("knots")) == 1
-        if not is_exponential:
-            field = Field(*field[:2], *map(fitted.read, Field._fields[2:]))
-            kinds = tuple(overall.meta["kinds"])
-    has_spikes = overall is not None and overall.meta["has_spikes"]
-    wraps = (
-        None
-        if schema.longitude is None or schema.meridian is None
-        else (schema.longitude, schema.meridian)
-    )
-    local = Local(
-        schema.coords, embedding, field, kinds, is_exponential, has_repeats, wraps, has_spikes
-    )
+        repeats, spikes = fitted.meta["has_repeats"], overall.meta["has_spikes"]
+        local = local._replace(has_repeats=repeats, has_spikes=spikes)
+        if not overall.meta["is_exponential"] or len(fitted.read("knots")) > 1:
+            local = local._replace(
+                field=Field(*local.field[:2], *map(fitted.read, Field._fields[2:])),
+                kinds=tuple(overall.meta["kinds"]),
+                is_exponential=False,
+                span=fitted.meta["span"],
+            )
     return Adaptive.__fitted__(summary.get_params(), local)

@@ -60,10 +60,7 @@ def fit_tails(squares: np.ndarray) -> tuple[float, float]:
 
 
 class Sample:
-    """``terms`` hold embedded points, and features with one target after them.
-
-    A term's v is divided by its ``weight``.
-    """
+    """``terms`` hold embedded points, and features with one target after them."""
 
     def __init__(self, terms: Terms, sphere: bool) -> None:
         self.terms, self._sphere, self._own = terms, sphere, terms.sets[:, 0]
@@ -85,10 +82,6 @@ class Sample:
         residuals = None if axes is None else self.residuals(coef)
         arguments = self.known, self.queries, self.neighbors, self._sphere, residuals
         weights, v, _, slopes = solve_local(kernels, *arguments, axes is not None)
-        v, slopes[:, 0] = (
-            v / self.terms.weight,
-            slopes[:, 0] / self.terms.weight[: len(slopes), None],
-        )
         block = self._columns[self._own] - weighted_rows(self._columns, self.neighbors, weights)
         error = np.einsum("ij,j->i", block, np.append(-coef, 1.0))
         if freedom is not None:

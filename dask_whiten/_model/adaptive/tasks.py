@@ -1,5 +1,6 @@
 """The steps of an adaptive estimate: from tiles to samples, and from samples to parameters."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -69,9 +70,7 @@ def _prepared(
     scales = np.abs(values).max(axis=0)
     scales[scales == 0], scales[-setting.n_targets :] = 1.0, np.sqrt(setting.variance)
     changes = {"values": values / scales, "noise": terms.noise / setting.variance}
-    terms = terms._replace(
-        weight=np.ones(len(terms.sets)), coords=setting.embedding(terms.coords), **changes
-    )
+    terms = terms._replace(coords=setting.embedding(terms.coords), **changes)
     return (
         (terms if setting.n_targets == 1 else _stacked(terms, setting, budget)),
         scales,
@@ -106,11 +105,7 @@ def overall(samples: list[Bundle], setting: Setting, trend: Bundle | None) -> Me
     coef = _trend(terms, setting, setting.start)
     if is_cleaned := setting.n_targets == 1 and _spikes_mislead(terms, setting, coef):
         terms, has_spikes = terms.without(spikes(terms.coords, terms.values) > 0), True
-    # Left as they are, the roughest places would decide the shape for all.
-    rough = fit_field(terms.nearer(_FEWER_NEIGHBORS), None, setting.field(setting.start), coef)
-    points = terms.coords[terms.sets[:, 0]]
-    logs = rough.shares(points)(rough.factors - rough.factors.mean(axis=0)).mean(axis=1)
-    fit = fit_overall(terms._replace(weight=np.exp(-logs)), setting.space, setting.start, coef)
+    fit = fit_overall(terms, setting.space, setting.start, coef)
     if trend is not None:
         coef = trend.read("coef")
     elif setting.n_targets > 1:
@@ -177,4 +172,5 @@ def field(samples: list[Bundle], setting: Setting, fitted: Bundle) -> MemoryBund
     found = fit_field(terms, axes, setting.field(kernel), _trend(terms, setting, kernel))
     gaps = log_gaps(terms.coords, terms.coords[terms.sets[:, 0]], terms.sets[:, 1:])
     arrays = {name: getattr(found, name) for name in Field._fields[2:]}
-    return MemoryBundle(arrays, {"has_repeats": bool((gaps < -300).mean() > 0.01)})
+    span = math.hypot(*np.ptp(terms.coords[:, : setting.space.n_space], axis=0))
+    return MemoryBundle(arrays, {"has_repeats": bool((gaps < -300).mean() > 0.01), "span": span})

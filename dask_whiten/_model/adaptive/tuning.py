@@ -12,6 +12,7 @@ import numpy as np
 from ..._compute.normal import add_products
 from ..._engine.tile.field import bands_of
 from ..estimation.scoring import bounded_step
+from ..trends import Linear
 from .blend import CANDIDATES, NORMAL_QUANTILES, Candidates, Practice, Trial
 from .holes import Errors
 
@@ -26,6 +27,9 @@ _LARGEST_SQUARE = 50.0  # of a standardised error
 
 def tune(parts: list[Errors], candidates: Candidates) -> Practice:
     trial = Trial(*map(np.concatenate, zip(*(part.trial for part in parts), strict=True)))
+    if isinstance(candidates.trend, Linear):  # which was fitted to the hidden rows too
+        flattery = 1 - candidates.trend.root.shape[1] / candidates.n_rows
+        trial = trial._replace(predictions=trial.predictions / flattery)
     size, crowd = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
     # A table too small to sample is predicted whole at every size, and its rows are still the same.
     weight = 1 / (1 + _TOGETHER * (crowd - 1))
