@@ -27,8 +27,12 @@ _LARGEST_SQUARE = 30.0  # of a whitened error, in a variance
 _BAND_TERMS = 100  # at least, in the band of the widest gaps
 
 
-def fit_field(terms: Terms, axes: Axes, field: Field, coef: np.ndarray) -> Field:
-    """Refine ``field``, as far as the terms bear it out."""
+def fit_field(terms: Terms, axes: Axes, field: Field, coef: np.ndarray) -> tuple[Field, float]:
+    """Refine ``field``, as far as the terms bear it out.
+
+    Also returns its *flattery*: summed over the terms, how much larger their squared whitened
+    errors would be if each had been left out.
+    """
     places = field.places(terms.coords[terms.sets[:, 0]])
     order = spatial_order(places)
     fit = _Refinement(Sample(terms.take(order), field.sphere), places[order], axes, field, coef)
@@ -40,7 +44,7 @@ def fit_field(terms: Terms, axes: Axes, field: Field, coef: np.ndarray) -> Field
         gained = fit.refine(size, misses < 2)
         misses = 0 if gained else misses + 1
         size //= 4
-    return fit.field
+    return fit.field, fit.flattery
 
 
 class _Refinement:
@@ -48,6 +52,7 @@ class _Refinement:
         self, sample: Sample, places: np.ndarray, axes: Axes, field: Field, coef: np.ndarray
     ) -> None:
         self._sample, self._places, self._axes, self._coef = sample, places, axes, coef
+        self.flattery = 0.0
         self._half = (sample.terms.draw * 2**20).astype(np.int32) % 2
         gap = log_gaps(sample.known.points, sample.queries.points, sample.neighbors)
         if len(field.gaps) == 1:
@@ -137,6 +142,9 @@ class _Refinement:
         if best < _LEAST_GAIN:
             return False
         change = steps(counts.sum(axis=0), totals.sum(axis=0), prior)
+        knots, weights = self._shares
+        pull = (Shares(knots, weights**2)(1 / (counts.sum(axis=0) + prior)) * bands**2).sum(axis=1)
+        self.flattery += float((squares * (squares - 1) * pull).sum())
         self.field = self.field._replace(factors=self.field.factors + change)
         return True
 
@@ -156,9 +164,12 @@ class _Refinement:
         common = np.linalg.solve(total, gradient.sum(axis=(0, 1)))
         gradient = gradient - np.einsum("hnpq,q->hnp", information, common)
 
+        def precision(spread: float) -> np.ndarray:
+            widths = np.select([axes.is_variance, axes.names == "anisotropy"], [2, 0.7], 1)
+            return np.diag((spread * widths) ** -2.0)
+
         def steps(gradient: np.ndarray, information: np.ndarray, spread: float) -> np.ndarray:
-            widths = spread * np.select([axes.is_variance, axes.names == "anisotropy"], [2, 0.7], 1)
-            step = np.linalg.solve(information + np.diag(widths**-2.0), gradient[..., None])[..., 0]
+            step = np.linalg.solve(information + precision(spread), gradient[..., None])[..., 0]
             return step / np.maximum(np.abs(step).max(axis=-1, keepdims=True) / _LONGEST_STEP, 1)
 
         def gain(spread: float) -> float:
@@ -176,6 +187,9 @@ class _Refinement:
         common = np.linalg.solve(curvature, gradients[even].sum(axis=0))
         gradient += np.einsum("npq,q->np", information, common)
         step = steps(gradient, information, 0.7 * spread)
+        fitted = np.linalg.solve(information + precision(0.7 * spread), information)
+        overlap = (self._shares.weights**2).sum(axis=1).mean()
+        self.flattery += float(2 * overlap * np.einsum("npp->n", fitted).sum())
         self.field = self.field._replace(kernels=axes.move(self.field.kernels, step))
         return best
 

@@ -30,6 +30,7 @@ class Local(NamedTuple):
     longitude: tuple[int, float] | None = None  # which planar coordinate wraps, and about what
     has_spikes: bool = False  # single values are out of line, and mislead about their neighbours
     span: float = 1e100  # of the embedded rows, in space
+    flattery: float = 0.0  # the share by which squared errors are too small in the rows fitted to
 
     @property
     def sphere(self) -> bool:

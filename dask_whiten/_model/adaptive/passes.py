@@ -184,5 +184,6 @@ def _completed(job: Job, rows: _Rows, summary: Any, embedding: Embedding, overal
                 kinds=tuple(overall.meta["kinds"]),
                 is_exponential=False,
                 span=fitted.meta["span"],
+                flattery=max(fitted.meta["flattery"], 0.0) / sum(rows.layout.sizes),
             )
     return Adaptive.__fitted__(summary.get_params(), local)

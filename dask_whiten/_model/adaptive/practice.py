@@ -98,4 +98,7 @@ def practise(
         for t in chosen
     ]
     parts = [part for found in job.gather("Practise", calls) for part in found]
-    return tune(parts, judged[0].candidates) if parts else None
+    if not parts:
+        return None
+    practice = tune(parts, judged[0].candidates)
+    return practice._replace(scale=practice.scale * (1 + local_of(training.kernel).flattery))

@@ -22,7 +22,7 @@ from .sample import Sample
 
 # More neighbours would cost much, and tell the parameters little.
 _MOST_NEIGHBORS, _FEWER_NEIGHBORS = 30, 20
-_LEAST_EVIDENCE = 2.0  # standard errors
+_LEAST_EVIDENCE = 3.0  # standard errors
 _MOST_DRIFT = 2.0  # of the distance, before the neighbours are searched again
 _NEARLY_NORMAL = 16.0  # degrees of freedom
 
@@ -169,8 +169,15 @@ def field(samples: list[Bundle], setting: Setting, fitted: Bundle) -> MemoryBund
         terms = terms.without(spikes(terms.coords, terms.values) > 0)
     kernel = fitted.read("kernel")
     axes = Axes(setting.space, tuple(fitted.meta["kinds"]), True)
-    found = fit_field(terms, axes, setting.field(kernel), _trend(terms, setting, kernel))
+    found, flattery = fit_field(terms, axes, setting.field(kernel), _trend(terms, setting, kernel))
     gaps = log_gaps(terms.coords, terms.coords[terms.sets[:, 0]], terms.sets[:, 1:])
     arrays = {name: getattr(found, name) for name in Field._fields[2:]}
     span = math.hypot(*np.ptp(terms.coords[:, : setting.space.n_space], axis=0))
-    return MemoryBundle(arrays, {"has_repeats": bool((gaps < -300).mean() > 0.01), "span": span})
+    return MemoryBundle(
+        arrays,
+        {
+            "has_repeats": bool((gaps < -300).mean() > 0.01),
+            "span": span,
+            "flattery": flattery / setting.n_targets,
+        },
+    )
