@@ -13,8 +13,10 @@ x-common: &common
   security_opt: ["no-new-privileges:true"]
   environment:
     DASK_SCHEDULER_ADDRESS: tcp://127.0.0.1:8786
-  volumes:
-    - ${DATA_DIR:?set DATA_DIR to the absolute path of the folder that holds the input}:/data
+
+# Only the input and the output are shared. A worker spills to its own /tmp.
+x-data: &data
+  - ${DATA_DIR:?set DATA_DIR to the absolute path of the folder that holds the input}:/data
 
 services:
   scheduler:
@@ -22,6 +24,10 @@ services:
     command: >-
       dask scheduler --host 127.0.0.1 --port 8786
       --no-dashboard --dashboard-address 127.0.0.1:0
+    deploy: &coordinator
+      resources:
+        limits:
+          memory: 4096M
 
   worker:
     <<: *common
@@ -29,6 +35,7 @@ services:
       dask worker --host 127.0.0.1 --nthreads 2 --memory-limit 4GiB --death-timeout 60
       --no-dashboard --dashboard-address 127.0.0.1:0
     network_mode: service:scheduler
+    volumes: *data
     depends_on: [scheduler]
     deploy:
       replicas: ${WORKERS:-2}
@@ -43,4 +50,6 @@ services:
       --coords ${COORDS:-lon,lat} --target ${TARGET:?set TARGET to the column to whiten}
       ${OPTIONS:-}
     network_mode: service:scheduler
+    volumes: *data
     depends_on: [worker]
+    deploy: *coordinator

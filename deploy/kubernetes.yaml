@@ -1,5 +1,5 @@
-# A whole job, for the Dask Kubernetes operator. Set the image, the volume claim and the job's
-# arguments; each is written once. See README.md.
+# A whole job, for the Dask Kubernetes operator. Set the image and the job's arguments; each is
+# written once. The pods share no volume. See README.md.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -16,29 +16,27 @@ spec:
         fsGroup: 1000
         seccompProfile: {type: RuntimeDefault}
       volumes: &volumes
-        - name: data
-          persistentVolumeClaim:
-            claimName: dask-whiten-data  # must be ReadWriteMany
-        - name: tmp
+        - name: tmp  # each pod's own; a worker spills to it
           emptyDir: {}
       containers:
         - name: job
           image: &image dask-whiten:local
           # The operator sets DASK_SCHEDULER_ADDRESS here and in the workers.
-          args: [dask-whiten, run, /data/input.parquet, /data/whitened.zarr,
+          args: [dask-whiten, run, "s3://my-bucket/input.parquet", "s3://my-bucket/whitened.zarr",
                  --coords, "lon,lat", --target, temp]
           env:
             # This pod can start while the scheduler's is still waiting for a node.
             - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 600s}
+          envFrom: &credentials
+            - secretRef: {name: dask-whiten-storage, optional: true}
           resources:
-            requests: {cpu: "1", memory: 2Gi}
-            limits: {memory: 2Gi}
+            requests: {cpu: "1", memory: 4Gi}
+            limits: {memory: 4Gi}
           securityContext: &confined
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts: &mounts
-            - {name: data, mountPath: /data}
             - {name: tmp, mountPath: /tmp}
   cluster:
     spec:
@@ -59,8 +57,9 @@ spec:
                   name: POD_IP
                   valueFrom:
                     fieldRef: {fieldPath: status.podIP}
+              envFrom: *credentials
               resources:
-                requests: {cpu: "2", memory: 4608Mi}
+                requests: {cpu: "2", memory: 4608Mi, ephemeral-storage: 50Gi}
                 limits: {memory: 4608Mi}
               securityContext: *confined
               volumeMounts: *mounts

@@ -3,10 +3,12 @@
     python deploy/slurm.py --interface ib0 --workers 8 -- \\
         run input.parquet whitened.zarr --coords lon,lat --target temp
 
-The scheduler and the client live in this process. The workers are cancelled when it ends.
+The scheduler and the client live in this process. The workers are cancelled when it ends. A
+worker hands its data over and leaves before its walltime is up, and a new job takes its place.
 """
 
 import argparse
+import re
 import shutil
 import signal
 import sys
@@ -19,6 +21,8 @@ import psutil
 from dask_whiten._base.errors import require
 
 GIB_PER_THREAD = 2
+# Shares of the walltime. Workers leave between 70% and 90% of it, so some remain to take the data.
+LIFETIME, STAGGER = 0.8, 0.1
 # Dask serves HTTP even with no dashboard, and by default on every interface.
 HTTP_ADDRESS = "127.0.0.1:0"
 
@@ -28,6 +32,17 @@ def positive(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
     return int(text)
+
+
+def seconds_of(walltime: str) -> int:
+    """Read a time limit in any of sbatch's forms. 0 is no limit."""
+    if walltime.upper() in ("UNLIMITED", "INFINITE"):
+        return 0
+    if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", walltime)):
+        raise ValueError(f"--walltime takes a time such as 90, 04:00:00 or 2-00, not {walltime!r}")
+    days, fields = match[1], [int(field) for field in match[2].split(":")]
+    units = (3600, 60, 1) if days or len(fields) == 3 else (60, 1)
+    return 86400 * int(days or 0) + sum(n * unit for n, unit in zip(fields, units, strict=False))
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -40,13 +55,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--workers", type=positive, default=4, help="SLURM jobs, of one worker each (default: 4)")
     add("--threads", type=positive, default=4, help="cores a worker (default: 4)")
     add("--memory", help=f"memory a worker (default: {GIB_PER_THREAD}GiB a thread)")
-    add("--walltime", default="04:00:00", help="time limit of a worker (default: 04:00:00)")
+    add("--walltime", default="04:00:00", help="time limit of each job (default: 04:00:00)")
     add("--partition", help="SLURM partition")
     add("--account", help="SLURM account")
     add("--wait", type=positive, default=3600, help="seconds to wait for a worker (default: 3600)")
     add("--dry-run", action="store_true", help="print a worker's batch script and submit nothing")
     add("command", nargs="*", help="after --, the arguments of dask-whiten")
     options = parser.parse_args(argv)
+    try:
+        options.seconds = seconds_of(options.walltime)
+    except ValueError as error:
+        parser.error(str(error))
     if options.interface not in (interfaces := psutil.net_if_addrs()):
         parser.error(
             f"this machine has no interface {options.interface!r}; it has {', '.join(interfaces)}"
@@ -62,6 +81,10 @@ def make_cluster(options: argparse.Namespace) -> Any:
     """Start a scheduler with no workers. Settings not given here come from Dask's own."""
     jobqueue = require("dask_jobqueue", "slurm", "Running on SLURM")
     encrypted = dask.config.get("distributed.comm.require-encryption", False)
+    lifetime = [
+        *("--lifetime", f"{LIFETIME * options.seconds:.1f}s"),
+        *("--lifetime-stagger", f"{STAGGER * options.seconds:.1f}s"),
+    ]
     return jobqueue.SLURMCluster(
         job_name="dask-whiten",
         cores=options.threads,
@@ -75,6 +98,7 @@ def make_cluster(options: argparse.Namespace) -> Any:
         scheduler_options={"dashboard": False, "dashboard_address": HTTP_ADDRESS},
         worker_command="dask worker",
         worker_extra_args=[
+            *(lifetime if options.seconds else ()),
             *dask.config.get("jobqueue.slurm.worker-extra-args"),
             *("--no-dashboard", "--dashboard-address", HTTP_ADDRESS),
         ],
@@ -91,7 +115,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         from dask_whiten import cli
 
-        cluster.scale(jobs=options.workers)
+        cluster.adapt(minimum_jobs=options.workers, maximum_jobs=options.workers)
         print(f"Waiting for the first worker at {cluster.scheduler_address}", file=sys.stderr)
         try:
             cluster.wait_for_workers(1, timeout=options.wait)

@@ -1,8 +1,10 @@
 """The recipes in deploy/: their schemas, their safety, and their own commands on loopback."""
 
+import itertools
 import json
 import os
 import re
+import runpy
 import shlex
 import shutil
 import socket
@@ -15,6 +17,7 @@ from importlib import metadata
 from pathlib import Path
 
 import dask
+import fsspec
 import jsonschema
 import kubernetes_validate
 import numpy as np
@@ -22,8 +25,10 @@ import pandas as pd
 import psutil
 import pytest
 import yaml
+from dask.utils import parse_bytes
 
 import dask_whiten as dw
+from tests.store.storages import s3_server
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -37,6 +42,7 @@ PODS = {
 }
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 LAUNCHER = [sys.executable, str(DEPLOY / "slurm.py"), "--interface", LOOPBACK]
+SLURM = runpy.run_path(str(DEPLOY / "slurm.py"))
 KERNEL = ["--range", "0.2", "--nugget", "0.1"]
 DEADLINE = 300
 
@@ -101,6 +107,28 @@ def test_image_is_not_root_and_copies_only_what_the_context_holds():
     rules = (ROOT / ".dockerignore").read_text().splitlines()
     assert sources == {rule.strip("!/") for rule in rules if rule.startswith("!")}
     assert all((ROOT / source).exists() for source in sources)
+
+
+def test_memory_agrees_with_the_sizing_guide():
+    guide = (ROOT / "docs/scaling.md").read_text()
+    a_thread = parse_bytes(re.search(r"(\d+ GB) a thread", guide)[1])
+    central = parse_bytes(re.search(r"client and the scheduler, each \| (\d+ GB)", guide)[1])
+    assert a_thread <= SLURM["GIB_PER_THREAD"] * 2**30 < 1.2 * a_thread
+    for name, pod in PODS.items():
+        (container,), service = pod["containers"], COMPOSE["services"][name]
+        requests, limits = (container["resources"][key]["memory"] for key in ("requests", "limits"))
+        in_compose = service["deploy"]["resources"]["limits"]["memory"]  # its M is MiB
+        given = parse_bytes(requests)
+        assert given == parse_bytes(limits) == parse_bytes(f"{in_compose}iB")
+        for words in (container["args"], service["command"].split()):
+            after, need, room = dict(itertools.pairwise(words)), central, given
+            if name == "worker":
+                need, room = (
+                    a_thread * int(after["--nthreads"]),
+                    parse_bytes(after["--memory-limit"]),
+                )
+                assert room < given
+            assert need <= room < 1.2 * need
 
 
 class Site:
@@ -169,13 +197,13 @@ class Site:
     def log(self):
         return (self.folder / "log").read_text()
 
-    def check_job(self, job):
+    def check_job(self, job, **where):
         assert self.wait(job) == 0, self.log()
         assert self.listeners == {"127.0.0.1"}
         kernel = dw.Exponential(range=0.2, nugget=0.1)
         with dask.config.set(scheduler="synchronous"):
             expected = dw.whiten(self.data, coords=("lon", "lat"), target="temp", kernel=kernel)
-            np.testing.assert_allclose(dw.open_zarr(self.output).y, expected.y, rtol=1e-12)
+            np.testing.assert_allclose(dw.open_zarr(self.output, **where).y, expected.y, rtol=1e-12)
 
     def close(self):
         self.watch()
@@ -208,12 +236,26 @@ def test_compose_commands_run_a_whole_job(site):
     assert "Receive client connection" in site.log()
 
 
-def test_kubernetes_commands_run_a_whole_job(site):
-    started = {}
+@pytest.fixture
+def s3():
+    with s3_server() as options:
+        yield options
+
+
+def test_kubernetes_commands_run_a_whole_job_with_no_shared_volume(site, s3):
+    source, site.output = (arg for arg in PODS["job"]["containers"][0]["args"] if "s3://" in arg)
+    fsspec.filesystem("s3", **s3).mkdir(source.rpartition("/")[0])
+    site.data.to_parquet(source, storage_options=s3)
+    names = {"key": "ACCESS_KEY_ID", "secret": "SECRET_ACCESS_KEY", "endpoint_url": "ENDPOINT_URL"}
+    secret, started = {f"AWS_{name}": s3[key] for key, name in names.items()}, {}
     for name, pod in PODS.items():
         (container,) = pod["containers"]
         # The only variable without a value is the pod's address. The operator adds the others.
         env = {item["name"]: item.get("value", "127.0.0.1") for item in container["env"]}
+        assert all("emptyDir" in volume for volume in pod["volumes"])
+        (own := site.folder / name).mkdir()
+        env |= {"TMPDIR": str(own), "DASK_TEMPORARY_DIRECTORY": str(own)}
+        env |= {"AWS_EC2_METADATA_DISABLED": "true", **(secret if "envFrom" in container else {})}
         if name != "scheduler":
             port = CLUSTER["scheduler"]["service"]["ports"][0]["port"]
             env["DASK_SCHEDULER_ADDRESS"] = f"tcp://127.0.0.1:{port}"
@@ -221,7 +263,7 @@ def test_kubernetes_commands_run_a_whole_job(site):
             env["DASK_WORKER_NAME"] = "worker-0"
         command = [env[arg[2:-1]] if arg.startswith("$(") else arg for arg in container["args"]]
         started[name] = site.start_container(command + KERNEL * (name == "job"), env)
-    site.check_job(started["job"])
+    site.check_job(started["job"], storage_options=s3)
     assert "Receive client connection" in site.log()
 
 
@@ -231,10 +273,19 @@ def test_slurm_script(site):
     for directive in ("-p batch", "-A geo", "--cpus-per-task=3", "--mem=6G", "-t 04:00:00"):
         assert f"#SBATCH {directive}\n" in site.log()
     assert re.search(r"-m dask worker tcp://127\.0\.0\.1:\d+ .*--nthreads 3", site.log())
+    assert "--lifetime 11520.0s --lifetime-stagger 1440.0s" in site.log()
+
+
+def test_slurm_walltimes():
+    forms = {"90": 5400, "2:30": 150, "1:00:05": 3605, "2-3": 183_600, "0-1:02": 3720}
+    for text, seconds in {**forms, "1-00:00:01": 86_401, "UNLIMITED": 0}.items():
+        assert SLURM["seconds_of"](text) == seconds
+    with pytest.raises(ValueError, match="--walltime takes"):
+        SLURM["seconds_of"]("4h")
 
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl to make a certificate")
-def test_slurm_launcher_runs_a_whole_job_over_tls(site):
+def test_slurm_launcher_runs_a_whole_job_over_tls_and_replaces_a_worker(site):
     cert, key = site.folder / "cert.pem", site.folder / "key.pem"
     request = shlex.split("openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test")
     subprocess.run([*request, "-out", cert, "-keyout", key], check=True, capture_output=True)
@@ -242,15 +293,22 @@ def test_slurm_launcher_runs_a_whole_job_over_tls(site):
     env = {f"{comm}REQUIRE_ENCRYPTION": "True", f"{comm}TLS__CA_FILE": str(cert)}
     for role in ("SCHEDULER", "WORKER", "CLIENT"):
         env |= {f"{comm}TLS__{role}__CERT": str(cert), f"{comm}TLS__{role}__KEY": str(key)}
-    site.script("sbatch", 'sh -c "$(cat "$1")" >>log 2>&1 &\ntouch $!.job\necho Submitted job $!')
+    # Only the first job gets a short life, so that a slow machine still finishes.
+    site.script(
+        "sbatch",
+        'job="$(cat "$1")"\n[ -e first ] || job="$job --lifetime 1s --lifetime-stagger 0s"\n'
+        'touch first\nsh -c "$job" >>log 2>&1 &\ntouch $!.job\necho Submitted job $!',
+    )
+    env["DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT"] = "1s"
     site.script("scancel", 'touch "$1.cancelled"')
 
     command = ["run", "input.parquet", site.output.name, "--coords", "lon,lat", "--target", "temp"]
     options = ["--workers", "1", "--threads", "1", "--", *command, *KERNEL]
     site.check_job(site.start(LAUNCHER + options, env))
     assert re.search(r"Registered to: +tls://127\.0\.0\.1", site.log())
-    (submitted,) = site.folder.glob("*.job")
-    assert submitted.with_suffix(".cancelled").exists()
+    assert "worker-lifetime-reached" in site.log()
+    submitted = [job.with_suffix(".cancelled").exists() for job in site.folder.glob("*.job")]
+    assert submitted == [True, True]
 
 
 def test_slurm_launcher_gives_up_and_cancels_jobs_that_never_start(site):
