@@ -73,6 +73,7 @@ class Mapper:
             *(n_columns, None),
             name=f"map-{token}",
             new_axes={"c": n_columns},
+            align_arrays=False,
             meta=np.empty((0, 0, 0, 0)),
         )
 

@@ -18,7 +18,7 @@ from .staging import Staged
 
 _TILE = 256
 _WINDOW = (2 * _TILE, 16 * _TILE)  # whole tiles, so that each is compressed once
-_CACHE_BYTES = 2**27  # GDAL's default is a twentieth of the machine's memory
+_CACHE_BYTES = 2**26  # GDAL's default is a twentieth of the machine's memory
 
 
 class Layout(NamedTuple):

@@ -14,7 +14,9 @@ from sklearn.tree import DecisionTreeRegressor
 
 import dask_whiten as dw
 from dask_whiten._api import map_blocks
+from dask_whiten._engine import carrying
 from dask_whiten._engine.graph import scratch
+from dask_whiten._engine.tile.bundle import MemoryBundle
 from tests.fields import gls
 from tests.io.helpers import write_tiff
 from tests.oracles import correlation, on_sphere, table
@@ -206,15 +208,26 @@ def test_times():
         model.predict_grid(0.25, time="2025-01-01")
 
 
-@pytest.mark.parametrize("shares_disk", [True, False])
-def test_on_worker_processes(model, client, tmp_path, monkeypatch, shares_disk):
+def test_on_worker_processes(model, client, tmp_path, monkeypatch):
     with dask.config.set(scheduler="threads"):
         expected = model.predict_grid(0.05, max_distance=0.06).compute()
-    if not shares_disk:
-        monkeypatch.setattr(scratch, "_blind_workers", lambda *_: ["a worker"])
     points().to_parquet(tmp_path / "rows.parquet")
     remote = fit(tmp_path / "rows.parquet", tile_size=60, n_predict_neighbors=12)
-    xr.testing.assert_allclose(remote.predict_grid(0.05, max_distance=0.06), expected, rtol=1e-12)
+
+    def tiles_come_in_memory():
+        found = remote.predict_grid(0.05, max_distance=0.06)
+        xr.testing.assert_allclose(found, expected, rtol=1e-12)
+        tiles = carrying.carried(remote._fitted.training).compute().layout.tiles
+        return any(isinstance(tile.stored, MemoryBundle) for tile in tiles)
+
+    assert tiles_come_in_memory()
+    monkeypatch.setattr(carrying, "_FEW_BYTES", 0)
+    assert not tiles_come_in_memory()
+    monkeypatch.setattr(scratch, "_blind_workers", lambda *_: ["a worker"])
+    assert tiles_come_in_memory()
+    monkeypatch.setattr(carrying, "_MEMORY_SHARE", 1e-9)
+    with pytest.raises(ValueError, match="share no disk"):
+        remote.predict_grid(0.05)
 
 
 @pytest.mark.parametrize(
