@@ -151,7 +151,7 @@ def test_ambiguity_names_the_option_that_settles_it(save, content, message, sett
         ("x,v\n1,2\n3,4,5\n", "Line 3 .* 3 fields"),
         ('x,v\n1,a\n2,"b\n3,c\n', "Line 3 .* never closed"),
         ("x,V,V \n1,2,3\n", "2 columns called 'v'"),
-        (gzip.compress(b"x,v\n1,2\n" * 50)[:-12], "cut short"),
+        (gzip.compress(b"x,v\n1,2\n" * 50, mtime=0)[:-12], "cut short"),
         (bytes(range(256)), "not utf-8 text"),
     ],
 )
