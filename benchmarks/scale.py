@@ -1,8 +1,9 @@
 """Parquet to Zarr on workers limited to 2 GB, with 3 features.
 
-python -m benchmarks.scale [shapes] [uses] [model] [large] [--rounds 3]
+python -m benchmarks.scale [shapes] [adaptive] [uses] [model] [large] [--rounds 3]
 
-"shapes" compares 10,000,000 points with memory, with other patterns and with one worker. "uses"
+"shapes" compares 10,000,000 points with memory, with other patterns and with one worker.
+"adaptive" compares the default kernel with a given one on a field that changes with place. "uses"
 estimates the kernel, reports and trains at that size. "model" fits a regressor with dask-ml's
 Incremental, saves it, and uses it in a new process. "large" runs 100,000,000 points, in 60 GB of
 disk, then predicts and trains from their store.
@@ -82,6 +83,15 @@ def shapes(folder: Path, rounds: int) -> None:
     pairs = [("uniform", "memory"), *((case, "uniform") for case in list(times)[2:])]
     for case, base in pairs:
         print(f"{case} to {base}: {np.median(np.divide(times[case], times[base])):.2f}")
+
+
+def adaptive(folder: Path, rounds: int) -> None:
+    with small_workers() as client:
+        warm_up(client, folder)
+        source = write_parquet(client, folder / "patchy", N, FEATURES, "patchy")
+        given = run(client, source, N, "10,000,000 with a given exponential")
+        default = run(client, source, N, "10,000,000 with the default kernel", kernel=None)
+    print(f"Default to given: {default / given:.2f}")
 
 
 def uses(folder: Path, rounds: int) -> None:
@@ -191,7 +201,7 @@ def brute_force(source: Path, path: Path) -> str:
 
 
 if __name__ == "__main__":
-    sections = {function.__name__: function for function in (shapes, uses, model, large)}
+    sections = {function.__name__: function for function in (shapes, adaptive, uses, model, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections))
     parser.add_argument("--rounds", type=int, default=3)

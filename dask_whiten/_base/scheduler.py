@@ -5,12 +5,15 @@ import contextlib
 import contextvars
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
 from dask.callbacks import Callback
+from dask.system import CPU_COUNT
 
 _QUIET_SECONDS = 2.0
+_ROWS_A_THREAD = 1_000
 _inline = contextvars.ContextVar("inline", default=False)
 
 
@@ -38,6 +41,21 @@ def inline() -> Iterator[None]:
 
 def in_task() -> bool:
     return _inline.get() or in_worker()
+
+
+def in_slices(function: Callable[[slice], Any], n: int) -> list[Any]:
+    """Apply ``function`` to consecutive slices of ``n`` rows, for a step that runs all alone.
+
+    The local scheduler's other threads are idle then, so their cores are borrowed. A row's result
+    must not depend on its slice.
+    """
+    n_threads = min(dask.config.get("num_workers", None) or CPU_COUNT, 8, n // _ROWS_A_THREAD)
+    is_threaded = dask.config.get("scheduler", None) in (None, "threads", "threading")
+    if n_threads < 2 or in_task() or not is_threaded:
+        return [function(slice(0, n))]
+    step = -(-n // n_threads)
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(function, (slice(k, k + step) for k in range(0, n, step))))
 
 
 def active_client() -> Any:

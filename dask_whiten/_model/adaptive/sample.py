@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.local import solve_local
+from ..._base.scheduler import in_slices
+from ..._compute.local import Sites, solve_local
 from ..._compute.normal import add_products, solve_normal
 from ..._compute.weighted import weighted_rows
 from ..._engine.tile.field import sites_of
@@ -80,15 +81,22 @@ class Sample:
     ) -> tuple[Scored, np.ndarray]:
         """With ``axes`` there are slopes. With ``freedom``, the trend ``coef`` is fitted again."""
         residuals = None if axes is None else self.residuals(coef)
-        arguments = self.known, self.queries, self.neighbors, self._sphere, residuals
-        weights, v, _, slopes = solve_local(kernels, *arguments, axes is not None)
-        block = self._columns[self._own] - weighted_rows(self._columns, self.neighbors, weights)
+
+        def solve(rows: slice) -> tuple[np.ndarray, ...]:
+            queries, neighbors = Sites(*(a[rows] for a in self.queries)), self.neighbors[rows]
+            own = kernels[rows] if len(kernels) > 1 else kernels
+            arguments = self.known, queries, neighbors, self._sphere, residuals, axes is not None
+            weights, v, _, slopes = solve_local(own, *arguments)
+            if axes is not None:
+                slopes = axes.project(slopes) / np.column_stack([v, np.sqrt(v)])[:, :, None]
+            sums = weighted_rows(self._columns, neighbors, weights)
+            return self._columns[self._own[rows]] - sums, v, slopes
+
+        block, v, slopes = map(np.concatenate, zip(*in_slices(solve, len(self)), strict=True))
         error = np.einsum("ij,j->i", block, np.append(-coef, 1.0))
         if freedom is not None:
             gram = np.zeros((len(coef), len(coef) + 1))
             add_products(gram, block, 1 / (freedom * v + error**2))
             coef = solve_normal(gram)[:, 0]
             error = np.einsum("ij,j->i", block, np.append(-coef, 1.0))
-        if axes is not None:
-            slopes = axes.project(slopes) / np.column_stack([v, np.sqrt(v)])[:, :, None]
         return Scored(error, v, slopes), coef

@@ -22,7 +22,7 @@ from .sample import Sample
 
 # More neighbours would cost much, and tell the parameters little.
 _MOST_NEIGHBORS, _FEWER_NEIGHBORS = 30, 20
-_LEAST_EVIDENCE = 3.0  # standard errors
+_LEAST_EVIDENCE = 4.0  # standard errors
 _MOST_DRIFT = 2.0  # of the distance, before the neighbours are searched again
 _NEARLY_NORMAL = 16.0  # degrees of freedom
 
@@ -135,7 +135,8 @@ def _spikes_mislead(terms: Terms, setting: Setting, coef: np.ndarray) -> bool:
         for some in (terms, terms.without(found, keep_terms=True))
     ]
     gains = (errors[0].error ** 2 - errors[1].error ** 2) / errors[0].v
-    return bool(gains.sum() > _LEAST_EVIDENCE * np.sqrt((gains**2).sum()))
+    others = gains[~found[terms.sets[:, 0]]]
+    return bool(gains.sum() > 0 and others.sum() > _LEAST_EVIDENCE * np.sqrt((others**2).sum()))
 
 
 def _better_embedding(fit: Fit, setting: Setting) -> np.ndarray | None:

@@ -164,14 +164,14 @@ def _scores(
 ) -> list[float]:
     from scipy.special import erf
 
-    z = error / std
+    z, typical = error / std, np.median(gap)
     crps = std * (
         z * erf(z / math.sqrt(2)) + (math.sqrt(2) * np.exp(-(z**2) / 2) - 1) / math.sqrt(math.pi)
     )
     rmse = np.sqrt((np.column_stack([error, others]) ** 2).mean(axis=0))
     return [
         len(z),
-        round(math.exp(np.median(gap)), 100),
+        math.exp(typical) if typical > -300 else 0.0,
         *rmse,
         crps.mean(),
         (np.abs(z) <= half).mean(),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.scheduler import in_slices
 from ..._compute.order import scramble
 from ..._compute.solve import Rows, condition, with_padding
 from ..._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
@@ -88,7 +89,13 @@ class Whitener:
         noise = noise / covariance.variance if len(noise) else noise
         known = Rows(points, self._values, noise)
         own = Rows(points[self._own], self._own_values, noise[self._own] if len(noise) else noise)
-        block, _ = condition(covariance.model(), known, own, self._neighbors, self._place, False)
+        model = covariance.model()
+
+        def solve(rows: slice) -> np.ndarray:
+            queries, neighbors = Rows(*(array[rows] for array in own)), self._neighbors[rows]
+            return condition(model, known, queries, neighbors, self._place, False)[0]
+
+        block = np.concatenate(in_slices(solve, len(self._own)))
         return np.ascontiguousarray(block[:, :-1]), block[:, -1].copy()
 
 
