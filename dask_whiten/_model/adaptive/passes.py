@@ -22,7 +22,7 @@ from .local import Local
 from .overall import HEAD
 
 FEWEST_ROWS = 50  # below this, there is only the exponential
-FIELD_TERMS = 70_000  # which bounds the knots, and so what the client holds
+FIELD_TERMS = 100_000  # which bounds the knots, and so what the client holds
 _MOST_SEARCHES = 2  # after those of the exponential
 _ROUND = 1.2  # a ratio below this is summarised as no anisotropy
 
