@@ -53,7 +53,7 @@ def test_run_info_and_predict(frame, capsys, tmp_path):
         (RUN.replace("w.zarr", "in.csv"), "overlaps the input"),
         (RUN + " --kernel spherical --smoothness 2", "no parameter 'smoothness'"),
         (RUN + " --workers 0", "at least 1"),
-        ("info in.csv", "not a complete dask-whiten store"),
+        ("info w.zarr", "no store at"),
         ("predict w.zarr in.csv p.csv", "no store at"),
     ],
 )
