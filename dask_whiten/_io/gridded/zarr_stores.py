@@ -8,12 +8,13 @@ import xarray as xr
 import zarr
 
 from ..datasets import LAZY
-from ..paths import File, is_local, stamp_of
+from ..paths import NO_LISTINGS, File, is_local, stamp_of
 from .groups import Tree
 
 
 def zarr_tree(store: File, storage_options: Mapping[str, Any] | None) -> Tree:
-    storage = None if is_local(store.fs) else dict(storage_options or {}) or None
+    fresh = NO_LISTINGS if type(store.fs).async_impl else {}  # Zarr makes its own file system
+    storage = None if is_local(store.fs) else {**(storage_options or {}), **fresh} or None
     consolidated = None if store.fs.exists(f"{store.path}/.zmetadata") else False
 
     def open_group(path: str) -> xr.Dataset:
