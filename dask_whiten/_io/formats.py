@@ -189,7 +189,7 @@ def _format(files: list[File]) -> str:
 
 def _end(file: File) -> bytes:
     """A zip archive ends with the names of what it holds."""
-    return file.fs.cat_file(file.path, max(file.size - 8 * _HEAD_BYTES, 0), file.size)
+    return file.read(max(file.size - 8 * _HEAD_BYTES, 0), file.size)
 
 
 def _by_content(start: bytes) -> str | None:

@@ -57,7 +57,7 @@ def _read_shapes(path: str, layer: Any, options: ReadOptions) -> tuple[Any, str 
     pyogrio = require("pyogrio", "vector", "Reading polygons")
     shapely = require("shapely", "vector", "Reading polygons")
     file = list_files([path], options.storage_options)[0][0]
-    source = file.path if is_local(file.fs) else file.fs.cat_file(file.path)
+    source = file.path if is_local(file.fs) else file.read()
     try:
         meta, _, shapes, _ = pyogrio.raw.read(source, layer=layer, columns=[])
     except RuntimeError as error:  # the base of all pyogrio's errors

@@ -52,6 +52,9 @@ class File:
         can_seek = getattr(file, "size", None) and file.seekable()
         return io.BufferedReader(RetriedReader(file)) if can_seek else file
 
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        return retried(self.fs.cat_file, self.path, start=start, end=stop)
+
     def stamp(self) -> tuple[object, ...]:
         """Return values that change when the file does."""
         self.fs.invalidate_cache(self.path)

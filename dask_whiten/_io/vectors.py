@@ -21,7 +21,7 @@ def _opened(file: File) -> Iterator[tuple[Any, Any]]:
         raise ValueError(f"{file.url} is one of a shapefile's parts. Zip them, or copy them here.")
     try:
         with ignoring("File /vsimem/"):  # bytes in memory have no suffix
-            yield pyogrio, file.path if is_local(file.fs) else file.fs.cat_file(file.path)
+            yield pyogrio, file.path if is_local(file.fs) else file.read()
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise ValueError(f"{file.url} cannot be read as a vector file: {error}") from None
     except UnicodeDecodeError:

@@ -22,7 +22,15 @@ from fsspec import AbstractFileSystem
 from ..._base.scheduler import active_client, waiting_client
 from ..._base.version import __version__
 from ..._io.paths import PathLike, full_url, locate
-from ..._io.storage import entry_type, files_under, make_parents, remove, remove_file
+from ..._io.storage import (
+    entry_type,
+    files_under,
+    make_parents,
+    read_file,
+    remove,
+    remove_file,
+    write_file,
+)
 from ..tile.folder import Folder, writing_to
 
 PROBE = ".probe-"
@@ -78,7 +86,7 @@ def resumable_folder(
     home = Folder(filesystem, f"{path}/{_JOB}")
     identity = json.loads(json.dumps({**identity, "dask-whiten version": [__version__, _FORMAT]}))
     if has_work(filesystem, path):
-        record = json.loads(filesystem.cat_file(f"{home.path}/{_MANIFEST}"))
+        record = json.loads(read_file(filesystem, f"{home.path}/{_MANIFEST}"))
         changed = [key for key, value in identity.items() if record["identity"].get(key) != value]
         if changed:
             raise ValueError(
@@ -125,7 +133,7 @@ def _blind_workers(filesystem: AbstractFileSystem, path: str) -> list[str]:
         return []
     probe = f"{path}/{PROBE}{uuid.uuid4().hex}"
     with writing_to(path):
-        filesystem.pipe_file(probe, b"probe")
+        write_file(filesystem, probe, b"probe")
     try:
         # The task makes an adaptive cluster start a worker, and waits for it.
         client.submit(int, pure=False).result()
@@ -142,7 +150,7 @@ def _blind_workers(filesystem: AbstractFileSystem, path: str) -> list[str]:
 
 def _sees(filesystem: AbstractFileSystem, probe: str) -> bool:
     try:
-        return filesystem.cat_file(probe) == b"probe"
+        return read_file(filesystem, probe) == b"probe"
     except OSError:
         return False
 
