@@ -16,12 +16,13 @@ from .._model.fitting import Method
 from .._model.model import Model
 from .._model.trends import Linear
 from ..kernels import Kernel
+from .drawing import Drawing
 from .estimators.columns import Columns
 from .estimators.modelled import ModelEstimator
 
 
 @public
-class SpatialRegressor(RegressorMixin, ModelEstimator):
+class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     """Any regressor, adjusted for spatial correlation, with intervals.
 
     Parameters
