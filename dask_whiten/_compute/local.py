@@ -139,7 +139,7 @@ def _solve(
                 for k in range(count, last):
                     lanes[axis, k, lane] = 0.0
             if sphere:
-                _turn(lanes, lane, count, query_points[query])
+                turn(lanes, lane, count, query_points[query])
             for k in range(last + 1 if len(noise) or len(query_noise) else 0):
                 extra, share = 0.0, 1.0
                 if k < count and len(noise):
@@ -154,8 +154,8 @@ def _solve(
             for at in range(0, len(flat), LANES):
                 store(flat, at, splat(0.0))
             for at in range(1, len(own), width):
-                _distances(lanes, own, at, mapped, second)
-                _add_part(flat, second, own, at)
+                part_distances(lanes, own, at, mapped, second)
+                add_part(flat, second, own, at)
             finish_matrix(flat, lanes, counts, jitter)
             sound = factorize(flat, last, lanes, (d + 1) * stride)
             if sound == 2**LANES - 1:
@@ -201,7 +201,7 @@ def _solve(
 
 
 @inlined
-def _turn(lanes: np.ndarray, lane: int, count: int, point: np.ndarray) -> None:
+def turn(lanes: np.ndarray, lane: int, count: int, point: np.ndarray) -> None:
     """Turn Earth-centred offsets to east, north and up at ``point``."""
     x, y, z = point[0], point[1], point[2]
     across, radius = math.sqrt(x * x + y * y), math.sqrt(x * x + y * y + z * z)
@@ -216,7 +216,7 @@ def _turn(lanes: np.ndarray, lane: int, count: int, point: np.ndarray) -> None:
 
 
 @inlined
-def _distances(
+def part_distances(
     lanes: np.ndarray, own: np.ndarray, part: int, mapped: np.ndarray, out: np.ndarray
 ) -> None:
     """Map the offsets by a part's matrix, and fill ``out`` with (t / ln 2)^2 for every pair."""
@@ -232,7 +232,7 @@ def _distances(
 
 
 @inlined
-def _add_part(matrix: np.ndarray, squares: np.ndarray, own: np.ndarray, part: int) -> None:
+def add_part(matrix: np.ndarray, squares: np.ndarray, own: np.ndarray, part: int) -> None:
     height = load(own, part * LANES)
     linear = height * load(own, (part + 1) * LANES) * splat(_LN2)
     square = height * load(own, (part + 2) * LANES) * splat(_LN2**2)
@@ -263,7 +263,7 @@ def _slopes(
     store(sums, half, diagonal_mean * load(own, 0))
     out = LANES
     for part in range(1, len(own), PART_HEAD + d * d):
-        _distances(lanes, own, part, mapped, second)
+        part_distances(lanes, own, part, mapped, second)
         height, c1 = load(own, part * LANES), load(own, (part + 1) * LANES)
         c2 = load(own, (part + 2) * LANES)
         height_v, height_mean, square_v, square_mean = diagonal_v, diagonal_mean, zero, zero
