@@ -39,6 +39,16 @@ def gls(matrix, X, y):
     return np.linalg.solve(X.T @ weighted, weighted.T @ y), X.T @ weighted
 
 
+def kriging_covariance(covariance, X, is_new):
+    """Of the errors of universal kriging at the rows ``is_new``, from all the others."""
+    old, between = ~is_new, covariance[np.ix_(~is_new, is_new)]
+    factor = cho_factor(covariance[np.ix_(old, old)])
+    weights = cho_solve(factor, between)
+    left = X[is_new] - weights.T @ X[old]
+    trend = left @ np.linalg.solve(X[old].T @ cho_solve(factor, X[old]), left.T)
+    return covariance[np.ix_(is_new, is_new)] - between.T @ weights + trend
+
+
 def log_likelihood(covariance, X, y):
     """With the mean profiled out."""
     factor, residual = cho_factor(covariance), y - X @ gls(covariance, X, y)[0]

@@ -1,5 +1,137 @@
 """Conditional draws and averages of a fitted estimator."""
 
+from collections.abc import Mapping
+from typing import Any
 
-class Drawing:
-    """A mixin of `SpatialRegressor`."""
+import dask
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from .._base.checks import check_predict_neighbors
+from .._base.errors import check_options
+from .._engine.tile.schema import unused
+from .._engine.workplace import ROWS, RUNNING
+from .._io.clean import to_labels
+from .._model.draws import groups, results
+from .._model.draws.joint import Request
+from .estimators.columns import resolve_columns
+from .estimators.modelled import ModelEstimator
+from .estimators.pairing import as_series, attach
+
+_OPTIONS = ("coords", *ROWS, *RUNNING)
+
+
+class Drawing(ModelEstimator):
+    """What a regressor says of many new rows together."""
+
+    def sample(self, X: Any, n_draws: int = 100, random_state: Any = 0, **options: Any) -> Any:
+        """Draw new observations at all the rows together, given the training rows.
+
+        Each row's draws have the mean and the standard deviation that `predict` gives. Those of
+        nearby rows are correlated, and all share the uncertainty of a linear trend.
+
+        Parameters
+        ----------
+        X : DataFrame, array of shape (n, columns), Dataset, path, glob or URL
+            As for `predict`. A row with NaN gets NaN.
+        n_draws : int
+            Asking for more leaves the first ones as they were.
+        random_state : int, Generator, RandomState or None
+            The same number and rows give the same draws, however the rows are partitioned.
+        options
+            As for `predict`.
+
+        Returns
+        -------
+        array of shape (n, n_draws)
+            NumPy for input in memory. For Dask input and files, the correlations are found now
+            and the result is a lazy Dask array.
+        """
+        check_options(options, self.sample, _OPTIONS)
+        check_is_fitted(self)
+        lengths = None
+        if self._is_checked(X, options):
+            given = self._new_input(self._with_levels(X))
+            X, lengths = given.frame, given.lengths
+        request = self._request(X, options)
+        table, schema = request.open()
+        drawn, _ = results.sample(request, table, schema, n_draws, random_state)
+        if table.in_memory:
+            return drawn.compute()
+        return drawn if lengths is None else drawn.rechunk({0: lengths})
+
+    def predict_average(self, X: Any, by: Any = None, **options: Any) -> pd.DataFrame:
+        """Predict the average of new observations over each group of rows.
+
+        Parameters
+        ----------
+        X : DataFrame, array of shape (n, columns), Dataset, path, glob or URL
+            As for `predict`. Rows count equally. Those with NaN, or in no group, are left out.
+        by : name of a column, array-like of shape (n,), or raster, optional
+            Each row's group. A raster of zones is a path or a DataArray, and is read at the rows.
+            By default all rows are one group, "all".
+        options
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean`` and ``std``, with the sorted groups as its index. ``std`` allows for the
+            correlation of the rows' errors and for the uncertainty of a linear trend. It is
+            estimated from draws with a fixed seed, to within about 1% on up to 16,000 rows, and
+            3% on over 130,000.
+        """
+        check_options(options, self.predict_average, _OPTIONS)
+        check_is_fitted(self)
+        name, values = by, None
+        if self._is_table(X):
+            X, by, values = self._with_groups(self._with_levels(X), by, options)
+        elif not (by is None or np.isscalar(by) or groups.is_raster(by)):
+            raise ValueError("For a path or a grid, by must name a column, or be a raster.")
+        frame = groups.average_by(self._request(X, options), by)[["mean", "std"]]
+        if values is None:
+            return groups.as_read(frame, self._fitted.training.schema)
+        distinct = dask.compute(values.dropna().drop_duplicates())[0]
+        own = dict(zip(to_labels(distinct), range(len(distinct)), strict=True))
+        index = pd.Index(distinct.iloc[[own[spelled] for spelled in frame.index]])
+        frame.index = index.rename(name if np.isscalar(name) else getattr(name, "name", None))
+        return frame if index.inferred_type.startswith("mixed") else frame.sort_index()
+
+    def _with_groups(self, X: Any, by: Any, options: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+        """The rows as a frame, the name of their groups in it, and the groups as X holds them."""
+        has_names = hasattr(self, "feature_names_in_") and hasattr(X, "columns")
+        if has_names and np.isscalar(by):
+            levels = X.index.names if isinstance(X, pd.DataFrame) else [X.index.name]
+            X = X.reset_index() if by in levels and by not in X.columns else X
+            if by in X.columns:  # a copy, since the model may read the column in its own way
+                name = unused("group", X.columns)
+                return X.assign(**{name: X[by]}), name, X[by]
+        lengths, frame = None, X
+        if self._is_checked(X, options) and not (has_names and isinstance(by, str)):
+            given = self._new_input(X)
+            frame, lengths = given.frame, given.lengths
+        if by is None or isinstance(by, str) or groups.is_raster(by):
+            return frame, by, None
+        if isinstance(by, int | np.integer):
+            by = frame[resolve_columns([int(by)], list(frame.columns), "by")[0]]
+        elif isinstance(by, pd.Categorical | pd.Index):
+            by = pd.Series(by)
+        if np.ndim(by) != 1 or (isinstance(frame, pd.DataFrame) and len(by) != len(frame)):
+            raise ValueError(
+                "by must be the name of one column, a raster, or one label for each row of X. To "
+                "group by several columns, combine them into one."
+            )
+        name, values = unused("group", frame.columns), as_series(by)
+        return attach(frame, values, name, lengths, hasattr(X, "columns")), name, values
+
+    def _is_checked(self, X: Any, options: Mapping[str, Any]) -> bool:
+        """Whether X must have the columns of `fit`, as in `predict`."""
+        labelled = all(isinstance(name, str) for name in self._fitted.training.schema.given_coords)
+        return self._is_table(X) and labelled and not self._is_named(X, options)
+
+    def _request(self, X: Any, options: Mapping[str, Any]) -> Request:
+        model = self._fitted
+        reading, place = model.place.given({"scratch": self.scratch, **options})
+        m = check_predict_neighbors(self.n_predict_neighbors, model.training.settings.n_neighbors)
+        return Request(model, m, place, X, reading, options.get("coords"))

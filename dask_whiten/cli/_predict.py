@@ -1,4 +1,4 @@
-"""Predict at new points from a store or a saved model, with a standard deviation."""
+"""Predict, draw or average at new points, from a store or a saved model."""
 
 import argparse
 import dataclasses
@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base.checks import check_count, check_predict_neighbors
+from .._base.errors import count
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.prediction_grid import prediction_grid
 from .._io.kept import kept_columns
+from .._model.draws.joint import Request
+from .._model.draws.results import sample
 from .._model.model import Model
-from . import _cluster, _flags
+from . import _cluster, _drawing, _flags
 
 if TYPE_CHECKING:
     from .._store.contents import Contents
@@ -30,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns of the new rows").add_argument
     add("--coords", type=_flags.names, metavar="X,Y", help="if they are called otherwise here")
     add("--keep", type=_flags.names, metavar="A,B", help="copy these to a .csv or .parquet output")
+    _drawing.add_arguments(parser)
     add_allow_pickle(parser)
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
@@ -54,31 +58,48 @@ def execute(arguments: argparse.Namespace) -> None:
     from .._store.output import check_output, write_predictions
     from .._store.reading import open_store
 
+    _drawing.check(arguments)
     options = arguments.storage_options
     contents = open_store(arguments.store, options, arguments.allow_pickle)
     reading, place = contents.place.given(_flags.options(arguments))
-    inputs = (*contents.origin.paths, *_flags.inputs(arguments))
+    inputs = (*contents.origin.paths, *_flags.inputs(arguments, _drawing.zones(arguments)))
     where = {"overwrite": arguments.overwrite, "storage_options": options}
     check_output(arguments.output, inputs=inputs, **where)
     if arguments.keep and not arguments.output.lower().endswith((".csv", ".parquet")):
         raise ValueError("--keep copies columns to a table. Write .csv or .parquet.")
+    if arguments.keep and _drawing.averages(arguments):
+        raise ValueError("--keep copies a value for each row, and averages have none. Drop it.")
+
+    def requested() -> Request:
+        model, m = stored_model(dataclasses.replace(contents, place=place), arguments.n_neighbors)
+        return Request(model, m, place, arguments.input, reading, arguments.coords)
+
     with _cluster.computing(arguments):
+        if _drawing.averages(arguments):
+            print(_drawing.write_averages(requested(), arguments, **where))
+            return
         training = contents.training
         table, schema = training.open_new(arguments.input, reading, coords=arguments.coords)
         names, kept = kept_columns(table, arguments.keep or ())
         grid = prediction_grid(training.schema, table.grid)
         check_output(arguments.output, grid=grid, **where)
-        model, m = stored_model(dataclasses.replace(contents, place=place), arguments.n_neighbors)
-        rows = training.locate(place, table, schema, m)
-        columns = model.columns(rows)
+        request, what = requested(), "predictions"
+        if arguments.n_draws is None:
+            rows = training.locate(place, table, schema, request.m)
+            columns, scanned = request.model.columns(rows), rows.scanned
+        else:
+            seed = arguments.random_state or 0
+            drawn, scanned = sample(request, table, schema, arguments.n_draws, seed)
+            columns, grid = _drawing.as_columns(drawn, grid)
+            what = f"rows of {count(len(columns), 'draw')}"
         if taken := [name for name in names if name in columns]:
             raise ValueError(
                 f"The output has a {taken[0]!r} of its own, so leave it out of --keep."
             )
         if kept:
-            sizes = tuple(np.diff(rows.scanned.first_rows).tolist())
+            sizes = tuple(np.diff(scanned.first_rows).tolist())
             columns = {name: array.rechunk((sizes,)) for name, array in columns.items()}
         write_predictions(
             arguments.output, columns, grid=grid, progress=place.progress, kept=kept, **where
         )
-    print(f"Wrote {rows.scanned.n_rows:,} predictions to {arguments.output}")
+    print(f"Wrote {scanned.n_rows:,} {what} to {arguments.output}")

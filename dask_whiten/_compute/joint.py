@@ -1,0 +1,189 @@
+"""The errors of predictions at new points as one Vecchia model, and draws from it.
+
+Given a point's training neighbours, its error and those of some earlier new points are jointly
+normal. With each error in units of its own standard deviation, the point's is
+
+    u = weights . u_earlier + innovation * (a standard normal number)
+
+Only correlations pass from point to point, so each point may have a kernel of its own, and any
+calibrated standard deviation can be put back afterwards.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .correlation import correlate
+from .jit import inlined, kernel
+from .local import PART_HEAD, add_part, part_distances, turn
+from .simd import LANES, aligned, fma, load, splat, store
+from .solve import (
+    FIRST_JITTER,
+    LAST_JITTER,
+    Model,
+    back_substitute,
+    factorize,
+    finish_matrix,
+    row_start,
+    squared_distances,
+)
+
+
+class Chained(NamedTuple):
+    weights: np.ndarray  # (q, k), and 0 where there is no earlier point
+    innovation: np.ndarray  # (q,)
+    v: np.ndarray  # (q,): given the training neighbours alone, in the units of the heights
+
+
+def chain(
+    model: Model,
+    kernels: np.ndarray,
+    sphere: bool,
+    points: np.ndarray,
+    diagonal: np.ndarray,
+    sets: np.ndarray,
+    n_earlier: int,
+) -> Chained:
+    """Each row of ``sets`` lists training rows, ``n_earlier`` new points, and the point itself.
+
+    It indexes ``points`` (n, d), or is -1. ``diagonal`` (n, 2) is the noise of `local.Sites`.
+    ``kernels`` has a row for each set, as `solve_local` takes them. If those hold only a nugget,
+    ``model`` is the rest.
+    """
+    (q, m), d = sets.shape, points.shape[1]
+    size = m + 1 - m % 2  # columns are factored in pairs
+    found = Chained(np.zeros((q, n_earlier)), np.empty(q), np.empty(q))
+    packed = size * (size + 1) // 2
+    shapes = (packed,), (packed,), (d + 2, size), (d + 1, size), (kernels.shape[1],)
+    work = [aligned(math.prod(shape) * LANES).reshape(*shape, LANES) for shape in shapes]
+    curves = *model.space, *(model.time or model.space), d - (model.time is not None)
+    if not _chain(model.height, *curves, kernels, sphere, points, diagonal, sets, *found, *work):
+        raise ValueError(
+            "The correlation matrix of some new points is not positive definite. Use a larger "
+            "nugget or a less smooth kernel."
+        )
+    return found
+
+
+@kernel
+def _chain(
+    height: float,
+    family: int,
+    scale: float,
+    table: np.ndarray,
+    time_family: int,
+    time_scale: float,
+    time_table: np.ndarray,
+    n_space: int,
+    kernels: np.ndarray,
+    sphere: bool,
+    points: np.ndarray,
+    diagonal: np.ndarray,
+    sets: np.ndarray,
+    weights: np.ndarray,
+    innovation: np.ndarray,
+    v: np.ndarray,
+    matrix: np.ndarray,
+    second: np.ndarray,
+    lanes: np.ndarray,
+    mapped: np.ndarray,
+    own: np.ndarray,
+) -> bool:
+    # The work arrays are those of `local._solve`. A lane's new points are at firsts:counts.
+    (n, m), d, last = sets.shape, points.shape[1], lanes.shape[1] - 1
+    width, flat, spare = PART_HEAD + d * d, matrix.reshape(-1), second.reshape(-1)
+    firsts, counts = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    jitter, totals = np.empty(LANES), np.empty(LANES)
+    for start in range(0, n, LANES):
+        for lane in range(LANES):
+            query = min(start + lane, n - 1)
+            total, point = kernels[query, 0] + (height if len(own) == 1 else 0.0), sets[query, -1]
+            for at in range(1, len(own), width):
+                total += kernels[query, at]
+            for at in range(len(own)):
+                own[at, lane] = kernels[query, at] / (total if at % width == 1 or not at else 1.0)
+            count = 0
+            for k in range(m):
+                if k == m - 1 - weights.shape[1]:
+                    firsts[lane] = count
+                row = sets[query, k]
+                if row < 0:
+                    continue
+                place = count if k < m - 1 else last
+                for axis in range(d):
+                    lanes[axis, place, lane] = points[row, axis] - points[point, axis]
+                extra = diagonal[row, 0] / total + (diagonal[row, 1] - 1.0) * own[0, lane]
+                lanes[d, place, lane] = extra
+                count += k < m - 1
+            for k in range(count, last):
+                for axis in range(d + 1):
+                    lanes[axis, k, lane] = 0.0
+            counts[lane], jitter[lane], totals[lane] = count, 0.0, total
+            if sphere:
+                turn(lanes, lane, count, points[point])
+
+        while True:
+            if len(own) == 1:
+                squared_distances(lanes, 0, n_space, flat)
+                correlate(flat, len(flat), family, scale, table, height)
+            else:
+                for at in range(0, len(flat), LANES):
+                    store(flat, at, splat(0.0))
+            if n_space < d and len(own) == 1:
+                squared_distances(lanes, n_space, d, spare)
+                correlate(spare, len(spare), time_family, time_scale, time_table, 1.0)
+                for at in range(0, len(flat), LANES):
+                    store(flat, at, load(flat, at) * load(spare, at))
+            for at in range(1, len(own), width):
+                part_distances(lanes, own, at, mapped, second)
+                add_part(flat, second, own, at)
+            finish_matrix(flat, lanes, counts, jitter)
+            sound = factorize(flat, last, lanes, (d + 1) * (last + 1) * LANES)
+            if sound == 2**LANES - 1:
+                break
+            for lane in range(LANES):
+                if not sound >> lane & 1:
+                    if jitter[lane] > LAST_JITTER / 2:
+                        return False
+                    jitter[lane] = max(FIRST_JITTER, 100.0 * jitter[lane])
+
+        pivots, n_lanes = lanes[d + 1], min(LANES, n - start)
+        for lane in range(n_lanes):
+            rest = matrix[len(matrix) - 1, lane]
+            v[start + lane] = rest + _explained(flat, pivots, last, firsts[lane], last, lane)
+            innovation[start + lane] = math.sqrt(rest / v[start + lane])
+        back_substitute(flat, last)
+        for lane in range(n_lanes):
+            query, first = start + lane, firsts[lane]
+            for j in range(first, counts[lane]):
+                variance = 1.0 / pivots[j, lane] + _explained(flat, pivots, j, first, j, lane)
+                weight = flat[row_start(last) + j * LANES + lane]
+                weights[query, j - first] = weight * math.sqrt(variance / v[query])
+            v[query] *= totals[lane]
+    return True
+
+
+@inlined
+def _explained(
+    factor: np.ndarray, inverses: np.ndarray, row: int, start: int, stop: int, lane: int
+) -> float:
+    """How much of a row's variance the columns ``start:stop`` of L D L' account for."""
+    total = 0.0
+    for k in range(start, stop):
+        total += factor[row_start(row) + k * LANES + lane] ** 2 / inverses[k, lane]
+    return total
+
+
+@kernel
+def sweep(values: np.ndarray, first: int, earlier: np.ndarray, weights: np.ndarray) -> None:
+    """Add to each row from ``first`` on, in turn, the weighted sum of its ``earlier`` rows.
+
+    ``values`` is (rows, LANES).
+    """
+    for i in range(len(earlier)):
+        total = load(values, (first + i) * LANES)
+        for k in range(earlier.shape[1]):
+            weight = splat(np.float64(weights[i, k]))
+            total = fma(weight, load(values, np.int64(earlier[i, k]) * LANES), total)
+        store(values, (first + i) * LANES, total)

@@ -1,0 +1,1 @@
+"""Conditional draws at new rows, and the averages of groups of them."""

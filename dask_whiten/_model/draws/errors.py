@@ -1,0 +1,124 @@
+"""What a prediction's error is made of, for one piece of a tile of new rows.
+
+It has three independent parts: the *shared* one, which is correlated with those of other rows; the
+row's *own*, which is its nugget and noise; and that of the trend's coefficients.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compute.joint import chain
+from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.neighborhood import Neighborhood
+from ..._engine.tile.schema import Schema
+from ..model import Model
+from ..spread import Spread
+from ..trends import Linear, OnWhitened, Query
+
+N_EARLIER = 24
+# Of the nugget, this much counts as shared. It keeps the weights of close points of a smooth field
+# small, and is still drawn independently for each of them.
+_KEPT_NUGGET = 0.01
+_MOST_ROUGHENING = 0.25  # of a row's own variance
+_BLOCK_ROWS = 2048
+
+
+class Anatomy(NamedTuple):
+    """The model, as far as the shape of its errors goes."""
+
+    query: Query
+    root: np.ndarray | None  # as in `Linear`
+    spread: Spread | None  # None if practice gaps set the variance
+    is_whitened: bool  # the kernel does not know what the learner explains
+
+    @classmethod
+    def of(cls, model: Model, schema: Schema) -> "Anatomy":
+        training, trend = model.training, model.trend
+        return cls(
+            Query(training.held, schema, training.covariance),
+            trend.root if isinstance(trend, Linear) else None,
+            model.spread if model.practice is None else None,
+            isinstance(trend, OnWhitened),
+        )
+
+
+def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> MemoryBundle:
+    """``hood`` has the piece's training neighbours, and ``among`` its tile's earlier new ones.
+
+    `margins` says what becomes of the shares. Rows keep the piece's order.
+    """
+    query, piece = anatomy.query, hood.queries
+    covariance, field, slots = query.covariance, query.covariance.field, piece.read("slot")
+    known, shares = covariance.known(hood, query.schema)
+    new, n = covariance.embedding(among.known("coords")), len(known.points)
+    points, diagonal = np.concatenate([known.points, new]), np.zeros((n + len(new), 2))
+    diagonal[: len(known.noise), 0] = known.noise[:n]
+    diagonal[:n, 1], diagonal[n:, 1] = 1.0 if shares is None else shares, _KEPT_NUGGET
+    own = covariance.rows(piece.read("coords"), piece.read("values"), query.new)
+
+    trained, earlier = hood.neighbors, among.neighbors[slots]
+    weights, innovation = np.empty(earlier.shape, np.float32), np.empty(len(slots))
+    shared, rest = np.empty((2, len(slots)))
+    for start in range(0, len(slots), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        kernels = np.full((len(slots[rows]), 1), 1 - covariance.height)
+        if field is not None:
+            kernels = field.shares(own.points[rows])(field.kernels)
+        later = np.column_stack([earlier[rows], slots[rows]])
+        sets = np.column_stack([trained[rows], np.where(later < 0, -1, later + n)]).astype(np.int32)
+        kind = covariance.model(), kernels, field is not None and field.sphere
+        found = chain(*kind, points, diagonal, sets, earlier.shape[1])
+        weights[rows], innovation[rows], shared[rows] = found
+        rest[rows] = (1 - _KEPT_NUGGET) * kernels[:, 0]
+    v = shared + rest + (own.noise if len(own.noise) else 0.0)
+    share, loadings, least = shared / v, np.empty((len(v), 0)), np.zeros(len(v))
+    if anatomy.root is not None:
+        loadings = np.einsum("ij,jk->ik", query.whitened(hood).design, anatomy.root)
+    if anatomy.is_whitened:
+        least = covariance.variance * query.whitened(hood).v * share
+    raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
+    if anatomy.spread is not None and field is None:
+        best = anatomy.spread.variance(v)[:, 0] * raised
+    arrays = {
+        "slot": slots,
+        "weights": weights,
+        "innovation": innovation,
+        "shares": np.column_stack([share / raised, (1 - share) / raised, least, best]),
+        "loadings": loadings / np.sqrt(raised)[:, None],
+    }
+    return MemoryBundle(arrays)
+
+
+def margins(tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle) -> MemoryBundle:
+    """By rank: each row's prediction, and what multiplies the three kinds of random number.
+
+    They share out the prediction's variance. In a gap, the nearest rows leave more than the
+    ``best``, which rows all round it would. That excess changes as they do, so some counts as the
+    row's own. A learner gains on the nugget first, which leaves at ``least`` the shared part.
+    """
+    slots = order.read("order")
+    prediction, std = (predicted.read(name)[slots] for name in ("prediction", "std"))
+    share, own, least, best = by_rank(pieces, "shares", slots).T
+    variance = np.clip(best, std**2 * (1 - _MOST_ROUGHENING * own), std**2)
+    shared = np.maximum(share * variance, np.minimum(least, variance))
+    trend = np.sqrt(variance)[:, None] * by_rank(pieces, "loadings", slots)
+    own = np.maximum(std**2 - shared - (trend**2).sum(axis=1), 0.0)
+    arrays = {
+        "prediction": prediction,
+        "std": std,
+        "shared": np.sqrt(shared),
+        "own": np.sqrt(own),
+        "trend": trend,
+        "row": tile.read("row")[slots],
+        "values": tile.read("values")[slots],
+    }
+    return MemoryBundle(arrays, {"n": len(slots)})
+
+
+def by_rank(pieces: list[Bundle], name: str, slots: np.ndarray) -> np.ndarray:
+    """Join the pieces' arrays, and take the rows at ``slots`` of their tile."""
+    held, array = (np.concatenate([p.read(key) for p in pieces]) for key in ("slot", name))
+    place = np.empty(len(held), np.int64)
+    place[held] = np.arange(len(held))
+    return array[place[slots]]

@@ -1,0 +1,191 @@
+"""The graph from new rows to the joint distribution of their errors, and to draws of those."""
+
+import dataclasses
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.checks import AtScales
+from ..._engine.graph import linking
+from ..._engine.graph.calls import Call
+from ..._engine.graph.job import Job
+from ..._engine.graph.reach import warn_if_far
+from ..._engine.graph.scan import Scan
+from ..._engine.graph.surrounding import Surroundings
+from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.plan import PLAN_ARRAYS, tile_of
+from ..._engine.tile.schema import Schema
+from ..._engine.tiled import Located
+from ..._engine.workplace import Workplace
+from ..._io.table import ReadOptions, Table
+from ..model import Model
+from . import errors, stages, sweeping
+
+# The new rows have tiles of their own, whose size is not the model's, and so changes no draw.
+TILE_ROWS = 2**17
+_TILE_VALUES = 2**24
+
+
+class Request(NamedTuple):
+    """New rows, how to read them, and the model that predicts them from ``m`` neighbours."""
+
+    model: Model
+    m: int
+    place: Workplace
+    data: Any
+    options: ReadOptions
+    coords: Any
+
+    def open(self) -> tuple[Table, Schema]:
+        return self.model.training.open_new(self.data, self.options, coords=self.coords)
+
+
+class Joint(NamedTuple):
+    """For each tile of the new rows, its `errors.margins` and its stages' weights."""
+
+    job: Job
+    scanned: Scan
+    family: Any  # leads from the Gaussian field to the target, unless they are the same
+    margins: list[Bundle]
+    stages: list[list[Bundle]]
+
+    @property
+    def largest(self) -> int:
+        return max((tile.meta["n"] for tile in self.margins), default=0)
+
+    def draw(self, job: Job, batch: sweeping.Batch) -> list[list[Call]]:
+        """For each tile, the calls that draw its stages."""
+        drawn: list[list[Call]] = [[] for _ in self.stages]
+        exports: dict[int, Call] = {}
+        turns = [(s.meta["number"], t, s) for t, tile in enumerate(self.stages) for s in tile]
+        for number, t, stage in sorted(turns, key=lambda turn: turn[0]):
+            needed = [exports[other] for other in stage.meta["needs"]]
+            call = job.step("sweep", number, sweeping.draw_stage, stage, drawn[t][:], needed, batch)
+            exports[number] = job.task("export", number, sweeping.export, call)
+            drawn[t].append(call)
+        return drawn
+
+
+def _gaussian(model: Model) -> tuple[Model, Any]:
+    """The model of the field that is drawn, and the family that leads from there to the target."""
+    family, targets = getattr(model, "family", None), model.training.schema.targets
+    if len(targets) > 1:
+        raise ValueError(
+            f"Draws and averages need a model of one target, and this has {len(targets)}. Fit "
+            "each target apart."
+        )
+    if family is not None and family.classes is not None:
+        raise ValueError(
+            "Draws and averages need a model of numbers, and this one predicts classes. For a "
+            "class's share of an area, fit a regressor to its 0/1 indicator."
+        )
+    latent: dict[str, Any] = {"family": None}
+    return (model if family is None else dataclasses.replace(model, **latent)), family
+
+
+def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> Joint:
+    """An ``extra`` column of numbers comes first in the margins' values."""
+    (model, family), m, scanning = _gaussian(request.model), request.m, schema
+    training = model.training
+    if extra is not None:
+        features, levels = (extra, *schema.features), (None, *(schema.levels or ()))
+        scanning = dataclasses.replace(schema, features=features, levels=levels)
+    settings = dataclasses.replace(training.settings, n_neighbors=m + 3 * errors.N_EARLIER)
+    job, scanned = request.place.scan(table, scanning, settings, "keep")
+    if not scanned.n_kept:
+        return Joint(job, scanned, family, [], [])
+    warn_if_far(job, scanned, training.layout, training.reach)
+    size = min(TILE_ROWS, _TILE_VALUES // (m + schema.n_encoded))
+    staged = stages.arrange(job.scope("new"), scanned, training.layout.embedding, size)
+    job.release("scan")
+
+    owners, pieces = _pieces(job, staged, training.layout, int(extra is not None))
+    # Only rows all round a gap show how far its errors are correlated, whichever predict in it.
+    around = own = training.connect(job.scope("trained"), pieces, AtScales(min(m, training.n_rows)))
+    if isinstance(around, Surroundings) and training.scales(m) is None:
+        own = around.near._replace(batches=list(around.batches))
+    sizes = (staged.stride,) * len(staged.layout.tiles)
+    rows = Located(job.scope("predict"), scanned, own, schema, training.layout.tiles, sizes)
+    calls = model.predict(rows).calls
+    pairs = enumerate(zip(calls["prediction"], calls["std"], strict=True))
+    predicted = job.run("Predict", [job.step("pair", t, _pair, *pair) for t, pair in pairs])
+    job.release("predict")
+
+    hoods = zip(owners, around.neighborhoods(job, training.layout.tiles), strict=True)
+    built = _correlate(job, staged, errors.Anatomy.of(model, schema), list(hoods), predicted)
+    job.release("new", "trained", "piece", "pair")
+    return Joint(job, scanned, family, *built)
+
+
+def _correlate(
+    job: Job,
+    staged: stages.Staged,
+    anatomy: errors.Anatomy,
+    hoods: list[tuple[int, Call]],
+    predicted: list[Bundle],
+) -> tuple[list[Bundle], list[list[Bundle]]]:
+    """The margins and the stages. ``hoods`` are those of the pieces, each with its new tile."""
+    new, layout = job.scope("new.earlier"), staged.layout
+    links = linking.connect(new, layout, errors.N_EARLIER, "earlier")
+    tiles = list(enumerate(zip(layout.tiles, layout.orders, strict=True)))
+    sites = new.run("", [new.step("sites", t, sweeping.sites, *tile) for t, tile in tiles])
+    among, parts, askers = links.neighborhoods(new, sites), defaultdict(list), defaultdict(list)
+    for k, (t, hood) in enumerate(hoods):
+        parts[t].append(job.task("dissect", k, errors.dissect, anatomy, hood, among[t]))
+    for linked in links.linked:
+        for j, owner in enumerate(linked.meta["tiles"]):
+            askers[owner].append((linked, j))
+    steps = []
+    for t, (tile, order) in tiles:
+        halos, places = [linked for linked, _ in askers[t]], tuple(j for _, j in askers[t])
+        wanted = job.task("wanted", t, sweeping.wanted_rows, halos, places, sites[t])
+        common = sweeping.stage_of, among[t], order, parts[t], wanted
+        steps.append(job.step("margins", t, errors.margins, tile, order, parts[t], predicted[t]))
+        steps += [
+            job.step("stage", s[0], *common, tuple(s), staged.stride) for s in staged.stages(t)
+        ]
+    built = iter(job.run("Correlate", steps))
+    found = [[next(built) for _ in range(1 + len(staged.stages(t)))] for t, _ in tiles]
+    return [own[0] for own in found], [own[1:] for own in found]
+
+
+def _pieces(
+    job: Job, staged: stages.Staged, trained: Any, n_extra: int
+) -> tuple[list[int], list[tuple[int, Bundle]]]:
+    """Cut the new tiles along the training tiles. Returns the pieces' new tiles, and batches."""
+    plan, tiles = trained.atlas.load(PLAN_ARRAYS), staged.layout.tiles
+    steps = [job.step("homes", t, _homes, x, plan, trained.embedding) for t, x in enumerate(tiles)]
+    homes = job.run("", steps)
+    pairs = [(t, home) for t, found in enumerate(homes) for home in found.meta["homes"]]
+    steps = [
+        job.step("piece", k, _piece, tiles[t], homes[t], home, t * staged.stride, n_extra)
+        for k, (t, home) in enumerate(pairs)
+    ]
+    batches = list(zip((home for _, home in pairs), job.run("", steps), strict=True))
+    job.release("homes")
+    return [t for t, _ in pairs], batches
+
+
+def _homes(tile: Bundle, plan: Bundle, embedding: Embedding) -> MemoryBundle:
+    home = tile_of(plan, embedding(tile.read("coords")), tile.read("row"))
+    return MemoryBundle({"home": home}, {"homes": np.unique(home).tolist()})
+
+
+def _piece(tile: Bundle, homes: Bundle, home: int, first: int, n_extra: int) -> MemoryBundle:
+    """Its positions send each prediction to the row's slot, in a chunk that is the row's tile."""
+    slots = np.flatnonzero(homes.read("home") == home)
+    arrays = {
+        "coords": tile.take("coords", slots),
+        "values": tile.read("values")[slots, n_extra:],
+        "row": tile.take("row", slots),
+        "position": first + slots,
+        "slot": slots,
+        "arrival": np.arange(len(slots), dtype=np.int32),
+    }
+    return MemoryBundle(arrays, {"n": len(slots)})
+
+
+def _pair(prediction: np.ndarray, std: np.ndarray) -> MemoryBundle:
+    return MemoryBundle({"prediction": prediction, "std": std})

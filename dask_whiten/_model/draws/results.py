@@ -1,0 +1,98 @@
+"""Draws in the order of the input, and the mean and spread of each group's average."""
+
+import operator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from ..._base.checks import check_count
+from ..._compute.simd import LANES
+from ..._engine.graph.calls import Call
+from ..._engine.graph.lazy import Array
+from ..._engine.graph.scan import Scan
+from ..._engine.graph.shuffle import shuffle
+from ..._engine.graph.solving import equal_chunks
+from ..._engine.tile import chunks
+from ..._engine.tile.bundle import offsets_of
+from ..._engine.tile.schema import Schema
+from ..._io.shuffled import warn_if_shuffled
+from ..._io.table import Table
+from . import outcomes
+from .joint import TILE_ROWS, Joint, Request, join
+from .sweeping import batches
+
+# An average's spread has a relative error of at most 1 / sqrt(2 * draws).
+_FEWEST_DRAWS, _MOST_DRAWS, _VALUES = 512, 4096, 2**26
+_MOST_ASKED = 1_000_000
+_CHUNK_VALUES = 2**24  # in all the draws of a chunk of rows
+
+
+def sample(
+    request: Request, table: Table, schema: Schema, n_draws: int, random_state: Any
+) -> tuple[da.Array, Scan]:
+    """(rows, draws), lazily, with NaN in the rows that the scan leaves out."""
+    n_draws, seed = check_count("n_draws", n_draws, _MOST_ASKED), _seed(random_state)
+    warn_if_shuffled(table.partitions[0])
+    joint = join(request, table, schema)
+    return _draws(joint, n_draws, seed), joint.scanned
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(16))
+    if random_state is None:
+        return _seed(np.random.default_rng())
+    if not isinstance(random_state, int | np.integer) or random_state < 0:
+        raise ValueError(
+            f"random_state must be a whole number from 0 up, or a generator. Got {random_state!r}."
+        )
+    return int(random_state)
+
+
+def _draws(joint: Joint, n_draws: int, seed: int) -> da.Array:
+    size = min(TILE_ROWS, _CHUNK_VALUES // n_draws)
+    sizes = equal_chunks(joint.scanned.n_rows, size)
+    edges, route = offsets_of(sizes).tolist(), (size, len(sizes))
+    outputs, blocks = {"draws": chunks.Output(slice(None))}, []
+    some = batches(seed, n_draws, max(joint.largest, sizes[0]))
+    for j, batch in enumerate(some):
+        job = joint.job.scope(f"draws{j}")
+        senders: list[Any] = [
+            job.step("observe", t, outcomes.observations, *tile, batch, t, joint.family, route)
+            for t, tile in enumerate(zip(joint.margins, joint.draw(job, batch), strict=True))
+        ] or [chunks.send_block(None, np.empty((0, batch.stop - batch.start)), *route)]
+        for k, receiver in enumerate(shuffle(job, "return", senders, len(sizes))):
+            arguments = *receiver, *edges[k : k + 2], outputs
+            chunk = job.task("chunk", k, chunks.chunk_in_input_order, *arguments)
+            blocks.append(Call((joint.job.name("draws"), k, j), operator.getitem, chunk, "draws"))
+    widths = tuple(batch.stop - batch.start for batch in some)
+    return Array.of(blocks, (sizes, widths), np.empty((0, 0)))
+
+
+def averages(joint: Joint, n_groups: int) -> np.ndarray:
+    """(groups, 3): the number of rows, and the mean and standard deviation of their average.
+
+    The sum of the rows' variances is known. Draws give only the factor by which correlation
+    raises it, so a group of one row gets exactly the variance of its prediction.
+    """
+    n_draws = np.clip(_VALUES // max(joint.scanned.n_kept, 1), _FEWEST_DRAWS, _MOST_DRAWS)
+    together, scatter = np.zeros(n_groups), np.zeros((n_groups, 2))
+    some = batches(0, int(n_draws) // LANES * LANES, max(joint.largest, n_groups))
+    for j, batch in enumerate(some):
+        job = joint.job.scope(f"sums{j}")
+        calls = [
+            job.task("sums", t, outcomes.sums, *tile, batch, t, joint.family)
+            for t, tile in enumerate(zip(joint.margins, joint.draw(job, batch), strict=True))
+        ]
+        moments, deviations = (np.zeros((n_groups, k)) for k in (3, batch.stop - batch.start))
+        for found in job.gather(f"Average {j + 1}/{len(some)}", calls):
+            moments[found.groups] += found.moments
+            deviations[found.groups] += found.deviations
+            scatter[found.groups] += found.scatter
+        job.release("sweep")
+        together += (deviations**2).sum(axis=1)
+    (n, total, variance), (apart, left) = moments.T, scatter.T
+    factor = np.divide(together + left, apart + left, np.ones(n_groups), where=apart + left > 0)
+    with np.errstate(invalid="ignore"):  # a group in which no row has a prediction
+        return np.column_stack([n, total / n, np.sqrt(factor * variance) / n])
