@@ -56,11 +56,15 @@ def tile_column(
     return job, tiled
 
 
-def read_column(table: Table, scanned: Scan, name: Hashable) -> da.Array:
-    """A column of a scanned table, read again, lazily and with every row."""
+def read_column(table: Table, scanned: Scan, name: Hashable, read: Any = None) -> da.Array:
+    """A column of a scanned table, read again, lazily and with every row.
+
+    ``read`` takes the place of `floats_of`.
+    """
+    read = delayed(read or floats_of)
     pieces = zip(table.partitions, np.diff(scanned.first_rows).tolist(), strict=True)
     return da.concatenate(
-        [da.from_delayed(delayed(floats_of)(part, name), (size,), float) for part, size in pieces]
+        [da.from_delayed(read(part, name), (size,), float) for part, size in pieces]
     )
 
 

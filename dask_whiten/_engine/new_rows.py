@@ -23,6 +23,7 @@ def open_new_rows(
 ) -> tuple[Table, Schema]:
     """As `Tiled.open_new`. The table's coordinates come in the order of the training rows'."""
     classes = [n for n, levels in zip(schema.features, schema.levels or (), strict=True) if levels]
+    classes += [also] * (also is not None and schema.classes is not None)
     options = dataclasses.replace(
         options,
         na_values=schema.na_values + options.na_values,

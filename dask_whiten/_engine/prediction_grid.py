@@ -1,7 +1,8 @@
 """The grid on which a model's predictions are written."""
 
 import dataclasses
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._io.geometry import WGS84, parse_crs
@@ -14,12 +15,26 @@ if TYPE_CHECKING:
 
 def output_attrs(schema: Schema) -> dict[Hashable, Any]:
     """The units of ``prediction`` and ``std``, with or without the target's name after them."""
+    if schema.classes:
+        return {"prediction": class_attrs(schema.classes)}
     attrs: dict[Hashable, Any] = {}
     for target, units in zip(schema.targets, schema.units, strict=False):
         end = f"_{target}" if len(schema.targets) > 1 else ""
         if units is not None:
             attrs |= {f"{name}{end}": {"units": units} for name in ("prediction", "std")}
     return attrs
+
+
+def class_numbers(classes: Sequence[str]) -> list[int]:
+    """What stands for each class in a raster: itself if all are whole numbers, or its place."""
+    are_whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", name) for name in classes)
+    return list(map(int, classes) if are_whole else range(len(classes)))
+
+
+def class_attrs(classes: Sequence[str]) -> dict[str, Any]:
+    """The legend, as the CF conventions have it."""
+    meanings = " ".join(re.sub(r"\s", "_", name) for name in classes)
+    return {"flag_values": list(map(float, class_numbers(classes))), "flag_meanings": meanings}
 
 
 def prediction_grid(schema: Schema, grid: "Grid | None") -> "Grid | None":

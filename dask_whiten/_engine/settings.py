@@ -80,10 +80,12 @@ def open_input(
     time: Hashable | None = None,
     noise: Hashable | None = None,
     ranged: bool = False,
+    has_classes: bool = False,
 ) -> tuple[Table, Schema]:
     """Open training rows, and give each column its role.
 
     ``ranged`` says that the caller gave a distance or a direction in the coordinates' own units.
+    ``has_classes`` says that the one target holds labels.
     """
     check_choice("metric", metric, (None, "euclidean", "sphere"))
     coords, targets = plain_names("coords", coords), plain_names("target", target)
@@ -101,13 +103,15 @@ def open_input(
         raise ValueError(f"Column {time!r} is both a coordinate and the time.")
     if stray := [name for name in options.categorical if name not in features]:
         raise ValueError(f"categorical names {stray[0]!r}, which is not one of the features.")
-    numeric = (*targets, *([] if noise is None else [noise]))
+    labelled = targets if has_classes else ()
+    numeric = (*targets[len(labelled) :], *([] if noise is None else [noise]))
     table = open_table(
         data,
         coords=coords,
         numbers=numeric,
         others=features,
         time=time,
+        text=labelled,
         targets=targets,
         sphere=metric == "sphere",
         options=options,
@@ -123,7 +127,8 @@ def open_input(
     roles = table.coords, sphere, time, features, targets, noise
     xy = table.xy and (table.coords.index(table.xy[0]), table.coords.index(table.xy[1]))
     covariates = tuple((name, table.rasters[name].address) for name in sampled)
-    return table, Schema(*roles, table.crs, coords, missing, units, longitude, xy, covariates)
+    schema = Schema(*roles, table.crs, coords, missing, units, longitude, xy, covariates)
+    return table, dataclasses.replace(schema, classes=()) if has_classes else schema
 
 
 class Kilometres(float):

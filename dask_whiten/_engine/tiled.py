@@ -77,7 +77,7 @@ class Tiled:
         """Open new rows, which need the training rows' features, and coordinates.
 
         ``coords`` names those if they are called otherwise here, x before y. Covariates are
-        sampled again. The table can have one more column of numbers, which the schema leaves out.
+        sampled again. The table can also have a column of targets, which the schema leaves out.
         """
         table, schema = open_new_rows(data, options, self.schema, dict(self.rasters), also, coords)
         return table, wrapping(schema, table, self.layout.embedding.origin)

@@ -74,15 +74,24 @@ def review(
                 raise ValueError(f"Column {name!r} held numbers in training, but holds text here.")
             continue
         _check_level_count(name, reports[name], 0)
-        number = {level: code for code, level in enumerate(known)}
         for own, report in zip(codes, reports[name], strict=True):
-            own[k] = np.array([number.get(level, -1) for level in report.get("levels", ())], float)
+            own[k] = _codes(known, report)
         if unseen := sorted(_seen(reports[name]) - set(known)):
             warn(
                 f"Column {name!r} has {count(len(unseen), 'category value')} unseen in training, "
                 f"such as {', '.join(map(repr, unseen[:N_EXAMPLES]))}. All their indicators are 0."
             )
+    if schema.classes == ():
+        classes = _levels(target := schema.targets[0], reports[target], first_rows)
+        schema = dataclasses.replace(schema, classes=classes)
+        for own, report in zip(codes, reports[target], strict=True):
+            own[len(schema.features)] = _codes(classes, report)
     return schema, codes
+
+
+def _codes(levels: tuple[str, ...], report: Report) -> np.ndarray:
+    number = {level: code for code, level in enumerate(levels)}
+    return np.array([number.get(level, -1) for level in report.get("levels", ())], float)
 
 
 def _raise_faults(name: Hashable, faults: list[Report | None], first_rows: list[int]) -> None:

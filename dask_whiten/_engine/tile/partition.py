@@ -110,7 +110,8 @@ def _convert(column: pd.Series, name: Hashable, schema: Schema, report: dict) ->
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if types.is_object_dtype(column.dtype):
         column = column.infer_objects()
-    numeric_role = name in (*schema.coords, *schema.targets, schema.time, schema.noise)
+    targets = schema.targets if schema.classes is None else ()
+    numeric_role = name in (*schema.coords, *targets, schema.time, schema.noise)
     if types.is_complex_dtype(column.dtype):
         _fault(report, "text", column.notna().to_numpy(), column.array)
         return np.zeros(len(column))

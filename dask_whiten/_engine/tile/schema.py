@@ -34,6 +34,7 @@ class Schema:
     dated: bool | None = None  # time holds dates, which count in days
     levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature
     meridian: float | None = None  # the middle longitude, about which new ones are wrapped
+    classes: tuple[str, ...] | None = None  # of a target that has them; () until the scan
 
     @property
     def value_columns(self) -> tuple[Hashable, ...]:

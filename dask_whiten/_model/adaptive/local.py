@@ -67,7 +67,7 @@ class Local(NamedTuple):
         embedded = self.embedding(coords)
         order = spatial_order(embedded)
         shares = field.shares(embedded[order])
-        columns = self._describe(shares(field.kernels))
+        columns = self.describe(shares(field.kernels))
         columns["std"] *= np.sqrt(variance * np.exp(shares(field.factors).mean(axis=1)))
         columns["range"] *= correlated
         table = np.full((len(places), len(columns)), np.nan)
@@ -96,7 +96,7 @@ class Local(NamedTuple):
             places[:, axis] -= 360 * np.round((places[:, axis] - meridian) / 360)
         return places
 
-    def _describe(self, kernels: np.ndarray) -> dict[str, np.ndarray]:
+    def describe(self, kernels: np.ndarray) -> dict[str, np.ndarray]:
         """Each part counts by how much it adds to the variogram a few rows away."""
         field, base = self.field, self.embedding.matrix
         d, n = max(len(base), 2), field.n_space

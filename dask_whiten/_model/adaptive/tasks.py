@@ -17,7 +17,7 @@ from ..estimation.outliers import without_outliers
 from ..estimation.terms import Terms, from_bundles, joined, to_bundle
 from .axes import ROUGH, STATION, Axes, Space, of_symmetric
 from .knots import fit_field
-from .overall import HEAD, PILOT_HEAD, Fit, fit_overall
+from .overall import HEAD, PILOT_HEAD, fit_overall
 from .sample import Sample
 
 # More neighbours would cost much, and tell the parameters little.
@@ -113,7 +113,7 @@ def overall(samples: list[Bundle], setting: Setting, trend: Bundle | None) -> Me
     else:
         coef = (fit.coef[1:] * scales[-1] / scales[:-1])[:, None]
     is_simple = fit.axes.kinds == (ROUGH,) and not fit.axes.anisotropic
-    matrix = _better_embedding(fit, setting)
+    matrix = better_embedding(fit.kernel, fit.axes.kinds, fit.shares().mean(axis=0), setting)
     meta = {
         "kinds": list(fit.axes.kinds),
         "anisotropic": fit.axes.anisotropic,
@@ -139,15 +139,17 @@ def _spikes_mislead(terms: Terms, setting: Setting, coef: np.ndarray) -> bool:
     return bool(gains.sum() > 0 and others.sum() > _LEAST_EVIDENCE * np.sqrt((others**2).sum()))
 
 
-def _better_embedding(fit: Fit, setting: Setting) -> np.ndarray | None:
+def better_embedding(
+    kernel: np.ndarray, kinds: tuple[str, ...], shares: np.ndarray, setting: Setting
+) -> np.ndarray | None:
     """The parts' mean shape, by their shares of v. Time stays apart, and a sphere stays round."""
     space, base = setting.space, setting.embedding.matrix
     d, n = space.d, space.n_space
     if len(base) < 2:
         return None
-    moves = np.array(fit.axes.kinds) != STATION
-    matrices = parts_of(fit.kernel, d)[0, moves, PART_HEAD:].reshape(-1, d, d)
-    shares = fit.shares().mean(axis=0)[moves] + 1e-300
+    moves = np.array(kinds) != STATION
+    matrices = parts_of(kernel, d)[0, moves, PART_HEAD:].reshape(-1, d, d)
+    shares = shares[moves] + 1e-300
     logs = of_symmetric(np.log, np.einsum("pki,pkj->pij", matrices, matrices)) / 2
     log = np.einsum("p,pij->ij", shares / shares.sum(), logs)
     log -= np.eye(d) * np.trace(log[:n, :n]) / n
