@@ -14,6 +14,7 @@ from .kernels import Adaptive, Exponential, Matern, Separable, Spherical
 
 if TYPE_CHECKING:
     from . import datasets, diagnostics, features, model_selection, models
+    from ._api.classifier import SpatialClassifier
     from ._api.regressor import SpatialRegressor, load
     from .model_selection._compare import compare
 
@@ -23,6 +24,7 @@ __all__ = [
     "Graph",
     "Matern",
     "Separable",
+    "SpatialClassifier",
     "SpatialRegressor",
     "Spherical",
     "Transformed",
@@ -44,6 +46,7 @@ __all__ = [
 _MODULES = ("datasets", "diagnostics", "features", "model_selection", "models")
 _HOMES = {
     "load": "_api.regressor",
+    "SpatialClassifier": "_api.classifier",
     "SpatialRegressor": "_api.regressor",
     "compare": "model_selection._compare",
 }

@@ -13,11 +13,13 @@ from .._base.checks import check_predict_neighbors
 from .._base.errors import check_options, count, warn
 from .._engine.column import read_column
 from .._engine.graph.scan import Scan
+from .._engine.prediction_grid import class_numbers
 from .._engine.settings import plain_names
 from .._engine.tile.schema import Schema, unused
 from .._io.packing import Packing
 from .._io.table import Table
 from .._model.fitting import Method
+from .estimators.labels import family_of, places_among
 from .recipe import Recipe
 from .whiten import whiten
 
@@ -34,6 +36,8 @@ def fill_gaps(
     target: Hashable | Sequence[Hashable],
     estimator: Any = None,
     method: str = "whiten",
+    family: str | None = None,
+    exposure: Hashable | None = None,
     n_predict_neighbors: int | None = None,
     mask: Any = None,
     max_distance: float | None = None,
@@ -48,8 +52,11 @@ def fill_gaps(
     coords : list of variables
     target : variable, or list of variables
         Each has its own gaps, and is fitted by itself.
-    estimator, method, n_predict_neighbors
+    estimator, method, exposure, n_predict_neighbors
         As for `SpatialRegressor`. The default is universal kriging.
+    family : "normal", "count", "positive" or "class", optional
+        As for `SpatialRegressor`, and "class" fills as `SpatialClassifier` would. The default is
+        "class" if ``estimator`` is a classifier, and otherwise "normal".
     mask : variable, condition, array, raster or polygons, optional
         Only the gaps inside it are filled. A condition is written as for ``where``. Cells that are
         0 or missing are outside.
@@ -69,10 +76,12 @@ def fill_gaps(
         Lazy, on the source grid: the target with its gaps filled, and ``std``, the standard
         deviation of each prediction; with several targets, ``std_NAME``. An observed cell keeps its
         value and has ``std`` 0. A gap where a feature is missing too stays NaN, and a warning
-        counts those.
+        counts those. Classes have a ``probability_LABEL`` each in the place of ``std``.
     """
     check_options(options, fill_gaps, whiten)
+    family, estimator = family_of(family, estimator)
     keywords = {**options, "coords": coords, "target": target}
+    keywords |= {"family": family, "exposure": exposure}
     filling = Filling(n_predict_neighbors, mask, max_distance, keep_type)
     grid, columns = filled_columns(data, keywords, Method(estimator, method), filling)
     return grid.to_dataset(columns)
@@ -102,25 +111,30 @@ def filled_columns(
     recipes = [Recipe.of({**keywords, "target": name}) for name in names]
     opened = [recipe.open(data) for recipe in recipes]
     grid = _common_grid(names, [table for table, _ in opened])
-    values, spreads, attrs, packings = {}, {}, {}, {}
+    values, spreads, attrs, packings = {}, dict[str, da.Array](), {}, {}
     for name, recipe, (table, schema) in zip(names, recipes, opened, strict=True):
         assert table.grid is not None
-        spread = unused(f"std_{name}" if names[1:] else "std", [*names, *grid.frame.variables])
-        observed, prediction, std = _fill_one(recipe, table, schema, method, filling)
-        is_gap = da.isnan(observed)
+        observed, predicted, classes = _fill_one(recipe, table, schema, method, filling)
+        is_gap, prediction = da.isnan(observed), predicted.pop("prediction")
+        attrs[name] = described = table.grid.attrs.get(name, {})
+        units = {key: value for key, value in described.items() if key == "units" and not classes}
+        certain = [observed == number for number in class_numbers(classes)] or [0.0]
         if filling.keep_type:
             packings[name] = packing = _packing(Packing.of(table.grid.stored[name]), observed, name)
             observed = observed.map_blocks(partial(packing.checked, name=name), dtype=float)
             prediction = prediction.map_blocks(packing.storable, dtype=float)
-            if filling.one_type:
+        values[str(name)] = da.where(is_gap, prediction, observed)
+        for (kind, std), known in zip(predicted.items(), certain, strict=True):
+            taken = [*names, *grid.frame.variables, *spreads]
+            spread = unused(f"{kind}_{name}" if names[1:] else kind, taken)
+            if filling.keep_type and filling.one_type:
+                if classes:  # a band of class numbers cannot hold a probability
+                    continue
                 packings[spread] = own = packing.for_spread()
                 # Upwards, since 0 is for the observed cells.
                 std = std if own.dtype.kind == "f" else da.ceil(std / own.scale) * own.scale
                 std = std.map_blocks(own.storable, dtype=float)
-        values[str(name)] = da.where(is_gap, prediction, observed)
-        spreads[spread] = da.where(is_gap, std, 0.0)
-        attrs[name] = described = table.grid.attrs.get(name, {})
-        attrs[spread] = {key: value for key, value in described.items() if key == "units"}
+            spreads[spread], attrs[spread] = da.where(is_gap, std, known), units
     return dataclasses.replace(grid, attrs=attrs, packings=packings), values | spreads
 
 
@@ -143,8 +157,8 @@ def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":
 
 def _fill_one(
     recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
-) -> tuple[da.Array, da.Array, da.Array]:
-    """The observed values, and the predictions and their deviations, which are NaN elsewhere."""
+) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...]]:
+    """The observed values, the model's columns, which are NaN but in gaps, and any classes."""
     from .gaps import inside_mask, only_gaps
 
     m = check_predict_neighbors(filling.n_predict_neighbors, recipe.settings.n_neighbors)
@@ -164,8 +178,11 @@ def _fill_one(
     if mask is not None or filling.max_distance is not None:
         n_wanted = scanned.n_rows - rows.scanned.n_missing[schema.coords[0]]
     _account(scanned, n_wanted, rows.scanned.n_kept, name)
-    predicted, observed = model.predict(rows), read_column(table, scanned, name)
-    return observed.rechunk((rows.sizes,)), predicted["prediction"], predicted["std"]
+    classes = training.schema.classes or ()
+    are_numbers = list(map(str, class_numbers(classes))) == list(classes)
+    read = None if are_numbers else partial(places_among, classes)
+    observed = read_column(table, scanned, name, read)
+    return observed.rechunk((rows.sizes,)), model.columns(rows), classes
 
 
 def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:

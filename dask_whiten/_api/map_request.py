@@ -62,7 +62,7 @@ class MapRequest:
             time,
         )
 
-    def check(self, schema: Schema) -> None:
+    def check(self, schema: Schema, has_exposure: bool) -> None:
         """Refuse rows that cannot give this map. They need not have been scanned."""
         if len(schema.coords) != 2:
             raise ValueError(
@@ -70,7 +70,8 @@ class MapRequest:
                 "y alone, or use predict on a table of the places that you want."
             )
         known = (*schema.coords, schema.time, *dict((*schema.covariates, *self.reading.covariates)))
-        if lacking := [name for name in schema.features if name not in known]:
+        features = schema.features[: -1 if has_exposure else None]
+        if lacking := [name for name in features if name not in known]:
             raise ValueError(
                 f"A map needs every feature at every cell, and {', '.join(map(repr, lacking))} "
                 "came from the table. Give a raster for each, as in "
@@ -88,7 +89,7 @@ class MapRequest:
     def made(self, model: Model, m: int) -> tuple[Grid, dict[str, da.Array]]:
         """The grid, and the model's columns on it."""
         training, schema = model.training, model.training.schema
-        self.check(schema)
+        self.check(schema, bool(model.family and model.family.has_exposure))
         times = _times(self.time, schema)
         source, cells = _system(model), None
         if self.like is not None:

@@ -17,6 +17,8 @@ from .._engine.workplace import Workplace, picked
 from .._io.table import ReadOptions, Table
 from .._model.adaptive.passes import arrange_and_estimate, estimate_on_graph
 from .._model.covariance import check_kernel, kernel_to_json, local_of
+from .._model.families.targets import Wanted
+from .._model.families.training import train_family
 from .._model.fitting import Method, Searched, fit_model
 from .._model.model import Model
 from .._model.training_set import TrainingSet
@@ -26,6 +28,7 @@ from .graph import Graph
 _ROLES = ("coords", "target", "features", "metric", "time", "noise")
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _OTHERS = ("kernel", "missing", "graph", "resume")
+_FAMILY = ("family", "exposure", "labels_of")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Recipe:
     graph: Graph | None = None
     resume: bool = False
     checkpoint: bool = True  # if not, a resumable job keeps only the chunks that it has written
+    family: Wanted | None = None  # None for the normal one
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
@@ -52,22 +56,33 @@ class Recipe:
             settings, roles["metric"] = _inherit(graph, settings, m, roles.get("metric"))
         if keywords.get("resume") and (keywords.get("scratch") is None or graph is not None):
             raise ValueError("resume=True needs scratch=, and cannot be combined with graph=.")
-        return cls(roles, settings, *Workplace().given(keywords), **picked(keywords, _OTHERS))
+        others = {**picked(keywords, _OTHERS), "family": Wanted.of(**picked(keywords, _FAMILY))}
+        if others["family"] and (graph is not None or keywords.get("resume")):
+            raise ValueError("graph= and resume= are for family='normal'. Leave them out.")
+        return cls(roles, settings, *Workplace().given(keywords), **others)
 
     def open(self, data: Any) -> tuple[Table, Schema]:
-        return open_input(data, self.reading, ranged=gives_range(self.kernel), **self.roles)
+        opened = open_input if self.family is None else self.family.open
+        return opened(data, self.reading, ranged=gives_range(self.kernel), **self.roles)
 
-    def train(self, table: Table, schema: Schema, method: Method | None = None) -> "Trained":
-        """Read the rows, estimate the kernel, and find each row's earlier neighbours."""
-        settings = self.settings
+    def _read(
+        self, table: Table, schema: Schema, method: Method | None
+    ) -> tuple[Any, Job, str, Scan]:
+        """The checked kernel, the job with its name, and the scanned rows."""
         given = None if self.kernel is None else check_kernel(self.kernel, schema)
         job, job_id, scanned = self._scan(table, schema, given)
         schema = scanned.schema
-        settings.check_size(scanned.n_kept, schema.n_encoded + len(schema.targets))
+        self.settings.check_size(scanned.n_kept, schema.n_encoded + len(schema.targets))
         if method is not None and method.estimator is not None and not table.in_memory:
             from .._model.learner import check_fits_in_memory
 
             check_fits_in_memory(method.estimator, scanned.n_kept, schema.n_encoded + 2)
+        return given, job, job_id, scanned
+
+    def train(self, table: Table, schema: Schema, method: Method | None = None) -> "Trained":
+        """Read the rows, estimate the kernel, and find each row's earlier neighbours."""
+        given, job, job_id, scanned = self._read(table, schema, method)
+        schema, settings = scanned.schema, self.settings
         if self.graph is None:
             kernel, layout, links = arrange_and_estimate(job, scanned, given, settings)
         else:
@@ -76,7 +91,7 @@ class Recipe:
             kernel = estimate_on_graph(job, scanned, given, layout, links)
         job.release("scan")
         holds_variance = given is not None and given.variance is not None and not local_of(given)
-        rasters = tuple(item for item in table.rasters.items() if item[1].address is None)
+        rasters = _unfiled(table)
         training = TrainingSet(schema, settings, layout, kernel, holds_variance, rasters=rasters)
         training.check_repeats(job.scope("check"), links)
         if self.resume:  # another CPU may estimate other last digits, and chunks must not mix
@@ -88,10 +103,17 @@ class Recipe:
         return Trained(searched, scanned, origin, self.place)
 
     def fit(self, table: Table, schema: Schema, method: Method) -> tuple[Model, Scan]:
-        method.check_features(schema)
-        trained = self.train(table, schema, method)
-        model = fit_model(trained.searched, method)
-        return dataclasses.replace(model, place=self.place, paths=table.paths), trained.scanned
+        if (family := self.family) is None:
+            method.check_features(schema)
+            searched, scanned = self.train(table, schema, method)[:2]
+            model = fit_model(searched, method)
+        else:
+            given, job, _, scanned = self._read(table, schema, method)
+            scanned = family.checked(scanned)
+            model = train_family(job, scanned, self.settings, given, family, method.estimator)
+            training = dataclasses.replace(model.training, rasters=_unfiled(table))
+            model = dataclasses.replace(model, training=training)
+        return dataclasses.replace(model, place=self.place, paths=table.paths), scanned
 
     def _scan(self, table: Table, schema: Schema, kernel: Any) -> tuple[Job, str, Scan]:
         place = self.place
@@ -123,6 +145,11 @@ class Trained(NamedTuple):
     def whitened(self) -> Contents:
         job, training, links = self.searched[:3]
         return Contents(training, self.origin, self.place, training.whitened(job, links))
+
+
+def _unfiled(table: Table) -> tuple:
+    """The covariates that are in no file, and so stay with the model."""
+    return tuple(item for item in table.rasters.items() if item[1].address is None)
 
 
 def _inherit(

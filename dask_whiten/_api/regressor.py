@@ -1,9 +1,8 @@
 """The scikit-learn face of whitening."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
-import dask
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.linear_model import LinearRegression
@@ -16,6 +15,7 @@ from .._model.fitting import Method
 from .._model.model import Model
 from .._model.trends import Linear
 from ..kernels import Kernel
+from .classifier import SpatialClassifier
 from .drawing import Drawing
 from .estimators.columns import Columns
 from .estimators.modelled import ModelEstimator
@@ -39,6 +39,13 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         "whiten" fits the estimator to whitened features and target (Heaton, Millane and Rhodes,
         2025, Algorithm 1), twice on large data. "backfit" fits it to the raw features and the
         target less its kriged residual, 11 times, and does better when the trend is not linear.
+        Other families than "normal" have one way to fit it, to the raw features, 6 times.
+    family : "normal", "count" or "positive"
+        "count" takes whole numbers from 0, and estimates their overdispersion. "positive" takes
+        amounts such as rain, with or without exact zeros. Predictions are means on the target's
+        scale, and neither they nor their intervals go below 0. See docs/classes-and-counts.md.
+    exposure : name or column number, optional
+        What a count is proportional to, such as an area or a duration. New rows need it too.
     kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
         The default is `Adaptive`. Parameters of the others that are left as None are estimated.
         Setting ``kernel__range`` or the like on the default starts from ``Exponential()``.
@@ -66,7 +73,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         With every parameter filled in.
     estimator_ : regressor
         The fitted copy of ``estimator``. For the default, a ``LinearRegression`` that holds the
-        generalised least-squares ``coef_`` and ``intercept_`` of the encoded features.
+        generalised least-squares ``coef_`` and ``intercept_`` of the encoded features. With
+        a ``family``, those and the kernel are of the latent field.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         If X has names.
@@ -77,6 +85,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     input or files they stay out of core. `save` keeps them so; a pickle holds them all.
     """
 
+    family, exposure = "normal", cast(Any, None)  # for pickles from before there were these
+
     def __init__(
         self,
         estimator: Any = None,
@@ -84,6 +94,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         *,
         features: Columns | None = None,
         method: str = "whiten",
+        family: str = "normal",
+        exposure: str | int | None = None,
         kernel: Kernel | None = None,
         n_neighbors: int = 30,
         n_predict_neighbors: int | str | None = None,
@@ -97,6 +109,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         self.coords = coords
         self.features = features
         self.method = method
+        self.family = family
+        self.exposure = exposure
         self.kernel = kernel
         self.n_neighbors = n_neighbors
         self.n_predict_neighbors = n_predict_neighbors
@@ -120,6 +134,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             ``storage_options`` and ``progress``, as for `whiten`. With ``features=None``, a
             column of a frame stays a feature when ``where`` tests it.
         """
+        if self.family == "class":
+            raise ValueError("For classes, use SpatialClassifier.")
         return self._fit(X, y, Method(self.estimator, self.method), options)
 
     def predict(self, X: Any, return_std: bool = False, **options: Any) -> Any:
@@ -147,8 +163,12 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         """Return the lower and upper ends of an interval for a new observation.
 
         Under `Adaptive` its width comes from the errors in practice gaps. Otherwise it is normal.
+        With a ``family``, the ends are quantiles. Those of a count are whole numbers that belong to
+        the interval, which therefore covers at least ``level``.
         """
         check_level(level)
+        if self.__sklearn_is_fitted__() and self._fitted.family is not None:
+            return self._predict(X, ("lower", "upper"), options, level=level)
         prediction, std = self._predict(X, ("prediction", "std"), options)
         half = self._fitted.half_width(level) * std
         return prediction - half, prediction + half
@@ -169,23 +189,21 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         """
         if self._is_table(X) and not options:
             return self._score(r2_score, X, y, sample_weight)
-        if not isinstance(y, str) or sample_weight is not None:
-            raise ValueError("For a path or a grid, y must name a column, with no sample_weight.")
-        X = self._pinned(X)
-        prediction, observed = dask.compute(*self._predict(X, ("prediction",), options, y))
-        known = ~np.isnan(prediction + observed)
-        return float(r2_score(observed[known], prediction[known]))
+        return float(r2_score(*self._beside_target(X, y, sample_weight, options)))
 
     def _adopt(self, model: Model) -> Self:
-        trend = model.trend
-        self.estimator_ = _linear(trend.coef) if isinstance(trend, Linear) else trend.learner
+        trend, family = model.trend, model.family
+        if isinstance(trend, Linear):
+            self.estimator_ = _linear(trend.coef[: -1 if family and family.has_exposure else None])
+        else:
+            self.estimator_ = trend.learner.learner if family else trend.learner
         return super()._adopt(model)
 
 
 def load(
     path: PathLike, *, allow_pickle: bool = False, storage_options: Mapping[str, Any] | None = None
-) -> SpatialRegressor:
-    """Open a model that `SpatialRegressor.save` wrote. Its rows stay in the store.
+) -> SpatialRegressor | SpatialClassifier:
+    """Open a regressor or a classifier that ``save`` wrote. Its rows stay in the store.
 
     A store that `whiten` wrote opens as a regressor with the default estimator, and with
     ``n_predict_neighbors`` at the store's m, as in ``dask-whiten predict``.
@@ -201,7 +219,9 @@ def load(
     """
     from .._store.reading import open_store
 
-    return SpatialRegressor.__from_contents__(open_store(path, storage_options, allow_pickle))
+    contents = open_store(path, storage_options, allow_pickle)
+    kind = SpatialClassifier if contents.training.schema.classes else SpatialRegressor
+    return kind.__from_contents__(contents)
 
 
 def _linear(coef: np.ndarray) -> LinearRegression:

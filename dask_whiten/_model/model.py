@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -17,6 +18,7 @@ from .._engine.tiled import Located
 from .._engine.workplace import Workplace
 from .adaptive.blend import Candidates, Practice
 from .adaptive.practice import candidates_of
+from .families.prediction import class_columns, prediction_of
 from .spread import Spread
 from .training_set import TrainingSet
 from .trends import Query, Trend
@@ -24,7 +26,7 @@ from .trends import Query, Trend
 _OUTPUTS = ("prediction", "std", "trend")
 
 
-@record("model", "training", "trend", "spread", "practice")
+@record("model", "training", "trend", "spread", "practice", "family")
 @dataclass(frozen=True)
 class Model:
     """Tiled training rows with their covariance, a trend and a spread."""
@@ -33,17 +35,26 @@ class Model:
     trend: Trend
     spread: Spread
     practice: Practice | None = None  # under an adaptive kernel, it takes the place of the spread
+    # With a family, the rest describes its latent field, whose sites the tiles hold as a target
+    # and its noise. Several fields have such a pair each, and a tuple of lines as their trend.
+    family: Any = None
     # Of this process alone, so never stored: where jobs run, and the files that the rows are from.
     place: Workplace = field(default_factory=Workplace)
     paths: tuple[str, ...] = ()
 
-    def predict(self, rows: Located, names: Sequence[str] = _OUTPUTS[:2]) -> Chunked:
+    def predict(
+        self, rows: Located, names: Sequence[str] = _OUTPUTS[:2], level: float = 0.95
+    ) -> Chunked:
         """Lazy arrays of any of "prediction", "std" and "trend": (n,), or (n, targets).
 
         ``std`` is that of a new observation. ``trend`` is the prediction from the features alone.
+        Counts and positive amounts also have "lower" and "upper", an interval at ``level``.
+        Classes have only "prediction", a class's number, and "probabilities", (n, classes).
         """
         training, n = self.training, len(self.training.schema.targets)
         query = Query(training.schema, rows.schema, training.covariance)
+        if self.family is not None:
+            return rows.map(*prediction_of(query, self.trend, self.family, names, level))
         function = functools.partial(_predict, query, self.trend, self.spread, "trend" in names)
         if (practice := self.practice) is not None:
             query = query._replace(coef=practice.coef if "std" in names else None)
@@ -62,9 +73,15 @@ class Model:
             return NormalDist().inv_cdf((1 + level) / 2)
         return self.practice.half_width(level)
 
-    def columns(self, rows: Located) -> dict[str, da.Array]:
-        """``prediction`` and ``std`` for a file. Several targets add their names to these."""
+    def columns(self, rows: Located, as_text: bool = False) -> dict[str, da.Array]:
+        """``prediction`` and ``std`` for a file. Several targets add their names to these.
+
+        Classes have a ``probability_NAME`` each in the place of ``std``. Their prediction is
+        one of `class_numbers`, or ``as_text`` a name where that number is only its place.
+        """
         arrays, targets = self.predict(rows), self.training.schema.targets
+        if classes := self.training.schema.classes:
+            return class_columns(arrays, classes, as_text)
         if len(targets) == 1:
             return {name: arrays[name] for name in _OUTPUTS[:2]}
         pairs = itertools.product(enumerate(targets), _OUTPUTS[:2])

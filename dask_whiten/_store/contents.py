@@ -15,6 +15,7 @@ from .._engine.graph.solving import Chunked
 from .._engine.workplace import Workplace
 from .._io.storage import read_file
 from .._model.covariance import kernel_to_json
+from .._model.families.sites import SITES
 from .._model.fitting import linear_model
 from .._model.least_squares import fit_least_squares
 from .._model.model import Model
@@ -60,13 +61,14 @@ class Contents:
     origin: Origin
     place: Workplace
     arrays: Chunked | None = None  # the whitened rows, which a saved model does not have
-    # Gives the trend, the spread, the practice and the estimator's description, if known.
+    # Gives the trend, the spread, the practice, any family, and the estimator's description.
     fitted: Callable[[], tuple[Any, ...]] | None = None
 
     @classmethod
     def of(cls, model: Model, estimator: Any) -> "Contents":
         origin = Origin(uuid.uuid4().hex, False, model.paths, model.training.n_rows, None)
-        fitted = functools.partial(tuple, (model.trend, model.spread, model.practice, estimator))
+        parts = model.trend, model.spread, model.practice, *filter(None, [model.family])
+        fitted = functools.partial(tuple, (*parts, estimator))
         return cls(model.training, origin, model.place, None, fitted)
 
     def model(self) -> tuple[Model, Any]:
@@ -94,7 +96,8 @@ class Contents:
             "time": schema.time,
             "target": ", ".join(map(str, schema.targets)) or None,
             "features": ", ".join(names[:12]) + (f", ... ({len(names):,})" if names[12:] else ""),
-            "noise": schema.noise,
+            "classes": schema.classes and ", ".join(schema.classes),
+            "noise": None if str(schema.noise).startswith(SITES) else schema.noise,
             "kernel": training.kernel,
             "neighbours": training.settings.n_neighbors,
             "ordering": training.settings.ordering,

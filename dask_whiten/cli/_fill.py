@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-distance", type=float, help="from the data; km on the sphere, or the coords' units")
     add("--keep-type", action="store_true", help="write the input's type, packing and fill value")
     _flags.add_columns(parser, needs_target=True)
+    _flags.add_family(parser)
     _kernel_flags.add_arguments(parser).add_argument(
         "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
     )
@@ -31,6 +32,7 @@ def execute(arguments: argparse.Namespace) -> None:
     inputs = _flags.inputs(arguments, *[arguments.mask] * is_mask_file(arguments.mask))
     check_output(arguments.output, inputs=inputs, **where)
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
+    keywords |= _flags.family(arguments)
     one_type = arguments.output.lower().endswith((".tif", ".tiff"))
     filling = Filling(
         arguments.n_predict_neighbors,
@@ -44,4 +46,4 @@ def execute(arguments: argparse.Namespace) -> None:
         write_predictions(
             arguments.output, columns, grid=grid, progress=not arguments.quiet, **where
         )
-    print(f"Wrote {', '.join([*columns][:-1])} and {[*columns][-1]} to {arguments.output}")
+    print(f"Wrote {_flags.listed(columns)} to {arguments.output}")

@@ -3,10 +3,12 @@
 import argparse
 import json
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from .._io.options import READ_OPTIONS, split_variable
 from .._io.paths import list_files
+from .._model.families.targets import FAMILIES
 
 
 def names(text: str) -> list[str]:
@@ -61,6 +63,21 @@ def add_columns(
     )
     add("--time", metavar="NAME", help="a column of numbers or dates")
     add("--metric", choices=("euclidean", "sphere"), help="sphere: degrees in, range in km")
+
+
+def add_family(parser: argparse.ArgumentParser, default: str | None = "normal") -> None:
+    add = parser.add_argument_group("the kind of target").add_argument
+    add("--family", choices=FAMILIES, default=default, help="default: normal")
+    add("--exposure", metavar="NAME", help="what a count is proportional to, such as an area")
+
+
+def family(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"family": arguments.family, "exposure": arguments.exposure}
+
+
+def listed(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> None:

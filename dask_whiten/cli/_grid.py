@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dtype", choices=("float64", "float32"), default="float64", help="of the output")
     add("--preview", nargs="?", const="", metavar="PNG", help="draw it too; default: beside it")
     _flags.add_columns(parser, needs_coords=False)
+    _flags.add_family(parser)
     _kernel_flags.add_arguments(parser).add_argument(
         "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
     )
@@ -96,7 +97,7 @@ def execute(arguments: argparse.Namespace) -> None:
         running: Any = {"progress": not arguments.quiet, "look": draw if preview else None}
         write_predictions(arguments.output, columns, grid=grid, **running, **where)
     size = " by ".join(f"{length:,}" for length in grid.shape)
-    print(f"Wrote {' and '.join(columns)} on {size} cells to {arguments.output}")
+    print(f"Wrote {_flags.listed(columns)} on {size} cells to {arguments.output}")
     if preview is not None:
         with preview:
             preview.write_bytes(drawn[0])
@@ -128,6 +129,7 @@ def _loaded(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
 
     defaults = argparse.ArgumentParser()
     _flags.add_columns(defaults, needs_coords=False)
+    _flags.add_family(defaults)
     _kernel_flags.add_arguments(defaults)
     fitting = {**vars(defaults.parse_args([])), "where": None, "crs": None}
     given = [name for name, value in fitting.items() if getattr(arguments, name) != value]
@@ -140,7 +142,8 @@ def _loaded(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
     at = arguments.at or _flags.names(arguments.time or "")  # there is no column to name
     request = _request(arguments, dict(arguments.covariates or ()), at)
     contents = open_store(arguments.input, arguments.storage_options, arguments.allow_pickle)
-    request.check(contents.training.schema)
+    if contents.fitted is None:  # its trend is still to be fitted, which takes a while
+        request.check(contents.training.schema, False)
     contents = dataclasses.replace(
         contents, place=contents.place.given(_flags.options(arguments))[1]
     )
@@ -155,13 +158,14 @@ def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
         )
     request, method = _request(arguments, {}, arguments.at), Method()
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
+    keywords |= _flags.family(arguments)
     recipe = Recipe.of(keywords := {**keywords, "row_order": method.row_order})
     m = check_predict_neighbors(arguments.n_predict_neighbors, recipe.settings.n_neighbors)
     table, schema = recipe.open(arguments.input)
     if implied := _implied(recipe, schema, request.crs):
         recipe = Recipe.of({**keywords, **implied})
         table, schema = recipe.open(arguments.input)
-    request.check(schema)
+    request.check(schema, arguments.exposure is not None)
     model, scanned = recipe.fit(table, schema, method)
     is_assumed = "crs" in implied and not geometry.is_geographic(implied["crs"])
     if is_assumed and abs(scanned.box[:, :2]).max() <= 360:

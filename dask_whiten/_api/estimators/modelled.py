@@ -2,8 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+import dask
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
@@ -11,9 +14,10 @@ from ..._base.checks import check_predict_neighbors
 from ..._base.errors import check_options
 from ..._engine.column import read_column
 from ..._engine.settings import plain_names
+from ..._engine.tiled import Located
 from ..._engine.workplace import READING, ROWS, RUNNING, picked
 from ..._io.paths import PathLike
-from ..._io.table import is_paths
+from ..._io.table import Table, is_paths
 from ..._model.fitting import Method
 from ..._model.model import Model
 from ..._store.contents import Contents
@@ -21,6 +25,7 @@ from ...kernels import Exponential, Kernel, changed
 from ..recipe import Recipe
 from .base import Estimator
 from .columns import Roles, resolve_columns
+from .labels import labels_like, places_among
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,11 +46,13 @@ class ModelEstimator(Estimator):
                 params["kernel"] = Exponential() if kernel is None else changed(kernel)
         return super().set_params(**params)
 
-    def _fit(self, X: Any, y: Any, method: Method, options: Mapping[str, Any]) -> Self:
+    def _fit(self, X: Any, y: Any, method: Method, options: Mapping[str, Any], **more: Any) -> Self:
         check_options(options, self.fit, (*READING, "progress"))
         method.check()
         X, roles = self._training_roles(X, y, options)
-        keywords = {**self.get_params(deep=False), **roles, **options}
+        keywords = {**self.get_params(deep=False), **roles, **options, **more}
+        if keywords.get("family") == "class" and hasattr(X, "columns"):
+            keywords["labels_of"] = partial(labels_like, X[roles["target"]])
         recipe = Recipe.of({**keywords, "row_order": method.row_order})
         check_predict_neighbors(self.n_predict_neighbors, recipe.settings.n_neighbors)
         table, schema = recipe.open(X)
@@ -95,7 +102,10 @@ class ModelEstimator(Estimator):
         -------
         xarray.Dataset
             ``prediction`` and ``std``, north up, with the CRS and units. It is lazy: a block of
-            cells is predicted when it is used. A cell that lacks a covariate is NaN.
+            cells is predicted when it is used. A cell that lacks a covariate is NaN. Counts are
+            for an exposure of 1, unless a covariate gives it. A classifier has a
+            ``probability_NAME`` for each class in the place of ``std``, and its ``prediction`` is
+            the label if all are whole numbers, or else the label's place in ``classes_``.
         """
         from ..map_request import MapRequest
 
@@ -173,7 +183,7 @@ class ModelEstimator(Estimator):
             return X, {"target": y}
         given = self._fit_input(self._with_levels(X), y, self.coords)
         labels = self._input_names()
-        roles = given.roles(labels, time=self.time, noise=self.noise)
+        roles = given.roles(labels, **self._single_columns())
         if self.features is not None:
             own: Any = self.features
             if sampled := options.get("covariates"):  # these follow the other features
@@ -182,6 +192,13 @@ class ModelEstimator(Estimator):
             self._roles = self._roles._replace(by_name=hasattr(self, "feature_names_in_"))
         metric = self.metric or ("euclidean" if options.get("crs") is None else None)
         return given.frame, {**roles, "metric": metric}
+
+    def _single_columns(self) -> dict[str, Any]:
+        columns = picked(self.get_params(deep=False), ("time", "noise", "exposure"))
+        for role, column in columns.items():
+            if np.ndim(column):
+                raise ValueError(f"{role} must name one column of X. Put its values there.")
+        return columns
 
     def _is_table(self, X: Any) -> bool:
         """Whether X has columns as scikit-learn knows them, and is not read by `whiten`'s rules."""
@@ -211,15 +228,43 @@ class ModelEstimator(Estimator):
     def _name_columns(self, target: str | None) -> None:
         """Record the columns of an input that is read by name."""
         coords = plain_names("coords", self.coords)
-        named = *plain_names("features", self.features), self.time, self.noise
+        named = *plain_names("features", self.features), *self._single_columns().values()
         others = [name for name in named if name is not None]
         labels = list(dict.fromkeys((*coords, *others)))
         self._start_fit(labels, is_array=not all(isinstance(name, str) for name in labels))
         self._roles = Roles(coords, tuple(others), target, by_name=True)
 
     def _predict(
-        self, X: Any, names: Sequence[str], options: Mapping[str, Any], target: str | None = None
+        self,
+        X: Any,
+        names: Sequence[str],
+        options: Mapping[str, Any],
+        level: float = 0.95,
     ) -> tuple[Any, ...]:
+        rows, table, lengths = self._locate(X, options)
+        arrays = self._fitted.predict(rows, names, level)
+        return arrays.deliver(rows.job, names, table.in_memory, lengths)
+
+    def _beside_target(
+        self, X: Any, y: Any, sample_weight: Any, options: Mapping[str, Any]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The targets and predictions of an input that is read by name, where it has both."""
+        if not isinstance(y, str) or sample_weight is not None:
+            raise ValueError("For a path or a grid, y must name a column, with no sample_weight.")
+        rows, table, _ = self._locate(self._pinned(X), options, y)
+        classes = self._fitted.training.schema.classes
+        read = classes and partial(places_among, classes)
+        observed, prediction = dask.compute(
+            read_column(table, rows.scanned, y, read),
+            self._fitted.predict(rows, ("prediction",))["prediction"],
+        )
+        known = ~np.isnan(prediction + observed)
+        return observed[known], prediction[known]
+
+    def _locate(
+        self, X: Any, options: Mapping[str, Any], target: str | None = None
+    ) -> tuple[Located, Table, tuple[int, ...] | None]:
+        """New rows with their neighbours, and the lengths of X's chunks if it tells them."""
         check_options(options, self.predict, _NEW_OPTIONS)
         check_is_fitted(self)
         model, lengths = self._fitted, None
@@ -232,8 +277,4 @@ class ModelEstimator(Estimator):
         reading, place = model.place.given({"scratch": self.scratch, **options})
         m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
         table, schema = training.open_new(X, reading, target, options.get("coords"))
-        rows = training.locate(place, table, schema, m)
-        arrays = model.predict(rows, names)
-        if target is not None:
-            return arrays["prediction"], read_column(table, rows.scanned, target)
-        return arrays.deliver(rows.job, names, table.in_memory, lengths)
+        return training.locate(place, table, schema, m), table, lengths

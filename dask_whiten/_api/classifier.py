@@ -1,0 +1,127 @@
+"""The scikit-learn face of classes that are correlated in space."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import accuracy_score
+
+from .._base.records import public
+from .._io.paths import PathLike
+from .._model.fitting import Method
+from .._model.model import Model
+from .._model.trends import Linear, OnFeatures
+from ..kernels import Kernel
+from .estimators.columns import Columns
+from .estimators.labels import check_classifier
+from .estimators.modelled import ModelEstimator
+
+
+@public
+class SpatialClassifier(ClassifierMixin, ModelEstimator):
+    """Any classifier, adjusted for spatial correlation, with calibrated probabilities.
+
+    The log odds of the classes are a trend in the features plus correlated fields. See
+    docs/classes-and-counts.md.
+
+    Parameters
+    ----------
+    estimator : scikit-learn or dask-ml classifier, optional
+        The default is a logistic model, fitted together with the fields and out of core. Any other
+        is fitted 6 times to the features and the classes' numbers, as ``classes_`` orders them.
+        Its predictions for rows that it has not seen decide how far it is trusted.
+    coords, features, n_neighbors, n_predict_neighbors, metric, time, tile_size, scratch
+        As for `SpatialRegressor`.
+    kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
+        Of the fields, which share it. Parameters that are left as None are estimated, but for the
+        nugget, which classes cannot tell from chance. The default has a rough and a smooth part.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The labels, sorted. Those of a file are whole numbers if all are spelled so, or else text.
+    kernel_ : Adaptive, Exponential, Matern, Spherical or Separable
+        With every parameter filled in. Its variance is in squared log odds.
+    estimator_ : classifier
+        The fitted copy of ``estimator``. For the default, a ``LogisticRegression`` that holds the
+        ``coef_`` and ``intercept_`` of the encoded features.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        If X has names.
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        coords: Columns = ("lon", "lat"),
+        *,
+        features: Columns | None = None,
+        kernel: Kernel | None = None,
+        n_neighbors: int = 30,
+        n_predict_neighbors: int | str | None = None,
+        metric: str | None = None,
+        time: str | int | None = None,
+        tile_size: int = 250_000,
+        scratch: PathLike | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.coords = coords
+        self.features = features
+        self.kernel = kernel
+        self.n_neighbors = n_neighbors
+        self.n_predict_neighbors = n_predict_neighbors
+        self.metric = metric
+        self.time = time
+        self.tile_size = tile_size
+        self.scratch = scratch
+
+    def fit(self, X: Any, y: Any, **options: Any) -> Self:
+        """Estimate the kernel, fit the estimator, and calibrate the probabilities.
+
+        The arguments are those of `SpatialRegressor.fit`. ``y`` has from 2 to 100 classes.
+        """
+        check_classifier(self.estimator)
+        return self._fit(X, y, Method(self.estimator), options, family="class")
+
+    def predict_proba(self, X: Any, **options: Any) -> Any:
+        """Return each class's probability, of shape (n, classes). A row with NaN gets NaN.
+
+        The arguments are those of `SpatialRegressor.predict`, and the result is lazy as there.
+        """
+        return self._predict(X, ("probabilities",), options)[0]
+
+    def predict(self, X: Any, **options: Any) -> Any:
+        """Return the most probable class, in X's row order.
+
+        A row with NaN gets NaN if the labels are numbers, and otherwise None.
+        """
+        rows, table, lengths = self._locate(X, options)
+        arrays, family = self._fitted.predict(rows), self._fitted.family
+        (numbers,) = arrays.deliver(rows.job, ("prediction",), table.in_memory, lengths)
+        has_gaps = rows.scanned.n_kept < rows.scanned.n_rows
+        if table.in_memory:
+            return family.as_labels(numbers, has_gaps)
+        meta = family.as_labels(np.empty(0), has_gaps)
+        return numbers.map_blocks(family.as_labels, has_gaps, meta=meta)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> float:
+        """Return the share of rows whose class is predicted. ``y`` may name a column of X.
+
+        Of a path or a grid, the rows that have both a class and a prediction count.
+        """
+        if self._is_table(X) and not options:
+            return self._score(accuracy_score, X, y, sample_weight)
+        return float(np.mean(np.equal(*self._beside_target(X, y, sample_weight, options))))
+
+    def _adopt(self, model: Model) -> Self:
+        trend: Any = model.trend
+        self.classes_ = model.family.classes
+        if isinstance(trend, OnFeatures):
+            self.estimator_ = trend.learner.learner
+        else:
+            coef = np.array([line.coef for line in ([trend] if type(trend) is Linear else trend)])
+            self.estimator_ = line = LogisticRegression()
+            line.intercept_, line.coef_, line.classes_ = coef[:, 0], coef[:, 1:], self.classes_
+            line.n_features_in_ = coef.shape[1] - 1
+        return super()._adopt(model)

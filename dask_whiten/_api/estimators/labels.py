@@ -1,0 +1,62 @@
+"""Class labels on their way in, where they are spelled as text, and back to their own type."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._io.clean import label
+from ..._model.families.targets import guess_labels
+
+
+def check_classifier(estimator: Any) -> None:
+    from sklearn.base import is_regressor
+
+    if estimator is None:
+        return
+    is_model = hasattr(estimator, "fit") and hasattr(estimator, "get_params")
+    has_tags = hasattr(estimator, "__sklearn_tags__")
+    if isinstance(estimator, type) or not is_model or (has_tags and is_regressor(estimator)):
+        raise ValueError(
+            f"estimator must be a classifier such as RandomForestClassifier(). Got {estimator!r}."
+        )
+
+
+def family_of(family: str | None, estimator: Any) -> tuple[str, Any]:
+    """A classifier implies its family. A spatial one stands for the estimator that it holds."""
+    if estimator is not None and hasattr(estimator, "__sklearn_tags__"):
+        from sklearn.base import is_classifier
+
+        if not isinstance(estimator, type) and is_classifier(estimator):
+            if family not in (None, "class"):
+                raise ValueError(f"family={family!r} takes a regressor. Got {estimator!r}.")
+            family = "class"
+            estimator = estimator.estimator if hasattr(estimator, "predict_grid") else estimator
+    if family == "class" and estimator is not None:
+        check_classifier(estimator)
+    return "normal" if family is None else family, estimator
+
+
+def labels_like(column: Any, names: Sequence[str]) -> np.ndarray:
+    """The classes of these ``names``, in the type that a pandas or Dask column holds them in."""
+    dtype = column.dtype
+    dtype = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
+    if dtype.kind in "biuf":
+        labels = guess_labels(names)  # which refuses fractions
+        return labels.astype(getattr(dtype, "numpy_dtype", dtype))
+    if not isinstance(column, pd.Series):
+        return np.array(names, object)
+    own = {label(value): value for value in column.dropna().unique()}
+    if len(own) < column.nunique() or len({isinstance(v, str) for v in own.values()}) > 1:
+        raise ValueError("The target mixes text with other labels. Give them all one type.")
+    if not any(isinstance(value, str) for value in own.values()):
+        guess_labels(names)
+    return pd.Series([own[name] for name in names], dtype=object).infer_objects().to_numpy()
+
+
+def places_among(classes: Sequence[str], frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+    """Each row's place among the classes: NaN if it has no label, and -1 if it has another."""
+    codes, found = pd.factorize(frame[name])
+    places = pd.Index(classes).get_indexer([label(value) for value in found])
+    return np.append(places, np.nan)[codes]
