@@ -6,16 +6,24 @@ import textwrap
 from . import _cluster, _flags
 
 _PASSED_ON = (
-    *("coords", "target", "features", "categorical", "time", "metric"),
+    *("coords", "target", "features", "categorical", "time", "metric", "family", "exposure"),
     *("methods", "folds", "n_splits", "block_size", "max_rows", "random_state"),
 )
-_HEADINGS = {"rmse": "RMSE", "moran": "Moran's I", "seconds": "Seconds"}
-_FORMATS = {"RMSE": "{:,.5g}".format, "Moran's I": "{:.3f}".format, "Seconds": "{:.1f}".format}
+_COLUMNS = {
+    "brier": ("Brier", "{:.4f}"),
+    "log_loss": ("Log loss", "{:.4f}"),
+    "accuracy": ("Accuracy", "{:.3f}"),
+    "deviance": ("Deviance", "{:,.5g}"),
+    "rmse": ("RMSE", "{:,.5g}"),
+    "moran": ("Moran's I", "{:.3f}"),
+    "seconds": ("Seconds", "{:.1f}"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a file, folder, glob or URL")
     _flags.add_columns(parser, needs_target=True)
+    _flags.add_family(parser, default=None)
     add = parser.add_argument_group("comparison").add_argument
     add(
         "--methods",
@@ -47,8 +55,10 @@ def execute(arguments: argparse.Namespace) -> None:
             **{name: getattr(arguments, name) for name in _PASSED_ON},
             **_flags.options(arguments),
         )
-    shown = table[list(_HEADINGS)].rename(columns=_HEADINGS).rename_axis(None)
-    print(shown.to_string(formatters=_FORMATS, na_rep="-", col_space=10))
+    headings = {name: heading for name, (heading, _) in _COLUMNS.items() if name in table}
+    shown = table[list(headings)].rename(columns=headings).rename_axis(None)
+    formats = {heading: form.format for heading, form in _COLUMNS.values()}
+    print(shown.to_string(formatters=formats, na_rep="-", col_space=10))
     for name, note in table["note"].items():
         if note:
             print(

@@ -1,33 +1,60 @@
-"""Scores of point predictions and of Gaussian predictive distributions."""
+"""Scores of point predictions, of predictive distributions, and of the probabilities of classes."""
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from .._base.checks import check_level
+from .._base.checks import check_choice, check_level
 from .._base.errors import count, warn
 from .._io.shuffled import shuffles_in
+from .._model.families.targets import FAMILIES
+from ._losses import FAULTS, losses
 
 _Column = np.ndarray | da.Array
+_SCORES = (
+    "mae",
+    "rmse",
+    "deviance",
+    "brier",
+    "crps",
+    "log_loss",
+    "accuracy",
+    "interval_score",
+    "coverage",
+)
 
 
-def scores(y: Any, prediction: Any, std: Any = None, *, level: float = 0.95) -> dict[str, float]:
+def scores(
+    y: Any,
+    prediction: Any,
+    std: Any = None,
+    *,
+    level: float = 0.95,
+    family: str | None = None,
+    classes: Any = None,
+) -> dict[str, float]:
     """Score predictions against observed values.
 
     Parameters
     ----------
     y, prediction : array-like of shape (n,)
         NumPy, pandas or Dask. Rows are paired by position. Dask input is reduced chunk by
-        chunk, after one pass to count its rows if their number is not known.
+        chunk, after one pass to count its rows if their number is not known. For classes,
+        ``y`` has labels and ``prediction`` has probabilities: (n, classes), or the second of two.
     std : array-like of shape (n,) or float, optional
         Standard deviation of a Gaussian predictive distribution. 0 is a point prediction.
     level : float
         Probability of the central interval, between 0 and 1.
+    family : "normal", "count", "positive" or "class", optional
+        The default is "class" given several columns or ``classes``, and otherwise "normal".
+    classes : list, optional
+        The label of each column, such as a classifier's ``classes_``. By default those in ``y``.
 
     Returns
     -------
@@ -35,6 +62,11 @@ def scores(y: Any, prediction: Any, std: Any = None, *, level: float = 0.95) -> 
         ``mae`` and ``rmse``; given `std`, also ``crps``, ``interval_score`` and ``coverage``.
         Coverage is the share of rows inside their interval, ends included, and should be near
         `level`. The others are in the units of `y`, and lower is better.
+
+        Counts also get ``deviance``, the mean Poisson deviance. With `std` their distribution is
+        negative binomial, and ``log_loss``, the mean of -log(probability), replaces ``crps``.
+        Classes get ``brier``, ``log_loss`` and ``accuracy``. The Brier score is the squared error
+        of a probability for two classes, and its sum over the classes for more.
 
     Warns
     -----
@@ -54,6 +86,14 @@ def scores(y: Any, prediction: Any, std: Any = None, *, level: float = 0.95) -> 
     check_level(level)
     given = {"y": y, "prediction": prediction} | ({} if std is None else {"std": std})
     _check_order(given)
+    if family is None:
+        is_wide = np.ndim(prediction) == 2 and _width(prediction) > 1
+        family = "class" if is_wide or classes is not None else "normal"
+    check_choice("family", family, FAMILIES)
+    if family == "class":
+        given = _by_class(given, classes)
+    elif classes is not None:
+        raise ValueError(f"classes= does not apply to family={family!r}. Leave it out.")
     if any(map(shuffles_in, given.values())):
         given |= _from_one_computation({k: v for k, v in given.items() if np.ndim(v)})
     columns = {name: _as_column(name, values) for name, values in given.items()}
@@ -65,16 +105,50 @@ def scores(y: Any, prediction: Any, std: Any = None, *, level: float = 0.95) -> 
             )
 
     totals: Counter[str] = Counter()
-    for part in _sum_by_chunk(columns, level):
+    for part in _sum_by_chunk(columns, partial(_sums, family, level)):
         totals.update(part)
     _report_bad_rows(totals, list(columns), n)
 
-    result = {"mae": totals["mae"] / totals["rows"]}
-    result["rmse"] = (totals["squared"] / totals["rows"]) ** 0.5
-    if std is not None:
-        for name in ("crps", "interval_score", "coverage"):
-            result[name] = totals[name] / totals["rows"]
-    return result
+    result = {name: totals[name] / totals["rows"] for name in _SCORES if name in totals}
+    return {name: value**0.5 if name == "rmse" else value for name, value in result.items()}
+
+
+def _width(table: Any) -> int:
+    return len(table.columns) if hasattr(table, "columns") else np.shape(table)[1]
+
+
+def _by_class(given: dict[str, Any], classes: Any) -> dict[str, Any]:
+    """Each row's place among the classes, and a column of probabilities for each."""
+    from .._api.estimators.pairing import as_series
+
+    if "std" in given:
+        raise ValueError("The probabilities of classes have no std. Leave it out.")
+    y, table = as_series(given["y"]), given["prediction"]
+    table = table if hasattr(table, "ndim") else np.asarray(table)
+    each = (
+        [getattr(table, "iloc", table)[:, k] for k in range(_width(table))]
+        if table.ndim > 1
+        else [table]
+    )
+    each = each if each[1:] else [1 - each[0], each[0]]
+    if classes is None:
+        classes = sorted(dask.compute(y.dropna().drop_duplicates())[0])
+    if len(index := pd.Index(classes)) != len(each) or not index.is_unique:
+        raise ValueError(
+            f"prediction has the probabilities of {len(each)} classes, and there are "
+            f"{count(index.nunique(), 'label')}. Name each column's with classes=, as in "
+            "model.classes_. For several targets of numbers, score one column at a time."
+        )
+    if dask.is_dask_collection(y):
+        places = y.map_partitions(_places, index.tolist(), meta=(y.name, float))
+    else:
+        places = _places(y, index.tolist())
+    return {"y": places, **{f"prediction[:, {k}]": column for k, column in enumerate(each)}}
+
+
+def _places(y: pd.Series, classes: list[Any]) -> pd.Series:
+    places = pd.Index(classes, dtype=object).get_indexer(y.astype(object))
+    return pd.Series(np.where(y.isna(), np.nan, places), y.index, name=y.name)
 
 
 def _check_order(given: dict[str, Any]) -> None:
@@ -131,10 +205,10 @@ def _as_float(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must hold numbers only: {error}") from error
 
 
-def _sum_by_chunk(columns: dict[str, _Column], level: float) -> list[dict[str, float]]:
+def _sum_by_chunk(columns: dict[str, _Column], sums: Callable[..., Any]) -> list[dict[str, float]]:
     lazy = [column for column in columns.values() if isinstance(column, da.Array) and column.ndim]
     if not lazy or len(lazy[0]) == 0:
-        return [_sums(columns, level)]
+        return [sums(columns)]
     chunks = (tuple(size for size in lazy[0].chunks[0] if size),)
     blocks = [  # unoptimised, so that columns of one array come from one computation of it
         da.broadcast_to(da.asarray(column), lazy[0].shape)
@@ -143,32 +217,22 @@ def _sum_by_chunk(columns: dict[str, _Column], level: float) -> list[dict[str, f
         for column in columns.values()
     ]
     tasks = [
-        dask.delayed(_sums)(dict(zip(columns, parts, strict=True)), level)
+        dask.delayed(sums)(dict(zip(columns, parts, strict=True)))
         for parts in zip(*blocks, strict=True)
     ]
     return list(dask.compute(*tasks))
 
 
-def _sums(columns: dict[str, _Column], level: float) -> dict[str, float]:
+def _sums(family: str, level: float, columns: dict[str, _Column]) -> dict[str, float]:
     """Count the bad values of one chunk, and total each loss over its usable rows."""
     arrays = np.broadcast_arrays(*(_as_float(name, values) for name, values in columns.items()))
     usable = np.isfinite(arrays).all(axis=0)
-    error = np.abs(arrays[0][usable] - arrays[1][usable])
-    terms = {"rows": usable, "mae": error, "squared": error**2}
+    terms = {"rows": usable, **losses(family, level, *(array[usable] for array in arrays))}
     for name, values in zip(columns, arrays, strict=True):
         terms[f"missing {name}"] = np.isnan(values)
         terms[f"infinite {name}"] = np.isinf(values)
-    if "std" in columns:
-        std = arrays[2][usable]
-        half_width = std * special.ndtri((1 + level) / 2)
-        with np.errstate(over="ignore"):
-            z = np.divide(error, std, out=np.full_like(error, np.inf), where=std > 0)
-            spread = (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
-        terms["negative std"] = arrays[2] < 0
-        terms["crps"] = error * special.erf(z / np.sqrt(2)) + std * spread
-        miss = np.maximum(error - half_width, 0)
-        terms["interval_score"] = 2 * half_width + 2 / (1 - level) * miss
-        terms["coverage"] = error <= half_width
+        if name == "std" or family == "count" or (family, name) == ("positive", "y"):
+            terms[f"negative {name}"] = values < 0
     return {name: float(values.sum()) for name, values in terms.items()}
 
 
@@ -180,6 +244,9 @@ def _report_bad_rows(totals: Counter[str], names: list[str], n: int) -> None:
                     f"{name} is {fault} in {count(rows, 'row')}, which cannot be scored. "
                     "Correct those values, or set them to NaN to leave the rows out."
                 )
+    for fault, message in FAULTS.items():
+        if rows := int(totals[fault]):
+            raise ValueError(message.format(count(rows, "row")))
     if n == 0:
         raise ValueError("There are no rows to score.")
     missing = ", ".join(

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.model_selection import KFold
 from tqdm import tqdm
 
+from .._api.estimators.labels import family_of
 from .._base.checks import check_choice, check_count, check_n_splits, check_regressor
 from .._base.errors import count, diverting, ignoring
 from .._engine.settings import open_input
 from .._engine.workplace import Workplace
 from .._io.paths import PathLike
-from .._model.trends import apply
+from .._model.families.targets import Wanted
 from ..diagnostics import moran
 from . import BlockKFold, LocationKFold
-from ._methods import NAMES, build, default_learner
-from ._sample import Rows, read_rows
+from ._methods import NAMES, build, default_learner, names_for
+from ._sample import Rows, holds_names, read_rows
+from ._trials import held_out, judged, score_names
 
-_SCORES = ["rmse", "moran", "seconds", "cpu_seconds"]
 _MORAN_NEIGHBORS = 5
 
 Folds = list[tuple[np.ndarray, np.ndarray]]
@@ -35,6 +35,8 @@ def compare(
     features: Sequence[Hashable] | None = None,
     methods: Sequence[str | tuple[str, Any]] | None = None,
     estimator: Any = None,
+    family: str | None = None,
+    exposure: Hashable | None = None,
     folds: str = "random",
     n_splits: int = 5,
     block_size: float | None = None,
@@ -67,7 +69,13 @@ def compare(
         own, which gets a DataFrame of the coordinates, the time and the one-hot encoded features.
     estimator : scikit-learn regressor, optional
         The learner of "plain", "whiten", "backfit", "lags", "eigenvectors" and "basis". The
-        default is a random forest of 100 trees.
+        default is a random forest of 100 trees. Classes take a classifier.
+    family : "normal", "count", "positive" or "class", optional
+        That of "kriging" and "backfit". Other methods learn a count over its exposure, and are cut
+        off at 0. The default is "class" for a classifier or a target of names, or else "normal".
+        Methods that cannot predict classes are left out.
+    exposure : column, optional
+        As for `SpatialRegressor`.
     folds : "random", "block" or "location"
         Hold out single rows, blocks of space (`BlockKFold`) or whole locations (`LocationKFold`).
     n_splits : int
@@ -90,6 +98,8 @@ def compare(
         ``moran`` is Moran's I of their errors, with 5 neighbours in space. ``seconds`` and
         ``cpu_seconds`` (of this process) cover fitting and predicting in all folds. ``note`` holds
         the first warning, or the reason why a method could not run and has NaN for its scores.
+        Counts also have the ``deviance`` of `diagnostics.scores`. Classes have its ``brier``,
+        ``log_loss`` and ``accuracy`` in the place of ``rmse``, and the errors of the commonest.
     """
     chosen = _check_methods(methods)
     check_regressor(estimator)
@@ -100,16 +110,25 @@ def compare(
     if not (isinstance(random_state, int | np.integer) and 0 <= random_state < 2**32):
         raise ValueError(f"random_state must be a whole number from 0. Got {random_state!r}.")
     options, place = Workplace().given({**locals(), "progress": None if progress else progress})
-    roles = {"target": target, "features": features, "time": time}
-    table, schema = open_input(
+    models = [model for model in (estimator, *chosen.values()) if model is not None]
+    is_open = family is None and exposure is None and not models
+    if is_open and holds_names(data, options, coords, target):
+        family = "class"
+    for model in models:
+        family = family_of(family, model)[0]
+    wanted = Wanted.of(family_of(family, None)[0], exposure)
+    roles: dict[str, Any] = {"target": target, "features": features, "time": time}
+    table, schema = (wanted.open if wanted else open_input)(
         data, options, coords=coords, metric=metric, ranged=block_size is not None, **roles
     )
     if len(schema.targets) != 1:
         raise ValueError(f"target must name one column, and names {len(schema.targets)}.")
-    rows = read_rows(table, schema, place, max_rows, int(random_state) << 30)
+    rows = read_rows(table, schema, wanted, place, max_rows, int(random_state) << 30)
     splits = _split(rows, folds, n_splits, block_size, random_state)
 
-    learner, found = default_learner(random_state) if estimator is None else estimator, {}
+    chosen = dict.fromkeys(names_for(rows)) if methods is None else chosen
+    learner, found = default_learner(rows, random_state) if estimator is None else estimator, {}
+    columns = [*score_names(rows), "moran", "seconds", "cpu_seconds"]
     hidden = None if progress is None else not progress
     with tqdm(total=len(chosen) * n_splits, unit="fold", disable=hidden, leave=False) as bar:
         for name, own in chosen.items():
@@ -120,10 +139,10 @@ def compare(
                 )
                 found[name] = _cross_validate(model, X, rows, splits, bar)
             except (ValueError, ImportError) as error:
-                found[name] = (*[np.nan] * len(_SCORES), f"Skipped: {error}")
+                found[name] = (*[np.nan] * len(columns), f"Skipped: {error}")
                 bar.update(len(found) * n_splits - bar.n)
-    result = pd.DataFrame.from_dict(found, orient="index", columns=[*_SCORES, "note"])
-    if result["rmse"].isna().all():
+    result = pd.DataFrame.from_dict(found, orient="index", columns=[*columns, "note"])
+    if result[columns[0]].isna().all():
         reasons = " ".join(f"[{name}] {note}" for name, note in result["note"].items())
         raise ValueError(f"No method could run. {reasons}")
     return result.rename_axis("method")
@@ -163,17 +182,19 @@ def _split(rows: Rows, folds: str, n_splits: int, block_size: float | None, seed
 
 
 def _cross_validate(model: Any, X: Any, rows: Rows, splits: Folds, bar: Any) -> tuple[Any, ...]:
-    error, start, cpu_start = np.empty(len(X)), perf_counter(), process_time()
+    found, start, cpu_start = (
+        np.empty((len(X), rows.n_classes or 1)),
+        perf_counter(),
+        process_time(),
+    )
     caught: list[str] = []
     with diverting(caught.append, repeats=True):
         for train, test in splits:
-            fitted = clone(model)
-            fitted.fit(X.iloc[train], rows.y[train])
-            error[test] = rows.y[test] - apply(fitted, X.iloc[test])
+            found[test] = held_out(model, X, rows, train, test)
             bar.update()
     times = perf_counter() - start, process_time() - cpu_start
-    note = caught[0] if caught else ""
-    return float(np.sqrt(np.mean(error**2))), _moran(rows, error), *times, note
+    scored, error = judged(rows, found)
+    return *scored, _moran(rows, error), *times, caught[0] if caught else ""
 
 
 def _moran(rows: Rows, error: np.ndarray) -> float:

@@ -3,9 +3,10 @@
 from typing import Any
 
 import pandas as pd
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 
+from .._api.classifier import SpatialClassifier
 from .._api.regressor import SpatialRegressor
 from ..features import Basis, Eigenvectors, LassoSelector, SpatialLag
 from ..models import DeepKriging, Treeging
@@ -18,8 +19,18 @@ NAMES = (
 _MOST_ROW_EPOCHS = 1_000_000
 
 
-def default_learner(seed: int) -> Any:
+def names_for(rows: Rows) -> tuple[str, ...]:
+    """Lags and the lasso take the target for a number, as that of two classes can be."""
+    if not rows.n_classes:
+        return NAMES
+    of_numbers = ("lags", "eigenvectors") if rows.n_classes == 2 else ()
+    return ("plain", "kriging", "backfit", *of_numbers, "basis")
+
+
+def default_learner(rows: Rows, seed: int) -> Any:
     """The usual regression forest: a third of the columns a split, and no split of 5 rows."""
+    if rows.n_classes:
+        return RandomForestClassifier(min_samples_split=6, random_state=seed)
     return RandomForestRegressor(max_features=1 / 3, min_samples_split=6, random_state=seed)
 
 
@@ -27,6 +38,15 @@ def build(name: str, rows: Rows, learner: Any, seed: int) -> tuple[Any, pd.DataF
     """Return an unfitted model, and the table that it takes."""
     coords = rows.coords
     where: dict[str, Any] = {"coords": coords, "metric": rows.metric, "time": rows.time}
+    if name not in names_for(rows):
+        raise ValueError(f"It does not apply to {rows.n_classes} classes.")
+    if rows.family != "normal" and name in ("kriging", "backfit"):
+        if name == "backfit" and len(rows.others) == (rows.time is not None):
+            raise ValueError("It fits the estimator to the features, and there are none.")
+        own = learner if name == "backfit" else None
+        if rows.n_classes:
+            return SpatialClassifier(own, **where), rows.X
+        return SpatialRegressor(own, family=rows.family, **where), rows.X
     if name == "kriging":
         return SpatialRegressor(**where), rows.X
     if name in ("whiten", "backfit"):

@@ -1,19 +1,21 @@
 """Any input as one clean table of numbers in memory, which every method then shares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 import pandas as pd
 
-from .._base.errors import warn
+from .._base.errors import ignoring, warn
 from .._compute.sphere import EARTH_RADIUS
 from .._engine.sampling import Subset, gather_rows
-from .._engine.settings import Settings
+from .._engine.settings import Settings, open_input, plain_names
 from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema, unused
 from .._engine.tiled import tile_by_hash
 from .._engine.workplace import Workplace
-from .._io.table import Table
+from .._io.table import ReadOptions, Table
+from .._model.families.targets import Wanted, tallied
 
 
 class Rows(NamedTuple):
@@ -24,19 +26,27 @@ class Rows(NamedTuple):
     coords: list[str]
     time: str | None
     metric: str
+    family: str = "normal"
+    exposure: np.ndarray | None = None
+    n_classes: int = 0  # whose numbers are then ``y``
 
     @property
     def others(self) -> list[str]:
         return list(self.X.columns[len(self.coords) :])
 
 
-def read_rows(table: Table, schema: Schema, place: Workplace, max_rows: int, salt: int) -> Rows:
+def read_rows(
+    table: Table, schema: Schema, wanted: Wanted | None, place: Workplace, max_rows: int, salt: int
+) -> Rows:
     """Check the rows as `whiten` does, and keep about ``max_rows`` at most."""
     settings = Settings()
     job, scanned = place.scan(table, schema, settings, "drop")
+    scanned = wanted.checked(scanned) if wanted else scanned
     schema, n = scanned.schema, scanned.n_kept
     settings.check_size(n, schema.n_encoded + 1)
     tiled = tile_by_hash(job, scanned, settings)
+    if wanted:
+        tallied(job, tiled.layout.tiles, schema, wanted)
     coords, values = gather_rows(job, tiled, Subset.about(max_rows, n, salt))
     if n > max_rows:
         warn(
@@ -53,7 +63,26 @@ def read_rows(table: Table, schema: Schema, place: Workplace, max_rows: int, sal
     encoded, d = schema.encode(values), len(schema.coords)
     X = pd.DataFrame(np.column_stack([coords, encoded[:, :-1]]), columns=names)
     metric = "sphere" if schema.sphere else "euclidean"
-    return Rows(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
+    rows = Rows(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
+    if wanted is None:
+        return rows
+    exposure = None if wanted.exposure is None else X.pop(names[-1]).to_numpy()
+    return rows._replace(family=wanted.name, exposure=exposure, n_classes=len(schema.classes or ()))
+
+
+def holds_names(data: Any, options: ReadOptions, coords: Any, target: Any) -> bool:
+    """Whether the first rows of the target hold text, of which none is a number."""
+    try:
+        with ignoring(""):
+            table, _ = open_input(data, options, coords=coords, features=target)
+            (first,) = dask.compute(table.partitions[0])
+        distinct = pd.Series(
+            first[plain_names("target", target)[0]].dropna().unique(), dtype=object
+        )
+    except (ValueError, IndexError):  # which reading it as a target reports better
+        return False
+    is_text = distinct.map(lambda value: isinstance(value, str)).all()
+    return bool(len(distinct) and is_text and pd.to_numeric(distinct, errors="coerce").isna().all())
 
 
 def flattened(rows: Rows) -> Rows:

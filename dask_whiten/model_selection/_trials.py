@@ -1,0 +1,57 @@
+"""One method on one fold, and the scores of all folds, for each family of targets."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from .._api.regressor import SpatialRegressor
+from .._engine.tile.schema import unused
+from .._model.trends import apply
+from ..diagnostics import scores
+from ._sample import Rows
+
+_LEAST_SHARE = 1e-3  # of the mean rate, or of a chance: one certain miss would score infinity
+
+
+def score_names(rows: Rows) -> list[str]:
+    if rows.n_classes:
+        return ["brier", "log_loss", "accuracy"]
+    return ["deviance", "rmse"] if rows.family == "count" else ["rmse"]
+
+
+def held_out(
+    model: Any, X: pd.DataFrame, rows: Rows, train: np.ndarray, test: np.ndarray
+) -> np.ndarray:
+    """Predictions for the ``test`` rows: (rows, 1), or (rows, classes) of probabilities."""
+    fitted, y = clone(model), rows.y[train]
+    if rows.n_classes:
+        fitted.fit(X.iloc[train], y.astype(int))
+        found = np.zeros((len(test), rows.n_classes))
+        if hasattr(fitted, "predict_proba"):
+            found[:, fitted.classes_] = fitted.predict_proba(X.iloc[test])
+        else:
+            found[np.arange(len(test)), fitted.predict(X.iloc[test])] = 1.0
+        return (found + _LEAST_SHARE / rows.n_classes) / (1 + _LEAST_SHARE)
+    exposure = np.ones(len(X)) if rows.exposure is None else rows.exposure
+    if isinstance(model, SpatialRegressor) and model.family == "count":
+        if rows.exposure is not None:
+            fitted.set_params(exposure=(name := unused("exposure", X.columns)))
+            X = X.assign(**{name: exposure})
+        fitted.fit(X.iloc[train], y)
+        return apply(fitted, X.iloc[test])[:, None]
+    fitted.fit(X.iloc[train], rates := y / exposure[train])
+    least = {"count": _LEAST_SHARE * rates.mean(), "positive": 0.0}.get(rows.family, -np.inf)
+    return (np.maximum(apply(fitted, X.iloc[test]), least) * exposure[test])[:, None]
+
+
+def judged(rows: Rows, found: np.ndarray) -> tuple[list[float], np.ndarray]:
+    """The scores of `held_out` for all rows, and their errors: for classes, the commonest's."""
+    if rows.n_classes:
+        common = np.bincount(rows.y.astype(int)).argmax()
+        scored = scores(rows.y, found, classes=range(rows.n_classes))
+        error = (rows.y == common) - found[:, common]
+    else:
+        scored, error = scores(rows.y, found, family=rows.family), rows.y - found[:, 0]
+    return [scored[name] for name in score_names(rows)], error
