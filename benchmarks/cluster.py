@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import logging
 import os
 import signal
 import subprocess
@@ -65,6 +66,7 @@ def separate_workers(folder: Path, n_workers: int = 2, private: bool = True) -> 
                 assert set(client.run(os.path.exists, probe.name).values()) == {not private}
             yield client
         finally:
+            logging.getLogger("distributed.scheduler").setLevel(logging.ERROR)  # of lost results
             for worker in workers:
                 worker.send_signal(signal.SIGTERM)
             for worker in workers:
@@ -79,10 +81,11 @@ def _write_file(folder: Path, index: int, n: int, n_features: int, pattern: str,
 def write_parquet(
     client: Client, folder: Path, n: int, n_features: int, pattern: str = "uniform", seed: int = 0
 ) -> Path:
-    folder.mkdir()
+    """Files that are there already stay, so a smaller table of whole files can be extended."""
+    folder.mkdir(exist_ok=True)
     sizes = [min(FILE_ROWS, n - start) for start in range(0, n, FILE_ROWS)]
     jobs = [(folder, k, size, n_features, pattern, seed) for k, size in enumerate(sizes)]
-    client.gather([client.submit(_write_file, *job) for job in jobs])
+    client.gather([client.submit(_write_file, *job) for job in jobs[len(os.listdir(folder)) :]])
     return folder
 
 
