@@ -80,7 +80,7 @@ def one_run(folder: Path, n: int, case: str) -> None:
         size = sum(file.stat().st_size for file in store.rglob("*") if file.is_file())
         print(f"  store {size / n:.0f} B/point, moved {moved_bytes(client) / n:.0f} B/point")
     (folder / "result").write_text(f"{usage.seconds} {checksum(store)}")
-    for path in (store, folder / "tmp", folder / "workers"):
+    for path in (store, folder / "warm.zarr", folder / "tmp", folder / "workers"):
         shutil.rmtree(path)
 
 

@@ -1,6 +1,6 @@
 """Speed in memory, as ratios to peers in the same run.
 
-python -m benchmarks.speed [yardstick] [stages] [kernels] [peers] [startup]
+python -m benchmarks.speed [yardstick] [cores] [stages] [kernels] [peers] [startup]
 """
 
 import os
@@ -35,8 +35,8 @@ def medians(repeats: int, **functions: Callable[[], object]) -> dict[str, float]
     return dict(zip(functions, np.median(times, axis=0).tolist(), strict=True))
 
 
-def to_arrays(frame: object, n_features: int, **options: object) -> tuple:
-    with dask.config.set(num_workers=THREADS):
+def to_arrays(frame: object, n_features: int, threads: int = THREADS, **options: object) -> tuple:
+    with dask.config.set(num_workers=threads):
         w = whiten(frame, n_features, **options)
         return dask.compute(w.X, w.y)
 
@@ -59,6 +59,13 @@ def yardstick(repeats: int = 5) -> None:
     for name in ("even", "patchy"):
         ratio = times[name] / times["scipy"]
         print(f"With the kernel estimated, {name} field: {times[name]:.2f} s, ratio {ratio:.2f}")
+
+
+def cores() -> None:
+    frame = make_frame(250_000, 10)
+    times = medians(15, one=lambda: to_arrays(frame, 10, 1), two=lambda: to_arrays(frame, 10, 2))
+    print(f"250,000 points: {times['one']:.3f} s on one thread, {times['two']:.3f} s on two")
+    print(f"Ratio: {times['one'] / times['two']:.2f}")
 
 
 class StageClock(Callback):
@@ -155,7 +162,7 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (yardstick, stages, kernels, peers, startup)}
+    sections = {f.__name__: f for f in (yardstick, cores, stages, kernels, peers, startup)}
     to_arrays(make_frame(3000, 10), 10, tile_size=1000)  # compile
     for section in sys.argv[1:] or sections:
         print(f"\n== {section}")

@@ -104,6 +104,15 @@ def _has_seceded() -> bool:
     return worker.get_current_task() in {task.key for task in list(worker.state.long_running)}
 
 
+def n_threads() -> int:
+    """How many tasks can run at once."""
+    if (client := waiting_client()) is not None:
+        return max(sum(client.nthreads().values()), 1)
+    if in_task() or dask.config.get("scheduler", None) not in (None, "threads", "threading"):
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
 def is_local_cluster(client: Any) -> bool:
     """Whether the client has a cluster that starts its workers on this machine."""
     return client is not None and isinstance(

@@ -25,12 +25,14 @@ def nearest(
     m: int,
     bound: np.ndarray | None = None,
     own: bool = False,
+    rows: slice = slice(None),
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find each query's ``m`` nearest points among those whose rank is below its ``limit``.
 
     ``points`` (n, d) and ``queries`` (q, d) should be in spatial order, with d >= 2. ``rank`` (n,)
     is a permutation. Points farther than a query's squared ``bound`` are left out. ``own`` says
-    that query i is point i, which makes the search quicker where the density is uneven.
+    that query i is point i, which makes the search quicker where the density is uneven. Only the
+    queries in ``rows`` are searched for, and returned.
 
     Returns indices into ``points``, (q, m), nearest first and padded with -1, and the squared
     distance to the last of them, (q,), which is infinite for a padded row.
@@ -45,7 +47,7 @@ def nearest(
         np.empty((4, room), np.int64),
         np.empty((4, max(m, _STACK))),
     )
-    index, waiting = np.arange(len(points), dtype=np.int32), np.arange(len(queries))
+    index, waiting = np.arange(len(points), dtype=np.int32), np.arange(len(queries))[rows]
     weight = -rank.astype(np.float64)  # a box's top weight then names its earliest point
     density = limit.astype(np.float64)  # of the points open to each query, up to a local factor
     while len(waiting):
@@ -66,7 +68,7 @@ def nearest(
         if len(waiting):
             keep = np.flatnonzero(weight > -size)
             points, weight, index = points.take(keep, axis=0), weight[keep], index[keep]
-    return found, radius
+    return found[rows], radius[rows]
 
 
 @kernel

@@ -1,11 +1,13 @@
 """The same bits, however the work is cut up or run."""
 
 import gc
+from collections import Counter
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
+from dask.diagnostics import Profiler
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
@@ -31,7 +33,7 @@ def frame():
 
 
 def everything(data, new, **options):
-    w = dw.whiten(data, **OPTIONS, **options)
+    w = dw.whiten(data, **{**OPTIONS, **options})
     result = w.transform(new)
     return dask.compute(w.X, w.y, w.variance, w.row, w.graph.order, w.graph.neighbors, result.X)
 
@@ -56,6 +58,21 @@ def cut(frame, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_partitioning(frame, expected, seed):
     assert_same(everything(cut(frame, seed), cut(frame[:200], seed)), expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{"tile_size": 900}, {"tile_size": 450, "row_order": "tile", "dtype": "float32"}]
+)
+def test_tiles_that_are_split_among_threads(frame, options, monkeypatch):
+    monkeypatch.setattr(job, "_SMALLEST_PART", 50)
+    results, counts = [], []
+    for n_threads in (1, 7):
+        with dask.config.set(num_workers=n_threads), Profiler() as profiler:
+            results.append(everything(frame, frame[:200], **options))
+        counts.append(Counter(task.key[0].split("-")[0] for task in profiler.results))
+    assert_same(*results)
+    assert counts[0]["nearest.part"] == counts[0]["halo.part"] == 0
+    assert min(counts[1]["nearest.part"], counts[1]["halo.part"]) > 7
 
 
 def test_files_and_scratch_folders(frame, expected, tmp_path):

@@ -1,17 +1,20 @@
 """A job: the names of its tasks, and where their results wait between stages."""
 
 import copy
+import math
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..._base.scheduler import active_client
+from ..._base.scheduler import active_client, n_threads
 from ..tile.bundle import Bundle, MemoryBundle
 from ..tile.folder import Folder
 from .calls import Block, Call, Kept, Step
 from .executor import execute
 from .keeping import counted_as_writer, drain
+
+_SMALLEST_PART = 20_000  # rows
 
 
 class Job:
@@ -37,6 +40,16 @@ class Job:
     @property
     def in_memory(self) -> bool:
         return not self.on_cluster and self.folder is None
+
+    def n_parts(self, sizes: list[int]) -> list[int]:
+        """Among how many tasks to split each batch of rows, so that no thread is idle.
+
+        Files are named by their step, which therefore cannot depend on the number of threads.
+        """
+        if self.folder is not None or max(sizes, default=0) <= _SMALLEST_PART:
+            return [1] * len(sizes)
+        rows = max(sum(sizes) / n_threads(), _SMALLEST_PART)
+        return [max(math.ceil(size / rows - 0.25), 1) for size in sizes]
 
     def scope(self, name: str) -> "Job":
         """The same job, with its own set of stage names."""

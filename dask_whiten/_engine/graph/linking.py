@@ -1,6 +1,7 @@
 """The graph of the halo exchange."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -84,10 +85,14 @@ def connect(
     shares = job.small("share", exchange.share_heads, atlas, rule)
     ends = [shares.read("ends", *shares.read("offsets", t, t + 2)) for t, _ in batches]
 
-    found = [
-        job.task("nearest", k, _search, t, tiles[t], orders[t], rows, atlas, ends[k], rule)
-        for k, (t, rows) in enumerate(batches)
-    ]
+    found, sizes = [], [(tiles[t] if rows is None else rows).meta["n"] for t, rows in batches]
+    for k, ((t, rows), n) in enumerate(zip(batches, job.n_parts(sizes), strict=True)):
+        arguments = tiles[t], orders[t], rows, atlas, ends[k], rule
+        parts = [
+            Call((job.name("nearest.part"), k, j), _reusing, exchange.search_part, j, n, *arguments)
+            for j in range(n if n > 1 else 0)
+        ]
+        found.append(job.task("nearest", k, _reusing, exchange.search, t, *arguments, parts))
     # The sets are large, and the exchange needs only the open rows.
     halves = ("search", exchange.sets_of), ("open", exchange.open_rows_of)
     steps = [job.step(name, k, half, both) for k, both in enumerate(found) for name, half in halves]
@@ -105,9 +110,9 @@ def connect(
     return Links(homes, rows, searched, linked, drop_self, m, atlas)
 
 
-def _search(*arguments: Any) -> MemoryBundle:
+def _reusing(function: Callable[..., Any], *arguments: Any) -> Any:
     with reusing_memory():
-        return exchange.search(*arguments)
+        return function(*arguments)
 
 
 def _replies(job: Job, layout: Layout, opened: list[Bundle], rule: exchange.Rule) -> list[list]:

@@ -15,7 +15,7 @@ from ..tile import chunks, routing
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.chunks import Output
 from ..tile.conditioning import Covariance, whiten_neighborhood
-from ..tile.neighborhood import Neighborhood
+from ..tile.neighborhood import Neighborhood, Part
 from ..tile.schema import Schema
 from .calls import Call
 from .executor import warn_from_task
@@ -25,6 +25,10 @@ from .linking import Links
 from .shuffle import shuffle
 
 BlockFunction = Callable[[Neighborhood], np.ndarray]
+
+
+class RowWise(functools.partial):
+    """A block function that gives each query the same bits, whichever others it is given."""
 
 
 class Chunked:
@@ -83,8 +87,14 @@ def map_neighborhoods(
     """
     edges = offsets_of(sizes).tolist()
     route = (max(sizes[0], 1), len(sizes)) if in_input_order else (max(edges[-1], 1), 1)
-    solve = functools.partial(_solve, function, route)
-    solved: list[Any] = job.map_blocks("solve", solve, links.neighborhoods(job, tiles))
+    hoods, counts = links.neighborhoods(job, tiles), [1] * len(links.batches)
+    if isinstance(function, RowWise):
+        queries = [tiles[k] if rows is None else rows for k, rows in enumerate(links.batches)]
+        counts = job.n_parts([rows.meta["n"] for rows in queries])
+    if sum(counts) > len(hoods):
+        parts = [(hood, k, n) for hood, n in zip(hoods, counts, strict=True) for k in range(n)]
+        hoods = [job.task("halo.part", i, Part, i, *part) for i, part in enumerate(parts)]
+    solved: list[Any] = job.map_blocks("solve", functools.partial(_solve, function, route), hoods)
     if not solved:  # every row was dropped
         solved = [chunks.send_block(None, np.empty((0, width)), *route)]
     if in_input_order:
@@ -94,6 +104,10 @@ def map_neighborhoods(
         ]
     else:
         starts = offsets_of(tile.meta["n"] for tile in tiles).tolist()
+        if len(solved) > len(tiles):
+            spans = enumerate(itertools.pairwise(offsets_of(counts).tolist()))
+            join = chunks.in_order_of_arrival
+            solved = [job.task("solve.join", t, join, solved[a:b]) for t, (a, b) in spans]
         built = []
         for k, (low, high) in enumerate(itertools.pairwise(edges)):
             found: list[Any] = [
@@ -120,7 +134,7 @@ def whitening(
     schema: Schema, query_schema: Schema | None, covariance: Covariance
 ) -> tuple[BlockFunction, int]:
     """The block function of the transform, and its width."""
-    function = functools.partial(_whiten, schema, query_schema, covariance)
+    function = RowWise(_whiten, schema, query_schema, covariance)
     return function, schema.n_encoded + len(schema.targets) + 2
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from . import routing
 from .bundle import Bundle, MemoryBundle, Section
 
+_STEP = 4096
+
 
 class Output(NamedTuple):
     """One output array: some columns of the blocks that the tiles return."""
@@ -31,14 +33,36 @@ def chunk_in_input_order(
     senders: list[Bundle], group: int, start: int, stop: int, outputs: dict[str, Output]
 ) -> dict[str, np.ndarray]:
     """Positions that no tile returns are dropped rows that kept their place; they get NaN."""
-    arrays = routing.receive(senders, group)
-    source = np.full(stop - start, -1)
-    source[arrays["position"] - start] = np.arange(len(arrays["position"]))
-    if len(arrays["position"]) < stop - start:
-        block = np.full((stop - start, arrays["block"].shape[1]), np.nan)
-        block[arrays["position"] - start] = arrays["block"]
-        return cut(block, np.arange(start, stop), outputs)
-    return cut(arrays["block"].take(source, axis=0), arrays["row"][source], outputs)
+    found, n = routing.sections(senders, group), stop - start
+    chunk = cut(found[0][0].read("block", 0, 0), np.empty(0, np.int64), outputs)
+    chunk = {name: np.empty((n, *empty.shape[1:]), empty.dtype) for name, empty in chunk.items()}
+    if sum(high - low for _, low, high in found) < n:
+        for name, array in chunk.items():
+            array[...] = np.arange(start, stop) if name == "row" else np.nan
+    for sender, low, high in found:
+        block, row, position = (
+            sender.read(name, low, high) for name in ("block", "row", "position")
+        )
+        for first in range(0, high - low, _STEP):  # a few rows stay in cache for every output
+            rows = slice(first, first + _STEP)
+            at = position[rows] - start
+            for name, values in cut(block[rows], row[rows], outputs).items():
+                _as_items(chunk[name])[at] = _as_items(values)
+    return chunk
+
+
+def _as_items(array: np.ndarray) -> np.ndarray:
+    """One item for each row, which NumPy moves much faster than it does a short row."""
+    if array.ndim == 1 or not array.size:
+        return array
+    return array.view(f"V{array.itemsize * array.shape[1]}")[:, 0]
+
+
+def in_order_of_arrival(parts: list[Bundle]) -> MemoryBundle:
+    """Join the blocks of the parts of one tile."""
+    arrays = routing.receive(parts, 0)
+    order = np.argsort(arrays["position"], kind="stable")
+    return MemoryBundle({name: array.take(order, axis=0) for name, array in arrays.items()})
 
 
 def chunk_in_tile_order(found: list[Section], outputs: dict[str, Output]) -> dict[str, np.ndarray]:

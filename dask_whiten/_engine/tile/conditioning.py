@@ -78,7 +78,7 @@ def whiten_neighborhood(
     """In order of arrival. Without a ``query_schema``, the queries are the home tile's own rows."""
     known, shares = covariance.known(hood, schema)
     if query_schema is None:
-        queries = Rows(*(array[: hood.n_queries] for array in known))
+        queries = Rows(*(array[hood.own] for array in known))
     else:
         own = hood.queries
         queries = covariance.rows(own.read("coords"), own.read("values"), query_schema)

@@ -5,7 +5,7 @@ query asks each tile that its ball touches and that holds an unseen point early 
 The true neighbours lie inside that ball, so merging the answers is exact after one round.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..._compute.search import nearest
 from ..._compute.tree import spatial_order
 from .bundle import Bundle, MemoryBundle, join, offsets_of
 from .embedding import Embedding
+from .neighborhood import part_of
 from .ordering import N_PUBLISHED
 
 
@@ -94,18 +95,24 @@ def _first_unseen(atlas: Bundle, ends: np.ndarray, home: int) -> tuple[np.ndarra
     return np.where(exhausted, np.nan, keys.level), scramble(keys.position)
 
 
-def search(
-    home: int,
-    tile: Bundle,
-    order: Bundle,
-    batch: Bundle | None,
-    atlas: Bundle,
-    ends: np.ndarray,
-    rule: Rule,
-) -> MemoryBundle:
-    """Search at home for ``batch``, or for the tile's own points, and write down what to ask."""
-    share = _share(atlas, ends)
-    own, heads = _own(tile, order, rule), _heads(atlas, share)
+class _Posed(NamedTuple):
+    """The points that a tile has seen, its own first, and the queries with their keys."""
+
+    seen: _Points
+    tie: np.ndarray
+    rank: np.ndarray
+    queries: _Points
+    limit: np.ndarray
+
+    def nearest(self, rule: Rule, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        arguments = self.seen.points, self.rank, self.queries.points, self.limit, rule.m
+        return nearest(*arguments, own=rule.earlier, rows=rows)
+
+
+def _pose(
+    tile: Bundle, order: Bundle, batch: Bundle | None, atlas: Bundle, ends: np.ndarray, rule: Rule
+) -> _Posed:
+    own, heads = _own(tile, order, rule), _heads(atlas, _share(atlas, ends))
     seen, n = _joined(own, heads), len(own.points)
     tie = scramble(seen.position)
     own_order, head_order = order.read("order"), sort_keys(heads.level, heads.position)
@@ -124,11 +131,45 @@ def search(
             level, first = batch.read("floor"), scramble(position)
             limit = count_earlier(own.level[own_order], tie[own_order], level, first)
             limit += count_earlier(heads.level[head_order], tie[n:][head_order], level, first)
-    found, radius = nearest(seen.points, rank, queries, limit, rule.m, own=rule.earlier)
+    return _Posed(seen, tie, rank, _Points(queries, level, position), limit)
 
+
+def search_part(k: int, n_parts: int, *problem: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The first half of `search`, for a part of the queries."""
+    posed = _pose(*problem)
+    return posed.nearest(problem[-1], part_of(len(posed.limit), k, n_parts))
+
+
+def search(
+    home: int,
+    tile: Bundle,
+    order: Bundle,
+    batch: Bundle | None,
+    atlas: Bundle,
+    ends: np.ndarray,
+    rule: Rule,
+    parts: list[tuple[np.ndarray, np.ndarray]],
+) -> MemoryBundle:
+    """Search at home for ``batch``, or for the tile's own points, and write down what to ask.
+
+    ``parts`` has the results of `search_part`, if that has done the searching.
+    """
+    if parts and len(atlas.read("boxes")) == 1:
+        return _alone(np.concatenate([found for found, _ in parts]))
+    posed, share, n = (
+        _pose(tile, order, batch, atlas, ends, rule),
+        _share(atlas, ends),
+        tile.meta["n"],
+    )
+    seen, tie, rank, (queries, level, position), _ = posed
+    found, radius = map(np.concatenate, zip(*parts, strict=True)) if parts else posed.nearest(rule)
+    if len(atlas.read("boxes")) == 1:
+        return _alone(found)
+
+    q = len(queries)
     is_head = np.zeros(q, np.uint8)
     if rule.earlier:
-        is_head[own_order[:N_PUBLISHED]] = 1
+        is_head[order.read("order", 0, N_PUBLISHED)] = 1
     is_open, asks = np.empty(q, bool), np.empty((q // 2 + 1024, 2), np.int64)
     query_tie = tie[:n] if rule.earlier else scramble(position)
     arguments = (
@@ -159,12 +200,18 @@ def search(
     return MemoryBundle(arrays, {"tiles": tiles.tolist(), "offsets": offsets_of(counts).tolist()})
 
 
+def _alone(found: np.ndarray) -> MemoryBundle:
+    """The only tile has nobody to ask."""
+    return MemoryBundle({"neighbors": found}, {"tiles": [], "offsets": [0]})
+
+
 def sets_of(searched: Bundle) -> MemoryBundle:
     return searched.load(["neighbors"])
 
 
 def open_rows_of(searched: Bundle) -> MemoryBundle:
-    return searched.load(name for name in searched.names if name != "neighbors")
+    arrays = {name: searched.read(name) for name in searched.names if name != "neighbors"}
+    return MemoryBundle(arrays, searched.meta)
 
 
 def answer(
@@ -225,6 +272,9 @@ def link(
     Their neighbours then count through the tile's ``n`` rows and on through its *halo*: the rows
     ``slots[offsets[k]:offsets[k + 1]]`` of ``tiles[k]``, for each k in turn.
     """
+    if not searched.names:
+        nothing = np.empty(0, np.int64)
+        return MemoryBundle({"rows": nothing, "slots": nothing}, searched.meta)
     sets = [_Points(*(searched.read(f"table_{name}") for name in _Points._fields))]
     addresses = [searched.read("table_address")]
     answers, size = [np.empty((0, m), np.int32)], len(addresses[0])

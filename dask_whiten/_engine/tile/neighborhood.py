@@ -80,11 +80,48 @@ class Neighborhood:
     def is_new(self) -> bool:
         return self.queries is not self._home
 
+    @property
+    def own(self) -> slice:
+        """Where the queries are among the known rows, unless they are new."""
+        return slice(self.n_queries)
+
     def by_arrival(self, block: np.ndarray) -> np.ndarray:
         """Reorder one row for each query into the order that `map_neighborhoods` returns."""
         out = np.empty_like(block)
         out[self.queries.read("arrival")] = block
         return out
+
+
+class Part(Neighborhood):
+    """Part ``k`` of ``n`` of a neighbourhood's queries, with all of its known rows."""
+
+    def __init__(self, index: int, whole: Neighborhood, k: int, n: int) -> None:
+        self._whole, self._rows = whole, part_of(whole.n_queries, k, n)
+        self.index, self.n_known, self.is_pooled = index, whole.n_known, whole.is_pooled
+        self.n_queries = self._rows.stop - self._rows.start
+
+    neighbors = property(lambda self: self._whole.neighbors[self._rows])
+    is_new = property(lambda self: self._whole.is_new)
+    own = property(lambda self: self._rows)
+
+    @functools.cached_property
+    def queries(self) -> Bundle:  # type: ignore[override]
+        whole, rows = self._whole.queries, self._rows
+        arrays = {name: whole.read(name, rows.start, rows.stop) for name in whole.names}
+        is_mine = np.zeros(self._whole.n_queries, bool)
+        is_mine[arrays["arrival"]] = True
+        arrays["arrival"] = (np.cumsum(is_mine, dtype=np.int32) - 1).take(arrays["arrival"])
+        return MemoryBundle(arrays, {"n": self.n_queries})
+
+    def known(self, name: str) -> np.ndarray:
+        return self._whole.known(name)
+
+    def __sizeof__(self) -> int:
+        return self._whole.__sizeof__()
+
+
+def part_of(n_rows: int, k: int, n_parts: int) -> slice:
+    return slice(n_rows * k // n_parts, n_rows * (k + 1) // n_parts)
 
 
 def export(tile: Bundle, requests: list[Bundle | np.ndarray]) -> MemoryBundle:

@@ -131,6 +131,9 @@ class Gathered(Neighborhood):
     neighbors = property(lambda self: self._neighbors)
     is_new = property(lambda self: True)
 
+    def __sizeof__(self) -> int:
+        return self._known.__sizeof__() + self.queries.__sizeof__() + self._neighbors.nbytes
+
     def known(self, name: str) -> np.ndarray:
         array = self._known.read(name)
         return with_padding(array) if name == "values" else array
