@@ -100,8 +100,8 @@ def whiten(
     storage_options : dict, optional
         For fsspec, applied to the URLs of the input, ``scratch`` and later output.
     scratch : path or URL, optional
-        Where to stage tiles. Every worker must see it. The default is memory for small data on
-        threads, and otherwise Dask's temporary directory.
+        Keep the stages as files here, where every worker must see them. By default a cluster's
+        workers hold them. Threads use memory, or Dask's temporary directory for large data.
     resume : bool
         Keep the staged work in ``scratch``, and go on from what an earlier call left there. Pass it
         on the first call too. A changed input or setting is refused.

@@ -1,6 +1,8 @@
 """Input, scratch and output on S3, against a moto server on loopback."""
 
 import json
+import subprocess
+import sys
 import uuid
 
 import fsspec
@@ -54,6 +56,20 @@ def test_commands_on_a_cluster(s3, bucket, client):
     assert_allclose(found, krige(w, FRAME)["prediction"])
     assert_array_equal(xr.open_zarr(f"{bucket}/p.zarr", storage_options=s3)["prediction"], found)
     assert b"secret" not in fsspec.filesystem("s3", **s3).cat_file(f"{store}/zarr.json")
+
+
+def test_scratch_is_removed_at_exit(s3, bucket):
+    options = {**s3, "endpoint_url": s3["endpoint_url"].replace("127.0.0.1", "localhost")}
+    code = f"""if True:
+        import fsspec, dask_whiten as dw
+        w = dw.whiten("{bucket}/in.parquet", kernel=dw.Exponential(0.3, 0.1),
+                      scratch="{bucket}/work", storage_options={options})
+        filesystem = fsspec.filesystem("s3", **{options})
+        assert filesystem.find("{bucket}/work")
+        filesystem.s3._endpoint.http_session._sessions.clear()  # so the host is looked up again
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)
+    assert listing(s3, bucket) == ["in.parquet"]
 
 
 def test_the_workers_make_an_overwrites_copies(s3, bucket, client, monkeypatch):

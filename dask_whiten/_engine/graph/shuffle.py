@@ -1,10 +1,12 @@
 """The graph of a shuffle. Its size grows with senders plus destinations, not their product."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from ..._base.scheduler import waiting_client
 from ..tile import routing
-from .calls import Call
+from .calls import Call, Kept
 from .job import Job
 
 _DESTINATIONS_PER_RELAY = 2
@@ -59,16 +61,48 @@ def _in_pieces(
     gate = job.name(f"{stage}.gate{depth}")
     gates = [Call((gate, first, k), len, own) for k, own in enumerate(pieces)]
     barrier = job.task(f"{stage}.wait{depth}", first, routing.no_rows, gates)
+    places = _places(senders) if span > 1 else []
     for group, start in enumerate(starts):
         size, mine = min(span, n_destinations - start), [own[group] for own in pieces]
         if size == 1:
             receivers.append(([*mine, barrier], 0))
             continue
-        # Taking senders in turn keeps the relays even when the input is sorted by place.
-        n = min(-(-size // _DESTINATIONS_PER_RELAY), len(mine))
         name, at = f"{stage}.relay{depth}", first + start
         relays = [
-            job.step(name, at + k, routing.forward, [*mine[k::n], barrier], size) for k in range(n)
+            job.step(name, at + k, routing.forward, [*(mine[s] for s in some), barrier], size)
+            for k, some in enumerate(_deal(places, size))
         ]
         receivers += _in_pieces(job, stage, relays, size, at, depth + 1)
     return receivers
+
+
+def _deal(places: list[list[int]], n_destinations: int) -> list[list[int]]:
+    """The senders of each of a group's relays, of which there are at most ``n_destinations``.
+
+    A relay of one worker's senders moves nothing between workers. Dealing them out in turn keeps
+    the relays even when the input is sorted by place.
+    """
+    every = sorted(sender for place in places for sender in place)
+    for candidates in (places, [every]):
+        share = n_destinations / _DESTINATIONS_PER_RELAY / len(every)
+        counts = [min(max(round(share * len(some)), 1), len(some)) for some in candidates]
+        if sum(counts) <= n_destinations:
+            break
+    return [some[k::n] for some, n in zip(candidates, counts, strict=True) for k in range(n)]
+
+
+def _places(senders: Sequence[Any]) -> list[list[int]]:
+    """The senders, grouped by the worker on which each is likely to run."""
+    futures, client, places = list(map(_first_future, senders)), waiting_client(), defaultdict(list)
+    known = [future for future in futures if future is not None]
+    holders = client.who_has(known) if known and client is not None else {}
+    for k, future in enumerate(futures):
+        places[min(holders.get(future and future.key) or [""])].append(k)
+    return list(places.values())
+
+
+def _first_future(value: Any) -> Any:
+    if isinstance(value, Kept):
+        return value.held if hasattr(value.held, "key") and not value.is_lost else None
+    inner = value.arguments if isinstance(value, Call) else value if type(value) is list else ()
+    return next((found for found in map(_first_future, inner) if found is not None), None)

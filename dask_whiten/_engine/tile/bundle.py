@@ -1,12 +1,15 @@
 """Named arrays that one stage hands to the next, wherever they are kept."""
 
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from ..._base.records import record
+
+_REQUESTS_AT_ONCE = 16
 
 
 def plain(array: Any) -> np.ndarray:
@@ -22,6 +25,7 @@ class Bundle:
 
     meta: dict[str, Any]
     names: tuple[str, ...]
+    is_remote = False  # every read waits for a request
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         raise NotImplementedError
@@ -87,13 +91,25 @@ def join(sections: list[Section], name: str) -> np.ndarray:
         bundle, start, stop = sections[0]
         return bundle.read(name, start, stop)
     template = sections[0][0].read(name, 0, 0)
-    total = sum(stop - start for _, start, stop in sections)
-    out, at = np.empty((total, *template.shape[1:]), template.dtype), 0
-    for bundle, start, stop in sections:
+    offsets = offsets_of(stop - start for _, start, stop in sections).tolist()
+    out = np.empty((offsets[-1], *template.shape[1:]), template.dtype)
+
+    def fill(k: int) -> None:
+        bundle, start, stop = sections[k]
         if stop > start:
-            bundle.read_into(name, start, out[at : at + stop - start])
-            at += stop - start
+            bundle.read_into(name, start, out[offsets[k] : offsets[k + 1]])
+
+    each(fill, range(len(sections)), sections[0][0].is_remote)
     return out
+
+
+def each(function: Callable[[Any], None], items: Iterable[Any], at_once: bool) -> None:
+    if not at_once:
+        for item in items:
+            function(item)
+        return
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        list(pool.map(function, items))
 
 
 def offsets_of(counts: Iterable[int]) -> np.ndarray:

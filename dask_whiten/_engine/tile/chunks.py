@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import routing
-from .bundle import Bundle, MemoryBundle, Section
+from .bundle import Bundle, MemoryBundle, Section, each
 
 _STEP = 4096
 
@@ -39,7 +39,9 @@ def chunk_in_input_order(
     if sum(high - low for _, low, high in found) < n:
         for name, array in chunk.items():
             array[...] = np.arange(start, stop) if name == "row" else np.nan
-    for sender, low, high in found:
+
+    def fill(section: Section) -> None:
+        sender, low, high = section
         block, row, position = (
             sender.read(name, low, high) for name in ("block", "row", "position")
         )
@@ -48,6 +50,8 @@ def chunk_in_input_order(
             at = position[rows] - start
             for name, values in cut(block[rows], row[rows], outputs).items():
                 _as_items(chunk[name])[at] = _as_items(values)
+
+    each(fill, found, found[0][0].is_remote)
     return chunk
 
 

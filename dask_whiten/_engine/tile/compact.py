@@ -34,7 +34,7 @@ def shrink(bundle: Bundle) -> MemoryBundle:
 class Compact(Bundle):
     def __init__(self, stored: Bundle) -> None:
         self.stored, self.meta, self._forms = stored, stored.meta["meta"], stored.meta["forms"]
-        self.names = tuple(self._forms)
+        self.names, self.is_remote = tuple(self._forms), stored.is_remote
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         source, form = self._forms[name]

@@ -112,7 +112,7 @@ class FileBundle(Bundle):
         self, folder: Folder, name: str, base: int, layout: dict[str, Any], meta: dict[str, Any]
     ) -> None:
         self.folder, self.name, self.base = folder, name, base
-        self.layout, self.meta = layout, meta
+        self.layout, self.meta, self.is_remote = layout, meta, not folder.local
 
     @property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
