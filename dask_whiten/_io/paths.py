@@ -20,7 +20,7 @@ PathLike = str | os.PathLike[str]
 
 NO_LISTINGS = {"use_listings_cache": False}
 
-_READ_AHEAD = 2**22  # s3fs would fetch 50 MiB past each row group
+_READ_AHEAD = 2**20  # s3fs would fetch 50 MiB past each column of a row group
 _MAGIC = re.compile(r"[*?\[]")
 _STAMPS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 _SCHEME_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
