@@ -11,6 +11,7 @@ from ..._base.scheduler import active_client
 from ..tile.bundle import Bundle
 from ..tile.compact import Compact, shrink
 from ..tile.folder import Folder
+from ..tile.pages import Paged
 from .allocator import reusing_memory
 
 _DRAIN_SECONDS = 120.0
@@ -24,7 +25,7 @@ def keep(
     with reusing_memory():
         if folder is None:
             bundle = function(*arguments)
-            return Compact(shrink(bundle)) if compact else bundle
+            return Compact(Paged.of(shrink(bundle))) if compact else bundle
         with counted_as_writer(folder.path):
             return Compact(folder.open(name) or folder.write(name, shrink(function(*arguments))))
 

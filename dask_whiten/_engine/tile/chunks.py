@@ -6,6 +6,7 @@ import numpy as np
 
 from . import routing
 from .bundle import Bundle, MemoryBundle, Section, each
+from .pages import own_pages
 
 _STEP = 4096
 
@@ -35,7 +36,7 @@ def chunk_in_input_order(
     """Positions that no tile returns are dropped rows that kept their place; they get NaN."""
     found, n = routing.sections(senders, group), stop - start
     chunk = cut(found[0][0].read("block", 0, 0), np.empty(0, np.int64), outputs)
-    chunk = {name: np.empty((n, *empty.shape[1:]), empty.dtype) for name, empty in chunk.items()}
+    chunk = {name: own_pages((n, *none.shape[1:]), none.dtype) for name, none in chunk.items()}
     if sum(high - low for _, low, high in found) < n:
         for name, array in chunk.items():
             array[...] = np.arange(start, stop) if name == "row" else np.nan

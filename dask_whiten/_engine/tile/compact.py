@@ -1,9 +1,13 @@
 """Bundles in fewer bytes, for a disk or a network. Readers get back what was put in."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from ..._compute.packing import MOST_ROWS, pack, unpack
 from .bundle import Bundle, MemoryBundle
+from .pages import Paged
 
 _PACKED = "packed"
 _PARTS = ("places", "marks", "pages")
@@ -54,6 +58,12 @@ class Compact(Bundle):
             self.stored.read_into(name, start, out)
         else:
             super().read_into(name, start, out)
+
+    def rows(self, start: int, stop: int, names: Iterable[str], meta: dict[str, Any]) -> "Compact":
+        """A copy of some rows of arrays that are not packed, as narrow as they are here."""
+        forms = {name: self._forms[name] for name in names}
+        arrays = {source: self.stored.read(source, start, stop) for source, _ in forms.values()}
+        return Compact(Paged(arrays, {"forms": forms, "meta": meta}))
 
     def __sizeof__(self) -> int:
         return self.stored.__sizeof__()

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..._compute.halo import group_rows
 from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
-from .compact import Compact, shrink
+from .compact import Compact
+from .pages import Paged
 
 FAN = 64
 
@@ -74,8 +75,11 @@ def piece(sender: Bundle, group: int, names: Iterable[str] | None = None) -> Bun
 
 def cut(bundle: Bundle, start: int, stop: int, names: Iterable[str] | None = None) -> Bundle:
     """The rows are copied, or they would keep all of the bundle's memory in use."""
-    arrays = {name: bundle.read(name, start, stop).copy() for name in names or bundle.names}
-    return Compact(shrink(MemoryBundle(arrays, {"offsets": [0, stop - start]})))
+    names, meta = names or bundle.names, {"offsets": [0, stop - start]}
+    if not isinstance(bundle, Compact):
+        arrays = {name: bundle.read(name, start, stop) for name in names}
+        return Paged(arrays, meta)
+    return bundle.rows(start, stop, names, meta)
 
 
 def no_rows(*_: Any) -> MemoryBundle:
