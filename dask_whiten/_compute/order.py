@@ -7,10 +7,19 @@ descending level, then by a hash of the point's position among the kept rows.
 import numpy as np
 
 from .jit import inlined, kernel
-from .simd import LANES, at_most, largest, less, load, lowest_bit, maximum, minimum, splat, store
+from .simd import (
+    LANES,
+    at_most,
+    largest,
+    less,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    splat,
+    store,
+)
 from .tree import LEAF, box_gaps, build_tree, point_gaps
-
-_BAND, _MOST_WAITING = 0.5, 64
 
 
 def scramble(position: np.ndarray) -> np.ndarray:
@@ -86,9 +95,8 @@ def continue_levels(
     tree = build_tree(points, np.full(n, cap), 0.0)
     level = np.zeros(n)
     queue = np.empty(len(tree.nodes) + len(tree.leaves), np.int64)
-    point, waiting = np.empty(points.shape[1]), np.empty(_MOST_WAITING, np.int64)
-    band = _BAND if n_picks is None else 1.0  # the first few must be picked in their order
-    _pick(*tree, seeds, n if n_picks is None else n_picks, band, level, queue, waiting, point)
+    point = np.empty(points.shape[1])
+    _pick(*tree, seeds, n if n_picks is None else n_picks, level, queue, point)
     return level
 
 
@@ -99,50 +107,34 @@ def _pick(
     first_leaf: int,
     seeds: np.ndarray,
     n_picks: int,
-    band: float,
     level: np.ndarray,
     queue: np.ndarray,
-    waiting: np.ndarray,
     point: np.ndarray,
 ) -> None:
     # A point's weight is its squared distance to the nearest pick, so a new pick can only change
     # the boxes that are nearer to it than their top weight.
-    #
-    # Taking the heaviest point each time would jump about in memory. So all points within a band
-    # of the top weight are taken in spatial order. That gives the same levels, provided that a
-    # point waits for every point that is ahead of it and that it would make lighter.
     d = len(point)
     node_size, node_top = (2 * d + 1) * LANES, 2 * d * LANES
     leaf_size, leaf_top = (d + 1) * LEAF, d * LEAF
-    step = n_waiting = slot = 0
-    floor = weight = np.inf
-    while step < len(seeds) + n_picks:
+    for step in range(len(seeds) + n_picks):
         if step < len(seeds):
             for axis in range(d):
                 point[axis] = seeds[step, axis]
         else:
-            if n_waiting:
-                n_waiting -= 1
-                slot = waiting[n_waiting]
-            else:
-                top = largest(load(nodes, node_top))
-                if top == 0.0:
-                    return
-                floor = floor if top >= floor else band * top
-                node = 0
-                while node < first_leaf:
-                    found = at_most(splat(floor), load(nodes, node * node_size + node_top))
-                    node = node * LANES + 1 + lowest_bit(found)
-                at = (node - first_leaf) * leaf_size + leaf_top
-                low, high = load(leaves, at), load(leaves, at + LANES)
-                heaviest = splat(largest(maximum(low, high)))
-                found = at_most(heaviest, low) | at_most(heaviest, high) << LANES
-                slot = (node - first_leaf) * LEAF + lowest_bit(found)
-            weight = leaves[slot // LEAF, d, slot % LEAF]
-            if weight < floor:
-                continue
+            top = largest(load(nodes, node_top))
+            if top == 0.0:
+                return
+            node = 0
+            while node < first_leaf:
+                found = at_most(splat(top), load(nodes, node * node_size + node_top))
+                node = node * LANES + 1 + lowest_bit(found)
+            leaf = node - first_leaf
+            at = leaf * leaf_size + leaf_top
+            found = at_most(splat(top), load(leaves, at))
+            lane = lowest_bit(found | at_most(splat(top), load(leaves, at + LANES)) << LANES)
+            level[leaf * LEAF + lane] = top
             for axis in range(d):
-                point[axis] = leaves[slot // LEAF, axis, slot % LEAF]
+                point[axis] = leaves[leaf, axis, lane]
 
         queue[0] = 0
         done, size = 0, 1
@@ -155,15 +147,6 @@ def _pick(
                 queue[size] = node * LANES + 1 + lowest_bit(reached)
                 size += 1
                 reached &= reached - 1
-        if step >= len(seeds):
-            ahead = _one_ahead(leaves, queue, done, size, first_leaf, point, weight, slot)
-            if ahead >= 0:
-                n_waiting = min(n_waiting, len(waiting) - 2)  # a later descent finds the others
-                waiting[n_waiting], waiting[n_waiting + 1] = slot, ahead
-                n_waiting += 2
-                continue
-            level[slot] = weight
-        step += 1
         for i in range(size - 1, 0, -1):
             node = queue[i]
             if i >= done:
@@ -177,29 +160,3 @@ def _pick(
             else:
                 weights = load(nodes, node * node_size + node_top)
             nodes[(node - 1) >> 3, 2 * d, (node - 1) & 7] = largest(weights)
-
-
-@inlined
-def _one_ahead(
-    leaves: np.ndarray,
-    queue: np.ndarray,
-    start: int,
-    stop: int,
-    first_leaf: int,
-    point: np.ndarray,
-    weight: float,
-    slot: int,
-) -> int:
-    """A point in the queued leaves that ``point`` would lighten and must wait for, or -1."""
-    d = len(point)
-    for i in range(start, stop):
-        leaf, found = queue[i] - first_leaf, 0
-        for half in range(0, LEAF, LANES):
-            at = leaf * (d + 1) * LEAF + half
-            weights = load(leaves, at + d * LEAF)
-            before = (1 << min(max(slot - leaf * LEAF - half, 0), LANES)) - 1  # these win a tie
-            ahead = less(splat(weight), weights) | (at_most(splat(weight), weights) & before)
-            found |= (ahead & less(point_gaps(leaves, at, point), weights)) << half
-        if found:
-            return leaf * LEAF + lowest_bit(found)
-    return -1
