@@ -1,12 +1,15 @@
 """A job uses its own scratch files only, and every worker must be able to."""
 
+import pickle
 import re
 import shutil
+import sys
 import threading
 
 import dask
 import dask.dataframe as dd
 import numpy as np
+import psutil
 import pytest
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
@@ -95,3 +98,17 @@ def test_a_compact_bundle_gives_back_what_was_put_in():
         for name, array in arrays.items():
             assert_array_equal(compact.read(name, 3, 50), array[3:], strict=True)
             assert_array_equal(compact.take(name, np.array([2, 9])), array[[2, 9]], strict=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has pages of their own")
+def test_held_results_give_their_memory_back():
+    """Small things that stay would pin a heap, whatever was freed between them."""
+    values, process = np.arange(2**17, dtype=float), psutil.Process()
+    sender = MemoryBundle({"values": values, "row": np.arange(2**17)}, {"offsets": [0, 2**17]})
+    travelled = pickle.dumps(routing.piece(Compact(shrink(sender)), 0))
+    pieces, pins = zip(*((pickle.loads(travelled), bytes(4096)) for _ in range(100)), strict=True)
+    assert_array_equal(pieces[-1].read("values"), values)
+    assert_array_equal(pieces[-1].read("row"), sender.read("row"), strict=True)
+    before = process.memory_info().rss
+    del pieces
+    assert before - process.memory_info().rss > 0.9 * len(pins) * values.nbytes

@@ -2,9 +2,9 @@
 
 Dask starts its workers with ``MALLOC_TRIM_THRESHOLD_=65536``. glibc then returns every array to the
 system when it is freed, and faults the next one in page by page, which is slow for tasks that make
-many arrays of a few megabytes. Until a second after the last such task, the thresholds are those that
-glibc would reach by itself, and a thread's spare heap stays. Any other setting is the user's, and is
-left alone.
+many arrays of a few megabytes. Until a second after the last such task, the thresholds are those
+that glibc would reach by itself, and a thread's spare heap stays. Any other setting is the user's,
+and is left alone.
 """
 
 import contextlib
