@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster, get_task_stream, wait, worker_clie
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
+from dask_whiten._engine.graph import linking
 from dask_whiten._engine.tile import routing
 from dask_whiten.cli import main
 from tests import oracles
@@ -132,6 +133,7 @@ def test_a_partition_that_comes_back_in_another_order_is_refused(near):
 @pytest.mark.parametrize("row_order", ["input", "tile"])
 def test_only_cuts_take_a_whole_sender(near, row_order, monkeypatch):
     monkeypatch.setattr(routing, "FAN", 3)  # so that there are relays
+    monkeypatch.setattr(linking, "_SMALL", 0)
     data = dd.from_pandas(FRAME, 5)
     X = whiten(data, tile_size=150, row_order=row_order).X.persist()
     wait(X)
@@ -139,9 +141,9 @@ def test_only_cuts_take_a_whole_sender(near, row_order, monkeypatch):
     for task in list(near.cluster.scheduler.tasks.values()):
         for source in task.dependencies:
             readers[source.prefix.name, task.prefix.name] += 1
-    senders = ("split", "split.relay0", "solve", "return.relay0", "open", "halo.export")
+    senders = ("split", "split.relay0", "solve", "return.relay0", "asks", "halo.export")
     for source, reader in readers:
-        if source in senders and (source, reader) != ("open", "link"):
+        if source in senders:
             assert reader.split(".")[-1].rstrip("01") in ("cut", "ask"), (source, reader)
     assert readers["tile", "halo"] == readers["halo", "solve"] == 8
     with dask.config.set(scheduler="threads"):

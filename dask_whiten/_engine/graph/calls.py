@@ -45,8 +45,10 @@ class Kept(Bundle):
     and so on back to the input. A pickle holds only that, and whatever is gone is computed again.
     """
 
-    def __init__(self, step: Call, held: Any, meta: dict[str, Any], names: tuple[str, ...]) -> None:
-        self.step, self.meta, self.names = step, meta, names
+    def __init__(
+        self, step: Call, held: Any, meta: dict[str, Any], names: tuple[str, ...], n_bytes: int = 0
+    ) -> None:
+        self.step, self.meta, self.names, self.n_bytes = step, meta, names, n_bytes
         self.held = held  # a future, a bundle, or None
         self.is_released = False
 

@@ -116,8 +116,8 @@ def _on_cluster(
     return [Kept(call, future, *described) for call, future, described in parts]
 
 
-def _describe(bundle: Bundle) -> tuple[dict[str, Any], tuple[str, ...]]:
-    return bundle.meta, bundle.names
+def _describe(bundle: Bundle) -> tuple[dict[str, Any], tuple[str, ...], int]:
+    return bundle.meta, bundle.names, bundle.__sizeof__()
 
 
 def warn_from_task(message: str) -> None:

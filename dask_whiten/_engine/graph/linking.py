@@ -15,6 +15,7 @@ from .job import Job
 from .tiling import Layout
 
 _ASKS_PER_TASK = 250_000
+_SMALL = 2**21  # bytes: below this, the tasks that would cut a result cost more than moving it
 
 
 class Links(NamedTuple):
@@ -43,21 +44,37 @@ class Links(NamedTuple):
     def _cut_out(self, job: Job, tiles: list[Any], owners: list[list[Any]]) -> None:
         """Put the halo's own rows in the place of each owner that would be fetched whole."""
         starts = self.atlas.read("head_offsets")
-        ask, cut = job.name("halo.ask"), job.name("halo.cut")
         for number, (owner, requests) in enumerate(_requests(self.linked)):
-            if not _travels_whole(tiles[owner]):
+            if not _travels_whole(tile := tiles[owner]):
                 continue
             # Those that did not ask the owner have only its head, so one piece serves them all.
             asked = [(k, j) for k, j in requests if owner in self.searched[k].meta["tiles"]]
-            slots: list[Any] = [
-                Call((ask, k, j), routing.piece, self.linked[k], j, ("slots",)) for k, j in asked
-            ]
-            slots.append(np.sort(self.atlas.read("head_slot", *starts[owner : owner + 2])))
-            rows = job.task("halo.export", number, export, tiles[owner], slots)
-            pieces = [Call((cut, number, n), routing.piece, rows, n) for n in range(len(slots))]
-            own = dict(zip(asked, pieces, strict=False))
+            n_rows = sum(np.diff(self.linked[k].meta["offsets"][j : j + 2]) for k, j in asked)
+            is_small = isinstance(tile, Kept) and n_rows * tile.n_bytes < _SMALL * tile.meta["n"]
+            groups = [asked] if is_small and asked else [[request] for request in asked]
+            slots = [[_section(job, self.linked, *r, "slots") for r in group] for group in groups]
+            head = self.atlas.read("head_slot", *starts[owner : owner + 2])
+            rows = job.task("halo.export", number, export, tile, head, slots)
+            *pieces, others = (
+                Call((job.name("halo.cut"), number, n), routing.piece, rows, n)
+                for n in range(len(groups) + 1)
+            )
+            own = {r: piece for group, piece in zip(groups, pieces, strict=True) for r in group}
             for k, j in requests:
-                owners[k][j] = own.get((k, j), pieces[-1])
+                owners[k][j] = own.get((k, j), others)
+
+
+def _is_large(bundle: Bundle) -> bool:
+    return isinstance(bundle, Kept) and bundle.n_bytes >= _SMALL
+
+
+def _section(job: Job, askers: list[Bundle], k: int, j: int, name: str) -> list[Any]:
+    """Request j of asker k: a bundle, and where it starts and stops in the array ``name``."""
+    start, stop = askers[k].meta["offsets"][j : j + 2]
+    if not _is_large(askers[k]):
+        return [askers[k], start, stop]
+    key = job.name(f"{name}.ask"), k, j
+    return [Call(key, routing.piece, askers[k], j, (name,)), 0, stop - start]
 
 
 def _travels_whole(tile: Any) -> bool:
@@ -93,21 +110,23 @@ def connect(
             for j in range(n if n > 1 else 0)
         ]
         found.append(job.task("nearest", k, _reusing, exchange.search, t, *arguments, parts))
-    # The sets are large, and the exchange needs only the open rows.
-    halves = ("search", exchange.sets_of), ("open", exchange.open_rows_of)
-    steps = [job.step(name, k, half, both) for k, both in enumerate(found) for name, half in halves]
+    # The sets are large, and the exchange needs only the open rows and what they ask.
+    thirds = {"search": exchange.sets_of, "open": exchange.open_rows_of, "asks": exchange.asks_of}
+    steps = [
+        job.step(name, k, thirds[name], all_) for k, all_ in enumerate(found) for name in thirds
+    ]
     bundles = job.run("Neighbours", steps)
-    searched, opened = bundles[::2], bundles[1::2]
+    searched, opened, asking = bundles[::3], bundles[1::3], bundles[2::3]
 
-    replies = _replies(job, layout, opened, rule)
+    replies = _replies(job, layout, asking, rule)
     steps = [
         job.step("link", k, exchange.link, t, tiles[t].meta["n"], opened[k], replies[k], rule.m)
         for k, (t, _) in enumerate(batches)
     ]
     linked = job.run("Link", steps)
-    job.release("open", "answer")
-    homes, rows = [t for t, _ in batches], [rows for _, rows in batches]
-    return Links(homes, rows, searched, linked, drop_self, m, atlas)
+    job.release("open", "asks", "answer")
+    homes, new = [t for t, _ in batches], [rows for _, rows in batches]
+    return Links(homes, new, searched, linked, drop_self, m, atlas)
 
 
 def _reusing(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -115,26 +134,18 @@ def _reusing(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _replies(job: Job, layout: Layout, opened: list[Bundle], rule: exchange.Rule) -> list[list]:
+def _replies(job: Job, layout: Layout, asking: list[Bundle], rule: exchange.Rule) -> list[list]:
     """Have the tiles answer. Returns the replies that each batch gets, for `exchange.link`."""
-    tasks, steps = _requests(opened), []
+    tasks, steps = _requests(asking), []
     for number, (owner, requests) in enumerate(tasks):
-        askers: list[Any] = [opened[k] for k, _ in requests]
-        spans = [opened[k].meta["offsets"][j : j + 2] for k, j in requests]
-        if job.on_workers:
-            name = job.name("answer.ask")
-            askers = [
-                Call((name, k, j), routing.piece, opened[k], j, ("asks",)) for k, j in requests
-            ]
-            spans = [(0, stop - start) for start, stop in spans]
-        arguments = layout.tiles[owner], layout.orders[owner], askers, tuple(map(tuple, spans))
-        steps.append(job.step("answer", number, exchange.answer, *arguments, rule))
-    replies: list[list] = [[] for _ in opened]
+        asks = [_section(job, asking, k, j, "asks") for k, j in requests]
+        arguments = layout.tiles[owner], layout.orders[owner], asks, rule
+        steps.append(job.step("answer", number, exchange.answer, *arguments))
+    replies: list[list] = [[] for _ in asking]
     for (owner, requests), answered in zip(tasks, job.run("Halo", steps), strict=True):
         for place, (k, j) in enumerate(requests):
-            if job.on_workers:
-                cut = Call((job.name("answer.cut"), k, j), exchange.reply, answered, place)
-            replies[k].append([owner, cut, 0] if job.on_workers else [owner, answered, place])
+            cut = Call((job.name("answer.cut"), k, j), exchange.reply, answered, place)
+            replies[k].append([owner, cut, 0] if _is_large(answered) else [owner, answered, place])
     return replies
 
 

@@ -10,6 +10,7 @@ from .calls import Call, Kept
 from .job import Job
 
 _DESTINATIONS_PER_RELAY = 2
+_BYTES_AT_ONCE, _MOST_AT_ONCE = 2**26, 8
 
 
 def shuffle(
@@ -19,13 +20,15 @@ def shuffle(
     n_destinations: int,
     first: int = 0,
     depth: int = 0,
+    n_bytes: int | None = None,
 ) -> list[tuple[Any, int]]:
     """Return, for each destination, the arguments of `routing.receive`.
 
-    ``senders`` are bundles from `routing.send`, or calls that give them.
+    ``senders`` are bundles from `routing.send`, or calls that give them. ``n_bytes`` is about
+    how much they hold in all.
     """
     if job.on_workers:
-        return _in_pieces(job, stage, senders, n_destinations, first, depth)
+        return _in_pieces(job, stage, senders, n_destinations, first, depth, n_bytes)
     shared = job.share(f"{stage}.{depth}", first, senders)
     span, receivers = routing.span_of(n_destinations), []
     for group, start in enumerate(range(0, n_destinations, span)):
@@ -44,35 +47,50 @@ def shuffle(
 
 
 def _in_pieces(
-    job: Job, stage: str, senders: Sequence[Any], n_destinations: int, first: int, depth: int
+    job: Job,
+    stage: str,
+    senders: Sequence[Any],
+    n_destinations: int,
+    first: int,
+    depth: int,
+    n_bytes: float | None,
 ) -> list[tuple[Any, int]]:
-    """Workers fetch whole results, so each sender is first cut into a piece for each group."""
+    """Workers fetch whole results, so senders are first cut into a piece for each group.
+
+    A task costs as much as copying a few megabytes. So a few senders on one worker are cut as one.
+    """
     if n_destinations == 1:
         return [(list(senders), 0)]
     span, receivers = routing.span_of(n_destinations), []
-    starts = range(0, n_destinations, span)
+    starts, n_bytes = range(0, n_destinations, span), n_bytes or len(senders) * _BYTES_AT_ONCE
+    most = int(min(_BYTES_AT_ONCE * len(senders) / n_bytes, _MOST_AT_ONCE)) or 1
+    bunches: list[list[Any]] = []
+    places = []
+    for place in _places(senders):
+        runs = [place[k : k + most] for k in range(0, len(place), most)]
+        places.append(list(range(len(bunches), len(bunches) + len(runs))))
+        bunches += [[senders[k] for k in run] for run in runs]
     # One name for all cuts of a few senders would have Dask spread them, and copy each sender.
     names = [f"{job.name(f'{stage}.cut{depth}')}-{group}" for group in range(len(starts))]
     pieces = [
-        [Call((name, first, k), routing.piece, sender, group) for group, name in enumerate(names)]
-        for k, sender in enumerate(senders)
+        [Call((name, first, k), routing.joint_piece, bunch, g) for g, name in enumerate(names)]
+        for k, bunch in enumerate(bunches)
     ]
     # Left alone, Dask would cut one group at a time, and fetch every sender from disk for each.
     gate = job.name(f"{stage}.gate{depth}")
     gates = [Call((gate, first, k), len, own) for k, own in enumerate(pieces)]
     barrier = job.task(f"{stage}.wait{depth}", first, routing.no_rows, gates)
-    places = _places(senders) if span > 1 else []
     for group, start in enumerate(starts):
         size, mine = min(span, n_destinations - start), [own[group] for own in pieces]
         if size == 1:
             receivers.append(([*mine, barrier], 0))
             continue
-        name, at = f"{stage}.relay{depth}", first + start
+        name, at, own_bytes = f"{stage}.relay{depth}", first + start, n_bytes / len(starts)
         relays = [
             job.step(name, at + k, routing.forward, [*(mine[s] for s in some), barrier], size)
             for k, some in enumerate(_deal(places, size))
         ]
-        receivers += _in_pieces(job, stage, relays, size, at, depth + 1)
+        receivers += _in_pieces(job, stage, relays, size, at, depth + 1, own_bytes)
     return receivers
 
 

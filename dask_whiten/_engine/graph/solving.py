@@ -98,9 +98,10 @@ def map_neighborhoods(
     if not solved:  # every row was dropped
         solved = [chunks.send_block(None, np.empty((0, width)), *route)]
     if in_input_order:
+        receivers = shuffle(job, "return", solved, len(sizes), n_bytes=8 * (width + 1) * edges[-1])
         built = [
             job.task("chunk", k, chunks.chunk_in_input_order, *receiver, *edges[k : k + 2], outputs)
-            for k, receiver in enumerate(shuffle(job, "return", solved, len(sizes)))
+            for k, receiver in enumerate(receivers)
         ]
     else:
         starts = offsets_of(tile.meta["n"] for tile in tiles).tolist()

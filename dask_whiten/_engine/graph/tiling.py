@@ -76,7 +76,9 @@ def _route(
     ]
     n = plan.meta["n_tiles"] if batches is None else int(batches.read("offsets")[-1])
     # Workers would spill whole senders, if those had to wait for a later graph to cut them up.
-    return shuffle(job, "split", steps if job.on_workers else job.run("Split", steps), n)
+    senders = steps if job.on_workers else job.run("Split", steps)
+    width = scanned.schema.n_dimensions + len(scanned.schema.value_columns) + 1
+    return shuffle(job, "split", senders, n, n_bytes=8 * width * scanned.n_kept)
 
 
 def _order_steps(

@@ -13,7 +13,7 @@ from ..._compute.halo import find_asks, merge_candidates
 from ..._compute.order import count_earlier, scramble, sort_keys
 from ..._compute.search import nearest
 from ..._compute.tree import spatial_order
-from .bundle import Bundle, MemoryBundle, join, offsets_of
+from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
 from .embedding import Embedding
 from .neighborhood import part_of
 from .ordering import N_PUBLISHED
@@ -210,19 +210,17 @@ def sets_of(searched: Bundle) -> MemoryBundle:
 
 
 def open_rows_of(searched: Bundle) -> MemoryBundle:
-    arrays = {name: searched.read(name) for name in searched.names if name != "neighbors"}
+    names = (name for name in searched.names if name not in ("neighbors", "asks"))
+    return MemoryBundle({name: searched.read(name) for name in names}, searched.meta)
+
+
+def asks_of(searched: Bundle) -> MemoryBundle:
+    arrays = {"asks": searched.read("asks")} if "asks" in searched.names else {}
     return MemoryBundle(arrays, searched.meta)
 
 
-def answer(
-    tile: Bundle,
-    order: Bundle,
-    askers: list[Bundle],
-    spans: tuple[tuple[int, int], ...],
-    rule: Rule,
-) -> MemoryBundle:
+def answer(tile: Bundle, order: Bundle, requests: list[Section], rule: Rule) -> MemoryBundle:
     """Answer each request with a table of candidate points, and each query's picks from it."""
-    requests = [(asker, *span) for asker, span in zip(askers, spans, strict=True)]
     asks = join(requests, "asks")
     radius, level, position = (np.ascontiguousarray(column) for column in asks[:, -3:].T)
     if (near := tile.near(rule.embedding, asks[:, :-3], radius)) is None:

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ..._compute.solve import padded_values
-from .bundle import Bundle, MemoryBundle, offsets_of
+from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
 
 
 class Neighborhood:
@@ -124,9 +124,9 @@ def part_of(n_rows: int, k: int, n_parts: int) -> slice:
     return slice(n_rows * k // n_parts, n_rows * (k + 1) // n_parts)
 
 
-def export(tile: Bundle, requests: list[Bundle | np.ndarray]) -> MemoryBundle:
-    """A sender with the rows of ``tile`` at each request's ascending ``slots``."""
-    slots = [item.read("slots") if isinstance(item, Bundle) else item for item in requests]
+def export(tile: Bundle, head: np.ndarray, groups: list[list[Section]]) -> MemoryBundle:
+    """A sender with the rows of ``tile`` at the ``slots`` of each group, and then its ``head``."""
+    slots = [*(np.unique(join(group, "slots")) for group in groups), np.sort(head)]
     rows = np.concatenate(slots)
     arrays = {name: tile.read(name).take(rows, axis=0) for name in tile.names}
     offsets = offsets_of(map(len, slots)).tolist()

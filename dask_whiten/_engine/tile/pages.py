@@ -50,9 +50,11 @@ class Paged(MemoryBundle):
         return cls({name: bundle.read(name) for name in bundle.names}, bundle.meta)
 
     def _view(self, size: int, meta: dict[str, Any]) -> None:
-        self._bytes = own_pages((size,), np.uint8)
-        places = self._places.items()
-        views = {name: np.ndarray(*form, self._bytes, start) for name, (*form, start) in places}
+        self._bytes: np.ndarray = own_pages((size,), np.uint8)
+        views: dict[str, np.ndarray] = {
+            name: np.ndarray(shape, dtype, self._bytes, start)
+            for name, (shape, dtype, start) in self._places.items()
+        }
         super().__init__(views, meta)
 
     def __getstate__(self) -> dict[str, Any]:

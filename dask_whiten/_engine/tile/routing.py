@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._compute.halo import group_rows
 from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
-from .compact import Compact
+from .compact import Compact, shrink
 from .pages import Paged
 
 FAN = 64
@@ -71,6 +71,16 @@ def _sent_on(found: list[Section], n_destinations: int) -> MemoryBundle:
 def piece(sender: Bundle, group: int, names: Iterable[str] | None = None) -> Bundle:
     """One group's rows, as a sender of their own."""
     return cut(sender, *sender.meta["offsets"][group : group + 2], names)  # type: ignore[call-arg]
+
+
+def joint_piece(senders: list[Bundle], group: int) -> Bundle:
+    """The same for several senders."""
+    if len(senders) == 1:
+        return piece(senders[0], group)
+    found = sections(senders, group)
+    arrays = {name: join(found, name) for name in senders[0].names}
+    meta = {"offsets": [0, sum(stop - start for _, start, stop in found)]}
+    return Compact(Paged.of(shrink(MemoryBundle(arrays, meta))))
 
 
 def cut(bundle: Bundle, start: int, stop: int, names: Iterable[str] | None = None) -> Bundle:
