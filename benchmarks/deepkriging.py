@@ -1,9 +1,10 @@
 """Measure DeepKriging on two simulations from the supplement of Chen et al. (2024).
 
-    python -m benchmarks.deepkriging [surface] [surface-plain] [mixture]
+    python -m benchmarks.deepkriging [surface] [surface-plain] [kriging] [carried] [mixture]
 
 The settings are the paper's, or the estimator's defaults where the paper gives none.
 surface-plain repeats surface with no dropout or batch normalisation in either network.
+kriging and carried look into the paper's own figures for that surface.
 """
 
 import argparse
@@ -14,32 +15,63 @@ import numpy as np
 from scipy.stats import norm
 from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import KFold, train_test_split
+from sklearn.neural_network import MLPRegressor
 
+import dask_whiten as dw
 from dask_whiten.models import DeepKriging
+
+# Section S3.2: a 30 x 30 grid, in ten folds.
+POINTS = np.indices((30, 30)).reshape(2, -1).T / 29
+_SHIFTED = POINTS.mean(axis=1) - 0.9
+TARGET = np.sin(30 * _SHIFTED**4) * np.cos(2 * _SHIFTED) + _SHIFTED / 2
+FOLDS = list(KFold(10, shuffle=True, random_state=0).split(POINTS))
+
+
+def _cross_validate(name: str, make: object) -> np.ndarray:
+    """``make`` gives the model for a fold's number."""
+    scores = []
+    for seed, (train, test) in enumerate(FOLDS):
+        model = make(seed).fit(POINTS[train], TARGET[train])
+        scores.append(root_mean_squared_error(TARGET[test], model.predict(POINTS[test])))
+    return _reported(name, np.array(scores))
+
+
+def _reported(name: str, scores: np.ndarray) -> np.ndarray:
+    print(
+        f"surface, {name}: RMSE {scores.mean():.4f}, SD {scores.std(ddof=1):.4f}, "
+        f"MSE {np.mean(scores**2):.5f}"
+    )
+    return scores
 
 
 def surface(**options: float) -> None:
-    """Section S3.2: ten-fold RMSE on a 30 x 30 grid, with and without the basis."""
-    points = np.indices((30, 30)).reshape(2, -1).T / 29
-    shifted = points.mean(axis=1) - 0.9
-    target = np.sin(30 * shifted**4) * np.cos(2 * shifted) + shifted / 2
-    folds = list(KFold(10, shuffle=True, random_state=0).split(points))
-    errors = {}
-    for name, n_levels in {"DeepKriging": 3, "bare coordinates": 0}.items():
-        scores = []
-        for seed, (train, test) in enumerate(folds):
-            model = DeepKriging(
-                (0, 1),
-                n_levels=n_levels,
-                hidden_layer_sizes=(100,) * 4,
-                random_state=seed,
-                **options,
-            ).fit(points[train], target[train])
-            scores.append(root_mean_squared_error(target[test], model.predict(points[test])))
-        errors[name] = np.array(scores)
-        print(f"surface, {name}: RMSE {np.mean(scores):.4f}, SD {np.std(scores, ddof=1):.4f}")
-    wins = np.sum(errors["DeepKriging"] < errors["bare coordinates"])
-    print(f"surface: DeepKriging is better in {wins} of {len(folds)} folds")
+    """With and without the basis."""
+
+    def make(n_levels: int, seed: int) -> DeepKriging:
+        sizes = {"n_levels": n_levels, "hidden_layer_sizes": (100,) * 4}
+        return DeepKriging((0, 1), random_state=seed, **sizes, **options)
+
+    basis = _cross_validate("DeepKriging", partial(make, 3))
+    bare = _cross_validate("bare coordinates", partial(make, 0))
+    print(f"surface: DeepKriging is better in {np.sum(basis < bare)} of {len(FOLDS)} folds")
+
+
+def kriging() -> None:
+    """The paper's kriging column has no training run in it, so it shows what the table measures."""
+    kernel = dw.Exponential(nugget=0)
+    _cross_validate("kriging", lambda _: dw.SpatialRegressor(coords=(0, 1), kernel=kernel))
+
+
+def carried() -> None:
+    """One plain network that is never reset, and so has seen later folds' test rows."""
+    basis = dw.features.Basis((0, 1)).fit_transform(POINTS).astype(np.float32)
+    network, scores = MLPRegressor((100,) * 3, alpha=0, batch_size=64, random_state=0), []
+    for train, test in FOLDS:
+        for _ in range(400):
+            network.partial_fit(basis[train], TARGET[train].astype(np.float32))
+        scores.append(root_mean_squared_error(TARGET[test], network.predict(basis[test])))
+    _reported("one network through all folds", np.array(scores))
+    print(f"surface: its first fold has {scores[0]:.4f}, and the rest {np.mean(scores[1:]):.4f}")
 
 
 def mixture() -> None:
@@ -69,6 +101,8 @@ def main() -> None:
     studies = {
         "surface": surface,
         "surface-plain": partial(surface, dropout=0, batch_norm=False),
+        "kriging": kriging,
+        "carried": carried,
         "mixture": mixture,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm import trange
 
 from .._api.estimators.base import Estimator
-from .._api.estimators.blocks import Extent, map_to_array, partitions
+from .._api.estimators.blocks import Extent, batches, map_to_array, partitions
 from .._api.estimators.columns import Columns
 from .._base.checks import check_choice, check_level
 from .._base.records import public, record
@@ -31,6 +31,7 @@ from ._histograms import Histograms, default_bins
 from ._training_rows import Buckets, encode, scan
 
 _TASKS = ("regression", "classification", "distribution")
+_REFIT_ROWS = 2048
 
 
 def _needs(task: str) -> Callable[["DeepKriging"], bool]:
@@ -72,8 +73,8 @@ class DeepKriging(Estimator):
     hidden_layer_sizes : sequence of int
         The widths of the ReLU layers.
     dropout : float
-        The share of units dropped after each hidden layer but the last. It guards against noise
-        but shrinks predictions towards the mean, so lower it for a target with little noise.
+        The share of units dropped after each hidden layer but the last. It would shrink a
+        regressor's predictions towards the mean, so its output layer is refitted without it.
     batch_norm : bool
         Whether to normalise after the first and the last hidden layer.
     n_epochs, batch_size : int
@@ -161,11 +162,16 @@ class DeepKriging(Estimator):
             self.loss_curve_ = []
             for _ in trange(self.n_epochs, desc="DeepKriging", delay=5, disable=None, leave=False):
                 rows = buckets.shuffled(random)
-                batches = design.mini_batches(rows, self.batch_size, *scaling)
-                self.loss_curve_.append(trainer.epoch(batches, loss))
+                steps = design.mini_batches(rows, self.batch_size, *scaling)
+                self.loss_curve_.append(trainer.epoch(steps, loss))
                 if not np.isfinite(self.loss_curve_[-1]):
                     raise ValueError("Training diverged to an infinite loss. Lower learning_rate.")
-        self._fitted = Trained(design, trainer.export(), scaling, histograms)
+            network = trainer.export()
+            if self.task == "regression" and self.dropout and len(self.hidden_layer_sizes) > 1:
+                parts = (b[rows] for b in buckets for rows in batches(len(b), _REFIT_ROWS))
+                centre, spread = scaling
+                network = network.refitted((design(x), (x[:, -1] - centre) / spread) for x in parts)
+        self._fitted = Trained(design, network, scaling, histograms)
         return self
 
     def predict(self, X: Any) -> Any:

@@ -12,6 +12,7 @@ from .._base.errors import require
 from .._base.records import record
 
 _EPSILON = 1e-3
+_RIDGE = 1e-3  # for each row, as a share of a unit's variance
 
 
 def import_torch() -> Any:
@@ -30,11 +31,38 @@ class Network:
 
     def __call__(self, inputs: sparse.csr_matrix) -> np.ndarray:
         """Return shape (members, n, outputs)."""
-        (weights, biases), *rest = self.layers
-        values = np.stack([inputs @ member for member in weights]) + biases
+        weights, biases = self.layers[-1]
+        return self._last_hidden(inputs) @ weights + biases
+
+    def _last_hidden(self, inputs: sparse.csr_matrix) -> np.ndarray:
+        (weights, biases), *rest = self.layers[:-1]
+        values = np.maximum(np.stack([inputs @ member for member in weights]) + biases, 0)
         for weights, biases in rest:
-            values = np.maximum(values, 0) @ weights + biases
+            values = np.maximum(values @ weights + biases, 0)
         return values
+
+    def refitted(self, batches: Iterable[tuple[sparse.csr_matrix, np.ndarray]]) -> "Network":
+        """Correct a regressor's output layer by ridge regression, in one pass.
+
+        Training sets that layer, and the batch normalisation before it, for units whose variance
+        dropout has raised. Without dropout they vary less, and the output shrinks by about a third.
+        """
+        weights, biases = self.layers[-1]
+        gram: Any = 0.0  # of ones, the units and the residual
+        for inputs, targets in batches:
+            units = self._last_hidden(inputs)
+            residuals = targets[:, None] - units @ weights - biases
+            columns = np.concatenate([np.ones_like(residuals), units, residuals], axis=-1)
+            gram = gram + columns.transpose(0, 2, 1) @ columns
+        n, means = gram[0, 0, 0], gram[:, :1, 1:] / gram[0, 0, 0]
+        centred = gram[:, 1:-1, 1:] - gram[:, 1:-1, :1] * means
+        variance = np.einsum("mii->m", centred[..., :-1]) / (n * weights.shape[1])
+        penalty = (1 + _RIDGE * n) * variance[:, None, None] + 1e-9 * n
+        step = np.linalg.solve(
+            centred[..., :-1] + penalty * np.eye(weights.shape[1]), centred[..., -1:]
+        )
+        shift = means[..., -1:] - means[..., :-1] @ step
+        return Network((*self.layers[:-1], (weights + step, biases + shift)))
 
 
 class Trainer:

@@ -43,6 +43,11 @@ def test_regression_learns_the_surface_and_both_kinds_of_feature(regressor):
     assert not hasattr(regressor, "predict_interval")
 
 
+def test_dropout_does_not_shrink_the_predictions():
+    model = small(hidden_layer_sizes=(32, 32, 32), n_members=2).fit(TRAIN, "z")
+    assert np.polyfit(TEST["z"], model.predict(TEST), 1)[0] == pytest.approx(1, abs=0.06)
+
+
 def test_classification_returns_the_labels():
     labels = np.array(["west", "middle", "east"])[(TABLE["lon"] * 3).astype(int)]
     X = dd.from_pandas(TABLE[["lon", "lat"]], npartitions=2)
