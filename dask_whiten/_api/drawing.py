@@ -29,7 +29,7 @@ class Drawing(ModelEstimator):
         """Draw new observations at all the rows together, given the training rows.
 
         Each row's draws have the mean and the standard deviation that `predict` gives. Those of
-        nearby rows are correlated, and all share the uncertainty of a linear trend.
+        nearby rows are correlated, and all share the uncertainty of the trend.
 
         Parameters
         ----------
@@ -78,7 +78,7 @@ class Drawing(ModelEstimator):
         -------
         pandas.DataFrame
             ``mean`` and ``std``, with the sorted groups as its index. ``std`` allows for the
-            correlation of the rows' errors and for the uncertainty of a linear trend. It is
+            correlation of the rows' errors and for the uncertainty of the trend. It is
             estimated from draws with a fixed seed, to within about 1% on up to 16,000 rows, and
             3% on over 130,000.
         """

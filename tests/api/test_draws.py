@@ -1,5 +1,7 @@
 """``sample`` and ``predict_average``, against dense algebra and against each other."""
 
+import warnings
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -109,10 +111,11 @@ def test_the_default_kernel_draws_its_calibrated_spread_and_loads(tmp_path):
 def test_a_linear_learner_has_the_averages_of_universal_kriging(case, method):
     model, rows, is_new = case
     learner = dw.SpatialRegressor(Ridge(1e-6), method=method, kernel=KERNEL).fit(rows[~is_new], "z")
-    new = rows.loc[is_new, COLUMNS]
-    pd.testing.assert_frame_equal(
-        learner.predict_average(new), model.predict_average(new), rtol=0.1
-    )
+    near = rows.loc[is_new, COLUMNS]
+    for new in (near, near.assign(lon=1.5 + 5 * near["lon"], lat=5 * near["lat"])):
+        with warnings.catch_warnings(action="ignore"):  # far away, the level is what is unknown
+            found, expected = (each.predict_average(new) for each in (learner, model))
+        pd.testing.assert_frame_equal(found, expected, rtol=0.1)
 
 
 def test_the_same_bits_for_any_partitioning(case, client, tmp_path):

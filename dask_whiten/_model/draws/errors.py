@@ -11,10 +11,8 @@ import numpy as np
 from ..._compute.joint import chain
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
-from ..._engine.tile.schema import Schema
-from ..model import Model
 from ..spread import Spread
-from ..trends import Linear, OnWhitened, Query
+from ..trends import OnFeatures, OnWhitened, Query, krige
 
 N_EARLIER = 24
 # Of the nugget, this much counts as shared. It keeps the weights of close points of a smooth field
@@ -28,19 +26,9 @@ class Anatomy(NamedTuple):
     """The model, as far as the shape of its errors goes."""
 
     query: Query
-    root: np.ndarray | None  # as in `Linear`
+    root: np.ndarray  # as in `Linear`, for the features that the tiles hold
     spread: Spread | None  # None if practice gaps set the variance
-    is_whitened: bool  # the kernel does not know what the learner explains
-
-    @classmethod
-    def of(cls, model: Model, schema: Schema) -> "Anatomy":
-        training, trend = model.training, model.trend
-        return cls(
-            Query(training.held, schema, training.covariance),
-            trend.root if isinstance(trend, Linear) else None,
-            model.spread if model.practice is None else None,
-            isinstance(trend, OnWhitened),
-        )
+    kind: type  # of the trend
 
 
 def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> MemoryBundle:
@@ -72,11 +60,9 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
         weights[rows], innovation[rows], shared[rows] = found
         rest[rows] = (1 - _KEPT_NUGGET) * kernels[:, 0]
     v = shared + rest + (own.noise if len(own.noise) else 0.0)
-    share, loadings, least = shared / v, np.empty((len(v), 0)), np.zeros(len(v))
-    if anatomy.root is not None:
-        loadings = np.einsum("ij,jk->ik", query.whitened(hood).design, anatomy.root)
-    if anatomy.is_whitened:
-        least = covariance.variance * query.whitened(hood).v * share
+    solved = krige(hood, query) if anatomy.kind is OnFeatures else query.whitened(hood)
+    share, loadings = shared / v, np.einsum("ij,jk->ik", solved.design, anatomy.root)
+    least = covariance.variance * solved.v * share if anatomy.kind is OnWhitened else 0 * v
     raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
     if anatomy.spread is not None and field is None:
         best = anatomy.spread.variance(v)[:, 0] * raised

@@ -20,7 +20,9 @@ from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
 from ..._engine.workplace import Workplace
 from ..._io.table import ReadOptions, Table
+from ..least_squares import fit_least_squares
 from ..model import Model
+from ..trends import Linear, Query
 from . import errors, stages, sweeping
 
 # The new rows have tiles of their own, whose size is not the model's, and so changes no draw.
@@ -114,9 +116,26 @@ def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> J
     job.release("predict")
 
     hoods = zip(owners, around.neighborhoods(job, training.layout.tiles), strict=True)
-    built = _correlate(job, staged, errors.Anatomy.of(model, schema), list(hoods), predicted)
-    job.release("new", "trained", "piece", "pair")
+    built = _correlate(
+        job, staged, _anatomy(job.scope("line"), model, schema), list(hoods), predicted
+    )
+    job.release("new", "trained", "piece", "pair", "line")
     return Joint(job, scanned, family, *built)
+
+
+def _anatomy(job: Job, model: Model, schema: Schema) -> errors.Anatomy:
+    """A learner does not say how uncertain it is, so a line through the same rows stands in."""
+    training, line = model.training, model.trend
+    if not isinstance(line, Linear):
+        settings = dataclasses.replace(training.settings, row_order="tile", dtype="float64")
+        held = dataclasses.replace(training, schema=training.held, settings=settings)
+        arrays = held.whitened(
+            job, linking.connect(job, held.layout, settings.n_neighbors, "earlier")
+        )
+        line = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
+    query = Query(training.held, schema, training.covariance)
+    spread = model.spread if model.practice is None else None
+    return errors.Anatomy(query, line.root, spread, type(model.trend))
 
 
 def _correlate(
