@@ -20,11 +20,11 @@ from sklearn.neural_network import MLPRegressor
 import dask_whiten as dw
 from dask_whiten.models import DeepKriging
 
-# Section S3.2: a 30 x 30 grid, in ten folds.
+# Section S3.2: a 30 x 30 grid, in the ten folds of the authors' script.
 POINTS = np.indices((30, 30)).reshape(2, -1).T / 29
 _SHIFTED = POINTS.mean(axis=1) - 0.9
 TARGET = np.sin(30 * _SHIFTED**4) * np.cos(2 * _SHIFTED) + _SHIFTED / 2
-FOLDS = list(KFold(10, shuffle=True, random_state=0).split(POINTS))
+FOLDS = list(KFold(10, shuffle=True, random_state=123).split(POINTS))
 
 
 def _cross_validate(name: str, make: object) -> np.ndarray:
@@ -65,7 +65,10 @@ def kriging() -> None:
 def carried() -> None:
     """One plain network that is never reset, and so has seen later folds' test rows."""
     basis = dw.features.Basis((0, 1)).fit_transform(POINTS).astype(np.float32)
-    network, scores = MLPRegressor((100,) * 3, alpha=0, batch_size=64, random_state=0), []
+    network, scores = (
+        MLPRegressor(hidden_layer_sizes=(100,) * 3, alpha=0, batch_size=64, random_state=0),
+        [],
+    )
     for train, test in FOLDS:
         for _ in range(400):
             network.partial_fit(basis[train], TARGET[train].astype(np.float32))
