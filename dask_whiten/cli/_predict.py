@@ -65,7 +65,8 @@ def execute(arguments: argparse.Namespace) -> None:
     inputs = (*contents.origin.paths, *_flags.inputs(arguments, _drawing.zones(arguments)))
     where = {"overwrite": arguments.overwrite, "storage_options": options}
     check_output(arguments.output, inputs=inputs, **where)
-    if arguments.keep and not arguments.output.lower().endswith((".csv", ".parquet")):
+    is_table = arguments.output.lower().endswith((".csv", ".parquet"))
+    if arguments.keep and not is_table:
         raise ValueError("--keep copies columns to a table. Write .csv or .parquet.")
     if arguments.keep and _drawing.averages(arguments):
         raise ValueError("--keep copies a value for each row, and averages have none. Drop it.")
@@ -86,7 +87,7 @@ def execute(arguments: argparse.Namespace) -> None:
         request, what = requested(), "predictions"
         if arguments.n_draws is None:
             rows = training.locate(place, table, schema, request.m)
-            columns, scanned = request.model.columns(rows), rows.scanned
+            columns, scanned = request.model.columns(rows, is_table), rows.scanned
         else:
             seed = arguments.random_state or 0
             drawn, scanned = sample(request, table, schema, arguments.n_draws, seed)

@@ -118,6 +118,30 @@ def test_a_linear_learner_has_the_averages_of_universal_kriging(case, method):
         pd.testing.assert_frame_equal(found, expected, rtol=0.1)
 
 
+@pytest.mark.parametrize("family", ["count", "positive"])
+def test_families_are_drawn_on_the_scale_of_the_target(family):
+    rows, random = field(500, nugget=0.01), np.random.default_rng(0)
+    signal, options = (rows["z"] - 5 - 2 * rows["a"]) / 2, {}
+    if family == "count":
+        rows["hours"], options = random.uniform(1, 4, 500), {"exposure": "hours"}
+        rows["z"] = random.poisson(rows["hours"] * np.exp(0.7 * signal))
+    else:
+        rows["z"] = (signal + 0.5).clip(0) ** 1.5
+    is_new = rows["lon"].between(0.4, 0.6)
+    model = dw.SpatialRegressor(family=family, **options).fit(rows[~is_new], "z")
+    new = rows[is_new]
+    draws, (mean, std) = model.sample(new, 2000), model.predict(new, return_std=True)
+    assert draws.min() == 0 and (draws == draws.round()).all() == (family == "count")
+    assert np.abs((draws.mean(axis=1) - mean) / std).max() < 0.1
+    found = model.predict_average(new).loc["all"]
+    assert found["mean"] == pytest.approx(mean.mean())
+    assert found["std"] == pytest.approx(draws.mean(axis=0).std(), rel=0.08)
+    assert found["std"] > 1.4 * np.sqrt((std**2).sum()) / len(new)
+    if family == "count":
+        with pytest.raises(ValueError, match="exposure 'hours' is negative"):
+            model.sample(new.assign(hours=-1.0))
+
+
 def test_the_same_bits_for_any_partitioning(case, client, tmp_path):
     model, rows, is_new = case
     new = rows.loc[is_new, COLUMNS].assign(side=lambda f: np.where(f["lat"] > 0.5, "N", "S"))

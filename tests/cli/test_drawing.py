@@ -77,9 +77,13 @@ def test_mistakes(saved, tmp_path, capsys, output, flags, message):
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
-def test_several_targets_are_refused(saved, tmp_path, capsys):
+def test_several_targets_and_classes_are_refused(saved, tmp_path, capsys):
     dw.whiten(
         saved[1], coords=("lon", "lat"), target=["z", "a"], kernel=dw.Exponential(0.2, 0.1)
     ).to_zarr(tmp_path / "model.zarr")
     assert predict(tmp_path, saved[2] / "new.parquet", tmp_path / "out.csv", "--average") == 1
     assert "a model of one target" in capsys.readouterr().err
+    classifier = dw.SpatialClassifier(features=[], kernel=dw.Exponential(0.2))
+    classifier.fit(saved[1], "farm").save(tmp_path / "model.zarr", overwrite=True)
+    assert predict(tmp_path, saved[2] / "new.parquet", tmp_path / "out.csv", "--n-draws", "2") == 1
+    assert "predicts classes" in capsys.readouterr().err

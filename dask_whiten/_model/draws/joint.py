@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,19 @@ from ..._engine.graph.calls import Call
 from ..._engine.graph.job import Job
 from ..._engine.graph.reach import warn_if_far
 from ..._engine.graph.scan import Scan
+from ..._engine.graph.solving import Chunked
 from ..._engine.graph.surrounding import Surroundings
 from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.chunks import Output
 from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.plan import PLAN_ARRAYS, tile_of
 from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
 from ..._engine.workplace import Workplace
 from ..._io.table import ReadOptions, Table
+from ..families.base import Family
+from ..families.prediction import checked_exposure, fields_at
 from ..least_squares import fit_least_squares
 from ..model import Model
 from ..trends import Linear, Query
@@ -70,27 +76,24 @@ class Joint(NamedTuple):
         return drawn
 
 
-def _gaussian(model: Model) -> tuple[Model, Any]:
-    """The model of the field that is drawn, and the family that leads from there to the target."""
-    family, targets = getattr(model, "family", None), model.training.schema.targets
-    if len(targets) > 1:
-        raise ValueError(
-            f"Draws and averages need a model of one target, and this has {len(targets)}. Fit "
-            "each target apart."
-        )
-    if family is not None and family.classes is not None:
+def _check(schema: Schema) -> None:
+    if schema.classes:
         raise ValueError(
             "Draws and averages need a model of numbers, and this one predicts classes. For a "
             "class's share of an area, fit a regressor to its 0/1 indicator."
         )
-    latent: dict[str, Any] = {"family": None}
-    return (model if family is None else dataclasses.replace(model, **latent)), family
+    if len(schema.targets) > 1:
+        raise ValueError(
+            f"Draws and averages need a model of one target, and this has {len(schema.targets)}. "
+            "Fit each target apart."
+        )
 
 
 def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> Joint:
     """An ``extra`` column of numbers comes first in the margins' values."""
-    (model, family), m, scanning = _gaussian(request.model), request.m, schema
-    training = model.training
+    model, m, scanning = request.model, request.m, schema
+    training, family = model.training, model.family
+    _check(training.schema)
     if extra is not None:
         features, levels = (extra, *schema.features), (None, *(schema.levels or ()))
         scanning = dataclasses.replace(schema, features=features, levels=levels)
@@ -110,7 +113,7 @@ def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> J
         own = around.near._replace(batches=list(around.batches))
     sizes = (staged.stride,) * len(staged.layout.tiles)
     rows = Located(job.scope("predict"), scanned, own, schema, training.layout.tiles, sizes)
-    calls = model.predict(rows).calls
+    calls = _gaussian(model, rows).calls
     pairs = enumerate(zip(calls["prediction"], calls["std"], strict=True))
     predicted = job.run("Predict", [job.step("pair", t, _pair, *pair) for t, pair in pairs])
     job.release("predict")
@@ -121,6 +124,21 @@ def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> J
     )
     job.release("new", "trained", "piece", "pair", "line")
     return Joint(job, scanned, family, *built)
+
+
+def _gaussian(model: Model, rows: Located) -> Chunked:
+    """The ``prediction`` and ``std`` of the field that is drawn: the target, or a family's."""
+    if model.family is None:
+        return model.predict(rows)
+    query = Query(model.training.schema, rows.schema, model.training.covariance)
+    function = partial(_latent, query, model.trend, model.family)
+    return rows.map(function, 2, {"prediction": Output(0), "std": Output(1)})
+
+
+def _latent(query: Query, trend: Any, family: Family, hood: Neighborhood) -> np.ndarray:
+    checked_exposure(family, query.features(hood), query.new.features)
+    mean, variance = fields_at(query, trend, 1, hood)
+    return np.column_stack([mean, np.sqrt(variance)])
 
 
 def _anatomy(job: Job, model: Model, schema: Schema) -> errors.Anatomy:

@@ -18,7 +18,7 @@ class Sums(NamedTuple):
     groups: np.ndarray
     moments: np.ndarray  # (groups, 3): of 1, the prediction and its variance
     deviations: np.ndarray  # (groups, draws)
-    scatter: np.ndarray  # (groups, 2), over draws too: of squared deviations, and variances left
+    squares: np.ndarray  # (groups,): of the rows' deviations, over the draws too
 
 
 def _fields(
@@ -66,16 +66,10 @@ def sums(margins: Bundle, stages: list[Bundle], batch: Batch, t: int, family: An
     if family is not None:
         exposure = family.exposure(values[:, 1:])
         mean, variance = family.moments(mean, variance, exposure)
-    deviations, squares, left = [], np.zeros(len(index)), np.zeros(len(index))
-    own = LANES * margins.read("own") ** 2
+    deviations, squares = [], np.zeros(len(index))
     for _, field in _fields(margins, stages, batch, t, family is not None):
-        if family is not None:
-            field, given = family.moments(field, 0.0, exposure[:, None])
-            own = given.sum(axis=1)
-        field -= mean[:, None]
-        deviations.append(by_group(field))
-        squares += np.einsum("ij,ij->i", field, field)
-        left += own
-    return Sums(
-        groups, by_group(ones, mean, variance), np.hstack(deviations), by_group(squares, left)
-    )
+        away = (field if family is None else family.mean(field, exposure[:, None])) - mean[:, None]
+        deviations.append(by_group(away))
+        squares += np.einsum("ij,ij->i", away, away)
+    moments = by_group(ones, mean, variance)
+    return Sums(groups, moments, np.hstack(deviations), by_group(squares)[:, 0])

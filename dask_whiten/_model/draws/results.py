@@ -73,12 +73,13 @@ def _draws(joint: Joint, n_draws: int, seed: int) -> da.Array:
 def averages(joint: Joint, n_groups: int) -> np.ndarray:
     """(groups, 3): the number of rows, and the mean and standard deviation of their average.
 
-    The sum of the rows' variances is known. Draws give only the factor by which correlation
-    raises it, so a group of one row gets exactly the variance of its prediction.
+    The sum of the rows' variances is known, and draws give only the covariances. So a group of one
+    row gets exactly the variance of its prediction.
     """
-    n_draws = np.clip(_VALUES // max(joint.scanned.n_kept, 1), _FEWEST_DRAWS, _MOST_DRAWS)
-    together, scatter = np.zeros(n_groups), np.zeros((n_groups, 2))
-    some = batches(0, int(n_draws) // LANES * LANES, max(joint.largest, n_groups))
+    n_draws = min(max(_VALUES // max(joint.scanned.n_kept, 1), _FEWEST_DRAWS), _MOST_DRAWS)
+    n_draws -= n_draws % LANES
+    together, apart = np.zeros((2, n_groups))
+    some = batches(0, n_draws, max(joint.largest, n_groups))
     for j, batch in enumerate(some):
         job = joint.job.scope(f"sums{j}")
         calls = [
@@ -89,10 +90,12 @@ def averages(joint: Joint, n_groups: int) -> np.ndarray:
         for found in job.gather(f"Average {j + 1}/{len(some)}", calls):
             moments[found.groups] += found.moments
             deviations[found.groups] += found.deviations
-            scatter[found.groups] += found.scatter
+            apart[found.groups] += found.squares
         job.release("sweep")
         together += (deviations**2).sum(axis=1)
-    (n, total, variance), (apart, left) = moments.T, scatter.T
-    factor = np.divide(together + left, apart + left, np.ones(n_groups), where=apart + left > 0)
+    n, total, variance = moments.T
+    # Draws that by chance vary more than the rows do are scaled down, to keep the sum above 0.
+    whole = np.maximum(n_draws * variance, apart)
+    variance = variance * (1 + (together - apart) / np.where(whole > 0, whole, 1.0))
     with np.errstate(invalid="ignore"):  # a group in which no row has a prediction
-        return np.column_stack([n, total / n, np.sqrt(factor * variance) / n])
+        return np.column_stack([n, total / n, np.sqrt(variance) / n])
