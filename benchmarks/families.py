@@ -10,6 +10,8 @@ import dataclasses
 import sys
 import tempfile
 import time
+from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -83,27 +85,20 @@ def yelloweye() -> None:
     print(f"yelloweye, GPBoost  deviance {scores(y, mean, family='count')['deviance']:.2f}")
 
 
-def own_logs(name: str, train: pd.DataFrame, test: pd.DataFrame) -> tuple[np.ndarray, ...]:
-    """Log probabilities; then the chances of each class, or of a 0, and whether they came true."""
-    y = test["z"].to_numpy()
+def own_logs(name: str, train: pd.DataFrame, test: pd.DataFrame) -> Callable:
+    """As `laplace.rival_logs`."""
     if name == "class":
-        chances = (
-            dw.SpatialClassifier(coords=XY, features=["a"]).fit(train, "z").predict_proba(test)
-        )
-        return np.log(chances[np.arange(len(y)), y]), chances.ravel(), np.eye(3)[y].ravel()
-    exposure = "area" if name == "count" else None
+        model = dw.SpatialClassifier(coords=XY, features=["a"]).fit(train, "z")
+        chances = model.predict_proba(test)
+        return lambda y: np.log(chances[np.arange(len(y)), y])
+    exposure, area = "area" if name == "count" else None, test[["area"]].to_numpy()
     model = dw.SpatialRegressor(coords=XY, features=["a"], family=name, exposure=exposure)
     family = model.fit(train, "z")._fitted.family
     model._fitted = dataclasses.replace(model._fitted, family=None)  # leaves the latent field
     m, std = model.predict(test, return_std=True)
-
-    def logs(y: np.ndarray) -> np.ndarray:
-        if name == "positive":
-            return laplace.censored_logs(y, m, std**2, family.field, family.threshold)
-        area = test[["area"]].to_numpy()
-        return laplace.count_logs(y, m, std**2, lambda f: family.mean(f, area), family.size)
-
-    return logs(y), np.exp(logs(0 * y)), y == 0
+    if name == "positive":
+        return lambda y: laplace.censored_logs(y, m, std**2, family.field, family.threshold)
+    return lambda y: laplace.count_logs(y, m, std**2, lambda f: family.mean(f, area), family.size)
 
 
 def worst_decile(chance: np.ndarray, happened: np.ndarray) -> float:
@@ -112,15 +107,23 @@ def worst_decile(chance: np.ndarray, happened: np.ndarray) -> float:
 
 
 def simulated() -> None:
+    """The chances are those of each class, or of a 0."""
     for name in laplace.TRUTH:
+        found = defaultdict(list)
         for seed in SEEDS:
             frame = laplace.simulate(name, N_TRAIN + N_TEST, seed)
-            train, test = frame[:N_TRAIN], frame[N_TRAIN:]
-            logs, *events = own_logs(name, train, test)
-            ours, rival = -logs.mean(), -laplace.rival_logs(name, train, test).mean()
+            train, test, y = frame[:N_TRAIN], frame[N_TRAIN:], frame["z"].to_numpy()[N_TRAIN:]
+            for method, fit in {"ours": own_logs, "dense Laplace": laplace.rival_logs}.items():
+                logs, values = fit(name, train, test), range(3 if name == "class" else 1)
+                events = [[np.exp(logs(np.full(N_TEST, k))), y == k] for k in values]
+                found[method].append((-logs(y).mean(), np.hstack(events)))
+        base = np.array([score for score, _ in found["dense Laplace"]])
+        for method, runs in found.items():
+            ratios, events = [score for score, _ in runs] / base - 1, [e for _, e in runs]
             print(
-                f"{name:<9} seed {seed}: log score {ours:.4f}, dense Laplace {rival:.4f}, "
-                f"{ours / rival - 1:+.1%}; worst decile off by {worst_decile(*events):.3f}",
+                f"{name:<9}{method:<14} log score {ratios.min():+.1%} to {ratios.max():+.1%}; "
+                f"worst decile off by {worst_decile(*np.hstack(events)):.3f} in all fields, and "
+                f"by {', '.join(f'{worst_decile(*each):.3f}' for each in events)} in each",
                 flush=True,
             )
 

@@ -73,8 +73,8 @@ def laplace(
     return weights.T @ f, np.transpose(spread)
 
 
-def rival_logs(family: str, train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    """The log of the probability, or the density, that the dense fit gives each test row."""
+def rival_logs(family: str, train: pd.DataFrame, test: pd.DataFrame) -> Callable:
+    """Gives the log of the dense fit's probability, or density, of a value at each test row."""
     y, std = train["z"].to_numpy(), TRUTH[family][0]
     contrasts = linalg.helmert(3)  # a shift that all three classes share changes nothing
 
@@ -96,16 +96,15 @@ def rival_logs(family: str, train: pd.DataFrame, test: pd.DataFrame) -> np.ndarr
 
     slopes = {"class": of_classes, "count": of_counts, "positive": of_rain}[family]
     m, v = laplace(train, test, std, slopes, 2 if family == "class" else 1)
-    truth = test["z"].to_numpy()
     if family == "class":
         nodes, weights = np.polynomial.hermite_e.hermegauss(10)
         f = m[:, :, None] + np.linalg.cholesky(v) @ np.reshape(np.meshgrid(nodes, nodes), (2, -1))
-        p = special.softmax(contrasts.T @ f, axis=1)[np.arange(len(test)), truth]
-        return np.log(p @ np.outer(weights, weights).ravel() / (2 * np.pi))
+        p = special.softmax(contrasts.T @ f, axis=1) @ np.outer(weights, weights).ravel()
+        return lambda y: np.log(p[np.arange(len(y)), y] / (2 * np.pi))
     if family == "count":
         area = test[["area"]].to_numpy()
-        return count_logs(truth, m[:, 0], v[:, 0, 0], lambda f: area * np.exp(f), SIZE)
-    return censored_logs(truth, m[:, 0], v[:, 0, 0] + NOISE**2, np.sqrt, 0.0)
+        return lambda y: count_logs(y, m[:, 0], v[:, 0, 0], lambda f: area * np.exp(f), SIZE)
+    return lambda y: censored_logs(y, m[:, 0], v[:, 0, 0] + NOISE**2, np.sqrt, 0.0)
 
 
 def count_logs(y: np.ndarray, m: np.ndarray, v: np.ndarray, link: Callable, size: float):
