@@ -27,15 +27,21 @@ _LARGEST_SQUARE = 30.0  # of a whitened error, in a variance
 _BAND_TERMS = 100  # at least, in the band of the widest gaps
 
 
-def fit_field(terms: Terms, axes: Axes, field: Field, coef: np.ndarray) -> tuple[Field, float]:
+def fit_field(
+    terms: Terms, axes: Axes, field: Field, coef: np.ndarray, of_sites: bool = False
+) -> tuple[Field, float]:
     """Refine ``field``, as far as the terms bear it out.
 
     Also returns its *flattery*: summed over the terms, how much larger their squared whitened
     errors would be if each had been left out.
+
+    The sites of a family are no measurements: they have no tails to fit, and their v is what it is.
+    So ``of_sites`` changes only the kernels.
     """
     places = field.places(terms.coords[terms.sets[:, 0]])
     order = spatial_order(places)
-    fit = _Refinement(Sample(terms.take(order), field.sphere), places[order], axes, field, coef)
+    kind = _OfSites if of_sites else _Refinement
+    fit = kind(Sample(terms.take(order), field.sphere), places[order], axes, field, coef)
     size = _FEWEST_TERMS
     while 4 * size * max(_FEWEST_KNOTS, 2 * len(field.knots)) <= len(places):
         size *= 4
@@ -148,11 +154,20 @@ class _Refinement:
         self.field = self.field._replace(factors=self.field.factors + change)
         return True
 
+    def _tails(self, squares: np.ndarray) -> tuple[float, float]:
+        return fit_tails(squares[:: 1 + len(squares) // 20_000])
+
+    def _together(self, gradients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        terms = self._sample.terms
+        even = terms.draw < HEAD / terms.rank  # these have a right to move all knots together
+        curvature = np.einsum("nri,nrj->ij", rows[even], rows[even]) + 10 * np.eye(len(self._axes))
+        return np.linalg.solve(curvature, gradients[even].sum(axis=0))
+
     def _reshape(self) -> float:
         """Take a step at every knot. Returns its held-out gain, or 0 if none is taken."""
         axes, n, p = self._axes, len(self.field.knots), len(self._axes)
         squares = self._squares()
-        freedom, scale = fit_tails(squares[:: 1 + len(squares) // 20_000])
+        freedom, scale = self._tails(squares)
         stretch = np.exp((self._shares(self.field.factors) * self._bands).sum(axis=1)) * scale
         error, v, slopes = self._scored
         slopes = slopes * np.column_stack([np.ones(len(v)), stretch**-0.5])[:, :, None]
@@ -181,17 +196,27 @@ class _Refinement:
         if best < _LEAST_GAIN:
             return 0.0
         gradient, information = gradient.sum(axis=0), information.sum(axis=0)
-        terms = self._sample.terms
-        even = terms.draw < HEAD / terms.rank  # these have a right to move all knots together
-        curvature = np.einsum("nri,nrj->ij", rows[even], rows[even]) + 10 * np.eye(p)
-        common = np.linalg.solve(curvature, gradients[even].sum(axis=0))
-        gradient += np.einsum("npq,q->np", information, common)
+        gradient += np.einsum("npq,q->np", information, self._together(gradients, rows))
         step = steps(gradient, information, 0.7 * spread)
         fitted = np.linalg.solve(information + precision(0.7 * spread), information)
         overlap = (self._shares.weights**2).sum(axis=1).mean()
         self.flattery += float(2 * overlap * np.einsum("npp->n", fitted).sum())
         self.field = self.field._replace(kernels=axes.move(self.field.kernels, step))
         return best
+
+
+class _OfSites(_Refinement):
+    def _level_bands(self) -> None:
+        pass
+
+    def _rescale(self, bands: np.ndarray) -> bool:
+        return False
+
+    def _tails(self, squares: np.ndarray) -> tuple[float, float]:
+        return 1e9, 1.0
+
+    def _together(self, gradients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.zeros(len(self._axes))
 
 
 def _gap_nodes(gap: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ class Estimate(NamedTuple):
     coef: np.ndarray
     v: float  # a typical variance of a cavity
     spread: float  # of the fields about their trends
+    adapts: bool  # the kernel is the default one
 
 
 def estimate(
@@ -71,7 +72,7 @@ def estimate(
         if number in _SEARCH_AGAIN and shape.embed(slopes):
             earlier, others = pilot.linked(shape.embedding, _N_EARLIER, _N_OTHERS)
     v = float(np.median(cavity.variance[dense]))
-    return Estimate(family, shape.kernel(), shape.embedding, coef, v, spread)
+    return Estimate(family, shape.kernel(), shape.embedding, coef, v, spread, adapts)
 
 
 def _step(shape: Shape, z: np.ndarray, slopes: np.ndarray, last: np.ndarray) -> np.ndarray:

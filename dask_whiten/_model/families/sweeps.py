@@ -12,12 +12,20 @@ from ..._engine.sampling import Subset
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.neighborhood import Neighborhood
+from ..._engine.tile.schema import Schema
+from ...kernels import Kernel
+from ..adaptive.passes import FIELD_TERMS
+from ..covariance import covariance_of, local_of
+from ..estimation.terms import draw_terms, to_bundle
 from .base import Family, Normal, Observed
 from .design import Design, trend_of
+from .estimate import Estimate
+from .reshaping import local_shapes, reshaped
 from .sites import Sets, damped, movement, packed, unpacked, with_values
 from .targets import Wanted
 
-_TREND_AFTER = (3, 6)  # sweeps
+_TREND_AFTER, _SHAPE_AFTER = (3, 6), (5,)  # sweeps
+_SHAPE_NEIGHBORS = 20
 _MOST_SWEEPS, _SETTLED = 20, 0.02  # the latter in standard deviations of a cavity
 _CALIBRATION_VALUES = 200_000
 _SALT = 0x3C6EF372FE94F82B
@@ -27,13 +35,24 @@ class State(NamedTuple):
     wanted: Wanted
     family: Family
     design: Design
-    covariance: Covariance
+    schema: Schema  # of the model
+    kernel: Kernel
+    origin: np.ndarray
     coef: np.ndarray
+
+    @property
+    def covariance(self) -> Covariance:
+        return covariance_of(self.kernel, self.schema, self.origin)
 
     def read(self, values: np.ndarray) -> tuple[np.ndarray, Normal]:
         """The design's columns and the sites, of a tile that holds sites."""
         features, sites = unpacked(values, self.coef.shape[1])
         return self.design.columns(np.column_stack([features, sites.mean[:, 0]])), sites
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Such a tile's values without the features, and without the trend."""
+        columns, (mean, variance) = self.read(values)
+        return packed(columns[:, :0], Normal(mean - trend_of(columns, self.coef), variance))
 
 
 class Swept(NamedTuple):
@@ -42,13 +61,15 @@ class Swept(NamedTuple):
     grams: np.ndarray
 
 
-def sweep(job: Job, layout: Layout, m: int, state: State, v: float, spread: float) -> Swept:
-    """The layout's tiles end in the target. ``v`` and ``spread`` are those of an `Estimate`."""
+def sweep(job: Job, layout: Layout, m: int, state: State, found: Estimate) -> Swept:
+    """The layout's tiles end in the target."""
     read, n = layout.tiles, sum(layout.sizes)
     others = linking.connect(job.scope("others"), layout, min(m, n - 1), "others")
     earlier = linking.connect(job.scope("earlier"), layout, m, "earlier")
     scope = job.scope("sweep0")
-    tiles = scope.run("", [scope.step("sites", t, _first, x, state, v) for t, x in enumerate(read)])
+    tiles = scope.run(
+        "", [scope.step("sites", t, _first, x, state, found.v) for t, x in enumerate(read)]
+    )
     for number in itertools.count(1):
         last, scope = scope, job.scope(f"sweep{number}")
         hoods = enumerate(zip(others.neighborhoods(scope, tiles), read, strict=True))
@@ -58,12 +79,18 @@ def sweep(job: Job, layout: Layout, m: int, state: State, v: float, spread: floa
         is_settled = sum(tile.meta["movement"] for tile in tiles) < n * _SETTLED**2
         if number in _TREND_AFTER:
             calls = enumerate(earlier.neighborhoods(scope, tiles))
-            found = scope.gather(
+            each = scope.gather(
                 "Trend", [scope.task("gram", t, _grams, h, state) for t, h in calls]
             )
-            grams = np.sum(found, axis=0)
-            state = state._replace(coef=state.design.stepped(state.coef, grams, spread))
-        elif number == _MOST_SWEEPS or (number > _TREND_AFTER[-1] and is_settled):
+            grams = np.sum(each, axis=0)
+            state = state._replace(coef=state.design.stepped(state.coef, grams, found.spread))
+        if number in _SHAPE_AFTER and found.adapts:
+            pairs = enumerate(zip(earlier.neighborhoods(scope, tiles), layout.orders, strict=True))
+            samples = [scope.task("terms", t, _terms, *pair, state, n) for t, pair in pairs]
+            kernel = state.kernel
+            field = scope.small("field", local_shapes, samples, local_of(kernel), kernel.variance)
+            state = state._replace(kernel=reshaped(kernel, field))
+        if number == _MOST_SWEEPS or (number > _TREND_AFTER[-1] and is_settled):
             break
     subset = Subset.about(_CALIBRATION_VALUES // state.coef.shape[1], n, _SALT)
     hoods = enumerate(zip(others.neighborhoods(scope, tiles), read, strict=True))
@@ -102,6 +129,12 @@ def _grams(hood: Neighborhood, state: State) -> np.ndarray:
         own = np.column_stack([state.design.of_field(columns, k), sites.mean[:, k] - trend[:, k]])
         grams.append(state.design.gram(sets.solve(state.covariance, own, noise, True)[0]))
     return np.array(grams)
+
+
+def _terms(hood: Neighborhood, order: Bundle, state: State, n_rows: int) -> MemoryBundle:
+    budget = FIELD_TERMS // state.coef.shape[1]
+    terms = draw_terms(hood, order, state.design.schema, budget, n_rows).nearer(_SHAPE_NEIGHBORS)
+    return to_bundle(terms._replace(values=state.residuals(terms.values)), {})
 
 
 def _held_out(hood: Neighborhood, read: Bundle, state: State, subset: Subset) -> list[np.ndarray]:

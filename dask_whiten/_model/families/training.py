@@ -14,18 +14,17 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.schema import Schema, unused
 from ...kernels import Kernel
-from ..covariance import covariance_of
 from ..estimation.speed import guess_speed
 from ..model import Model
 from ..spread import Spread
 from ..training_set import TrainingSet
 from ..trends import OnFeatures
 from . import learners
-from .base import Family, Normal
-from .design import Design, Moments, trend_of
+from .base import Family
+from .design import Design, Moments
 from .estimate import estimate
 from .pilot import draw_pilot
-from .sites import SITES, packed, with_values
+from .sites import SITES, with_values
 from .sweeps import State, sweep
 from .targets import Wanted, first_family, tallied
 
@@ -76,9 +75,8 @@ def train_family(
         layout = _scored(scope, layout, schema, family, folds) if folds else layout
     job.release("scan")
 
-    covariance = covariance_of(found.kernel, latent, embedding.origin)
-    state = State(wanted, found.family, design, covariance, found.coef)
-    tiles, state, grams = sweep(job, layout, settings.n_neighbors, state, found.v, found.spread)
+    state = State(wanted, found.family, design, latent, found.kernel, embedding.origin, found.coef)
+    tiles, state, grams = sweep(job, layout, settings.n_neighbors, state, found)
     lines = design.lines(state.coef, grams, found.spread)
     trend: Any = lines if lines[1:] else lines[0]
     if folds:
@@ -87,8 +85,8 @@ def train_family(
         steps = [job.step("residuals", t, _residuals, x, state) for t, x in enumerate(tiles)]
         tiles = job.run("", steps)
     layout = layout._replace(tiles=tiles)
-    training = TrainingSet(latent, settings, layout, found.kernel, holds_residuals=bool(folds))
-    return Model(training, trend, Spread(covariance.variance or 1.0), family=state.family)
+    training = TrainingSet(latent, settings, layout, state.kernel, holds_residuals=bool(folds))
+    return Model(training, trend, Spread(state.kernel.variance or 1.0), family=state.family)
 
 
 def _moments(tile: Bundle, schema: Schema) -> Moments:
@@ -106,6 +104,4 @@ def _scored(
 
 
 def _residuals(tile: Bundle, state: State) -> MemoryBundle:
-    columns, (mean, variance) = state.read(tile.read("values"))
-    residuals = Normal(mean - trend_of(columns, state.coef), variance)
-    return with_values(tile, packed(columns[:, :0], residuals))
+    return with_values(tile, state.residuals(tile.read("values")))
