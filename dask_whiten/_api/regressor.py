@@ -18,6 +18,7 @@ from ..kernels import Kernel
 from .classifier import SpatialClassifier
 from .drawing import Drawing
 from .estimators.columns import Columns
+from .estimators.labels import family_of
 from .estimators.modelled import ModelEstimator
 
 
@@ -136,6 +137,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         """
         if self.family == "class":
             raise ValueError("For classes, use SpatialClassifier.")
+        if self.family != "normal":
+            family_of(self.family, self.estimator)
         return self._fit(X, y, Method(self.estimator, self.method), options)
 
     def predict(self, X: Any, return_std: bool = False, **options: Any) -> Any:

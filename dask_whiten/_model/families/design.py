@@ -11,6 +11,7 @@ from ..trends import Linear, features_of
 # Prior variances, where the fields vary little: of the level, of the effect of each direction
 # among the numbers, and of each indicator.
 _LEVEL, _NUMBERS, _INDICATOR = 25.0, 16.0, 4.0
+_FREEDOM = 4.0
 _LONGEST_STEP = 1.0  # of the level or an indicator, in the prior's standard deviations
 
 
@@ -80,16 +81,24 @@ class Design(NamedTuple):
         add_products(gram, np.ascontiguousarray(whitened), np.ones(len(whitened)))
         return gram
 
-    def _posterior(self, gram: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
-        """The precision, and the prior's. The prior widens with the fields, and the effects do."""
+    def _posterior(
+        self, gram: np.ndarray, offset: np.ndarray, variance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The precision, and the prior's.
+
+        The prior widens with the fields, as the effects do. Like Student's t, it also gives way to
+        an ``offset`` from its centre that is large.
+        """
         prior = self.precision / (1 + variance / 3)
-        return gram[:, :-1] + prior, prior + np.triu(prior, 1).T
+        prior = prior + np.triu(prior, 1).T
+        prior /= max(1.0, float(np.einsum("i,ij,j", offset, prior, offset)) / _FREEDOM)
+        return gram[:, :-1] + np.triu(prior), prior
 
     def stepped(self, coef: np.ndarray, grams: np.ndarray, variance: float) -> np.ndarray:
         """Generalised least squares of the sites, from each field's `gram`."""
         steps, longest = [], _LONGEST_STEP * np.sqrt(_INDICATOR * (1 + variance / 3))
         for gram, offset in zip(grams, (coef - self.centre).T, strict=True):
-            precision, prior = self._posterior(gram, variance)
+            precision, prior = self._posterior(gram, offset, variance)
             slope = gram[:, -1] - np.einsum("ij,j->i", prior, offset)
             step = solve_normal(np.column_stack([precision, slope]))[:, 0]
             # A rare class's sites are good only near the trend that they were made for.
@@ -102,8 +111,8 @@ class Design(NamedTuple):
         back = np.diag(np.append(1.0, self.factor))
         back[0, 1:] = -self.mean * self.factor
         lines = []
-        for gram, own in zip(grams, coef.T, strict=True):
-            lower = np.linalg.cholesky(self._posterior(gram, variance)[0].T)
+        for gram, own, centre in zip(grams, coef.T, self.centre.T, strict=True):
+            lower = np.linalg.cholesky(self._posterior(gram, own - centre, variance)[0].T)
             root = np.einsum("ij,kj->ik", back, np.linalg.inv(lower))
             lines.append(Linear(np.einsum("ij,j->i", back, own), root))
         return tuple(lines)

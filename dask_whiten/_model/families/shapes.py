@@ -22,6 +22,7 @@ from .sites import Sets
 
 _LEAST_NUGGET = 1e-6
 _DIFFERENCE = 1e-4
+_SHORTEST = 2.0  # range, in spacings, with more than two classes
 # Of the prior about the start, along each kind of axis. Others have the last.
 _SPREADS = {"anisotropy": 0.35, "range": 1.5, "smoothness": 0.5, "": 3.0}
 
@@ -100,6 +101,11 @@ class Parts(Shape):
         self.names, self.offset = self._axes.names, np.zeros(len(self._axes))
         limits = {"smoothness": (0.0, 1.0), "nugget": (-12.0 * has_nugget, 5.0 * has_nugget)}
         self.bounds = np.array([limits.get(name, (-12.0, 12.0)) for name in self.names]).T
+        if len(schema.classes or ()) > 2:
+            # The coupling of pairs of classes slightly favours noise, which a short part can mimic.
+            ranges = np.flatnonzero(self.names == "range")[:: 1 + space.timed]
+            self.bounds[1, ranges] = np.log([long, short]) - math.log(_SHORTEST * spacing)
+            self.bounds[1] = self.bounds[1].clip(0)
 
     def _setting(self) -> Setting:
         return Setting(self._axes.space, self.embedding, 1.0, 1, self._kernel)
