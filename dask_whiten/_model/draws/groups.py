@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
+from ..._base.errors import unknown_column
 from ..._engine.tile.partition import used_columns
 from ..._engine.tile.schema import Schema, unused
 from ..._io import tally
@@ -40,6 +41,8 @@ def average_by(request: Request, by: Any) -> pd.DataFrame:
     table, schema = _open(request._replace(options=options), name)
     labels, number = pd.Index(["all"]), unused("group", table.columns)
     if name is not None:
+        if name not in table.columns:  # the model's own name, for what X lacks or calls otherwise
+            raise unknown_column(name, table.columns)
         found = dask.compute(*map(delayed(partial(_labels, name)), table.partitions))
         labels = pd.Index(sorted(set().union(*found)), dtype=object)
     if not len(labels):
