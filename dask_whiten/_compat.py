@@ -4,6 +4,7 @@ This is the one module that knows those names. It is imported with the package, 
 rest only when a pickle asks.
 """
 
+import dataclasses
 import importlib
 import sys
 from collections import namedtuple
@@ -90,7 +91,7 @@ def _model(training: Any, predictor: Any) -> Any:
     trend: Any
     learner = predictor.model
     if not hasattr(predictor, "centring"):
-        trend = OnFeatures(learner)
+        trend, training = OnFeatures(learner), dataclasses.replace(training, holds_residuals=True)
     elif predictor.centring is None:
         trend = Linear(learner.coef, learner.root)
     else:

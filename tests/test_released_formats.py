@@ -88,5 +88,7 @@ def test_a_released_pickle_loads_and_gives_the_same(released, name):
             found = np.asarray(getattr(model, method)(new), float)
             rtol = 1e-5 if name.startswith("deepkriging") else 1e-9  # the network is float32
             assert_allclose(found, expected[f"{name}.{method}"], rtol=rtol, atol=1e-12)
+        if name == "backfit":  # whose tiles hold residuals
+            assert_allclose(model.predict_average(new)["mean"], np.nanmean(model.predict(new)))
         if name == "lag":
             assert_allclose(model.transform(train[columns]), expected["lag.training"], rtol=1e-9)
