@@ -1,8 +1,9 @@
 """Draws and averages: against dense algebra, in the holes of real terrain, and at scale.
 
-    python -m benchmarks.draws [dense] [discs] [scale] [--cells 10000000]
+    python -m benchmarks.draws [dense] [discs] [scale] [zones] [--cells 10000000] [--neighbors 60]
 
 "scale" makes 10 draws on a grid with the default kernel, on two workers limited to 2 GB.
+"zones" averages the same cells by a raster of 400 zones.
 """
 
 import argparse
@@ -32,7 +33,7 @@ KERNELS = {
 }
 
 
-def dense() -> None:
+def dense(m: int | None) -> None:
     """3,000 points of a known field. Training rows and new ones are each in several tiles."""
     random = np.random.default_rng(0)
     rows = pd.DataFrame(random.random((3000, 2)), columns=["lon", "lat"])
@@ -46,7 +47,9 @@ def dense() -> None:
     for (name, given), (mask, is_new) in itertools.product(KERNELS.items(), masks.items()):
         matrix = 4 * correlation(points, given["range"], given["nugget"], given["smoothness"])
         exact = kriging_covariance(matrix, with_intercept(rows, "a"), is_new)
-        model = dw.SpatialRegressor(kernel=dw.Matern(**given, variance=4), tile_size=400)
+        model = dw.SpatialRegressor(
+            kernel=dw.Matern(**given, variance=4), n_predict_neighbors=m, tile_size=400
+        )
         model.fit(rows[~is_new], (2 * rows["a"] + draw(matrix))[~is_new])
         block = (3 * points[is_new]).astype(int) @ (3, 1)
         with mock.patch.object(joint, "TILE_ROWS", 250):
@@ -89,7 +92,7 @@ def discs() -> None:
     print("all masks: {:.1%}, and {:.1%} if cells erred independently".format(*np.mean(hits, 0)))
 
 
-def scale(n_cells: int) -> None:
+def scale(n_cells: int, by_zone: bool = False) -> None:
     """The model has 500,000 scattered rows of a field with waves of many lengths."""
     side, random = math.isqrt(n_cells - 1) + 1, np.random.default_rng(0)
     rows = pd.DataFrame(side * random.random((500_000, 2)), columns=["x", "y"])
@@ -102,6 +105,13 @@ def scale(n_cells: int) -> None:
         dw.SpatialRegressor(coords=("x", "y")).fit(rows, "z").save(Path(folder) / "model.zarr")
         with small_workers() as client:
             model = dw.load(Path(folder) / "model.zarr")
+            if by_zone:
+                centres = dict.fromkeys("yx", (np.arange(20) + 0.5) * side / 20)
+                zones = xr.DataArray(np.arange(400).reshape(20, 20), centres)
+                with measured(client, f"400 zones of {side**2:,} cells", side**2):
+                    found = model.predict_average(grid, by=zones, progress=False)
+                print(found.describe())
+                return
             with measured(client, f"10 draws on {side**2:,} cells", side**2):
                 model.sample(grid, 10, progress=False).to_zarr(Path(folder) / "draws.zarr")
             draws = da.from_zarr(Path(folder) / "draws.zarr")
@@ -115,8 +125,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help="all of them by default")
     parser.add_argument("--cells", type=int, default=10_000_000)
+    parser.add_argument("--neighbors", type=int, help="n_predict_neighbors, for dense")
     arguments = parser.parse_args()
-    studies = {"dense": dense, "discs": discs, "scale": lambda: scale(arguments.cells)}
+    studies = {
+        "dense": lambda: dense(arguments.neighbors),
+        "discs": discs,
+        "scale": lambda: scale(arguments.cells),
+        "zones": lambda: scale(arguments.cells, True),
+    }
     if set(arguments.studies) - set(studies):
         parser.error(f"choose from {list(studies)}")
     for name in arguments.studies or studies:

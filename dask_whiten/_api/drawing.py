@@ -79,8 +79,8 @@ class Drawing(ModelEstimator):
         pandas.DataFrame
             ``mean`` and ``std``, with the sorted groups as its index. ``std`` allows for the
             correlation of the rows' errors and for the uncertainty of the trend. It is
-            estimated from draws with a fixed seed, to within about 1% on up to 16,000 rows, and
-            3% on over 130,000.
+            estimated from draws with a fixed seed. Its standard error is 1% on up to 16,000 rows,
+            and 3% on over 130,000.
         """
         check_options(options, self.predict_average, _OPTIONS)
         check_is_fitted(self)

@@ -17,9 +17,7 @@ from ..._engine.graph.solving import Chunked
 from ..._engine.graph.surrounding import Surroundings
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.chunks import Output
-from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.neighborhood import Neighborhood
-from ..._engine.tile.plan import PLAN_ARRAYS, tile_of
 from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
 from ..._engine.workplace import Workplace
@@ -29,7 +27,7 @@ from ..families.prediction import checked_exposure, fields_at
 from ..least_squares import fit_least_squares
 from ..model import Model
 from ..trends import Linear, Query
-from . import errors, stages, sweeping
+from . import errors, pieces, stages, sweeping
 
 # The new rows have tiles of their own, whose size is not the model's, and so changes no draw.
 TILE_ROWS = 2**17
@@ -106,9 +104,11 @@ def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> J
     staged = stages.arrange(job.scope("new"), scanned, training.layout.embedding, size)
     job.release("scan")
 
-    owners, pieces = _pieces(job, staged, training.layout, int(extra is not None))
+    owners, batches = pieces.cut(job, staged, training.layout, int(extra is not None))
     # Only rows all round a gap show how far its errors are correlated, whichever predict in it.
-    around = own = training.connect(job.scope("trained"), pieces, AtScales(min(m, training.n_rows)))
+    around = own = training.connect(
+        job.scope("trained"), batches, AtScales(min(m, training.n_rows))
+    )
     if isinstance(around, Surroundings) and training.scales(m) is None:
         own = around.near._replace(batches=list(around.batches))
     sizes = (staged.stride,) * len(staged.layout.tiles)
@@ -186,42 +186,6 @@ def _correlate(
     built = iter(job.run("Correlate", steps))
     found = [[next(built) for _ in range(1 + len(staged.stages(t)))] for t, _ in tiles]
     return [own[0] for own in found], [own[1:] for own in found]
-
-
-def _pieces(
-    job: Job, staged: stages.Staged, trained: Any, n_extra: int
-) -> tuple[list[int], list[tuple[int, Bundle]]]:
-    """Cut the new tiles along the training tiles. Returns the pieces' new tiles, and batches."""
-    plan, tiles = trained.atlas.load(PLAN_ARRAYS), staged.layout.tiles
-    steps = [job.step("homes", t, _homes, x, plan, trained.embedding) for t, x in enumerate(tiles)]
-    homes = job.run("", steps)
-    pairs = [(t, home) for t, found in enumerate(homes) for home in found.meta["homes"]]
-    steps = [
-        job.step("piece", k, _piece, tiles[t], homes[t], home, t * staged.stride, n_extra)
-        for k, (t, home) in enumerate(pairs)
-    ]
-    batches = list(zip((home for _, home in pairs), job.run("", steps), strict=True))
-    job.release("homes")
-    return [t for t, _ in pairs], batches
-
-
-def _homes(tile: Bundle, plan: Bundle, embedding: Embedding) -> MemoryBundle:
-    home = tile_of(plan, embedding(tile.read("coords")), tile.read("row"))
-    return MemoryBundle({"home": home}, {"homes": np.unique(home).tolist()})
-
-
-def _piece(tile: Bundle, homes: Bundle, home: int, first: int, n_extra: int) -> MemoryBundle:
-    """Its positions send each prediction to the row's slot, in a chunk that is the row's tile."""
-    slots = np.flatnonzero(homes.read("home") == home)
-    arrays = {
-        "coords": tile.take("coords", slots),
-        "values": tile.read("values")[slots, n_extra:],
-        "row": tile.take("row", slots),
-        "position": first + slots,
-        "slot": slots,
-        "arrival": np.arange(len(slots), dtype=np.int32),
-    }
-    return MemoryBundle(arrays, {"n": len(slots)})
 
 
 def _pair(prediction: np.ndarray, std: np.ndarray) -> MemoryBundle:
