@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import griddata
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
@@ -339,23 +340,27 @@ def test_matern_fits_lidar_no_worse_than_the_exponential_in_it(shared, fits):
     assert fits[1]["log_likelihood"] >= fits[0]["log_likelihood"]
 
 
-def test_a_family_fits_an_enlarged_raster_no_worse_than_its_special_cases(fits):
+def test_a_smoothness_that_fails_across_gaps_gives_way_to_the_exponential(fits):
     coarse = gaussian_filter(np.random.default_rng(0).normal(size=(14, 14)), 3)
     lat, lon = np.indices((42, 42)).reshape(2, -1) * 1.0
     frame = pd.DataFrame({"lon": lon, "lat": lat, "z": np.kron(coarse, np.ones((3, 3))).ravel()})
     graph = dw.whiten(frame, kernel=dw.Exponential(1, 0.5), n_neighbors=15).graph
-    for kernel in (
-        EXPONENTIAL,
-        dw.Matern(smoothness=1.5),
-        dw.Matern(),
-        dw.Matern(anisotropy="auto"),
-    ):
+    for kernel in (EXPONENTIAL, dw.Matern(), dw.Matern(anisotropy="auto")):
         with warnings.catch_warnings(action="ignore"):
             estimate(frame, kernel, features=[], graph=graph)
     values = [fit["log_likelihood"] for fit in fits]
-    assert values[2] > max(values[:2]) - 0.1
-    assert values[3] > values[2] - 0.1
-    assert "suits adjacent rows only" in fits[2]["notes"][0]
+    assert values[1] == pytest.approx(values[0], abs=0.1)
+    assert values[2] > values[1] - 0.1
+    assert "suits adjacent rows only" in fits[1]["notes"][0]
+
+    gap = (lon - 20) ** 2 + (lat - 20) ** 2 < 80
+    with pytest.warns(UserWarning, match="suits adjacent rows only"):
+        model = dw.SpatialRegressor(kernel=dw.Matern()).fit(frame[~gap], "z")
+    linear = griddata((lon[~gap], lat[~gap]), frame["z"][~gap], (lon[gap], lat[gap]))
+    ours, theirs = (
+        np.linalg.norm(p - frame["z"][gap]) for p in (model.predict(frame[gap]), linear)
+    )
+    assert ours < 1.05 * theirs
 
 
 def test_a_climb_that_is_cut_short_says_so(monkeypatch):

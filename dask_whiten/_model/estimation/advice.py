@@ -91,15 +91,12 @@ def check_targets(lows: np.ndarray, highs: np.ndarray, schema: Schema) -> None:
             )
 
 
-def short_sighted(error_ratio: float) -> list[str]:
-    """``error_ratio`` is the estimate's mean absolute error across gaps over an exponential's."""
-    if error_ratio < 1.25:
-        return []
-    return [
-        "The estimated smoothness suits adjacent rows only, as in a raster that was enlarged: "
-        f"across gaps its error is {error_ratio:.1f} times an exponential kernel's. To predict, "
-        "leave kernel= out."
-    ]
+def short_sighted(likeliest: Any, error_ratio: float) -> str:
+    return (
+        f"The likeliest smoothness, {likeliest.smoothness:.2g}, suits adjacent rows only, as in a "
+        f"raster that was enlarged: across gaps its error is {error_ratio:.1f} times that of 0.5, "
+        "which is used instead. Give the smoothness to choose another, or leave kernel= out."
+    )
 
 
 def outliers(rows: np.ndarray) -> list[str]:

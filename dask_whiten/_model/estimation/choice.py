@@ -22,6 +22,7 @@ _LEAST_GAIN = 2.0  # in log-likelihood, over no correlation
 _SAME_PEAK, _OUT_OF_REACH = 0.1, 20.0  # differences in log-likelihood
 _LEAST_RATIO = 1.1  # of an anisotropy that is worth a second search
 _MOST_DRIFT = 1.3  # of the distance, before the neighbour sets count as stale
+_SHORT_SIGHTED = 1.25  # mean absolute error across gaps, over the exponential's
 _EXACT = 1e-20
 
 
@@ -132,7 +133,10 @@ class _Choice:
         best = self.fit(self.whole, template, best.kernel, held, **stopping)
         if not moves:
             best = self._above_nested(template, best, held)
-            notes = notes or self._short_sighted(template, best)
+            if rough := self._across_gaps(template, best):
+                template = changed(template, smoothness=0.5)
+                notes = [*notes, advice.short_sighted(best.kernel, rough[1])]
+                best = self.fit(self.whole, template, rough[0], held)
         parameters = Parameters(template, schema, self.scales)
         return best, notes or advice.review(best, parameters, self.whole, problem.box, self.scales)
 
@@ -152,14 +156,15 @@ class _Choice:
                 best = self.fit(self.whole, template, nested.kernel, held)
         return best
 
-    def _short_sighted(self, template: Kernel, best: Evaluation) -> list[str]:
-        """Say so if a smoothness that suits adjacent rows fails across gaps."""
+    def _across_gaps(self, template: Kernel, best: Evaluation) -> tuple[Kernel, float] | None:
+        """If a smoothness suits adjacent rows only: the exponential, and their errors' ratio."""
         coarse = self.pilot.rank < self.problem.n_rows / 16
         if not isinstance(template, Matern) or template.smoothness or coarse.sum() < 50:
-            return []
+            return None
         rough = self.fit(self.pilot, changed(template, smoothness=0.5), held=best.kernel)
         errors = [np.abs(e.error[coarse]).mean() for e in (self.pilot(best.kernel), rough)]
-        return advice.short_sighted(errors[0] / errors[1])
+        ratio = errors[0] / errors[1]
+        return (rough.kernel, ratio) if ratio >= _SHORT_SIGHTED else None
 
     def _best_peak(self, template: Kernel, best: Evaluation, held: Kernel | None) -> Evaluation:
         """A spherical kernel's likelihood has several peaks along the range."""
