@@ -10,7 +10,7 @@ from .calls import Call, Kept
 from .job import Job
 
 _DESTINATIONS_PER_RELAY = 2
-_BYTES_AT_ONCE, _MOST_AT_ONCE = 2**26, 8
+_BYTES_AT_ONCE, _MOST_AT_ONCE = 3 * 2**24, 8
 
 
 def shuffle(
@@ -63,7 +63,7 @@ def _in_pieces(
         return [(list(senders), 0)]
     span, receivers = routing.span_of(n_destinations), []
     starts, n_bytes = range(0, n_destinations, span), n_bytes or len(senders) * _BYTES_AT_ONCE
-    most = int(min(_BYTES_AT_ONCE * len(senders) / n_bytes, _MOST_AT_ONCE)) or 1
+    most = 1 if depth else int(min(_BYTES_AT_ONCE * len(senders) / n_bytes, _MOST_AT_ONCE)) or 1
     bunches: list[list[Any]] = []
     places = []
     for place in _places(senders):
@@ -86,23 +86,24 @@ def _in_pieces(
             receivers.append(([*mine, barrier], 0))
             continue
         name, at, own_bytes = f"{stage}.relay{depth}", first + start, n_bytes / len(starts)
+        n_relays = min(size / _DESTINATIONS_PER_RELAY, own_bytes / _BYTES_AT_ONCE)
         relays = [
             job.step(name, at + k, routing.forward, [*(mine[s] for s in some), barrier], size)
-            for k, some in enumerate(_deal(places, size))
+            for k, some in enumerate(_deal(places, n_relays, size))
         ]
         receivers += _in_pieces(job, stage, relays, size, at, depth + 1, own_bytes)
     return receivers
 
 
-def _deal(places: list[list[int]], n_destinations: int) -> list[list[int]]:
-    """The senders of each of a group's relays, of which there are at most ``n_destinations``.
+def _deal(places: list[list[int]], n_relays: float, n_destinations: int) -> list[list[int]]:
+    """The senders of each of a group's relays: about ``n_relays``, and at most ``n_destinations``.
 
     A relay of one worker's senders moves nothing between workers. Dealing them out in turn keeps
     the relays even when the input is sorted by place.
     """
     every = sorted(sender for place in places for sender in place)
     for candidates in (places, [every]):
-        share = n_destinations / _DESTINATIONS_PER_RELAY / len(every)
+        share = n_relays / len(every)
         counts = [min(max(round(share * len(some)), 1), len(some)) for some in candidates]
         if sum(counts) <= n_destinations:
             break

@@ -27,7 +27,8 @@ def own_pages(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     except OSError:  # a process may have only so many mappings
         return np.zeros(shape, dtype)
     with contextlib.suppress(OSError):
-        pages.madvise(mmap.MADV_HUGEPAGE, 0, size - size % _HUGE_PAGE)
+        # A huge page is filled far sooner than small ones, which pays for one that is half empty.
+        pages.madvise(mmap.MADV_HUGEPAGE, 0, round(size / _HUGE_PAGE) * _HUGE_PAGE)
     return np.ndarray(shape, dtype, pages)
 
 
