@@ -145,13 +145,14 @@ def pykrige(points: pd.DataFrame, wanted: np.ndarray) -> np.ndarray:
 
 
 def pyinterp(points: pd.DataFrame, wanted: np.ndarray) -> np.ndarray:
-    """It works on the ellipsoid, so the unit square becomes one degree at the equator."""
     import pyinterp
 
-    tree, metres = pyinterp.RTree(), 111_000
-    tree.packing(points[["x", "y"]].to_numpy(), points["z"].to_numpy())
-    kernel = {"covariance": "matern_12", "sigma": 1.0, "alpha": RANGE * metres}
-    return tree.universal_kriging(wanted, k=M, within=False, num_threads=1, **kernel)[0]
+    tree = pyinterp.RTree3D()
+    tree.packing(np.ascontiguousarray(points[["x", "y"]]), points["z"].to_numpy(copy=True))
+    kernel = {"sigma": np.sqrt(1 - NUGGET), "lambda_": RANGE, "nugget": NUGGET}
+    return pyinterp.kriging(
+        tree, wanted, k=M, covariance_model="matern_12", num_threads=1, **kernel
+    )[0]
 
 
 def peers(arguments: argparse.Namespace) -> None:
