@@ -12,6 +12,7 @@ import importlib.util
 import tempfile
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -182,13 +183,16 @@ def peers(arguments: argparse.Namespace) -> None:
         sides[f"pyinterp, {M} neighbours"] = pyinterp, True
     else:
         print("pyinterp is not installed, and is left out.")
-    first = None
-    for name, (function, takes_all) in sides.items():
-        with dask.config.set(scheduler="synchronous"):
+    first, times, maps = None, defaultdict(list), {}
+    with dask.config.set(scheduler="synchronous"):
+        for function, _ in sides.values():
             function(points[::4], cells[some[:100]])  # to import, and to load compiled code
+        for name, (function, takes_all) in [*sides.items()] * 3:
             start = time.process_time()
-            found = function(points, cells if takes_all else cells[some])
-            spent = (time.process_time() - start) * (1 if takes_all else len(cells) / len(some))
+            maps[name] = function(points, cells if takes_all else cells[some])
+            times[name].append((time.process_time() - start) * len(cells) / len(maps[name]))
+    for name, (_, takes_all) in sides.items():
+        found, spent = maps[name], np.median(times[name])
         error, first = (found[some] if takes_all else found) - held_out, first or spent
         print(
             f"{name:<44}{spent:7.1f} s {spent / first:6.1f} times the first  "
