@@ -41,11 +41,11 @@ class Learner:
     def has_rows(self, without: int) -> bool:
         return any(size_without(chunk.meta["n"], without) for chunk in self._chunks)
 
-    def fit(self, without: int | None = None) -> Any:
+    def fit(self, without: int | None = None, **options: Any) -> Any:
         """Fit a copy to all rows, or to all but one fold."""
         X, y = self._lazy(without) if takes_dask(self._estimator) else self._loaded(without)
         model = clone(self._estimator)
-        model.fit(X, y)  # not every estimator returns itself
+        model.fit(X, y, **options)  # not every estimator returns itself
         return model
 
     def _loaded(self, without: int | None) -> list[np.ndarray]:

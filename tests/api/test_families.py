@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import metrics
-from sklearn.linear_model import LogisticRegression, RidgeClassifier
+from sklearn.linear_model import LogisticRegression, RidgeClassifier, SGDClassifier
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -61,6 +61,7 @@ def test_estimator_checks(estimator, check):
         np.array(["10", "9", "other"], object),
         np.array([True, False, False]),
         pd.Categorical([30, 4, 100]),
+        np.array(["2020-01-01", "2019-06-01", "2021-01-01"], "M8[us]"),
     ],
     ids=str,
 )
@@ -106,6 +107,15 @@ def test_a_learner_is_trusted_as_far_as_it_earns(learner, tmp_path):
     assert type(loaded.estimator_) is type(learner)
 
 
+def test_class_weights_by_label_and_a_learner_of_chunks():
+    from dask_ml.wrappers import Incremental
+
+    learner = Incremental(SGDClassifier(loss="log_loss", class_weight={5: 3.0}, random_state=0))
+    model = classifier(learner).fit(TRAIN, "code")
+    assert model.estimator_.estimator.class_weight == {0: 1.0, 1: 1.0, 2: 3.0}
+    assert model.score(TEST, "code") > 0.7
+
+
 def test_the_default_is_a_logistic_regression_where_place_says_nothing():
     random = np.random.default_rng(1)
     z = random.random(len(FRAME)) < 1 / (1 + np.exp(-0.5 - 1.5 * FRAME["a"]))
@@ -132,6 +142,11 @@ def test_a_map_of_counts_is_for_an_exposure_of_one():
     model = regressor("count", features=[], exposure="area").fit(TRAIN, "n")
     cells = model.predict_grid(0.25).to_dataframe().reset_index()
     assert_allclose(cells["prediction"], model.predict(cells[["x", "y"]].assign(area=1)))
+    axis = np.linspace(0, 1, 3)
+    raster = xr.DataArray(np.full((3, 3), 2.0), {"y": axis, "x": axis}, ("y", "x"))
+    model.set_params(exposure="size").fit(TRAIN, "n", covariates={"size": raster})
+    twice = model.predict_grid(0.25)["prediction"]
+    assert_allclose(twice, 2 * model.predict_grid(0.25, covariates={"size": raster / 2}).prediction)
 
 
 @pytest.mark.parametrize(

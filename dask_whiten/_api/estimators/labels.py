@@ -47,7 +47,7 @@ def labels_like(column: Any, names: Sequence[str]) -> np.ndarray:
         return labels.astype(getattr(dtype, "numpy_dtype", dtype))
     if not isinstance(column, pd.Series):
         return np.array(names, object)
-    own = {label(value): value for value in column.dropna().unique()}
+    own = {label(value): value for value in np.asarray(column.dropna().unique())}
     if len(own) < column.nunique() or len({isinstance(v, str) for v in own.values()}) > 1:
         raise ValueError("The target mixes text with other labels. Give them all one type.")
     if not any(isinstance(value, str) for value in own.values()):

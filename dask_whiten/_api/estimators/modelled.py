@@ -183,10 +183,13 @@ class ModelEstimator(Estimator):
             return X, {"target": y}
         given = self._fit_input(self._with_levels(X), y, self.coords)
         labels = self._input_names()
-        roles = given.roles(labels, **self._single_columns())
+        sampled, single = options.get("covariates") or (), self._single_columns()
+        if single.get("exposure") in sampled:  # which then is no column of X
+            del single["exposure"]
+        roles = given.roles(labels, **single)
         if self.features is not None:
             own: Any = self.features
-            if sampled := options.get("covariates"):  # these follow the other features
+            if sampled:  # these follow the other features
                 own = [name for name in plain_names("features", own) if name not in sampled]
             roles["features"] = resolve_columns(own, labels, "features", given.target)
             self._roles = self._roles._replace(by_name=hasattr(self, "feature_names_in_"))

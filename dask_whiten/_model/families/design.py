@@ -104,7 +104,14 @@ class Design(NamedTuple):
             # A rare class's sites are good only near the trend that they were made for.
             alone = step[np.append(True, ~_are_numbers(self.schema))]
             steps.append(step * longest / max(longest, abs(alone).max()))
-        return coef + np.array(steps).T
+        coef = coef + np.array(steps).T
+        if self.are_scores:  # a learner has one weight for all classes, and none below 0
+            own = np.arange(len(grams))
+            factor, sums = self.factor[own], grams[own, 1 + own, 1 + own]
+            weight = np.divide(sums, factor**2, out=np.zeros(len(own)), where=factor > 0)
+            trust = max((weight * coef[1 + own, own] * factor).sum() / (weight.sum() or 1.0), 0.0)
+            coef[1 + own, own] = np.divide(trust, factor, out=np.zeros(len(own)), where=factor > 0)
+        return coef
 
     def lines(self, coef: np.ndarray, grams: np.ndarray, variance: float) -> tuple[Linear, ...]:
         """Each field's trend, in the features as they are."""

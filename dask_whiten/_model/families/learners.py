@@ -41,18 +41,35 @@ def learn(
     job: Job, tiles: list[Bundle], schema: Schema, wanted: Wanted, family: Family, estimator: Any
 ) -> tuple[Any, list[Any]]:
     """The learner of all rows, and that without each fold."""
-    from ..learner import Learner  # it imports scikit-learn
+    from ..learner import Learner, takes_dask  # it imports scikit-learn
 
     steps = [job.step("rows", t, _rows, x, schema, wanted, family) for t, x in enumerate(tiles)]
+    options: dict[str, Any] = {}
+    if family.classes is not None:
+        estimator = _numbered(estimator, family.classes.tolist())
+        if takes_dask(estimator) and hasattr(estimator, "partial_fit"):  # a chunk may lack a class
+            options["classes"] = np.arange(len(family.classes), dtype=float)
     learner = Learner(estimator, job, job.run("", steps), schema.n_encoded - family.has_exposure)
-    whole, folds = learner.fit(), []
+    whole, folds = learner.fit(**options), []
     for fold in range(N_FOLDS):
         try:
-            folds.append(learner.fit(without=fold))
+            folds.append(learner.fit(without=fold, **options))
         except ValueError:  # it took all rows, so these are too few, or all of one class
             folds.append(whole)
     job.release("rows")
     return whole, folds
+
+
+def _numbered(estimator: Any, labels: list[Any]) -> Any:
+    """Learners get the classes' numbers, since some take nothing else. So do their weights."""
+    from sklearn.base import clone
+
+    weights = {
+        name: {k: given.get(label, 1.0) for k, label in enumerate(labels)}
+        for name, given in estimator.get_params().items()
+        if name.endswith("class_weight") and isinstance(given, dict) and given.keys() <= {*labels}
+    }
+    return clone(estimator).set_params(**weights)
 
 
 def _rows(tile: Bundle, schema: Schema, wanted: Wanted, family: Family) -> MemoryBundle:
