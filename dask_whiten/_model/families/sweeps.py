@@ -27,7 +27,7 @@ from .targets import Wanted
 _TREND_AFTER, _SHAPE_AFTER = (3, 6), (5,)  # sweeps
 _SHAPE_NEIGHBORS = 20
 _MOST_SWEEPS, _SETTLED = 20, 0.02  # the latter in standard deviations of a cavity
-_CALIBRATION_VALUES = 200_000
+_CALIBRATION_ROWS = 200_000
 _SALT = 0x3C6EF372FE94F82B
 
 
@@ -57,7 +57,7 @@ class State(NamedTuple):
 
 class Swept(NamedTuple):
     tiles: list[Bundle]  # with sites
-    state: State  # with the trend of all rows, and the family calibrated
+    state: State  # with the trend of all rows, and a family of one field calibrated
     grams: np.ndarray
 
 
@@ -92,11 +92,13 @@ def sweep(job: Job, layout: Layout, m: int, state: State, found: Estimate) -> Sw
             state = state._replace(kernel=reshaped(kernel, field))
         if number == _MOST_SWEEPS or (number > _TREND_AFTER[-1] and is_settled):
             break
-    subset = Subset.about(_CALIBRATION_VALUES // state.coef.shape[1], n, _SALT)
-    hoods = enumerate(zip(others.neighborhoods(scope, tiles), read, strict=True))
-    tasks = [scope.task("held", t, _held_out, *pair, state, subset) for t, pair in hoods]
-    held = list(map(np.concatenate, zip(*scope.gather("Calibrate", tasks), strict=True)))
-    family = state.family.calibrated(Observed(*held[:2]), Normal(*held[2:]))
+    family = state.family
+    if state.coef.shape[1] == 1:  # otherwise see `across_folds`
+        subset = Subset.about(_CALIBRATION_ROWS, n, _SALT)
+        hoods = enumerate(zip(others.neighborhoods(scope, tiles), read, strict=True))
+        tasks = [scope.task("held", t, _held_out, *pair, state, subset) for t, pair in hoods]
+        held = list(map(np.concatenate, zip(*scope.gather("Calibrate", tasks), strict=True)))
+        family = state.family.calibrated(Observed(*held[:2]), Normal(*held[2:]))
     for name in ("others", "earlier"):
         job.release(name)
     return Swept(tiles, state._replace(family=family), grams)

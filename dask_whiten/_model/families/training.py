@@ -21,9 +21,10 @@ from ..training_set import TrainingSet
 from ..trends import OnFeatures
 from . import learners
 from .base import Family
-from .design import Design, Moments
+from .calibration import across_folds
+from .design import Design, Moments, trend_of
 from .estimate import estimate
-from .pilot import draw_pilot
+from .pilot import Pilot, draw_pilot
 from .sites import SITES, with_values
 from .sweeps import State, sweep
 from .targets import Wanted, first_family, tallied
@@ -77,6 +78,10 @@ def train_family(
 
     state = State(wanted, found.family, design, latent, found.kernel, embedding.origin, found.coef)
     tiles, state, grams = sweep(job, layout, settings.n_neighbors, state, found)
+    if n_classes > 2:
+        state = state._replace(
+            family=_calibrated(pilot, state, found.embedding, settings.n_neighbors)
+        )
     lines = design.lines(state.coef, grams, found.spread)
     trend: Any = lines if lines[1:] else lines[0]
     if folds:
@@ -87,6 +92,16 @@ def train_family(
     layout = layout._replace(tiles=tiles)
     training = TrainingSet(latent, settings, layout, state.kernel, holds_residuals=bool(folds))
     return Model(training, trend, Spread(state.kernel.variance or 1.0), family=state.family)
+
+
+def _calibrated(pilot: Pilot, state: State, embedding: Embedding, m: int) -> Family:
+    dense = Pilot(*(array[pilot.copy == 0] for array in pilot))
+    seen, trend = (
+        state.wanted.seen(dense.values),
+        trend_of(state.design.columns(dense.values), state.coef),
+    )
+    fields = across_folds(dense, seen, trend, state.family, state.covariance, embedding, m)
+    return state.family.calibrated(seen, fields)
 
 
 def _moments(tile: Bundle, schema: Schema) -> Moments:
