@@ -13,7 +13,7 @@ from .._base.errors import check_options
 from .._engine.tile.schema import unused
 from .._engine.workplace import ROWS, RUNNING
 from .._io.clean import to_labels
-from .._model.draws import groups, results
+from .._model.draws import grouping, results
 from .._model.draws.joint import Request
 from .estimators.columns import resolve_columns
 from .estimators.modelled import ModelEstimator
@@ -87,11 +87,11 @@ class Drawing(ModelEstimator):
         name, values = by, None
         if self._is_table(X):
             X, by, values = self._with_groups(self._with_levels(X), by, options)
-        elif not (by is None or np.isscalar(by) or groups.is_raster(by)):
+        elif not (by is None or np.isscalar(by) or grouping.is_raster(by)):
             raise ValueError("For a path or a grid, by must name a column, or be a raster.")
-        frame = groups.average_by(self._request(X, options), by)[["mean", "std"]]
+        frame = grouping.average_by(self._request(X, options), by)[["mean", "std"]]
         if values is None:
-            return groups.as_read(frame, self._fitted.training.schema)
+            return grouping.as_read(frame, self._fitted.training.schema)
         distinct = dask.compute(values.dropna().drop_duplicates())[0]
         own = dict(zip(to_labels(distinct), range(len(distinct)), strict=True))
         index = pd.Index(distinct.iloc[[own[spelled] for spelled in frame.index]])
@@ -111,7 +111,7 @@ class Drawing(ModelEstimator):
         if self._is_checked(X, options) and not (has_names and isinstance(by, str)):
             given = self._new_input(X)
             frame, lengths = given.frame, given.lengths
-        if by is None or isinstance(by, str) or groups.is_raster(by):
+        if by is None or isinstance(by, str) or grouping.is_raster(by):
             return frame, by, None
         if isinstance(by, int | np.integer):
             by = frame[resolve_columns([int(by)], list(frame.columns), "by")[0]]
@@ -124,11 +124,6 @@ class Drawing(ModelEstimator):
             )
         name, values = unused("group", frame.columns), as_series(by)
         return attach(frame, values, name, lengths, hasattr(X, "columns")), name, values
-
-    def _is_checked(self, X: Any, options: Mapping[str, Any]) -> bool:
-        """Whether X must have the columns of `fit`, as in `predict`."""
-        labelled = all(isinstance(name, str) for name in self._fitted.training.schema.given_coords)
-        return self._is_table(X) and labelled and not self._is_named(X, options)
 
     def _request(self, X: Any, options: Mapping[str, Any]) -> Request:
         model = self._fitted

@@ -12,9 +12,9 @@ import xarray as xr
 from .._base.errors import ignoring, require
 from . import cf, geometry
 from .grid import Grid
-from .packing import Packing
 from .rasters import CONTROL_POINTS, RPCS
 from .staging import Staged
+from .stored_type import Packing
 
 _TILE = 256
 _WINDOW = (2 * _TILE, 16 * _TILE)  # whole tiles, so that each is compressed once
@@ -149,6 +149,10 @@ def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
         for band, (name, packing) in enumerate(zip(staged.dtypes, packings, strict=True), 1):
             raster.set_band_description(band, name)
             raster.set_band_unit(band, str(dataset[name].attrs.get("units", "")))
+            legend = {k: v for k, v in dataset[name].attrs.items() if str(k).startswith("flag_")}
+            raster.update_tags(
+                band, **{k: " ".join(map(str, np.ravel(v))) for k, v in legend.items()}
+            )
             target: Any = _Target(raster, band, packing)
             da.store(dataset[name].data.rechunk(_WINDOW), target, lock=False)
         if factors := _overview_factors(shape):

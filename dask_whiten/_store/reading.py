@@ -29,8 +29,8 @@ from .description import restore
 from .handle import Handle
 from .pack import Pack
 from .rows import RowArray
+from .stored_tiles import StoredTile
 from .target import readable
-from .tiles import StoredTile
 from .version_1 import Version1
 
 

@@ -42,8 +42,8 @@ from .draft import UNFINISHED, Draft
 from .pack import encode, types_of
 from .reading import read_store
 from .rows import EVERY_CHUNK, RowArray
+from .stored_tiles import encode_tile
 from .target import Target
-from .tiles import encode_tile
 
 _MOST_TREND_COLUMNS = 256
 

@@ -8,7 +8,7 @@ import dask.array as da
 
 from .._base.errors import count
 from .._engine.tile.schema import unused
-from .._model.draws import groups
+from .._model.draws import grouping
 from .._model.draws.joint import Request
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def averages(arguments: argparse.Namespace) -> bool:
 
 
 def zones(arguments: argparse.Namespace) -> str | None:
-    return arguments.by if groups.is_raster(arguments.by) else None
+    return arguments.by if grouping.is_raster(arguments.by) else None
 
 
 def check(arguments: argparse.Namespace) -> None:
@@ -52,7 +52,9 @@ def write_averages(request: Request, arguments: argparse.Namespace, **where: Any
     """Returns what to tell the user."""
     from .._store.output import write_predictions
 
-    frame = groups.as_read(groups.average_by(request, arguments.by), request.model.training.schema)
+    frame = grouping.as_read(
+        grouping.average_by(request, arguments.by), request.model.training.schema
+    )
     columns = {name: frame[name].to_numpy() for name in frame}
     if arguments.by is not None:
         name = unused(str(frame.index.name), columns)

@@ -13,7 +13,8 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._api.estimators.base import Estimator
-from .._api.estimators.blocks import (
+from .._api.estimators.columns import Columns
+from .._api.estimators.rowwise import (
     Extent,
     complete,
     map_to_array,
@@ -22,7 +23,6 @@ from .._api.estimators.blocks import (
     report_missing,
     summarise,
 )
-from .._api.estimators.columns import Columns
 from .._base.records import public
 from ._knots import KnotGrids, check_function
 

@@ -18,7 +18,8 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._api.estimators.base import Estimator
-from .._api.estimators.blocks import (
+from .._api.estimators.columns import Columns
+from .._api.estimators.rowwise import (
     Extent,
     batches,
     complete,
@@ -27,7 +28,6 @@ from .._api.estimators.blocks import (
     report_missing,
     summarise,
 )
-from .._api.estimators.columns import Columns
 from .._base.errors import count, warn
 from .._base.records import public, record
 from ._moments import Moments

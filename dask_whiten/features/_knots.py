@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._api.estimators.blocks import batches
+from .._api.estimators.rowwise import batches
 from .._base.checks import check_choice
 from .._base.records import record
 

@@ -16,8 +16,8 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from .._api.estimators.base import Estimator
-from .._api.estimators.blocks import complete, map_to_table, numbers, report_missing, summarise
 from .._api.estimators.columns import Columns, resolve_columns
+from .._api.estimators.rowwise import complete, map_to_table, numbers, report_missing, summarise
 from .._base.errors import count, ignoring, warn
 from .._base.records import public
 from ._moments import Moments

@@ -20,8 +20,8 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm import trange
 
 from .._api.estimators.base import Estimator
-from .._api.estimators.blocks import Extent, batches, map_to_array, partitions
 from .._api.estimators.columns import Columns
+from .._api.estimators.rowwise import Extent, batches, map_to_array, partitions
 from .._base.checks import check_choice, check_level
 from .._base.records import public, record
 from ..features._knots import check_function

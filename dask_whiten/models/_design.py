@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._api.estimators.blocks import Extent, batches, complete
 from .._api.estimators.columns import EstimatorInput
+from .._api.estimators.rowwise import Extent, batches, complete
 from .._base.errors import warn
 from .._base.records import record
 from ..features._knots import KnotGrids

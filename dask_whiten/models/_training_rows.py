@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._api.estimators.blocks import Extent, complete, numbers, report_missing, summarise
 from .._api.estimators.columns import EstimatorInput
+from .._api.estimators.rowwise import Extent, complete, numbers, report_missing, summarise
 from .._base.limits import MAX_LEVELS
 from .._engine.tile.findings import check_for_names
 

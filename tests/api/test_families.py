@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import metrics
@@ -216,6 +217,9 @@ def test_the_commands_map_and_name_classes(tmp_path, monkeypatch):
     cells = found.to_dataframe().reset_index()
     assert_array_equal(model.classes_[cells["prediction"].astype(int)], model.predict(cells))
     assert_allclose(cells["probability_open_water"], model.predict_proba(cells)[:, 1])
+    assert main(["grid", "model.zarr", "map.tif", "--resolution", "0.2", "--quiet"]) == 0
+    with rasterio.open("map.tif") as raster:
+        assert raster.tags(1)["flag_meanings"] == "crop open_water wood"
 
 
 def test_scores_of_classes_and_counts():

@@ -14,7 +14,7 @@ import dask_whiten as dw
 from dask_whiten._compute.local import Sites, solve_local
 from dask_whiten._engine.tile.embedding import Embedding
 from dask_whiten._engine.tile.field import Field
-from dask_whiten._model.adaptive.local import Local
+from dask_whiten._model.adaptive.fitted import Local
 from tests.fields import field, patchy, waves
 from tests.oracles import local_covariance, local_kernel, on_sphere, with_intercept
 

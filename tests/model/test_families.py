@@ -9,9 +9,9 @@ from scipy import special, stats
 import dask_whiten as dw
 from benchmarks import laplace
 from benchmarks.families import own_logs
-from dask_whiten._model.families.base import Normal, Observed
 from dask_whiten._model.families.classes import Classes
 from dask_whiten._model.families.counts import Counts
+from dask_whiten._model.families.family import Normal, Observed
 from dask_whiten._model.families.positive import Positive
 from tests.fields import waves
 

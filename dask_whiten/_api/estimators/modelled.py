@@ -218,6 +218,12 @@ class ModelEstimator(Estimator):
             has_points and not {*self._roles.coords} <= {*X.columns}
         )
 
+    def _is_checked(self, X: Any, options: Mapping[str, Any]) -> bool:
+        """Whether new rows must have the columns of `fit`."""
+        # A store's columns may be labelled by numbers, which are then not counted from 0.
+        labelled = all(isinstance(name, str) for name in self._fitted.training.schema.given_coords)
+        return self._is_table(X) and labelled and not self._is_named(X, options)
+
     def _with_levels(self, X: Any) -> Any:
         """Coordinates and times may be in a frame's index, as xarray leaves them."""
         if not hasattr(X, "reset_index") or not hasattr(X, "columns"):
@@ -271,9 +277,7 @@ class ModelEstimator(Estimator):
         check_options(options, self.predict, _NEW_OPTIONS)
         check_is_fitted(self)
         model, lengths = self._fitted, None
-        # A store's columns may be labelled by numbers, which are then not counted from 0.
-        labelled = all(isinstance(name, str) for name in model.training.schema.given_coords)
-        if self._is_table(X) and labelled and target is None and not self._is_named(X, options):
+        if target is None and self._is_checked(X, options):
             given = self._new_input(self._with_levels(X))
             X, lengths = given.frame, given.lengths
         training = model.training

@@ -15,10 +15,10 @@ from ..._engine.tile.schema import Schema
 from ...kernels import Adaptive, Kernel, changed
 from .. import estimation
 from ..covariance import embedding_of, is_uncorrelated, local_of, summary_of
-from ..estimation import advice, design
+from ..estimation import advice, sampled_columns
 from . import tasks
 from .axes import ROUGH, Space
-from .local import Local
+from .fitted import Local
 from .overall import HEAD
 
 FEWEST_ROWS = 50  # below this, there is only the exponential
@@ -148,7 +148,7 @@ def _samples(job: Job, rows: _Rows, trend: Any, budget: int, head: int | None) -
 
 
 def _setting(schema: Schema, summary: Any, embedding: Embedding) -> tasks.Setting:
-    n_targets, start = len(design.used_targets(schema)), _start(schema, summary, embedding)
+    n_targets, start = len(sampled_columns.used_targets(schema)), _start(schema, summary, embedding)
     return tasks.Setting(_space(schema), embedding, summary.variance, n_targets, start)
 
 
@@ -157,7 +157,7 @@ def _fit_overall(job: Job, rows: _Rows, summary: Any, embedding: Embedding) -> A
     if is_uncorrelated(summary) or n_rows < FEWEST_ROWS:
         return None
     trend = None
-    if schema.n_encoded > design.MAX_FEATURES or (schema.n_encoded and schema.targets[1:]):
+    if schema.n_encoded > sampled_columns.MAX_FEATURES or (schema.n_encoded and schema.targets[1:]):
         tiles = list(
             zip(rows.links.neighborhoods(job, rows.layout.tiles), rows.layout.orders, strict=True)
         )

@@ -12,7 +12,7 @@ from ..._engine.tile.field import Field, log_gaps, parts_of
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema
 from ..._engine.tile.spikes import spikes
-from ..estimation import design
+from ..estimation import sampled_columns
 from ..estimation.outliers import without_outliers
 from ..estimation.terms import Terms, from_bundles, joined, to_bundle
 from .axes import ROUGH, STATION, Axes, Space, of_symmetric
@@ -52,7 +52,7 @@ def sample_tile(
     head: int | None,
 ) -> MemoryBundle:
     """With ``head``, only the terms that give every size of gap the same say."""
-    terms = from_bundles([design.sample_tile(hood, order, schema, trend, budget, n_rows)])
+    terms = from_bundles([sampled_columns.sample_tile(hood, order, schema, trend, budget, n_rows)])
     terms = terms if head is None else terms.take(terms.draw < head / terms.rank)
     return to_bundle(terms.nearer(_MOST_NEIGHBORS if head else _FEWER_NEIGHBORS), {})
 

@@ -22,12 +22,12 @@ from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
 from ..._engine.workplace import Workplace
 from ..._io.table import ReadOptions, Table
-from ..families.base import Family
+from ..families.family import Family
 from ..families.prediction import checked_exposure, fields_at
 from ..least_squares import fit_least_squares
 from ..model import Model
 from ..trends import Linear, Query
-from . import errors, pieces, stages, sweeping
+from . import error_parts, pieces, stages, sweeping
 
 # The new rows have tiles of their own, whose size is not the model's, and so changes no draw.
 TILE_ROWS = 2**17
@@ -49,7 +49,7 @@ class Request(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """For each tile of the new rows, its `errors.margins` and its stages' weights."""
+    """For each tile of the new rows, its `error_parts.margins` and its stages' weights."""
 
     job: Job
     scanned: Scan
@@ -95,7 +95,7 @@ def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> J
     if extra is not None:
         features, levels = (extra, *schema.features), (None, *(schema.levels or ()))
         scanning = dataclasses.replace(schema, features=features, levels=levels)
-    settings = dataclasses.replace(training.settings, n_neighbors=m + 3 * errors.N_EARLIER)
+    settings = dataclasses.replace(training.settings, n_neighbors=m + 3 * error_parts.N_EARLIER)
     job, scanned = request.place.scan(table, scanning, settings, "keep")
     if not scanned.n_kept:
         return Joint(job, scanned, family, [], [])
@@ -141,7 +141,7 @@ def _latent(query: Query, trend: Any, family: Family, hood: Neighborhood) -> np.
     return np.column_stack([mean, np.sqrt(variance)])
 
 
-def _anatomy(job: Job, model: Model, schema: Schema) -> errors.Anatomy:
+def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
     """A learner does not say how uncertain it is, so a line through the same rows stands in."""
     training, line = model.training, model.trend
     if not isinstance(line, Linear):
@@ -153,24 +153,24 @@ def _anatomy(job: Job, model: Model, schema: Schema) -> errors.Anatomy:
         line = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
     query = Query(training.held, schema, training.covariance)
     spread = model.spread if model.practice is None else None
-    return errors.Anatomy(query, line.root, spread, type(model.trend))
+    return error_parts.Anatomy(query, line.root, spread, type(model.trend))
 
 
 def _correlate(
     job: Job,
     staged: stages.Staged,
-    anatomy: errors.Anatomy,
+    anatomy: error_parts.Anatomy,
     hoods: list[tuple[int, Call]],
     predicted: list[Bundle],
 ) -> tuple[list[Bundle], list[list[Bundle]]]:
     """The margins and the stages. ``hoods`` are those of the pieces, each with its new tile."""
     new, layout = job.scope("new.earlier"), staged.layout
-    links = linking.connect(new, layout, errors.N_EARLIER, "earlier")
+    links = linking.connect(new, layout, error_parts.N_EARLIER, "earlier")
     tiles = list(enumerate(zip(layout.tiles, layout.orders, strict=True)))
     sites = new.run("", [new.step("sites", t, sweeping.sites, *tile) for t, tile in tiles])
     among, parts, askers = links.neighborhoods(new, sites), defaultdict(list), defaultdict(list)
     for k, (t, hood) in enumerate(hoods):
-        parts[t].append(job.task("dissect", k, errors.dissect, anatomy, hood, among[t]))
+        parts[t].append(job.task("dissect", k, error_parts.dissect, anatomy, hood, among[t]))
     for linked in links.linked:
         for j, owner in enumerate(linked.meta["tiles"]):
             askers[owner].append((linked, j))
@@ -179,7 +179,9 @@ def _correlate(
         halos, places = [linked for linked, _ in askers[t]], tuple(j for _, j in askers[t])
         wanted = job.task("wanted", t, sweeping.wanted_rows, halos, places, sites[t])
         common = sweeping.stage_of, among[t], order, parts[t], wanted
-        steps.append(job.step("margins", t, errors.margins, tile, order, parts[t], predicted[t]))
+        steps.append(
+            job.step("margins", t, error_parts.margins, tile, order, parts[t], predicted[t])
+        )
         steps += [
             job.step("stage", s[0], *common, tuple(s), staged.stride) for s in staged.stages(t)
         ]

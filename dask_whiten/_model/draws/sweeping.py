@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.joint import sweep
+from ..._compute.chain import sweep
 from ..._compute.simd import LANES
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
-from .errors import by_rank
+from .anatomy import by_rank
 
 SHARED, OWN, TREND, OBSERVED = range(4)  # the streams of random numbers
 _BATCH_VALUES = 2**22

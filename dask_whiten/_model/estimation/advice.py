@@ -9,9 +9,9 @@ from ..._engine.tile.partition import N_EXAMPLES
 from ..._engine.tile.schema import Schema
 from ...kernels import Kernel
 from ..covariance import is_uncorrelated, open_parameters
-from .design import used_targets
 from .likelihood import Evaluation, Likelihood
 from .parameters import Parameters, Scales
+from .sampled_columns import used_targets
 
 _GIVE = "pass a kernel with all its parameters, such as Exponential(range=0.3, nugget=0.1)"
 _LITTLE = "whitening changes little, and neighbours add little to a prediction."

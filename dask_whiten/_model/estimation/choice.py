@@ -10,10 +10,10 @@ from ..._engine.tile.schema import Schema
 from ...kernels import Kernel, Matern, Separable, Spherical, changed
 from ..covariance import embedding_of, is_uncorrelated, kernel_to_json
 from . import advice
-from .design import used_targets
 from .likelihood import Evaluation, Likelihood
 from .outliers import without_outliers
 from .parameters import Parameters, Scales, with_neutral_values
+from .sampled_columns import used_targets
 from .scoring import maximize
 from .terms import Terms, from_bundles
 

@@ -19,7 +19,7 @@ from ..covariance import (
     open_parameters,
 )
 from ..training_set import TrainingSet
-from . import advice, design
+from . import advice, sampled_columns
 from .choice import Problem, choose_kernel, drift
 from .parameters import with_neutral_values
 from .speed import guess_speed
@@ -131,7 +131,7 @@ def _estimate(
 ) -> tuple[Kernel, list[str]]:
     """The estimate is a kept step, so a resumed run neither repeats it nor gets another."""
     schema, n_rows = problem.schema, problem.n_rows
-    is_wide = schema.n_encoded > design.MAX_FEATURES
+    is_wide = schema.n_encoded > sampled_columns.MAX_FEATURES
     kernel = problem.previous or _first_guess(problem)
     # Coincident points without a nugget have no likelihood.
     TrainingSet(schema, Settings(), layout, kernel).check_repeats(job.scope("check"), links)
@@ -141,8 +141,9 @@ def _estimate(
         tiles = list(zip(links.neighborhoods(scope, layout.tiles), layout.orders, strict=True))
         arguments = schema, problem.box.mean(axis=0), kernel, tiles, problem.budget, n_rows
         trend = fit_trend(scope, *arguments) if is_wide else None
+        common = schema, trend, problem.budget, n_rows
         samples = [
-            scope.task("terms", k, design.sample_tile, *tile, schema, trend, problem.budget, n_rows)
+            scope.task("terms", k, sampled_columns.sample_tile, *tile, *common)
             for k, tile in enumerate(tiles)
         ]
         (result,) = scope.run("Estimate", [scope.step("fit", 0, choose_kernel, samples, problem)])
@@ -165,8 +166,8 @@ def fit_trend(
     for first in range(0, len(tiles), _CHAIN):
         for k in range(first, min(first + _CHAIN, len(tiles))):
             make = job.step if k + 1 in (first + _CHAIN, len(tiles)) else job.task
-            sums = make("sums", k, design.add_tile, sums, *tiles[k], *common)
+            sums = make("sums", k, sampled_columns.add_tile, sums, *tiles[k], *common)
         (sums,) = job.run("", [sums])  # type: ignore[list-item, assignment]
-    (trend,) = job.run("", [job.step("trend", 0, design.solve_trend, sums)])
+    (trend,) = job.run("", [job.step("trend", 0, sampled_columns.solve_trend, sums)])
     job.release("sums")
     return trend

@@ -6,7 +6,7 @@ from ..._compute.order import scramble
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.embedding import Embedding
 from ..holdout import N_FOLDS
-from .base import Family, Normal, Observed
+from .family import Family, Normal, Observed
 from .pilot import Pilot
 from .sites import damped
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base.records import record
 from ..._compute.normal import solve_normal
-from .base import Family, Normal, Observed
+from .family import Family, Normal, Observed
 
 # The logistic function as a mixture of normal ones, within 5e-5 (Monahan and Stefanski, 1992).
 _MIXTURE = (

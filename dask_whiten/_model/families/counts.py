@@ -14,7 +14,7 @@ import numpy as np
 from ..._base.records import record
 from ..estimation.scoring import bounded_step
 from ..trends import apply
-from .base import Amounts, Normal, Observed
+from .family import Amounts, Normal, Observed
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _GRID = np.arange(-6, 9.1, 0.5)  # of a normal variable; an exponential draws on its upper tail

@@ -13,8 +13,8 @@ from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.schema import Schema
 from ...kernels import Adaptive, Kernel
 from ..estimation.scoring import bounded_step
-from .base import Family, Normal, Observed
-from .design import Design, trend_of
+from .family import Family, Normal, Observed
+from .lines import Design, trend_of
 from .pilot import Pilot
 from .shapes import Lengths, Named, Parts, Shape
 from .sites import damped

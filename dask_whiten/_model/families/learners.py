@@ -11,8 +11,8 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.schema import Schema
 from ..holdout import N_FOLDS, fold_of
 from ..trends import features_of
-from .base import Family
-from .design import trend_of
+from .family import Family
+from .lines import trend_of
 from .sites import with_values
 from .targets import Wanted
 

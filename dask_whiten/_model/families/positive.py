@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._base.records import record
 from ..trends import apply
-from .base import Amounts, Normal, Observed
+from .family import Amounts, Normal, Observed
 
 _POWERS = np.arange(1, 21) / 20
 _HIGHEST = 9.0  # standard deviations that a mean draws on

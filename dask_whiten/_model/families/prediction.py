@@ -16,8 +16,8 @@ from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.scales import Gathered
 from ..._engine.tile.schema import unused
 from ..trends import Linear, OnFeatures, Query, krige
-from .base import Amounts, Family, Normal
 from .classes import Classes
+from .family import Amounts, Family, Normal
 from .sites import packed, unpacked
 
 

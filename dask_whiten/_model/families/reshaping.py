@@ -6,8 +6,8 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.field import Field
 from ...kernels import Adaptive, Kernel
 from ..adaptive.axes import Axes, Space
+from ..adaptive.fitted import Local
 from ..adaptive.knots import fit_field
-from ..adaptive.local import Local
 from ..covariance import local_of
 from ..estimation.terms import from_bundles, joined
 from .sites import unpacked

@@ -14,7 +14,7 @@ from ..._engine.tile.field import parts_of, sites_of
 from ..._engine.tile.schema import Schema
 from ...kernels import Adaptive, Kernel, changed
 from ..adaptive.axes import ROUGH, SMOOTH, STATION, Axes, Space, of_symmetric
-from ..adaptive.local import Local
+from ..adaptive.fitted import Local
 from ..adaptive.tasks import Setting, better_embedding
 from ..covariance import covariance_of, embedding_of, is_uncorrelated, local_of
 from ..estimation.parameters import Parameters, Scales, with_neutral_values

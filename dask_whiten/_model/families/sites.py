@@ -8,7 +8,7 @@ from ..._compute.solve import Rows, with_padding
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.scales import Gathered
-from .base import Normal
+from .family import Normal
 
 SITES = "site variance"  # the name of a model's noise column, which new rows therefore lack
 _DAMPING = 0.75  # all rows move at once, so a whole step would overshoot

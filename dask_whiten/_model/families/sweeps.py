@@ -17,9 +17,9 @@ from ...kernels import Kernel
 from ..adaptive.passes import FIELD_TERMS
 from ..covariance import covariance_of, local_of
 from ..estimation.terms import draw_terms, to_bundle
-from .base import Family, Normal, Observed
-from .design import Design, trend_of
 from .estimate import Estimate
+from .family import Family, Normal, Observed
+from .lines import Design, trend_of
 from .reshaping import local_shapes, reshaped
 from .sites import Sets, damped, movement, packed, unpacked, with_values
 from .targets import Wanted

@@ -15,9 +15,9 @@ from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.partition import N_EXAMPLES
 from ..._engine.tile.schema import Schema
 from ..._io.table import ReadOptions, Table
-from .base import Family, Observed
 from .classes import Classes
 from .counts import Counts
+from .family import Family, Observed
 from .positive import Positive
 
 FAMILIES = ("normal", "count", "positive", "class")

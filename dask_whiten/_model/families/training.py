@@ -20,10 +20,10 @@ from ..spread import Spread
 from ..training_set import TrainingSet
 from ..trends import OnFeatures
 from . import learners
-from .base import Family
 from .calibration import across_folds
-from .design import Design, Moments, trend_of
 from .estimate import estimate
+from .family import Family
+from .lines import Design, Moments, trend_of
 from .pilot import Pilot, draw_pilot
 from .sites import SITES, with_values
 from .sweeps import State, sweep

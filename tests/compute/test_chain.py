@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from dask_whiten._compute import correlation, joint, solve
+from dask_whiten._compute import chain, correlation, solve
 from tests import oracles
 
 N_TRAINED, N_NEW = 6, 5
@@ -29,8 +29,8 @@ def test_with_every_earlier_point_the_correlations_are_exact(kind):
     trained = np.tile([*range(N_TRAINED), -1], (N_NEW, 1))
     sets = np.column_stack([trained, earlier + N_TRAINED * (earlier >= 0), range(N_TRAINED, n)])
     kernels = np.tile(numbers, (N_NEW, 1))
-    found = joint.chain(model, kernels, False, points, diagonal, sets.astype("i4"), N_NEW - 1)
+    found = chain.chain(model, kernels, False, points, diagonal, sets.astype("i4"), N_NEW - 1)
     factor = found.innovation[:, None] * np.eye(N_NEW, 8)
-    joint.sweep(factor, 0, earlier.clip(0).astype("i4"), found.weights.astype("f4"))
+    chain.sweep(factor, 0, earlier.clip(0).astype("i4"), found.weights.astype("f4"))
     factor *= np.sqrt(found.v)[:, None]
     np.testing.assert_allclose(factor @ factor.T, expected, atol=1e-6)
