@@ -8,7 +8,7 @@ from ..._compute.chain import sweep
 from ..._compute.simd import LANES
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
-from .anatomy import by_rank
+from .error_parts import by_rank
 
 SHARED, OWN, TREND, OBSERVED = range(4)  # the streams of random numbers
 _BATCH_VALUES = 2**22
