@@ -24,6 +24,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test]"
 	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/schemas dask-kubernetes
 	touch $@

@@ -213,7 +213,7 @@ def test_a_wide_design_is_sampled_as_residuals(monkeypatch, fits):
     frame = frame.assign(c=pd.Categorical(codes), z=frame["z"] + 9 * random.normal(size=40)[codes])
     wide = estimate(frame, features=["c", "a"], tile_size=300)
     assert {fit["width"] for fit in fits} == {1}
-    monkeypatch.setattr(passes.design, "MAX_FEATURES", 100)
+    monkeypatch.setattr(passes.sampled_columns, "MAX_FEATURES", 100)
     exact = estimate(frame, features=["c", "a"], tile_size=300)
     assert (wide.range, wide.nugget) == pytest.approx((exact.range, exact.nugget), rel=0.1)
 
