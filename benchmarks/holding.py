@@ -164,7 +164,8 @@ def shuffles(folder: Path, arguments: argparse.Namespace) -> None:
             return len(routing.receive(*receiver)["position"])
 
         job = Job(None, False)
-        receivers = shuffle(job, "s", [job.step("s", k, send, k) for k in range(n_parts)], n_tiles)
+        senders = [job.step("s", k, send, k) for k in range(n_parts)]
+        receivers = shuffle(job, "s", senders, n_tiles, n_bytes=40 * n_parts * size)
         return sum(job.gather("", [job.task("n", t, count, *r) for t, r in enumerate(receivers)]))
 
     def frames(n_parts: int, size: int, n_tiles: int) -> int:
