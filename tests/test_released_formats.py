@@ -92,3 +92,51 @@ def test_a_released_pickle_loads_and_gives_the_same(released, name):
             assert_allclose(model.predict_average(new)["mean"], np.nanmean(model.predict(new)))
         if name == "lag":
             assert_allclose(model.transform(train[columns]), expected["lag.training"], rtol=1e-9)
+
+
+with zipfile.ZipFile(DATA / "released_0b36180.zip") as archive:
+    NAMES = json.loads(archive.read("names.json"))
+
+
+@pytest.fixture(scope="module")
+def second(tmp_path_factory):
+    """What commit 0b36180 wrote, with the script that it ran."""
+    folder = tmp_path_factory.mktemp("second")
+    shutil.unpack_archive(DATA / "released_0b36180.zip", folder)
+    return folder
+
+
+def assert_says_the_same(model, name, folder):
+    expected, new = np.load(folder / "expected.npz"), pd.read_csv(folder / "new.csv")
+    if isinstance(model, dw.SpatialClassifier):
+        assert_array_equal(model.predict(new).astype(str), expected[f"{name}.labels"])
+        found = {"predict_proba": model.predict_proba(new)}
+    else:
+        found = {
+            "predict": model.predict(new, return_std=True),
+            "predict_interval": model.predict_interval(new, 0.9),
+            "predict_components": model.predict_components(new),
+        }
+    if isinstance(model.kernel_, dw.Adaptive):
+        found["at"] = model.kernel_.at(new)
+    for method, values in found.items():
+        assert_allclose(values, expected[f"{name}.{method}"], rtol=1e-8, atol=1e-9, err_msg=method)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", NAMES["models"])
+def test_a_saved_or_pickled_model_says_the_same_and_can_be_saved_again(second, name, tmp_path):
+    assert_says_the_same(dw.load(second / f"{name}.zarr", allow_pickle=True), name, second)
+    pickled = pickle.loads((second / f"{name}.pickle").read_bytes())
+    pickle.loads(pickle.dumps(pickled)).save(tmp_path / "again.zarr")
+    assert_says_the_same(dw.load(tmp_path / "again.zarr", allow_pickle=True), name, second)
+
+
+@pytest.mark.parametrize("name", NAMES["stores"])
+def test_a_store_under_the_default_kernel_opens_whole_and_says_the_same(second, name):
+    expected, w = np.load(second / "expected.npz"), dw.open_zarr(second / f"{name}.zarr")
+    for array in ("X", "y", "variance", "row"):
+        assert_array_equal(getattr(w, array), expected[f"{name}.{array}"])
+    new = w.transform(pd.read_csv(second / "new.csv"))
+    assert_allclose(new.X, expected[f"{name}.new_X"], rtol=1e-8, atol=1e-9)
+    assert_says_the_same(dw.load(second / f"{name}.zarr"), name, second)
