@@ -14,30 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .correlation import correlate
 from .jit import inlined, kernel
-from .local import PART_HEAD, add_part, part_distances, turn
+from .matrix import PART_HEAD, back_substitute, fill_and_factor, row_start, turn
 from .simd import LANES, aligned, fma, load, splat, store
-from .solve import (
-    FIRST_JITTER,
-    LAST_JITTER,
-    Model,
-    back_substitute,
-    factorize,
-    finish_matrix,
-    row_start,
-    squared_distances,
-)
+from .solve import Correlation
 
 
 class Chained(NamedTuple):
     weights: np.ndarray  # (q, k), and 0 where there is no earlier point
     innovation: np.ndarray  # (q,)
-    v: np.ndarray  # (q,): given the training neighbours alone, in the units of the heights
+    v: np.ndarray  # (q,): given the training neighbours alone, in the units of the sills
 
 
 def chain(
-    model: Model,
+    correlation: Correlation,
     kernels: np.ndarray,
     sphere: bool,
     points: np.ndarray,
@@ -49,7 +39,7 @@ def chain(
 
     It indexes ``points`` (n, d), or is -1. ``diagonal`` (n, 2) is the noise of `local.Sites`.
     ``kernels`` has a row for each set, as `solve_local` takes them. If those hold only a nugget,
-    ``model`` is the rest.
+    ``correlation`` is the rest.
     """
     (q, m), d = sets.shape, points.shape[1]
     size = m + 1 - m % 2  # columns are factored in pairs
@@ -57,8 +47,11 @@ def chain(
     packed = size * (size + 1) // 2
     shapes = (packed,), (packed,), (d + 2, size), (d + 1, size), (kernels.shape[1],)
     work = [aligned(math.prod(shape) * LANES).reshape(*shape, LANES) for shape in shapes]
-    curves = *model.space, *(model.time or model.space), d - (model.time is not None)
-    if not _chain(model.height, *curves, kernels, sphere, points, diagonal, sets, *found, *work):
+    matrix, second, lanes, mapped, own = work
+    kinds = (correlation.numbers(d), None) if len(own) == 1 else (None, (own, mapped))
+    if not _chain(
+        *kinds, kernels, sphere, points, diagonal, sets, *found, matrix, second, lanes, own
+    ):
         raise ValueError(
             "The correlation matrix of some new points is not positive definite. Use a larger "
             "nugget or a less smooth kernel."
@@ -68,14 +61,8 @@ def chain(
 
 @kernel
 def _chain(
-    height: float,
-    family: int,
-    scale: float,
-    table: np.ndarray,
-    time_family: int,
-    time_scale: float,
-    time_table: np.ndarray,
-    n_space: int,
+    stationary: tuple | None,
+    local: tuple | None,
     kernels: np.ndarray,
     sphere: bool,
     points: np.ndarray,
@@ -87,7 +74,6 @@ def _chain(
     matrix: np.ndarray,
     second: np.ndarray,
     lanes: np.ndarray,
-    mapped: np.ndarray,
     own: np.ndarray,
 ) -> bool:
     # The work arrays are those of `local._solve`. A lane's new points are at firsts:counts.
@@ -98,7 +84,9 @@ def _chain(
     for start in range(0, n, LANES):
         for lane in range(LANES):
             query = min(start + lane, n - 1)
-            total, point = kernels[query, 0] + (height if len(own) == 1 else 0.0), sets[query, -1]
+            total, point = kernels[query, 0], sets[query, -1]
+            if stationary is not None:
+                total += stationary[0]
             for at in range(1, len(own), width):
                 total += kernels[query, at]
             for at in range(len(own)):
@@ -119,35 +107,12 @@ def _chain(
             for k in range(count, last):
                 for axis in range(d + 1):
                     lanes[axis, k, lane] = 0.0
-            counts[lane], jitter[lane], totals[lane] = count, 0.0, total
+            counts[lane], totals[lane] = count, total
             if sphere:
                 turn(lanes, lane, count, points[point])
 
-        while True:
-            if len(own) == 1:
-                squared_distances(lanes, 0, n_space, flat)
-                correlate(flat, len(flat), family, scale, table, height)
-            else:
-                for at in range(0, len(flat), LANES):
-                    store(flat, at, splat(0.0))
-            if n_space < d and len(own) == 1:
-                squared_distances(lanes, n_space, d, spare)
-                correlate(spare, len(spare), time_family, time_scale, time_table, 1.0)
-                for at in range(0, len(flat), LANES):
-                    store(flat, at, load(flat, at) * load(spare, at))
-            for at in range(1, len(own), width):
-                part_distances(lanes, own, at, mapped, second)
-                add_part(flat, second, own, at)
-            finish_matrix(flat, lanes, counts, jitter)
-            sound = factorize(flat, last, lanes, (d + 1) * (last + 1) * LANES)
-            if sound == 2**LANES - 1:
-                break
-            for lane in range(LANES):
-                if not sound >> lane & 1:
-                    if jitter[lane] > LAST_JITTER / 2:
-                        return False
-                    jitter[lane] = max(FIRST_JITTER, 100.0 * jitter[lane])
-
+        if not fill_and_factor(flat, spare, lanes, counts, jitter, stationary, local):
+            return False
         pivots, n_lanes = lanes[d + 1], min(LANES, n - start)
         for lane in range(n_lanes):
             rest = matrix[len(matrix) - 1, lane]

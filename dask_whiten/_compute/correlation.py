@@ -116,18 +116,18 @@ def half_power(u: Vector) -> Vector:
 
 @inlined
 def correlate(
-    buffer: np.ndarray, size: int, family: int, scale: float, table: np.ndarray, height: float
+    buffer: np.ndarray, size: int, family: int, scale: float, table: np.ndarray, sill: float
 ) -> None:
-    """Replace ``size`` squared distances in ``buffer`` by ``height`` times their correlation."""
-    top, base_two = splat(height), splat(scale / _LN2**2)
+    """Replace ``size`` squared distances in ``buffer`` by ``sill`` times their correlation."""
+    top, base_two = splat(sill), splat(scale / _LN2**2)
     if family == EXPONENTIAL:
         for at in range(0, size, LANES):
             store(buffer, at, top * half_power(sqrt(load(buffer, at) * base_two)))
     elif family in (MATERN_32, MATERN_52):
-        square = splat(height * _LN2**2 / 3 if family == MATERN_52 else 0.0)
+        square = splat(sill * _LN2**2 / 3 if family == MATERN_52 else 0.0)
         for at in range(0, size, LANES):
             u = minimum(sqrt(load(buffer, at) * base_two), splat(100.0))
-            factor = fma(fma(square, u, splat(height * _LN2)), u, top)
+            factor = fma(fma(square, u, splat(sill * _LN2)), u, top)
             store(buffer, at, factor * half_power(u))
     elif family == SPHERICAL:
         for at in range(0, size, LANES):

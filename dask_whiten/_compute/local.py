@@ -1,9 +1,9 @@
 """The conditional solve in which every row has a kernel of its own, one in each vector lane.
 
-A kernel is a row of numbers: its nugget, then for each *part* a height, two coefficients and a
+A kernel is a row of numbers: its nugget, then for each *part* a sill, two coefficients and a
 (d, d) matrix A. At an offset h, with t = |A h|, the part adds
 
-    height (1 + c1 t + c2 t^2) exp(-t)
+    sill (1 + c1 t + c2 t^2) exp(-t)
 
 That is Matern 0.5 at c = (0, 0), 1.5 at (1, 0) and 2.5 at (1, 1/3). On the sphere, h is first
 turned to east, north and up at the row.
@@ -19,19 +19,16 @@ import numpy as np
 
 from .correlation import half_power
 from .jit import inlined, kernel
-from .simd import LANES, aligned, fma, fnma, load, maximum, minimum, splat, sqrt, store
-from .solve import (
-    FIRST_JITTER,
-    LAST_JITTER,
+from .matrix import (
+    LN2,
+    PART_HEAD,
     back_substitute,
-    factorize,
-    finish_matrix,
+    fill_and_factor,
+    part_distances,
     row_start,
-    squared_distances,
+    turn,
 )
-
-PART_HEAD = 3  # the numbers before a part's matrix
-_LN2 = math.log(2.0)
+from .simd import LANES, aligned, fma, fnma, load, maximum, minimum, splat, sqrt, store
 
 
 class Sites(NamedTuple):
@@ -43,12 +40,13 @@ class Sites(NamedTuple):
 
 class Solution(NamedTuple):
     weights: np.ndarray  # (q, m): b, and 0 where there is no neighbour
-    v: np.ndarray  # (q,), in the units of the heights
+    v: np.ndarray  # (q,), in the units of the sills
     # (q, 2, m): each neighbour's residual given those listed before it, and its variance.
     innovations: np.ndarray
-    # (q, 2, slopes): of v, then of the mean. By the log nugget; then for each part, by its log
-    # height, by c2, and by each entry on or below the diagonal of a symmetric S in (I + S) A.
-    slopes: np.ndarray
+    # (q, 2, derivatives): of v, then of the mean. By the log nugget; then for each part, by its log
+    # sill, by c2, and by each entry on or below the diagonal of a symmetric S in (I + S) A.
+    derivatives: np.ndarray
+    n_jittered: int = 0
 
 
 def solve_local(
@@ -58,33 +56,34 @@ def solve_local(
     neighbors: np.ndarray,
     sphere: bool,
     residuals: np.ndarray | None = None,
-    with_slopes: bool = False,
+    differentiates: bool = False,
 ) -> Solution:
     """Condition each query on its ``neighbors`` (q, m), which index ``known`` or are -1.
 
     ``kernels`` has one row for each query, or one for all. The known rows' ``residuals`` (n,) give
-    the innovations or, ``with_slopes``, the slopes.
+    the innovations or, if it ``differentiates``, the derivatives.
     """
     (q, m), d = neighbors.shape, known.points.shape[1]
     n_parts, size = kernels.shape[1] // (PART_HEAD + d * d), m + m % 2 + 1
-    n_slopes = 1 + n_parts * (2 + d * (d + 1) // 2)
+    n_derivatives = 1 + n_parts * (2 + d * (d + 1) // 2)
     solution = Solution(
         np.empty((q, m)),
         np.empty(q),
-        np.empty((q * (residuals is not None and not with_slopes), 2, m)),
-        np.empty((q * with_slopes, 2, n_slopes)),
+        np.empty((q * (residuals is not None and not differentiates), 2, m)),
+        np.empty((q * differentiates, 2, n_derivatives)),
     )
     shapes = (
         *[(size * (size + 1) // 2,)] * 3,
-        *((rows, size) for rows in (d + 2, d + 1, 3)),
+        *((rows, size) for rows in (d + 2, d + 1, 2)),
         (kernels.shape[1],),
-        (2, n_slopes),
+        (2, n_derivatives),
     )
     work = [aligned(math.prod(shape) * LANES).reshape(*shape, LANES) for shape in shapes]
     values = np.empty(0) if residuals is None else residuals
-    if not _solve(kernels, *known, *queries, neighbors, sphere, values, *solution, *work):
+    n_jittered = _solve(kernels, *known, *queries, neighbors, sphere, values, *solution[:4], *work)
+    if n_jittered < 0:
         raise ValueError("The adaptive kernel holds a value that is not finite. Fit it again.")
-    return solution
+    return solution._replace(n_jittered=n_jittered)
 
 
 @kernel
@@ -100,7 +99,7 @@ def _solve(
     weights: np.ndarray,
     v: np.ndarray,
     innovations: np.ndarray,
-    slopes: np.ndarray,
+    derivatives: np.ndarray,
     matrix: np.ndarray,
     second: np.ndarray,
     third: np.ndarray,
@@ -109,14 +108,13 @@ def _solve(
     vectors: np.ndarray,
     own: np.ndarray,
     sums: np.ndarray,
-) -> bool:
-    # lanes[:d] holds offsets from the query, lanes[d] the diagonal less 1, and lanes[d + 1] the
-    # inverse pivots. vectors holds u, a and the nugget's shares. own holds the eight kernels,
-    # scaled to a variance of 1.
+) -> int:
+    # The coordinates are offsets from the query. vectors holds u and a, and own holds the eight
+    # kernels, scaled to a variance of 1.
     (n, m), d, last = neighbors.shape, points.shape[1], lanes.shape[1] - 1
     width, stride, bottom = PART_HEAD + d * d, (last + 1) * LANES, row_start(last)
     counts, jitter, totals = np.empty(LANES, np.int64), np.empty(LANES), np.empty(LANES)
-    flat = matrix.reshape(-1)
+    flat, spare, n_jittered = matrix.reshape(-1), second.reshape(-1), 0
     for start in range(0, n, LANES):
         for lane in range(LANES):
             query = min(start + lane, n - 1)
@@ -131,7 +129,7 @@ def _solve(
                 own[at, lane] /= total
             while count and neighbors[query, count - 1] < 0:
                 count -= 1
-            counts[lane], jitter[lane], totals[lane] = count, 0.0, total
+            counts[lane], totals[lane] = count, total
             for axis in range(d):
                 centre = query_points[query, axis]
                 for k in range(count):
@@ -150,23 +148,11 @@ def _solve(
             for k in range(last if len(residuals) else 0):
                 vectors[1, k, lane] = residuals[neighbors[query, k]] if k < count else 0.0
 
-        while True:
-            for at in range(0, len(flat), LANES):
-                store(flat, at, splat(0.0))
-            for at in range(1, len(own), width):
-                part_distances(lanes, own, at, mapped, second)
-                add_part(flat, second, own, at)
-            finish_matrix(flat, lanes, counts, jitter)
-            sound = factorize(flat, last, lanes, (d + 1) * stride)
-            if sound == 2**LANES - 1:
-                break
-            for lane in range(LANES):
-                if not sound >> lane & 1:
-                    if jitter[lane] > LAST_JITTER / 2:
-                        return False
-                    jitter[lane] = max(FIRST_JITTER, 100.0 * jitter[lane])
+        if not fill_and_factor(flat, spare, lanes, counts, jitter, None, (own, mapped)):
+            return -1
         back_substitute(flat, last)
         for lane in range(min(LANES, n - start)):
+            n_jittered += jitter[lane] > 0.0
             v[start + lane] = matrix[len(matrix) - 1, lane] * totals[lane]
             for k in range(m):
                 weights[start + lane, k] = flat[np.uint64(bottom + k * LANES + lane)]
@@ -182,7 +168,7 @@ def _solve(
             for k in range(m):
                 innovations[start + lane, 0, k] = vectors[1, k, lane]
                 innovations[start + lane, 1, k] = totals[lane] / lanes[d + 1, k, lane]
-        if not len(slopes):
+        if not len(derivatives):
             continue
 
         for k in range(0, last * LANES, LANES):
@@ -192,58 +178,16 @@ def _solve(
         for k in range(0, last * LANES, LANES):
             store(vectors, stride + k, load(flat, bottom + k))
         store(vectors, last * LANES, splat(1.0))
-        _slopes(lanes, own, vectors, mapped, second, third, sums)
+        _differentiate(lanes, own, vectors, mapped, spare, third, sums)
         for lane in range(min(LANES, n - start)):
             for k in range(sums.shape[1]):
-                slopes[start + lane, 0, k] = sums[0, k, lane] * totals[lane]
-                slopes[start + lane, 1, k] = sums[1, k, lane]
-    return True
+                derivatives[start + lane, 0, k] = sums[0, k, lane] * totals[lane]
+                derivatives[start + lane, 1, k] = sums[1, k, lane]
+    return n_jittered
 
 
 @inlined
-def turn(lanes: np.ndarray, lane: int, count: int, point: np.ndarray) -> None:
-    """Turn Earth-centred offsets to east, north and up at ``point``."""
-    x, y, z = point[0], point[1], point[2]
-    across, radius = math.sqrt(x * x + y * y), math.sqrt(x * x + y * y + z * z)
-    cos, sin = (x / across, y / across) if across > 0.0 else (1.0, 0.0)
-    level, rise = across / radius, z / radius
-    for k in range(count):
-        x, y, z = lanes[0, k, lane], lanes[1, k, lane], lanes[2, k, lane]
-        outward = cos * x + sin * y
-        lanes[0, k, lane] = cos * y - sin * x
-        lanes[1, k, lane] = level * z - rise * outward
-        lanes[2, k, lane] = level * outward + rise * z
-
-
-@inlined
-def part_distances(
-    lanes: np.ndarray, own: np.ndarray, part: int, mapped: np.ndarray, out: np.ndarray
-) -> None:
-    """Map the offsets by a part's matrix, and fill ``out`` with (t / ln 2)^2 for every pair."""
-    d, stride = len(mapped) - 1, lanes.shape[1] * LANES
-    for i in range(d):
-        for k in range(0, stride, LANES):
-            total = splat(0.0)
-            for j in range(d):
-                entry = load(own, (part + PART_HEAD + i * d + j) * LANES)
-                total = fma(entry, load(lanes, j * stride + k), total)
-            store(mapped, i * stride + k, total * splat(1 / _LN2))
-    squared_distances(mapped, 0, d, out)
-
-
-@inlined
-def add_part(matrix: np.ndarray, squares: np.ndarray, own: np.ndarray, part: int) -> None:
-    height = load(own, part * LANES)
-    linear = height * load(own, (part + 1) * LANES) * splat(_LN2)
-    square = height * load(own, (part + 2) * LANES) * splat(_LN2**2)
-    for at in range(0, len(matrix), LANES):
-        s = minimum(sqrt(load(squares, at)), splat(100.0))
-        factor = fma(fma(square, s, linear), s, height)
-        store(matrix, at, fma(factor, half_power(s), load(matrix, at)))
-
-
-@inlined
-def _slopes(
+def _differentiate(
     lanes: np.ndarray,
     own: np.ndarray,
     vectors: np.ndarray,
@@ -264,9 +208,9 @@ def _slopes(
     out = LANES
     for part in range(1, len(own), PART_HEAD + d * d):
         part_distances(lanes, own, part, mapped, second)
-        height, c1 = load(own, part * LANES), load(own, (part + 1) * LANES)
+        sill, c1 = load(own, part * LANES), load(own, (part + 1) * LANES)
         c2 = load(own, (part + 2) * LANES)
-        height_v, height_mean, square_v, square_mean = diagonal_v, diagonal_mean, zero, zero
+        sill_v, sill_mean, square_v, square_mean = diagonal_v, diagonal_mean, zero, zero
         at = 0
         for i in range(0, stride, LANES):
             u, a = load(vectors, i), load(vectors, stride + i)
@@ -274,28 +218,28 @@ def _slopes(
                 pair_v = two * u * load(vectors, j)
                 pair_mean = fma(a, load(vectors, j), u * load(vectors, stride + j))
                 s = minimum(sqrt(load(second, at)), splat(100.0))
-                t, decay = s * splat(_LN2), half_power(s)
+                t, decay = s * splat(LN2), half_power(s)
                 value, square = fma(fma(c2, t, c1), t, one) * decay, t * t * decay
-                height_v, height_mean = (
-                    fma(pair_v, value, height_v),
-                    fma(pair_mean, value, height_mean),
+                sill_v, sill_mean = (
+                    fma(pair_v, value, sill_v),
+                    fma(pair_mean, value, sill_mean),
                 )
                 square_v, square_mean = (
                     fma(pair_v, square, square_v),
                     fma(pair_mean, square, square_mean),
                 )
                 # The value's derivative in t, over t.
-                slope = decay * (
+                rate = decay * (
                     (c1 - one) / maximum(t, splat(1e-100)) + fma(c2, two - t, zero - c1)
                 )
-                store(second, at, pair_v * slope)
-                store(third, at, pair_mean * slope)
+                store(second, at, pair_v * rate)
+                store(third, at, pair_mean * rate)
                 at += LANES
             at += LANES
-        store(sums, out, height * height_v)
-        store(sums, half + out, height * height_mean)
-        store(sums, out + LANES, height * square_v)
-        store(sums, half + out + LANES, height * square_mean)
+        store(sums, out, sill * sill_v)
+        store(sums, half + out, sill * sill_mean)
+        store(sums, out + LANES, sill * square_v)
+        store(sums, half + out + LANES, sill * square_mean)
         out += 2 * LANES
         for first in range(0, d * stride, stride):
             for other in range(0, first + 1, stride):
@@ -309,7 +253,7 @@ def _slopes(
                         total_mean = fma(product, load(third, at), total_mean)
                         at += LANES
                     at += LANES
-                factor = height * splat(_LN2**2 * (1 if first == other else 2))
+                factor = sill * splat(LN2**2 * (1 if first == other else 2))
                 store(sums, out, factor * total_v)
                 store(sums, half + out, factor * total_mean)
                 out += LANES

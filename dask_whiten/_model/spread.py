@@ -36,7 +36,7 @@ def calibrate(samples: list[np.ndarray], training: TrainingSet) -> Spread:
     """
     error, v = np.concatenate(samples).T
     squares, v = error[v > 0] ** 2, v[v > 0]
-    nugget, variance = 1 - training.covariance.height, training.kernel.variance
+    nugget, variance = 1 - training.covariance.sill, training.kernel.variance
     given = training.given_variance
     if not squares.any():
         return Spread(given or (0.0 if len(v) else np.nan))

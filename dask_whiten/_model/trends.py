@@ -158,4 +158,4 @@ def krige_column(
     known = Rows(covariance.embedding(coords), values, _NONE)
     new = Rows(covariance.embedding(queries), np.empty((len(queries), 0)), _NONE)
     place = np.arange(len(queries), dtype=np.int32)
-    return condition(covariance.model(), known, new, neighbors, place, True)[0][:, 1:].T
+    return condition(covariance.correlation(), known, new, neighbors, place, True)[0][:, 1:].T

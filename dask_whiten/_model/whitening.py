@@ -25,7 +25,7 @@ def train_whitening(job: Job, training: TrainingSet, links: Links, estimator: An
     means: Any = (
         sum(job.gather("", [job.task("sums", t, _sums, tile, schema) for t, tile in tiles])) / n
     )
-    has_intercept = covariance.height > 0 or schema.noise is not None or not schema.n_encoded
+    has_intercept = covariance.sill > 0 or schema.noise is not None or not schema.n_encoded
     centring = Centring(means[:-1], float(means[-1]), has_intercept)
 
     calls = training.whitened(job, links).calls

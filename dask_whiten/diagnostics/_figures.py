@@ -49,8 +49,8 @@ def _correlation(evidence: Evidence, distance: np.ndarray, factor: int = 0) -> n
     kernel = evidence.covariance
     t, smoothness = distance / kernel.distance, kernel.smoothness[factor]
     if smoothness is None:
-        return kernel.height * np.where(t < 1, 1 - 1.5 * t + 0.5 * t**3, 0.0)
-    return kernel.height * matern(t, smoothness)
+        return kernel.sill * np.where(t < 1, 1 - 1.5 * t + 0.5 * t**3, 0.0)
+    return kernel.sill * matern(t, smoothness)
 
 
 def _distance_label(evidence: Evidence) -> str:
@@ -75,8 +75,8 @@ def _variogram(ax: "Axes", evidence: Evidence) -> None:
     low, high = ax.get_ylim()
     ax.set_ylim(min(low, high / 10), 1.3 * high)
     ax.legend(frameon=False)
-    height = f"semivariance ({target_unit(evidence)}, squared)"
-    label_axes(ax, "Variogram", _distance_label(evidence), height)
+    sill = f"semivariance ({target_unit(evidence)}, squared)"
+    label_axes(ax, "Variogram", _distance_label(evidence), sill)
 
 
 def _gaps(ax: "Axes", evidence: Evidence) -> None:
@@ -126,7 +126,7 @@ def _quantiles(ax: "Axes", evidence: Evidence) -> None:
     scores = np.sort(scores_of(evidence, 1))
     normal = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 400)))
-    ax.axline((0, 0), slope=1, color="0.3", linestyle="--", linewidth=1)
+    ax.axline((0, 0), rate=1, color="0.3", linestyle="--", linewidth=1)
     ax.plot(normal[shown], scores[shown], ".", color=_COLORS["after"], markersize=4)
     label_axes(ax, "Normal quantile plot", "normal quantile", "whitened residual, standardised")
 

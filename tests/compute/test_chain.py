@@ -15,7 +15,7 @@ KERNEL = np.array([0.2, 2.0, 1, 0, 3, 1, 0, 0, 2, 0, 0, 0, 1, 0.5, 0, 0, *np.eye
 def test_with_every_earlier_point_the_correlations_are_exact(kind):
     random, n = np.random.default_rng(0), N_TRAINED + N_NEW
     points, diagonal = random.random((n, 3)), random.random((n, 2))
-    model = solve.Model(0.8, correlation.make_curve(1.5, 0.7), correlation.make_curve(0.5, 2))
+    model = solve.Correlation(0.8, correlation.make_curve(1.5, 0.7), correlation.make_curve(0.5, 2))
     if kind == "local":
         numbers, matrix = KERNEL, oracles.local_covariance(KERNEL, points, False)
     else:

@@ -92,7 +92,7 @@ def test_solve_matches_lapack(m, d, n_columns, nu):
     values = solve.padded_values(n, n_columns)
     values[:n] = random.normal(size=(n, n_columns))
     neighbors = oracles.brute_neighbors(points, np.arange(n), m).astype(np.int32)
-    model = solve.Model(0.9, correlation.make_curve(nu, 0.7), None)
+    model = solve.Correlation(0.9, correlation.make_curve(nu, 0.7), None)
     known, queries = solve.Rows(points, values, noise), solve.Rows(points, values[:n], noise)
     place = np.arange(n, dtype=np.int32)
     result, n_jittered = solve.condition(model, known, queries, neighbors, place, False)

@@ -112,7 +112,7 @@ def test_slopes_are_the_derivatives(d):
                 S[i, j] = S[j, i] = 1
                 yield matrix, (S @ kernels[:, matrix].reshape(-1, d, d)).reshape(11, -1)
 
-    for slopes, (where, change) in zip(found.slopes.T, moves(), strict=True):
+    for slopes, (where, change) in zip(found.derivatives.T, moves(), strict=True):
         moved = kernels.copy()
         moved[:, where] += 1e-7 * change
         other = solve_local(moved, known, queries, neighbors, False)

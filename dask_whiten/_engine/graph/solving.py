@@ -152,5 +152,5 @@ def warn_of_jitter(n_jittered: int, hood: Neighborhood) -> None:
         warn_from_task(
             f"The correlation matrix was numerically singular for {count(n_jittered, 'row')} of "
             f"a tile of {hood.n_queries:,}, so its diagonal got a jitter of 1e-10 to 1e-4. "
-            "A small nugget, such as 1e-6, avoids this."
+            "A kernel with a small nugget, such as 1e-6, avoids this."
         )

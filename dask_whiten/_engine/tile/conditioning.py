@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compute.correlation import make_curve
-from ..._compute.solve import Model, Rows, condition, with_padding
+from ..._compute.solve import Correlation, Rows, condition, with_padding
 from .bundle import MemoryBundle
 from .embedding import Embedding
 from .field import Field
@@ -17,7 +17,7 @@ from .schema import Schema
 class Solved(NamedTuple):
     block: np.ndarray  # as `condition` returns it
     n_jittered: int = 0
-    seen: np.ndarray | None = None  # v, as the scatter of the neighbours' residuals has it
+    local_v: np.ndarray | None = None  # v, as the scatter of the neighbours' residuals has it
 
 
 class Covariance(NamedTuple):
@@ -27,15 +27,15 @@ class Covariance(NamedTuple):
     """
 
     embedding: Embedding
-    height: float  # 1 - nugget
+    sill: float  # the partial sill, 1 - nugget
     distance: float  # the range, on every axis of the embedding
     smoothness: tuple[float | None, ...]  # one for all axes, or one for space and one for time
     variance: float | None
     field: Field | None = None
 
-    def model(self) -> Model:
+    def correlation(self) -> Correlation:
         space, *time = (make_curve(nu, self.distance) for nu in self.smoothness)
-        return Model(self.height, space, time[0] if time else None)
+        return Correlation(self.sill, space, time[0] if time else None)
 
     def rows(self, coords: np.ndarray, values: np.ndarray, schema: Schema) -> Rows:
         noise = np.empty(0) if schema.noise is None else values[: len(coords), -1] / self.variance
@@ -58,14 +58,13 @@ class Covariance(NamedTuple):
         predicting: bool,
         coef: np.ndarray | None = None,
     ) -> Solved:
-        """``coef`` is a line through the known values, whose residuals give `Solved.seen`."""
+        """``coef`` is a linear trend of the known values, whose residuals give `local_v`."""
         sets = hood.neighbors, hood.queries.read("arrival")
         if self.field is not None:
-            block, seen = self.field.condition(known, shares, queries, *sets, coef)
-            return Solved(block, 0, seen)
+            return Solved(*self.field.condition(known, shares, queries, *sets, coef))
         if shares is not None:
-            known = known._replace(noise=known.noise + (shares - 1) * (1 - self.height))
-        return Solved(*condition(self.model(), known, queries, *sets, predicting))
+            known = known._replace(noise=known.noise + (shares - 1) * (1 - self.sill))
+        return Solved(*condition(self.correlation(), known, queries, *sets, predicting))
 
 
 def whiten_neighborhood(

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.records import record
-from ..._compute.local import PART_HEAD, Sites, Solution, solve_local
+from ..._compute.local import Sites, Solution, solve_local
+from ..._compute.matrix import PART_HEAD
 from ..._compute.search import nearest
 from ..._compute.simd import LANES
 from ..._compute.solve import Rows
@@ -52,18 +53,18 @@ class Field(NamedTuple):
         neighbors: np.ndarray,
         place: np.ndarray,
         coef: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The block of `solve.condition`, with each query under the kernel of its own place.
+    ) -> tuple[np.ndarray, int, np.ndarray | None]:
+        """What `solve.condition` returns, with each query under the kernel of its own place.
 
-        With ``coef``, a line through the known values, also v as their residuals have it.
+        With ``coef``, a linear trend of the known values, also v as their residuals have it.
         """
         n, n_whitened = len(known.points), queries.values.shape[1]
         sites = sites_of(known.points, known.noise, nugget_shares)
         block = np.empty((len(neighbors), known.values.shape[1] + 2))
-        residuals = seen = None
+        residuals, local_v, n_jittered = None, None, 0
         if coef is not None:
             residuals = np.einsum("ij,j->i", known.values[:n], np.append(-coef[1:], 1.0)) - coef[0]
-            seen = np.empty(len(neighbors))
+            local_v = np.empty(len(neighbors))
         step = max(LANES, _BLOCK_VALUES // max(neighbors.shape[1], block.shape[1]))
         for start in range(0, len(neighbors), step):
             own = slice(start, start + step)
@@ -73,15 +74,17 @@ class Field(NamedTuple):
             found = solve_local(
                 kernels, sites, sites_of(points, noise), sets, self.sphere, residuals
             )
-            bands = bands_of(log_gaps(known.points, points, sets), self.gaps)
-            v = found.v * np.exp((shares(self.factors) * bands).sum(axis=1))
+            v, n_jittered = found.v, n_jittered + found.n_jittered
+            if self.factors.any():
+                bands = bands_of(log_gaps(known.points, points, sets), self.gaps)
+                v = v * np.exp((shares(self.factors) * bands).sum(axis=1))
             sums, scale = weighted_rows(known.values, sets, found.weights), v[:, None] ** -0.5
             sums[:, :n_whitened] = (values - sums[:, :n_whitened]) * scale
             ones = (1 - found.weights.sum(axis=1, keepdims=True)) * scale
             block[rows] = np.column_stack([ones, sums, v])
-            if seen is not None:
-                seen[rows] = _seen(found, sets)
-        return block, seen
+            if local_v is not None:
+                local_v[rows] = _local_variance(found, sets)
+        return block, n_jittered, local_v
 
 
 def sites_of(points: np.ndarray, noise: np.ndarray, shares: np.ndarray | None = None) -> Sites:
@@ -90,7 +93,7 @@ def sites_of(points: np.ndarray, noise: np.ndarray, shares: np.ndarray | None = 
     )
 
 
-def _seen(found: Solution, neighbors: np.ndarray) -> np.ndarray:
+def _local_variance(found: Solution, neighbors: np.ndarray) -> np.ndarray:
     """v times the mean square of the neighbours' own surprises: the near ones, of a like size."""
     errors, variances = found.innovations[:, 0], found.innovations[:, 1]
     ratio = variances / found.v[:, None]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.local import PART_HEAD
+from ..._compute.matrix import PART_HEAD
 from ..._engine.tile.field import parts_of
 
 ROUGH, SMOOTH, STATION = "rough", "smooth", "station"

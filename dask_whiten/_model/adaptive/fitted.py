@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._base.records import record
-from ..._compute.local import PART_HEAD
+from ..._compute.matrix import PART_HEAD
 from ..._compute.sphere import to_cartesian
 from ..._compute.tree import spatial_order
 from ..._engine.tile.embedding import Embedding

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.local import PART_HEAD
+from ..._compute.matrix import PART_HEAD
 from ..._compute.normal import add_products
 from ..._engine.tile.field import log_gaps, parts_of
 from ..estimation.scoring import bounded_step

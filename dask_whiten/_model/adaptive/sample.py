@@ -86,7 +86,7 @@ class Sample:
             queries, neighbors = Sites(*(a[rows] for a in self.queries)), self.neighbors[rows]
             own = kernels[rows] if len(kernels) > 1 else kernels
             arguments = self.known, queries, neighbors, self._sphere, residuals, axes is not None
-            weights, v, _, slopes = solve_local(own, *arguments)
+            weights, v, _, slopes, _ = solve_local(own, *arguments)
             if axes is not None:
                 slopes = axes.project(slopes) / np.column_stack([v, np.sqrt(v)])[:, :, None]
             sums = weighted_rows(self._columns, neighbors, weights)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.local import PART_HEAD
+from ..._compute.matrix import PART_HEAD
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field, log_gaps, parts_of

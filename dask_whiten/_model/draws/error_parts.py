@@ -50,12 +50,12 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
     shared, rest = np.empty((2, len(slots)))
     for start in range(0, len(slots), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
-        kernels = np.full((len(slots[rows]), 1), 1 - covariance.height)
+        kernels = np.full((len(slots[rows]), 1), 1 - covariance.sill)
         if field is not None:
             kernels = field.shares(own.points[rows])(field.kernels)
         later = np.column_stack([earlier[rows], slots[rows]])
         sets = np.column_stack([trained[rows], np.where(later < 0, -1, later + n)]).astype(np.int32)
-        kind = covariance.model(), kernels, field is not None and field.sphere
+        kind = covariance.correlation(), kernels, field is not None and field.sphere
         found = chain(*kind, points, diagonal, sets, earlier.shape[1])
         weights[rows], innovation[rows], shared[rows] = found
         rest[rows] = (1 - _KEPT_NUGGET) * kernels[:, 0]

@@ -89,7 +89,7 @@ class Whitener:
         noise = noise / covariance.variance if len(noise) else noise
         known = Rows(points, self._values, noise)
         own = Rows(points[self._own], self._own_values, noise[self._own] if len(noise) else noise)
-        model = covariance.model()
+        model = covariance.correlation()
 
         def solve(rows: slice) -> np.ndarray:
             queries, neighbors = Rows(*(array[rows] for array in own)), self._neighbors[rows]

@@ -117,7 +117,7 @@ class Parts(Shape):
     def terms(self, sets: Sets, columns: np.ndarray, noise: np.ndarray) -> Terms:
         rows, sphere = sites_of(self.embedding(sets.coords), noise), self._schema.sphere
         arguments = rows, rows, sets.neighbors, sphere, columns[:, -1].copy(), True
-        weights, v, _, slopes = solve_local(self._kernel, *arguments)
+        weights, v, _, slopes, _ = solve_local(self._kernel, *arguments)
         columns = np.column_stack([np.ones(len(v)), columns])
         whitened = (columns - weighted_rows(columns, sets.neighbors, weights)) / np.sqrt(v)[:, None]
         units = np.column_stack([v, np.sqrt(v)])[:, :, None]

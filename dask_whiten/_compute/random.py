@@ -1,0 +1,37 @@
+"""Normal numbers that follow from a key alone, so that a row gets the same ones in any company."""
+
+import math
+
+import numpy as np
+
+from .jit import inlined, kernel
+from .simd import LANES
+
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+@inlined
+def _mixed(state: np.uint64) -> np.uint64:
+    """As `order.scramble` mixes."""
+    state = (state ^ state >> np.uint64(30)) * _FIRST
+    state = (state ^ state >> np.uint64(27)) * _SECOND
+    return state ^ state >> np.uint64(31)
+
+
+@kernel
+def normals(keys: np.ndarray, salt: np.uint64) -> np.ndarray:
+    """(keys, LANES). Each key seeds SplitMix64, which feeds Marsaglia's polar method."""
+    out = np.empty((len(keys), LANES))
+    for i in range(len(keys)):
+        state, lane = _mixed(keys[i] ^ salt), 0
+        while lane < LANES:
+            state += _STEP
+            bits = _mixed(state)
+            x = (np.int64(bits >> np.uint64(32)) + 0.5) / 2.0**31 - 1.0
+            y = (np.int64(bits & np.uint64(0xFFFFFFFF)) + 0.5) / 2.0**31 - 1.0
+            if (square := x * x + y * y) < 1.0:
+                factor = math.sqrt(-2.0 * math.log(square) / square)
+                out[i, lane], out[i, lane + 1] = x * factor, y * factor
+                lane += 2
+    return out
