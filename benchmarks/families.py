@@ -6,7 +6,6 @@ python -m benchmarks.families [cloud] [yelloweye] [simulated] [large]
 workers limited to 2 GB, saves the model, and predicts 1,000,000 new rows from the store.
 """
 
-import dataclasses
 import sys
 import tempfile
 import time
@@ -86,16 +85,15 @@ def yelloweye() -> None:
 
 
 def own_logs(name: str, train: pd.DataFrame, test: pd.DataFrame) -> Callable:
-    """As `laplace.rival_logs`."""
+    """As `laplace.dense_logs`."""
     if name == "class":
         model = dw.SpatialClassifier(coords=XY, features=["a"]).fit(train, "z")
         chances = model.predict_proba(test)
         return lambda y: np.log(chances[np.arange(len(y)), y])
     exposure, area = "area" if name == "count" else None, test[["area"]].to_numpy()
     model = dw.SpatialRegressor(coords=XY, features=["a"], family=name, exposure=exposure)
-    family = model.fit(train, "z")._fitted.family
-    model._fitted = dataclasses.replace(model._fitted, family=None)  # leaves the latent field
-    m, std = model.predict(test, return_std=True)
+    family = model.fit(train, "z")._fitted.response
+    m, std = model._predict(test, ("field", "field_std"), {})
     if name == "positive":
         return lambda y: laplace.censored_logs(y, m, std**2, family.field, family.threshold)
     return lambda y: laplace.count_logs(y, m, std**2, lambda f: family.mean(f, area), family.size)
@@ -113,7 +111,7 @@ def simulated() -> None:
         for seed in SEEDS:
             frame = laplace.simulate(name, N_TRAIN + N_TEST, seed)
             train, test, y = frame[:N_TRAIN], frame[N_TRAIN:], frame["z"].to_numpy()[N_TRAIN:]
-            for method, fit in {"ours": own_logs, "dense Laplace": laplace.rival_logs}.items():
+            for method, fit in {"ours": own_logs, "dense Laplace": laplace.dense_logs}.items():
                 logs, values = fit(name, train, test), range(3 if name == "class" else 1)
                 events = [[np.exp(logs(np.full(N_TEST, k))), y == k] for k in values]
                 found[method].append((-logs(y).mean(), np.hstack(events)))

@@ -73,7 +73,7 @@ def laplace(
     return weights.T @ f, np.transpose(spread)
 
 
-def rival_logs(family: str, train: pd.DataFrame, test: pd.DataFrame) -> Callable:
+def dense_logs(family: str, train: pd.DataFrame, test: pd.DataFrame) -> Callable:
     """Gives the log of the dense fit's probability, or density, of a value at each test row."""
     y, std = train["z"].to_numpy(), TRUTH[family][0]
     contrasts = linalg.helmert(3)  # a shift that all three classes share changes nothing

@@ -15,17 +15,17 @@ from typing import Any
 # Each old class is today's, by its path, or a tuple that is gone, by its fields.
 _OLD: dict[str, dict[str, str | list[str]]] = {
     "_cloud": {"Cloud": "_model.training_set.TrainingSet", "Tiled": "_engine.tiled.Tiled"},
-    "_least_squares": {"LeastSquares": "_model.least_squares.LeastSquares"},
+    "_least_squares": {"LeastSquares": "_model.mean.least_squares.LeastSquares"},
     "_pipeline": {},
     "_pipeline.tiling": {"Layout": "_engine.graph.tiling.Layout"},
     "_regressor": {},
     "_regressor.estimator": {"SpatialRegressor": "_api.regressor.SpatialRegressor"},
     "_regressor.prediction": {
         "Backfitting": ["covariance", "model", "spread"],
-        "Centring": "_model.trends.Centring",
+        "Centring": "_model.mean.trends.Centring",
         "Whitening": ["schema", "covariance", "model", "centring", "spread"],
     },
-    "_regressor.spread": {"Spread": "_model.spread.Spread"},
+    "_regressor.spread": {"Spread": ["scale", "shift"]},
     "_sampling": {"Subset": "_engine.sampling.Subset"},
     "_settings": {"Settings": "_engine.settings.Settings"},
     "_tile": {},
@@ -85,8 +85,8 @@ def upgraded(estimator: Any, old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _model(training: Any, predictor: Any) -> Any:
-    from ._model.model import Model
-    from ._model.trends import Linear, OnFeatures, OnWhitened
+    from ._model.mean.trends import Linear, OnFeatures, OnWhitened
+    from ._model.released import upgraded_model
 
     trend: Any
     learner = predictor.model
@@ -96,4 +96,4 @@ def _model(training: Any, predictor: Any) -> Any:
         trend = Linear(learner.coef, learner.root)
     else:
         trend = OnWhitened(learner, predictor.centring)
-    return Model(training, trend, predictor.spread)
+    return upgraded_model(training, trend=trend, spread=predictor.spread)

@@ -252,16 +252,6 @@ class Adaptive(_Parameters):
         vars(self).update(dict.fromkeys(self._names))
         self._local: Any = None
 
-    @classmethod
-    def __fitted__(cls, summary: dict[str, Any], local: Any) -> Self:
-        """For this package's other modules, as is ``__local__``."""
-        self = cls()
-        vars(self).update(summary, _local=local)
-        return self
-
-    def __local__(self) -> Any:
-        return self._local
-
     def at(self, points: Any) -> "pd.DataFrame":
         """Return the fitted parameters at some places.
 
@@ -299,7 +289,7 @@ class Adaptive(_Parameters):
     def __replace__(self, **params: Any) -> Any:
         summary = self.get_params()
         if all(name in summary and summary[name] == value for name, value in params.items()):
-            return self.__fitted__(summary | params, self._local)
+            return fitted_adaptive(summary | params, self._local)
         return changed(Exponential(**summary), **params)
 
     def __sklearn_clone__(self) -> Self:
@@ -314,8 +304,20 @@ class Adaptive(_Parameters):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Adaptive) or other.get_params() != self.get_params():
             return False
-        first, second = (local and local.digest() for local in (self._local, other.__local__()))
+        first, second = (local and local.digest() for local in (self._local, other._local))
         return first == second
 
 
 Kernel = Adaptive | Exponential | Matern | Spherical | Separable
+
+
+def fitted_adaptive(summary: dict[str, Any], local: Any) -> Adaptive:
+    """``local`` is a `LocalKernel`, which lives in a layer above this one."""
+    kernel = Adaptive()
+    vars(kernel).update(summary, _local=local)
+    return kernel
+
+
+def local_of(kernel: Kernel | None) -> Any:
+    """What a fitted `Adaptive` holds beyond its summary. None for any other kernel."""
+    return kernel._local if isinstance(kernel, Adaptive) else None

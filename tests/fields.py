@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve
 
+from dask_whiten._api.whitened import contents_of
 from dask_whiten._io.table import ReadOptions
 from tests.oracles import correlation
 
@@ -60,7 +61,7 @@ def log_likelihood(covariance, X, y):
 
 def krige(whitened, new, n_neighbors=None):
     """What ``dask-whiten predict`` gives from a result, with or without a store."""
-    contents = whitened.__contents__()
+    contents = contents_of(whitened)
     training = contents.training
     m = n_neighbors or training.settings.n_neighbors
     rows = training.locate(contents.place, *training.open_new(new, ReadOptions()), m)

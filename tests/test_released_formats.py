@@ -80,11 +80,13 @@ def test_a_released_pickle_loads_and_gives_the_same(released, name):
     train, new = (pd.read_csv(released / f"{part}.csv") for part in ("train", "new"))
     new = new[columns].dropna() if PICKLES[name]["complete_rows"] else new[columns]
     old = pickle.loads((released / f"{name}.pickle").read_bytes())
-    if name == "unfitted":
+    methods = PICKLES[name]["methods"]
+    if name == "unfitted":  # its fit is today's, and so is the calibration of its intervals
+        methods = [method for method in methods if method != "predict_interval"]
         with pytest.warns(UserWarning, match="Dropped 1 "):
             old.fit(train[columns], train["y"])
     for model in (old, pickle.loads(pickle.dumps(old))):
-        for method in PICKLES[name]["methods"]:
+        for method in methods:
             found = np.asarray(getattr(model, method)(new), float)
             rtol = 1e-5 if name.startswith("deepkriging") else 1e-9  # the network is float32
             assert_allclose(found, expected[f"{name}.{method}"], rtol=rtol, atol=1e-12)

@@ -10,8 +10,9 @@ from sklearn.metrics import accuracy_score
 from .._base.records import public
 from .._io.paths import PathLike
 from .._model.fitting import Method
+from .._model.mean.trends import Linear, LinearFields
 from .._model.model import Model
-from .._model.trends import Linear, OnFeatures
+from .._model.response.classes import Classes
 from ..kernels import Kernel
 from .estimators.columns import Columns
 from .estimators.labels import check_classifier
@@ -97,31 +98,32 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         A row with NaN gets NaN if the labels are numbers, and otherwise None.
         """
         rows, table, lengths = self._locate(X, options)
-        arrays, family = self._fitted.predict(rows), self._fitted.family
+        arrays, classes = self._fitted.predict(rows, ("prediction",)), self._fitted.response
+        assert isinstance(classes, Classes)
         (numbers,) = arrays.deliver(rows.job, ("prediction",), table.in_memory, lengths)
         has_gaps = rows.scanned.n_kept < rows.scanned.n_rows
         if table.in_memory:
-            return family.as_labels(numbers, has_gaps)
-        meta = family.as_labels(np.empty(0), has_gaps)
-        return numbers.map_blocks(family.as_labels, has_gaps, meta=meta)
+            return classes.as_labels(numbers, has_gaps)
+        meta = classes.as_labels(np.empty(0), has_gaps)
+        return numbers.map_blocks(classes.as_labels, has_gaps, meta=meta)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> float:
         """Return the share of rows whose class is predicted. ``y`` may name a column of X.
 
-        Of a path or a grid, the rows that have both a class and a prediction count.
+        The rows that have both a class and a prediction count.
         """
-        if self._is_table(X) and not options:
-            return self._score(accuracy_score, X, y, sample_weight)
+        if self._is_table(X):
+            return self._score(accuracy_score, X, y, sample_weight, **options)
         return float(np.mean(np.equal(*self._beside_target(X, y, sample_weight, options))))
 
     def _adopt(self, model: Model) -> Self:
-        trend: Any = model.trend
-        self.classes_ = model.family.classes
-        if isinstance(trend, OnFeatures):
-            self.estimator_ = trend.learner.learner
+        trend, self.classes_ = model.trend, model.response.classes
+        if isinstance(trend, Linear | LinearFields):
+            each = trend.trends if isinstance(trend, LinearFields) else [trend]
+            self.estimator_ = own = LogisticRegression()
+            coef = np.array([field.coef for field in each])
+            own.intercept_, own.coef_, own.classes_ = coef[:, 0], coef[:, 1:], self.classes_
+            own.n_features_in_ = coef.shape[1] - 1
         else:
-            coef = np.array([line.coef for line in ([trend] if type(trend) is Linear else trend)])
-            self.estimator_ = line = LogisticRegression()
-            line.intercept_, line.coef_, line.classes_ = coef[:, 0], coef[:, 1:], self.classes_
-            line.n_features_in_ = coef.shape[1] - 1
+            self.estimator_ = trend.learner
         return super()._adopt(model)

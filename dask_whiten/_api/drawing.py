@@ -14,7 +14,7 @@ from .._engine.tile.schema import unused
 from .._engine.workplace import ROWS, RUNNING
 from .._io.clean import to_labels
 from .._model.draws import grouping, results
-from .._model.draws.joint import Request
+from .._model.draws.joint import NewRows
 from .estimators.columns import resolve_columns
 from .estimators.modelled import ModelEstimator
 from .estimators.pairing import as_series, attach
@@ -125,8 +125,8 @@ class Drawing(ModelEstimator):
         name, values = unused("group", frame.columns), as_series(by)
         return attach(frame, values, name, lengths, hasattr(X, "columns")), name, values
 
-    def _request(self, X: Any, options: Mapping[str, Any]) -> Request:
+    def _request(self, X: Any, options: Mapping[str, Any]) -> NewRows:
         model = self._fitted
         reading, place = model.place.given({"scratch": self.scratch, **options})
         m = check_predict_neighbors(self.n_predict_neighbors, model.training.settings.n_neighbors)
-        return Request(model, m, place, X, reading, options.get("coords"))
+        return NewRows(model, m, place, X, reading, options.get("coords"))

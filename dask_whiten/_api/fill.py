@@ -19,7 +19,7 @@ from .._engine.tile.schema import Schema, unused
 from .._io.stored_type import Packing
 from .._io.table import Table
 from .._model.fitting import Method
-from .estimators.labels import family_of, places_among
+from .estimators.labels import family_of, places_among, settings_of
 from .recipe import Recipe
 from .whiten import whiten
 
@@ -53,7 +53,8 @@ def fill_gaps(
     target : variable, or list of variables
         Each has its own gaps, and is fitted by itself.
     estimator, method, exposure, n_predict_neighbors
-        As for `SpatialRegressor`. The default is universal kriging.
+        As for `SpatialRegressor`. The default is universal kriging. A `SpatialRegressor` or a
+        `SpatialClassifier` stands for its own estimator and settings, but for ``coords``.
     family : "normal", "count", "positive" or "class", optional
         As for `SpatialRegressor`, and "class" fills as `SpatialClassifier` would. The default is
         "class" if ``estimator`` is a classifier, and otherwise "normal".
@@ -79,18 +80,21 @@ def fill_gaps(
         counts those. Classes have a ``probability_LABEL`` each in the place of ``std``.
     """
     check_options(options, fill_gaps, whiten)
-    family, estimator = family_of(family, estimator)
-    keywords = {**options, "coords": coords, "target": target}
-    keywords |= {"family": family, "exposure": exposure}
-    filling = Filling(n_predict_neighbors, mask, max_distance, keep_type)
-    grid, columns = filled_columns(data, keywords, Method(estimator, method), filling)
+    given = {"family": family, "exposure": exposure, "n_predict_neighbors": n_predict_neighbors}
+    keywords = {"estimator": estimator, "method": method, **settings_of(estimator)}
+    keywords |= {name: value for name, value in given.items() if value is not None}
+    keywords |= {**options, "coords": coords, "target": target}
+    keywords["family"] = family_of(keywords.get("family"), estimator)
+    filling = Filling(keywords.get("n_predict_neighbors"), mask, max_distance, keep_type)
+    fitting = Method(keywords["estimator"], keywords["method"])
+    grid, columns = filled_columns(data, keywords, fitting, filling)
     return grid.to_dataset(columns)
 
 
 class Filling(NamedTuple):
     """The keywords of `fill_gaps` that `whiten` does not have."""
 
-    n_predict_neighbors: int | None
+    n_predict_neighbors: int | str | None
     mask: Any
     max_distance: float | None
     keep_type: bool
@@ -166,7 +170,9 @@ def _fill_one(
     inside = None if mask is None else inside_mask(mask, table, schema, recipe.reading)
     if recipe.missing == "drop":
         recipe = dataclasses.replace(recipe, missing="gaps")
-    model, scanned = recipe.fit(table, schema, method)
+    model, scanned = recipe.fit(
+        table, schema, method._replace(n_predict_neighbors=filling.n_predict_neighbors)
+    )
 
     training, sizes = model.training, tuple(np.diff(scanned.first_rows).tolist())
     gaps = only_gaps(

@@ -26,16 +26,6 @@ class Graph:
     ) -> None:
         self._training, self._place, self._links = training, place, links
 
-    def __training__(self) -> TrainingSet:
-        """For this package's other modules, as is ``__links__``."""
-        return self._training
-
-    def __links__(self) -> linking.Links:
-        if self._links is None:
-            layout, m = self._training.layout, self._training.settings.n_neighbors
-            self._links = linking.connect(self._job(), layout, m, "earlier")
-        return self._links
-
     def _job(self) -> Job:
         n_rows, settings = self._training.n_rows, self._training.settings
         return self._place.job(settings.job_bytes(n_rows, settings.n_neighbors // 2))
@@ -51,7 +41,7 @@ class Graph:
         training, outputs = self._training, {"neighbors": Output(slice(None), "int64")}
         return map_neighborhoods(
             self._job(),
-            self.__links__(),
+            links_of(self),
             training.layout.tiles,
             neighbor_rows,
             training.settings.n_neighbors,
@@ -66,3 +56,14 @@ class Graph:
             f"Graph(rows={training.n_rows:,}, n_neighbors={training.settings.n_neighbors}, "
             f"ordering={training.settings.ordering!r}, tiles={len(training.layout.tiles):,})"
         )
+
+
+def training_of(graph: Graph) -> TrainingSet:
+    return graph._training
+
+
+def links_of(graph: Graph) -> linking.Links:
+    if graph._links is None:
+        layout, m = graph._training.layout, graph._training.settings.n_neighbors
+        graph._links = linking.connect(graph._job(), layout, m, "earlier")
+    return graph._links

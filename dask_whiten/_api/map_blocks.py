@@ -54,7 +54,7 @@ class Mapper:
         frame = pd.DataFrame(dict(zip(names, (x, y), strict=True)), copy=False)
         if training.schema.time is not None:
             frame[training.schema.time] = time
-        if self.model.family is not None and self.model.family.has_exposure:
+        if self.model.response.has_exposure:
             frame[training.schema.features[-1]] = 1.0  # unless a covariate gives it
         table, schema = training.open_new(frame, self.reading, coords=names)
         return table, training.locate(Workplace(progress=False), table, schema, self.m, False)

@@ -89,7 +89,7 @@ class MapRequest:
     def made(self, model: Model, m: int) -> tuple[Grid, dict[str, da.Array]]:
         """The grid, and the model's columns on it."""
         training, schema = model.training, model.training.schema
-        self.check(schema, bool(model.family and model.family.has_exposure))
+        self.check(schema, model.response.has_exposure)
         times = _times(self.time, schema)
         source, cells = _system(model), None
         if self.like is not None:

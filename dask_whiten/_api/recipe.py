@@ -9,21 +9,23 @@ from typing import Any, NamedTuple, Self
 from .._base.checks import check_choice
 from .._engine.graph import tiling
 from .._engine.graph.job import Job
+from .._engine.graph.linking import Links
 from .._engine.graph.scan import Scan, scan
 from .._engine.graph.scratch import resumable_folder
 from .._engine.settings import Settings, gives_range, open_input
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace, picked
 from .._io.table import ReadOptions, Table
-from .._model.adaptive.passes import arrange_and_estimate, estimate_on_graph
-from .._model.covariance import check_kernel, kernel_to_json, local_of
-from .._model.families.targets import Wanted
-from .._model.families.training import train_family
-from .._model.fitting import Method, Searched, fit_model
+from .._model.fitting import Method, fit_kernel, fit_model
+from .._model.kernel.covariance import check_kernel, kernel_to_json
+from .._model.kernel.search import Search
+from .._model.mean.learner import check_fits_in_memory
 from .._model.model import Model
+from .._model.response.targets import Family
 from .._model.training_set import TrainingSet
 from .._store.contents import Contents, Origin
-from .graph import Graph
+from ..kernels import Kernel, local_of
+from .graph import Graph, links_of, training_of
 
 _ROLES = ("coords", "target", "features", "metric", "time", "noise")
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
@@ -42,7 +44,7 @@ class Recipe:
     graph: Graph | None = None
     resume: bool = False
     checkpoint: bool = True  # if not, a resumable job keeps only the chunks that it has written
-    family: Wanted | None = None  # None for the normal one
+    family: Family | None = None  # None for the normal one
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
@@ -56,7 +58,7 @@ class Recipe:
             settings, roles["metric"] = _inherit(graph, settings, m, roles.get("metric"))
         if keywords.get("resume") and (keywords.get("scratch") is None or graph is not None):
             raise ValueError("resume=True needs scratch=, and cannot be combined with graph=.")
-        others = {**picked(keywords, _OTHERS), "family": Wanted.of(**picked(keywords, _FAMILY))}
+        others = {**picked(keywords, _OTHERS), "family": Family.of(**picked(keywords, _FAMILY))}
         if others["family"] and (graph is not None or keywords.get("resume")):
             raise ValueError("graph= and resume= are for family='normal'. Leave them out.")
         return cls(roles, settings, *Workplace().given(keywords), **others)
@@ -65,55 +67,43 @@ class Recipe:
         opened = open_input if self.family is None else self.family.open
         return opened(data, self.reading, ranged=gives_range(self.kernel), **self.roles)
 
-    def _read(
-        self, table: Table, schema: Schema, method: Method | None
-    ) -> tuple[Any, Job, str, Scan]:
-        """The checked kernel, the job with its name, and the scanned rows."""
+    def _search(
+        self, table: Table, schema: Schema, estimator: Any = None
+    ) -> tuple[Search, Kernel | None, str]:
+        """The scanned rows, the checked kernel, and the job's name."""
         given = None if self.kernel is None else check_kernel(self.kernel, schema)
         job, job_id, scanned = self._scan(table, schema, given)
-        schema = scanned.schema
-        self.settings.check_size(scanned.n_kept, schema.n_encoded + len(schema.targets))
-        if method is not None and method.estimator is not None and not table.in_memory:
-            from .._model.learner import check_fits_in_memory
+        n, schema, graph = scanned.n_kept, scanned.schema, None
+        self.settings.check_size(n, schema.n_encoded + len(schema.targets))
+        if not table.in_memory:
+            check_fits_in_memory(estimator, n, schema.n_encoded + 2)
+        scanned = scanned if self.family is None else self.family.checked(scanned)
+        if self.graph is not None:
+            graph = _retile(job, scanned, training_of(self.graph)), links_of(self.graph)
+        return Search(job, scanned, self.settings, graph), given, job_id
 
-            check_fits_in_memory(method.estimator, scanned.n_kept, schema.n_encoded + 2)
-        return given, job, job_id, scanned
-
-    def train(self, table: Table, schema: Schema, method: Method | None = None) -> "Trained":
+    def train(self, table: Table, schema: Schema) -> "Prepared":
         """Read the rows, estimate the kernel, and find each row's earlier neighbours."""
-        given, job, job_id, scanned = self._read(table, schema, method)
-        schema, settings = scanned.schema, self.settings
-        if self.graph is None:
-            kernel, layout, links = arrange_and_estimate(job, scanned, given, settings)
-        else:
-            made, links = self.graph.__training__(), self.graph.__links__()
-            layout = _retile(job, scanned, made)
-            kernel = estimate_on_graph(job, scanned, given, layout, links)
-        job.release("scan")
-        holds_variance = given is not None and given.variance is not None and not local_of(given)
-        rasters = _unfiled(table)
-        training = TrainingSet(schema, settings, layout, kernel, holds_variance, rasters=rasters)
-        training.check_repeats(job.scope("check"), links)
+        search, given, job_id = self._search(table, schema)
+        training = dataclasses.replace(fit_kernel(search, given), rasters=_unfiled(table))
         if self.resume:  # another CPU may estimate other last digits, and chunks must not mix
-            local = local_of(kernel)
-            text = repr((kernel_to_json(kernel), local and local.digest()))
+            local = local_of(training.kernel)
+            text = repr((kernel_to_json(training.kernel), local and local.digest()))
             job_id += f"{zlib.crc32(text.encode()):08x}"
-        origin = Origin(job_id, self.resume, table.paths, scanned.n_rows, table.grid)
-        searched = Searched(job, training, links, given, scanned.box)
-        return Trained(searched, scanned, origin, self.place)
+        origin = Origin(job_id, self.resume, table.paths, search.scanned.n_rows, table.grid)
+        arrays = training.whitened(search.job, search.links)
+        return Prepared(
+            Contents(training, origin, self.place, arrays), search.links, search.scanned
+        )
 
     def fit(self, table: Table, schema: Schema, method: Method) -> tuple[Model, Scan]:
-        if (family := self.family) is None:
+        if self.family is None:
             method.check_features(schema)
-            searched, scanned = self.train(table, schema, method)[:2]
-            model = fit_model(searched, method)
-        else:
-            given, job, _, scanned = self._read(table, schema, method)
-            scanned = family.checked(scanned)
-            model = train_family(job, scanned, self.settings, given, family, method.estimator)
-            training = dataclasses.replace(model.training, rasters=_unfiled(table))
-            model = dataclasses.replace(model, training=training)
-        return dataclasses.replace(model, place=self.place, paths=table.paths), scanned
+        search, given, _ = self._search(table, schema, method.estimator)
+        model = fit_model(search, given, self.family, method)
+        training = dataclasses.replace(model.training, rasters=_unfiled(table))
+        model = dataclasses.replace(model, training=training, place=self.place, paths=table.paths)
+        return model, search.scanned
 
     def _scan(self, table: Table, schema: Schema, kernel: Any) -> tuple[Job, str, Scan]:
         place = self.place
@@ -136,15 +126,12 @@ class Recipe:
         return job, job_id, scan(job, table, schema, self.missing)
 
 
-class Trained(NamedTuple):
-    searched: Searched
-    scanned: Scan
-    origin: Origin
-    place: Workplace
+class Prepared(NamedTuple):
+    """Rows whose whitening is still lazy."""
 
-    def whitened(self) -> Contents:
-        job, training, links = self.searched[:3]
-        return Contents(training, self.origin, self.place, training.whitened(job, links))
+    contents: Contents
+    links: Links
+    scanned: Scan
 
 
 def _unfiled(table: Table) -> tuple:
@@ -157,7 +144,7 @@ def _inherit(
 ) -> tuple[Settings, str]:
     if not isinstance(graph, Graph):
         raise ValueError(f"graph must be the .graph of a result, not a {type(graph).__name__}.")
-    made = graph.__training__()
+    made = training_of(graph)
     own_metric = "sphere" if made.schema.sphere else "euclidean"
     for name, given, own in (
         ("n_neighbors", n_neighbors, made.settings.n_neighbors),

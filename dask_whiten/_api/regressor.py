@@ -12,14 +12,14 @@ from .._base.checks import check_level
 from .._base.records import public
 from .._io.paths import PathLike
 from .._model.fitting import Method
+from .._model.mean.trends import Linear, LinearFields
 from .._model.model import Model
-from .._model.trends import Linear
 from ..kernels import Kernel
 from .classifier import SpatialClassifier
 from .drawing import Drawing
 from .estimators.columns import Columns
 from .estimators.labels import family_of
-from .estimators.modelled import ModelEstimator
+from .estimators.modelled import ModelEstimator, from_contents
 
 
 @public
@@ -165,16 +165,12 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     def predict_interval(self, X: Any, level: float = 0.95, **options: Any) -> tuple[Any, Any]:
         """Return the lower and upper ends of an interval for a new observation.
 
-        Under `Adaptive` its width comes from the errors in practice gaps. Otherwise it is normal.
+        Under `Adaptive` its width comes from block cross-validation. Otherwise it is normal.
         With a ``family``, the ends are quantiles. Those of a count are whole numbers that belong to
         the interval, which therefore covers at least ``level``.
         """
         check_level(level)
-        if self.__sklearn_is_fitted__() and self._fitted.family is not None:
-            return self._predict(X, ("lower", "upper"), options, level=level)
-        prediction, std = self._predict(X, ("prediction", "std"), options)
-        half = self._fitted.half_width(level) * std
-        return prediction - half, prediction + half
+        return self._predict(X, ("lower", "upper"), options, level)
 
     def predict_components(self, X: Any, **options: Any) -> tuple[Any, Any]:
         """Return the trend and the spatial part, which add up to `predict`.
@@ -188,18 +184,18 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> float:
         """Return R^2. As in `fit`, ``y`` may name a column of X.
 
-        Of a path or a grid, the rows that have both a target and a prediction count.
+        The rows that have both a target and a prediction count. The options are those of `predict`.
         """
-        if self._is_table(X) and not options:
-            return self._score(r2_score, X, y, sample_weight)
+        if self._is_table(X):
+            return self._score(r2_score, X, y, sample_weight, **options)
         return float(r2_score(*self._beside_target(X, y, sample_weight, options)))
 
     def _adopt(self, model: Model) -> Self:
-        trend, family = model.trend, model.family
+        trend = model.trend
         if isinstance(trend, Linear):
-            self.estimator_ = _linear(trend.coef[: -1 if family and family.has_exposure else None])
-        else:
-            self.estimator_ = trend.learner.learner if family else trend.learner
+            self.estimator_ = _linear(trend.coef[: len(trend.coef) - model.response.has_exposure])
+        elif not isinstance(trend, LinearFields):
+            self.estimator_ = trend.learner
         return super()._adopt(model)
 
 
@@ -223,8 +219,8 @@ def load(
     from .._store.reading import open_store
 
     contents = open_store(path, storage_options, allow_pickle)
-    kind = SpatialClassifier if contents.training.schema.classes else SpatialRegressor
-    return kind.__from_contents__(contents)
+    kind: Any = SpatialClassifier if contents.training.schema.classes else SpatialRegressor
+    return from_contents(kind, contents)
 
 
 def _linear(coef: np.ndarray) -> LinearRegression:

@@ -116,5 +116,5 @@ def whiten(
     table, schema = recipe.open(data)
     if shuffles_in(table.partitions[0]):  # to_dataframe reads the index later, in the same order
         table.partitions = recipe.place.pin(table.partitions)
-    trained = recipe.train(table, schema)
-    return Whitened(trained.whitened(), trained.searched.links, Index.of(table, trained.scanned))
+    prepared = recipe.train(table, schema)
+    return Whitened(prepared.contents, prepared.links, Index.of(table, prepared.scanned))

@@ -67,10 +67,6 @@ class Whitened:
     def kernel(self) -> Kernel:
         return self._training.copy_kernel()
 
-    def __contents__(self) -> Contents:
-        """For this package's other modules."""
-        return self._contents
-
     def transform(
         self,
         data: Any,
@@ -201,6 +197,10 @@ class Whitened:
             for key, text in self._contents.facts.items()
         )
         return f"<table><caption><b>Whitened</b></caption>{rows}</table>"
+
+
+def contents_of(whitened: Whitened) -> Contents:
+    return whitened._contents
 
 
 def open_zarr(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Whitened:

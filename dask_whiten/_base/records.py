@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
+Maker = TypeVar("Maker", bound=Callable[..., Any])
 
 _TAG = "record"
-_CLASSES: dict[str, type] = {}
+_CLASSES: dict[str, Callable[..., Any]] = {}
 _FIELDS: dict[type, tuple[str, tuple[str, ...]]] = {}
 
 
@@ -22,6 +23,16 @@ def record(name: str, *fields: str) -> Callable[[Class], Class]:
         own = fields or getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
         _CLASSES[name], _FIELDS[cls] = cls, (name, tuple(own))
         return cls
+
+    return mark
+
+
+def retired(name: str) -> Callable[[Maker], Maker]:
+    """Mark what reads the fields of a record that an earlier release wrote."""
+
+    def mark(make: Maker) -> Maker:
+        _CLASSES[name] = make
+        return make
 
     return mark
 

@@ -30,7 +30,8 @@ def normals(keys: np.ndarray, salt: np.uint64) -> np.ndarray:
             bits = _mixed(state)
             x = (np.int64(bits >> np.uint64(32)) + 0.5) / 2.0**31 - 1.0
             y = (np.int64(bits & np.uint64(0xFFFFFFFF)) + 0.5) / 2.0**31 - 1.0
-            if (square := x * x + y * y) < 1.0:
+            square = x * x + y * y
+            if square < 1.0:
                 factor = math.sqrt(-2.0 * math.log(square) / square)
                 out[i, lane], out[i, lane + 1] = x * factor, y * factor
                 lane += 2

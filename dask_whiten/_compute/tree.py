@@ -16,13 +16,13 @@ from .simd import LANES, Vector, aligned, load, maximum, splat
 LEAF = 2 * LANES
 
 
-class Tree(NamedTuple):
+class KdTree(NamedTuple):
     leaves: np.ndarray  # (leaf, d + 1, 16): coordinates, then each point's weight
     nodes: np.ndarray  # (node, 2d + 1, 8): lower corners, upper corners, each child's top weight
     first_leaf: int
 
 
-def build_tree(points: np.ndarray, weight: np.ndarray, absent: float) -> Tree:
+def build_tree(points: np.ndarray, weight: np.ndarray, absent: float) -> KdTree:
     """Index ``points`` (n, d). Places that hold no point get the weight ``absent``."""
     n, d = points.shape
     n_leaves = -(-n // LEAF)
@@ -34,7 +34,7 @@ def build_tree(points: np.ndarray, weight: np.ndarray, absent: float) -> Tree:
     nodes = aligned(n_nodes * (2 * d + 1) * LANES).reshape(n_nodes, 2 * d + 1, LANES)
     nodes[:, :d], nodes[:, d:], nodes[:, -1] = np.inf, -np.inf, absent
     _fill(points, weight, absent, leaves, nodes, first_leaf)
-    return Tree(leaves, nodes, first_leaf)
+    return KdTree(leaves, nodes, first_leaf)
 
 
 @kernel
@@ -100,7 +100,7 @@ def point_gaps(leaves: np.ndarray, at: int, point: np.ndarray) -> Vector:
 
 
 def spatial_order(points: np.ndarray) -> np.ndarray:
-    """Return the permutation that lays ``points`` out as a k-d tree aligned with `Tree`."""
+    """Return the permutation that lays ``points`` out as a k-d tree aligned with `KdTree`."""
     items = np.arange(len(points), dtype=np.int64)
     keys = np.empty(len(points), np.float32)
     _sort_spatially(points, items, keys, keys.view(np.int32), np.empty((64, 2), np.int64))

@@ -7,6 +7,7 @@ import numpy as np
 from .._base.records import record
 from .._compute.order import scramble
 from .graph.job import Job
+from .graph.tiling import Layout
 from .tile.bundle import Bundle
 from .tiled import Tiled
 
@@ -34,12 +35,21 @@ class Subset(NamedTuple):
 
 def gather_rows(job: Job, tiled: Tiled, subset: Subset) -> tuple[np.ndarray, np.ndarray]:
     """Bring a subset's ``coords`` and ``values`` to the client, in input order."""
-    calls = [job.task("subset", t, _take, x, subset) for t, x in enumerate(tiled.layout.tiles)]
-    position, coords, values = map(np.concatenate, zip(*job.gather("", calls), strict=True))
+    coords, values = _gather(job, tiled.layout, subset, ("coords", "values"))
+    return coords, values
+
+
+def gather_coords(job: Job, layout: Layout, subset: Subset) -> np.ndarray:
+    return _gather(job, layout, subset, ("coords",))[0]
+
+
+def _gather(job: Job, layout: Layout, subset: Subset, names: tuple[str, ...]) -> list[np.ndarray]:
+    calls = [job.task("subset", t, _take, x, subset, names) for t, x in enumerate(layout.tiles)]
+    position, *arrays = map(np.concatenate, zip(*job.gather("", calls), strict=True))
     order = np.argsort(position)
-    return coords[order], values[order]
+    return [array[order] for array in arrays]
 
 
-def _take(tile: Bundle, subset: Subset) -> list[np.ndarray]:
+def _take(tile: Bundle, subset: Subset, names: tuple[str, ...]) -> list[np.ndarray]:
     held = subset.holds(tile.read("position"))
-    return [tile.read(name)[held] for name in ("position", "coords", "values")]
+    return [tile.read(name)[held] for name in ("position", *names)]

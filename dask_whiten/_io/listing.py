@@ -22,7 +22,7 @@ class Column(NamedTuple):
     units: str = ""
 
 
-class Part(NamedTuple):
+class Listed(NamedTuple):
     """A group, a layer, a sheet, or all of a plain table."""
 
     columns: list[Column]
@@ -31,7 +31,7 @@ class Part(NamedTuple):
     n_rows: int | None = None
 
 
-def parts_of(found: Found, options: ReadOptions) -> dict[str, Part]:
+def parts_of(found: Found, options: ReadOptions) -> dict[str, Listed]:
     """Describe the first file. The part at its top is called ""."""
     file, request = found.files[0], Request((), (), (), None, (), (), options)
     if found.kind in (*GRIDDED, "zarr"):
@@ -72,12 +72,12 @@ def own_coords(data: Any, options: ReadOptions, wanted: Sequence[Hashable]) -> t
     return next((part.coords for part in parts.values() if part.coords), ())
 
 
-def _table(columns: list[Column], has_points: bool = False, **facts: Any) -> Part:
+def _table(columns: list[Column], has_points: bool = False, **facts: Any) -> Listed:
     named = geometry.named_axes([column.name for column in columns]) or ()
-    return Part(columns, ("geometry",) if has_points else named, **facts)
+    return Listed(columns, ("geometry",) if has_points else named, **facts)
 
 
-def _groups(tree: "Tree") -> dict[str, Part]:
+def _groups(tree: "Tree") -> dict[str, Listed]:
     from . import cf
 
     parts = {}
@@ -91,11 +91,11 @@ def _groups(tree: "Tree") -> dict[str, Part]:
         coords, mapping = {axis: axis for axis in axes}, cf.grid_mapping(dataset, axes)
         crs = cf.reference(dataset, coords, mapping)[0]
         crs = crs or (geometry.WGS84 if cf.in_degrees(dataset, coords) else None)
-        parts[path] = Part(columns, axes, crs)
+        parts[path] = Listed(columns, axes, crs)
     return parts
 
 
-def _layer(info: dict[str, Any]) -> Part:
+def _layer(info: dict[str, Any]) -> Listed:
     columns = [
         Column(name, str(kind)) for name, kind in zip(info["fields"], info["dtypes"], strict=True)
     ]
@@ -103,7 +103,7 @@ def _layer(info: dict[str, Any]) -> Part:
     return _table(shapes + columns, bool(shapes), crs=info["crs"], n_rows=info["features"])
 
 
-def _sheets(file: File, request: Request) -> dict[str, Part]:
+def _sheets(file: File, request: Request) -> dict[str, Listed]:
     from .spreadsheets import read_sheet, sheets_of
 
     parts = {}
@@ -114,15 +114,15 @@ def _sheets(file: File, request: Request) -> dict[str, Part]:
     return parts
 
 
-def _cloud(file: File, request: Request) -> Part:
+def _cloud(file: File, request: Request) -> Listed:
     from .point_clouds import crs_of, dimensions_of, header_of
 
     header = header_of(file)
     columns = [Column(name) for name in dimensions_of(header)]
-    return Part(columns, ("x", "y"), crs_of(header), header.point_count)
+    return Listed(columns, ("x", "y"), crs_of(header), header.point_count)
 
 
-def _parquet(file: File, request: Request) -> Part:
+def _parquet(file: File, request: Request) -> Listed:
     from .parquet import footer_of
 
     footer = footer_of(file)
@@ -133,7 +133,7 @@ def _parquet(file: File, request: Request) -> Part:
     return _table(columns, bool(points), crs=points and points[1], n_rows=footer.num_rows)
 
 
-def _text(file: File, request: Request) -> Part:
+def _text(file: File, request: Request) -> Listed:
     from .delimited.blocks import find_blocks
     from .delimited.layout import find_layout
 

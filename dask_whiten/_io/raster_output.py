@@ -21,13 +21,13 @@ _WINDOW = (2 * _TILE, 16 * _TILE)  # whole tiles, so that each is compressed onc
 _CACHE_BYTES = 2**26  # GDAL's default is a twentieth of the machine's memory
 
 
-class Layout(NamedTuple):
+class RasterLayout(NamedTuple):
     dims: tuple[str, str]  # of the raster's rows and columns
     transform: tuple[float, ...]  # GDAL's, in the axes' unit
     flipped: tuple[str, ...] = ()
 
 
-def raster_layout(grid: Grid) -> Layout:
+def raster_layout(grid: Grid) -> RasterLayout:
     """Lay the grid out north up, unless it came from a raster that has its own transform."""
     require("rasterio", "raster", "Writing GeoTIFF")
     frame = grid.frame
@@ -43,7 +43,7 @@ def raster_layout(grid: Grid) -> Layout:
     if not all(dim in frame.coords for dim in dims):
         if recorded is None:
             raise _irregular()
-        return Layout((dims[0], dims[1]), recorded)
+        return RasterLayout((dims[0], dims[1]), recorded)
     first, second = (cf.role(dim, frame[dim]) for dim in dims)
     if first in ("x", "lon") or second in ("y", "lat"):
         dims.reverse()
@@ -51,11 +51,11 @@ def raster_layout(grid: Grid) -> Layout:
     x, dx = _edge_and_step(frame[dims[1]].values, recorded and recorded[1])
     # The record is exact, but goes stale when a Dataset is sliced.
     if recorded and np.allclose(recorded, (x, dx, 0, y, 0, dy), rtol=0, atol=1e-6 * abs(dx)):
-        return Layout((dims[0], dims[1]), recorded)
+        return RasterLayout((dims[0], dims[1]), recorded)
     top = y + max(dy, 0) * frame.sizes[dims[0]]
     left = x + min(dx, 0) * frame.sizes[dims[1]]
     flipped = tuple(dim for dim, wrong in zip(dims, (dy > 0, dx < 0), strict=True) if wrong)
-    return Layout((dims[0], dims[1]), (left, abs(dx), 0.0, top, 0.0, -abs(dy)), flipped)
+    return RasterLayout((dims[0], dims[1]), (left, abs(dx), 0.0, top, 0.0, -abs(dy)), flipped)
 
 
 def _edge_and_step(centres: np.ndarray, recorded: Any) -> tuple[float, float]:
@@ -76,7 +76,7 @@ def _irregular() -> ValueError:
     )
 
 
-def _georeference(rasterio: Any, grid: Grid, layout: Layout) -> dict[str, Any]:
+def _georeference(rasterio: Any, grid: Grid, layout: RasterLayout) -> dict[str, Any]:
     """Return the arguments of `rasterio.open` that say where the raster lies."""
     frame, transform = grid.frame, np.array(layout.transform)
     mapping = frame[grid.mapping].attrs if grid.mapping else {}

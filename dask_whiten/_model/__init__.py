@@ -1,1 +1,1 @@
-"""The fitted model: its covariance, the estimation of that, its trend and its spread."""
+"""The fitted model. `fitting` has the steps of a fit, and docs/equations.md the formulas."""

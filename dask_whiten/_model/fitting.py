@@ -1,20 +1,36 @@
-"""From training rows and their neighbours to a fitted model."""
+"""The steps of a fit: the kernel, then the trend, then block cross-validation."""
 
+import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_choice, check_regressor
+from .._base.checks import check_choice, check_predict_neighbors, check_regressor
+from .._base.errors import warn
 from .._engine.graph.job import Job
-from .._engine.graph.linking import Links
-from .._engine.tile.schema import Schema
-from ..kernels import Kernel
-from .adaptive.practice import Entry, plain_line, practise, practises
-from .least_squares import LeastSquares, fit_least_squares
+from .._engine.tile.embedding import Embedding
+from .._engine.tile.schema import Schema, unused
+from ..kernels import Kernel, local_of
+from .kernel.covariance import adapts
+from .kernel.estimation import estimate_kernel
+from .kernel.search import Search
+from .mean.backfitted import fit_backfitted
+from .mean.baseline import ordinary_trend
+from .mean.latent import LatentDesign, Scorer
+from .mean.least_squares import LeastSquares, fit_least_squares
+from .mean.trends import Linear, LinearFields, OnScores, Trend
+from .mean.whitened import fit_whitened
 from .model import Model
-from .spread import Spread
+from .response.estimate import estimate_latent
+from .response.pilot import draw_pilot
+from .response.sites import SITES
+from .response.sweeps import Fields, sweep_sites, without_trend
+from .response.targets import Family, first_response, tallied
 from .training_set import TrainingSet
-from .trends import Linear
+from .validation.calibration import Calibration
+from .validation.cross_fit import Untuned, is_blended
+from .validation.tuning import validated
 
 
 class Method(NamedTuple):
@@ -22,6 +38,7 @@ class Method(NamedTuple):
 
     estimator: Any = None
     name: str = "whiten"
+    n_predict_neighbors: int | str | None = None  # for which the intervals are calibrated
 
     def check(self) -> None:
         check_choice("method", self.name, ("whiten", "backfit"))
@@ -45,37 +62,96 @@ class Method(NamedTuple):
             )
 
 
-class Searched(NamedTuple):
-    """Training rows with their earlier neighbours, and what a new estimate would start from."""
-
-    job: Job
-    training: TrainingSet
-    links: Links
-    given: Kernel | None
-    box: np.ndarray
-
-
-def fit_model(rows: Searched, method: Method) -> Model:
-    job, training, links = rows[:3]
+def fit_model(search: Search, given: Kernel | None, family: Family | None, method: Method) -> Model:
+    """``family`` is None for the normal response."""
+    m = check_predict_neighbors(method.n_predict_neighbors, search.settings.n_neighbors)
+    if family is not None:
+        return validated(search.job, _fit_latent(search, given, family, method.estimator), m)
+    training = fit_kernel(search, given)
+    rows = search.rows._replace(job=search.job)
     if method.estimator is None:
-        arrays = training.whitened(job, links)
-        fit = fit_least_squares(arrays["X"], arrays["y"], job.progress)
-        return linear_model(training, fit, job.progress)
-    # These import scikit-learn, which the commands can do without.
-    from .backfitting import train_backfitting
-    from .whitening import train_whitening
-
+        arrays = training.whitened(rows.job, rows.links)
+        fit = fit_least_squares(arrays["X"], arrays["y"], rows.job.progress)
+        return linear_model(training, fit, m, rows.job.progress)
     if method.backfits:
-        return train_backfitting(job, training, links, method.estimator, rows.given, rows.box)
-    return train_whitening(job, training, links, method.estimator)
+        untuned = fit_backfitted(rows, training, method.estimator, given)
+    else:
+        untuned = fit_whitened(rows, training, method.estimator)
+    return validated(rows.job, untuned._replace(scale=training.given_variance or math.nan), m)
 
 
-def linear_model(training: TrainingSet, fit: LeastSquares, progress: bool | None) -> Model:
-    """The error variance of generalised least squares is known in closed form."""
-    scale = training.error_variance(fit.residual_variance)
-    trend, practice = Linear(fit.coef, fit.root), None
-    if practises(training) and training.n_rows >= 3 * fit.root.shape[1]:
-        job = Job(None, progress)
-        entry = Entry(trend, plain_line(job, training) or trend)
-        practice = practise(job, training, [entry], trend.coef if trend.coef.ndim == 1 else None)
-    return Model(training, trend, Spread(scale), practice)
+def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
+    """The rows under their complete kernel, which is all that the transform needs."""
+    kernel = estimate_kernel(search, given)
+    search.job.release("scan")
+    holds_variance = given is not None and given.variance is not None and not local_of(given)
+    return TrainingSet(
+        search.scanned.schema, search.settings, search.layout, kernel, holds_variance
+    )
+
+
+def linear_model(training: TrainingSet, fit: LeastSquares, m: int, progress: bool | None) -> Model:
+    """Under a named kernel, the error variance of generalised least squares has a closed form."""
+    trend, scale = Linear(fit.coef, fit.root), training.error_variance(fit.residual_variance)
+    if not is_blended(training) or training.n_rows < 3 * fit.root.shape[1]:
+        return Model(training, trend, Calibration(scale))
+    job, coef = Job(None, progress), trend.coef if trend.coef.ndim == 1 else None
+    untuned = Untuned(training, trend, {0: trend}, scale=scale, coef=coef)
+    return validated(job, untuned.with_baseline(ordinary_trend(job, training) or trend), m)
+
+
+def _fit_latent(search: Search, given: Kernel | None, family: Family, estimator: Any) -> Untuned:
+    """Sites depend on the kernel and on the trend, so a pilot fits all three together."""
+    job, scanned, schema = search.job, search.scanned, search.scanned.schema
+    if scanned.n_kept < 2:
+        raise ValueError("The kernel cannot be estimated from 1 sample. Give more rows.")
+    if estimator is not None and len(schema.features) == (family.exposure is not None):
+        warn("There are no features, so the estimator has nothing to learn and is left out.")
+        estimator = None
+    matrix = np.diag([*[1.0] * (schema.n_dimensions - 1), search.speed()])
+    search.move(Embedding(matrix, scanned.box.mean(axis=0)))
+    scope, layout, scorer = search.scope, search.layout, None
+    pilot, tallies = (
+        draw_pilot(scope, layout.tiles, schema),
+        tallied(scope, layout.tiles, schema, family),
+    )
+    response = first_response(family, schema, tallies, family.seen(pilot.values))
+    if estimator is not None:
+        scorer = Scorer.of(scope, layout, schema, response, estimator)
+        layout = scorer.scored(scope, layout)
+        pilot = draw_pilot(scope.scope("scored"), layout.tiles, schema)
+    design = LatentDesign.of(scope, layout.tiles, schema, response, scorer is not None)
+
+    schema = dataclasses.replace(schema, noise=unused(SITES, schema.value_columns))
+    found = estimate_latent(pilot, response, design, schema, given, layout.embedding)
+    if found.embedding is not layout.embedding:
+        del layout
+        scope.release("scores")
+        search.move(found.embedding)
+        layout = scorer.scored(search.scope, search.layout) if scorer else search.layout
+    job.release("scan")
+
+    fields = Fields(
+        found.response, design, schema, found.kernel, found.embedding.origin, found.coef
+    )
+    tiles, fields, grams = sweep_sites(job, layout, search.links, fields, found, adapts(given))
+    search.scope.release("search", "link")
+    each = design.trends(fields.coef, grams, found.spread)
+    trend: Trend = LinearFields(each) if each[1:] else each[0]
+    trends: dict[int, Trend] = {0: trend}
+    if scorer is not None:
+        coef = np.array([own.coef[: 1 + len(each)] for own in each]).T
+        trend = OnScores(scorer.learner, response, coef)
+        trends = {k: trend._replace(learner=own) for k, own in scorer.of_folds.items()}
+        tiles = job.run(
+            "", [job.step("residuals", t, without_trend, x, fields) for t, x in enumerate(tiles)]
+        )
+    training = TrainingSet(
+        schema,
+        search.settings,
+        layout._replace(tiles=tiles),
+        fields.kernel,
+        holds_residuals=bool(scorer),
+    )
+    judging = trends, scorer and scorer.folds, search.layout.tiles
+    return Untuned(training, trend, *judging, found.response, fields.kernel.variance or 1.0)

@@ -1,77 +1,72 @@
-"""The fitted model, and the one path from new rows to its predictions."""
+"""The fitted model, and the one route from new rows to its predictions."""
 
+import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from statistics import NormalDist
+import re
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from .._base.errors import count
 from .._base.records import record
-from .._engine.graph.solving import Chunked, warn_of_jitter
+from .._engine.graph.solving import Chunked
+from .._engine.prediction_grid import class_numbers
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
+from .._engine.tile.schema import unused
 from .._engine.tiled import Located
 from .._engine.workplace import Workplace
-from .adaptive.blend import Candidates, Practice
-from .adaptive.practice import candidates_of
-from .families.prediction import class_columns, prediction_of
-from .spread import Spread
+from .mean.trends import Query, Trend
+from .response.base import Gaussian, Normal, Numeric, Response
 from .training_set import TrainingSet
-from .trends import Query, Trend
+from .validation.blend import Blend, Candidates, Trial
+from .validation.calibration import Calibration
 
-_OUTPUTS = ("prediction", "std", "trend")
+SCORES = ("block_rows", "n", "gap", "rmse", "rmse_exponential", "rmse_baseline", "crps", "coverage")
+_PARTS = ("trend", "calibration", "response", "blend", "scores")
 
 
-@record("model", "training", "trend", "spread", "practice", "family")
-@dataclass(frozen=True)
+@record("fitted model", "training", *_PARTS)
+@dataclasses.dataclass(frozen=True)
 class Model:
-    """Tiled training rows with their covariance, a trend and a spread."""
+    """With a latent response, the tiles hold each field's sites as a target and its noise."""
 
     training: TrainingSet
     trend: Trend
-    spread: Spread
-    practice: Practice | None = None  # under an adaptive kernel, it takes the place of the spread
-    # With a family, the rest describes its latent field, whose sites the tiles hold as a target
-    # and its noise. Several fields have such a pair each, and a tuple of lines as their trend.
-    family: Any = None
+    calibration: Calibration
+    response: Response = dataclasses.field(default_factory=Normal)
+    blend: Blend = dataclasses.field(default_factory=Blend)
+    scores: np.ndarray | None = None  # in block cross-validation: (sizes of block, SCORES)
     # Of this process alone, so never stored: where jobs run, and the files that the rows are from.
-    place: Workplace = field(default_factory=Workplace)
+    place: Workplace = dataclasses.field(default_factory=Workplace)
     paths: tuple[str, ...] = ()
 
-    def predict(
-        self, rows: Located, names: Sequence[str] = _OUTPUTS[:2], level: float = 0.95
-    ) -> Chunked:
-        """Lazy arrays of any of "prediction", "std" and "trend": (n,), or (n, targets).
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """What a store keeps beside the training rows."""
+        return tuple(getattr(self, name) for name in _PARTS)
 
-        ``std`` is that of a new observation. ``trend`` is the prediction from the features alone.
-        Counts and positive amounts also have "lower" and "upper", an interval at ``level``.
-        Classes have only "prediction", a class's number, and "probabilities", (n, classes).
+    def predict(self, rows: Located, names: Sequence[str], level: float | None = None) -> Chunked:
+        """Lazy arrays, which are (n,), or (n, columns) if there are several.
+
+        Numbers have a "prediction", the "std" of a new observation, and the "trend" from the
+        features alone; or, given a ``level``, the "lower" and "upper" end of an interval. Classes
+        have "probabilities", and a class's number as their "prediction". The Gaussian field has
+        its "field" and "field_std".
         """
-        training, n = self.training, len(self.training.schema.targets)
-        query = Query(training.schema, rows.schema, training.covariance)
-        if self.family is not None:
-            return rows.map(*prediction_of(query, self.trend, self.family, names, level))
-        function = functools.partial(_predict, query, self.trend, self.spread, "trend" in names)
-        if (practice := self.practice) is not None:
-            query = query._replace(coef=practice.coef if "std" in names else None)
-            candidates = candidates_of(training, query, self.trend, practice.plain)
-            function = functools.partial(_blend, candidates, practice, "trend" in names)
-        outputs = {
-            name: Output(k if n == 1 else slice(k * n, (k + 1) * n))
-            for k, name in enumerate(_OUTPUTS)
-            if name in names
-        }
-        return rows.map(function, n * (2 + ("trend" in names)), outputs)
-
-    def half_width(self, level: float) -> float:
-        """Of an interval, in standard deviations."""
-        if self.practice is None:
-            return NormalDist().inv_cdf((1 + level) / 2)
-        return self.practice.half_width(level)
+        training, schema, outputs, at = self.training, self.training.schema, {}, 0
+        coef = None if {*names} <= {"prediction", "trend"} else self.calibration.coef
+        query = Query(schema, rows.schema, training.covariance, coef)
+        candidates = Candidates(query, self.trend, training.exponential, self.blend.baseline)
+        for name in names:
+            width = len(schema.classes or () if name == "probabilities" else schema.targets)
+            outputs[name], at = Output(at if width == 1 else slice(at, at + width)), at + width
+        parts = candidates, self.blend, self.calibration, self.response
+        return rows.map(functools.partial(_predict, *parts, names, level), at, outputs)
 
     def columns(self, rows: Located, as_text: bool = False) -> dict[str, da.Array]:
         """``prediction`` and ``std`` for a file. Several targets add their names to these.
@@ -79,33 +74,73 @@ class Model:
         Classes have a ``probability_NAME`` each in the place of ``std``. Their prediction is
         one of `class_numbers`, or ``as_text`` a name where that number is only its place.
         """
-        arrays, targets = self.predict(rows), self.training.schema.targets
+        names, targets = ("prediction", "std"), self.training.schema.targets
         if classes := self.training.schema.classes:
-            return class_columns(arrays, classes, as_text)
+            return _class_columns(
+                self.predict(rows, ("prediction", "probabilities")), classes, as_text
+            )
+        arrays = self.predict(rows, names)
         if len(targets) == 1:
-            return {name: arrays[name] for name in _OUTPUTS[:2]}
-        pairs = itertools.product(enumerate(targets), _OUTPUTS[:2])
+            return {name: arrays[name] for name in names}
+        pairs = itertools.product(enumerate(targets), names)
         return {f"{name}_{target}": arrays[name][:, k] for (k, target), name in pairs}
 
 
+def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Response) -> Gaussian:
+    """The Gaussian field, or fields, at the points of a trial."""
+    if not response.is_latent:
+        return Gaussian(blend.mean(trial), calibration.variance(trial))
+    # Far outside the features seen, a trend's own variance would blow up a mean through the link.
+    v = np.maximum(calibration.scale * trial.v, 1e-300)
+    trial = trial._replace(leverage=np.minimum(trial.leverage, np.maximum(1, 1 / v)))
+    return Gaussian(blend.mean(trial), np.maximum(calibration.variance(trial), 1e-300))
+
+
 def _predict(
-    query: Query, trend: Trend, spread: Spread, with_trend: bool, hood: Neighborhood
+    candidates: Candidates,
+    blend: Blend,
+    calibration: Calibration,
+    response: Response,
+    names: Sequence[str],
+    level: float | None,
+    hood: Neighborhood,
 ) -> np.ndarray:
-    found = trend.forecast(query, hood)
-    warn_of_jitter(found.n_jittered, hood)
-    variance = spread.variance(found.v) * np.reshape(1 + found.leverage, (-1, 1))
-    alone = [trend.alone(query.features(hood))] if with_trend else []
-    return np.column_stack([found.prediction, np.sqrt(variance), *alone])
+    query, trial = candidates.query, candidates(hood, blend.candidates)
+    field, exposure = field_of(trial, blend, calibration, response), np.ones((hood.n_queries, 1))
+    if response.has_exposure:
+        exposure = _checked(response.exposure(query.features(hood)), query.new.features[-1])
+    if "field" in names:
+        found = {"field": field.mean, "field_std": np.sqrt(field.variance)}
+    else:
+        found = response.outputs(field, trial.gap, exposure, level)
+    if "trend" in names and isinstance(response, Numeric):
+        alone = blend.alone(candidates.trend, query.features(hood))
+        found["trend"] = response.moments(alone, query.covariance.variance, exposure)[0]
+    return np.hstack([found[name] for name in names], dtype=float)
 
 
-def _blend(
-    candidates: Candidates, practice: Practice, with_trend: bool, hood: Neighborhood
-) -> np.ndarray:
-    prediction, variance = practice.predict(candidates(hood, practice.wanted))
-    alone = []
-    if with_trend:  # what is left far from all rows
-        features, share = candidates.query.features(hood), practice.weights[-1, 2:].sum()
-        alone = [candidates.trend.alone(features)]
-        if share:
-            alone = [(1 - share) * alone[0] + share * practice.plain.alone(features)]
-    return np.column_stack([prediction, np.sqrt(variance), *alone])
+def _checked(exposure: np.ndarray, name: Hashable) -> np.ndarray:
+    if len(negative := exposure[exposure < 0]):
+        raise ValueError(
+            f"The exposure {name!r} is negative in at least {count(len(negative), 'row')}, "
+            f"such as {negative[0]:g}. If that means missing, list it in na_values."
+        )
+    return exposure
+
+
+def _class_columns(arrays: Chunked, classes: Sequence[str], as_text: bool) -> dict[str, Any]:
+    """Under names that every format takes."""
+    numbers = class_numbers(classes)
+    legend = np.array([*numbers, np.nan])
+    if as_text and list(map(str, numbers)) != list(classes):
+        legend = np.array([*classes, None], object)
+    chosen = arrays["prediction"].map_blocks(partial(_looked_up, legend), meta=legend[:0])
+    columns = {"prediction": chosen}
+    for k, label in enumerate(classes):
+        name = unused("probability_" + re.sub(r"[^\w.-]", "_", label), columns)
+        columns[name] = arrays["probabilities"][:, k]
+    return columns
+
+
+def _looked_up(legend: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return legend[np.nan_to_num(places, nan=-1).astype(np.intp)]

@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._base.checks import AtScales
-from .._base.errors import count
 from .._base.records import record
 from .._engine.graph import linking
 from .._engine.graph.job import Job
@@ -15,13 +14,12 @@ from .._engine.graph.solving import Chunked, map_neighborhoods, whitening
 from .._engine.graph.surrounding import surround
 from .._engine.settings import Kilometres
 from .._engine.tile.chunks import Output
-from .._engine.tile.conditioning import Covariance, find_repeats
-from .._engine.tile.partition import N_EXAMPLES
+from .._engine.tile.conditioning import Covariance
 from .._engine.tile.scales import FEWEST_NEIGHBORS, Scales
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Located, Tiled
-from ..kernels import Kernel, changed
-from .covariance import covariance_of, is_uncorrelated, local_of, summary_of
+from ..kernels import Kernel, changed, local_of
+from .kernel.covariance import covariance_of, is_uncorrelated, summary_of
 
 _RANGES_OF_REACH = 10
 
@@ -99,8 +97,14 @@ class TrainingSet(Tiled):
             outputs[target_name] = Output(columns, dtype)
         return outputs
 
-    def whitened(self, job: Job, links: linking.Links) -> Chunked:
+    def as_held(self) -> Self:
+        """The values of the tiles as a table of their own, to be whitened in tile order."""
+        settings = dataclasses.replace(self.settings, row_order="tile", dtype="float64")
+        return dataclasses.replace(self, schema=self.held, settings=settings)
+
+    def whitened(self, job: Job, links: linking.Links | None = None) -> Chunked:
         """The lazy ``X``, ``y``, ``variance`` and ``row`` of the training rows."""
+        links = links or linking.connect(job, self.layout, self.settings.n_neighbors, "earlier")
         return map_neighborhoods(
             job,
             links,
@@ -110,21 +114,6 @@ class TrainingSet(Tiled):
             self.chunks,
             in_input_order=self.settings.row_order == "input",
         )
-
-    def check_repeats(self, job: Job, links: linking.Links) -> None:
-        """Coincident rows make the correlation matrix singular unless there is a nugget."""
-        if self.kernel.nugget or is_uncorrelated(self.kernel) or self.schema.noise is not None:
-            return
-        hoods = links.neighborhoods(job, self.layout.tiles)
-        calls = [job.task("repeats", k, find_repeats, hood) for k, hood in enumerate(hoods)]
-        found = [bundle.meta for bundle in job.gather("", calls)]
-        if total := sum(meta["count"] for meta in found):
-            pairs = sorted(pair for meta in found for pair in meta["pairs"])[:N_EXAMPLES]
-            raise ValueError(
-                f"The location of another row is repeated in {count(total, 'row')}, such as rows "
-                f"{'; '.join(f'{a} and {b}' for a, b in pairs)}. Coincident points need a nugget "
-                "above 0. Pass one, or leave it to be estimated."
-            )
 
     def conditioned(self, rows: Located) -> Chunked:
         """The lazy ``X``, ``neighbor_term``, ``variance`` and ``row`` of new rows."""

@@ -14,11 +14,11 @@ from .._base.version import __version__
 from .._engine.graph.solving import Chunked
 from .._engine.workplace import Workplace
 from .._io.storage import read_file
-from .._model.covariance import kernel_to_json
-from .._model.families.sites import SITES
 from .._model.fitting import linear_model
-from .._model.least_squares import fit_least_squares
+from .._model.kernel.covariance import kernel_to_json
+from .._model.mean.least_squares import fit_least_squares
 from .._model.model import Model
+from .._model.response.sites import SITES
 from .._model.training_set import TrainingSet
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from .._io.grid import Grid
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "dask_whiten"  # the root attribute; writing it is what completes a store
 ROOT = "zarr.json"
 
@@ -61,14 +61,13 @@ class Contents:
     origin: Origin
     place: Workplace
     arrays: Chunked | None = None  # the whitened rows, which a saved model does not have
-    # Gives the trend, the spread, the practice, any family, and the estimator's description.
+    # Gives `Model.parts`, and then the estimator's description.
     fitted: Callable[[], tuple[Any, ...]] | None = None
 
     @classmethod
     def of(cls, model: Model, estimator: Any) -> "Contents":
         origin = Origin(uuid.uuid4().hex, False, model.paths, model.training.n_rows, None)
-        parts = model.trend, model.spread, model.practice, *filter(None, [model.family])
-        fitted = functools.partial(tuple, (*parts, estimator))
+        fitted = functools.partial(tuple, (*model.parts, estimator))
         return cls(model.training, origin, model.place, None, fitted)
 
     def model(self) -> tuple[Model, Any]:
@@ -83,7 +82,8 @@ class Contents:
             assert self.arrays is not None
             X, y = self.arrays["X"], self.arrays["y"]
             progress = self.place.progress
-            model = linear_model(training, fit_least_squares(X, y, progress), progress)
+            fit, m = fit_least_squares(X, y, progress), training.settings.n_neighbors
+            model = linear_model(training, fit, m, progress)
         return dataclasses.replace(model, place=self.place, paths=self.origin.paths), estimator
 
     @property

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._base.records import from_plain, to_plain
-from .._model.covariance import kernel_from_json, kernel_to_json, local_of
-from ..kernels import Adaptive, Kernel
+from .._model.kernel.covariance import kernel_from_json, kernel_to_json
+from ..kernels import Adaptive, Kernel, local_of
 
 _INLINE_VALUES = 512
 
@@ -49,7 +49,8 @@ def describe(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
     return {"pickle": [keep(pickled), type(value).__name__]}
 
 
-def restore(described: Any, read: Callable[[str], np.ndarray], allow_pickle: bool) -> Any:
+def restore(described: Any, read: Callable[[str], np.ndarray], allow_pickle: bool | None) -> Any:
+    """If ``allow_pickle`` is None, a pickle is left unread, and comes back as None."""
     if type(described) is list:
         return [restore(item, read, allow_pickle) for item in described]
     if type(described) is not dict:
@@ -69,6 +70,8 @@ def restore(described: Any, read: Callable[[str], np.ndarray], allow_pickle: boo
         values, dtype, shape = body
         flat = read(values) if isinstance(values, str) else restore(values, read, False)
         return np.array(flat, dtype).reshape(shape)
+    if allow_pickle is None:
+        return None
     if not allow_pickle:
         raise ValueError(
             f"This model's learner, a {body[1]!r}, is stored as a pickle, and loading a pickle can "

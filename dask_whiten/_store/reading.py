@@ -21,7 +21,8 @@ from .._engine.workplace import Workplace
 from .._io.options import split_variable
 from .._io.paths import PathLike
 from .._io.storage import read_file
-from .._model.covariance import kernel_from_json
+from .._model.kernel.covariance import kernel_from_json
+from .._model.released import upgraded_parts
 from .._model.training_set import TrainingSet
 from .backend import StrictStore
 from .contents import ATLAS, FORMAT_VERSION, GRID, ROOT, VARIABLES, Contents, Origin, record_of
@@ -34,7 +35,7 @@ from .target import readable
 from .version_1 import Version1
 
 
-class Parts:
+class Packs:
     """Where a store keeps its atlas, tiles, fitted arrays and chunks."""
 
     def __init__(self, store: Handle, record: dict[str, Any], rows: dict[str, RowArray]) -> None:
@@ -56,7 +57,7 @@ class Parts:
 
 
 def open_store(
-    path: PathLike, storage_options: Mapping[str, Any] | None, allow_pickle: bool = False
+    path: PathLike, storage_options: Mapping[str, Any] | None, allow_pickle: bool | None = False
 ) -> Contents:
     place = Workplace(storage_options=storage_options)
     return read_store(*readable(path, storage_options), place, allow_pickle)
@@ -67,7 +68,7 @@ def read_store(
     path: str,
     root: dict[str, Any],
     place: Workplace,
-    allow_pickle: bool = False,
+    allow_pickle: bool | None = False,
     has_root: bool = True,
 ) -> Contents:
     """``root`` is the parsed root file, which a store on trial does not have yet."""
@@ -84,7 +85,7 @@ def read_store(
         record = {**record, "arrays": names, "holds_variance": False}
     members = _members(handle, root, [*record["arrays"], *[GRID] * record["has_grid"]])
     rows = {name: RowArray(name, members[name]) for name in record["arrays"]}
-    store = Version1(handle, record) if version == 1 else Parts(handle, record, rows)
+    store = Version1(handle, record) if version == 1 else Packs(handle, record, rows)
     tiles = store.tiles()
     atlas = MemoryBundle({n: store.atlas[n] for n in ATLAS_ARRAYS}, {"n_tiles": len(tiles)})
     layout = Layout(Embedding(**record["embedding"]), atlas, tiles, tiles)
@@ -101,8 +102,13 @@ def read_store(
     arrays = _arrays(store, rows, training.n_rows, token) if rows else None
     fitted = None
     if record.get("model") is not None:
-        fitted = functools.partial(restore, record["model"], store.read, allow_pickle)
+        fitted = functools.partial(_fitted, version, record["model"], store.read, allow_pickle)
     return Contents(training, origin, place, arrays, fitted)
+
+
+def _fitted(version: int, *arguments: Any) -> tuple[Any, ...]:
+    *parts, estimator = restore(*arguments)
+    return *(upgraded_parts(*parts) if version == 2 else parts), estimator
 
 
 def _members(handle: Handle, root: dict[str, Any], needed: list[str]) -> dict[str, Any]:
@@ -129,7 +135,7 @@ def _grid(handle: Handle, members: dict[str, Any]) -> Any:
         return Grid.load(StrictStore(*where, frozenset(sparse), handle.check_current))
 
 
-def _arrays(store: Parts | Version1, rows: dict[str, RowArray], n_rows: int, token: str) -> Chunked:
+def _arrays(store: Packs | Version1, rows: dict[str, RowArray], n_rows: int, token: str) -> Chunked:
     shape = n_rows, rows["row"].chunk_rows
     calls = {
         name: [

@@ -58,7 +58,7 @@ class _Tile(Bundle):
 
 
 class Version1:
-    """Stands in for `reading.Parts`."""
+    """Stands in for `reading.Packs`."""
 
     def __init__(self, store: Handle, record: dict[str, Any]) -> None:
         self.store, self.block_rows = store, record["block_rows"]

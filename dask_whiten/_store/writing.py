@@ -20,10 +20,10 @@ from .._engine.tile.chunks import cast
 from .._engine.tile.folder import Folder, writing_to
 from .._engine.tile.ordering import ATLAS_ARRAYS
 from .._io.storage import files_under, read_file, remove, remove_files
-from .._model.covariance import local_of
 from .._model.fitting import linear_model
-from .._model.least_squares import factor_of, fit_from_factors
+from .._model.mean.least_squares import factor_of, fit_from_factors
 from .._model.training_set import TrainingSet
+from ..kernels import local_of
 from .backend import DraftStore, check_chunks, check_present
 from .contents import (
     ATLAS,
@@ -141,8 +141,7 @@ def _fitted(contents: Contents, job: Job, written: list[Bundle]) -> tuple[Any, .
     factors = [job.task("factor", k, read, chunk) for k, chunk in enumerate(written)]
     shape = training.n_rows, arrays.templates["X"].shape[1]
     fit = fit_from_factors(factors, shape, arrays.templates["y"].ndim, training.settings.dtype)
-    model = linear_model(training, fit, job.progress)
-    return model.trend, model.spread, model.practice, None
+    return *linear_model(training, fit, training.settings.n_neighbors, job.progress).parts, None
 
 
 def _keep(atlas: dict[str, np.ndarray], array: np.ndarray) -> str:

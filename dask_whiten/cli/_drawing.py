@@ -9,7 +9,7 @@ import dask.array as da
 from .._base.errors import count
 from .._engine.tile.schema import unused
 from .._model.draws import grouping
-from .._model.draws.joint import Request
+from .._model.draws.joint import NewRows
 
 if TYPE_CHECKING:
     from .._io.grid import Grid
@@ -48,7 +48,7 @@ def as_columns(drawn: da.Array, grid: "Grid | None") -> tuple[dict[str, da.Array
     return columns, grid
 
 
-def write_averages(request: Request, arguments: argparse.Namespace, **where: Any) -> str:
+def write_averages(request: NewRows, arguments: argparse.Namespace, **where: Any) -> str:
     """Returns what to tell the user."""
     from .._store.output import write_predictions
 

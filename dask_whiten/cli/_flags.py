@@ -8,7 +8,7 @@ from typing import Any
 
 from .._io.options import READ_OPTIONS, split_variable
 from .._io.paths import list_files
-from .._model.families.targets import FAMILIES
+from .._model.response.targets import FAMILIES
 
 
 def names(text: str) -> list[str]:

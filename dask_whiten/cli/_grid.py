@@ -156,7 +156,10 @@ def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
             f"{arguments.input} is not a saved model, so it needs --coords and --target. "
             "'dask-whiten info' lists what it has."
         )
-    request, method = _request(arguments, {}, arguments.at), Method()
+    request, method = (
+        _request(arguments, {}, arguments.at),
+        Method(n_predict_neighbors=arguments.n_predict_neighbors),
+    )
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
     keywords |= _flags.family(arguments)
     recipe = Recipe.of(keywords := {**keywords, "row_order": method.row_order})

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from .._base.errors import count, listed
 from .._io.formats import KINDS, find
 from .._io.geometry import crs_title
-from .._io.listing import Column, Part, parts_of
+from .._io.listing import Column, Listed, parts_of
 from .._io.options import READ_OPTIONS, ReadOptions
 from .._io.paths import locate
 from . import _flags
@@ -44,7 +44,7 @@ def execute(arguments: argparse.Namespace) -> None:
         print(f"  {shlex.join(words)}")
 
 
-def _lines(parts: dict[str, Part]) -> Iterator[str]:
+def _lines(parts: dict[str, Listed]) -> Iterator[str]:
     """Groups with the same variables, such as beams, are listed once."""
     alike: dict[tuple[str, ...], list[str]] = {}
     for path, part in parts.items():

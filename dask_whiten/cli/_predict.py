@@ -11,7 +11,7 @@ from .._base.errors import count
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.prediction_grid import prediction_grid
 from .._io.kept import kept_columns
-from .._model.draws.joint import Request
+from .._model.draws.joint import NewRows
 from .._model.draws.results import sample
 from .._model.model import Model
 from . import _cluster, _drawing, _flags
@@ -71,9 +71,9 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.keep and _drawing.averages(arguments):
         raise ValueError("--keep copies a value for each row, and averages have none. Drop it.")
 
-    def requested() -> Request:
+    def requested() -> NewRows:
         model, m = stored_model(dataclasses.replace(contents, place=place), arguments.n_neighbors)
-        return Request(model, m, place, arguments.input, reading, arguments.coords)
+        return NewRows(model, m, place, arguments.input, reading, arguments.coords)
 
     with _cluster.computing(arguments):
         if _drawing.averages(arguments):

@@ -50,7 +50,7 @@ def execute(arguments: argparse.Namespace) -> None:
         is_free = active_client() is None and is_local(target.filesystem)
         checkpoint = bool(arguments.resume or arguments.scratch or is_free)
         recipe = dataclasses.replace(recipe, checkpoint=checkpoint)
-        print(write_store(target, recipe.train(*recipe.open(arguments.input)).whitened()))
+        print(write_store(target, recipe.train(*recipe.open(arguments.input)).contents))
 
 
 def _spill_folder(scratch: str, storage_options: Any) -> str | None:

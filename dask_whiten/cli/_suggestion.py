@@ -14,7 +14,7 @@ import pandas as pd
 from .._base.errors import ignoring
 from .._io.formats import GRIDDED, Found
 from .._io.geometry import named_degrees
-from .._io.listing import Column, Part
+from .._io.listing import Column, Listed
 from .._io.options import ReadOptions
 from .._io.table import Table, open_table
 
@@ -27,7 +27,7 @@ _DULL = re.compile(
 
 
 def suggest(
-    path: str, found: Found, parts: dict[str, Part], options: ReadOptions, given: dict[str, Any]
+    path: str, found: Found, parts: dict[str, Listed], options: ReadOptions, given: dict[str, Any]
 ) -> tuple[str, list[str]]:
     """Return a remark, and the words of a command if one was found."""
     problem = "No columns look like coordinates. Name them with --coords."
@@ -61,7 +61,7 @@ def suggest(
 
 
 def _choices(
-    found: Found, parts: dict[str, Part], options: ReadOptions
+    found: Found, parts: dict[str, Listed], options: ReadOptions
 ) -> Iterator[tuple[str | None, tuple[str, ...], list[str]]]:
     """Yield a group, its coordinates, and its likely targets, the best first."""
     from .._io.gridded.groups import Tree, pattern_of
@@ -91,7 +91,7 @@ def _choices(
         yield options.group or pattern_of(alike) or None, coords, _ranked(columns, place)
 
 
-def _coords(part: Part, is_tree: bool) -> tuple[str, ...]:
+def _coords(part: Listed, is_tree: bool) -> tuple[str, ...]:
     """Those that the input marks, or a pair such as lon_ground and lat_ground, or the first two."""
     if part.coords:
         return part.coords

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,9 @@ from .._engine.tile.bundle import Bundle, offsets_of
 from .._engine.tile.conditioning import Covariance
 from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema
+from .._model.mean.least_squares import fit_least_squares
+from .._model.mean.trends import Linear
+from .._model.model import SCORES
 from .._model.training_set import TrainingSet
 from .._store.contents import Contents
 from ..kernels import Adaptive
@@ -47,7 +49,7 @@ class Evidence:
     sample: Bundle  # coords, values (before, after), target, variance, level and tile
     units: str | None  # of the target
     adaptive: Adaptive | None  # the kernel, if it is one
-    practice: pd.DataFrame | None  # the scores in practice gaps, by the rows that a gap hides
+    validation: pd.DataFrame | None  # the scores of block cross-validation, by the size of block
 
     @functools.cached_property
     def places(self) -> np.ndarray:
@@ -86,15 +88,22 @@ class Evidence:
 
 def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
     training, arrays = contents.training, contents.arrays
-    assert arrays is not None
     index, n = _target_index(training, target), training.n_rows
     name = training.schema.targets[index]
     if n < _FEWEST_ROWS:
         raise ValueError(f"A report needs {_FEWEST_ROWS} rows or more, not {count(n, 'row')}.")
-    model = contents.model()[0]
-    fit: Any = model.trend
-    trend = _residuals.Trend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
-    job = contents.place.job(Settings(_WIDE).job_bytes(n, 4))
+    model, job = contents.model()[0], contents.place.job(Settings(_WIDE).job_bytes(n, 4))
+    if model.response.is_latent:
+        raise ValueError(
+            "A report examines whitened residuals, and a model of classes, counts or positive "
+            "amounts has none. Judge it on held-out rows, with scores or compare."
+        )
+    if arrays is None:
+        training, arrays = training.as_held(), training.as_held().whitened(job.scope("whiten"))
+    fit = model.trend
+    if not isinstance(fit, Linear):
+        fit = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
+    trend = _residuals.TargetTrend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
     layout = training.layout._replace(tiles=_residual_tiles(job, training, arrays, trend))
 
     sample = sample_rows(job, layout.tiles)
@@ -113,7 +122,10 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
     variogram = semivariances(job, layout, sample, _edges(layout, sample), ["before", "after"])
     units = dict(enumerate(training.schema.units)).get(index)
     adaptive = training.kernel if isinstance(training.kernel, Adaptive) else None
-    practice = None if model.practice is None or index else model.practice.table()
+    validation = None
+    if model.scores is not None and not index:
+        validation = pd.DataFrame(model.scores, columns=list(SCORES))
+        validation = validation.astype(dict.fromkeys(SCORES[:2], int)).set_index(SCORES[0])
     return Evidence(
         str(name),
         training.schema,
@@ -128,7 +140,7 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
         sample=sample,
         units=units,
         adaptive=adaptive,
-        practice=practice,
+        validation=validation,
     )
 
 
@@ -144,7 +156,7 @@ def _target_index(training: TrainingSet, target: Hashable | None) -> int:
 
 
 def _residual_tiles(
-    job: Job, training: TrainingSet, arrays: Chunked, trend: _residuals.Trend
+    job: Job, training: TrainingSet, arrays: Chunked, trend: _residuals.TargetTrend
 ) -> list[Bundle]:
     tiles, orders, edges = training.layout.tiles, training.layout.orders, offsets_of(arrays.sizes)
     starts, by_tile = (

@@ -27,12 +27,12 @@ if TYPE_CHECKING:
 
 _COLORS = {"before": "#d95f02", "after": "#1f6fb2"}
 _FEWEST_PAIRS = 30
-PRACTICE = {
+VALIDATION = {
     "n": "rows predicted",
     "gap": "median distance to a row",
     "rmse": "RMSE",
     "rmse_exponential": "one exponential",
-    "rmse_plain": "no spatial part",
+    "rmse_baseline": "no spatial part",
     "crps": "CRPS",
     "coverage": "95% coverage",
 }
@@ -75,8 +75,8 @@ def _variogram(ax: "Axes", evidence: Evidence) -> None:
     low, high = ax.get_ylim()
     ax.set_ylim(min(low, high / 10), 1.3 * high)
     ax.legend(frameon=False)
-    sill = f"semivariance ({target_unit(evidence)}, squared)"
-    label_axes(ax, "Variogram", _distance_label(evidence), sill)
+    label = f"semivariance ({target_unit(evidence)}, squared)"
+    label_axes(ax, "Variogram", _distance_label(evidence), label)
 
 
 def _gaps(ax: "Axes", evidence: Evidence) -> None:
@@ -97,14 +97,16 @@ def _gaps(ax: "Axes", evidence: Evidence) -> None:
     label_axes(ax, "Variance by size of gap", across, "times the mean")
 
 
-def _practice(ax: "Axes", evidence: Evidence) -> None:
-    table: Any = evidence.practice
-    for name, color in (("rmse_plain", "0.5"), ("rmse_exponential", _COLORS["before"])):
-        ax.plot(table.index, table[name], "o--", color=color, markersize=4, label=PRACTICE[name])
+def _validation(ax: "Axes", evidence: Evidence) -> None:
+    table: Any = evidence.validation
+    for name, color in (("rmse_baseline", "0.5"), ("rmse_exponential", _COLORS["before"])):
+        ax.plot(table.index, table[name], "o--", color=color, markersize=4, label=VALIDATION[name])
     ax.plot(table.index, table["rmse"], "o-", color=_COLORS["after"], label="this model")
     ax.set(xscale="log", ylim=(0, None))
     ax.legend(frameon=False)
-    label_axes(ax, "Practice gaps", "rows hidden in a gap", f"RMSE ({target_unit(evidence)})")
+    label_axes(
+        ax, "Block cross-validation", "rows in a hidden block", f"RMSE ({target_unit(evidence)})"
+    )
 
 
 def _moran(ax: "Axes", evidence: Evidence) -> None:
@@ -126,7 +128,7 @@ def _quantiles(ax: "Axes", evidence: Evidence) -> None:
     scores = np.sort(scores_of(evidence, 1))
     normal = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 400)))
-    ax.axline((0, 0), rate=1, color="0.3", linestyle="--", linewidth=1)
+    ax.axline((0, 0), slope=1, color="0.3", linestyle="--", linewidth=1)
     ax.plot(normal[shown], scores[shown], ".", color=_COLORS["after"], markersize=4)
     label_axes(ax, "Normal quantile plot", "normal quantile", "whitened residual, standardised")
 
@@ -160,7 +162,10 @@ FIGURES: dict[str, tuple[Callable[["Axes", Evidence], None], str]] = {
     "moran": (_moran, "How much a residual resembles its neighbours."),
     "regions": (map_regions, "Of the whitened residuals. It should be pale everywhere."),
     "gaps": (_gaps, "Of the whitened residuals, by a row's distance to those before it."),
-    "practice": (_practice, "Holes were cut from the training rows, and predicted from the rest."),
+    "validation": (
+        _validation,
+        "Blocks of the training rows were hidden, and predicted from the rest.",
+    ),
     **{
         name: (functools.partial(map_parameter, name, title), caption)
         for name, (title, caption) in _PARAMETERS.items()
@@ -174,5 +179,5 @@ FIGURES: dict[str, tuple[Callable[["Axes", Evidence], None], str]] = {
 def figures_of(evidence: Evidence) -> list[str]:
     """The names of those that apply. Only a kernel that changes has maps of its parameters."""
     lacking = set(_PARAMETERS) - set(() if evidence.local is None else evidence.local)
-    lacking |= {"practice"} if evidence.practice is None else set()
+    lacking |= {"validation"} if evidence.validation is None else set()
     return [name for name in FIGURES if name not in lacking]

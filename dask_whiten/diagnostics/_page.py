@@ -7,7 +7,7 @@ from html import escape
 from .._base.errors import ignoring
 from .._base.version import __version__
 from ._evidence import Evidence
-from ._figures import FIGURES, PRACTICE, figures_of
+from ._figures import FIGURES, VALIDATION, figures_of
 from ._verdict import Verdict
 
 _STYLE = """
@@ -59,20 +59,22 @@ def render(evidence: Evidence, verdict: Verdict) -> str:
 {figures}
 <table>{facts}</table>
 </main>
-{_practice(evidence)}
+{_validation(evidence)}
 <footer>{sampled * (shown < evidence.n_rows)}Made by dask-whiten {__version__}.</footer>
 </body>
 </html>
 """
 
 
-def _practice(evidence: Evidence) -> str:
-    if evidence.practice is None:
+def _validation(evidence: Evidence) -> str:
+    if evidence.validation is None:
         return ""
-    table = evidence.practice.rename(columns=PRACTICE).rename_axis("rows in a gap").reset_index()
+    table = (
+        evidence.validation.rename(columns=VALIDATION).rename_axis("rows in a block").reset_index()
+    )
     cells = table.to_html(index=False, border=0, na_rep="-", float_format="{:.3g}".format)
     note = "They also set the model's weights and intervals, so new gaps may score a little worse."
-    return f"<h2>Scores in the practice gaps</h2>\n{cells}\n<footer><p>{note}</p></footer>"
+    return f"<h2>Scores in block cross-validation</h2>\n{cells}\n<footer><p>{note}</p></footer>"
 
 
 def _png(evidence: Evidence, name: str) -> str:

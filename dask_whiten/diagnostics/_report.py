@@ -6,9 +6,10 @@ import os
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from .._api.whitened import Whitened, open_zarr
+from .._api.whitened import Whitened, contents_of
 from .._base.checks import check_choice
 from .._io.paths import PathLike
+from .._store.contents import Contents
 from .._store.target import FILE, Target
 from ._evidence import Evidence, gather_evidence
 from ._figures import FIGURES, figures_of
@@ -17,6 +18,8 @@ from ._verdict import judge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from .._api.regressor import SpatialRegressor
 
 
 class Report:
@@ -44,9 +47,10 @@ class Report:
         """Draw one figure on ``ax``, or on new axes, and return them.
 
         ``name`` is one of the maps "target", "before", "after", "regions" and "tiles", or
-        "variogram", "moran", "gaps", "quantiles" or "kernel". An adaptive kernel adds "practice",
-        and the maps "std", "range", "nugget", "smoothness" and "ratio".
+        "variogram", "moran", "gaps", "quantiles" or "kernel". An adaptive kernel adds the maps
+        "std", "range", "nugget", "smoothness" and "ratio", and "validation" (or "practice").
         """
+        name = "validation" if name == "practice" else name
         check_choice("name", name, tuple(figures_of(self._evidence)))
         if ax is None:
             from matplotlib import pyplot
@@ -68,7 +72,7 @@ class Report:
 
 
 def report(
-    whitened: Whitened | PathLike,
+    whitened: "Whitened | SpatialRegressor | PathLike",
     path: PathLike | None = None,
     *,
     target: Hashable | None = None,
@@ -85,8 +89,9 @@ def report(
 
     Parameters
     ----------
-    whitened : Whitened, path or URL
-        A result with a target, or its store.
+    whitened : Whitened, SpatialRegressor, path or URL
+        A result with a target, a fitted model of the normal family, or the store of either. Under
+        "backfit" the target is the learner's out-of-fold residual. No learner is unpickled.
     path : path or URL, optional
         Where to write the self-contained HTML page.
     target : column, optional
@@ -101,18 +106,29 @@ def report(
     Report
         With ``passed``, ``verdict``, ``moran``, ``variogram``, ``plot`` and ``to_html``.
     """
-    if isinstance(whitened, str | os.PathLike):
-        whitened = open_zarr(whitened, storage_options=storage_options)
-    if not isinstance(whitened, Whitened):
-        raise ValueError(
-            f"report takes the result of whiten or the path of a store, not a "
-            f"{type(whitened).__name__}. For a column of a table, use moran or variogram."
-        )
-    _, place = whitened.__contents__().place.given(locals())
-    contents = dataclasses.replace(whitened.__contents__(), place=place)
+    contents = _contents(whitened, storage_options)
+    _, place = contents.place.given(locals())
+    contents = dataclasses.replace(contents, place=place)
     if path is None:
         return Report(gather_evidence(contents, target))
     with Target(path, place.storage_options, overwrite, contents.origin.paths, FILE) as output:
         result = Report(gather_evidence(contents, target))
         output.write_bytes(result.to_html().encode())
     return result
+
+
+def _contents(given: Any, storage_options: Mapping[str, Any] | None) -> Contents:
+    if isinstance(given, str | os.PathLike):
+        from .._store.reading import open_store
+
+        return open_store(given, storage_options, allow_pickle=None)
+    if isinstance(given, Whitened):
+        return contents_of(given)
+    if hasattr(given, "predict_grid"):
+        from .._api.estimators.modelled import model_of
+
+        return Contents.of(model_of(given), None)
+    raise ValueError(
+        "report takes the result of whiten, a fitted SpatialRegressor or the path of a store, not "
+        f"a {type(given).__name__}. For a column of a table, use moran or variogram."
+    )

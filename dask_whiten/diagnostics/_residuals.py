@@ -12,7 +12,7 @@ from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.schema import Schema
 
 
-class Trend(NamedTuple):
+class TargetTrend(NamedTuple):
     """The linear trend of one target. ``coef[0]`` is the intercept."""
 
     target: int
@@ -33,7 +33,7 @@ def answer(
     X: np.ndarray,
     y: np.ndarray,
     variance: np.ndarray,
-    trend: Trend,
+    trend: TargetTrend,
     n_tiles: int,
 ) -> MemoryBundle:
     asked = routing.receive(senders, group)
@@ -44,7 +44,12 @@ def answer(
 
 
 def join(
-    senders: list[Bundle], group: int, tile: Bundle, order: Bundle, schema: Schema, trend: Trend
+    senders: list[Bundle],
+    group: int,
+    tile: Bundle,
+    order: Bundle,
+    schema: Schema,
+    trend: TargetTrend,
 ) -> MemoryBundle:
     """A tile whose ``values`` are the two residuals, beside the raw ``target``, v and the level."""
     answered, raw = routing.receive(senders, group), schema.encode(tile.read("values"))

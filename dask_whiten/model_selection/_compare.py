@@ -15,11 +15,11 @@ from .._base.errors import count, diverting, ignoring
 from .._engine.settings import open_input
 from .._engine.workplace import Workplace
 from .._io.paths import PathLike
-from .._model.families.targets import Wanted
+from .._model.response.targets import Family
 from ..diagnostics import moran
 from . import BlockKFold, LocationKFold
 from ._methods import NAMES, build, default_learner, names_for
-from ._sample import Rows, holds_names, read_rows
+from ._sample import Dataset, holds_names, read_rows
 from ._trials import held_out, judged, score_names
 
 _MORAN_NEIGHBORS = 5
@@ -115,8 +115,8 @@ def compare(
     if is_open and holds_names(data, options, coords, target):
         family = "class"
     for model in models:
-        family = family_of(family, model)[0]
-    wanted = Wanted.of(family_of(family, None)[0], exposure)
+        family = family_of(family, model)
+    wanted = Family.of(family_of(family, None), exposure)
     roles: dict[str, Any] = {"target": target, "features": features, "time": time}
     table, schema = (wanted.open if wanted else open_input)(
         data, options, coords=coords, metric=metric, ranged=block_size is not None, **roles
@@ -164,7 +164,7 @@ def _check_methods(methods: Any) -> dict[str, Any]:
     return chosen
 
 
-def _split(rows: Rows, folds: str, n_splits: int, block_size: float | None, seed: int) -> Folds:
+def _split(rows: Dataset, folds: str, n_splits: int, block_size: float | None, seed: int) -> Folds:
     check_n_splits(n_splits)
     if len(rows.y) < (fewest := max(n_splits, _MORAN_NEIGHBORS + 2)):
         raise ValueError(
@@ -181,7 +181,7 @@ def _split(rows: Rows, folds: str, n_splits: int, block_size: float | None, seed
     return list(KFold(n_splits, shuffle=True, random_state=seed).split(rows.X))
 
 
-def _cross_validate(model: Any, X: Any, rows: Rows, splits: Folds, bar: Any) -> tuple[Any, ...]:
+def _cross_validate(model: Any, X: Any, rows: Dataset, splits: Folds, bar: Any) -> tuple[Any, ...]:
     found, start, cpu_start = (
         np.empty((len(X), rows.n_classes or 1)),
         perf_counter(),
@@ -197,7 +197,7 @@ def _cross_validate(model: Any, X: Any, rows: Rows, splits: Folds, bar: Any) -> 
     return *scored, _moran(rows, error), *times, caught[0] if caught else ""
 
 
-def _moran(rows: Rows, error: np.ndarray) -> float:
+def _moran(rows: Dataset, error: np.ndarray) -> float:
     if not np.ptp(error):
         return np.nan
     table, d = np.column_stack([rows.X[rows.coords], error]), len(rows.coords)

@@ -10,7 +10,7 @@ from .._api.classifier import SpatialClassifier
 from .._api.regressor import SpatialRegressor
 from ..features import Basis, Eigenvectors, LassoSelector, SpatialLag
 from ..models import DeepKriging, Treeging
-from ._sample import Rows, flattened
+from ._sample import Dataset, flattened
 
 NAMES = (
     *("plain", "kriging", "whiten", "backfit", "lags"),
@@ -19,7 +19,7 @@ NAMES = (
 _MOST_ROW_EPOCHS = 1_000_000
 
 
-def names_for(rows: Rows) -> tuple[str, ...]:
+def names_for(rows: Dataset) -> tuple[str, ...]:
     """Lags and the lasso take the target for a number, as that of two classes can be."""
     if not rows.n_classes:
         return NAMES
@@ -27,14 +27,14 @@ def names_for(rows: Rows) -> tuple[str, ...]:
     return ("plain", "kriging", "backfit", *of_numbers, "basis")
 
 
-def default_learner(rows: Rows, seed: int) -> Any:
+def default_learner(rows: Dataset, seed: int) -> Any:
     """The usual regression forest: a third of the columns a split, and no split of 5 rows."""
     if rows.n_classes:
         return RandomForestClassifier(min_samples_split=6, random_state=seed)
     return RandomForestRegressor(max_features=1 / 3, min_samples_split=6, random_state=seed)
 
 
-def build(name: str, rows: Rows, learner: Any, seed: int) -> tuple[Any, pd.DataFrame]:
+def build(name: str, rows: Dataset, learner: Any, seed: int) -> tuple[Any, pd.DataFrame]:
     """Return an unfitted model, and the table that it takes."""
     coords = rows.coords
     where: dict[str, Any] = {"coords": coords, "metric": rows.metric, "time": rows.time}

@@ -15,10 +15,10 @@ from .._engine.tile.schema import Schema, unused
 from .._engine.tiled import tile_by_hash
 from .._engine.workplace import Workplace
 from .._io.table import ReadOptions, Table
-from .._model.families.targets import Wanted, tallied
+from .._model.response.targets import Family, tallied
 
 
-class Rows(NamedTuple):
+class Dataset(NamedTuple):
     """``X`` has the ``coords``, the ``time`` if there is one, and the encoded features."""
 
     X: pd.DataFrame
@@ -36,8 +36,8 @@ class Rows(NamedTuple):
 
 
 def read_rows(
-    table: Table, schema: Schema, wanted: Wanted | None, place: Workplace, max_rows: int, salt: int
-) -> Rows:
+    table: Table, schema: Schema, wanted: Family | None, place: Workplace, max_rows: int, salt: int
+) -> Dataset:
     """Check the rows as `whiten` does, and keep about ``max_rows`` at most."""
     settings = Settings()
     job, scanned = place.scan(table, schema, settings, "drop")
@@ -63,7 +63,7 @@ def read_rows(
     encoded, d = schema.encode(values), len(schema.coords)
     X = pd.DataFrame(np.column_stack([coords, encoded[:, :-1]]), columns=names)
     metric = "sphere" if schema.sphere else "euclidean"
-    rows = Rows(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
+    rows = Dataset(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
     if wanted is None:
         return rows
     exposure = None if wanted.exposure is None else X.pop(names[-1]).to_numpy()
@@ -85,7 +85,7 @@ def holds_names(data: Any, options: ReadOptions, coords: Any, target: Any) -> bo
     return bool(len(distinct) and is_text and pd.to_numeric(distinct, errors="coerce").isna().all())
 
 
-def flattened(rows: Rows) -> Rows:
+def flattened(rows: Dataset) -> Dataset:
     """The sphere's rows on Lambert's azimuthal equal-area map about their centre, in km."""
     if rows.metric != "sphere":
         return rows

@@ -8,21 +8,21 @@ from sklearn.base import clone
 
 from .._api.regressor import SpatialRegressor
 from .._engine.tile.schema import unused
-from .._model.trends import apply
+from .._model.mean.learner import predicted
 from ..diagnostics import scores
-from ._sample import Rows
+from ._sample import Dataset
 
 _LEAST_SHARE = 1e-3  # of the mean rate, or of a chance: one certain miss would score infinity
 
 
-def score_names(rows: Rows) -> list[str]:
+def score_names(rows: Dataset) -> list[str]:
     if rows.n_classes:
         return ["brier", "log_loss", "accuracy"]
     return ["deviance", "rmse"] if rows.family == "count" else ["rmse"]
 
 
 def held_out(
-    model: Any, X: pd.DataFrame, rows: Rows, train: np.ndarray, test: np.ndarray
+    model: Any, X: pd.DataFrame, rows: Dataset, train: np.ndarray, test: np.ndarray
 ) -> np.ndarray:
     """Predictions for the ``test`` rows: (rows, 1), or (rows, classes) of probabilities."""
     fitted, y = clone(model), rows.y[train]
@@ -40,13 +40,13 @@ def held_out(
             fitted.set_params(exposure=(name := unused("exposure", X.columns)))
             X = X.assign(**{name: exposure})
         fitted.fit(X.iloc[train], y)
-        return apply(fitted, X.iloc[test])[:, None]
+        return predicted(fitted, X.iloc[test])[:, None]
     fitted.fit(X.iloc[train], rates := y / exposure[train])
     least = {"count": _LEAST_SHARE * rates.mean(), "positive": 0.0}.get(rows.family, -np.inf)
-    return (np.maximum(apply(fitted, X.iloc[test]), least) * exposure[test])[:, None]
+    return (np.maximum(predicted(fitted, X.iloc[test]), least) * exposure[test])[:, None]
 
 
-def judged(rows: Rows, found: np.ndarray) -> tuple[list[float], np.ndarray]:
+def judged(rows: Dataset, found: np.ndarray) -> tuple[list[float], np.ndarray]:
     """The scores of `held_out` for all rows, and their errors: for classes, the commonest's."""
     if rows.n_classes:
         common = np.bincount(rows.y.astype(int)).argmax()

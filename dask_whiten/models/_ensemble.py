@@ -9,14 +9,17 @@ from tqdm import trange
 
 from .._base.errors import warn
 from .._base.records import record
+from .._compute.solve import Rows, with_padding
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.sampling import Subset, gather_rows
+from .._engine.tile.conditioning import Covariance
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Tiled
-from .._model.covariance import covariance_of, is_uncorrelated
-from .._model.trends import apply, features_of, krige_column
+from .._model.kernel.covariance import covariance_of, is_uncorrelated
+from .._model.mean.learner import predicted
+from .._model.mean.trends import features_of
 from ..kernels import Kernel
 from ._spherical_fit import SphericalFit
 
@@ -48,7 +51,7 @@ def train(
         model = clone(learner).set_params(**{key: int(random.integers(2**31)) for key in seeded})
         held, residual = subset.holds(np.arange(n)), np.full(n, np.nan)
         model.fit(X[held], y[held])
-        residual[held] = y[held] - apply(model, X[held])
+        residual[held] = y[held] - predicted(model, X[held])
         if np.abs(residual[held]).max() <= _NEGLIGIBLE * np.ptp(y):
             residual[held] = 0.0
         else:
@@ -118,12 +121,12 @@ class Average:
 
         total, points = np.zeros(hood.n_queries), own.read("coords")
         for model, subset, kernel in self.members:
-            total += apply(model, new_X)
+            total += predicted(model, new_X)
             if not is_uncorrelated(kernel):
                 covariance = covariance_of(kernel, self.schema, self.origin)
                 kept = _compact(neighbors, subset.holds(position)[neighbors])
-                residual = values[:, -1] - apply(model, X)
-                total += krige_column(covariance, coords, residual, points, kept)[0]
+                residual = values[:, -1] - predicted(model, X)
+                total += _kriged(covariance, coords, residual, points, kept)
         return hood.by_arrival(total[:, None] / len(self.members))
 
 
@@ -132,3 +135,15 @@ def _compact(neighbors: np.ndarray, keep: np.ndarray) -> np.ndarray:
     out = np.full_like(neighbors, -1)
     out[np.arange(keep.shape[1]) < keep.sum(axis=1)[:, None]] = neighbors[keep]
     return out
+
+
+def _kriged(
+    covariance: Covariance,
+    coords: np.ndarray,
+    column: np.ndarray,
+    new: np.ndarray,
+    sets: np.ndarray,
+) -> np.ndarray:
+    known = Rows(covariance.embedding(coords), with_padding(column[:, None]), np.empty(0))
+    queries = Rows(covariance.embedding(new), np.empty((len(new), 0)), np.empty(0))
+    return covariance.condition(known, queries, sets, predicting=True).block[:, 1]

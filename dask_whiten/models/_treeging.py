@@ -23,7 +23,7 @@ from .._engine.tiled import tile_by_hash
 from .._engine.workplace import Workplace
 from .._io.paths import PathLike
 from .._io.table import ReadOptions
-from .._model.covariance import is_uncorrelated
+from .._model.kernel.covariance import is_uncorrelated
 from ._ensemble import Average, Ensemble, train
 
 

@@ -14,8 +14,7 @@ from sklearn.linear_model import LinearRegression, Ridge, SGDRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 import dask_whiten as dw
-from dask_whiten._model import learner
-from dask_whiten._model.holdout import N_FOLDS, fold_of, size_without
+from dask_whiten._model.mean import learner
 from dask_whiten.diagnostics import scores
 from tests.fields import field, gls, waves
 from tests.oracles import correlation, with_intercept
@@ -259,9 +258,3 @@ def test_a_level_in_percent_is_refused():
     model = dw.SpatialRegressor(kernel=KERNEL).fit(field(30), "z")
     with pytest.raises(ValueError, match="between 0 and 1"):
         model.predict_interval(field(30), 95)
-
-
-def test_fold_sizes_follow_from_the_length():
-    for n in range(40):
-        expected = [(fold_of(n) != fold).sum() for fold in range(N_FOLDS)]
-        assert [size_without(n, fold) for fold in range(N_FOLDS)] == expected

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import dask_whiten as dw
+from dask_whiten._api.graph import links_of
+from dask_whiten._api.whitened import contents_of
 from dask_whiten._engine.graph import linking
 from dask_whiten._engine.graph.job import Job
 from dask_whiten._engine.graph.solving import map_neighborhoods
@@ -26,7 +28,7 @@ def sets_of(whitened, job, links, m, sizes):
 def new_sets(whitened, frame, m):
     training = whitened._training
     job, _, links, *_, sizes = training.locate(
-        whitened.__contents__().place, *training.open_new(frame, ReadOptions()), m
+        contents_of(whitened).place, *training.open_new(frame, ReadOptions()), m
     )
     return sets_of(whitened, job, links, m, sizes)
 
@@ -120,5 +122,5 @@ def test_the_tiled_order_keeps_the_gain_of_maxmin():
 
 def test_a_pile_asks_few_tiles():
     frame = oracles.table(6000, "coincident")
-    links = dw.whiten(frame, kernel=KERNEL, tile_size=300, n_neighbors=10).graph.__links__()
+    links = links_of(dw.whiten(frame, kernel=KERNEL, tile_size=300, n_neighbors=10).graph)
     assert sum(searched.meta["offsets"][-1] for searched in links.searched) < len(frame)

@@ -49,7 +49,7 @@ FORMS = {
     "thousands-comma": lambda r: grouped(r, ",", ".", ","),
     "thousands-point": lambda r: grouped(r, ".", ",", ";"),
     "thousands-space": lambda r: grouped(r, "\N{NO-BREAK SPACE}", ",", "\t"),
-    "titles": lambda r: 'sep=;\n"Survey of x, y and zinc\n;;;;\n\n' + text(r, sep=";"),
+    "titles": lambda r: 'sep=;\n"TextSurvey of x, y and zinc\n;;;;\n\n' + text(r, sep=";"),
     "empty-rows": lambda r: text(r).replace("sand\n", "sand\n,,,,\n\n") + "  \n\x1a",
     "names": lambda r: text(r.rename(columns=lambda name: f" {name.upper()} ")),
     "quote-all": lambda r: text(r, quoting=csv.QUOTE_ALL),

@@ -14,7 +14,8 @@ import dask_whiten as dw
 from dask_whiten._compute.local import Sites, solve_local
 from dask_whiten._engine.tile.embedding import Embedding
 from dask_whiten._engine.tile.field import Field
-from dask_whiten._model.adaptive.fitted import Local
+from dask_whiten._model.kernel.local import LocalKernel
+from dask_whiten.kernels import fitted_adaptive
 from tests.fields import field, patchy, waves
 from tests.oracles import local_covariance, local_kernel, on_sphere, with_intercept
 
@@ -55,9 +56,9 @@ def test_with_all_neighbours_it_matches_a_row_by_row_oracle_and_inverts(case):
         np.log([0.05, 0.3]) + 5 * sphere,
         random.normal(0, 0.5, (9, 2)),
     )
-    local = Local(("lon", "lat"), Embedding(np.eye(d), np.zeros(d)), given, (), False, False)
+    local = LocalKernel(("lon", "lat"), Embedding(np.eye(d), np.zeros(d)), given, (), False, False)
     summary = {"range": 1.0, "nugget": 0.1, "variance": 2.0, "time_range": 1.0 if sphere else None}
-    kernel = dw.Adaptive.__fitted__(summary, local)
+    kernel = fitted_adaptive(summary, local)
 
     def conditional(i, others):
         numbers, factor = local_kernel(

@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 import dask_whiten as dw
-from dask_whiten._model.estimation import passes, scoring
+from dask_whiten._model.kernel import estimation, scoring
 from dask_whiten.kernels import changed
 from tests.fields import draw, field, log_likelihood, waves
 from tests.oracles import brute_neighbors, on_sphere, rho, with_intercept
@@ -53,7 +53,7 @@ def covariance(kernel, frame, sphere=False):
 @pytest.fixture
 def fits(monkeypatch):
     """The record of every fit that runs in this process."""
-    found, choose = [], passes.choose_kernel
+    found, choose = [], estimation.choose_kernel
 
     def recording(*arguments):
         result = choose(*arguments)
@@ -66,7 +66,7 @@ def fits(monkeypatch):
         )
         return result
 
-    monkeypatch.setattr(passes, "choose_kernel", recording)
+    monkeypatch.setattr(estimation, "choose_kernel", recording)
     return found
 
 
@@ -141,7 +141,7 @@ def test_recovers_the_simulated_satellite_scene(shared):
 def test_a_sample_of_terms_stands_for_them_all(monkeypatch, fits):
     frame = waves(16_000)
     whole = estimate(frame, EXPONENTIAL)
-    monkeypatch.setattr(passes, "BUDGET", 3_000)
+    monkeypatch.setattr(estimation, "TERM_BUDGET", 3_000)
     sampled = estimate(frame, EXPONENTIAL, tile_size=3_000)
     assert fits[0]["n_terms"] == 16_000
     assert 3_000 < fits[1]["n_terms"] < 3_700
@@ -213,7 +213,7 @@ def test_a_wide_design_is_sampled_as_residuals(monkeypatch, fits):
     frame = frame.assign(c=pd.Categorical(codes), z=frame["z"] + 9 * random.normal(size=40)[codes])
     wide = estimate(frame, features=["c", "a"], tile_size=300)
     assert {fit["width"] for fit in fits} == {1}
-    monkeypatch.setattr(passes.sampled_columns, "MAX_FEATURES", 100)
+    monkeypatch.setattr(estimation, "MAX_FEATURES", 100)
     exact = estimate(frame, features=["c", "a"], tile_size=300)
     assert (wide.range, wide.nugget) == pytest.approx((exact.range, exact.nugget), rel=0.1)
 

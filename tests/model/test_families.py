@@ -9,10 +9,10 @@ from scipy import special, stats
 import dask_whiten as dw
 from benchmarks import laplace
 from benchmarks.families import own_logs
-from dask_whiten._model.families.classes import Classes
-from dask_whiten._model.families.counts import Counts
-from dask_whiten._model.families.family import Normal, Observed
-from dask_whiten._model.families.positive import Positive
+from dask_whiten._model.response.base import Gaussian, HeldOut, Observed
+from dask_whiten._model.response.classes import Classes
+from dask_whiten._model.response.counts import Counts
+from dask_whiten._model.response.positive import Positive
 from tests.fields import waves
 
 Z = np.linspace(-12, 12, 24_001)
@@ -45,7 +45,7 @@ def test_a_site_moves_its_cavity_as_the_row_does(name):
     weights = (likelihood * WEIGHTS)[rows] / (likelihood @ WEIGHTS)[rows, None]
     mean = (weights * FIELD[rows]).sum(axis=1)
     variance = (weights * (FIELD[rows] - mean[:, None]) ** 2).sum(axis=1)
-    sites = family.sites(Observed(y * 1.0, EXPOSURE), Normal(M[:, None], V[:, None]))
+    sites = family.sites(Observed(y * 1.0, EXPOSURE), Gaussian(M[:, None], V[:, None]))
     (z, noise), m, v = sites.take((rows, 0)), M[rows], V[rows]
     assert rows.sum() > 25
     assert_allclose((m + (z - m) * v / (v + noise) - mean) / np.sqrt(v), 0, atol=0.01)
@@ -54,19 +54,20 @@ def test_a_site_moves_its_cavity_as_the_row_does(name):
 
 def test_known_fields_give_the_softmax():
     family, f = Classes(tuple("abcd"), "O", np.full(4, 0.25)), M.reshape(10, 4)
-    known, chances, y = Normal(f, np.full(f.shape, 1e-9)), special.softmax(f, axis=1), f.argmax(1)
-    assert_allclose(family.probabilities(known), chances, atol=3e-4)
-    slope, fall = family.slopes(Observed(y, y), known)
-    assert_allclose(slope, np.eye(4)[y] - chances, atol=2e-3)
-    assert_allclose(fall, chances * (1 - chances), atol=2e-3)
+    known, chances, y = Gaussian(f, np.full(f.shape, 1e-9)), special.softmax(f, axis=1), f.argmax(1)
+    assert_allclose(family.probabilities(known, 0 * y), chances, atol=3e-4)
+    gradient, curvature = family.derivatives(Observed(y, y), known)
+    assert_allclose(gradient, np.eye(4)[y] - chances, atol=2e-3)
+    assert_allclose(curvature, chances * (1 - chances), atol=2e-3)
 
 
 def test_calibration_undoes_overconfidence():
     random = np.random.default_rng(2)
     odds = random.normal(0, 2, 20_000)
     y = random.random(len(odds)) < special.expit(odds)
-    claimed = Normal(1.6 * odds[:, None] + 0.5, np.full((len(y), 1), 1e-9))
-    found = TWO.calibrated(Observed(y, y), claimed).probabilities(claimed)[:, 1]
+    claimed = Gaussian(1.6 * odds[:, None] + 0.5, np.full((len(y), 1), 1e-9))
+    held = HeldOut(Observed(y, y), claimed, np.ones(len(y)), np.zeros(len(y)), np.zeros(1))
+    found = TWO.calibrated(held).probabilities(claimed, held.gap)[:, 1]
     assert abs(found - special.expit(odds)).max() < 0.03
 
 
@@ -99,7 +100,7 @@ def test_the_log_score_is_near_that_of_a_dense_fit_of_the_true_model(name):
     frame = laplace.simulate(name, 1500, 0)
     train, test = frame[:500], frame[500:]
     ours, dense = (
-        f(name, train, test)(test["z"].to_numpy()) for f in (own_logs, laplace.rival_logs)
+        f(name, train, test)(test["z"].to_numpy()) for f in (own_logs, laplace.dense_logs)
     )
     assert -ours.mean() < -1.03 * dense.mean()
 
@@ -109,7 +110,7 @@ def test_amounts_without_zeros_are_kriged_in_their_transform():
     frame["z"] = np.exp(frame["z"] / 4)
     train, test, options = frame[:90], frame[90:], {"features": [], "n_neighbors": 90}
     model = dw.SpatialRegressor(family="positive", kernel=kernel, **options).fit(train, "z")
-    family = model._fitted.family
+    family = model._fitted.response
     plain = dw.SpatialRegressor(kernel=kernel, **options).fit(train, family.field(train["z"]))
     ends = [family.field(end) for end in model.predict_interval(test, 0.8)]
     assert_allclose(ends, plain.predict_interval(test, 0.8), atol=0.01)
@@ -120,7 +121,7 @@ def test_tiles_and_a_thinned_pilot_change_little(monkeypatch):
     frame["z"] = frame["z"] > frame["z"].median()
     train, test, model = frame[:2000], frame[2000:], dw.SpatialClassifier(features=[])
     whole = model.fit(train, "z").predict_proba(test)
-    monkeypatch.setattr("dask_whiten._model.families.pilot._DENSE_ROWS", 1000)
+    monkeypatch.setattr("dask_whiten._model.response.pilot.DENSE_ROWS", 1000)
     tiled = model.set_params(tile_size=500).fit(train, "z").predict_proba(test)
     assert abs(whole - tiled).mean() < 0.03 < abs(whole - 0.5).mean() / 4
 

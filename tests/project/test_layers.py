@@ -3,10 +3,14 @@
 import ast
 import graphlib
 import importlib.util
+import io
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
+
+import numpy as np
 
 import dask_whiten
 
@@ -88,18 +92,32 @@ def test_other_libraries_are_used_through_public_names():
     assert not [name for name in foreign if "._" in name]
 
 
-def test_no_module_reaches_into_another_object():
-    of_named_tuples = {"_replace", "_asdict", "_fields"}
-    found = [
-        (path.name, ast.unparse(node))
-        for path in ROOT.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Attribute)
-        and re.match("_[a-z]", node.attr)
-        and node.attr not in of_named_tuples
-        and not re.fullmatch(r"self|cls|super\(\)|_[A-Z]\w+", ast.unparse(node.value))
-    ]
+def _nodes(kind):
+    for path in ROOT.rglob("*.py"):
+        yield path, [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, kind)]
+
+
+def test_no_module_reaches_into_another_modules_objects():
+    found = []
+    for path, nodes in _nodes(ast.Attribute):
+        private = [(n.attr, ast.unparse(n.value)) for n in nodes if re.match("_[a-z]", n.attr)]
+        own = {name for name, of in private if re.fullmatch(r"self|cls|super\(\)|_[A-Z]\w+", of)}
+        own |= {"_replace", "_asdict", "_fields"}  # of named tuples
+        own |= {*re.findall(r"def (_\w+)\(self", path.read_text())}
+        found += [(path.name, name) for name, _ in private if name not in own]
     assert not found
+
+
+def test_a_class_name_stands_once():
+    names = Counter(node.name for _, nodes in _nodes(ast.ClassDef) for node in nodes)
+    assert not [name for name, n in names.items() if n > 1]
+
+
+def test_special_methods_are_those_of_python_or_a_library():
+    known = {*dir(dict), *dir(int), *dir(type), *dir(np.ndarray), *dir(io.IOBase), *dir(Path)}
+    known |= {"__post_init__", "__replace__", "__getattr__"}
+    special = {n.name for _, nodes in _nodes(ast.FunctionDef) for n in nodes if n.name[:2] == "__"}
+    assert not {name for name in special - known if not re.match("__(dask|sklearn)_", name)}
 
 
 def test_starting_up_leaves_the_heavy_libraries_alone():

@@ -9,6 +9,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
+from dask_whiten._api.whitened import contents_of
 from dask_whiten._engine.graph import scratch
 from dask_whiten._store import draft, swap, target
 from dask_whiten._store.writing import write_store
@@ -179,7 +180,7 @@ def test_two_runs_cannot_share_a_target(w, other, tmp_path):
         (tmp_path / "w.zarr.partial/lock").unlink()  # as when a lock has lapsed
         other.to_zarr(tmp_path / "w.zarr")
         with pytest.raises(ValueError, match="taken over"):
-            write_store(first, w.__contents__())
+            write_store(first, contents_of(w))
     assert_holds(tmp_path / "w.zarr", other)
 
 

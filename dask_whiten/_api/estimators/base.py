@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
-from ..._base.errors import unknown_column
+from ..._base.errors import count, unknown_column, warn
 from ..._base.records import from_plain, to_plain
 from ..._engine.tile.schema import unused
 from ..._engine.workplace import Workplace
 from .columns import Columns, EstimatorInput, Roles, as_frame, resolve_columns
 from .pairing import attach, frame_like
 
-PICKLE_VERSION, _VERSION_KEY = 1, "dask_whiten_pickle"
+PICKLE_VERSION, _VERSION_KEY = 2, "dask_whiten_pickle"
 
 
 class Estimator(BaseEstimator):
@@ -91,8 +91,13 @@ class Estimator(BaseEstimator):
         parts = Workplace(getattr(self, "scratch", None)).pin(frame.to_delayed())
         return frame_like(frame, parts, dd.utils.make_meta(frame))
 
-    def _score(self, metric: Callable[..., Any], X: Any, y: Any, weights: Any) -> float:
-        """Apply a scikit-learn metric, with X, y and the weights from one computation."""
+    def _score(
+        self, metric: Callable[..., Any], X: Any, y: Any, weights: Any, **options: Any
+    ) -> float:
+        """Apply a scikit-learn metric to the rows that have both a target and a prediction.
+
+        X, y and the weights come from one computation.
+        """
         frame, is_array, lengths = as_frame(X)
         columns, labels = list(frame.columns), {"y": _named(frame, y)}
         if any(map(dask.is_dask_collection, (X, y, weights))):
@@ -106,9 +111,24 @@ class Estimator(BaseEstimator):
             values if labels.get(key) is None else frame[labels[key]]
             for key, values in (("y", y), ("weights", weights))
         )
-        y, predicted, weights = (dask.compute(v)[0] for v in (y, self.predict(X), weights))
+        y, predicted, weights = (
+            dask.compute(v)[0] for v in (y, self.predict(X, **options), weights)
+        )
         if np.ma.is_masked(y):
             raise ValueError("y has masked values, which cannot be scored. Leave out those rows.")
+        check_consistent_length(y, predicted, weights)
+        known = ~(
+            pd.DataFrame(y).isna().to_numpy().any(axis=1)
+            | pd.isna(predicted).reshape(len(predicted), -1).any(axis=1)
+        )
+        if not known.all():
+            if not known.any():
+                raise ValueError("No row has both a target and a prediction, so none is scored.")
+            warn(
+                f"The score leaves out {count((~known).sum(), 'row')} with no target or prediction."
+            )
+            y, predicted = (np.array(np.asarray(v)[known].tolist()) for v in (y, predicted))
+            weights = None if weights is None else np.asarray(weights)[known]
         return float(metric(y, predicted, sample_weight=weights))
 
     def _check_columns(self, columns: list[Any], is_array: bool, *, reset: bool) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._io.clean import label
-from ..._model.families.targets import guess_labels
+from ..._model.response.targets import guess_labels
 
 
 def check_classifier(estimator: Any) -> None:
@@ -23,8 +23,8 @@ def check_classifier(estimator: Any) -> None:
         )
 
 
-def family_of(family: str | None, estimator: Any) -> tuple[str, Any]:
-    """A classifier implies its family. A spatial one stands for the estimator that it holds."""
+def family_of(family: str | None, estimator: Any) -> str:
+    """A classifier implies its family."""
     if estimator is not None and hasattr(estimator, "__sklearn_tags__"):
         from sklearn.base import is_classifier
 
@@ -32,10 +32,17 @@ def family_of(family: str | None, estimator: Any) -> tuple[str, Any]:
             if family not in (None, "class"):
                 raise ValueError(f"family={family!r} takes a regressor. Got {estimator!r}.")
             family = "class"
-            estimator = estimator.estimator if hasattr(estimator, "predict_grid") else estimator
-    if family == "class" and estimator is not None:
+    if family == "class":
         check_classifier(estimator)
-    return "normal" if family is None else family, estimator
+    return "normal" if family is None else family
+
+
+def settings_of(estimator: Any) -> dict[str, Any]:
+    """The parameters that a spatial estimator was given. Any other has none."""
+    if isinstance(estimator, type) or not hasattr(estimator, "predict_grid"):
+        return {}
+    params = estimator.get_params(deep=False)
+    return {k: value for k, value in params.items() if value is not None or k == "estimator"}
 
 
 def labels_like(column: Any, names: Sequence[str]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import dask
 import numpy as np
@@ -30,6 +30,7 @@ from .labels import labels_like, places_among
 if TYPE_CHECKING:
     import xarray as xr
 
+Kind = TypeVar("Kind", bound="ModelEstimator")
 _NEW_OPTIONS = ("coords", *ROWS, *RUNNING)
 
 
@@ -56,7 +57,9 @@ class ModelEstimator(Estimator):
         recipe = Recipe.of({**keywords, "row_order": method.row_order})
         check_predict_neighbors(self.n_predict_neighbors, recipe.settings.n_neighbors)
         table, schema = recipe.open(X)
-        model, _ = recipe.fit(table, schema, method)
+        model, _ = recipe.fit(
+            table, schema, method._replace(n_predict_neighbors=self.n_predict_neighbors)
+        )
         if table.in_memory:
             model = dataclasses.replace(model, training=model.training.gathered())
         return self._adopt(model)
@@ -142,32 +145,6 @@ class ModelEstimator(Estimator):
         with Target(path, place.storage_options, overwrite, model.paths) as target:
             write_store(target, contents)
 
-    @classmethod
-    def __from_contents__(cls, contents: Contents) -> Self:
-        """For `load`."""
-        (model, described), training = contents.model(), contents.training
-        if described is None:
-            schema: Any = training.schema
-            m = training.settings.n_neighbors
-            self = cls(
-                coords=schema.given_coords,
-                features=list(schema.features),
-                kernel=changed(training.kernel),
-                n_neighbors=m,
-                n_predict_neighbors=m,
-                metric="sphere" if schema.sphere else "euclidean",
-                time=schema.time,
-                noise=schema.noise,
-                tile_size=training.settings.tile_size,
-            )
-            self._name_columns(None)
-        else:
-            params, roles, labels, has_names = described
-            self = cls(**params)
-            self._start_fit(labels, is_array=not has_names)
-            self._roles = Roles(*roles)
-        return self._adopt(model)
-
     def _adopt(self, model: Model) -> Self:
         self._fitted, self.kernel_ = model, model.training.copy_kernel()
         return self
@@ -248,7 +225,7 @@ class ModelEstimator(Estimator):
         X: Any,
         names: Sequence[str],
         options: Mapping[str, Any],
-        level: float = 0.95,
+        level: float | None = None,
     ) -> tuple[Any, ...]:
         rows, table, lengths = self._locate(X, options)
         arrays = self._fitted.predict(rows, names, level)
@@ -285,3 +262,34 @@ class ModelEstimator(Estimator):
         m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
         table, schema = training.open_new(X, reading, target, options.get("coords"))
         return training.locate(place, table, schema, m), table, lengths
+
+
+def from_contents(kind: type[Kind], contents: Contents) -> Kind:
+    """The fitted estimator that a store holds."""
+    (model, described), training = contents.model(), contents.training
+    if described is None:
+        schema: Any = training.schema
+        m = training.settings.n_neighbors
+        estimator = kind(
+            coords=schema.given_coords,
+            features=list(schema.features),
+            kernel=changed(training.kernel),
+            n_neighbors=m,
+            n_predict_neighbors=m,
+            metric="sphere" if schema.sphere else "euclidean",
+            time=schema.time,
+            noise=schema.noise,
+            tile_size=training.settings.tile_size,
+        )
+        estimator._name_columns(None)
+    else:
+        params, roles, labels, has_names = described
+        estimator = kind(**params)
+        estimator._start_fit(labels, is_array=not has_names)
+        estimator._roles = Roles(*roles)
+    return estimator._adopt(model)
+
+
+def model_of(estimator: ModelEstimator) -> Model:
+    check_is_fitted(estimator)
+    return estimator._fitted

@@ -98,7 +98,7 @@ def connect(
     atlas, tiles, orders = layout.atlas, layout.tiles, layout.orders
     batches = [(t, None) for t in range(len(tiles))] if isinstance(queries, str) else queries
     drop_self = queries == "others"
-    rule = exchange.Rule(layout.embedding, m + drop_self, queries == "earlier")
+    rule = exchange.SearchRule(layout.embedding, m + drop_self, queries == "earlier")
     shares = job.small("share", exchange.share_heads, atlas, rule)
     ends = [shares.read("ends", *shares.read("offsets", t, t + 2)) for t, _ in batches]
 
@@ -134,7 +134,9 @@ def _reusing(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _replies(job: Job, layout: Layout, asking: list[Bundle], rule: exchange.Rule) -> list[list]:
+def _replies(
+    job: Job, layout: Layout, asking: list[Bundle], rule: exchange.SearchRule
+) -> list[list]:
     """Have the tiles answer. Returns the replies that each batch gets, for `exchange.link`."""
     tasks, steps = _requests(asking), []
     for number, (owner, requests) in enumerate(tasks):

@@ -115,3 +115,8 @@ def each(function: Callable[[Any], None], items: Iterable[Any], at_once: bool) -
 def offsets_of(counts: Iterable[int]) -> np.ndarray:
     """Where each of several consecutive pieces starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(np.fromiter(counts, np.int64))])
+
+
+def with_values(tile: Bundle, values: np.ndarray, **meta: Any) -> MemoryBundle:
+    kept = {name: tile.read(name) for name in tile.names if name != "values"}
+    return MemoryBundle({**kept, "values": values}, {**tile.meta, **meta})

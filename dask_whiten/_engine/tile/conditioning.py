@@ -49,17 +49,18 @@ class Covariance(NamedTuple):
         values, noise = with_padding(pooled[:, :-2]), pooled[:, -2] / self.variance
         return Rows(self.embedding(hood.known("coords")), values, noise), pooled[:, -1]
 
-    def solve(
+    def condition(
         self,
-        hood: Neighborhood,
         known: Rows,
-        shares: np.ndarray | None,
         queries: Rows,
-        predicting: bool,
+        neighbors: np.ndarray,
+        place: np.ndarray | None = None,
+        predicting: bool = False,
+        shares: np.ndarray | None = None,
         coef: np.ndarray | None = None,
     ) -> Solved:
-        """``coef`` is a linear trend of the known values, whose residuals give `local_v`."""
-        sets = hood.neighbors, hood.queries.read("arrival")
+        """As `solve.condition`. ``coef`` is a trend of the known values, for `Solved.local_v`."""
+        sets = neighbors, np.arange(len(neighbors), dtype=np.int32) if place is None else place
         if self.field is not None:
             return Solved(*self.field.condition(known, shares, queries, *sets, coef))
         if shares is not None:
@@ -81,7 +82,8 @@ def whiten_neighborhood(
     else:
         own = hood.queries
         queries = covariance.rows(own.read("coords"), own.read("values"), query_schema)
-    return covariance.solve(hood, known, shares, queries, hood.is_new, coef)
+    sets = hood.neighbors, hood.queries.read("arrival")
+    return covariance.condition(known, queries, *sets, hood.is_new, shares, coef)
 
 
 def find_repeats(hood: Neighborhood) -> MemoryBundle:

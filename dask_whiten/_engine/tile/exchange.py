@@ -19,7 +19,7 @@ from .neighborhood import part_of
 from .ordering import N_PUBLISHED
 
 
-class Rule(NamedTuple):
+class SearchRule(NamedTuple):
     embedding: Embedding
     m: int
     earlier: bool  # only points before the query count, and the queries are the tile's own
@@ -31,7 +31,7 @@ class _Points(NamedTuple):
     position: np.ndarray
 
 
-def _own(tile: Bundle, order: Bundle, rule: Rule) -> _Points:
+def _own(tile: Bundle, order: Bundle, rule: SearchRule) -> _Points:
     return _Points(rule.embedding(tile.read("coords")), order.read("level"), tile.read("position"))
 
 
@@ -53,7 +53,7 @@ def _owners(atlas: Bundle, heads: np.ndarray) -> np.ndarray:
     return np.searchsorted(atlas.read("head_offsets"), heads, side="right") - 1
 
 
-def share_heads(atlas: Bundle, rule: Rule) -> MemoryBundle:
+def share_heads(atlas: Bundle, rule: SearchRule) -> MemoryBundle:
     """Give each tile a prefix of the head of every tile that is near to its own head."""
     offsets = atlas.read("head_offsets")
     owner = _owners(atlas, np.arange(offsets[-1]))
@@ -104,13 +104,18 @@ class _Posed(NamedTuple):
     queries: _Points
     limit: np.ndarray
 
-    def nearest(self, rule: Rule, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(self, rule: SearchRule, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         arguments = self.seen.points, self.rank, self.queries.points, self.limit, rule.m
         return nearest(*arguments, own=rule.earlier, rows=rows)
 
 
 def _pose(
-    tile: Bundle, order: Bundle, batch: Bundle | None, atlas: Bundle, ends: np.ndarray, rule: Rule
+    tile: Bundle,
+    order: Bundle,
+    batch: Bundle | None,
+    atlas: Bundle,
+    ends: np.ndarray,
+    rule: SearchRule,
 ) -> _Posed:
     own, heads = _own(tile, order, rule), _heads(atlas, _share(atlas, ends))
     seen, n = _joined(own, heads), len(own.points)
@@ -147,7 +152,7 @@ def search(
     batch: Bundle | None,
     atlas: Bundle,
     ends: np.ndarray,
-    rule: Rule,
+    rule: SearchRule,
     parts: list[tuple[np.ndarray, np.ndarray]],
 ) -> MemoryBundle:
     """Search at home for ``batch``, or for the tile's own points, and write down what to ask.
@@ -219,7 +224,7 @@ def asks_of(searched: Bundle) -> MemoryBundle:
     return MemoryBundle(arrays, searched.meta)
 
 
-def answer(tile: Bundle, order: Bundle, requests: list[Section], rule: Rule) -> MemoryBundle:
+def answer(tile: Bundle, order: Bundle, requests: list[Section], rule: SearchRule) -> MemoryBundle:
     """Answer each request with a table of candidate points, and each query's picks from it."""
     asks = join(requests, "asks")
     radius, level, position = (np.ascontiguousarray(column) for column in asks[:, -3:].T)

@@ -45,6 +45,10 @@ class Field(NamedTuple):
     def shares(self, points: np.ndarray) -> Shares:
         return shares_of(self.knots, self.places(points))
 
+    def kernels_at(self, points: np.ndarray) -> np.ndarray:
+        """One row for each point, or one for all."""
+        return self.shares(points)(self.kernels) if len(self.knots) > 1 else self.kernels
+
     def condition(
         self,
         known: Rows,

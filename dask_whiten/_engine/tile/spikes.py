@@ -7,7 +7,7 @@ from ..._compute.search import nearest
 from ..._compute.tree import spatial_order
 
 MOST_FEATURES = 100  # beyond which the search for spikes costs too much
-_NEAREST = 8
+N_NEAREST = 8
 _FAR = 4.5 * 1.48  # median absolute deviations, each 1 / 1.48 of a normal standard deviation
 _LINE_ROWS = 20_000
 
@@ -37,16 +37,16 @@ def spikes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     ``values`` are features and one target. What is far depends on how rough the place is.
     """
     n, out = len(points), np.zeros(len(points))
-    if n < 4 * _NEAREST:
+    if n < 4 * N_NEAREST:
         return out
     order = spatial_order(points)
     points, residual = points[order], residuals_of(values, 1)[order, 0]
-    near = nearest(points, np.arange(n), points, np.full(n, n), 1 + _NEAREST)[0]
+    near = nearest(points, np.arange(n), points, np.full(n, n), 1 + N_NEAREST)[0]
 
     def middle(column: np.ndarray) -> np.ndarray:
-        return np.sort(column[near], axis=1)[:, _NEAREST // 2]
+        return np.sort(column[near], axis=1)[:, N_NEAREST // 2]
 
-    others = np.sort(residual[near[:, 1:]], axis=1)[:, _NEAREST // 2 - 1 : _NEAREST // 2 + 1]
+    others = np.sort(residual[near[:, 1:]], axis=1)[:, N_NEAREST // 2 - 1 : N_NEAREST // 2 + 1]
     deviation = np.abs(residual - others.mean(axis=1))
     typical = middle(deviation)
     # Where values hardly vary, as rain does in a desert, any change would count.

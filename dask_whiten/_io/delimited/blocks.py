@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..._base.limits import PARTITION_ROWS
 from ..paths import File
-from .layout import Layout, lossless
+from .layout import TextLayout, lossless
 from .streams import open_stream
 
 BLOCK_BYTES = 16 << 20
@@ -14,7 +14,7 @@ _LONGEST_ROW = 32 << 20
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     """A range of decompressed bytes, which holds ``n_lines`` lines from ``line`` on."""
 
     start: int
@@ -23,13 +23,13 @@ class Block:
     n_lines: int
 
 
-def find_blocks(file: File, layout: Layout) -> list[Block]:
+def find_blocks(file: File, layout: TextLayout) -> list[TextBlock]:
     """Return at least one block. No cut falls inside a quoted field or a character."""
     size = int(min(BLOCK_BYTES, max(layout.line_bytes, 2) * PARTITION_ROWS))
     errors = lossless(layout.encoding)
     decoder = codecs.getincrementaldecoder(layout.encoding)(errors)
     closed = _closed_quotes(layout.delimiter)
-    blocks: list[Block] = []
+    blocks: list[TextBlock] = []
     start, line, text = layout.start, layout.line, ""
     with open_stream(file) as stream:
         stream.seek(start)
@@ -54,9 +54,9 @@ def find_blocks(file: File, layout: Layout) -> list[Block]:
                     start + len(rows.encode(layout.encoding, errors)),
                     _count_lines(rows),
                 )
-                blocks.append(Block(start, stop, line, n_lines))
+                blocks.append(TextBlock(start, stop, line, n_lines))
                 start, line = stop, line + n_lines
-    return blocks or [Block(start, start, line, 0)]
+    return blocks or [TextBlock(start, start, line, 0)]
 
 
 def _closed_quotes(delimiter: str) -> re.Pattern[str]:

@@ -11,15 +11,15 @@ import pyarrow.csv
 
 from ..._base.errors import count
 from ..options import spell
-from .layout import Layout, fits
+from .layout import TextLayout, fits
 
 
 @dataclass(frozen=True)
-class Rows:
+class TextRows:
     """The UTF-8 text of a block, which starts on ``line`` of the file at ``url``."""
 
     data: bytes
-    layout: Layout
+    layout: TextLayout
     url: str
     line: int
 

@@ -26,7 +26,7 @@ _MARKS = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """Data starts at byte ``start`` of the decompressed file, which is on ``line``."""
 
     encoding: str
@@ -47,7 +47,7 @@ def fits(fields: list[str], names: tuple[str, ...]) -> bool:
     return not any(names[len(fields) :]) and not "".join(fields[len(names) :]).strip()
 
 
-def find_layout(file: File, request: Request) -> Layout:
+def find_layout(file: File, request: Request) -> TextLayout:
     """Take as the header the first line, and delimiter, that give the requested columns."""
     options = request.options
     with open_stream(file) as stream:
@@ -87,7 +87,7 @@ def find_layout(file: File, request: Request) -> Layout:
         end = options.data_row - 1
     start = mark + len("".join(lines[:end]).encode(encoding, lossless(encoding)))
     line_bytes = (len(head) - start) / max(len(lines) - end, 1)
-    return Layout(encoding, delimiter, names, start, end + 1, line_bytes)
+    return TextLayout(encoding, delimiter, names, start, end + 1, line_bytes)
 
 
 def _encoding(head: bytes, given: str | None) -> tuple[int, str]:

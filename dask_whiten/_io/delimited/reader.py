@@ -17,9 +17,9 @@ from ..options import spell
 from ..paths import File
 from ..source import Request, Source, resolve_in, task
 from . import values
-from .blocks import BLOCK_BYTES, Block, find_blocks
-from .fields import Rows
-from .layout import Layout, find_layout
+from .blocks import BLOCK_BYTES, TextBlock, find_blocks
+from .fields import TextRows
+from .layout import TextLayout, find_layout
 from .streams import read_range
 
 _SAMPLE_VALUES = 20_000
@@ -27,11 +27,11 @@ _COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}$"
 
 
 @dataclass
-class Survey:
+class TextSurvey:
     """What one file shows about its columns. ``numeric`` omits those that it leaves open."""
 
     file: File
-    layout: Layout
+    layout: TextLayout
     positions: dict[Hashable, int]
     version: str = field(default_factory=lambda: uuid.uuid4().hex)
     numeric: dict[Hashable, bool] = field(default_factory=dict)
@@ -67,11 +67,13 @@ def open_csv(files: list[File], request: Request) -> Source:
     return Source(partitions, tuple(numeric), n_rows)
 
 
-def _survey(file: File, request: Request) -> tuple[Survey, list[Block]]:
+def _survey(file: File, request: Request) -> tuple[TextSurvey, list[TextBlock]]:
     options = request.options
     layout = find_layout(file, request)
     mapping = resolve_in(file, request, layout.names)
-    survey = Survey(file, layout, {name: layout.names.index(own) for name, own in mapping.items()})
+    survey = TextSurvey(
+        file, layout, {name: layout.names.index(own) for name, own in mapping.items()}
+    )
     survey.dayfirst = options.dayfirst
     for name in mapping:
         if request.is_number(name) or name in (*request.labels, *request.verbatim):
@@ -89,7 +91,7 @@ def _survey(file: File, request: Request) -> tuple[Survey, list[Block]]:
     return survey, blocks
 
 
-def _learn(survey: Survey, rows: Rows, request: Request) -> bool:
+def _learn(survey: TextSurvey, rows: TextRows, request: Request) -> bool:
     """Note what a block shows, and say whether nothing is left that another could settle."""
     settled = True
     for name, raw in _columns(survey, rows).items():
@@ -126,7 +128,7 @@ def _refuse_compact_dates(sample: pa.Array, name: Hashable) -> None:
         )
 
 
-def _rows(survey: Survey, block: Block) -> Rows:
+def _rows(survey: TextSurvey, block: TextBlock) -> TextRows:
     data = read_range(survey.file, block.start, block.stop, survey.version)
     url, encoding = survey.file.url, survey.layout.encoding
     if len(data) != block.stop - block.start:
@@ -137,14 +139,14 @@ def _rows(survey: Survey, block: Block) -> Rows:
         except UnicodeError as error:
             line = block.line + data.count(b"\n", 0, getattr(error, "start", 0))
             raise _wrong_encoding(f"Line {line:,} of {url}", encoding) from None
-    return Rows(data.rstrip(b"\0\x1a"), survey.layout, url, block.line)
+    return TextRows(data.rstrip(b"\0\x1a"), survey.layout, url, block.line)
 
 
-def _columns(survey: Survey, rows: Rows) -> dict[Hashable, pa.Array]:
+def _columns(survey: TextSurvey, rows: TextRows) -> dict[Hashable, pa.Array]:
     return dict(zip(survey.positions, rows.columns(list(survey.positions.values())), strict=True))
 
 
-def _decode(raw: pa.Array, name: Hashable, rows: Rows) -> pa.Array:
+def _decode(raw: pa.Array, name: Hashable, rows: TextRows) -> pa.Array:
     try:
         return raw.cast(pa.string())
     except pa.ArrowInvalid:
@@ -162,7 +164,7 @@ def _wrong_encoding(place: str, encoding: str) -> ValueError:
 
 
 def _read(
-    survey: Survey, block: Block, numeric: dict[Hashable, bool], request: Request
+    survey: TextSurvey, block: TextBlock, numeric: dict[Hashable, bool], request: Request
 ) -> pd.DataFrame:
     rows = _rows(survey, block)
     columns: dict[Hashable, Any] = {}
@@ -195,7 +197,7 @@ def _read(
 
 
 def _numbers(
-    text: pa.Array, name: Hashable, survey: Survey, rows: Rows, request: Request
+    text: pa.Array, name: Hashable, survey: TextSurvey, rows: TextRows, request: Request
 ) -> np.ndarray:
     options, decimal = request.options, survey.decimals[name]
     point = survey.layout.delimiter in ", "
@@ -232,7 +234,7 @@ def _numbers(
         ) from None
 
 
-def _refuse_numbers(text: pa.Array, name: Hashable, rows: Rows) -> None:
+def _refuse_numbers(text: pa.Array, name: Hashable, rows: TextRows) -> None:
     if len(text) - text.null_count >= 100 and values.holds_numbers(text):
         raise ValueError(
             f"Column {name!r} starts with text, but holds mostly numbers from line {rows.line:,} "

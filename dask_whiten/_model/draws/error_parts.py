@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compute.chain import chain
+from ..._compute.order import scramble
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
-from ..spread import Spread
-from ..trends import OnFeatures, OnWhitened, Query, krige
+from ..._engine.tile.scales import locations
+from ..mean.trends import Query
+from ..validation.blend import Trial
+from ..validation.calibration import Calibration
 
 N_EARLIER = 24
 # Of the nugget, this much counts as shared. It keeps the weights of close points of a smooth field
@@ -27,8 +30,8 @@ class Anatomy(NamedTuple):
 
     query: Query
     root: np.ndarray  # as in `Linear`, for the features that the tiles hold
-    spread: Spread | None  # None if practice gaps set the variance
-    kind: type  # of the trend
+    calibration: Calibration | None  # None if it follows the size of the gap
+    whitens_learner: bool
 
 
 def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> MemoryBundle:
@@ -60,12 +63,13 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
         weights[rows], innovation[rows], shared[rows] = found
         rest[rows] = (1 - _KEPT_NUGGET) * kernels[:, 0]
     v = shared + rest + (own.noise if len(own.noise) else 0.0)
-    solved = krige(hood, query) if anatomy.kind is OnFeatures else query.whitened(hood)
+    solved = query.whitened(hood) if query.schema.features else query.kriged(hood)
     share, loadings = shared / v, np.einsum("ij,jk->ik", solved.design, anatomy.root)
-    least = covariance.variance * solved.v * share if anatomy.kind is OnWhitened else 0 * v
+    least = covariance.variance * solved.v[:, 0] * share if anatomy.whitens_learner else 0 * v
     raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
-    if anatomy.spread is not None and field is None:
-        best = anatomy.spread.variance(v)[:, 0] * raised
+    if anatomy.calibration is not None and field is None:
+        trial = Trial(v, v[:, None], v[:, None], raised[:, None] - 1, np.zeros(len(v)))
+        best = anatomy.calibration.variance(trial)[:, 0]
     arrays = {
         "slot": slots,
         "weights": weights,
@@ -97,9 +101,24 @@ def margins(tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle
         "own": np.sqrt(own),
         "trend": trend,
         "row": tile.read("row")[slots],
+        "seeds": seeds_of(tile)[slots],
         "values": tile.read("values")[slots],
     }
     return MemoryBundle(arrays, {"n": len(slots)})
+
+
+def seeds_of(tile: Bundle) -> np.ndarray:
+    """What keys each row's random numbers: its location, so that separate calls share none.
+
+    Of several rows at one location, all but the first add their place in the input.
+    """
+    coords, row = tile.read("coords") + 0.0, tile.read("row")  # the sum has no -0.0
+    site, first = locations(coords), np.full(len(row), row.max())
+    np.minimum.at(first, site, row)
+    seeds = np.where(row == first[site], 0, scramble(row))
+    for column in coords.view(np.int64).T:
+        seeds = scramble(seeds ^ column)
+    return seeds.view(np.uint64)
 
 
 def by_rank(pieces: list[Bundle], name: str, slots: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..._io import tally
 from ..._io.clean import label, to_labels
 from ..._io.options import split_variable
 from ..._io.table import Table
-from .joint import Request, join
+from .joint import NewRows, join
 from .results import averages
 
 _RASTER = re.compile(r"\.(tiff?|nc4?|zarr|h5|hdf[45]?|he5|gri?b2?)/?(\?.*)?$", re.IGNORECASE)
@@ -31,7 +31,7 @@ def is_raster(by: Any) -> bool:
     return isinstance(by, os.PathLike) or (type(by).__name__ == "DataArray" and by.ndim > 1)
 
 
-def average_by(request: Request, by: Any) -> pd.DataFrame:
+def average_by(request: NewRows, by: Any) -> pd.DataFrame:
     """``n_rows``, ``mean`` and ``std``. The index has the groups as `label` spells them."""
     training, options, name = request.model.training, request.options, by
     if is_raster(by):
@@ -67,7 +67,7 @@ def as_read(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return frame.set_axis(numbers).sort_index() if is_numeric else frame
 
 
-def _open(request: Request, name: Hashable | None) -> tuple[Table, Schema]:
+def _open(request: NewRows, name: Hashable | None) -> tuple[Table, Schema]:
     """The table has the column ``name`` too. Unless the model uses it, it is read as classes."""
     training = request.model.training
     own: Any = training.schema

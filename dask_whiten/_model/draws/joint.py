@@ -2,39 +2,35 @@
 
 import dataclasses
 from collections import defaultdict
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.checks import AtScales
+from ..._base.limits import MAX_NEIGHBORS
 from ..._engine.graph import linking
 from ..._engine.graph.calls import Call
 from ..._engine.graph.job import Job
 from ..._engine.graph.reach import warn_if_far
 from ..._engine.graph.scan import Scan
-from ..._engine.graph.solving import Chunked
 from ..._engine.graph.surrounding import Surroundings
 from ..._engine.tile.bundle import Bundle, MemoryBundle
-from ..._engine.tile.chunks import Output
-from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
 from ..._engine.workplace import Workplace
 from ..._io.table import ReadOptions, Table
-from ..families.family import Family
-from ..families.prediction import checked_exposure, fields_at
-from ..least_squares import fit_least_squares
+from ..mean.least_squares import fit_least_squares
+from ..mean.trends import Linear, OnWhitened, Query
 from ..model import Model
-from ..trends import Linear, Query
-from . import error_parts, pieces, stages, sweeping
+from ..response.base import Numeric
+from . import error_parts, stages, sweeping
 
 # The new rows have tiles of their own, whose size is not the model's, and so changes no draw.
 TILE_ROWS = 2**17
 _TILE_VALUES = 2**24
 
 
-class Request(NamedTuple):
+class NewRows(NamedTuple):
     """New rows, how to read them, and the model that predicts them from ``m`` neighbours."""
 
     model: Model
@@ -53,7 +49,7 @@ class Joint(NamedTuple):
 
     job: Job
     scanned: Scan
-    family: Any  # leads from the Gaussian field to the target, unless they are the same
+    response: Numeric  # leads from the Gaussian field to the target
     margins: list[Bundle]
     stages: list[list[Bundle]]
 
@@ -74,8 +70,9 @@ class Joint(NamedTuple):
         return drawn
 
 
-def _check(schema: Schema) -> None:
-    if schema.classes:
+def _checked(model: Model) -> Numeric:
+    schema = model.training.schema
+    if not isinstance(model.response, Numeric):
         raise ValueError(
             "Draws and averages need a model of numbers, and this one predicts classes. For a "
             "class's share of an area, fit a regressor to its 0/1 indicator."
@@ -85,26 +82,27 @@ def _check(schema: Schema) -> None:
             f"Draws and averages need a model of one target, and this has {len(schema.targets)}. "
             "Fit each target apart."
         )
+    return model.response
 
 
-def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> Joint:
+def join(request: NewRows, table: Table, schema: Schema, extra: Any = None) -> Joint:
     """An ``extra`` column of numbers comes first in the margins' values."""
     model, m, scanning = request.model, request.m, schema
-    training, family = model.training, model.family
-    _check(training.schema)
+    training, response = model.training, _checked(model)
     if extra is not None:
         features, levels = (extra, *schema.features), (None, *(schema.levels or ()))
         scanning = dataclasses.replace(schema, features=features, levels=levels)
-    settings = dataclasses.replace(training.settings, n_neighbors=m + 3 * error_parts.N_EARLIER)
+    width = min(m + 3 * error_parts.N_EARLIER, MAX_NEIGHBORS)  # only to reckon the job's size
+    settings = dataclasses.replace(training.settings, n_neighbors=width)
     job, scanned = request.place.scan(table, scanning, settings, "keep")
     if not scanned.n_kept:
-        return Joint(job, scanned, family, [], [])
+        return Joint(job, scanned, response, [], [])
     warn_if_far(job, scanned, training.layout, training.reach)
     size = min(TILE_ROWS, _TILE_VALUES // (m + schema.n_encoded))
     staged = stages.arrange(job.scope("new"), scanned, training.layout.embedding, size)
     job.release("scan")
 
-    owners, batches = pieces.cut(job, staged, training.layout, int(extra is not None))
+    owners, batches = stages.cut(job, staged, training.layout, int(extra is not None))
     # Only rows all round a gap show how far its errors are correlated, whichever predict in it.
     around = own = training.connect(
         job.scope("trained"), batches, AtScales(min(m, training.n_rows))
@@ -113,52 +111,33 @@ def join(request: Request, table: Table, schema: Schema, extra: Any = None) -> J
         own = around.near._replace(batches=list(around.batches))
     sizes = (staged.stride,) * len(staged.layout.tiles)
     rows = Located(job.scope("predict"), scanned, own, schema, training.layout.tiles, sizes)
-    calls = _gaussian(model, rows).calls
-    pairs = enumerate(zip(calls["prediction"], calls["std"], strict=True))
+    calls = model.predict(rows, ("field", "field_std")).calls
+    pairs = enumerate(zip(calls["field"], calls["field_std"], strict=True))
     predicted = job.run("Predict", [job.step("pair", t, _pair, *pair) for t, pair in pairs])
     job.release("predict")
 
     hoods = zip(owners, around.neighborhoods(job, training.layout.tiles), strict=True)
     built = _correlate(
-        job, staged, _anatomy(job.scope("line"), model, schema), list(hoods), predicted
+        job, staged, _anatomy(job.scope("trend"), model, schema), list(hoods), predicted
     )
-    job.release("new", "trained", "piece", "pair", "line")
-    return Joint(job, scanned, family, *built)
-
-
-def _gaussian(model: Model, rows: Located) -> Chunked:
-    """The ``prediction`` and ``std`` of the field that is drawn: the target, or a family's."""
-    if model.family is None:
-        return model.predict(rows)
-    query = Query(model.training.schema, rows.schema, model.training.covariance)
-    function = partial(_latent, query, model.trend, model.family)
-    return rows.map(function, 2, {"prediction": Output(0), "std": Output(1)})
-
-
-def _latent(query: Query, trend: Any, family: Family, hood: Neighborhood) -> np.ndarray:
-    checked_exposure(family, query.features(hood), query.new.features)
-    mean, variance = fields_at(query, trend, 1, hood)
-    return np.column_stack([mean, np.sqrt(variance)])
+    job.release("new", "trained", "piece", "pair", "trend")
+    return Joint(job, scanned, response, *built)
 
 
 def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
-    """A learner does not say how uncertain it is, so a line through the same rows stands in."""
-    training, line = model.training, model.trend
-    if not isinstance(line, Linear):
-        settings = dataclasses.replace(training.settings, row_order="tile", dtype="float64")
-        held = dataclasses.replace(training, schema=training.held, settings=settings)
-        arrays = held.whitened(
-            job, linking.connect(job, held.layout, settings.n_neighbors, "earlier")
-        )
-        line = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
+    """A learner does not say how uncertain it is, so a linear trend of the same rows stands in."""
+    training, linear = model.training, model.trend
+    if not isinstance(linear, Linear):
+        arrays = training.as_held().whitened(job)
+        linear = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
     query = Query(training.held, schema, training.covariance)
-    spread = model.spread if model.practice is None else None
-    return error_parts.Anatomy(query, line.root, spread, type(model.trend))
+    calibration = model.calibration if model.scores is None else None
+    return error_parts.Anatomy(query, linear.root, calibration, isinstance(model.trend, OnWhitened))
 
 
 def _correlate(
     job: Job,
-    staged: stages.Staged,
+    staged: stages.StagedRows,
     anatomy: error_parts.Anatomy,
     hoods: list[tuple[int, Call]],
     predicted: list[Bundle],
@@ -178,7 +157,7 @@ def _correlate(
     for t, (tile, order) in tiles:
         halos, places = [linked for linked, _ in askers[t]], tuple(j for _, j in askers[t])
         wanted = job.task("wanted", t, sweeping.wanted_rows, halos, places, sites[t])
-        common = sweeping.stage_of, among[t], order, parts[t], wanted
+        common = sweeping.stage_of, among[t], tile, order, parts[t], wanted
         steps.append(
             job.step("margins", t, error_parts.margins, tile, order, parts[t], predicted[t])
         )

@@ -19,7 +19,7 @@ from ..._engine.tile.schema import Schema
 from ..._io.shuffled import warn_if_shuffled
 from ..._io.table import Table
 from . import outcomes
-from .joint import TILE_ROWS, Joint, Request, join
+from .joint import TILE_ROWS, Joint, NewRows, join
 from .sweeping import batches
 
 # An average's spread has a relative error of at most 1 / sqrt(2 * draws).
@@ -29,7 +29,7 @@ _CHUNK_VALUES = 2**24  # in all the draws of a chunk of rows
 
 
 def sample(
-    request: Request, table: Table, schema: Schema, n_draws: int, random_state: Any
+    request: NewRows, table: Table, schema: Schema, n_draws: int, random_state: Any
 ) -> tuple[da.Array, Scan]:
     """(rows, draws), lazily, with NaN in the rows that the scan leaves out."""
     n_draws, seed = check_count("n_draws", n_draws, _MOST_ASKED), _seed(random_state)
@@ -59,7 +59,7 @@ def _draws(joint: Joint, n_draws: int, seed: int) -> da.Array:
     for j, batch in enumerate(some):
         job = joint.job.scope(f"draws{j}")
         senders: list[Any] = [
-            job.step("observe", t, outcomes.observations, *tile, batch, t, joint.family, route)
+            job.step("observe", t, outcomes.observations, *tile, batch, joint.response, route)
             for t, tile in enumerate(zip(joint.margins, joint.draw(job, batch), strict=True))
         ] or [chunks.send_block(None, np.empty((0, batch.stop - batch.start)), *route)]
         for k, receiver in enumerate(shuffle(job, "return", senders, len(sizes))):
@@ -83,7 +83,7 @@ def averages(joint: Joint, n_groups: int) -> np.ndarray:
     for j, batch in enumerate(some):
         job = joint.job.scope(f"sums{j}")
         calls = [
-            job.task("sums", t, outcomes.sums, *tile, batch, t, joint.family)
+            job.task("sums", t, outcomes.sums, *tile, batch, joint.response)
             for t, tile in enumerate(zip(joint.margins, joint.draw(job, batch), strict=True))
         ]
         moments, deviations = (np.zeros((n_groups, k)) for k in (3, batch.stop - batch.start))

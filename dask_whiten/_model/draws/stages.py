@@ -14,15 +14,17 @@ from ..._compute.order import scramble
 from ..._engine.graph import tiling
 from ..._engine.graph.job import Job
 from ..._engine.graph.scan import Scan
+from ..._engine.graph.tiling import Layout
 from ..._engine.tile import ordering
 from ..._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.plan import PLAN_ARRAYS, tile_of
 
 _BAND = 8.0  # the ratio of its highest level to its lowest
 _MOST_BANDS = 40
 
 
-class Staged(NamedTuple):
+class StagedRows(NamedTuple):
     """The tiles of ``layout`` are the rows as scanned, and its levels are minus their keys."""
 
     layout: tiling.Layout
@@ -33,7 +35,7 @@ class Staged(NamedTuple):
         return self.layout.orders[t].meta["stages"]
 
 
-def arrange(job: Job, scanned: Scan, embedding: Embedding, tile_size: int) -> Staged:
+def arrange(job: Job, scanned: Scan, embedding: Embedding, tile_size: int) -> StagedRows:
     """Tile and order rows that were scanned with their missing ones kept in place."""
     firsts = offsets_of(part.meta["n_kept"] for part in scanned.parts).tolist()
     pairs = zip(scanned.placements, firsts, strict=False)
@@ -50,7 +52,7 @@ def arrange(job: Job, scanned: Scan, embedding: Embedding, tile_size: int) -> St
     orders = job.run("Order", steps)
     atlas = job.small("stages", ordering.make_atlas, layout.atlas, orders[n:])
     job.release("order", "keys.head")
-    return Staged(layout._replace(atlas=atlas, orders=orders[:n]), stride)
+    return StagedRows(layout._replace(atlas=atlas, orders=orders[:n]), stride)
 
 
 def _keyed(
@@ -75,3 +77,42 @@ def _keyed(
     edges = offsets_of(sizes)
     keyed.meta["stages"] = np.column_stack([numbers, edges[:-1], edges[1:]]).tolist()
     return keyed
+
+
+def cut(
+    job: Job, staged: StagedRows, trained: Layout, n_extra: int
+) -> tuple[list[int], list[tuple[int, Bundle]]]:
+    """Cut the new tiles along the training tiles, where their rows find their neighbours.
+
+    Returns each piece's new tile, and the pieces as batches, without ``n_extra`` columns.
+    """
+    plan, tiles = trained.atlas.load(PLAN_ARRAYS), staged.layout.tiles
+    steps = [job.step("homes", t, _homes, x, plan, trained.embedding) for t, x in enumerate(tiles)]
+    homes = job.run("", steps)
+    pairs = [(t, home) for t, found in enumerate(homes) for home in found.meta["homes"]]
+    steps = [
+        job.step("piece", k, _piece, tiles[t], homes[t], home, t * staged.stride, n_extra)
+        for k, (t, home) in enumerate(pairs)
+    ]
+    batches = list(zip((home for _, home in pairs), job.run("", steps), strict=True))
+    job.release("homes")
+    return [t for t, _ in pairs], batches
+
+
+def _homes(tile: Bundle, plan: Bundle, embedding: Embedding) -> MemoryBundle:
+    home = tile_of(plan, embedding(tile.read("coords")), tile.read("row"))
+    return MemoryBundle({"home": home}, {"homes": np.unique(home).tolist()})
+
+
+def _piece(tile: Bundle, homes: Bundle, home: int, first: int, n_extra: int) -> MemoryBundle:
+    """Its positions send each prediction to the row's slot, in a chunk that is the row's tile."""
+    slots = np.flatnonzero(homes.read("home") == home)
+    arrays = {
+        "coords": tile.take("coords", slots),
+        "values": tile.read("values")[slots, n_extra:],
+        "row": tile.take("row", slots),
+        "position": first + slots,
+        "slot": slots,
+        "arrival": np.arange(len(slots), dtype=np.int32),
+    }
+    return MemoryBundle(arrays, {"n": len(slots)})

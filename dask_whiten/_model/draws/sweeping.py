@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compute.chain import sweep
+from ..._compute.random import normals
 from ..._compute.simd import LANES
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
-from .error_parts import by_rank
+from .error_parts import by_rank, seeds_of
 
 SHARED, OWN, TREND, OBSERVED = range(4)  # the streams of random numbers
 _BATCH_VALUES = 2**22
@@ -26,9 +27,10 @@ class Batch(NamedTuple):
     def blocks(self) -> range:
         return range(self.start // LANES, -(-self.stop // LANES))
 
-    def random(self, block: int, stream: int, place: int = 0) -> np.random.Generator:
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(block, stream, place))
-        return np.random.Generator(np.random.SFC64(sequence))
+    def normals(self, block: int, stream: int, seeds: np.ndarray) -> np.ndarray:
+        """(seeds, LANES)."""
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(block, stream))
+        return normals(seeds, sequence.generate_state(1, np.uint64)[0])
 
 
 def batches(seed: int, n_draws: int, n_rows: int) -> list[Batch]:
@@ -53,6 +55,7 @@ def wanted_rows(linked: list[Bundle], places: tuple[int, ...], own: Bundle) -> M
 
 def stage_of(
     among: Neighborhood,
+    tile: Bundle,
     order: Bundle,
     pieces: list[Bundle],
     wanted: Bundle,
@@ -71,6 +74,7 @@ def stage_of(
     arrays = {
         "earlier": earlier,
         "halo": halo,
+        "seeds": seeds_of(tile)[slots],
         "exported": exported[exported // stride == number],
         **{name: by_rank(pieces, name, slots) for name in ("weights", "innovation")},
     }
@@ -91,8 +95,7 @@ def draw_stage(
         halo = halo[np.searchsorted(keys, stage.read("halo"))]
     own = [bundle.read("drawn") for bundle in before]
     for k, block in enumerate(batch.blocks):
-        random = batch.random(block, SHARED, stage.meta["number"])
-        fresh = innovation * random.standard_normal((len(earlier), LANES))
+        fresh = innovation * batch.normals(block, SHARED, stage.read("seeds"))
         values = np.concatenate([*(array[:, k] for array in own), fresh, halo[:, k]])
         sweep(values, first, earlier, weights)
         drawn[:, k] = values[first : first + len(earlier)]

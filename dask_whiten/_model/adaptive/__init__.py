@@ -1,1 +1,0 @@
-"""The adaptive kernel: its estimation, and the practice gaps that tune a model's predictions."""

@@ -1,0 +1,98 @@
+"""Every number that steers a fit, with its reason. Those of numerical methods stay beside them.
+
+Gains are in log-likelihood. docs/accuracy.md says what each mechanism earns.
+"""
+
+# The sample of the likelihood's terms.
+TERM_BUDGET = 24_000  # at 30 neighbours; the standard errors are then a few per cent
+HEAD_SHARE = 1 / 16  # of the budget, for the coarse head of the order, which tells the range
+PILOT_SHARE = 6  # most iterations run on this fraction, and end near the whole sample's peak
+MAX_FEATURES, MAX_TARGETS = 15, 16  # that a sample carries: two vectors of the solve
+
+# Fisher scoring.
+TOLERANCE = 0.01  # a gain of about a seventh of a standard error
+LONGEST_STEP = 1.5  # in a log parameter, beyond which the quadratic model says little
+DAMPING = 0.3  # information that keeps an axis still where the data say nothing of it
+
+# The choice among stationary kernels.
+LEAST_GAIN = 2.0  # for which a simpler model is given up: the 5% test of one parameter
+SAME_PEAK = 0.1  # a difference between two climbs that is their tolerance
+OUT_OF_REACH = 20.0  # a deficit that more steps do not make up, so the candidate is dropped
+LEAST_RATIO = 1.1  # of an anisotropy that is worth a second search
+MOST_DRIFT = 1.3  # of the distance, before the neighbour sets count as stale
+MOST_SEARCHES = 4  # each is a pass over all rows
+SHORT_SIGHTED = 1.25  # a smooth kernel's error across gaps over the exponential's, to refuse it
+
+# Gross outliers, which would decide a normal likelihood by themselves.
+OUTLIER_DISTANCE = 6.0  # times the 99th percentile: 15 standard deviations of normal data
+OUTLIER_SHARE = 0.1  # of the sum of squares of all other rows
+
+# The adaptive kernel's parts.
+FEWEST_ROWS = 50  # below this, the parts have about as many parameters as the rows can tell
+PILOT_HEAD, HEAD = 700, 2_500  # the ranks up to which every term is drawn, to choose and to fit
+OVERALL_NEIGHBORS, FEWER_NEIGHBORS = 30, 20  # more cost much, and tell the parameters little
+MOST_SMOOTH_PARTS = 2  # one for the short distances and one for the long
+PART_TOLERANCE = 0.5  # a part must gain about 10, so its peak need not be found more closely
+ANISOTROPY_PRIOR = 0.7  # in half the log of a ratio: it takes evidence to pass a ratio of 4
+FREEDOMS = (4.0, 8.0, 16.0, 64.0)  # of Student's t, from heavy tails to nearly normal
+NEARLY_NORMAL = 16.0  # degrees of freedom at which the plain exponential's estimate is as good
+SPIKE_EVIDENCE = 4.0  # standard errors, since doubting spikes blunts real peaks too
+PARTS_DRIFT, PARTS_SEARCHES = 2.0, 3  # as for one kernel; several parts fit no distance exactly
+LEAST_SUMMARY_RATIO = 1.2  # below which the summary has no anisotropy
+
+# Its knots. The halves of the terms choose among the priors, so only their spans matter.
+FIELD_TERMS = 100_000  # bounds the knots, and so what the client holds
+FEWEST_KNOTS, KNOT_TERMS = 4, 64  # 64 terms give a variance to within 18%
+MOST_KERNEL_KNOTS = 600  # finer knots change only the variance, which needs no new solve
+STEP_PRIORS = (0.04, 0.08, 0.16, 0.32, 0.64)  # standard deviations of a knot's step
+VARIANCE_PRIORS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)  # terms that the coarser knots count as
+KNOT_GAIN = 4.0  # held out; twice the usual, because the best of several priors is taken
+KNOT_STEP, KNOT_STEPS = 1.0, 3  # the longest, and the most for one size of knot
+LARGE_GAIN = 0.01  # for each term: the step was long, so another from its end may gain
+KNOT_SQUARE = 30.0  # the most that one squared whitened error counts as
+BAND_TERMS = 100  # in the band of the widest gaps, which tells its variance to within 14%
+
+# Holding rows out.
+N_FOLDS = 5  # a fold's learner has four fifths of the rows, so it errs nearly as the final one
+ENOUGH_HELD_OUT = 1_000  # rows; a fit to more folds than give these is not worth its time
+PLACE_RADIUS = 0.5  # of the radius of an eighth of the rows, which leaves about 140 places
+REGION_ROWS = 12_500  # beyond eight times this, places multiply, so that each tile has several
+ANCHOR_ROWS = 32_000  # that stand for all rows in drawing the places
+BLOCK_GROWTH = 8  # from one size of block to the next, so that gaps grow about threefold
+FEWEST_BLOCKS, ENOUGH_BLOCKS = 10, 60  # of one size in a tile
+BLOCK_POINTS = 2_000  # predicted at each size, which tells a variance to within 3%
+VALIDATION_TILES = 6  # spread over the data, and few enough that the cost does not grow with it
+VALIDATION_NEIGHBORS = 60  # more change the errors little, and cost their cube
+BASELINE_ROWS = 200_000  # for ordinary least squares, whose error is then far below the field's
+
+# The blend and the calibration. Each prior is what stands where there are few blocks.
+BLOCK_CORRELATION = 0.1  # of the scores of two points in one block
+BAND_POINTS, MOST_BANDS = 150, 6  # of the size of the gap
+EXPONENTIAL_SHARE, WEIGHT_PRIOR = 0.3, 8.0  # the summary's weight, and the precision of all
+VARIANCE_SHARES, VARIANCE_PRIOR = (0.68, 0.3, 0.02), 20.0  # kernel, local, constant; as points
+TAIL_PRIOR = 10.0  # points beyond a quantile that the normal one counts as
+LARGEST_SQUARE = 50.0  # of a standardised error, so that one outlier cannot set a variance
+CLASS_PRIOR = 25.0  # the precision with which log probabilities are expected to need no change
+RATE_PRIOR = 0.04  # the variance of the log of the factor that counts may need
+
+# Learners.
+BACKFITTING_ROUNDS = 2  # each costs a fit for every fold
+LEAST_CHANCE = 0.01  # times a class's share: what a learner's probability of 0 is taken to mean
+LEAST_RATE = 0.03  # the same for a rate of 0, in mean rates
+
+# Latent fields: their pilot, the priors of their kernel and trends, and the sweeps of all rows.
+DENSE_ROWS, THIN_ROWS = 16_000, 6_000  # of the pilot's patches, and of each thinned layer
+THINNING, PATCH_ROWS = 6, 256  # most rows of a patch then have their true neighbours in it
+PILOT_COLUMNS = 100  # beyond which the pilot shrinks, to bound the client's memory
+PILOT_NEIGHBORS = (16, 20)  # earlier ones for the likelihood, and others for the cavities
+PILOT_STEPS, SEARCH_AFTER = 40, (8, 20)  # by step 8 the distance is roughly known
+MOMENTUM, LATENT_STEP = 0.6, 0.7  # sites follow the kernel, so plain steps are too short
+SETTLED_STEP = 0.01  # in a log parameter: a change of 1%
+RUNAWAY_VARIANCE = 100.0  # of a field in log odds or log rates, at which outcomes are certain
+LATENT_PRIORS = {"anisotropy": 0.35, "range": 1.5, "smoothness": 0.5}  # deviations about the start
+WEAK_PRIOR = 3.0  # that of the other axes, which only keeps them finite
+SHORTEST_RANGE = 2.0  # spacings; with several fields, a shorter part would mimic noise
+LEVEL_PRIOR, NUMBER_PRIOR, INDICATOR_PRIOR = 25.0, 16.0, 4.0  # variances; finite if classes part
+SITE_DAMPING = 0.75  # all rows move at once, so a whole step would overshoot
+TREND_AFTER, KNOTS_AFTER = (3, 6), 5  # sweeps, by which the sites have nearly settled
+MOST_SWEEPS, SETTLED_SITES = 20, 0.02  # the latter in standard deviations of a cavity

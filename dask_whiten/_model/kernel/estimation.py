@@ -1,0 +1,169 @@
+"""The graph of estimation. A stationary kernel comes first, and an adaptive one grows out of it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import warn
+from ..._engine.tile.bundle import Bundle
+from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.schema import Schema
+from ...kernels import Exponential, Kernel, changed, local_of
+from ..constants import (
+    LEAST_SUMMARY_RATIO,
+    MAX_FEATURES,
+    MOST_SEARCHES,
+    PARTS_SEARCHES,
+    TERM_BUDGET,
+)
+from . import advice
+from .adaptive import adapted, overall_of
+from .choice import Problem, choose_kernel, drift
+from .covariance import (
+    adapts,
+    embedding_of,
+    is_uncorrelated,
+    kernel_from_json,
+    open_parameters,
+    summary_of,
+)
+from .parameters import with_neutral_values
+from .sampling import Linked
+from .search import Search, search_until_settled
+
+
+def estimate_kernel(search: Search, given: Kernel | None) -> Kernel:
+    """Fill in the kernel, and leave ``search`` under its distance. Warns of what is doubtful."""
+    kernel, notes = _stationary(search, None if adapts(given) else given)
+    if adapts(given) and search.is_fixed:
+        embedding = embedding_of(kernel, search.scanned.schema, search.layout.embedding.origin)
+        kernel = adapted(search.rows, kernel, embedding, overall_of(search.rows, kernel, embedding))
+    elif adapts(given):
+        kernel = _adaptive(search, kernel)
+    # Doubts about the exponential's range are beside the point once the kernel has outgrown it.
+    is_outgrown = (local := local_of(kernel)) is not None and not local.is_exponential
+    for note in notes:
+        if not (is_outgrown and note in advice.ABOUT_SHAPE):
+            warn(note)
+    advice.check_repeats(search.rows.scope("final"), kernel)
+    return kernel
+
+
+def reestimate(rows: Linked, given: Kernel | None, previous: Kernel, roughly: bool) -> Kernel:
+    """Fill in ``given`` again, quietly, from new values in the tiles of an earlier estimate.
+
+    ``roughly`` stops an adaptive kernel at its exponential.
+    """
+    template, embedding = (
+        Exponential() if given is None or adapts(given) else given,
+        rows.layout.embedding,
+    )
+    if complete := _without_data(template, rows.schema):
+        return complete
+    previous, speed = summary_of(previous), float(embedding.matrix[-1, -1])
+    problem = Problem(template, False, rows.schema, rows.box, rows.n_rows, _budget(rows.links.m))
+    problem = problem._replace(speed=speed, search="kept", if_constant=previous)
+    if not is_uncorrelated(previous):
+        problem = problem._replace(previous=previous, search="barred")
+    found = _estimate(rows, problem)[0]
+    if roughly or not adapts(given):
+        return found
+    return adapted(rows, found, embedding, overall_of(rows, found, embedding))
+
+
+def _stationary(search: Search, kernel: Kernel | None) -> tuple[Kernel, list[str]]:
+    """A named kernel, or for None an exponential that may be anisotropic; and what to warn of."""
+    scanned, template = search.scanned, kernel or Exponential()
+    schema, origin = scanned.schema, scanned.box.mean(axis=0)
+    if complete := _without_data(kernel, schema):
+        if not search.is_fixed:
+            search.move(embedding_of(complete, schema, origin))
+        return complete, []
+    advice.check_estimable(template, schema, scanned.box, scanned.n_kept)
+    sizes = scanned.n_kept, _budget(search.settings.n_neighbors)
+    problem = Problem(template, kernel is None, schema, scanned.box, *sizes, search.speed())
+    if search.is_fixed:
+        return _estimate(search.rows, problem._replace(search="kept"))
+    first = _first_guess(problem)
+
+    def fit(last: tuple[Kernel, list[str]], is_last: bool) -> tuple[Any, Embedding | None]:
+        previous = None if last[0] is first else last[0]
+        own = problem._replace(previous=previous, search="barred" if is_last else "again")
+        found, notes = _estimate(search.rows, own)
+        is_settled = is_uncorrelated(found) or drift(last[0], found, schema) < 1 + 1e-12
+        return (found, notes), None if is_settled else embedding_of(found, schema, origin)
+
+    search.move(embedding_of(first, schema, origin))
+    return search_until_settled(search.move, fit, (first, []), MOST_SEARCHES)
+
+
+def _adaptive(search: Search, summary: Kernel) -> Kernel:
+    def fit(last: tuple[Kernel, Bundle | None], _: bool) -> tuple[Any, Embedding | None]:
+        (kernel, overall), rows, embedding = last, search.rows, search.layout.embedding
+        if overall is not None:  # the rows have been searched again
+            kernel = reestimate(rows, None, _under(kernel, rows.schema, embedding), True)
+        overall = overall_of(rows, kernel, embedding)
+        matrix = overall and overall.meta["matrix"]
+        return (kernel, overall), Embedding(matrix, embedding.origin) if matrix else None
+
+    summary, overall = search_until_settled(search.move, fit, (summary, None), PARTS_SEARCHES)
+    return adapted(search.rows, summary, search.layout.embedding, overall)
+
+
+def _under(summary: Any, schema: Schema, embedding: Embedding) -> Kernel:
+    """The exponential whose own distance is nearest to that of ``embedding``."""
+    matrix, changes, unit = embedding.matrix, dict[str, Any](), 1.0
+    if len(schema.coords) == 2 and not schema.sphere:
+        _, (across, unit), (_, along) = np.linalg.svd(matrix[:2, :2])
+        angle = float(np.degrees(np.arctan2(along[1], along[0])) % 180)
+        changes["anisotropy"] = (
+            (angle, float(across / unit)) if across > LEAST_SUMMARY_RATIO * unit else None
+        )
+    if schema.time is not None:
+        changes["time_range"] = float(summary.range * unit / matrix[-1, -1])
+    return changed(summary, **changes)
+
+
+def _without_data(kernel: Kernel | None, schema: Schema) -> Kernel | None:
+    """The complete kernel, if nothing that matters is open."""
+    if kernel is not None and is_uncorrelated(kernel):
+        kernel = with_neutral_values(kernel, schema)
+    return None if kernel is None or open_parameters(kernel, schema) else kernel
+
+
+def _budget(m: int) -> int:
+    return max(TERM_BUDGET // 8, int(TERM_BUDGET * min(1.0, 30 / m) ** 2))
+
+
+def _first_guess(problem: Problem) -> Kernel:
+    """A complete kernel, for the first search and the first fit of a wide design."""
+    template, schema = problem.template, problem.schema
+    distance = template.range or math.hypot(*np.ptp(problem.box[:, : schema.n_space], axis=0)) / 10
+    if template.range is None and template.time_range is not None:
+        distance = problem.speed * template.time_range
+    guesses: dict[str, Any] = {
+        "range": distance,
+        "nugget": 0.3,
+        "time_range": (distance or 1.0) / problem.speed,
+        "anisotropy": None,
+        "variance": 1e200,  # so that the noise counts for nothing
+    }
+    return changed(template, **{n: guesses.get(n, 0.5) for n in open_parameters(template, schema)})
+
+
+def _estimate(rows: Linked, problem: Problem) -> tuple[Kernel, list[str]]:
+    """The estimate is a kept step, so a resumed run neither repeats it nor gets another."""
+    is_wide, kernel = (
+        rows.schema.n_encoded > MAX_FEATURES,
+        problem.previous or _first_guess(problem),
+    )
+    advice.check_repeats(rows, kernel)  # which would have no likelihood
+    # A wide design's trend needs a kernel, and its kernel a trend, so they take two turns.
+    for turn in range(2 if is_wide and problem.previous is None else 1):
+        own = rows.scope(f"turn{turn}")
+        trend = own.trend(kernel, problem.box.mean(axis=0), problem.budget) if is_wide else None
+        step = own.job.step("fit", 0, choose_kernel, own.sample(trend, problem.budget), problem)
+        (result,) = own.job.run("Estimate", [step])
+        kernel = kernel_from_json(result.meta["kernel"])
+    return kernel, result.meta["notes"]

@@ -1,0 +1,114 @@
+"""Neighbours depend on the kernel's distance, and its estimate on them. So the two alternate."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ..._engine.graph import linking, tiling
+from ..._engine.graph.job import Job
+from ..._engine.graph.linking import Links
+from ..._engine.graph.scan import Scan
+from ..._engine.graph.tiling import Layout
+from ..._engine.settings import Settings
+from ..._engine.tile.bundle import MemoryBundle
+from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.tiles import sample_part
+from .sampling import Linked
+
+State = TypeVar("State")
+_SAMPLE_ROWS = 20_000
+
+
+def search_until_settled(
+    search: Callable[[Embedding], None],
+    fit: Callable[[State, bool], tuple[State, Embedding | None]],
+    state: State,
+    n_searches: int,
+) -> State:
+    """Fit on the neighbours at hand, and ``search`` again while the fit wants another distance.
+
+    ``fit`` is told whether it is the last, and must then make do with the distance that it has.
+    """
+    for number in range(1, n_searches + 1):
+        state, better = fit(state, number == n_searches)
+        if better is None or number == n_searches:
+            break
+        search(better)
+    return state
+
+
+class Search:
+    """All rows, tiled, ordered and searched under one embedding at a time.
+
+    Those of a user's ``graph`` are fixed.
+    """
+
+    layout: Layout
+
+    def __init__(
+        self, job: Job, scanned: Scan, settings: Settings, graph: tuple[Layout, Links] | None = None
+    ) -> None:
+        self.job, self.scanned, self.settings, self.is_fixed = job, scanned, settings, bool(graph)
+        self.scope, self._number = job, 0
+        if graph is not None:
+            self.layout, self.links = graph
+
+    def move(self, embedding: Embedding) -> None:
+        if self._number:  # the old tiles go first, so that there are never two sets
+            del self.layout
+            vars(self).pop("links", None)
+            self.scope.release("tile", "order", "search", "link")
+        self._number += 1
+        self.scope, how = self.job.scope(f"pass{self._number}"), self.settings
+        self.layout = tiling.arrange(
+            self.scope, self.scanned, embedding, how.ordering, how.tile_size
+        )
+
+    @functools.cached_property
+    def links(self) -> Links:
+        return linking.connect(self.scope, self.layout, self.settings.n_neighbors, "earlier")
+
+    @property
+    def rows(self) -> Linked:
+        return Linked(self.scope, self.scanned.schema, self.layout, self.links, self.scanned.box)
+
+    def speed(self) -> float:
+        """A first guess at how much distance a unit of time is worth.
+
+        Neighbour sets from one station, or from one instant, would leave a range unidentified.
+        """
+        job, scanned = self.job, self.scanned
+        if scanned.schema.time is None:
+            return 1.0
+        stride = max(1, scanned.n_kept // _SAMPLE_ROWS)
+        samples = [
+            job.task("speed.sample", k, sample_part, part, placement.first_position, stride)
+            for k, (part, placement) in enumerate(
+                zip(scanned.parts, scanned.placements, strict=True)
+            )
+        ]
+        d = 2 if scanned.schema.sphere else scanned.schema.n_space
+        return job.small("speed", _balance, samples, scanned.n_kept, d).meta["speed"]
+
+
+def _balance(samples: list[tuple[np.ndarray, np.ndarray]], n: int, d: int) -> MemoryBundle:
+    """Think of the rows as a lattice, and make its steps in space and in time equal."""
+    coords = np.concatenate([coords for coords, _ in samples])
+    n_places, n_times = _n_distinct(coords[:, :-1], n), _n_distinct(coords[:, -1:], n)
+    across = min(n_places, max(n / n_times, n ** (d / (d + 1)))) ** (1 / d)
+    along = min(n_times, max(n / n_places, n ** (1 / (d + 1))))
+    spans = np.ptp(np.quantile(coords, [0.02, 0.98], axis=0), axis=0)
+    spans = np.where(spans > 0, spans, np.ptp(coords, axis=0))
+    side, duration = math.hypot(*spans[:-1]) / math.sqrt(d) or 1.0, float(spans[-1]) or 1.0
+    return MemoryBundle({}, {"speed": (side / across) / (duration / along)})
+
+
+def _n_distinct(sample: np.ndarray, n: int) -> float:
+    """Estimate the distinct rows among ``n`` from those seen once and twice (Chao, 1984)."""
+    counts = np.unique(sample, axis=0, return_counts=True)[1]
+    once, twice = (int((counts == k).sum()) for k in (1, 2))
+    unseen = once * (once - 1) / (2 * (twice + 1)) * (1 - len(sample) / n)
+    return min(n, len(counts) + unseen)

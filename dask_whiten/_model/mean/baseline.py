@@ -1,0 +1,91 @@
+"""The baseline: the same kind of trend, fitted with no regard to place. It can win in gaps."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ..._compute.normal import add_products, solve_normal
+from ..._engine.graph.job import Job
+from ..._engine.sampling import Subset, gather_rows
+from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.schema import Schema
+from ..._engine.tile.spikes import spikes
+from ...kernels import local_of
+from ..constants import BASELINE_ROWS
+from ..training_set import TrainingSet
+from ..validation.cross_fit import Untuned
+from ..validation.folds import Folds, folds_to_try
+from .learner import Learner, learner_rows
+from .trends import Centring, Linear, OnFeatures, OnWhitened, Trend, features_of
+
+_MOST_VALUES = 2**22
+_SALT = 0x2545F4914F6CDD1D
+
+
+def ordinary_trend(job: Job, training: TrainingSet) -> Linear | None:
+    """Ordinary least squares, on a sample if there are many rows. None for a very wide table."""
+    schema = training.schema
+    width = 1 + schema.n_encoded
+    if (size := min(BASELINE_ROWS, _MOST_VALUES // (width + len(schema.targets)))) < 50 * width:
+        return None
+    coords, values = gather_rows(
+        job.scope("ordinary"), training, Subset.about(size, training.n_rows, _SALT)
+    )
+    values = schema.encode(values)
+    if local_of(training.kernel).has_spikes and not schema.targets[1:]:
+        values = values[spikes(training.layout.embedding(coords), values) == 0]
+    origin = values[0] + (values - values[0]).mean(axis=0)
+    gram = np.zeros((width, 1 + values.shape[1]))
+    add_products(
+        gram, np.column_stack([np.ones(len(values)), values - origin]), np.ones(len(values))
+    )
+    coef = solve_normal(gram)
+    coef[0] += origin[width - 1 :] - np.einsum("j,jk->k", origin[: width - 1], coef[1:])
+    return Linear(coef if schema.targets[1:] else coef[:, 0], np.empty((width, 0)))
+
+
+def with_baseline(
+    job: Job,
+    untuned: Untuned,
+    estimator: Any,
+    ordinary: Linear | None = None,
+    centring: Centring | None = None,
+) -> Untuned:
+    """Add the estimator's own baseline, for each fold on trial, or else the ``ordinary`` trend.
+
+    With ``centring`` it gets the columns that it would if there were no correlation, so one that
+    was set up for whitened rows, without an intercept of its own, needs no change.
+    """
+    tried = dict(itertools.islice(untuned.trends.items(), folds_to_try(untuned.training.n_rows)))
+    untuned, schema, job = (
+        untuned._replace(trends=tried),
+        untuned.training.schema,
+        job.scope("baseline"),
+    )
+    fallback = untuned if ordinary is None else untuned.with_baseline(ordinary)
+    if not schema.n_encoded:
+        return fallback
+    common = schema, job.share("folds", 0, [untuned.folds]), centring
+    steps = [job.step("rows", t, _rows, tile, *common) for t, tile in enumerate(untuned.raw_tiles)]
+    learner = Learner(estimator, job, job.run("", steps))
+
+    def fit(without: int | None = None) -> Trend:
+        fitted = learner.fit(without)
+        return OnFeatures(fitted) if centring is None else OnWhitened(fitted, centring)
+
+    try:
+        return untuned._replace(baselines={fold: fit(fold) for fold in tried}, fit_baseline=fit)
+    except Exception:  # it may refuse the constant column, in an error of its own kind
+        return fallback
+
+
+def _rows(
+    tile: Bundle, schema: Schema, folds: list[Folds], centring: Centring | None
+) -> MemoryBundle:
+    order = np.argsort(tile.read("arrival"))
+    values, fold = tile.read("values")[order], folds[0](tile.read("coords"))[order]
+    X, y = features_of(values, schema), values[:, len(schema.features)]
+    if centring is not None:
+        X, y = centring.design(np.column_stack([np.ones(len(X)), X])), y - centring.target
+    return learner_rows(X, y, fold)

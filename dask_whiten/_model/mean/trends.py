@@ -1,0 +1,204 @@
+"""The kinds of trend, each with what it predicts for one neighbourhood of new rows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.records import record
+from ..._compute.solve import Rows
+from ..._engine.graph.solving import warn_of_jitter
+from ..._engine.tile.bundle import MemoryBundle
+from ..._engine.tile.conditioning import Covariance, Solved, whiten_neighborhood
+from ..._engine.tile.neighborhood import Neighborhood
+from ..._engine.tile.scales import Gathered
+from ..._engine.tile.schema import Schema
+from ..response.base import Latent
+from ..response.sites import packed, unpacked
+from .learner import class_probabilities, predicted
+
+_NONE = np.empty(0)
+
+
+class Query(NamedTuple):
+    """What a task needs to know of the training rows and of the new ones."""
+
+    schema: Schema
+    new: Schema
+    covariance: Covariance
+    coef: np.ndarray | None = None  # a linear trend of the tiles' values, to get `Forecast.local_v`
+
+    def features(self, hood: Neighborhood) -> np.ndarray:
+        return hood.by_arrival(features_of(hood.queries.read("values"), self.new))
+
+    def whitened(self, hood: Neighborhood) -> "Forecast":
+        """With b . y_C as the prediction."""
+        found = whiten_neighborhood(hood, self.schema, self.new, self.covariance, self.coef)
+        return _forecast(found, 1 + self.schema.n_encoded, hood)
+
+    def kriged(self, hood: Neighborhood) -> "Forecast":
+        """Simple kriging of tiles that hold residuals."""
+        own, covariance, noise = hood.queries, self.covariance, _NONE
+        if self.new.noise is not None:
+            noise = own.read("values")[:, -1] / covariance.variance
+        queries = Rows(
+            covariance.embedding(own.read("coords")), np.empty((hood.n_queries, 0)), noise
+        )
+        known, shares = covariance.known(hood, self.schema.without_features())
+        sets = hood.neighbors, own.read("arrival")
+        return _forecast(
+            covariance.condition(known, queries, *sets, True, shares, self.coef), 1, hood
+        )
+
+
+class Forecast(NamedTuple):
+    """In order of arrival. A column is a target or a latent field; one serves for all alike."""
+
+    prediction: np.ndarray  # (queries, columns), as are the next three
+    v: np.ndarray
+    local_v: np.ndarray  # v, as the scatter of the neighbours' residuals has it
+    leverage: np.ndarray  # the trend's own variance, as a multiple of the kriging one
+    design: np.ndarray  # whitened
+
+
+def _forecast(solved: Solved, width: int, hood: Neighborhood) -> Forecast:
+    warn_of_jitter(solved.n_jittered, hood)
+    block, v = solved.block, solved.block[:, -1:]
+    local_v = v if solved.local_v is None else solved.local_v[:, None]
+    return Forecast(block[:, width:-1], v, local_v, np.zeros_like(v), block[:, :width])
+
+
+def _by_field(hood: Neighborhood, methods: list[Callable[[Neighborhood], Forecast]]) -> Forecast:
+    """Apply each method to the sites of its own latent field."""
+    if len(methods) == 1:
+        return methods[0](hood)
+    features, sites = unpacked(hood.known("values")[: hood.n_known], len(methods))
+    coords, neighbors, found = hood.known("coords"), hood.neighbors, []
+    for k, method in enumerate(methods):
+        known = {"coords": coords, "values": packed(features, sites.take(np.s_[:, [k]]))}
+        found.append(method(Gathered(hood.index, hood.queries, MemoryBundle(known), neighbors))[:4])
+    prediction, v, local_v, leverage = map(np.hstack, zip(*found, strict=True))
+    return Forecast(prediction, v, local_v, leverage, _NONE)
+
+
+def features_of(values: np.ndarray, schema: Schema) -> np.ndarray:
+    return schema.encode(values)[:, : schema.n_encoded]
+
+
+def _with_ones(features: np.ndarray) -> np.ndarray:
+    """A row with no neighbours is its own whitened form."""
+    return np.column_stack([np.ones(len(features)), features])
+
+
+@record("linear trend")
+class Linear(NamedTuple):
+    """Generalised least squares, which makes the prediction universal kriging."""
+
+    coef: np.ndarray  # (p,) or (p, targets), the intercept first
+    root: np.ndarray  # (p, rank): root @ root.T inverts X'X
+
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return _with_ones(features) @ self.coef
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        found = query.whitened(hood)
+        fitted = (found.design @ self.coef).reshape(found.prediction.shape)
+        leverage = ((found.design @ self.root) ** 2).sum(axis=1, keepdims=True)
+        return found._replace(
+            prediction=np.sqrt(found.v) * fitted + found.prediction, leverage=leverage
+        )
+
+
+@record("linear trends of fields")
+class LinearFields(NamedTuple):
+    """One for each of several latent fields."""
+
+    trends: tuple[Linear, ...]
+
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return np.column_stack([trend.alone(features) for trend in self.trends])
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        return _by_field(hood, [partial(trend.forecast, query) for trend in self.trends])
+
+
+@record("centring")
+class Centring(NamedTuple):
+    """Whitening is linear, so centring a column subtracts a multiple of the whitened intercept."""
+
+    features: np.ndarray  # their means
+    target: float
+    has_intercept: bool  # with no correlation it is constant, which some learners refuse
+
+    def design(self, X: np.ndarray) -> np.ndarray:
+        centred = X - X[:, :1] * np.append(0.0, self.features)
+        return centred if self.has_intercept else np.ascontiguousarray(centred[:, 1:])
+
+
+@record("learner of whitened rows")
+class OnWhitened(NamedTuple):
+    """Algorithm 1 of Heaton, Millane and Rhodes (2025)."""
+
+    learner: Any
+    centring: Centring
+
+    def _apply(self, X: np.ndarray) -> np.ndarray:
+        return predicted(self.learner, self.centring.design(X)) + self.centring.target * X[:, 0]
+
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return self._apply(_with_ones(features))
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        found = query.whitened(hood)
+        fitted = np.sqrt(found.v) * self._apply(found.design)[:, None]
+        return found._replace(prediction=fitted + found.prediction)
+
+
+@record("learner of raw features")
+class OnFeatures(NamedTuple):
+    """The learner's trend plus the kriged residual. The training tiles hold the residuals."""
+
+    learner: Any
+
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return predicted(self.learner, features)
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        found = query.kriged(hood)
+        return found._replace(
+            prediction=self.alone(query.features(hood))[:, None] + found.prediction
+        )
+
+
+@record("learner of scores")
+class OnScores(NamedTuple):
+    """The latent fields' trends are linear in a learner's scores. The tiles hold residuals."""
+
+    learner: Any
+    response: Latent
+    coef: np.ndarray  # (1 + fields, fields)
+
+    def alone(self, features: np.ndarray) -> np.ndarray:
+        return linear(scores_of(self.learner, self.response, features), self.coef)
+
+    def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
+        found = _by_field(hood, [query.kriged] * self.coef.shape[1])
+        return found._replace(prediction=self.alone(query.features(hood)) + found.prediction)
+
+
+Trend = Linear | LinearFields | OnWhitened | OnFeatures | OnScores
+
+
+def linear(columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    return coef[0] + np.einsum("ij,jk->ik", columns, coef[1:])
+
+
+def scores_of(learner: Any, response: Latent, features: np.ndarray) -> np.ndarray:
+    """(rows, fields): what a learner says, on the scale of the fields. None says nothing."""
+    if learner is None:
+        return np.tile(response.centre, (len(features), 1))
+    own = response.without_exposure(features)
+    if response.classes is None:
+        return response.link(predicted(learner, own)[:, None])
+    return response.link(class_probabilities(learner, own, len(response.classes)))

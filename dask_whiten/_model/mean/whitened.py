@@ -1,0 +1,63 @@
+"""``method="whiten"``: the learner is fitted to the whitened features and target."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._engine.graph.solving import BlockFunction, RowWise, map_neighborhoods, whitening
+from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.chunks import Output
+from ..._engine.tile.neighborhood import Neighborhood
+from ..._engine.tile.schema import Schema
+from ..kernel.sampling import Linked
+from ..training_set import TrainingSet
+from ..validation.cross_fit import Untuned, cross_fit, is_blended
+from ..validation.folds import Folds, folds_to_try
+from .baseline import ordinary_trend, with_baseline
+from .learner import Learner, learner_rows
+from .trends import Centring, OnWhitened, features_of
+
+
+def fit_whitened(rows: Linked, training: TrainingSet, estimator: Any) -> Untuned:
+    job, schema, covariance = rows.job, training.schema, training.covariance
+    sums = [job.task("sums", t, _sums, tile, schema) for t, tile in enumerate(rows.layout.tiles)]
+    means = np.divide(sum(job.gather("", sums)), training.n_rows)
+    has_intercept = covariance.sill > 0 or schema.noise is not None or not schema.n_encoded
+    centring = Centring(means[:-1], float(means[-1]), has_intercept)
+
+    folds, (whiten, width) = Folds.of(job, rows.layout, schema), whitening(schema, None, covariance)
+    function, outputs = RowWise(_with_folds, whiten, folds), {"rows": Output(slice(None))}
+    blocks = map_neighborhoods(
+        job, rows.links, rows.layout.tiles, function, width, outputs, training.chunks
+    )
+    steps = [
+        job.step("centred", k, _centred, x, centring) for k, x in enumerate(blocks.calls["rows"])
+    ]
+    learner = Learner(estimator, job, job.run("Whiten", steps))
+    job.release("solve", "return")
+    trend = OnWhitened(learner.fit(), centring)
+    fitted = cross_fit(learner, folds_to_try(training.n_rows))
+    trends = {k: OnWhitened(own, centring) for k, own in fitted.items()}
+    untuned = Untuned(training, trend, trends, folds)
+    if not is_blended(training):
+        return untuned
+    ordinary = ordinary_trend(job, training)
+    untuned = untuned._replace(coef=ordinary and ordinary.coef)
+    return with_baseline(job, untuned, estimator, ordinary, centring)
+
+
+def _sums(tile: Bundle, schema: Schema) -> np.ndarray:
+    values = tile.read("values")
+    return np.append(features_of(values, schema).sum(axis=0), values[:, len(schema.features)].sum())
+
+
+def _with_folds(whiten: BlockFunction, folds: Folds, hood: Neighborhood) -> np.ndarray:
+    """The whitened columns, with each row's fold in the place of v."""
+    block = whiten(hood)
+    block[:, -1] = hood.by_arrival(folds(hood.queries.read("coords")))
+    return block
+
+
+def _centred(block: np.ndarray, centring: Centring) -> MemoryBundle:
+    X, y, fold = block[:, :-2], block[:, -2], block[:, -1].astype(np.int8)
+    return learner_rows(centring.design(X), y - centring.target * X[:, 0], fold)

@@ -1,0 +1,176 @@
+"""What every response tells, and the normal one."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ..._base.records import record
+from ..constants import TAIL_PRIOR
+
+NORMAL_QUANTILES = np.arange(1, 13) / 4
+_WEAKEST, _STRONGEST = 1e-7, 1 - 1e-9  # the share of a cavity's variance that a site removes
+
+
+class Observed(NamedTuple):
+    y: np.ndarray  # (rows,): for classes, their numbers
+    exposure: np.ndarray  # (rows,)
+
+    def take(self, rows: Any) -> "Observed":
+        return Observed(self.y[rows], self.exposure[rows])
+
+
+class Gaussian(NamedTuple):
+    """The fields at some rows, or their sites. Both arrays are (rows, fields)."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def take(self, rows: Any) -> "Gaussian":
+        return Gaussian(self.mean[rows], self.variance[rows])
+
+
+class HeldOut(NamedTuple):
+    """Rows that were hidden, and the fields as the other rows have them there."""
+
+    seen: Observed
+    field: Gaussian
+    weight: np.ndarray  # (rows,): rows in one block err together, so each counts for less
+    gap: np.ndarray  # (rows,): the log of the distance to the nearest row that was not hidden
+    nodes: np.ndarray  # the gaps at which there are rows enough for an estimate each
+
+
+class Response:
+    is_latent: ClassVar = False
+    has_exposure = False  # it is then the last feature, and no part of the trend
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        return None
+
+    def exposure(self, features: np.ndarray) -> np.ndarray:
+        """(rows, 1)."""
+        return features[:, -1:] if self.has_exposure else np.ones((len(features), 1))
+
+    def outputs(
+        self, field: Gaussian, gap: np.ndarray, exposure: np.ndarray, level: float | None
+    ) -> dict[str, np.ndarray]:
+        """What is predicted where the fields are ``field``, by name. Each is (rows, columns)."""
+        raise NotImplementedError
+
+    def calibrated(self, held: HeldOut) -> Self:
+        """Correct what the predictions of held-out rows get wrong on average."""
+        return self
+
+
+class Numeric(Response):
+    """An observation is a number. The methods take arrays that broadcast."""
+
+    def mean(self, f: np.ndarray, exposure: Any) -> np.ndarray:
+        """Of an observation, where the field is ``f``."""
+        raise NotImplementedError
+
+    def observe(self, f: np.ndarray, exposure: Any, chance: Callable[[], np.ndarray]) -> np.ndarray:
+        """Draw an observation where the field is ``f``. ``chance`` gives uniform numbers."""
+        return self.mean(f, exposure)
+
+    def moments(self, m: np.ndarray, v: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of an observation, where the field is normal."""
+        raise NotImplementedError
+
+    def quantile(
+        self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float
+    ) -> np.ndarray:
+        """Of an observation, where the field is normal."""
+        raise NotImplementedError
+
+    def outputs(
+        self, field: Gaussian, gap: np.ndarray, exposure: np.ndarray, level: float | None
+    ) -> dict[str, np.ndarray]:
+        if level is not None:
+            ends = (self.quantile(*field, exposure, (1 + side * level) / 2) for side in (-1, 1))
+            return dict(zip(("lower", "upper"), ends, strict=True))
+        mean, variance = self.moments(*field, exposure)
+        return {"prediction": mean, "std": np.sqrt(variance)}
+
+
+@record("normal")
+@dataclasses.dataclass(frozen=True)
+class Normal(Numeric):
+    """An observation is the field itself, whose nugget is its noise."""
+
+    quantiles: np.ndarray | None = None  # of |error| / std, where a normal one has NORMAL_QUANTILES
+
+    def mean(self, f: np.ndarray, exposure: Any) -> np.ndarray:
+        return f
+
+    def moments(self, m: np.ndarray, v: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+        return m, v
+
+    def quantile(
+        self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float
+    ) -> np.ndarray:
+        z = NormalDist().inv_cdf(max(level, 1 - level))
+        if self.quantiles is not None and NORMAL_QUANTILES[0] <= z <= NORMAL_QUANTILES[-1]:
+            z = float(np.interp(z, NORMAL_QUANTILES, self.quantiles))
+        elif self.quantiles is not None:
+            z *= float(np.interp(z, NORMAL_QUANTILES, self.quantiles / NORMAL_QUANTILES))
+        return m + math.copysign(z, level - 0.5) * np.sqrt(v)
+
+    def calibrated(self, held: HeldOut) -> Self:
+        """The quantiles of the errors, drawn towards the normal ones where there are few."""
+        sizes = np.abs(held.seen.y - held.field.mean) / np.sqrt(held.field.variance)
+        sizes, weight = sizes.ravel(), held.weight.repeat(sizes.shape[1]) / sizes.shape[1]
+        order = np.argsort(sizes, kind="stable")
+        shares = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
+        levels = np.array([2 * NormalDist().cdf(z) - 1 for z in NORMAL_QUANTILES])
+        evidence = weight.sum() * np.minimum(levels, 1 - levels)
+        trust = evidence / (evidence + TAIL_PRIOR)
+        found = trust * np.interp(levels, shares, sizes[order]) + (1 - trust) * NORMAL_QUANTILES
+        # Out in the tail there are few points, and no reason to think that it thins again.
+        ratios = found / NORMAL_QUANTILES
+        ratios[7:] = np.maximum.accumulate(ratios[7:])
+        return type(self)(np.maximum.accumulate(ratios * NORMAL_QUANTILES))
+
+
+class Latent(Response):
+    """The fields are not observed, and the tiles hold their sites."""
+
+    is_latent: ClassVar = True
+    has_nugget: ClassVar = False  # otherwise an observation's noise is the response's own
+
+    @property
+    def centre(self) -> np.ndarray:
+        """(fields,): their level, as the targets alone suggest it."""
+        raise NotImplementedError
+
+    def observed(self, values: np.ndarray) -> Observed:
+        """Of rows as they were read, which end in the target."""
+        return Observed(values[:, -1], self.exposure(values[:, :-1])[:, 0])
+
+    def without_exposure(self, features: np.ndarray) -> np.ndarray:
+        return features[:, : features.shape[1] - self.has_exposure]
+
+    def derivatives(self, seen: Observed, cavity: Gaussian) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and curvature of each row's log probability, in the cavity's mean."""
+        raise NotImplementedError
+
+    def sites(self, seen: Observed, cavity: Gaussian) -> Gaussian:
+        """The observations that would move the cavities' two moments as the rows do."""
+        (gradient, curvature), (m, v) = self.derivatives(seen, cavity), cavity
+        curvature = np.clip(curvature, _WEAKEST / v, _STRONGEST / v)
+        return Gaussian(m + gradient / curvature, 1 / curvature - v)
+
+    def refined(self, seen: Observed, cavity: Gaussian) -> Self:
+        """One step of the response's own parameters towards the highest likelihood."""
+        return self
+
+    def learner_target(self, seen: Observed) -> np.ndarray:
+        raise NotImplementedError
+
+    def link(self, prediction: np.ndarray) -> np.ndarray:
+        """From a learner's prediction of that, or its probabilities, to the fields' scale."""
+        return prediction

@@ -1,0 +1,160 @@
+"""The sites of all rows, tile by tile. Each sweep is one halo exchange."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.errors import warn
+from ..._engine.graph import linking
+from ..._engine.graph.job import Job
+from ..._engine.graph.linking import Links
+from ..._engine.graph.tiling import Layout
+from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
+from ..._engine.tile.conditioning import Covariance
+from ..._engine.tile.neighborhood import Neighborhood
+from ..._engine.tile.schema import Schema
+from ...kernels import Kernel, fitted_adaptive, local_of
+from ..constants import (
+    FEWER_NEIGHBORS,
+    FIELD_TERMS,
+    KNOTS_AFTER,
+    MOST_SWEEPS,
+    SETTLED_SITES,
+    TREND_AFTER,
+)
+from ..kernel import advice
+from ..kernel.adaptive import field_bundle, read_field
+from ..kernel.covariance import covariance_of
+from ..kernel.knots import fit_field
+from ..kernel.likelihood import Whitener
+from ..kernel.parts import Axes, Parts, Space
+from ..kernel.terms import draw_terms, from_bundles, joined, to_bundle
+from ..mean.latent import LatentDesign
+from ..mean.trends import linear
+from .base import Gaussian, Latent
+from .estimate import Estimate
+from .sites import Sets, damped, movement, packed, unpacked
+
+
+class Fields(NamedTuple):
+    """The latent model, as far as it is known."""
+
+    response: Latent
+    design: LatentDesign
+    schema: Schema  # of the model
+    kernel: Kernel
+    origin: np.ndarray
+    coef: np.ndarray
+
+    @property
+    def covariance(self) -> Covariance:
+        return covariance_of(self.kernel, self.schema, self.origin)
+
+    def read(self, values: np.ndarray) -> tuple[np.ndarray, Gaussian]:
+        """The design's columns and the sites, of a tile that holds sites."""
+        features, sites = unpacked(values, self.coef.shape[1])
+        return self.design.columns(np.column_stack([features, sites.mean[:, 0]])), sites
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Such a tile's values without the features, and without the trend."""
+        columns, (mean, variance) = self.read(values)
+        return packed(columns[:, :0], Gaussian(mean - linear(columns, self.coef), variance))
+
+
+def sweep_sites(
+    job: Job, layout: Layout, earlier: Links, state: Fields, found: Estimate, has_knots: bool
+) -> tuple[list[Bundle], Fields, np.ndarray]:
+    """From tiles that end in the target to tiles of sites.
+
+    The trends are fitted to all rows on the way, and their normal equations are returned too.
+    """
+    read, n = layout.tiles, sum(layout.sizes)
+    others = linking.connect(job.scope("others"), layout, min(earlier.m, n - 1), "others")
+    scope = job.scope("sweep0")
+    tiles = scope.run(
+        "", [scope.step("sites", t, _first, x, state, found.v) for t, x in enumerate(read)]
+    )
+    for number in range(1, 1 + MOST_SWEEPS):
+        last, scope = scope, job.scope(f"sweep{number}")
+        hoods = enumerate(zip(others.neighborhoods(scope, tiles), read, strict=True))
+        steps = [scope.step("sites", t, _swept, *pair, state) for t, pair in hoods]
+        tiles = scope.run(f"Sweep {number}", steps)
+        last.release("sites")
+        moved = math.sqrt(sum(tile.meta["movement"] for tile in tiles) / n)
+        if number in TREND_AFTER:
+            calls = enumerate(earlier.neighborhoods(scope, tiles))
+            each = scope.gather(
+                "Trend", [scope.task("gram", t, _grams, h, state) for t, h in calls]
+            )
+            grams = np.sum(each, axis=0)
+            state = state._replace(coef=state.design.stepped(state.coef, grams, found.spread))
+        if number == KNOTS_AFTER and has_knots:
+            pairs = enumerate(zip(earlier.neighborhoods(scope, tiles), layout.orders, strict=True))
+            samples = [scope.task("terms", t, _terms, *pair, state, n) for t, pair in pairs]
+            fitted, local = scope.small("field", _field, samples, state), local_of(state.kernel)
+            local = local._replace(field=read_field(fitted, local.field))
+            state = state._replace(kernel=fitted_adaptive(state.kernel.get_params(), local))
+        if number > TREND_AFTER[-1] and moved < SETTLED_SITES:
+            break
+    if moved > 5 * SETTLED_SITES:
+        warn(advice.UNSETTLED)
+    job.release("others")
+    return tiles, state, grams
+
+
+def _first(tile: Bundle, state: Fields, v: float) -> MemoryBundle:
+    values = tile.read("values")
+    trend = linear(state.design.columns(values), state.coef)
+    sites = state.response.sites(
+        state.response.observed(values), Gaussian(trend, np.full(trend.shape, v))
+    )
+    return with_values(tile, packed(values[:, :-1], sites))
+
+
+def _known(hood: Neighborhood, state: Fields) -> tuple[Sets, np.ndarray, Gaussian, np.ndarray]:
+    columns, sites = state.read(hood.known("values")[: hood.n_known])
+    sets = Sets(hood.known("coords"), hood.neighbors)
+    return sets, columns, sites, linear(columns, state.coef)
+
+
+def _swept(hood: Neighborhood, read: Bundle, state: Fields) -> MemoryBundle:
+    (sets, _, sites, trend), values = _known(hood, state), read.read("values")
+    cavity, old = sets.cavities(state.covariance, sites, trend), sites.take(slice(len(values)))
+    new = damped(old, state.response.sites(state.response.observed(values), cavity))
+    moved = movement(cavity, old, new)
+    return with_values(hood.queries, packed(values[:, :-1], new), movement=moved)
+
+
+def _grams(hood: Neighborhood, state: Fields) -> np.ndarray:
+    (sets, columns, sites, trend), grams = _known(hood, state), []
+    for k, noise in enumerate(sites.variance.T):
+        own = np.column_stack([state.design.of_field(columns, k), sites.mean[:, k] - trend[:, k]])
+        whitened = Whitener(sets.terms(own, noise))(covariance := state.covariance)[0]
+        grams.append(state.design.gram(whitened) / covariance.variance)
+    return np.array(grams)
+
+
+def _terms(hood: Neighborhood, order: Bundle, state: Fields, n_rows: int) -> MemoryBundle:
+    budget = FIELD_TERMS // state.coef.shape[1]
+    terms = draw_terms(hood, order, state.design.schema, budget, n_rows).nearer(FEWER_NEIGHBORS)
+    return to_bundle(terms._replace(values=state.residuals(terms.values)), {})
+
+
+def _field(samples: list[Bundle], state: Fields) -> MemoryBundle:
+    """Let the kernel change with place. The values of the terms are sites, less their trend."""
+    terms, local, variance = from_bundles(samples), local_of(state.kernel), state.kernel.variance
+    _, sites = unpacked(terms.values, state.coef.shape[1])
+    pairs = zip(sites.mean.T, sites.variance.T, strict=True)
+    terms = joined([terms._replace(values=mean[:, None], noise=noise) for mean, noise in pairs])
+    parts = Parts(
+        Axes(Space.of(state.schema), local.kinds, True),
+        local.field,
+        local.embedding,
+        variance or 1.0,
+    )
+    return field_bundle(fit_field(terms, np.ones(1), parts, np.zeros((1, 1)), of_sites=True)[0], {})
+
+
+def without_trend(tile: Bundle, state: Fields) -> MemoryBundle:
+    return with_values(tile, state.residuals(tile.read("values")))

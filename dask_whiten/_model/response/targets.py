@@ -1,0 +1,187 @@
+"""Checking that the targets are of the family that was asked for, and its first parameters."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._base.checks import check_choice
+from ..._base.errors import count
+from ..._engine.graph.job import Job
+from ..._engine.graph.scan import Scan
+from ..._engine.settings import open_input, plain_names
+from ..._engine.tile.bundle import Bundle
+from ..._engine.tile.partition import N_EXAMPLES
+from ..._engine.tile.schema import Schema
+from ..._io.table import ReadOptions, Table
+from .base import Latent, Observed
+from .classes import Classes
+from .counts import Counts
+from .positive import Positive
+
+FAMILIES = ("normal", "count", "positive", "class")
+_MOST_CLASSES = 100
+_FAULTS = {
+    "negative": "is negative",
+    "broken": "is not a whole number",
+    "exposure": "is not above 0",
+}
+
+
+class Family(NamedTuple):
+    """A latent response, as the user asks for it."""
+
+    name: str
+    exposure: Hashable | None = None
+    # Gives the classes their own type back, from their names. By default it is guessed.
+    labels_of: Callable[[Sequence[str]], np.ndarray] | None = None
+
+    @classmethod
+    def of(cls, family: Any = "normal", exposure: Any = None, labels_of: Any = None) -> Self | None:
+        """None for the normal family."""
+        check_choice("family", family, FAMILIES)
+        if exposure is not None and family != "count":
+            raise ValueError("exposure= is for counts. Pass family='count', or leave it out.")
+        if not isinstance(exposure, str | int | np.integer | None):
+            raise ValueError(f"exposure must name a column. Got a {type(exposure).__name__}.")
+        return None if family == "normal" else cls(family, exposure, labels_of)
+
+    def open(self, data: Any, reading: ReadOptions, **roles: Any) -> tuple[Table, Schema]:
+        """`open_input`, with the exposure as the last feature."""
+        targets = plain_names("target", roles.get("target"))
+        if len(targets) != 1:
+            raise ValueError(f"family={self.name!r} takes one target at a time.")
+        if roles.get("noise") is not None:
+            raise ValueError(f"noise= is for family='normal'; {self.name!r} has noise of its own.")
+        if (exposure := self.exposure) in targets:
+            raise ValueError(f"Column {exposure!r} is both the target and the exposure.")
+        if exposure is not None:
+            sampled = [name for name, _ in reading.covariates if name not in targets]
+            names = dict.fromkeys((*plain_names("features", roles.get("features")), *sampled))
+            roles["features"] = [*(name for name in names if name != exposure), exposure]
+        return open_input(data, reading, has_classes=self.name == "class", **roles)
+
+    def checked(self, scanned: Scan) -> Scan:
+        """Refuse what the scan shows to be wrong, and number the classes in their labels' order."""
+        schema = scanned.schema
+        if self.exposure is not None and (schema.levels or [None])[-1]:
+            raise ValueError(f"The exposure {self.exposure!r} holds text, and must hold numbers.")
+        if schema.classes is None:
+            return scanned
+        order, at = np.argsort(self.labels(schema)), len(schema.features)
+        _check_classes(schema)
+        number = np.argsort(order).astype(float)
+        placements = [
+            each._replace(codes={**each.codes, at: number[each.codes[at].astype(np.intp)]})
+            for each in scanned.placements
+        ]
+        schema = dataclasses.replace(schema, classes=tuple(schema.classes[k] for k in order))
+        return scanned._replace(schema=schema, placements=placements)
+
+    def labels(self, schema: Schema) -> np.ndarray:
+        return (self.labels_of or guess_labels)(schema.classes or ())
+
+    def seen(self, values: np.ndarray) -> Observed:
+        """Of rows as they were read."""
+        exposure = np.ones(len(values)) if self.exposure is None else values[:, -2]
+        return Observed(values[:, -1], exposure)
+
+
+class Tally(NamedTuple):
+    faults: dict[str, tuple[int, list[tuple[int, float]]]]  # how many, and the first rows
+    totals: np.ndarray  # of each class; or else of the targets, the exposures and the zeros
+    extremes: tuple[float, float]  # of the targets above 0
+
+
+def tallied(job: Job, tiles: list[Bundle], schema: Schema, family: Family) -> list[Tally]:
+    """Raises if a target is not of the family."""
+    common = family, len(schema.classes or ())
+    tallies = job.gather(
+        "", [job.task("tally", t, _tally, x, *common) for t, x in enumerate(tiles)]
+    )
+    _raise_faults(family, schema.targets[0], tallies)
+    return tallies
+
+
+def _tally(tile: Bundle, family: Family, n_classes: int) -> Tally:
+    (y, exposure), row = family.seen(tile.read("values")), tile.read("row")
+    tests = {"negative": (y < 0, y), "exposure": (exposure <= 0, exposure)}
+    if family.name == "count":
+        tests["broken"] = y != np.rint(y), y
+    faults = {}
+    for name, (fails, values) in tests.items():
+        first = np.flatnonzero(fails)[np.argsort(row[fails])[:N_EXAMPLES]]
+        faults[name] = int(fails.sum()), [(int(row[k]), float(values[k])) for k in first]
+    totals = np.array([y.sum(), exposure.sum(), (y == 0).sum()])
+    if n_classes:
+        totals = np.bincount(y.astype(np.intp), minlength=n_classes)
+    return Tally(faults, totals, (float(y[y > 0].min(initial=np.inf)), float(y.max())))
+
+
+def first_response(
+    family: Family, schema: Schema, tallies: list[Tally], sample: Observed
+) -> Latent:
+    """``sample`` has some of the rows."""
+    (target,), totals = schema.targets, np.sum([each.totals for each in tallies], axis=0)
+    if schema.classes is not None:
+        labels = family.labels(schema)
+        return Classes(tuple(labels.tolist()), labels.dtype.str, totals / totals.sum())
+    least, most = min(t.extremes[0] for t in tallies), max(t.extremes[1] for t in tallies)
+    if not most or (family.name == "positive" and least == most and not totals[2]):
+        raise ValueError(f"The target {target!r} is {most:g} in every row. Check its name.")
+    if family.name == "positive":
+        y = sample.y if np.ptp(sample.y[sample.y > 0].tolist() or 0) else np.append(sample.y, most)
+        return Positive.of(y, least if totals[2] else 0.0)
+    rate = float(totals[0] / totals[1])
+    knee = max(float(np.quantile(sample.y / sample.exposure, 0.99)), 10 * rate)
+    return Counts(rate, knee, has_exposure=family.exposure is not None)
+
+
+def _raise_faults(family: Family, target: Hashable, tallies: list[Tally]) -> None:
+    remedies = {
+        "negative": f"family={family.name!r} takes values from 0 up. If these mean missing, list "
+        "them in na_values. Otherwise use family='normal'.",
+        "broken": "family='count' takes counts. For a rate, give the count with its exposure=. For "
+        "amounts, use family='positive'.",
+        "exposure": "It is the exposure, such as an area or a duration. Leave out those rows.",
+    }
+    for kind, problem in _FAULTS.items():
+        found = [each.faults.get(kind, (0, [])) for each in tallies]
+        if total := sum(n for n, _ in found):
+            first = sorted(pair for _, pairs in found for pair in pairs)[:N_EXAMPLES]
+            raise ValueError(
+                f"Column {family.exposure if kind == 'exposure' else target!r} {problem} in "
+                f"{count(total, 'row')}, such as row "
+                f"{', '.join(f'{row} ({value!r})' for row, value in first)}. {remedies[kind]}"
+            )
+
+
+def _check_classes(schema: Schema) -> None:
+    (target,), names = schema.targets, schema.classes or ()
+    if len(names) < 2:
+        raise ValueError(
+            f"The target {target!r} has only one class, {names[0]!r}, and at least two are needed."
+        )
+    if len(names) > _MOST_CLASSES:
+        raise ValueError(
+            f"The target {target!r} has {len(names):,} classes, and the limit is {_MOST_CLASSES}. "
+            "Merge the rare ones or, if it holds amounts, use SpatialRegressor."
+        )
+
+
+def guess_labels(names: Sequence[str]) -> np.ndarray:
+    """Whole numbers or truth values if all are spelled so, and otherwise text."""
+    if set(names) == {"False", "True"}:
+        return np.array([name == "True" for name in names])
+    try:
+        numbers: Any = np.array(names, float)
+    except ValueError:
+        return np.array(names, object)
+    if broken := [n for n, x in zip(names, numbers.tolist(), strict=True) if repr(x) == n]:
+        raise ValueError(
+            f"Unknown label type: continuous. The target has values such as {broken[0]}, which "
+            "are no classes. Use SpatialRegressor, or turn them into whole numbers or names."
+        )
+    is_plain = all(name.removeprefix("-").isdigit() and name == str(int(name)) for name in names)
+    return np.array(names, np.int64 if is_plain else object)

@@ -1,0 +1,116 @@
+"""Holding rows out by place: pixels of one polygon, or readings of one station, are near copies.
+
+Places are lined up in spatial order, and every five in a row go to the five folds. A learner's
+places are fixed for the whole fit. Those of block cross-validation are boxes of several sizes.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._compute.order import scramble, sort_keys, textbook_levels
+from ..._compute.search import nearest
+from ..._compute.tree import spatial_order
+from ..._engine.graph.job import Job
+from ..._engine.graph.tiling import Layout
+from ..._engine.sampling import Subset, gather_coords
+from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.schema import Schema
+from ..constants import (
+    ANCHOR_ROWS,
+    BLOCK_GROWTH,
+    ENOUGH_BLOCKS,
+    ENOUGH_HELD_OUT,
+    FEWEST_BLOCKS,
+    N_FOLDS,
+    PLACE_RADIUS,
+    REGION_ROWS,
+)
+
+_SALT = 0x6A09E667F3BCC909
+
+
+def in_turn(place: np.ndarray) -> np.ndarray:
+    """The folds of places that are numbered in spatial order."""
+    return ((place + scramble(place // N_FOLDS) % N_FOLDS) % N_FOLDS).astype(np.int8)
+
+
+def folds_to_try(n_rows: int) -> int:
+    return min(N_FOLDS, -(-ENOUGH_HELD_OUT * N_FOLDS // n_rows))
+
+
+class Folds(NamedTuple):
+    """A row has the fold of its nearest anchor, which follows from its coordinates alone."""
+
+    embedding: Embedding
+    n_axes: int  # those of space, unless the rows are at too few locations
+    anchors: np.ndarray  # a sample of the rows, in spatial order
+    fold: np.ndarray
+
+    @classmethod
+    def of(cls, job: Job, layout: Layout, schema: Schema) -> Self:
+        n, n_axes = sum(layout.sizes), schema.n_space
+        coords = gather_coords(job.scope("folds"), layout, Subset.about(ANCHOR_ROWS, n, _SALT))
+        if len(np.unique(coords[:, :n_axes], axis=0)) < 2 * N_FOLDS:
+            n_axes = schema.n_dimensions
+        points = _first_axes(layout.embedding(coords), n_axes)
+        points = points[spatial_order(points)]
+        place = _places(points, min(max(8, n // REGION_ROWS), 256))
+        return cls(layout.embedding, n_axes, points, in_turn(place))
+
+    def __call__(self, coords: np.ndarray) -> np.ndarray:
+        points, n = _first_axes(self.embedding(coords), self.n_axes), len(self.anchors)
+        return self.fold[
+            nearest(self.anchors, np.arange(n), points, np.full(len(points), n), 1)[0][:, 0]
+        ]
+
+
+def _first_axes(points: np.ndarray, n_axes: int) -> np.ndarray:
+    kept = np.zeros((len(points), max(n_axes, 2)))
+    kept[:, :n_axes] = points[:, :n_axes]
+    return kept
+
+
+def _places(points: np.ndarray, n_regions: int) -> np.ndarray:
+    """Number the places of points in spatial order.
+
+    In max-min order, a point joins the place of its nearest earlier point, unless that is far for
+    its region. So borders run through the gaps between clusters, wherever there are any.
+    """
+    index, size = np.arange(len(points)), 2 ** round(math.log2(max(len(points) / n_regions, 1)))
+    regions = np.split(points, np.arange(size, len(points) - size // 2, size))
+    squares = [np.median(((own - np.median(own, axis=0)) ** 2).sum(axis=1)) for own in regions]
+    far = PLACE_RADIUS**2 * np.repeat(squares, [len(own) for own in regions])
+    level = textbook_levels(points, index)
+    rank = np.argsort(sort_keys(level, index))
+    head = np.where(level > far, index, nearest(points, rank, points, rank, 1)[0][:, 0])
+    while (head[head] != head).any():
+        head = head[head]
+    return np.unique(head, return_inverse=True)[1]
+
+
+def blocks(points: np.ndarray, n_space: int, budget: int, allowed: np.ndarray) -> Iterator[tuple]:
+    """Yield a size, the hidden rows, about ``budget`` of them to predict, and the blocks of those.
+
+    In spatial order, a run of rows is a box. Every other size of block lasts through all time.
+    """
+    n = len(points)
+    sizes = [BLOCK_GROWTH**k for k in range(8) if not k or BLOCK_GROWTH**k * FEWEST_BLOCKS <= n]
+    if sizes[-1] * 2 * FEWEST_BLOCKS <= n:
+        sizes.append(2 ** int(np.log2(n / FEWEST_BLOCKS)))
+    slot = by_place = np.arange(n)
+    if points.shape[1] > max(n_space, 2):
+        by_place = np.argsort(spatial_order(np.ascontiguousarray(points[:, :n_space])))
+    for number, size in enumerate(sizes):
+        block = (by_place if (len(sizes) - number) % 2 and number else slot) // size
+        fold, lot = in_turn(block), scramble(slot + number * n)
+        needed = max(budget / max(allowed.sum(), 1), ENOUGH_BLOCKS * size / n)
+        n_folds = min(N_FOLDS, int(np.ceil(needed * N_FOLDS)))
+        for k in range(n_folds):
+            rows = np.flatnonzero((fold == k) & allowed)
+            if len(rows) > (room := -(-budget // n_folds)):
+                rows = np.sort(rows[np.argpartition(lot[rows], room)[:room]])
+            if len(rows) and (fold != k).any():
+                yield size, fold == k, rows, block[rows]

@@ -1,0 +1,124 @@
+"""The last step of a fit: the errors in hidden blocks set the blend, variance and response.
+
+Points in one block err together, so they count as a few. Each estimate has a prior, to which it
+falls back where there are few blocks.
+"""
+
+import math
+
+import numpy as np
+
+from ..._engine.graph.job import Job
+from ..._engine.tile.field import bands_of
+from ...kernels import local_of
+from ..constants import BAND_POINTS, BLOCK_CORRELATION, MOST_BANDS, VALIDATION_NEIGHBORS
+from ..mean.trends import Linear, Query
+from ..model import Model, field_of
+from ..response.base import Gaussian, HeldOut, Numeric, Observed
+from .blend import Candidate, Candidates, fit_blend
+from .blocks import Hidden, cross_validate
+from .calibration import Calibration, fit_calibration, scale_of
+from .cross_fit import Untuned, is_blended
+
+
+def validated(job: Job, untuned: Untuned, m: int) -> Model:
+    """``m`` is the number of neighbours that the model will predict from."""
+    training, response = untuned.training, untuned.response
+    model = Model(untuned.final or training, untuned.trend, Calibration(untuned.scale), response)
+    blends = is_blended(training) and not response.is_latent
+    new = training.schema.for_new_rows(has_noise=not response.is_latent)
+    query = Query(training.schema, new, training.covariance, untuned.coef)
+    summary, baselines = training.exponential if blends else None, untuned.baselines or {}
+    candidates = {
+        k: Candidates(query, own, summary, baselines.get(k)) for k, own in untuned.trends.items()
+    }
+    m = type(m)(min(m, VALIDATION_NEIGHBORS, training.n_rows))  # it may be `AtScales`
+    hidden = cross_validate(job.scope("validate"), untuned, candidates, m) if candidates else None
+    if hidden is None or not (hidden.trial.v > 0).all():
+        return model
+
+    trial, y, names = hidden.trial, hidden.y, next(iter(candidates.values())).distinct
+    weight = 1 / (1 + BLOCK_CORRELATION * (hidden.crowd - 1))
+    # A table too small to sample is predicted whole at every size, and its rows are still the same.
+    weight /= max(1.0, min(len(np.unique(hidden.size)), len(y) / training.n_rows)) ** 0.5
+    gaps = _nodes(trial.gap, weight) if blends or response.is_latent else np.zeros(1)
+    blend, calibration = model.blend, model.calibration
+    if not response.is_latent:
+        errors = trial.predictions - y[:, None]
+        if isinstance(untuned.trend, Linear):  # which was fitted to the hidden rows too
+            errors /= 1 - untuned.trend.root.shape[1] / training.n_rows
+        trial = trial._replace(predictions=y[:, None] + errors)
+        if names[1:]:
+            bands = bands_of(trial.gap, gaps) * weight[:, None]
+            blend = fit_blend(
+                names, errors / np.sqrt(scale_of(errors[:, 0], trial, weight)), bands, gaps
+            )
+        calibration = fit_calibration(blend.mean(trial) - y, trial, weight, gaps)
+    field = field_of(trial, blend, calibration, response)
+    if blends or response.is_latent:
+        response = response.calibrated(
+            HeldOut(Observed(y, hidden.exposure), field, weight, trial.gap, gaps)
+        )
+    scores = None
+    if blends and isinstance(response, Numeric):
+        scores = _scores(hidden._replace(trial=trial), names, field, response, summary is not None)
+        optimism = local_of(training.kernel).optimism  # the kernel has seen the hidden rows
+        calibration = calibration._replace(
+            scale=calibration.scale * (1 + optimism), coef=untuned.coef
+        )
+    elif (given := training.given_variance) is not None:  # a learner can only add to it
+        a, b, c = calibration.shares[0] * calibration.scale / given
+        calibration = Calibration(given, np.array([[max(a + b, 1.0), 0.0, c]]))
+    if (blend := blend.without_idle()).needs_baseline and untuned.fit_baseline:
+        blend = blend._replace(baseline=untuned.fit_baseline())
+    return Model(model.training, model.trend, calibration, response, blend, scores)
+
+
+def _nodes(gap: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Even steps in the log of the gap, from the commonest small one to nearly the widest."""
+    gap = gap[gap > -300]
+    if not len(gap):
+        return np.zeros(1)
+    low, high = np.quantile(gap, [0.05, 0.95])
+    return np.linspace(
+        low, high, int(max(1, min(weight.sum() / BAND_POINTS + 1, 1.5 + high - low, MOST_BANDS)))
+    )
+
+
+def _scores(
+    hidden: Hidden,
+    names: tuple[Candidate, ...],
+    field: Gaussian,
+    response: Numeric,
+    has_summary: bool,
+) -> np.ndarray:
+    """(sizes of block, SCORES), of the first target."""
+    from scipy.special import erf
+
+    y, std = hidden.y[:, 0], np.sqrt(field.variance[:, 0])
+    errors = dict(zip(names, hidden.trial.predictions[..., 0].T - y, strict=True))
+    others = [
+        errors.get(name, y * np.nan)
+        for name in ("summary" if has_summary else "kernel", "baseline")
+    ]
+    z = (error := field.mean[:, 0] - y) / std
+    crps = z * erf(z / math.sqrt(2)) + (math.sqrt(2) * np.exp(-(z**2) / 2) - 1) / math.sqrt(math.pi)
+    covered = np.abs(error) <= response.quantile(0 * y, std**2, hidden.exposure, 0.975)
+    table = []
+    for size in np.unique(hidden.size):
+        rows = hidden.size == size
+        gap, rmse = (
+            np.median(hidden.trial.gap[rows]),
+            np.sqrt(np.square([error, *others])[:, rows].mean(axis=1)),
+        )
+        table.append(
+            [
+                size,
+                rows.sum(),
+                math.exp(gap) * (gap > -300),
+                *rmse,
+                (std * crps)[rows].mean(),
+                covered[rows].mean(),
+            ]
+        )
+    return np.array(table)
