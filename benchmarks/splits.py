@@ -1,5 +1,7 @@
 """Every shared data set, cut into training and test rows."""
 
+import functools
+import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -100,4 +102,21 @@ def splits(folder: Path) -> dict[str, Callable[[], Split]]:
         "Meuse": lambda: _split(read_meuse(folder), "zinc", "folds"),
         "PM2.5": file("pm25.csv", "pm25", "folds", **SPHERE),
         "Yelloweye": file("yelloweye.csv", "catch_count", "fifth"),
+    }
+
+
+def table_splits(folder: Path) -> dict[str, Callable[[], Split]]:
+    """The tables with features, each with a random split and a block split."""
+
+    def table(name: str, about: dict[str, Any], how: str) -> Split:
+        data, time = read(folder, f"tables/{name}.parquet"), about["time"]
+        used = [*about["coords"], about["target"], *about["features"], *filter(None, [time]), how]
+        data = data[list(dict.fromkeys(used))].dropna()
+        data = data.astype(dict.fromkeys(about["categorical"], "category"))
+        return _split(data, about["target"], how, metric=about["metric"], time=time)
+
+    return {
+        f"{name}, {how}": functools.partial(table, name, about, f"{how}_split")
+        for name, about in json.loads((folder / "tables/tables.json").read_text()).items()
+        for how in ("random", "block")
     }

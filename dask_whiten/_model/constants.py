@@ -73,6 +73,7 @@ VARIANCE_SHARES, VARIANCE_PRIOR = (0.68, 0.3, 0.02), 20.0  # kernel, local, cons
 TAIL_PRIOR = 10.0  # points beyond a quantile that the normal one counts as
 LARGEST_SQUARE = 50.0  # of a standardised error, so that one outlier cannot set a variance
 CLASS_PRIOR = 25.0  # the precision with which log probabilities are expected to need no change
+CLASS_OPTIMISM = 20.0  # a gain of 1 for each kernel parameter (Akaike), and as much for the sites
 RATE_PRIOR = 0.04  # the variance of the log of the factor that counts may need
 
 # Learners.

@@ -30,6 +30,7 @@ from .response.targets import Family, first_response, tallied
 from .training_set import TrainingSet
 from .validation.calibration import Calibration
 from .validation.cross_fit import Untuned, is_blended
+from .validation.folds import Folds
 from .validation.tuning import validated
 
 
@@ -116,8 +117,9 @@ def _fit_latent(search: Search, given: Kernel | None, family: Family, estimator:
         tallied(scope, layout.tiles, schema, family),
     )
     response = first_response(family, schema, tallies, family.seen(pilot.values))
+    folds = Folds.of(scope, layout, schema)
     if estimator is not None:
-        scorer = Scorer.of(scope, layout, schema, response, estimator)
+        scorer = Scorer.of(scope, layout, folds, schema, response, estimator)
         layout = scorer.scored(scope, layout)
         pilot = draw_pilot(scope.scope("scored"), layout.tiles, schema)
     design = LatentDesign.of(scope, layout.tiles, schema, response, scorer is not None)
@@ -132,15 +134,15 @@ def _fit_latent(search: Search, given: Kernel | None, family: Family, estimator:
     job.release("scan")
 
     fields = Fields(
-        found.response, design, schema, found.kernel, found.embedding.origin, found.coef
+        found.response, design, schema, found.kernel, found.embedding.origin, found.coef, folds
     )
-    tiles, fields, grams = sweep_sites(job, layout, search.links, fields, found, adapts(given))
+    tiles, fields, fitted = sweep_sites(job, layout, search.links, fields, found, adapts(given))
     search.scope.release("search", "link")
-    each = design.trends(fields.coef, grams, found.spread)
-    trend: Trend = LinearFields(each) if each[1:] else each[0]
-    trends: dict[int, Trend] = {0: trend}
+    trend: Trend
+    *of_folds, trend = (LinearFields(each) if each[1:] else each[0] for each in fitted)
+    trends: dict[int, Trend] = dict(enumerate(of_folds))
     if scorer is not None:
-        coef = np.array([own.coef[: 1 + len(each)] for own in each]).T
+        coef = np.array([own.coef[: 1 + len(fitted[-1])] for own in fitted[-1]]).T
         trend = OnScores(scorer.learner, response, coef)
         trends = {k: trend._replace(learner=own) for k, own in scorer.of_folds.items()}
         tiles = job.run(
@@ -153,5 +155,5 @@ def _fit_latent(search: Search, given: Kernel | None, family: Family, estimator:
         fields.kernel,
         holds_residuals=bool(scorer),
     )
-    judging = trends, scorer and scorer.folds, search.layout.tiles
+    judging = trends, folds, search.layout.tiles
     return Untuned(training, trend, *judging, found.response, fields.kernel.variance or 1.0)

@@ -151,8 +151,16 @@ class Scorer(NamedTuple):
     response: Latent
 
     @classmethod
-    def of(cls, job: Job, layout: Layout, schema: Schema, response: Latent, estimator: Any) -> Self:
-        folds, labels = Folds.of(job, layout, schema), response.classes
+    def of(
+        cls,
+        job: Job,
+        layout: Layout,
+        folds: Folds,
+        schema: Schema,
+        response: Latent,
+        estimator: Any,
+    ) -> Self:
+        labels = response.classes
         common = schema, response, job.share("folds", 0, [folds])
         steps = [job.step("rows", t, _rows, x, *common) for t, x in enumerate(layout.tiles)]
         learner = Learner(

@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.records import record
 from ..._compute.normal import solve_normal
 from ..._engine.tile.field import bands_of
-from ..constants import CLASS_PRIOR, LEAST_CHANCE
+from ..constants import CLASS_OPTIMISM, CLASS_PRIOR, LEAST_CHANCE, RUNAWAY_VARIANCE
 from .base import Gaussian, HeldOut, Latent, Observed
 
 # The logistic function as a mixture of normal ones, within 5e-5 (Monahan and Stefanski, 1992).
@@ -103,13 +103,16 @@ class Classes(Latent):
         return {"prediction": found.argmax(axis=1)[:, None], "probabilities": found}
 
     def calibrated(self, held: HeldOut) -> Self:
-        logs, truth = (
-            self._logs(held.field).clip(-20.0),
-            np.eye(len(self.labels))[held.seen.y.astype(np.intp).ravel()],
-        )
-        weights = bands_of(held.gap, held.nodes).T * held.weight
-        correction = np.array([_regression(logs, truth, weight[:, None]) for weight in weights])
-        return dataclasses.replace(self, correction=correction, gaps=held.nodes)
+        """The kernel and the sites have seen the hidden rows, so those are predicted too well.
+
+        That counts as far as the fields decide the class, and not the logistic noise.
+        """
+        logs, v = self._logs(held.field).clip(-20.0), held.field.variance.mean(axis=1)
+        truth = np.eye(len(self.labels))[held.seen.y.astype(np.intp).ravel()]
+        optimism, found = CLASS_OPTIMISM * v / (v + RUNAWAY_VARIANCE / 4), []
+        for weight in bands_of(held.gap, held.nodes).T * held.weight + 1e-300:
+            found.append(_regression(logs, truth, weight[:, None], np.average(optimism, 0, weight)))
+        return dataclasses.replace(self, correction=np.array(found), gaps=held.nodes)
 
     def learner_target(self, seen: Observed) -> np.ndarray:
         return seen.y
@@ -118,25 +121,27 @@ class Classes(Latent):
         return self._as_fields(np.log(prediction + LEAST_CHANCE * self.shares))
 
 
-def _regression(logs: np.ndarray, truth: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The correction of a multinomial logistic regression on the logs of the probabilities."""
+def _regression(
+    logs: np.ndarray, truth: np.ndarray, weight: np.ndarray, optimism: Any
+) -> np.ndarray:
+    """The correction of a multinomial logistic regression on the logs of the probabilities.
+
+    It never sharpens them, nor reverses the classes' order.
+    """
     unit = np.eye(1 + logs.shape[1])
     correction = unit[0]
     for _ in range(12):
         p = _corrected(logs, correction[None])
-        centred, missed, share = (
-            logs - (p * logs).sum(axis=1, keepdims=True),
-            weight * (truth - p),
-            weight * p,
-        )
-        gradient = np.append((missed * centred).sum(), missed.sum(axis=0))
+        centred = logs - (p * logs).sum(axis=1, keepdims=True)
+        missed, share = weight * (truth - p), weight * p
+        gradient = np.append((missed * centred).sum() - optimism, missed.sum(axis=0))
         information = np.diag(np.append((share * centred**2).sum(), share.sum(axis=0)))
         information[0, 1:] = (share * centred).sum(axis=0)
         information[1:, 1:] -= np.einsum("ij,ik->jk", share, p)
         gradient -= CLASS_PRIOR * (correction - unit[0])
         system = np.column_stack([information + CLASS_PRIOR * unit, gradient])
         correction = correction + solve_normal(system)[:, 0].clip(-0.2, 0.2)
-        correction[0] = max(correction[0], 0.01)  # below 0, it would reverse the classes' order
+        correction[0] = np.clip(correction[0], 0.01, 1.0)
     return correction
 
 

@@ -20,6 +20,7 @@ from ..constants import (
     FIELD_TERMS,
     KNOTS_AFTER,
     MOST_SWEEPS,
+    N_FOLDS,
     SETTLED_SITES,
     TREND_AFTER,
 )
@@ -31,7 +32,8 @@ from ..kernel.likelihood import Whitener
 from ..kernel.parts import Axes, Parts, Space
 from ..kernel.terms import draw_terms, from_bundles, joined, to_bundle
 from ..mean.latent import LatentDesign
-from ..mean.trends import linear
+from ..mean.trends import Linear, linear
+from ..validation.folds import Folds
 from .base import Gaussian, Latent
 from .estimate import Estimate
 from .sites import Sets, damped, movement, packed, unpacked
@@ -46,6 +48,7 @@ class Fields(NamedTuple):
     kernel: Kernel
     origin: np.ndarray
     coef: np.ndarray
+    folds: Folds
 
     @property
     def covariance(self) -> Covariance:
@@ -64,10 +67,10 @@ class Fields(NamedTuple):
 
 def sweep_sites(
     job: Job, layout: Layout, earlier: Links, state: Fields, found: Estimate, has_knots: bool
-) -> tuple[list[Bundle], Fields, np.ndarray]:
+) -> tuple[list[Bundle], Fields, list[tuple[Linear, ...]]]:
     """From tiles that end in the target to tiles of sites.
 
-    The trends are fitted to all rows on the way, and their normal equations are returned too.
+    Also returns the fields' trends, as fitted on the way: without each fold, and then to all rows.
     """
     read, n = layout.tiles, sum(layout.sizes)
     others = linking.connect(job.scope("others"), layout, min(earlier.m, n - 1), "others")
@@ -87,8 +90,10 @@ def sweep_sites(
             each = scope.gather(
                 "Trend", [scope.task("gram", t, _grams, h, state) for t, h in calls]
             )
-            grams = np.sum(each, axis=0)
-            state = state._replace(coef=state.design.stepped(state.coef, grams, found.spread))
+            by_fold = np.sum(each, axis=0)
+            grams = by_fold.sum(axis=0) - np.concatenate([by_fold, 0 * by_fold[:1]])
+            coefs = [state.design.stepped(state.coef, own, found.spread) for own in grams]
+            state = state._replace(coef=coefs[-1])
         if number == KNOTS_AFTER and has_knots:
             pairs = enumerate(zip(earlier.neighborhoods(scope, tiles), layout.orders, strict=True))
             samples = [scope.task("terms", t, _terms, *pair, state, n) for t, pair in pairs]
@@ -100,7 +105,8 @@ def sweep_sites(
     if moved > 5 * SETTLED_SITES:
         warn(advice.UNSETTLED)
     job.release("others")
-    return tiles, state, grams
+    trends = [state.design.trends(*own, found.spread) for own in zip(coefs, grams, strict=True)]
+    return tiles, state, trends
 
 
 def _first(tile: Bundle, state: Fields, v: float) -> MemoryBundle:
@@ -127,12 +133,14 @@ def _swept(hood: Neighborhood, read: Bundle, state: Fields) -> MemoryBundle:
 
 
 def _grams(hood: Neighborhood, state: Fields) -> np.ndarray:
+    """(folds, fields, ...)."""
     (sets, columns, sites, trend), grams = _known(hood, state), []
+    fold = state.folds(hood.queries.read("coords"))
     for k, noise in enumerate(sites.variance.T):
         own = np.column_stack([state.design.of_field(columns, k), sites.mean[:, k] - trend[:, k]])
         whitened = Whitener(sets.terms(own, noise))(covariance := state.covariance)[0]
-        grams.append(state.design.gram(whitened) / covariance.variance)
-    return np.array(grams)
+        grams.append([state.design.gram(whitened[fold == j]) for j in range(N_FOLDS)])
+    return np.swapaxes(grams, 0, 1) / covariance.variance
 
 
 def _terms(hood: Neighborhood, order: Bundle, state: Fields, n_rows: int) -> MemoryBundle:
