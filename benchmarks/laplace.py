@@ -20,12 +20,12 @@ TRUTH = {
 
 def simulate(family: str, n: int, seed: int) -> pd.DataFrame:
     """Exponential fields on a unit square, a feature ``a``, and an exposure ``area``."""
-    random, (std, lines) = np.random.default_rng(seed), TRUTH[family]
+    random, (std, trends) = np.random.default_rng(seed), TRUTH[family]
     places = random.random((n, 2)) - 0.5
     frame = pd.DataFrame(places, columns=["x", "y"])
     frame["a"], frame["area"] = random.normal(size=n), random.uniform(0.5, 2, n)
-    fields = [matern_field(places, random, scale=RANGE, smoothness=0.5, extent=1) for _ in lines]
-    f = _design(frame) @ np.transpose(lines) + std * np.transpose(fields)
+    fields = [matern_field(places, random, scale=RANGE, smoothness=0.5, extent=1) for _ in trends]
+    f = _design(frame) @ np.transpose(trends) + std * np.transpose(fields)
     if family == "class":
         return frame.assign(z=(f + random.gumbel(size=f.shape)).argmax(axis=1))
     if family == "count":
@@ -45,16 +45,16 @@ def _covariance(first: pd.DataFrame, second: pd.DataFrame, std: float) -> np.nda
 
 
 def laplace(
-    train: pd.DataFrame, test: pd.DataFrame, std: float, slopes: Callable, k: int
+    train: pd.DataFrame, test: pd.DataFrame, std: float, derivatives: Callable, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means (rows, k) and covariances (rows, k, k) of k fields at the test rows.
 
-    ``slopes`` gives the log-likelihood's gradient (n, k) and its negative Hessians (n, k, k).
+    ``derivatives`` gives the log-likelihood's gradient (n, k) and its negative Hessians (n, k, k).
     """
     n, prior = len(train), _covariance(train, train, std)
     precision, f, rows = np.kron(np.eye(k), linalg.inv(prior)), np.zeros((n, k)), np.arange(n)
     for _ in range(50):
-        gradient, curvature = slopes(f)
+        gradient, curvature = derivatives(f)
         posterior = precision.copy()
         posterior.reshape(k, n, k, n)[:, rows, :, rows] += curvature
         lower = linalg.cholesky(posterior, lower=True, overwrite_a=True)
@@ -94,8 +94,8 @@ def dense_logs(family: str, train: pd.DataFrame, test: pd.DataFrame) -> Callable
         curvature = np.where(y > 0, 1, hazard * (hazard + x)) / NOISE**2
         return gradient[:, None], curvature[:, None, None]
 
-    slopes = {"class": of_classes, "count": of_counts, "positive": of_rain}[family]
-    m, v = laplace(train, test, std, slopes, 2 if family == "class" else 1)
+    derivatives = {"class": of_classes, "count": of_counts, "positive": of_rain}[family]
+    m, v = laplace(train, test, std, derivatives, 2 if family == "class" else 1)
     if family == "class":
         nodes, weights = np.polynomial.hermite_e.hermegauss(10)
         f = m[:, :, None] + np.linalg.cholesky(v) @ np.reshape(np.meshgrid(nodes, nodes), (2, -1))

@@ -81,3 +81,19 @@ def patchy(n, seed=0):
     turn = np.pi / 2 * np.clip((points[:, 0] - 0.3) / 0.4, 0, 1)
     z = np.cos(turn) * grained(1) + 4 * np.sin(turn) * grained(-1) + 0.05 * random.normal(size=n)
     return pd.DataFrame({"lon": points[:, 0], "lat": points[:, 1], "a": a, "z": 2 * a + z})
+
+
+def random_kernels(n, d, scale, random):
+    """A rough part and a smooth one for each of n rows."""
+    parts = [
+        np.column_stack(
+            [
+                random.uniform(0.2, 2, n),
+                np.full(n, smooth),
+                smooth * random.uniform(0, 1 / 3, n),
+                (np.eye(d).ravel() + random.uniform(-0.3, 0.3, (n, d * d))) / scale / (1 + smooth),
+            ]
+        )
+        for smooth in (0, 1)
+    ]
+    return np.column_stack([random.uniform(0.01, 0.3, n), *parts])

@@ -9,6 +9,7 @@ from sklearn.metrics import accuracy_score
 
 from .._base.records import public
 from .._io.paths import PathLike
+from .._model.draws.joint import ONLY_NUMBERS
 from .._model.fitting import Method
 from .._model.mean.trends import Linear, LinearFields
 from .._model.model import Model
@@ -115,6 +116,10 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         if self._is_table(X):
             return self._score(accuracy_score, X, y, sample_weight, **options)
         return float(np.mean(np.equal(*self._beside_target(X, y, sample_weight, options))))
+
+    def __getattr__(self, name: str) -> Any:
+        reason = f". {ONLY_NUMBERS}" if name in ("sample", "predict_average") else ""
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}{reason}")
 
     def _adopt(self, model: Model) -> Self:
         trend, self.classes_ = model.trend, model.response.classes

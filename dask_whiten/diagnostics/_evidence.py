@@ -99,7 +99,8 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
             "amounts has none. Judge it on held-out rows, with scores or compare."
         )
     if arrays is None:
-        training, arrays = training.as_held(), training.as_held().whitened(job.scope("whiten"))
+        training = training.as_held()
+        arrays = training.whitened(job.scope("whiten"))
     fit = model.trend
     if not isinstance(fit, Linear):
         fit = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])

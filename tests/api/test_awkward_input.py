@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
+from dask_whiten.kernels import fitted_adaptive, local_of
 from tests import oracles
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -131,6 +132,19 @@ def test_singular_rows_get_a_counted_jitter(frame):
         result = oracles.arrays(w)
     assert np.isfinite(result).all()
     assert (result[:, -1] > 0).all()
+
+
+@pytest.mark.parametrize("family", ["normal", "positive"])
+def test_jitter_is_reported_under_the_default_kernel_and_a_family(frame, family):
+    frame = frame.assign(z=np.exp(np.sin(frame["lon"]) + frame["lat"]))
+    fitted = dw.SpatialRegressor(features=[]).fit(frame, "z").kernel_
+    local = local_of(fitted)
+    smooth = np.array([[0.0, 1, 1, 1 / 3, 1e-4, 0, 0, 1e-4]])
+    field = local.field._replace(kernels=smooth.repeat(len(local.field.knots), axis=0))
+    local = local._replace(field=field, kinds=("smooth",), is_exponential=False)
+    kernel = fitted_adaptive(fitted.get_params() | {"variance": 1e6}, local)
+    with pytest.warns(UserWarning, match=r"singular for \d+ rows"):
+        dw.SpatialRegressor(features=[], kernel=kernel, family=family).fit(frame, "z")
 
 
 def test_a_training_location_without_nugget_gives_the_observed_value(frame):

@@ -158,6 +158,22 @@ def test_the_same_bits_for_any_partitioning(case, client, tmp_path):
     assert not np.allclose(other[1], expected[1])
 
 
+def test_separate_calls_share_no_random_numbers():
+    frame, kernel = field(260), dw.Exponential(0.01, 0.5)
+    model = dw.SpatialRegressor(kernel=kernel, features=[]).fit(frame[:200], "z")
+    first, second = (model.sample(rows, 400) for rows in (frame[200:230], frame[230:]))
+    assert abs(np.corrcoef(first, second).diagonal(30).mean()) < 0.04
+    np.testing.assert_allclose(model.sample(frame[200:230][::-1], 400)[::-1], first, atol=0.3)
+
+
+def test_as_many_neighbours_as_a_prediction_may_have():
+    frame, kernel = field(510), dw.Exponential(0.2, 0.15)
+    model = dw.SpatialRegressor(kernel=kernel, n_predict_neighbors=500).fit(frame[:506], "z")
+    mean, std = model.predict(frame[506:], return_std=True)
+    draws = model.sample(frame[506:], 2000)
+    np.testing.assert_allclose([draws.mean(axis=1), draws.std(axis=1)], [mean, std], atol=0.1)
+
+
 def test_many_draws_come_in_batches(few, monkeypatch):
     model, new = few
     expected = model.sample(new, 21), model.predict_average(new)

@@ -132,7 +132,8 @@ def test_counts_follow_their_exposure(learner, tmp_path):
     assert metrics.d2_tweedie_score(TEST["n"], mean, power=1) > 0.6
     assert TEST["n"].between(lower, upper).mean() >= 0.8 and lower.min() == 0
     assert_allclose(model.predict(TEST.assign(area=3 * TEST["area"])), 3 * mean)
-    assert_allclose(sum(model.predict_components(TEST)), mean)
+    trend, far = model.predict_components(TEST)[0], TEST.assign(x=TEST["x"] + 2.5)
+    assert_allclose(trend, model.predict(far), rtol=0.2)  # which has the trend's own variance too
     with pytest.raises(ValueError, match="exposure 'area' is negative"):
         model.predict(TEST.assign(area=-9.0))
     model.save(tmp_path / "model.zarr")

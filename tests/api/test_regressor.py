@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, Ridge, SGDRegressor
+from sklearn.metrics import r2_score
 from sklearn.tree import DecisionTreeRegressor
 
 import dask_whiten as dw
@@ -252,6 +253,18 @@ def test_on_a_cluster(client, estimator, method):
 def test_bad_settings(options, message):
     with pytest.raises(ValueError, match=message):
         dw.SpatialRegressor(**options).fit(field(30), "z")
+
+
+def test_a_score_takes_options_and_leaves_out_rows_with_nan():
+    train, test = halves(field(100), 80)
+    model, weights = dw.SpatialRegressor(kernel=KERNEL).fit(train, "z"), np.arange(20.0)
+    expected = r2_score(test["z"][2:], model.predict(test[2:]), sample_weight=weights[2:])
+    X, y = test.drop(columns="z"), test["z"].copy()
+    X.iloc[0, 2], y.iloc[1] = -9999, np.nan
+    with pytest.warns(UserWarning, match="leaves out 2 rows"):
+        assert model.score(X, y, weights, na_values=-9999) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="No row has both"):
+        model.score(X[2:], y[2:] * np.nan)
 
 
 def test_a_level_in_percent_is_refused():

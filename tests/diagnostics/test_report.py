@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
+from sklearn.linear_model import Ridge
 
 import dask_whiten as dw
 from dask_whiten.cli import main
@@ -74,7 +75,7 @@ def test_a_variance_that_changes_with_place_fails_until_the_kernel_follows_it():
     dots = default.plot("std", Figure().add_subplot()).collections[0]
     assert np.corrcoef(dots.get_offsets()[:, 1], np.log(dots.get_array()))[0, 1] > 0.8
     page = default.to_html()
-    assert "Scores in the practice gaps" in page and 'alt="range"' in page
+    assert "Scores in block cross-validation" in page and 'alt="range"' in page
     with pytest.raises(ValueError, match="one of"):
         fixed.plot("std")
 
@@ -156,3 +157,13 @@ def test_the_command_writes_one_page_with_names_as_plain_text(tmp_path, capsys):
 def test_nothing_to_report_on(options, message):
     with pytest.raises(ValueError, match=message):
         report(whiten(**{"n": 50, **options}))
+
+
+def test_a_model_and_its_store_have_the_report_of_their_rows(tmp_path):
+    frame = dw.datasets.make_scenario("linear", 300, random_state=0)
+    options = {"features": ["x1"], "kernel": dw.Exponential(0.2, 0.25)}
+    expected = report(dw.whiten(frame, target="y", **options)).moran
+    for k, model in enumerate(dw.SpatialRegressor(own, **options) for own in (None, Ridge())):
+        model.fit(frame, "y").save(tmp_path / f"{k}.zarr")
+        for given in (model, tmp_path / f"{k}.zarr"):
+            np.testing.assert_allclose(report(given).moran, expected, atol=1e-9)

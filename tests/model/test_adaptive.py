@@ -11,30 +11,18 @@ from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import dask_whiten as dw
-from dask_whiten._compute.local import Sites, solve_local
+from dask_whiten._api.whitened import contents_of
 from dask_whiten._engine.tile.embedding import Embedding
 from dask_whiten._engine.tile.field import Field
+from dask_whiten._model.kernel import adaptive
+from dask_whiten._model.kernel.covariance import embedding_of
 from dask_whiten._model.kernel.local import LocalKernel
 from dask_whiten.kernels import fitted_adaptive
-from tests.fields import field, patchy, waves
+from tests.fields import field, patchy, random_kernels, waves
 from tests.oracles import local_covariance, local_kernel, on_sphere, with_intercept
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
-
-def random_kernels(n, d, scale, random):
-    parts = [
-        np.column_stack(
-            [
-                random.uniform(0.2, 2, n),
-                np.full(n, smooth),
-                smooth * random.uniform(0, 1 / 3, n),
-                (np.eye(d).ravel() + random.uniform(-0.3, 0.3, (n, d * d))) / scale / (1 + smooth),
-            ]
-        )
-        for smooth in (0, 1)
-    ]
-    return np.column_stack([random.uniform(0.01, 0.3, n), *parts])
+SUMMARY = dw.Exponential(0.3, 0.1, anisotropy=(10, 2), variance=1.0)
 
 
 @pytest.mark.parametrize("case", ["plane", "noise", "sphere and time"])
@@ -93,37 +81,6 @@ def test_with_all_neighbours_it_matches_a_row_by_row_oracle_and_inverts(case):
     np.testing.assert_allclose(new.recorrelate(whitened), z[40:])
 
 
-@pytest.mark.parametrize("d", [2, 3])
-def test_slopes_are_the_derivatives(d):
-    random = np.random.default_rng(0)
-    known, queries = (Sites(random.random((n, d)), np.empty((0, 2))) for n in (40, 11))
-    values, kernels = random.normal(size=40), random_kernels(11, d, 0.3, random)
-    neighbors = np.argsort(cdist(queries.points, known.points))[:, :9].astype(np.int32)
-    neighbors[3, 4:] = -1
-    found = solve_local(kernels, known, queries, neighbors, False, values, True)
-
-    def moves():
-        yield 0, kernels[:, 0]
-        for at in (1, 4 + d * d):
-            yield at, kernels[:, at]
-            yield at + 2, 1.0
-            matrix = slice(at + 3, at + 3 + d * d)
-            for i, j in zip(*np.tril_indices(d), strict=True):
-                S = np.zeros((d, d))
-                S[i, j] = S[j, i] = 1
-                yield matrix, (S @ kernels[:, matrix].reshape(-1, d, d)).reshape(11, -1)
-
-    for slopes, (where, change) in zip(found.derivatives.T, moves(), strict=True):
-        moved = kernels.copy()
-        moved[:, where] += 1e-7 * change
-        other = solve_local(moved, known, queries, neighbors, False)
-        differences = (
-            other.v - found.v,
-            ((other.weights - found.weights) * values[neighbors]).sum(1),
-        )
-        np.testing.assert_allclose(np.divide(differences, 1e-7), slopes, rtol=1e-3, atol=1e-6)
-
-
 @pytest.fixture(scope="module")
 def fitted():
     frame = patchy(4_000)
@@ -144,6 +101,16 @@ def test_it_finds_where_variance_and_direction_change(fitted):
         np.testing.assert_allclose(
             residual.groupby(pd.qcut(groups, 5), observed=True).std(), 1 * residual.std(), rtol=0.15
         )
+
+
+def test_the_summary_starts_the_parts_under_any_embedding():
+    """A turn between the two distances must not reach the logarithm of the parts' matrix."""
+    schema, origin = contents_of(dw.whiten(field(20), kernel=SUMMARY)).training.schema, np.zeros(2)
+    other = embedding_of(dw.Exponential(1.0, anisotropy=(170, 3)), schema, origin)
+    parts, offsets = adaptive._as_parts(schema, SUMMARY, other), np.eye(2) + 0.3
+    matrix = parts.at(parts.vector).field.kernels[0, 4:].reshape(2, 2)
+    found, expected = other(offsets) @ matrix.T, embedding_of(SUMMARY, schema, origin)(offsets)
+    np.testing.assert_allclose(np.hypot(*found.T), np.hypot(*expected.T) / 0.3)
 
 
 def test_same_bits_for_any_partitioning_and_on_workers(fitted, client):

@@ -143,14 +143,14 @@ def _whiten(
     schema: Schema, query_schema: Schema | None, covariance: Covariance, hood: Neighborhood
 ) -> np.ndarray:
     block, n_jittered, _ = whiten_neighborhood(hood, schema, query_schema, covariance)
-    warn_of_jitter(n_jittered, hood)
+    warn_of_jitter(n_jittered, hood.n_queries)
     return block
 
 
-def warn_of_jitter(n_jittered: int, hood: Neighborhood) -> None:
+def warn_of_jitter(n_jittered: int, n_rows: int) -> None:
     if n_jittered:
         warn_from_task(
             f"The correlation matrix was numerically singular for {count(n_jittered, 'row')} of "
-            f"a tile of {hood.n_queries:,}, so its diagonal got a jitter of 1e-10 to 1e-4. "
+            f"a tile of {n_rows:,}, so its diagonal got a jitter of 1e-10 to 1e-4. "
             "A kernel with a small nugget, such as 1e-6, avoids this."
         )

@@ -28,6 +28,10 @@ from . import error_parts, stages, sweeping
 # The new rows have tiles of their own, whose size is not the model's, and so changes no draw.
 TILE_ROWS = 2**17
 _TILE_VALUES = 2**24
+ONLY_NUMBERS = (
+    "Draws and averages need a model of numbers, and this one predicts classes. For a class's "
+    "share of an area, fit a regressor to its 0/1 indicator."
+)
 
 
 class NewRows(NamedTuple):
@@ -73,10 +77,7 @@ class Joint(NamedTuple):
 def _checked(model: Model) -> Numeric:
     schema = model.training.schema
     if not isinstance(model.response, Numeric):
-        raise ValueError(
-            "Draws and averages need a model of numbers, and this one predicts classes. For a "
-            "class's share of an area, fit a regressor to its 0/1 indicator."
-        )
+        raise ValueError(ONLY_NUMBERS)
     if len(schema.targets) > 1:
         raise ValueError(
             f"Draws and averages need a model of one target, and this has {len(schema.targets)}. "

@@ -28,6 +28,7 @@ class Query(NamedTuple):
     new: Schema
     covariance: Covariance
     coef: np.ndarray | None = None  # a linear trend of the tiles' values, to get `Forecast.local_v`
+    warns: bool = True  # of jitter
 
     def features(self, hood: Neighborhood) -> np.ndarray:
         return hood.by_arrival(features_of(hood.queries.read("values"), self.new))
@@ -35,7 +36,7 @@ class Query(NamedTuple):
     def whitened(self, hood: Neighborhood) -> "Forecast":
         """With b . y_C as the prediction."""
         found = whiten_neighborhood(hood, self.schema, self.new, self.covariance, self.coef)
-        return _forecast(found, 1 + self.schema.n_encoded, hood)
+        return self._forecast(found, 1 + self.schema.n_encoded)
 
     def kriged(self, hood: Neighborhood) -> "Forecast":
         """Simple kriging of tiles that hold residuals."""
@@ -47,9 +48,14 @@ class Query(NamedTuple):
         )
         known, shares = covariance.known(hood, self.schema.without_features())
         sets = hood.neighbors, own.read("arrival")
-        return _forecast(
-            covariance.condition(known, queries, *sets, True, shares, self.coef), 1, hood
-        )
+        found = covariance.condition(known, queries, *sets, True, shares, self.coef)
+        return self._forecast(found, 1)
+
+    def _forecast(self, solved: Solved, width: int) -> "Forecast":
+        block, v = solved.block, solved.block[:, -1:]
+        warn_of_jitter(solved.n_jittered * self.warns, len(v))
+        local_v = v if solved.local_v is None else solved.local_v[:, None]
+        return Forecast(block[:, width:-1], v, local_v, np.zeros_like(v), block[:, :width])
 
 
 class Forecast(NamedTuple):
@@ -60,13 +66,6 @@ class Forecast(NamedTuple):
     local_v: np.ndarray  # v, as the scatter of the neighbours' residuals has it
     leverage: np.ndarray  # the trend's own variance, as a multiple of the kriging one
     design: np.ndarray  # whitened
-
-
-def _forecast(solved: Solved, width: int, hood: Neighborhood) -> Forecast:
-    warn_of_jitter(solved.n_jittered, hood)
-    block, v = solved.block, solved.block[:, -1:]
-    local_v = v if solved.local_v is None else solved.local_v[:, None]
-    return Forecast(block[:, width:-1], v, local_v, np.zeros_like(v), block[:, :width])
 
 
 def _by_field(hood: Neighborhood, methods: list[Callable[[Neighborhood], Forecast]]) -> Forecast:

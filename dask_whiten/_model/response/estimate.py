@@ -115,7 +115,7 @@ class _Climb:
         """Move the sites, the response and the trends. Returns the kernel's gradient and
         information, and the derivatives of the log variances."""
         design, trend = self._design, linear(self._columns, self.coef)
-        cavity = self.others.cavities(here.covariance, self._sites, trend)
+        cavity = self.others.cavities(here.covariance, self._sites, trend)[0]
         self._sites = damped(self._sites, self.response.sites(self._seen, cavity))
         self.response = self.response.refined(self._seen, cavity)
         self.spread = float(((cavity.mean - trend) ** 2 + cavity.variance).mean())

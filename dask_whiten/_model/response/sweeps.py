@@ -9,6 +9,7 @@ from ..._base.errors import warn
 from ..._engine.graph import linking
 from ..._engine.graph.job import Job
 from ..._engine.graph.linking import Links
+from ..._engine.graph.solving import warn_of_jitter
 from ..._engine.graph.tiling import Layout
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._engine.tile.conditioning import Covariance
@@ -102,8 +103,9 @@ def sweep_sites(
             state = state._replace(kernel=fitted_adaptive(state.kernel.get_params(), local))
         if number > TREND_AFTER[-1] and moved < SETTLED_SITES:
             break
-    if moved > 5 * SETTLED_SITES:
+    if moved > SETTLED_SITES:
         warn(advice.UNSETTLED)
+    warn_of_jitter(*max((tile.meta["n_jittered"], tile.meta["n"]) for tile in tiles))
     job.release("others")
     trends = [state.design.trends(*own, found.spread) for own in zip(coefs, grams, strict=True)]
     return tiles, state, trends
@@ -126,10 +128,11 @@ def _known(hood: Neighborhood, state: Fields) -> tuple[Sets, np.ndarray, Gaussia
 
 def _swept(hood: Neighborhood, read: Bundle, state: Fields) -> MemoryBundle:
     (sets, _, sites, trend), values = _known(hood, state), read.read("values")
-    cavity, old = sets.cavities(state.covariance, sites, trend), sites.take(slice(len(values)))
+    cavity, n_jittered = sets.cavities(state.covariance, sites, trend)
+    old = sites.take(slice(len(values)))
     new = damped(old, state.response.sites(state.response.observed(values), cavity))
-    moved = movement(cavity, old, new)
-    return with_values(hood.queries, packed(values[:, :-1], new), movement=moved)
+    meta = {"movement": movement(cavity, old, new), "n_jittered": n_jittered}
+    return with_values(hood.queries, packed(values[:, :-1], new), **meta)
 
 
 def _grams(hood: Neighborhood, state: Fields) -> np.ndarray:

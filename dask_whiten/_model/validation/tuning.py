@@ -27,7 +27,7 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
     model = Model(untuned.final or training, untuned.trend, Calibration(untuned.scale), response)
     blends = is_blended(training) and not response.is_latent
     new = training.schema.for_new_rows(has_noise=not response.is_latent)
-    query = Query(training.schema, new, training.covariance, untuned.coef)
+    query = Query(training.schema, new, training.covariance, untuned.coef, warns=False)
     summary, baselines = training.exponential if blends else None, untuned.baselines or {}
     candidates = {
         k: Candidates(query, own, summary, baselines.get(k)) for k, own in untuned.trends.items()

@@ -1,4 +1,4 @@
-"""Predictions under the default kernel: neighbours at several scales, and the practice gaps."""
+"""Predictions under the default kernel: neighbours at several scales, and their calibration."""
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,7 @@ def test_intervals_hold_at_every_level_and_in_every_place():
     model = dw.SpatialRegressor().fit(train, "z")
     for level in (0.5, 0.8, 0.99, 0.95):
         covered = test["z"].between(*model.predict_interval(test, level))
-        # Three standard errors, of the test rows and of the practice gaps together.
+        # Three standard errors, of the test rows and of the hidden blocks together.
         assert covered.mean() == pytest.approx(level, abs=0.085 * np.sqrt(level * (1 - level)))
     np.testing.assert_allclose(covered.groupby(test["lon"] // 0.25).mean(), 0.95, atol=0.03)
 
