@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .kernel.search import Search
 from .mean.backfitted import fit_backfitted
 from .mean.baseline import ordinary_trend
 from .mean.latent import LatentDesign, Scorer
+from .mean.learner import UserEstimator
 from .mean.least_squares import LeastSquares, fit_least_squares
 from .mean.trends import Linear, LinearFields, OnScores, Trend
 from .mean.whitened import fit_whitened
@@ -37,7 +38,7 @@ from .validation.tuning import validated
 class Method(NamedTuple):
     """How the trend is fitted. With no ``estimator`` it is linear, whatever ``name`` says."""
 
-    estimator: Any = None
+    estimator: UserEstimator | None = None
     name: str = "whiten"
     n_predict_neighbors: int | str | None = None  # for which the intervals are calibrated
 
@@ -67,7 +68,7 @@ def fit_model(search: Search, given: Kernel | None, family: Family | None, metho
     """``family`` is None for the normal response."""
     m = check_predict_neighbors(method.n_predict_neighbors, search.settings.n_neighbors)
     if family is not None:
-        return validated(search.job, _fit_latent(search, given, family, method.estimator), m)
+        return validated(search.job, _fit_latent(search, given, family, method), m)
     training = fit_kernel(search, given)
     rows = search.rows._replace(job=search.job)
     if method.estimator is None:
@@ -101,9 +102,10 @@ def linear_model(training: TrainingSet, fit: LeastSquares, m: int, progress: boo
     return validated(job, untuned.with_baseline(ordinary_trend(job, training) or trend), m)
 
 
-def _fit_latent(search: Search, given: Kernel | None, family: Family, estimator: Any) -> Untuned:
+def _fit_latent(search: Search, given: Kernel | None, family: Family, method: Method) -> Untuned:
     """Sites depend on the kernel and on the trend, so a pilot fits all three together."""
     job, scanned, schema = search.job, search.scanned, search.scanned.schema
+    estimator = method.estimator
     if scanned.n_kept < 2:
         raise ValueError("The kernel cannot be estimated from 1 sample. Give more rows.")
     if estimator is not None and len(schema.features) == (family.exposure is not None):
@@ -112,16 +114,14 @@ def _fit_latent(search: Search, given: Kernel | None, family: Family, estimator:
     matrix = np.diag([*[1.0] * (schema.n_dimensions - 1), search.speed()])
     search.move(Embedding(matrix, scanned.box.mean(axis=0)))
     scope, layout, scorer = search.scope, search.layout, None
-    pilot, tallies = (
-        draw_pilot(scope, layout.tiles, schema),
-        tallied(scope, layout.tiles, schema, family),
-    )
+    pilot = draw_pilot(scope, layout.tiles, schema)
+    tallies = tallied(scope, layout.tiles, schema, family)
     response = first_response(family, schema, tallies, family.seen(pilot.values))
-    folds = Folds.of(scope, layout, schema)
     if estimator is not None:
-        scorer = Scorer.of(scope, layout, folds, schema, response, estimator)
+        scorer = Scorer.of(scope, layout, schema, response, estimator)
         layout = scorer.scored(scope, layout)
         pilot = draw_pilot(scope.scope("scored"), layout.tiles, schema)
+    folds = scorer.folds if scorer else Folds.of(scope, layout, schema)
     design = LatentDesign.of(scope, layout.tiles, schema, response, scorer is not None)
 
     schema = dataclasses.replace(schema, noise=unused(SITES, schema.value_columns))
@@ -148,12 +148,7 @@ def _fit_latent(search: Search, given: Kernel | None, family: Family, estimator:
         tiles = job.run(
             "", [job.step("residuals", t, without_trend, x, fields) for t, x in enumerate(tiles)]
         )
-    training = TrainingSet(
-        schema,
-        search.settings,
-        layout._replace(tiles=tiles),
-        fields.kernel,
-        holds_residuals=bool(scorer),
-    )
+    layout = layout._replace(tiles=tiles)
+    training = TrainingSet(schema, search.settings, layout, fields.kernel, False, bool(scorer))
     judging = trends, folds, search.layout.tiles
     return Untuned(training, trend, *judging, found.response, fields.kernel.variance or 1.0)

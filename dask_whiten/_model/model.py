@@ -115,7 +115,7 @@ def _predict(
         found = response.outputs(field, trial.gap, exposure, level)
     if "trend" in names and isinstance(response, Numeric):
         alone = blend.alone(candidates.trend, query.features(hood))
-        found["trend"] = response.moments(alone, query.covariance.variance, exposure)[0]
+        found["trend"] = response.moments(alone, query.covariance.variance or 0.0, exposure)[0]
     return np.hstack([found[name] for name in names], dtype=float)
 
 
@@ -128,7 +128,7 @@ def _checked(exposure: np.ndarray, name: Hashable) -> np.ndarray:
     return exposure
 
 
-def _class_columns(arrays: Chunked, classes: Sequence[str], as_text: bool) -> dict[str, Any]:
+def _class_columns(arrays: Chunked, classes: Sequence[str], as_text: bool) -> dict[str, da.Array]:
     """Under names that every format takes."""
     numbers = class_numbers(classes)
     legend = np.array([*numbers, np.nan])

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.records import retired
 from .kernel.local import LocalKernel
+from .mean.learner import UserEstimator
 from .mean.trends import LinearFields, OnFeatures, OnScores, Trend
 from .model import Model
 from .response.base import Latent, Normal
@@ -42,12 +43,12 @@ def _local_kernel(flattery: float = 0.0, **fields: Any) -> LocalKernel:
 
 
 @retired("scored learner")
-def _scored_learner(learner: Any, family: Latent, coef: np.ndarray) -> OnScores:
+def _scored_learner(learner: UserEstimator, family: Latent, coef: np.ndarray) -> OnScores:
     return OnScores(learner, family, coef)
 
 
 @retired("learner of features")
-def _learner_of_features(learner: Any) -> Trend:
+def _learner_of_features(learner: UserEstimator) -> Trend:
     return learner if isinstance(learner, OnScores) else OnFeatures(learner)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def _checked(model: Model) -> Numeric:
     return model.response
 
 
-def join(request: NewRows, table: Table, schema: Schema, extra: Any = None) -> Joint:
+def join(request: NewRows, table: Table, schema: Schema, extra: Hashable = None) -> Joint:
     """An ``extra`` column of numbers comes first in the margins' values."""
     model, m, scanning = request.model, request.m, schema
     training, response = model.training, _checked(model)

@@ -10,7 +10,7 @@ from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field
 from ..._engine.tile.schema import Schema
 from ..._engine.tile.spikes import spikes
-from ...kernels import Adaptive, fitted_adaptive
+from ...kernels import Adaptive, Kernel, fitted_adaptive
 from ..constants import (
     FEWER_NEIGHBORS,
     FEWEST_ROWS,
@@ -34,7 +34,7 @@ from .sampling import Linked, used_targets
 from .terms import Terms, from_bundles, joined, without_outliers
 
 
-def overall_of(rows: Linked, summary: Any, embedding: Embedding) -> Bundle | None:
+def overall_of(rows: Linked, summary: Kernel, embedding: Embedding) -> Bundle | None:
     """``meta['matrix']`` is a better embedding, if the neighbours should be searched again."""
     rows, schema, trend = rows.scope("overall"), rows.schema, None
     if is_uncorrelated(summary) or rows.n_rows < FEWEST_ROWS:
@@ -46,13 +46,12 @@ def overall_of(rows: Linked, summary: Any, embedding: Embedding) -> Bundle | Non
     return rows.job.small("fit", _overall, samples, start, n_targets, trend)
 
 
-def adapted(rows: Linked, summary: Any, embedding: Embedding, overall: Bundle | None) -> Adaptive:
+def adapted(
+    rows: Linked, summary: Kernel, embedding: Embedding, overall: Bundle | None
+) -> Adaptive:
     """Let the kernel of `overall_of` change with place."""
-    rows, schema, start = (
-        rows.scope("field"),
-        rows.schema,
-        _as_parts(rows.schema, summary, embedding),
-    )
+    rows, schema = rows.scope("field"), rows.schema
+    start = _as_parts(schema, summary, embedding)
     local = LocalKernel.of(schema, start, is_exponential=True)
     if overall is not None:
         samples = rows.sample(overall, FIELD_TERMS, FEWER_NEIGHBORS)
@@ -79,15 +78,16 @@ def read_field(bundle: Bundle, like: Field) -> Field:
     return Field(*like[:2], *map(bundle.read, Field._fields[2:]))
 
 
-def _as_parts(schema: Schema, summary: Any, embedding: Embedding) -> Parts:
+def _as_parts(schema: Schema, summary: Kernel, embedding: Embedding) -> Parts:
     """The exponential, as one rough part under ``embedding``."""
     space = Space.of(schema)
     own, matrix = embedding_of(summary, schema, embedding.origin).matrix, np.eye(space.d)
     if not np.array_equal(own, embedding.matrix):
         matrix = without_turn(np.einsum("ij,jk->ik", own, np.linalg.inv(embedding.matrix)))
-    head = [max(summary.nugget, 1e-10), max(1 - summary.nugget, 1e-300), 0.0, 0.0]
+    nugget = summary.nugget or 0.0
+    head = [max(nugget, 1e-10), max(1 - nugget, 1e-300), 0.0, 0.0]
     field = space.field(np.append(head, matrix / (summary.range or 1.0))[None])
-    return Parts(Axes(space, (ROUGH,), False), field, embedding, summary.variance)
+    return Parts(Axes(space, (ROUGH,), False), field, embedding, summary.variance or 1.0)
 
 
 def _one_target(terms: Terms, start: Parts, n: int, budget: int) -> tuple[Terms, np.ndarray]:

@@ -1,14 +1,12 @@
 """What estimation refuses, and what it warns of."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._base.errors import count
 from ..._engine.tile.conditioning import find_repeats
 from ..._engine.tile.partition import N_EXAMPLES
 from ..._engine.tile.schema import Schema
-from ...kernels import Kernel
+from ...kernels import Kernel, Matern
 from .covariance import is_uncorrelated, open_parameters
 from .likelihood import Evaluation, Likelihood
 from .parameters import Magnitudes, Stationary
@@ -119,7 +117,7 @@ def check_targets(lows: np.ndarray, highs: np.ndarray, schema: Schema) -> None:
             )
 
 
-def short_sighted(likeliest: Any, error_ratio: float) -> str:
+def short_sighted(likeliest: Matern, error_ratio: float) -> str:
     return (
         f"The likeliest smoothness, {likeliest.smoothness:.2g}, suits adjacent rows only, as in a "
         f"raster that was enlarged: across gaps its error is {error_ratio:.1f} times that of 0.5, "

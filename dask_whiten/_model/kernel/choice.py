@@ -156,9 +156,8 @@ class _Choice:
         cases += [dict.fromkeys(smoothnesses, 0.5)] * (len(smoothnesses) > 1)
         for case in cases:
             nested = self.fit(self.pilot, changed(template, **case), held=held)
-            if (
-                self.pilot(best.parameters).value - nested.value
-            ) * self.pilot.sampled > OUT_OF_REACH:
+            deficit = (self.pilot(best.parameters).value - nested.value) * self.pilot.sampled
+            if deficit > OUT_OF_REACH:
                 continue
             nested = self.fit(self.whole, changed(template, **case), nested.parameters.kernel, held)
             if (nested.value - best.value) * self.whole.sampled > SAME_PEAK:

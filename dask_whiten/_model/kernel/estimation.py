@@ -55,10 +55,8 @@ def reestimate(rows: Linked, given: Kernel | None, previous: Kernel, roughly: bo
 
     ``roughly`` stops an adaptive kernel at its exponential.
     """
-    template, embedding = (
-        Exponential() if given is None or adapts(given) else given,
-        rows.layout.embedding,
-    )
+    template = Exponential() if given is None or adapts(given) else given
+    embedding = rows.layout.embedding
     if complete := _without_data(template, rows.schema):
         return complete
     previous, speed = summary_of(previous), float(embedding.matrix[-1, -1])
@@ -154,10 +152,8 @@ def _first_guess(problem: Problem) -> Kernel:
 
 def _estimate(rows: Linked, problem: Problem) -> tuple[Kernel, list[str]]:
     """The estimate is a kept step, so a resumed run neither repeats it nor gets another."""
-    is_wide, kernel = (
-        rows.schema.n_encoded > MAX_FEATURES,
-        problem.previous or _first_guess(problem),
-    )
+    is_wide = rows.schema.n_encoded > MAX_FEATURES
+    kernel = problem.previous or _first_guess(problem)
     advice.check_repeats(rows, kernel)  # which would have no likelihood
     # A wide design's trend needs a kernel, and its kernel a trend, so they take two turns.
     for turn in range(2 if is_wide and problem.previous is None else 1):

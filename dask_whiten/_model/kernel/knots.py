@@ -104,10 +104,8 @@ class _Refinement:
         """Try knots of ``size`` terms each. Returns whether they changed the kernels."""
         before = self.field, self._shares
         starts = np.arange(0, len(self._places) - size // 2, size)
-        knots = (
-            np.add.reduceat(self._places, starts)
-            / np.diff(starts, append=len(self._places))[:, None]
-        )
+        sizes = np.diff(starts, append=len(self._places))[:, None]
+        knots = np.add.reduceat(self._places, starts) / sizes
         coarser = shares_of(self.field.knots, knots)
         kernels, factors = coarser(self.field.kernels), coarser(self.field.factors)
         self.field = self.field._replace(knots=knots, kernels=kernels, factors=factors)

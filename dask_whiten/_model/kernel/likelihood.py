@@ -68,11 +68,8 @@ class Whitener:
             sides = sites, sites_of(points, own.noise[rows]), neighbors
             found = solve_local(field.kernels_at(points), *sides, field.sphere, residuals, True)
             block = columns[self._own[rows]] - weighted_rows(columns, neighbors, found.weights)
-            return (
-                block / np.sqrt(found.v)[:, None],
-                found.v,
-                parameters.axes.project(found.derivatives),
-            )
+            derivatives = parameters.axes.project(found.derivatives)
+            return block / np.sqrt(found.v)[:, None], found.v, derivatives
 
         return list(map(np.concatenate, zip(*in_slices(solve, len(self._own)), strict=True)))
 
@@ -172,9 +169,8 @@ class Likelihood:
         if isinstance(here, Parts):
             return at.derivatives or self.derivatives(self(here, at.coef, True))
         deviation, is_profiled = at.deviation, here.covariance.variance is None
-        found = Derivatives(
-            np.empty((len(here.names), len(at.v))), np.empty((len(here.names), *at.error.shape))
-        )
+        n = len(here.names)
+        found = Derivatives(np.empty((n, len(at.v))), np.empty((n, *at.error.shape)))
         for axis, vector in enumerate(here.vector + step * np.eye(len(here.names))):
             moved = self(here.at(vector), at.coef)
             stretch = np.log(moved.v / at.v)

@@ -130,7 +130,7 @@ class Stationary(Parameters):
     def at(self, vector: np.ndarray) -> Self:
         return self.replace(vector=vector)
 
-    def _variation(self, kernel: Any, mean_range: float) -> float:
+    def _variation(self, kernel: Kernel, mean_range: float) -> float:
         """About 1 - rho(spacing / range)."""
         space = kernel.space if isinstance(kernel, Separable) else kernel
         power = 2 * min(getattr(space, "smoothness", 0.5), 1.0)
@@ -187,13 +187,9 @@ class Stationary(Parameters):
     def starts(self) -> list[Self]:
         """Points to try first: short to long ranges, with little noise and with much."""
         shortest = min(2 * self._scales.spacing / self._scales.extent, 0.1)
-        choices = [
-            {"range": math.log(distance), "nugget": math.log(noisiness)}
-            for distance, noisinesses in zip(
-                np.geomspace(shortest, 0.3, 3), [(0.3, 5), (0.3, 30), (0.3, 100)], strict=True
-            )
-            for noisiness in noisinesses
-        ]
+        ranges = np.geomspace(shortest, 0.3, 3).repeat(2)
+        pairs = zip(ranges, (0.3, 5, 0.3, 30, 0.3, 100), strict=True)
+        choices = [{"range": math.log(a), "nugget": math.log(b)} for a, b in pairs]
         distinct = dict.fromkeys(tuple(c.get(name, 0.0) for name in self.names) for c in choices)
         return [self.at(np.clip(vector, self.low, self.high)) for vector in distinct]
 

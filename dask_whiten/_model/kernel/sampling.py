@@ -59,10 +59,8 @@ class Linked(NamedTuple):
     def trend(self, kernel: Kernel, origin: np.ndarray, budget: int) -> Bundle:
         """The sums pass from tile to tile, so that only one copy of a large matrix exists."""
         job, schema, tiles = self.job, self.schema, self.tiles()
-        covariance, budget = (
-            covariance_of(kernel, schema, origin),
-            max(budget, 20 * schema.n_encoded),
-        )
+        covariance = covariance_of(kernel, schema, origin)
+        budget = max(budget, 20 * schema.n_encoded)
         sums: Any = None
         for first in range(0, len(tiles), _CHAIN):
             for k in range(first, min(first + _CHAIN, len(tiles))):

@@ -35,9 +35,7 @@ def maximize(
             step, promise = fisher_step(best.parameters, *score, LONGEST_STEP, linear)
             found = _search_line(likelihood, best, step, promise, linear, tolerance)
             gained = found is not None and found.value - best.value >= tolerance
-            if gained or promise * likelihood.sampled < max(
-                _STALLED, 4 * tolerance * likelihood.sampled
-            ):
+            if gained or promise < max(_STALLED / likelihood.sampled, 4 * tolerance):
                 break
         else:
             found = _search_axes(likelihood, best, tolerance)

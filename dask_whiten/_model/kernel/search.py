@@ -84,11 +84,10 @@ class Search:
         if scanned.schema.time is None:
             return 1.0
         stride = max(1, scanned.n_kept // _SAMPLE_ROWS)
+        parts = enumerate(zip(scanned.parts, scanned.placements, strict=True))
         samples = [
             job.task("speed.sample", k, sample_part, part, placement.first_position, stride)
-            for k, (part, placement) in enumerate(
-                zip(scanned.parts, scanned.placements, strict=True)
-            )
+            for k, (part, placement) in parts
         ]
         d = 2 if scanned.schema.sphere else scanned.schema.n_space
         return job.small("speed", _balance, samples, scanned.n_kept, d).meta["speed"]

@@ -46,14 +46,9 @@ class Terms(NamedTuple):
         rows = np.flatnonzero(used[:-1])
         number = np.full(len(used), -1, np.int32)
         number[rows] = np.arange(len(rows))
-        return Terms(
-            self.coords[rows],
-            self.values[rows],
-            self.noise[rows] if len(self.noise) else self.noise,
-            self.row[rows],
-            number[sets],
-            *(array[which] for array in (self.rank, self.draw, self.weight)),
-        )
+        noise = self.noise[rows] if len(self.noise) else self.noise
+        own = number[sets], self.rank[which], self.draw[which], self.weight[which]
+        return Terms(self.coords[rows], self.values[rows], noise, self.row[rows], *own)
 
     def without(self, rows: np.ndarray, keep_terms: bool = False) -> "Terms":
         """Take the rows of a mask out of the neighbour sets, and their own terms out too."""

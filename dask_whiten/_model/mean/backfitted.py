@@ -23,13 +23,13 @@ from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned, cross_fit, is_blended
 from ..validation.folds import Folds
 from .baseline import with_baseline
-from .learner import Learner, learner_rows
+from .learner import Learner, UserEstimator, learner_rows
 from .least_squares import fit_least_squares
 from .trends import Linear, OnFeatures, Query, Trend, features_of
 
 
 def fit_backfitted(
-    rows: Linked, training: TrainingSet, estimator: Any, given: Kernel | None
+    rows: Linked, training: TrainingSet, estimator: UserEstimator, given: Kernel | None
 ) -> Untuned:
     """The tiles of the result hold residuals as their values."""
     job, schema, tiles = rows.job, training.schema, rows.layout.tiles

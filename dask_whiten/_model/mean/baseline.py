@@ -1,7 +1,6 @@
 """The baseline: the same kind of trend, fitted with no regard to place. It can win in gaps."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ..constants import BASELINE_ROWS
 from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned
 from ..validation.folds import Folds, folds_to_try
-from .learner import Learner, learner_rows
+from .learner import Learner, UserEstimator, learner_rows
 from .trends import Centring, Linear, OnFeatures, OnWhitened, Trend, features_of
 
 _MOST_VALUES = 2**22
@@ -48,7 +47,7 @@ def ordinary_trend(job: Job, training: TrainingSet) -> Linear | None:
 def with_baseline(
     job: Job,
     untuned: Untuned,
-    estimator: Any,
+    estimator: UserEstimator,
     ordinary: Linear | None = None,
     centring: Centring | None = None,
 ) -> Untuned:
@@ -58,11 +57,8 @@ def with_baseline(
     was set up for whitened rows, without an intercept of its own, needs no change.
     """
     tried = dict(itertools.islice(untuned.trends.items(), folds_to_try(untuned.training.n_rows)))
-    untuned, schema, job = (
-        untuned._replace(trends=tried),
-        untuned.training.schema,
-        job.scope("baseline"),
-    )
+    untuned = untuned._replace(trends=tried)
+    schema, job = untuned.training.schema, job.scope("baseline")
     fallback = untuned if ordinary is None else untuned.with_baseline(ordinary)
     if not schema.n_encoded:
         return fallback

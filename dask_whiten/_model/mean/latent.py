@@ -4,7 +4,7 @@ A weak prior keeps them finite where classes separate.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..constants import FREEDOMS, INDICATOR_PRIOR, LEVEL_PRIOR, NUMBER_PRIOR
 from ..response.base import Latent
 from ..validation.cross_fit import cross_fit
 from ..validation.folds import Folds
-from .learner import Learner, learner_rows
+from .learner import Learner, UserEstimator, learner_rows
 from .trends import Linear, features_of, scores_of
 
 
@@ -144,23 +144,17 @@ class LatentDesign(NamedTuple):
 class Scorer(NamedTuple):
     """A learner of all rows, and those without each fold, which score that fold's rows."""
 
-    learner: Any
-    of_folds: dict[int, Any]
+    learner: UserEstimator
+    of_folds: dict[int, UserEstimator]
     folds: Folds
     schema: Schema
     response: Latent
 
     @classmethod
     def of(
-        cls,
-        job: Job,
-        layout: Layout,
-        folds: Folds,
-        schema: Schema,
-        response: Latent,
-        estimator: Any,
+        cls, job: Job, layout: Layout, schema: Schema, response: Latent, estimator: UserEstimator
     ) -> Self:
-        labels = response.classes
+        folds, labels = Folds.of(job, layout, schema), response.classes
         common = schema, response, job.share("folds", 0, [folds])
         steps = [job.step("rows", t, _rows, x, *common) for t, x in enumerate(layout.tiles)]
         learner = Learner(
@@ -172,7 +166,7 @@ class Scorer(NamedTuple):
 
     def scored(self, job: Job, layout: Layout) -> Layout:
         """The tiles with scores in the place of their features. The exposure and target stay."""
-        shared = job.share("scorer", 0, [self._replace(learner=None)])
+        shared = job.share("scorer", 0, [self[1:]])
         steps = [job.step("scores", t, _scored, x, shared) for t, x in enumerate(layout.tiles)]
         return layout._replace(tiles=job.run("Learner", steps))
 
@@ -180,15 +174,13 @@ class Scorer(NamedTuple):
 def _rows(tile: Bundle, schema: Schema, response: Latent, folds: list[Folds]) -> MemoryBundle:
     order = np.argsort(tile.read("arrival"))
     values, fold = tile.read("values")[order], folds[0](tile.read("coords"))[order]
-    X, y = (
-        response.without_exposure(features_of(values, schema)),
-        response.learner_target(response.observed(values)),
-    )
+    X = response.without_exposure(features_of(values, schema))
+    y = response.learner_target(response.observed(values))
     return learner_rows(X, y, fold, len(schema.classes or ()))
 
 
-def _scored(tile: Bundle, shared: list[Scorer]) -> MemoryBundle:
-    values, (_, learners, folds, schema, response) = tile.read("values"), shared[0]
+def _scored(tile: Bundle, shared: list[tuple]) -> MemoryBundle:
+    values, (learners, folds, schema, response) = tile.read("values"), shared[0]
     X, fold = features_of(values, schema), folds(tile.read("coords"))
     scores = np.empty((len(X), len(response.centre)))
     for k in np.unique(fold):

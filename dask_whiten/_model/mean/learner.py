@@ -5,9 +5,10 @@ scikit-learn is imported only here, and only once there is an estimator.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base.limits import MAX_GATHERED_BYTES
 from ..._engine.graph.job import Job
@@ -16,7 +17,15 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..constants import N_FOLDS
 
 
-def takes_dask(estimator: Any) -> bool:
+class UserEstimator(Protocol):
+    """As scikit-learn has it."""
+
+    def fit(self, X: Any, y: Any, **options: Any) -> object: ...
+    def predict(self, X: np.ndarray) -> ArrayLike: ...
+    def get_params(self) -> dict[str, Any]: ...
+
+
+def takes_dask(estimator: UserEstimator) -> bool:
     """Whether it comes from dask-ml, or from a module such as ``xgboost.dask``."""
     from sklearn.pipeline import Pipeline
 
@@ -25,7 +34,7 @@ def takes_dask(estimator: Any) -> bool:
     return any({"dask_ml", "dask"} & set(c.__module__.split(".")) for c in type(estimator).__mro__)
 
 
-def check_fits_in_memory(estimator: Any, n_rows: int, n_columns: int) -> None:
+def check_fits_in_memory(estimator: UserEstimator | None, n_rows: int, n_columns: int) -> None:
     n_bytes = 8 * n_rows * n_columns
     if estimator is not None and not takes_dask(estimator) and n_bytes > MAX_GATHERED_BYTES:
         raise ValueError(
@@ -52,7 +61,7 @@ def learner_rows(
 class _OfSomeClasses(NamedTuple):
     """A classifier whose rows lacked a class. It numbers the others from 0, as some have to."""
 
-    learner: Any
+    learner: UserEstimator
     classes: np.ndarray
 
 
@@ -63,7 +72,11 @@ class Learner:
     """
 
     def __init__(
-        self, estimator: Any, job: Job, chunks: list[Bundle], labels: Sequence[Any] | None = None
+        self,
+        estimator: UserEstimator,
+        job: Job,
+        chunks: list[Bundle],
+        labels: Sequence[Any] | None = None,
     ) -> None:
         self.name, self._estimator, self._job = type(estimator).__name__, estimator, job
         self._chunks, self._width, self._labels = chunks, chunks[0].meta["width"], labels
@@ -115,7 +128,7 @@ def _rows(chunk: Bundle, name: str, without: int | None, classes: np.ndarray | N
 
 
 def _weights_by_number(
-    estimator: Any, labels: Sequence[Any], classes: np.ndarray
+    estimator: UserEstimator, labels: Sequence[Any], classes: np.ndarray
 ) -> dict[str, Any]:
     """Learners get the classes' numbers, since some take nothing else. So do their weights."""
     found = {}
@@ -127,7 +140,7 @@ def _weights_by_number(
     return found
 
 
-def predicted(learner: Any, X: np.ndarray) -> np.ndarray:
+def predicted(learner: UserEstimator, X: np.ndarray) -> np.ndarray:
     """Return a fitted learner's (n,) predictions."""
     if not len(X):
         return np.empty(0)
@@ -140,7 +153,7 @@ def predicted(learner: Any, X: np.ndarray) -> np.ndarray:
     return prediction.reshape(-1)
 
 
-def class_probabilities(learner: Any, X: np.ndarray, n_classes: int) -> np.ndarray:
+def class_probabilities(learner: UserEstimator, X: np.ndarray, n_classes: int) -> np.ndarray:
     """(rows, classes), from the best that a fitted classifier can tell."""
     from scipy.special import softmax
 
@@ -165,7 +178,7 @@ def class_probabilities(learner: Any, X: np.ndarray, n_classes: int) -> np.ndarr
     return found
 
 
-def _by_class(given: Any, total: float) -> np.ndarray:
+def _by_class(given: ArrayLike, total: float) -> np.ndarray:
     """Of two classes, some learners give only the second's column."""
     given = np.asarray(given, float)
     return np.column_stack([total - given, given]) if given.ndim == 1 else given

@@ -2,7 +2,7 @@
 
 import functools
 import uuid
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -38,7 +38,7 @@ def fit_from_factors(
     factors: list[Call],
     shape: tuple[int, ...],
     y_ndim: int,
-    dtype: Any,
+    dtype: str | np.dtype,
     progress: bool | None = False,
 ) -> LeastSquares:
     """The same fit, from calls that give each chunk's `factor_of`. ``shape`` is that of X."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..._engine.tile.scales import Gathered
 from ..._engine.tile.schema import Schema
 from ..response.base import Latent
 from ..response.sites import packed, unpacked
-from .learner import class_probabilities, predicted
+from .learner import UserEstimator, class_probabilities, predicted
 
 _NONE = np.empty(0)
 
@@ -139,7 +139,7 @@ class Centring(NamedTuple):
 class OnWhitened(NamedTuple):
     """Algorithm 1 of Heaton, Millane and Rhodes (2025)."""
 
-    learner: Any
+    learner: UserEstimator
     centring: Centring
 
     def _apply(self, X: np.ndarray) -> np.ndarray:
@@ -158,7 +158,7 @@ class OnWhitened(NamedTuple):
 class OnFeatures(NamedTuple):
     """The learner's trend plus the kriged residual. The training tiles hold the residuals."""
 
-    learner: Any
+    learner: UserEstimator
 
     def alone(self, features: np.ndarray) -> np.ndarray:
         return predicted(self.learner, features)
@@ -174,7 +174,7 @@ class OnFeatures(NamedTuple):
 class OnScores(NamedTuple):
     """The latent fields' trends are linear in a learner's scores. The tiles hold residuals."""
 
-    learner: Any
+    learner: UserEstimator
     response: Latent
     coef: np.ndarray  # (1 + fields, fields)
 
@@ -193,7 +193,7 @@ def linear(columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
     return coef[0] + np.einsum("ij,jk->ik", columns, coef[1:])
 
 
-def scores_of(learner: Any, response: Latent, features: np.ndarray) -> np.ndarray:
+def scores_of(learner: UserEstimator | None, response: Latent, features: np.ndarray) -> np.ndarray:
     """(rows, fields): what a learner says, on the scale of the fields. None says nothing."""
     if learner is None:
         return np.tile(response.centre, (len(features), 1))

@@ -1,7 +1,5 @@
 """``method="whiten"``: the learner is fitted to the whitened features and target."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._engine.graph.solving import BlockFunction, RowWise, map_neighborhoods, whitening
@@ -14,11 +12,11 @@ from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned, cross_fit, is_blended
 from ..validation.folds import Folds, folds_to_try
 from .baseline import ordinary_trend, with_baseline
-from .learner import Learner, learner_rows
+from .learner import Learner, UserEstimator, learner_rows
 from .trends import Centring, OnWhitened, features_of
 
 
-def fit_whitened(rows: Linked, training: TrainingSet, estimator: Any) -> Untuned:
+def fit_whitened(rows: Linked, training: TrainingSet, estimator: UserEstimator) -> Untuned:
     job, schema, covariance = rows.job, training.schema, training.covariance
     sums = [job.task("sums", t, _sums, tile, schema) for t, tile in enumerate(rows.layout.tiles)]
     means = np.divide(sum(job.gather("", sums)), training.n_rows)

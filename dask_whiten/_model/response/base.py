@@ -4,13 +4,14 @@ import dataclasses
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ..._base.records import record
 from ..constants import TAIL_PRIOR
 
+Values = np.ndarray | float  # they broadcast
 NORMAL_QUANTILES = np.arange(1, 13) / 4
 _WEAKEST, _STRONGEST = 1e-7, 1 - 1e-9  # the share of a cavity's variance that a site removes
 
@@ -19,7 +20,7 @@ class Observed(NamedTuple):
     y: np.ndarray  # (rows,): for classes, their numbers
     exposure: np.ndarray  # (rows,)
 
-    def take(self, rows: Any) -> "Observed":
+    def take(self, rows: slice | tuple) -> "Observed":
         return Observed(self.y[rows], self.exposure[rows])
 
 
@@ -29,7 +30,7 @@ class Gaussian(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
 
-    def take(self, rows: Any) -> "Gaussian":
+    def take(self, rows: slice | tuple) -> "Gaussian":
         return Gaussian(self.mean[rows], self.variance[rows])
 
 
@@ -69,15 +70,17 @@ class Response:
 class Numeric(Response):
     """An observation is a number. The methods take arrays that broadcast."""
 
-    def mean(self, f: np.ndarray, exposure: Any) -> np.ndarray:
+    def mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
         """Of an observation, where the field is ``f``."""
         raise NotImplementedError
 
-    def observe(self, f: np.ndarray, exposure: Any, chance: Callable[[], np.ndarray]) -> np.ndarray:
+    def observe(
+        self, f: np.ndarray, exposure: Values, chance: Callable[[], np.ndarray]
+    ) -> np.ndarray:
         """Draw an observation where the field is ``f``. ``chance`` gives uniform numbers."""
         return self.mean(f, exposure)
 
-    def moments(self, m: np.ndarray, v: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, m: np.ndarray, v: Values, exposure: Values) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of an observation, where the field is normal."""
         raise NotImplementedError
 
@@ -104,11 +107,11 @@ class Normal(Numeric):
 
     quantiles: np.ndarray | None = None  # of |error| / std, where a normal one has NORMAL_QUANTILES
 
-    def mean(self, f: np.ndarray, exposure: Any) -> np.ndarray:
+    def mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
         return f
 
-    def moments(self, m: np.ndarray, v: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
-        return m, v
+    def moments(self, m: np.ndarray, v: Values, exposure: Values) -> tuple[np.ndarray, np.ndarray]:
+        return m, np.asarray(v)
 
     def quantile(
         self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float

@@ -86,11 +86,9 @@ class Classes(Latent):
 
     def probabilities(self, fields: Gaussian, gap: np.ndarray) -> np.ndarray:
         """(rows, classes)."""
-        correction = (
-            np.eye(1, 1 + len(self.labels))
-            if self.correction is None
-            else np.atleast_2d(self.correction)
-        )
+        correction = np.eye(1, 1 + len(self.labels))
+        if self.correction is not None:
+            correction = np.atleast_2d(self.correction)
         if self.gaps is not None:
             correction = np.einsum("ib,bk->ik", bands_of(gap, self.gaps), correction)
         return _corrected(self._logs(fields), correction)
@@ -111,7 +109,8 @@ class Classes(Latent):
         truth = np.eye(len(self.labels))[held.seen.y.astype(np.intp).ravel()]
         optimism, found = CLASS_OPTIMISM * v / (v + RUNAWAY_VARIANCE / 4), []
         for weight in bands_of(held.gap, held.nodes).T * held.weight + 1e-300:
-            found.append(_regression(logs, truth, weight[:, None], np.average(optimism, 0, weight)))
+            mean = (weight * optimism).sum() / weight.sum()
+            found.append(_regression(logs, truth, weight[:, None], mean))
         return dataclasses.replace(self, correction=np.array(found), gaps=held.nodes)
 
     def learner_target(self, seen: Observed) -> np.ndarray:
@@ -122,7 +121,7 @@ class Classes(Latent):
 
 
 def _regression(
-    logs: np.ndarray, truth: np.ndarray, weight: np.ndarray, optimism: Any
+    logs: np.ndarray, truth: np.ndarray, weight: np.ndarray, optimism: float
 ) -> np.ndarray:
     """The correction of a multinomial logistic regression on the logs of the probabilities.
 

@@ -15,7 +15,7 @@ import numpy as np
 from ..._base.records import record
 from ..constants import LEAST_RATE, RATE_PRIOR
 from ..kernel.scoring import bounded_step
-from .base import Gaussian, HeldOut, Latent, Numeric, Observed
+from .base import Gaussian, HeldOut, Latent, Numeric, Observed, Values
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _GRID = np.arange(-6, 9.1, 0.5)  # of a normal variable; an exponential draws on its upper tail
@@ -36,16 +36,18 @@ class Counts(Latent, Numeric):
     def centre(self) -> np.ndarray:
         return np.log([self.rate])
 
-    def mean(self, f: np.ndarray, exposure: Any) -> np.ndarray:
+    def mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
         return self.factor * self.knee * exposure * np.logaddexp(0.0, f - math.log(self.knee))
 
-    def observe(self, f: np.ndarray, exposure: Any, chance: Callable[[], np.ndarray]) -> np.ndarray:
+    def observe(
+        self, f: np.ndarray, exposure: Values, chance: Callable[[], np.ndarray]
+    ) -> np.ndarray:
         from scipy.stats import nbinom
 
         success = self.size / (self.size + self.mean(f, exposure))
         return np.maximum(nbinom.ppf(chance(), self.size, success), 0.0)
 
-    def moments(self, m: np.ndarray, v: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, m: np.ndarray, v: Values, exposure: Values) -> tuple[np.ndarray, np.ndarray]:
         weights = np.exp(-(_GRID**2) / 2)
         first = second = np.zeros(())
         for z, weight in zip(_GRID, weights / weights.sum(), strict=True):
@@ -64,10 +66,8 @@ class Counts(Latent, Numeric):
             middle = np.floor(np.sqrt((low[rows] + 2) * (high[rows] + 2))) - 2
             middle = middle.clip(low[rows] + 1, high[rows] - 1)
             enough = self._at_most(middle, m[rows], v[rows], exposure[rows]) >= level
-            high[rows], low[rows] = (
-                np.where(enough, middle, high[rows]),
-                np.where(enough, low[rows], middle),
-            )
+            high[rows] = np.where(enough, middle, high[rows])
+            low[rows] = np.where(enough, low[rows], middle)
         return high
 
     def _at_most(

@@ -90,7 +90,9 @@ class _Climb:
     def search(self, embedding: Embedding) -> None:
         self.embedding, (self._earlier, self.others) = embedding, self._pilot.linked(embedding)
 
-    def run(self, here: Parts | Stationary, is_last: bool) -> tuple[Any, Embedding | None]:
+    def run(
+        self, here: Parts | Stationary, is_last: bool
+    ) -> tuple[Parts | Stationary, Embedding | None]:
         """Take steps until they settle, or until another distance suits the kernel."""
         if isinstance(here, Parts) and here.embedding is not self.embedding:
             here = here.under(self.embedding)
@@ -102,11 +104,9 @@ class _Climb:
             if is_settled and before is self.response:
                 break
             if number in SEARCH_AFTER and not is_last:
-                better = (
-                    here.better_embedding(log_variance)
-                    if isinstance(here, Parts)
-                    else here.covariance.embedding
-                )
+                better: Embedding | None = here.covariance.embedding
+                if isinstance(here, Parts):
+                    better = here.better_embedding(log_variance)
                 if better and not np.array_equal(better.matrix, self.embedding.matrix):
                     return here, better
         return here, None

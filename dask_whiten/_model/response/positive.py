@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..._base.records import record
-from .base import Gaussian, Latent, Numeric, Observed
+from .base import Gaussian, Latent, Numeric, Observed, Values
 
 _POWERS = np.arange(1, 21) / 20
 _HIGHEST = 9.0  # standard deviations that a mean draws on
@@ -55,10 +55,10 @@ class Positive(Latent, Numeric):
     def _amount(self, f: np.ndarray) -> np.ndarray:
         return self.typical * np.maximum(1 + self.power * self.unit * f, 0.0) ** (1 / self.power)
 
-    def mean(self, f: np.ndarray, exposure: Any) -> np.ndarray:
+    def mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
         return np.where(f < self.threshold, 0.0, self._amount(f))
 
-    def moments(self, m: np.ndarray, v: Any, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, m: np.ndarray, v: Values, exposure: Values) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtr
 
         std = np.sqrt(v) + 1e-150

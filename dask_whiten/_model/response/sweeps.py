@@ -158,12 +158,8 @@ def _field(samples: list[Bundle], state: Fields) -> MemoryBundle:
     _, sites = unpacked(terms.values, state.coef.shape[1])
     pairs = zip(sites.mean.T, sites.variance.T, strict=True)
     terms = joined([terms._replace(values=mean[:, None], noise=noise) for mean, noise in pairs])
-    parts = Parts(
-        Axes(Space.of(state.schema), local.kinds, True),
-        local.field,
-        local.embedding,
-        variance or 1.0,
-    )
+    axes = Axes(Space.of(state.schema), local.kinds, True)
+    parts = Parts(axes, local.field, local.embedding, variance or 1.0)
     return field_bundle(fit_field(terms, np.ones(1), parts, np.zeros((1, 1)), of_sites=True)[0], {})
 
 

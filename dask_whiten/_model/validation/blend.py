@@ -96,10 +96,8 @@ class Blend(NamedTuple):
 
     def alone(self, trend: Trend, features: np.ndarray) -> np.ndarray:
         """(rows, columns): what is left of the prediction far from all rows."""
-        found, share = (
-            trend.alone(features),
-            self.weights[-1, np.isin(self.candidates, _WITH_BASELINE)].sum(),
-        )
+        found = trend.alone(features)
+        share = self.weights[-1, np.isin(self.candidates, _WITH_BASELINE)].sum()
         if share and self.baseline is not None:
             found = (1 - share) * found + share * self.baseline.alone(features)
         return found.reshape(len(features), -1)

@@ -52,19 +52,8 @@ def cross_validate(
         calls = [job.task("tried", t, _has_rows, raw[t], plan) for t in chosen]
         chosen = list(itertools.compress(chosen, job.gather("", calls)))
     chosen = _spread_out(chosen, wanted)
-    calls = [
-        job.task(
-            "blocks",
-            t,
-            _hide,
-            layout.tiles[t],
-            layout.orders[t],
-            raw[t],
-            plan,
-            BLOCK_POINTS // len(chosen),
-        )
-        for t in chosen
-    ]
+    tiles = [(t, _hide, layout.tiles[t], layout.orders[t], raw[t]) for t in chosen]
+    calls = [job.task("blocks", *tile, plan, BLOCK_POINTS // len(chosen)) for tile in tiles]
     if not (parts := [part for found in job.gather("Cross-validate", calls) for part in found]):
         return None
     trials, *others = zip(*parts, strict=True)
@@ -116,17 +105,11 @@ def _hide(
                 schema, n = own.query.schema, len(some)
                 targets = len(schema.features) + np.arange(len(schema.targets))
                 y, rest = raw[rows[some]][:, targets], np.delete(raw[rows[some]], targets, axis=1)
-                new = {
-                    "coords": coords[rows[some]],
-                    "values": rest,
-                    "arrival": np.arange(n, dtype="i4"),
-                }
-                trial = own(
-                    Gathered(0, MemoryBundle(new, {"n": n}), known, sets[some]), own.distinct
-                )
-                found.append(
-                    Hidden(trial, y, response.exposure(rest), np.full(n, size), crowd[some])
-                )
+                arrival = np.arange(n, dtype=np.int32)
+                new = {"coords": coords[rows[some]], "values": rest, "arrival": arrival}
+                hood = Gathered(0, MemoryBundle(new, {"n": n}), known, sets[some])
+                about = y, response.exposure(rest), np.full(n, size), crowd[some]
+                found.append(Hidden(own(hood, own.distinct), *about))
     return found
 
 

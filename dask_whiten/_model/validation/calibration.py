@@ -56,9 +56,6 @@ def fit_calibration(
         wanted, given = (
             np.einsum("i,ibk->bk", weight * x / fitted, terms) * shares for x in (ratio, 1)
         )
-        shares = (
-            shares
-            * (wanted + strength * np.sqrt(prior / shares))
-            / (given + strength * np.sqrt(shares / prior))
-        )
+        pull = np.sqrt(prior / shares)
+        shares = shares * (wanted + strength * pull) / (given + strength / pull)
     return Calibration(scale, shares, gaps)

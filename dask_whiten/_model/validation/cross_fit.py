@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,19 +11,19 @@ from ..._engine.tile.bundle import Bundle
 from ...kernels import local_of
 from ..constants import FEWEST_ROWS, N_FOLDS
 from ..kernel.covariance import is_uncorrelated
-from ..mean.learner import Learner
+from ..mean.learner import Learner, UserEstimator
 from ..mean.trends import Trend
 from ..response.base import Normal, Response
 from ..training_set import TrainingSet
 from .folds import Folds
 
 
-def cross_fit(learner: Learner, n_folds: int = N_FOLDS) -> dict[int, Any]:
+def cross_fit(learner: Learner, n_folds: int = N_FOLDS) -> dict[int, UserEstimator]:
     """A learner without each of the first ``n_folds`` folds that it can be fitted without.
 
     No other learner may stand in for one that is missing, since it would have seen the fold.
     """
-    fitted, errors, sizes = dict[int, Any](), [], learner.fold_sizes
+    fitted, errors, sizes = dict[int, UserEstimator](), [], learner.fold_sizes
     for fold in np.flatnonzero((sizes > 0) & (sizes < sizes.sum())).tolist():
         if len(fitted) == n_folds:
             break

@@ -97,28 +97,16 @@ def _scores(
 
     y, std = hidden.y[:, 0], np.sqrt(field.variance[:, 0])
     errors = dict(zip(names, hidden.trial.predictions[..., 0].T - y, strict=True))
-    others = [
-        errors.get(name, y * np.nan)
-        for name in ("summary" if has_summary else "kernel", "baseline")
-    ]
+    exponential = errors.get("summary" if has_summary else "kernel", y * np.nan)
+    others = exponential, errors.get("baseline", y * np.nan)
     z = (error := field.mean[:, 0] - y) / std
     crps = z * erf(z / math.sqrt(2)) + (math.sqrt(2) * np.exp(-(z**2) / 2) - 1) / math.sqrt(math.pi)
     covered = np.abs(error) <= response.quantile(0 * y, std**2, hidden.exposure, 0.975)
     table = []
     for size in np.unique(hidden.size):
         rows = hidden.size == size
-        gap, rmse = (
-            np.median(hidden.trial.gap[rows]),
-            np.sqrt(np.square([error, *others])[:, rows].mean(axis=1)),
-        )
-        table.append(
-            [
-                size,
-                rows.sum(),
-                math.exp(gap) * (gap > -300),
-                *rmse,
-                (std * crps)[rows].mean(),
-                covered[rows].mean(),
-            ]
-        )
+        gap = np.median(hidden.trial.gap[rows])
+        rmse = np.sqrt(np.square([error, *others])[:, rows].mean(axis=1))
+        means = (std * crps)[rows].mean(), covered[rows].mean()
+        table.append([size, rows.sum(), math.exp(gap) * (gap > -300), *rmse, *means])
     return np.array(table)
