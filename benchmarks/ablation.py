@@ -24,7 +24,7 @@ from benchmarks.splits import Split, splits, table_splits
 from dask_whiten._model.kernel import adaptive, choice, estimation, knots, likelihood, overall
 from dask_whiten._model.response.base import Normal
 from dask_whiten._model.training_set import TrainingSet
-from dask_whiten._model.validation import blend, blocks, calibration, tuning
+from dask_whiten._model.validation import blend, calibration, tuning
 from dask_whiten.diagnostics import scores
 
 
@@ -77,9 +77,6 @@ SWITCHES = {
     "Blending with both at once": [_without_candidates("summary, ordinary")],
     "Blending with the baseline": [_without_candidates("baseline")],
     "Blend and calibration by size of gap": [(tuning, "MOST_BANDS", 1)],
-    "Blocks that last through time": [
-        _around(blocks, "blocks", lambda f, points, _, *rest: f(points, points.shape[1], *rest))
-    ],
     "The neighbours' scatter": [(calibration, "VARIANCE_SHARES", (0.98, 1e-12, 0.02))],
     "Quantiles of held-out errors": [(Normal, "calibrated", lambda self, _: self)],
 }

@@ -10,7 +10,7 @@ from ._api.transformed import Transformed
 from ._api.whiten import whiten
 from ._api.whitened import Whitened, open_zarr
 from ._base.version import __version__
-from ._model import released as _released  # noqa: F401
+from ._store import version_2 as _version_2  # noqa: F401
 from .kernels import Adaptive, Exponential, Matern, Separable, Spherical
 
 if TYPE_CHECKING:

@@ -86,7 +86,7 @@ def upgraded(estimator: Any, old: dict[str, Any]) -> dict[str, Any]:
 
 def _model(training: Any, predictor: Any) -> Any:
     from ._model.mean.trends import Linear, OnFeatures, OnWhitened
-    from ._model.released import upgraded_model
+    from ._store.version_2 import upgraded_model
 
     trend: Any
     learner = predictor.model

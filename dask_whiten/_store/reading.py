@@ -22,7 +22,6 @@ from .._io.options import split_variable
 from .._io.paths import PathLike
 from .._io.storage import read_file
 from .._model.kernel.covariance import kernel_from_json
-from .._model.released import upgraded_parts
 from .._model.training_set import TrainingSet
 from .backend import StrictStore
 from .contents import ATLAS, FORMAT_VERSION, GRID, ROOT, VARIABLES, Contents, Origin, record_of
@@ -33,6 +32,7 @@ from .rows import RowArray
 from .stored_tiles import StoredTile
 from .target import readable
 from .version_1 import Version1
+from .version_2 import upgraded_parts
 
 
 class Packs:

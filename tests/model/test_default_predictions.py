@@ -55,18 +55,19 @@ def test_repeated_readings_count_as_their_mean():
     assert rmse(model.predict(frame_of(points[60:])), truth[60:]) < 1.05 * rmse(best, truth[60:])
 
 
-def test_layers_are_found_in_three_dimensions():
+@pytest.mark.parametrize(("step", "ratio"), [(1e-3, 100), (5e-3, 20), (1e-5, 1e4)])
+def test_layers_are_found_in_three_dimensions(step, ratio):
     random = np.random.default_rng(0)
     points = np.column_stack(
-        [random.random((50, 2)).repeat(25, 0), np.tile(np.arange(25) / 1e3, 50)]
+        [random.random((50, 2)).repeat(25, 0), np.tile(np.arange(25) * step, 50)]
     )
-    scaled = points / [0.5, 0.5, 0.005]
+    scaled = points / [0.5, 0.5, 5 * step]
     y = draw(np.exp(-cdist(scaled, scaled)) + 0.02 * np.eye(1_250))
     frame = frame_of(points)
     model = dw.SpatialRegressor(coords=list(frame)).fit(frame[:1_000], y[:1_000])
     best = dense(scaled[:1_000], y[:1_000], scaled[1_000:], 1, 0.02)
     assert rmse(model.predict(frame[1_000:]), y[1_000:]) < 1.05 * rmse(best, y[1_000:])
-    assert model.kernel_.at(frame)["ratio"].median() == pytest.approx(100, rel=0.5)
+    assert model.kernel_.at(frame)["ratio"].median() == pytest.approx(ratio, rel=0.5)
 
 
 def test_stations_keep_an_offset_of_their_own():

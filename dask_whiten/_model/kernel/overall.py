@@ -134,7 +134,10 @@ def _with_stations(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[Par
 
 
 def _with_smooth_part(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[Parts]:
-    """Start one at a short, a middling and a long range, with the rough one's anisotropy."""
+    """Start one at a short, a middling and a long range, with the rough one's anisotropy.
+
+    A second starts only at the long one.
+    """
     d, parts = climber.space.d, best.parameters
     matrix = parts_of(parts.field.kernels, d)[0, 0, PART_HEAD:].reshape(d, d)
     matrix = matrix / np.linalg.det(matrix) ** (1 / d)
@@ -144,4 +147,4 @@ def _with_smooth_part(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[
         climber.wider(halved, SMOOTH, np.append([sill, 1.0, 0.1], matrix * math.exp(-gap)))
         for gap, sill in zip(np.add(climber.gaps, [0.3, 0.7, 1.0]), sills, strict=True)
     ]
-    return climber.better(best, starts)
+    return climber.better(best, starts[-1:] if SMOOTH in parts.axes.kinds else starts)

@@ -103,7 +103,7 @@ class Classes(Latent):
     def calibrated(self, held: HeldOut) -> Self:
         """The kernel and the sites have seen the hidden rows, so those are predicted too well.
 
-        That counts as far as the fields decide the class, and not the logistic noise.
+        That counts as far as the fields decide the class, and not chance.
         """
         logs, v = self._logs(held.field).clip(-20.0), held.field.variance.mean(axis=1)
         truth = np.eye(len(self.labels))[held.seen.y.astype(np.intp).ravel()]

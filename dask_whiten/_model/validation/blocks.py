@@ -85,9 +85,7 @@ def _hide(
     found, rank, fold = [], np.argsort(in_order), _folds_of(original, plans[0])
     if scales.nugget is not None:
         site, encoded, noise = locations(coords), held.encode(values), noise_of(tile, held, scales)
-    for size, hidden, rows, block in blocks(
-        points, held.n_space, budget, np.isin(fold, list(candidates))
-    ):
+    for size, hidden, rows, block in blocks(budget, np.isin(fold, list(candidates))):
         kept = np.flatnonzero(~hidden)
         if scales.nugget is None:
             name, columns, levels = "values", values[kept], level[kept]

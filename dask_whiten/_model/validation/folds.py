@@ -91,21 +91,18 @@ def _places(points: np.ndarray, n_regions: int) -> np.ndarray:
     return np.unique(head, return_inverse=True)[1]
 
 
-def blocks(points: np.ndarray, n_space: int, budget: int, allowed: np.ndarray) -> Iterator[tuple]:
+def blocks(budget: int, allowed: np.ndarray) -> Iterator[tuple]:
     """Yield a size, the hidden rows, about ``budget`` of them to predict, and the blocks of those.
 
-    In spatial order, a run of rows is a box. Every other size of block lasts through all time.
+    In spatial order, a run of rows is a box.
     """
-    n = len(points)
+    n = len(allowed)
     sizes = [BLOCK_GROWTH**k for k in range(8) if not k or BLOCK_GROWTH**k * FEWEST_BLOCKS <= n]
     if sizes[-1] * 2 * FEWEST_BLOCKS <= n:
         sizes.append(2 ** int(np.log2(n / FEWEST_BLOCKS)))
-    slot = by_place = np.arange(n)
-    if points.shape[1] > max(n_space, 2):
-        by_place = np.argsort(spatial_order(np.ascontiguousarray(points[:, :n_space])))
     for number, size in enumerate(sizes):
-        block = (by_place if (len(sizes) - number) % 2 and number else slot) // size
-        fold, lot = in_turn(block), scramble(slot + number * n)
+        block = np.arange(n) // size
+        fold, lot = in_turn(block), scramble(np.arange(n) + number * n)
         needed = max(budget / max(allowed.sum(), 1), ENOUGH_BLOCKS * size / n)
         n_folds = min(N_FOLDS, int(np.ceil(needed * N_FOLDS)))
         for k in range(n_folds):

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.records import retired
-from .kernel.local import LocalKernel
-from .mean.learner import UserEstimator
-from .mean.trends import LinearFields, OnFeatures, OnScores, Trend
-from .model import Model
-from .response.base import Latent, Normal
-from .training_set import TrainingSet
-from .validation.blend import CANDIDATES, Blend
-from .validation.calibration import Calibration
+from .._model.kernel.local import LocalKernel
+from .._model.mean.learner import UserEstimator
+from .._model.mean.trends import LinearFields, OnFeatures, OnScores, Trend
+from .._model.model import Model
+from .._model.response.base import Latent, Normal
+from .._model.training_set import TrainingSet
+from .._model.validation.blend import CANDIDATES, Blend
+from .._model.validation.calibration import Calibration
 
 
 @retired("spread")
