@@ -98,7 +98,7 @@ def test_a_worker_killed_in_each_stage(expected, tmp_path_factory):
     assert_finished(expected)
 
 
-@pytest.mark.parametrize("pattern", ["scratch/*/*/search-*", "draft-*/done/write-*"])
+@pytest.mark.parametrize("pattern", ["scratch/*/*/*.search-*", "draft-*/done/write-*"])
 def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monkeypatch, capsys):
     assert stop_at(pattern, signal.SIGKILL)[1] == -signal.SIGKILL
     with pytest.raises(ValueError, match=r"incomplete.*--resume"):
@@ -127,7 +127,7 @@ def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monke
 
 @pytest.mark.parametrize("more", [[], ["--workers", "2"]])
 def test_ctrl_c_leaves_only_what_resume_needs(expected, more):
-    pattern = "draft-*/done/write-*" if more else "scratch/*/*/order-*"  # workers hold the stages
+    pattern = "draft-*/done/write-*" if more else "scratch/*/*/*.order-*"  # workers keep stages
     message, status = stop_at(pattern, signal.SIGINT, *more)
     assert (status, message.strip().splitlines()[:-1]) == (130, [])
     assert "--resume" in message

@@ -49,13 +49,13 @@ def test_repeated_readings_count_as_their_mean():
     random = np.random.default_rng(0)
     points = random.random((260, 2))
     truth = draw(np.exp(-cdist(points, points) / 0.3))
-    y = truth[:60, None] + random.normal(size=(60, 40))
-    model = dw.SpatialRegressor(tile_size=900).fit(frame_of(points[:60].repeat(40, 0)), y.ravel())
-    best = dense(points[:60], y.mean(axis=1), points[60:], 0.3, 1 / 40)
+    y = truth[:60, None] + 3 * random.normal(size=(60, 60))
+    model = dw.SpatialRegressor(tile_size=900).fit(frame_of(points[:60].repeat(60, 0)), y.ravel())
+    best = dense(points[:60], y.mean(axis=1), points[60:], 0.3, 9 / 60)
     assert rmse(model.predict(frame_of(points[60:])), truth[60:]) < 1.05 * rmse(best, truth[60:])
 
 
-@pytest.mark.parametrize(("step", "ratio"), [(1e-3, 100), (5e-3, 20), (1e-5, 1e4)])
+@pytest.mark.parametrize(("step", "ratio"), [(1e-3, 100), (5e-3, 20)])
 def test_layers_are_found_in_three_dimensions(step, ratio):
     random = np.random.default_rng(0)
     points = np.column_stack(

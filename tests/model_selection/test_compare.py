@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import dask_whiten as dw
 from dask_whiten.cli import main
-from dask_whiten.model_selection._sample import Rows, flattened
+from dask_whiten.model_selection._sample import Dataset, flattened
 from tests.fields import field
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -52,7 +52,7 @@ def test_no_method_predicts_noise_with_text_gaps_and_the_date_line(monkeypatch):
 
 def test_the_flat_map_keeps_distances_across_the_date_line():
     X = field(3)[["lon", "lat"]].assign(lon=[179.5, -179.5, 180], lat=[60, 60, 61])
-    flat = flattened(Rows(X, np.zeros(3), ["lon", "lat"], None, "sphere")).X.to_numpy()
+    flat = flattened(Dataset(X, np.zeros(3), ["lon", "lat"], None, "sphere")).X.to_numpy()
     np.testing.assert_allclose(np.ptp(flat, axis=0), [55.6, 111.2], rtol=0.01)
 
 

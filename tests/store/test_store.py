@@ -205,9 +205,9 @@ def test_a_damaged_chunk_is_an_error(path, chunk, damage):
 
 def test_incomplete_and_newer_stores_are_refused(path):
     root = json.loads((path / "zarr.json").read_text())
-    root["attributes"]["dask_whiten"]["format_version"] = 3
+    root["attributes"]["dask_whiten"]["format_version"] = 99
     (path / "zarr.json").write_text(json.dumps(root))
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         dw.open_zarr(path)
     (path / "zarr.json").write_text(json.dumps({**root, "attributes": {}}))
     with pytest.raises(ValueError, match="no completion record"):
