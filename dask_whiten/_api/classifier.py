@@ -31,8 +31,11 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
     ----------
     estimator : scikit-learn or dask-ml classifier, optional
         The default is a logistic model, fitted together with the fields and out of core. Any other
-        is fitted 6 times to the features and the classes' numbers, as ``classes_`` orders them.
-        Its predictions for rows that it has not seen decide how far it is trusted.
+        is fitted to the classes' numbers, as ``classes_`` orders them. Its predictions for rows
+        that it has not seen decide how far it is trusted.
+    method : "context", "whiten" or "backfit"
+        "context" is as for `SpatialRegressor`. The other two are one here: the estimator is fitted
+        6 times to the features alone, and its log odds are the fields' trend.
     coords, features, n_neighbors, n_predict_neighbors, metric, time, tile_size, scratch
         As for `SpatialRegressor`.
     kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
@@ -53,12 +56,15 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         If X has names.
     """
 
+    method = "whiten"  # for pickles from before there was one
+
     def __init__(
         self,
         estimator: Any = None,
         coords: Columns = ("lon", "lat"),
         *,
         features: Columns | None = None,
+        method: str = "whiten",
         kernel: Kernel | None = None,
         n_neighbors: int = 30,
         n_predict_neighbors: int | str | None = None,
@@ -70,6 +76,7 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         self.estimator = estimator
         self.coords = coords
         self.features = features
+        self.method = method
         self.kernel = kernel
         self.n_neighbors = n_neighbors
         self.n_predict_neighbors = n_predict_neighbors
@@ -84,7 +91,7 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         The arguments are those of `SpatialRegressor.fit`. ``y`` has from 2 to 100 classes.
         """
         check_classifier(self.estimator)
-        return self._fit(X, y, Method(self.estimator), options, family="class")
+        return self._fit(X, y, Method(self.estimator, self.method), options, family="class")
 
     def predict_proba(self, X: Any, **options: Any) -> Any:
         """Return each class's probability, of shape (n, classes). A row with NaN gets NaN.

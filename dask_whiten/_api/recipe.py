@@ -19,6 +19,7 @@ from .._io.table import ReadOptions, Table
 from .._model.fitting import Method, fit_kernel, fit_model
 from .._model.kernel.covariance import check_kernel, kernel_to_json
 from .._model.kernel.search import Search
+from .._model.mean.in_context import with_context
 from .._model.mean.learner import check_fits_in_memory
 from .._model.model import Model
 from .._model.response.targets import Family
@@ -27,9 +28,9 @@ from .._store.contents import Contents, Origin
 from ..kernels import Kernel, local_of
 from .graph import Graph, links_of, training_of
 
-_ROLES = ("coords", "target", "features", "metric", "time", "noise")
+_ROLES = ("coords", "target", "features", "metric", "time", "noise", "weight")
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
-_OTHERS = ("kernel", "missing", "graph", "resume")
+_OTHERS = ("kernel", "missing", "graph", "resume", "context")
 _FAMILY = ("family", "exposure", "labels_of")
 
 
@@ -45,11 +46,13 @@ class Recipe:
     resume: bool = False
     checkpoint: bool = True  # if not, a resumable job keeps only the chunks that it has written
     family: Family | None = None  # None for the normal one
+    context: bool = False
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
         """Check those of `whiten`'s keywords that are there."""
         check_choice("missing", keywords.get("missing", "drop"), ("drop", "raise"))
+        check_choice("context", keywords.get("context", False), (False, True))
         roles, given = picked(keywords, _ROLES), picked(keywords, _SETTINGS)
         if (m := given.get("n_neighbors")) is None:
             given.pop("n_neighbors", None)
@@ -68,7 +71,7 @@ class Recipe:
         return opened(data, self.reading, ranged=gives_range(self.kernel), **self.roles)
 
     def _search(
-        self, table: Table, schema: Schema, estimator: Any = None
+        self, table: Table, schema: Schema, method: Method
     ) -> tuple[Search, Kernel | None, str]:
         """The scanned rows, the checked kernel, and the job's name."""
         given = None if self.kernel is None else check_kernel(self.kernel, schema)
@@ -76,7 +79,8 @@ class Recipe:
         n, schema, graph = scanned.n_kept, scanned.schema, None
         self.settings.check_size(n, schema.n_encoded + len(schema.targets))
         if not table.in_memory:
-            check_fits_in_memory(estimator, n, schema.n_encoded + 2)
+            added = len(schema.features) + schema.n_dimensions + 5 if method.has_context else 0
+            check_fits_in_memory(method.estimator, n, schema.n_encoded + 2 + added)
         scanned = scanned if self.family is None else self.family.checked(scanned)
         if self.graph is not None:
             graph = _retile(job, scanned, training_of(self.graph)), links_of(self.graph)
@@ -84,12 +88,18 @@ class Recipe:
 
     def train(self, table: Table, schema: Schema) -> "Prepared":
         """Read the rows, estimate the kernel, and find each row's earlier neighbours."""
-        search, given, job_id = self._search(table, schema)
+        if self.context and not schema.targets:
+            raise ValueError("context=True describes the target around each row. Pass target=.")
+        schema = self._for_learner(schema, False) if self.context else schema
+        search, given, job_id = self._search(table, schema, Method())
         training = dataclasses.replace(fit_kernel(search, given), rasters=_unfiled(table))
+        if self.context:
+            training = with_context(search.rows._replace(job=search.job), training)
         if self.resume:  # another CPU may estimate other last digits, and chunks must not mix
             local = local_of(training.kernel)
             text = repr((kernel_to_json(training.kernel), local and local.digest()))
-            job_id += f"{zlib.crc32(text.encode()):08x}"
+            trend = training.context.heights.tobytes() if training.context else b""
+            job_id += f"{zlib.crc32(text.encode() + trend):08x}"
         origin = Origin(job_id, self.resume, table.paths, search.scanned.n_rows, table.grid)
         arrays = training.whitened(search.job, search.links)
         return Prepared(
@@ -99,11 +109,21 @@ class Recipe:
     def fit(self, table: Table, schema: Schema, method: Method) -> tuple[Model, Scan]:
         if self.family is None:
             method.check_features(schema)
-        search, given, _ = self._search(table, schema, method.estimator)
+        if method.estimator is not None:
+            schema = self._for_learner(schema, method.has_context)
+        search, given, _ = self._search(table, schema, method)
         model = fit_model(search, given, self.family, method)
         training = dataclasses.replace(model.training, rasters=_unfiled(table))
         model = dataclasses.replace(model, training=training, place=self.place, paths=table.paths)
         return model, search.scanned
+
+    def _for_learner(self, schema: Schema, may_lack: bool) -> Schema:
+        """Have the scan note the features' ranges, and keep the rows that ``may_lack`` some."""
+        exposure = self.family and self.family.exposure
+        others = (*schema.coords, schema.time, schema.noise, schema.weight, exposure)
+        names = [name for name in schema.features if name not in others]
+        fills = tuple((name, None) for name in names if may_lack)
+        return dataclasses.replace(schema, fills=fills, extents=tuple((name,) for name in names))
 
     def _scan(self, table: Table, schema: Schema, kernel: Any) -> tuple[Job, str, Scan]:
         place = self.place
@@ -116,6 +136,7 @@ class Recipe:
             "kernel": kernel_to_json(kernel),
             **({"local_kernel": local.digest()} if (local := local_of(kernel)) else {}),
             **dataclasses.asdict(self.settings),
+            "context": self.context,
         }
         folder, job_id = resumable_folder(place.scratch, place.storage_options, identity)
         if not self.checkpoint:

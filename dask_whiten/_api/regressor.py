@@ -36,11 +36,14 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     features : names, or column numbers for arrays, optional
         By default all other columns of a frame or array, and none of a path or a grid. Text and
         categorical ones are one-hot encoded.
-    method : "whiten" or "backfit"
-        "whiten" fits the estimator to whitened features and target (Heaton, Millane and Rhodes,
-        2025, Algorithm 1), twice on large data. "backfit" fits it to the raw features and the
-        target less its kriged residual, 11 times, and does better when the trend is not linear.
-        Other families than "normal" have one way to fit it, to the raw features, 6 times.
+    method : "context", "whiten" or "backfit"
+        "context" predicts best. The estimator gets a frame of the features, the place and what
+        each row's neighbours suggest, and is blended with kriging and with its plain self. That
+        takes 4 fits on large data, and up to 12. Rows with a missing feature are kept. "whiten"
+        fits it to whitened features and target (Heaton, Millane and Rhodes, 2025, Algorithm 1).
+        "backfit" fits it to the raw features and the target less its kriged residual, which makes
+        it a trend that can be interpreted. With a ``family``, those two fit it to the raw
+        features. See docs/learners.md.
     family : "normal", "count" or "positive"
         "count" takes whole numbers from 0, and estimates their overdispersion. "positive" takes
         amounts such as rain, with or without exact zeros. Predictions are means on the target's
@@ -127,9 +130,16 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         Parameters
         ----------
         X : DataFrame, array of shape (n, columns), Dataset, path, glob or URL
-            Any input of `whiten`. Rows with NaN are dropped, with a warning.
+            Any input of `whiten`. Rows with NaN are dropped, with a warning. Under "context", a
+            row that lacks only features is kept.
         y : array-like of shape (n,), or the name of a column of X
             A path or a grid needs the name.
+        sample_weight : array-like of shape (n,), or the name of a column of X, optional
+            Weighs the rows for the estimator and the trend. Every row is still a neighbour; use
+            ``noise`` to say that a measurement is imprecise.
+        eval_set : list of pairs (X, y), optional
+            Raw rows for the estimator to stop early on, under "context". One that is set to stop
+            early and has none is given held-out places.
         options
             ``where``, ``crs``, ``covariates``, ``categorical``, ``na_values``, ``read_options``,
             ``storage_options`` and ``progress``, as for `whiten`. With ``features=None``, a
@@ -142,7 +152,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         return self._fit(X, y, Method(self.estimator, self.method), options)
 
     def predict(self, X: Any, return_std: bool = False, **options: Any) -> Any:
-        """Predict the target, in X's row order. A row with NaN gets NaN.
+        """Predict the target, in X's row order. A row that `fit` would drop gets NaN.
 
         Parameters
         ----------
@@ -177,6 +187,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
 
         The trend is the prediction from the features alone, as if no training row were near. A
         non-linear estimator sees few such rows under "whiten", so use "backfit" to interpret it.
+        Under "context" the trend is additive, and the estimator's share is in the second part.
         """
         prediction, trend = self._predict(X, ("prediction", "trend"), options)
         return trend, prediction - trend

@@ -21,7 +21,7 @@ class Transformed:
     Attributes
     ----------
     X : dask.array.Array
-        (n, 1 + features), with the columns of the training ``X``.
+        With the columns of the training ``X``.
     variance : dask.array.Array
         (n,): v, the kriging variance as a share of the total.
     feature_names : list of str
@@ -29,7 +29,7 @@ class Transformed:
 
     def __init__(self, training: TrainingSet, arrays: Chunked, grid: "Grid | None") -> None:
         self._arrays, self._grid = arrays, grid
-        self.feature_names = training.schema.feature_names
+        self.feature_names = training.feature_names
 
     X = property(lambda self: self._arrays["X"])
     variance = property(lambda self: self._arrays["variance"])
@@ -37,7 +37,8 @@ class Transformed:
     def recorrelate(self, prediction: Any) -> da.Array:
         """Take a model's predictions from ``X`` back to the target's own scale.
 
-        This is ``sqrt(v) * f + b . y_C`` (Heaton, Millane and Rhodes, 2025, equation 2.8).
+        This is ``sqrt(v) * f + b . y_C`` (Heaton, Millane and Rhodes, 2025, equation 2.8). With
+        context, the second term is the column ``kriged``.
 
         Parameters
         ----------

@@ -18,6 +18,7 @@ def whiten(
     *,
     target: Hashable | Sequence[Hashable] | None = None,
     features: Sequence[Hashable] | None = None,
+    context: bool = False,
     kernel: Kernel | None = None,
     n_neighbors: int | None = None,
     metric: str | None = None,
@@ -57,6 +58,10 @@ def whiten(
         Several targets share one kernel, and make ``y`` two-dimensional.
     features : list of columns, optional
         Text and categorical columns are one-hot encoded.
+    context : bool
+        For any learner but a linear one. ``X`` is then the features as they are, the coordinates,
+        the time, and columns that say what a row's neighbours suggest. ``y`` is the whitened
+        residual of kriging. Fit with an intercept. See docs/learners.md.
     kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
         The default is `Adaptive`, which is learnt from the target. So are the parameters of the
         others that are left as None.

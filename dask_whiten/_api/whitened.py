@@ -30,7 +30,8 @@ class Whitened:
     Attributes
     ----------
     X : dask.array.Array
-        (n, 1 + features). ``X[:, 0]`` is the whitened intercept, so fit without another.
+        (n, 1 + features). ``X[:, 0]`` is the whitened intercept, so fit without another. With
+        ``context=True`` it is the features, the place and the context, and has no intercept.
     y : dask.array.Array or None
         (n,), or (n, targets) for several.
     variance : dask.array.Array
@@ -55,7 +56,7 @@ class Whitened:
             )
         self._contents, self._training, self._arrays = contents, contents.training, contents.arrays
         self._index = index if self._training.settings.row_order == "input" else None
-        self.feature_names = self._training.schema.feature_names
+        self.feature_names = self._training.feature_names
         self.graph = Graph(self._training, contents.place, links)
 
     X = property(lambda self: self._arrays["X"])

@@ -9,6 +9,7 @@ from .._compute.order import scramble
 from .graph.job import Job
 from .graph.tiling import Layout
 from .tile.bundle import Bundle
+from .tile.tiles import weights_of
 from .tiled import Tiled
 
 
@@ -34,20 +35,25 @@ class Subset(NamedTuple):
 
 
 def gather_rows(job: Job, tiled: Tiled, subset: Subset) -> tuple[np.ndarray, np.ndarray]:
-    """Bring a subset's ``coords`` and ``values`` to the client, in input order."""
-    coords, values = _gather(job, tiled.layout, subset, ("coords", "values"))
+    coords, values = gather(job, tiled.layout, subset, "coords", "values")
     return coords, values
 
 
-def gather_coords(job: Job, layout: Layout, subset: Subset) -> np.ndarray:
-    return _gather(job, layout, subset, ("coords",))[0]
-
-
-def _gather(job: Job, layout: Layout, subset: Subset, names: tuple[str, ...]) -> list[np.ndarray]:
+def gather(job: Job, layout: Layout, subset: Subset, *names: str) -> list[np.ndarray]:
+    """Bring some arrays of a subset to the client, in input order."""
     calls = [job.task("subset", t, _take, x, subset, names) for t, x in enumerate(layout.tiles)]
     position, *arrays = map(np.concatenate, zip(*job.gather("", calls), strict=True))
     order = np.argsort(position)
     return [array[order] for array in arrays]
+
+
+def mean_weight(job: Job, layout: Layout) -> float:
+    calls = [job.task("weight", t, _total_weight, x) for t, x in enumerate(layout.tiles)]
+    return sum(job.gather("", calls)) / sum(layout.sizes)
+
+
+def _total_weight(tile: Bundle) -> float:
+    return float(weights_of(tile).sum())
 
 
 def _take(tile: Bundle, subset: Subset, names: tuple[str, ...]) -> list[np.ndarray]:

@@ -79,6 +79,7 @@ def open_input(
     metric: str | None = None,
     time: Hashable | None = None,
     noise: Hashable | None = None,
+    weight: Hashable | None = None,
     ranged: bool = False,
     has_classes: bool = False,
 ) -> tuple[Table, Schema]:
@@ -93,7 +94,7 @@ def open_input(
     sampled = [name for name, _ in options.covariates]
     if time in sampled:
         raise ValueError(f"{time!r} is both the time and a covariate. Rename the latter.")
-    features += tuple(name for name in sampled if name not in (*features, *targets, noise))
+    features += tuple(name for name in sampled if name not in (*features, *targets, noise, weight))
     if not 1 <= len(coords) <= MAX_DIMENSIONS:
         raise ValueError(f"coords must name 1 to {MAX_DIMENSIONS} columns. Got {len(coords)}.")
     Settings().check_size(0, len(features) + len(targets))
@@ -104,7 +105,7 @@ def open_input(
     if stray := [name for name in options.categorical if name not in features]:
         raise ValueError(f"categorical names {stray[0]!r}, which is not one of the features.")
     labelled = targets if has_classes else ()
-    numeric = (*targets[len(labelled) :], *([] if noise is None else [noise]))
+    numeric = (*targets[len(labelled) :], *(name for name in (noise, weight) if name is not None))
     table = open_table(
         data,
         coords=coords,
@@ -128,7 +129,7 @@ def open_input(
     xy = table.xy and (table.coords.index(table.xy[0]), table.coords.index(table.xy[1]))
     covariates = tuple((name, table.rasters[name].address) for name in sampled)
     schema = Schema(*roles, table.crs, coords, missing, units, longitude, xy, covariates)
-    return table, dataclasses.replace(schema, classes=()) if has_classes else schema
+    return table, dataclasses.replace(schema, classes=() if has_classes else None, weight=weight)
 
 
 class Kilometres(float):

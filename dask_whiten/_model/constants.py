@@ -56,6 +56,7 @@ BAND_TERMS = 100  # in the band of the widest gaps, which tells its variance to 
 N_FOLDS = 5  # a fold's learner has four fifths of the rows, so it errs nearly as the final one
 ENOUGH_HELD_OUT = 1_000  # rows; a fit to more folds than give these is not worth its time
 PLACE_RADIUS = 0.5  # of the radius of an eighth of the rows, which leaves about 140 places
+PLACES_A_FOLD = 28  # which follows from that
 REGION_ROWS = 12_500  # beyond eight times this, places multiply, so that each tile has several
 ANCHOR_ROWS = 32_000  # that stand for all rows in drawing the places
 BLOCK_GROWTH = 8  # from one size of block to the next, so that gaps grow about threefold
@@ -79,7 +80,18 @@ RATE_PRIOR = 0.04  # the variance of the log of the factor that counts may need
 # Learners.
 BACKFITTING_ROUNDS = 2  # each costs a fit for every fold
 LEAST_CHANCE = 0.01  # times a class's share: what a learner's probability of 0 is taken to mean
+CLASSES_TRIED = 20  # in the place of an unseen one, which tell their spread to within 16%
 LEAST_RATE = 0.03  # the same for a rate of 0, in mean rates
+
+# Context: its additive trend, the views of small data, and its blend.
+N_SEGMENTS, KNOT_ROWS = 8, 10_000  # of a number, between quantiles of a sample of so many rows
+FENCE = 0.25  # of the span from 1% to 99%: a normal feature is cut off at 3.5 deviations
+MOST_BENDS, MOST_INDICATORS = 400, 600  # the fit costs the cube of its columns
+FIRST_RIDGE = 10.0  # an effect of a third of the residuals' deviation
+VIEW_ROWS, MOST_VIEWED = 12_000, 100_000  # in a view, and in a table that gains from views
+CONTEXT_HELD_OUT = 3_000  # rows; blending four candidates takes more than one variance does
+CONTEXT_SHARES = {"context": 0.5, "baseline": 0.25, "kernel": 0.15, "summary": 0.1}
+CONTEXT_PRIOR = 30.0  # their precision: fixed weights are hard to beat in wide gaps
 
 # Latent fields: their pilot, the priors of their kernel and trends, and the sweeps of all rows.
 DENSE_ROWS, THIN_ROWS = 16_000, 6_000  # of the pilot's patches, and of each thinned layer

@@ -15,14 +15,16 @@ from ..kernels import Kernel, local_of
 from .kernel.covariance import adapts
 from .kernel.estimation import estimate_kernel
 from .kernel.search import Search
+from .mean.abilities import UserEstimator, takes_evaluation, weight_option
 from .mean.backfitted import fit_backfitted
 from .mean.baseline import ordinary_trend
+from .mean.in_context import Evaluation, fit_in_context
 from .mean.latent import LatentDesign, Scorer
-from .mean.learner import UserEstimator
 from .mean.least_squares import LeastSquares, fit_least_squares
 from .mean.trends import Linear, LinearFields, OnScores, Trend
 from .mean.whitened import fit_whitened
 from .model import Model
+from .response.base import Normal
 from .response.estimate import estimate_latent
 from .response.pilot import draw_pilot
 from .response.sites import SITES
@@ -41,10 +43,27 @@ class Method(NamedTuple):
     estimator: UserEstimator | None = None
     name: str = "whiten"
     n_predict_neighbors: int | str | None = None  # for which the intervals are calibrated
+    evaluation: Evaluation | None = None
 
-    def check(self) -> None:
-        check_choice("method", self.name, ("whiten", "backfit"))
-        check_regressor(self.estimator)
+    def check(self, has_weights: bool = False) -> None:
+        check_choice("method", self.name, ("whiten", "backfit", "context"))
+        check_regressor(estimator := self.estimator)
+        if has_weights and estimator is not None and weight_option(estimator) is None:
+            raise ValueError(
+                f"{type(estimator).__name__} takes no sample_weight. Choose a learner that does "
+                "or, to say that some measurements are imprecise, give their variances as noise=."
+            )
+        if self.evaluation and not (
+            estimator is not None and self.has_context and takes_evaluation(estimator)
+        ):
+            raise ValueError(
+                "eval_set needs method='context', and an estimator whose fit takes eval_set or "
+                "X_val. Without it, a learner that is set to stop early gets held-out places."
+            )
+
+    @property
+    def has_context(self) -> bool:
+        return self.estimator is not None and self.name == "context"
 
     @property
     def backfits(self) -> bool:
@@ -53,7 +72,7 @@ class Method(NamedTuple):
     @property
     def row_order(self) -> str:
         """Only a learner of whitened rows needs them back in the input's order."""
-        return "tile" if self.estimator is None or self.backfits else "input"
+        return "input" if self.estimator is not None and self.name == "whiten" else "tile"
 
     def check_features(self, schema: Schema) -> None:
         if self.backfits and not schema.features:
@@ -68,13 +87,16 @@ def fit_model(search: Search, given: Kernel | None, family: Family | None, metho
     """``family`` is None for the normal response."""
     m = check_predict_neighbors(method.n_predict_neighbors, search.settings.n_neighbors)
     if family is not None:
-        return validated(search.job, _fit_latent(search, given, family, method), m)
+        return validated(search.job, _fit_latent(search, given, family, method, m), m)
     training = fit_kernel(search, given)
     rows = search.rows._replace(job=search.job)
     if method.estimator is None:
         arrays = training.whitened(rows.job, rows.links)
         fit = fit_least_squares(arrays["X"], arrays["y"], rows.job.progress)
         return linear_model(training, fit, m, rows.job.progress)
+    if method.has_context:
+        untuned = fit_in_context(rows, training, Normal(), method.estimator, m, method.evaluation)
+        return validated(rows.job, untuned, m)
     if method.backfits:
         untuned = fit_backfitted(rows, training, method.estimator, given)
     else:
@@ -102,13 +124,22 @@ def linear_model(training: TrainingSet, fit: LeastSquares, m: int, progress: boo
     return validated(job, untuned.with_baseline(ordinary_trend(job, training) or trend), m)
 
 
-def _fit_latent(search: Search, given: Kernel | None, family: Family, method: Method) -> Untuned:
+def _fit_latent(
+    search: Search, given: Kernel | None, family: Family, method: Method, m: int
+) -> Untuned:
     """Sites depend on the kernel and on the trend, so a pilot fits all three together."""
     job, scanned, schema = search.job, search.scanned, search.scanned.schema
     estimator = method.estimator
     if scanned.n_kept < 2:
         raise ValueError("The kernel cannot be estimated from 1 sample. Give more rows.")
-    if estimator is not None and len(schema.features) == (family.exposure is not None):
+    if estimator is not None and family.exposure is not None and not weight_option(estimator):
+        warn(
+            f"{type(estimator).__name__} takes no sample_weight, so a row's rate counts alike "
+            "however small its exposure. Unless the exposures are similar, choose another learner."
+        )
+    if method.has_context:
+        estimator = None  # it comes after the fields
+    elif estimator is not None and len(schema.features) == (family.exposure is not None):
         warn("There are no features, so the estimator has nothing to learn and is left out.")
         estimator = None
     matrix = np.diag([*[1.0] * (schema.n_dimensions - 1), search.speed()])
@@ -137,6 +168,10 @@ def _fit_latent(search: Search, given: Kernel | None, family: Family, method: Me
         found.response, design, schema, found.kernel, found.embedding.origin, found.coef, folds
     )
     tiles, fields, fitted = sweep_sites(job, layout, search.links, fields, found, adapts(given))
+    if method.estimator is not None and method.has_context:
+        training = TrainingSet(schema, search.settings, layout._replace(tiles=tiles), fields.kernel)
+        rows, learner = search.rows._replace(job=job), method.estimator
+        return fit_in_context(rows, training, found.response, learner, m, method.evaluation)
     search.scope.release("search", "link")
     trend: Trend
     *of_folds, trend = (LinearFields(each) if each[1:] else each[0] for each in fitted)

@@ -20,7 +20,8 @@ from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import unused
 from .._engine.tiled import Located
 from .._engine.workplace import Workplace
-from .mean.trends import Query, Trend
+from .mean.context import OnContext
+from .mean.trends import OnWhitened, Query, Trend
 from .response.base import Gaussian, Normal, Numeric, Response
 from .training_set import TrainingSet
 from .validation.blend import Blend, Candidates, Trial
@@ -36,7 +37,7 @@ class Model:
     """With a latent response, the tiles hold each field's sites as a target and its noise."""
 
     training: TrainingSet
-    trend: Trend
+    trend: Trend | OnContext
     calibration: Calibration
     response: Response = dataclasses.field(default_factory=Normal)
     blend: Blend = dataclasses.field(default_factory=Blend)
@@ -49,6 +50,16 @@ class Model:
     def parts(self) -> tuple[Any, ...]:
         """What a store keeps beside the training rows."""
         return tuple(getattr(self, name) for name in _PARTS)
+
+    @property
+    def learner_columns(self) -> list[str]:
+        """The names of what the learner, or the linear trend, was given."""
+        trend, schema = self.trend, self.training.schema
+        if isinstance(trend, OnContext):
+            return trend.of_context.frames.columns
+        if isinstance(trend, OnWhitened) and trend.centring.has_intercept:
+            return schema.feature_names
+        return schema.encoded_names()[: schema.n_encoded - self.response.has_exposure]
 
     def predict(self, rows: Located, names: Sequence[str], level: float | None = None) -> Chunked:
         """Lazy arrays, which are (n,), or (n, columns) if there are several.
@@ -114,7 +125,7 @@ def _predict(
     else:
         found = response.outputs(field, trial.gap, exposure, level)
     if "trend" in names and isinstance(response, Numeric):
-        alone = blend.alone(candidates.trend, query.features(hood))
+        alone = blend.alone(candidates, hood.by_arrival(hood.queries.read("values")))
         found["trend"] = response.moments(alone, query.covariance.variance or 0.0, exposure)[0]
     return np.hstack([found[name] for name in names], dtype=float)
 

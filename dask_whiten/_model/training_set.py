@@ -10,16 +10,21 @@ from .._base.checks import AtScales
 from .._base.records import record
 from .._engine.graph import linking
 from .._engine.graph.job import Job
-from .._engine.graph.solving import Chunked, map_neighborhoods, whitening
+from .._engine.graph.solving import BlockFunction, Chunked, RowWise, map_neighborhoods, whitening
 from .._engine.graph.surrounding import surround
+from .._engine.sampling import mean_weight
 from .._engine.settings import Kilometres
 from .._engine.tile.chunks import Output
 from .._engine.tile.conditioning import Covariance
+from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.scales import FEWEST_NEIGHBORS, Scales
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Located, Tiled
 from ..kernels import Kernel, changed, local_of
 from .kernel.covariance import covariance_of, is_uncorrelated, summary_of
+from .mean.additive import Additive
+from .mean.context import context_names, widened
+from .mean.trends import Query
 
 _RANGES_OF_REACH = 10
 
@@ -30,11 +35,24 @@ class TrainingSet(Tiled):
     kernel: Kernel
     holds_variance: bool = False  # the kernel's variance was given, and not estimated
     holds_residuals: bool = False  # the tiles' values are those, without the features
+    context: Additive | None = None  # the trend behind the context columns, if there are those
 
     @property
     def held(self) -> Schema:
-        """Describes the values of the tiles."""
-        return self.schema.without_features() if self.holds_residuals else self.schema
+        """Encodes the values of the tiles as they are kriged."""
+        return (
+            self.schema.without_features() if self.holds_residuals else self.detrended(self.schema)
+        )
+
+    def detrended(self, schema: Schema) -> Schema:
+        return schema if self.context is None else self.context.removed_from(schema)
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The columns of X."""
+        if self.context is None:
+            return self.schema.feature_names
+        return context_names(self.context, self.schema, self.schema.encoded_names())
 
     @property
     def exponential(self) -> Covariance | None:
@@ -90,26 +108,41 @@ class TrainingSet(Tiled):
         return variance
 
     def _outputs(self, target_name: str, dtype: str) -> dict[str, Output]:
-        width, n_targets = 1 + self.schema.n_encoded, len(self.schema.targets)
+        width, n_targets = len(self.feature_names), len(self.schema.targets)
         outputs = {"X": Output(slice(0, width), dtype), "variance": Output(-1, dtype)}
         if n_targets:
             columns = width if n_targets == 1 else slice(width, width + n_targets)
             outputs[target_name] = Output(columns, dtype)
         return outputs
 
+    def _solving(self, new: Schema | None) -> tuple[BlockFunction, int]:
+        """The block function of the training rows or of ``new`` ones, and its width."""
+        if self.context is None:
+            return whitening(self.schema, new, self.covariance)
+        query = Query(self.schema, new or self.schema.for_new_rows(True), self.covariance)
+        width = len(self.feature_names) + len(self.schema.targets) + 1
+        return RowWise(widened, self.context, query), width
+
     def as_held(self) -> Self:
         """The values of the tiles as a table of their own, to be whitened in tile order."""
         settings = dataclasses.replace(self.settings, row_order="tile", dtype="float64")
-        return dataclasses.replace(self, schema=self.held, settings=settings)
+        return dataclasses.replace(self, schema=self.held, settings=settings, context=None)
 
     def whitened(self, job: Job, links: linking.Links | None = None) -> Chunked:
-        """The lazy ``X``, ``y``, ``variance`` and ``row`` of the training rows."""
+        """The lazy ``X``, ``y``, ``variance`` and ``row`` of the training rows.
+
+        Weighted rows are scaled, so that their least squares is weighted.
+        """
+        function, width = self._solving(None)
+        if self.schema.weight is not None:
+            function = RowWise(_weighted, function, mean_weight(job.scope("weight"), self.layout))
         links = links or linking.connect(job, self.layout, self.settings.n_neighbors, "earlier")
         return map_neighborhoods(
             job,
             links,
             self.layout.tiles,
-            *whitening(self.schema, None, self.covariance),
+            function,
+            width,
             self._outputs("y", self.settings.dtype),
             self.chunks,
             in_input_order=self.settings.row_order == "input",
@@ -117,5 +150,10 @@ class TrainingSet(Tiled):
 
     def conditioned(self, rows: Located) -> Chunked:
         """The lazy ``X``, ``neighbor_term``, ``variance`` and ``row`` of new rows."""
-        function = whitening(self.schema, rows.schema, self.covariance)
-        return rows.map(*function, self._outputs("neighbor_term", "float64"))
+        return rows.map(*self._solving(rows.schema), self._outputs("neighbor_term", "float64"))
+
+
+def _weighted(whiten: BlockFunction, mean: float, hood: Neighborhood) -> np.ndarray:
+    block = whiten(hood)
+    block[:, :-1] *= np.sqrt(hood.by_arrival(hood.queries.read("weight")) / mean)[:, None]
+    return block

@@ -79,17 +79,22 @@ class Contents:
             *parts, estimator = self.fitted()
             model = Model(training, *parts)
         else:
-            assert self.arrays is not None
-            X, y = self.arrays["X"], self.arrays["y"]
-            progress = self.place.progress
-            fit, m = fit_least_squares(X, y, progress), training.settings.n_neighbors
+            arrays, progress, m = self.arrays, self.place.progress, training.settings.n_neighbors
+            if arrays is None or training.context is not None:
+                schema = dataclasses.replace(training.schema, extents=())
+                training = dataclasses.replace(training, schema=schema, context=None)
+                arrays = training.as_held().whitened(self.place.job())
+            fit = fit_least_squares(arrays["X"], arrays["y"], progress)
             model = linear_model(training, fit, m, progress)
         return dataclasses.replace(model, place=self.place, paths=self.origin.paths), estimator
 
     @property
     def facts(self) -> dict[str, str]:
         training, schema = self.training, self.training.schema
-        names, dropped = schema.feature_names, self.origin.n_rows - training.n_rows
+        names, dropped = (
+            training.feature_names if self.arrays else schema.feature_names,
+            self.origin.n_rows - training.n_rows,
+        )
         facts = {
             "rows": f"{training.n_rows:,}" + (f" ({dropped:,} dropped)" if dropped else ""),
             "coords": ", ".join(map(str, schema.given_coords)) + " (sphere)" * schema.sphere,
@@ -117,7 +122,7 @@ def labels(training: TrainingSet) -> dict[str, list[str]]:
     """The names along each labelled dimension."""
     targets = [str(name) for name in training.schema.targets]
     return {
-        "feature": training.schema.feature_names,
+        "feature": training.feature_names,
         **({"target": targets} if targets[1:] else {}),
     }
 
@@ -133,7 +138,7 @@ def as_dataset(training: TrainingSet, arrays: Chunked) -> "xr.Dataset":
 
 
 def make_record(
-    contents: Contents, packs: dict[str, Any], model: Any, rasters: Any, local: Any
+    contents: Contents, packs: dict[str, Any], described: dict[str, Any]
 ) -> dict[str, Any]:
     training, origin = contents.training, contents.origin
     return {
@@ -141,7 +146,6 @@ def make_record(
         "written_by": __version__,
         "id": uuid.uuid4().hex,
         "kernel": kernel_to_json(training.kernel),
-        "local_kernel": local,
         "holds_variance": training.holds_variance,
         "holds_residuals": training.holds_residuals,
         "columns": training.schema.to_json(),
@@ -151,8 +155,7 @@ def make_record(
         "has_grid": origin.grid is not None,
         "arrays": list(contents.arrays.calls) if contents.arrays else [],
         "packs": packs,
-        "model": model,
-        "rasters": rasters,
+        **described,
     }
 
 

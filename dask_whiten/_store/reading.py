@@ -94,7 +94,8 @@ def read_store(
     )
     rasters = restore(record.get("rasters", ()), store.read, False)
     held = record["holds_variance"], record.get("holds_residuals", False)
-    training = TrainingSet(schema, settings, layout, kernel, *held, rasters=rasters)
+    context = restore(record.get("context"), store.read, False)
+    training = TrainingSet(schema, settings, layout, kernel, *held, context, rasters=rasters)
 
     grid = _grid(handle, members) if record["has_grid"] else None
     sampled = [split_variable(path)[0] for _, path in schema.covariates if path]

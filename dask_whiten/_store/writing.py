@@ -98,14 +98,18 @@ def _write_all_but_root(draft: Draft, contents: Contents) -> tuple[bytes, list[s
     for name, steps in {"tiles": tiles, **dict.fromkeys(rows, written)}.items():
         atlas[f"seals/{name}"] = np.array([step.meta[name] for step in steps], np.uint32)
     keep = functools.partial(_keep, atlas)
-    model = describe(_fitted(contents, job, written), keep)
-    rasters = describe(training.rasters, keep)
-    local = describe(local_of(training.kernel), keep)
+    fitted = {
+        "model": _fitted(contents, job, written),
+        "rasters": training.rasters,
+        "local_kernel": local_of(training.kernel),
+        "context": training.context,
+    }
+    described = {name: describe(value, keep) for name, value in fitted.items()}
     pack, seal = encode(atlas)
     packs = {"tile": tiles[0].meta["types"], "atlas": types_of(atlas), "seal": seal}
     with consolidating():
         root = zarr.consolidate_metadata(root.store)
-    root.attrs[RECORD] = make_record(contents, packs, model, rasters, local)
+    root.attrs[RECORD] = make_record(contents, packs, described)
 
     small = {key: data.to_bytes() for key, data in files.items() if key not in {ROOT, *in_grid}}
     draft.write({**small, ATLAS: pack})
@@ -125,8 +129,8 @@ def _check_files(draft: Draft, keys: list[str]) -> None:
 
 
 def _stores_trend(training: TrainingSet) -> bool:
-    """A wide table's least squares would cost more than writing it."""
-    n_targets = len(training.schema.targets)
+    """A wide table's least squares would cost more than writing it. Context has no such trend."""
+    n_targets = len(training.schema.targets) * (training.context is None)
     return n_targets > 0 and training.schema.n_encoded + n_targets <= _MOST_TREND_COLUMNS
 
 

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--methods",
         type=_flags.names,
         metavar="A,B",
-        help="default: all of plain, kriging, whiten, backfit, lags, eigenvectors, basis, "
+        help="default: all of plain, kriging, context, whiten, backfit, lags, eigenvectors, basis, "
         "deepkriging, treeging",
     )
     add(

@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_columns(parser)
 
     add = _kernel_flags.add_arguments(parser).add_argument
+    add("--context", action="store_true", help="raw features and context, for any learner")
     add("--row-order", choices=("input", "tile"), default="input")
     add("--missing", choices=("drop", "raise"), default="drop", help="for rows with NaN")
     add("--dtype", choices=("float64", "float32"), default="float64", help="of the stored arrays")

@@ -98,8 +98,8 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
             "A report examines whitened residuals, and a model of classes, counts or positive "
             "amounts has none. Judge it on held-out rows, with scores or compare."
         )
-    if arrays is None:
-        training = training.as_held()
+    if arrays is None or training.context is not None:
+        training = model.training.as_held()
         arrays = training.whitened(job.scope("whiten"))
     fit = model.trend
     if not isinstance(fit, Linear):

@@ -64,16 +64,17 @@ def compare(
     data, coords, target, features
         As for `whiten`, with one target.
     methods : list, optional
-        By default all of "plain", "kriging", "whiten", "backfit", "lags", "eigenvectors", "basis",
-        "deepkriging" and "treeging"; see docs/choosing.md. A pair ``(name, regressor)`` adds your
-        own, which gets a DataFrame of the coordinates, the time and the one-hot encoded features.
+        By default all of "plain", "kriging", "context", "whiten", "backfit", "lags",
+        "eigenvectors", "basis", "deepkriging" and "treeging"; see docs/choosing.md. A pair
+        ``(name, regressor)`` adds your own, which gets a DataFrame of the coordinates, the time and
+        the one-hot encoded features.
     estimator : scikit-learn regressor, optional
-        The learner of "plain", "whiten", "backfit", "lags", "eigenvectors" and "basis". The
+        The learner of all but "kriging", "deepkriging" and "treeging". The
         default is a random forest of 100 trees. Classes take a classifier.
     family : "normal", "count", "positive" or "class", optional
-        That of "kriging" and "backfit". Other methods learn a count over its exposure, and are cut
-        off at 0. The default is "class" for a classifier or a target of names, or else "normal".
-        Methods that cannot predict classes are left out.
+        That of "kriging", "context" and "backfit". Other methods learn a count over its exposure,
+        and are cut off at 0. The default is "class" for a classifier or a target of names, or else
+        "normal". Methods that cannot predict classes are left out.
     exposure : column, optional
         As for `SpatialRegressor`.
     folds : "random", "block" or "location"

@@ -13,7 +13,7 @@ from ..models import DeepKriging, Treeging
 from ._sample import Dataset, flattened
 
 NAMES = (
-    *("plain", "kriging", "whiten", "backfit", "lags"),
+    *("plain", "kriging", "context", "whiten", "backfit", "lags"),
     *("eigenvectors", "basis", "deepkriging", "treeging"),
 )
 _MOST_ROW_EPOCHS = 1_000_000
@@ -24,7 +24,7 @@ def names_for(rows: Dataset) -> tuple[str, ...]:
     if not rows.n_classes:
         return NAMES
     of_numbers = ("lags", "eigenvectors") if rows.n_classes == 2 else ()
-    return ("plain", "kriging", "backfit", *of_numbers, "basis")
+    return ("plain", "kriging", "context", "backfit", *of_numbers, "basis")
 
 
 def default_learner(rows: Dataset, seed: int) -> Any:
@@ -40,16 +40,17 @@ def build(name: str, rows: Dataset, learner: Any, seed: int) -> tuple[Any, pd.Da
     where: dict[str, Any] = {"coords": coords, "metric": rows.metric, "time": rows.time}
     if name not in names_for(rows):
         raise ValueError(f"It does not apply to {rows.n_classes} classes.")
-    if rows.family != "normal" and name in ("kriging", "backfit"):
+    if rows.family != "normal" and name in ("kriging", "context", "backfit"):
         if name == "backfit" and len(rows.others) == (rows.time is not None):
             raise ValueError("It fits the estimator to the features, and there are none.")
-        own = learner if name == "backfit" else None
+        own = None if name == "kriging" else learner
+        where["method"] = "context" if name == "context" else "whiten"
         if rows.n_classes:
             return SpatialClassifier(own, **where), rows.X
         return SpatialRegressor(own, family=rows.family, **where), rows.X
     if name == "kriging":
         return SpatialRegressor(**where), rows.X
-    if name in ("whiten", "backfit"):
+    if name in ("context", "whiten", "backfit"):
         return SpatialRegressor(learner, method=name, **where), rows.X
     if name == "treeging":
         return Treeging(random_state=seed, **where), rows.X

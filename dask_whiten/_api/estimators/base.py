@@ -37,13 +37,19 @@ class Estimator(BaseEstimator):
         return self._input_names()
 
     def _fit_input(
-        self, X: Any, y: Any, coords: Columns | None, needs_y: bool = True
+        self,
+        X: Any,
+        y: Any,
+        coords: Columns | None,
+        needs_y: bool = True,
+        weights: Any = None,
+        used: Iterable[Any] = (),
     ) -> EstimatorInput:
         """Read the arguments of ``fit``, and record X's columns.
 
         A ``y`` that names a column takes that column out of X; any other ``y`` is matched to X by
         position. With ``needs_y=False`` the target's values are left out. ``coords=None`` means no
-        coordinates.
+        coordinates. ``weights`` are like ``y``, but their column stays in X if it is ``used``.
         """
         if needs_y and y is None:
             raise ValueError(
@@ -52,13 +58,15 @@ class Estimator(BaseEstimator):
             )
         frame, is_array, lengths = as_frame(X)
         named = _named(frame, y)
-        given = [column for column in frame.columns if column != named]
+        weight = _named(frame, weights)
+        idle = None if weight in (*used, named) else weight
+        given = [column for column in frame.columns if column not in {named, idle} - {None}]
         labels = self._start_fit(given, is_array)
         resolved = () if coords is None else resolve_columns(coords, labels, "coords", target=named)
         if coords is not None and not resolved:
             raise ValueError("coords is empty. Name at least one coordinate column.")
         features = tuple(label for label in labels if label not in resolved)
-        self._roles = Roles(resolved, features, named)
+        self._roles = Roles(resolved, features, named, weight=idle)
 
         frame, target = _relabel(frame, given, labels), named if needs_y else None
         if needs_y and named is None:
@@ -66,7 +74,10 @@ class Estimator(BaseEstimator):
             frame = attach(frame, y, target, lengths, labelled=not is_array)
         elif not needs_y and named is not None:
             frame = frame[labels]
-        return EstimatorInput(frame, resolved, features, target, is_array, lengths)
+        if weights is not None and weight is None:
+            weight = unused("sample_weight", frame.columns)
+            frame = attach(frame, weights, weight, lengths, not is_array, "sample_weight")
+        return EstimatorInput(frame, resolved, features, target, is_array, lengths, weight)
 
     def _new_input(self, X: Any) -> EstimatorInput:
         """Read the X of ``predict`` or ``transform``, under the labels that ``fit`` gave.
@@ -74,10 +85,13 @@ class Estimator(BaseEstimator):
         If the target was a column of the training frame, it is ignored here when present.
         """
         check_is_fitted(self)
+        return self._as_in_fit(X)
+
+    def _as_in_fit(self, X: Any) -> EstimatorInput:
         frame, is_array, lengths = as_frame(X)
-        coords, features, named, by_name = self._roles
+        coords, features, named, by_name, weight = self._roles
         if not (by_name and any(isinstance(column, str) for column in frame.columns)):
-            given = [column for column in frame.columns if column != named]
+            given = [column for column in frame.columns if column not in {named, weight} - {None}]
             self._check_columns(given, is_array, reset=False)
             if len(given) < len(frame.columns):
                 frame = frame[given]

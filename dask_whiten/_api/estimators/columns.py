@@ -26,6 +26,7 @@ class Roles(NamedTuple):
     features: tuple[Any, ...]
     target: str | None
     by_name: bool = False  # a frame of new rows may hold other columns too, in any order
+    weight: str | None = None  # a column of weights that has no other role
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class EstimatorInput:
         Whether X was an array rather than a frame.
     lengths : tuple of int or None
         The rows in each partition, where a Dask array told them.
+    weight : str or None
+        The column of the sample weights.
     """
 
     frame: Any
@@ -53,6 +56,7 @@ class EstimatorInput:
     target: str | None
     is_array: bool
     lengths: tuple[int, ...] | None
+    weight: str | None = None
 
     @property
     def is_dask(self) -> bool:

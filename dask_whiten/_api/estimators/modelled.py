@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import dask
 import numpy as np
@@ -14,30 +14,37 @@ from ..._base.checks import check_predict_neighbors
 from ..._base.errors import check_options
 from ..._engine.column import read_column
 from ..._engine.settings import plain_names
+from ..._engine.tile.schema import unused
 from ..._engine.tiled import Located
-from ..._engine.workplace import READING, ROWS, RUNNING, picked
+from ..._engine.workplace import READING, ROWS, RUNNING, Workplace, picked
 from ..._io.paths import PathLike
 from ..._io.table import Table, is_paths
 from ..._model.fitting import Method
 from ..._model.model import Model
+from ..._model.training_set import TrainingSet
 from ..._store.contents import Contents
 from ...kernels import Exponential, Kernel, changed
 from ..recipe import Recipe
 from .base import Estimator
 from .columns import Roles, resolve_columns
 from .labels import labels_like, places_among
+from .pairing import attach
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Kind = TypeVar("Kind", bound="ModelEstimator")
 _NEW_OPTIONS = ("coords", *ROWS, *RUNNING)
+_SHARED_READING = ("where", "crs", "read_options")  # the model has the others
 
 
 class ModelEstimator(Estimator):
     """Its parameters are keywords of `whiten`, with ``features`` and ``n_predict_neighbors``."""
 
     _fitted: Model
+    # It is no parameter of fit: scikit-learn would take that to mean that a weight of 0 removes a
+    # row, as in bagging, and such a row is still a neighbour.
+    __metadata_request__fit: ClassVar = {"sample_weight": None}
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, also those of the kernel when it is None."""
@@ -48,8 +55,13 @@ class ModelEstimator(Estimator):
         return super().set_params(**params)
 
     def _fit(self, X: Any, y: Any, method: Method, options: Mapping[str, Any], **more: Any) -> Self:
-        check_options(options, self.fit, (*READING, "progress"))
-        method.check()
+        check_options(options, self.fit, ("sample_weight", "eval_set", *READING, "progress"))
+        if (eval_set := options.get("eval_set")) is not None:
+            reading = picked(options, (*_SHARED_READING, *RUNNING))
+            method = method._replace(
+                evaluation=partial(self._evaluation, _pairs(eval_set), reading)
+            )
+        method.check(options.get("sample_weight") is not None)
         X, roles = self._training_roles(X, y, options)
         keywords = {**self.get_params(deep=False), **roles, **options, **more}
         if keywords.get("family") == "class" and hasattr(X, "columns"):
@@ -63,6 +75,33 @@ class ModelEstimator(Estimator):
         if table.in_memory:
             model = dataclasses.replace(model, training=model.training.gathered())
         return self._adopt(model)
+
+    def _evaluation(
+        self, pairs: list[Any], options: Mapping[str, Any], training: TrainingSet, m: int
+    ) -> list[Located]:
+        """The rows of ``eval_set`` with their targets, among the training rows."""
+        (reading, place), found = Workplace(self.scratch).given(options), []
+        for X, y in pairs:
+            name = y if isinstance(y, str) else unused("target", self._input_names())
+            if self._is_table(X) and not isinstance(y, str):
+                given = self._as_in_fit(self._with_levels(X))
+                X = attach(given.frame, y, name, given.lengths, not given.is_array)
+            elif not isinstance(y, str):
+                raise ValueError("For a path or a grid in eval_set, y must be the target's name.")
+            table, schema = training.open_new(self._with_levels(X), reading, name)
+            found.append(
+                training.locate(place, table, dataclasses.replace(schema, targets=(name,)), m)
+            )
+        return found
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the names of the columns that ``estimator_`` was given, in their order.
+
+        ``input_features`` is only checked against the columns of ``fit``.
+        """
+        check_is_fitted(self)
+        self._input_names(input_features)
+        return np.array(self._fitted.learner_columns, object)
 
     def predict_grid(
         self,
@@ -105,10 +144,10 @@ class ModelEstimator(Estimator):
         -------
         xarray.Dataset
             ``prediction`` and ``std``, north up, with the CRS and units. It is lazy: a block of
-            cells is predicted when it is used. A cell that lacks a covariate is NaN. Counts are
-            for an exposure of 1, unless a covariate gives it. A classifier has a
-            ``probability_NAME`` for each class in the place of ``std``, and its ``prediction`` is
-            the label if all are whole numbers, or else the label's place in ``classes_``.
+            cells is predicted when it is used. A cell that lacks a covariate is NaN, except under
+            ``method="context"``. Counts are for an exposure of 1, unless a covariate gives it. A
+            classifier has a ``probability_NAME`` for each class in the place of ``std``, and its
+            ``prediction`` is the label if all are whole numbers, or else its place in ``classes_``.
         """
         from ..map_request import MapRequest
 
@@ -153,12 +192,16 @@ class ModelEstimator(Estimator):
         self, X: Any, y: Any, options: Mapping[str, Any]
     ) -> tuple[Any, dict[str, Any]]:
         """The rows with their target, and the keywords of `whiten` that name their columns."""
+        weights = options.get("sample_weight")
         if not self._is_table(X):
             if not isinstance(y, str):
                 raise ValueError("For a path or a grid, y must be the name of the target.")
+            if not isinstance(weights, str | None):
+                raise ValueError("For a path or a grid, sample_weight must name a column.")
             self._name_columns(y)
-            return X, {"target": y}
-        given = self._fit_input(self._with_levels(X), y, self.coords)
+            return X, {"target": y, "weight": weights}
+        used = *plain_names("features", self.features), *self._single_columns().values()
+        given = self._fit_input(self._with_levels(X), y, self.coords, True, weights, used)
         labels = self._input_names()
         sampled, single = options.get("covariates") or (), self._single_columns()
         if single.get("exposure") in sampled:  # which then is no column of X
@@ -171,7 +214,7 @@ class ModelEstimator(Estimator):
             roles["features"] = resolve_columns(own, labels, "features", given.target)
             self._roles = self._roles._replace(by_name=hasattr(self, "feature_names_in_"))
         metric = self.metric or ("euclidean" if options.get("crs") is None else None)
-        return given.frame, {**roles, "metric": metric}
+        return given.frame, {**roles, "metric": metric, "weight": given.weight}
 
     def _single_columns(self) -> dict[str, Any]:
         columns = picked(self.get_params(deep=False), ("time", "noise", "exposure"))
@@ -262,6 +305,13 @@ class ModelEstimator(Estimator):
         m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
         table, schema = training.open_new(X, reading, target, options.get("coords"))
         return training.locate(place, table, schema, m), table, lengths
+
+
+def _pairs(eval_set: Any) -> list[Any]:
+    pairs = [eval_set] if isinstance(eval_set, tuple) and len(eval_set) == 2 else eval_set
+    if not (isinstance(pairs, list) and all(isinstance(p, tuple) and len(p) == 2 for p in pairs)):
+        raise ValueError("eval_set must be a list of pairs (X, y), each as fit takes them.")
+    return pairs
 
 
 def from_contents(kind: type[Kind], contents: Contents) -> Kind:

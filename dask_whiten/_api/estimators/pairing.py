@@ -1,5 +1,6 @@
 """Putting a column of values beside a frame's rows, by position."""
 
+import re
 from typing import Any
 
 import dask
@@ -42,9 +43,23 @@ def as_series(y: Any) -> Any:
 
 
 def attach(
-    frame: Any, y: Any, label: str, lengths: tuple[int, ...] | None = None, labelled: bool = True
+    frame: Any,
+    y: Any,
+    label: str,
+    lengths: tuple[int, ...] | None = None,
+    labelled: bool = True,
+    role: str = "y",
 ) -> Any:
     """Add ``y`` to a pandas or Dask frame. ``labelled`` says that the index is the user's own."""
+    try:
+        return _attach(frame, y, label, lengths, labelled)
+    except ValueError as error:
+        if role == "y":
+            raise
+        raise ValueError(re.sub(r"\by\b", role, str(error))) from None
+
+
+def _attach(frame: Any, y: Any, label: str, lengths: tuple[int, ...] | None, labelled: bool) -> Any:
     y = as_series(y)
     own, other = shuffles_in(frame), shuffles_in(y)
     if own and other and frame.npartitions == y.npartitions:

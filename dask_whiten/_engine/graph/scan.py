@@ -15,8 +15,11 @@ from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.findings import review
 from ..tile.partition import scan_partition, used_columns
 from ..tile.schema import Schema
-from ..tile.tiles import Placement
+from ..tile.tiles import Placement, sample_part
+from .calls import Call
 from .job import Job
+
+_FILL_ROWS = 5_000
 
 
 class Scan(NamedTuple):
@@ -38,6 +41,14 @@ class Scan(NamedTuple):
     @property
     def n_kept(self) -> int:
         return self.first_positions[-1]
+
+    def samples(self, job: Job, name: str, size: int) -> list[Call]:
+        """Each part's share of about ``size`` rows of an array, with their positions."""
+        stride, parts = max(1, self.n_kept // size), zip(self.parts, self.placements, strict=True)
+        return [
+            job.task(f"sample.{name}", k, sample_part, part, at.first_position, stride, name)
+            for k, (part, at) in enumerate(parts)
+        ]
 
 
 def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
@@ -76,8 +87,26 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     }
     for name in schema.targets:
         n_missing[name] += sum(meta["n_excluded"] for meta in metas)
+    lacking = {
+        name
+        for k, name in enumerate(used_columns(schema))
+        if any(meta["columns"][k].get("lacking") for meta in metas)
+    }
     counts = first_rows, first_positions, n_missing, [meta["digest"] for meta in metas]
-    return Scan(schema, [parts[k] for k in filled], placements, box, *counts)
+    scanned = Scan(schema, [parts[k] for k in filled], placements, box, *counts)
+    return _with_fills(job, scanned, lacking) if lacking and missing != "keep" else scanned
+
+
+def _with_fills(job: Job, scanned: Scan, lacking: set[Hashable]) -> Scan:
+    """A number's fill is its median in a sample, and a class's is no class."""
+    schema, fills = scanned.schema, dict(scanned.schema.fills)
+    found = job.gather("", scanned.samples(job, "values", _FILL_ROWS))
+    columns = np.concatenate([values for values, _ in found]).T
+    for name, levels, column in zip(schema.features, schema.levels or (), columns, strict=False):
+        if name in lacking:
+            there = column[~np.isnan(column)]
+            fills[name] = -1.0 if levels else float(np.median(there)) if len(there) else 0.0
+    return scanned._replace(schema=dataclasses.replace(schema, fills=tuple(fills.items())))
 
 
 def _scan(frame: pd.DataFrame, schema: Schema, may_reorder: bool, may_repeat: bool) -> MemoryBundle:

@@ -15,6 +15,9 @@ from .schema import Schema
 
 # With fewer rows than this, a class for each may be chance.
 _FEWEST_NAMES = 20
+# A long tail puts a few new rows far out by chance. This share of them, or one this many margins
+# out, is something else.
+_FAR_SHARE, _FAR_MARGINS = 0.01, 10
 
 _FAULTS = {
     "infinite": ("is infinite", "Replace such values with NaN to drop their rows."),
@@ -30,6 +33,7 @@ _FAULTS = {
         "On the sphere, coords are (longitude, latitude). Are the columns swapped?",
     ),
     "negative": ("is negative", "It must hold variances."),
+    "weight": ("is negative", "It holds the sample weights, which must be 0 or more."),
 }
 
 
@@ -61,10 +65,17 @@ def review(
         )
         for name, found in zip(schema.features, levels, strict=True):
             check_for_names(name, found or (), n_kept)
-        schema = dataclasses.replace(schema, dated=dated, levels=levels)
+        if schema.weight is not None and _span(reports[schema.weight])[1] == 0:
+            raise ValueError("sample_weight is 0 in every row. Give some rows a weight above 0.")
+        watched = [name for name, *_ in schema.extents if kinds[name] == "number"]
+        extents = tuple(filter(None, (_extent(name, reports[name], n_kept) for name in watched)))
+        schema = dataclasses.replace(schema, dated=dated, levels=levels, extents=extents)
     elif n_kept and dated != schema.dated:
         was, now = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise ValueError(f"Column {schema.time!r} held {was} in training, but holds {now} here.")
+    else:
+        for extent in schema.extents:
+            _warn_if_far_out(extent, reports[extent[0]], n_kept)
 
     codes: list[dict[int, np.ndarray]] = [{} for _ in metas]
     for k, (name, known) in enumerate(zip(schema.features, schema.levels or (), strict=True)):
@@ -79,10 +90,12 @@ def review(
         if unseen := sorted(_seen(reports[name]) - set(known)):
             warn(
                 f"Column {name!r} has {count(len(unseen), 'category value')} unseen in training, "
-                f"such as {', '.join(map(repr, unseen[:N_EXAMPLES]))}. All their indicators are 0."
+                f"such as {', '.join(map(repr, unseen[:N_EXAMPLES]))}. All their indicators are 0, "
+                "and a model's std is wider for them."
             )
-    if schema.classes == ():
-        classes = _levels(target := schema.targets[0], reports[target], first_rows)
+    if schema.classes is not None and schema.targets:
+        target = schema.targets[0]
+        classes = schema.classes or _levels(target, reports[target], first_rows)
         schema = dataclasses.replace(schema, classes=classes)
         for own, report in zip(codes, reports[target], strict=True):
             own[len(schema.features)] = _codes(classes, report)
@@ -119,14 +132,35 @@ def _kind(name: Hashable, reports: list[Report]) -> str | None:
     return kinds.pop() if kinds else None
 
 
+def _span(reports: list[Report]) -> tuple[float, float]:
+    """The lowest and highest number, without the values that look like a fill value."""
+    spans = [report["extent"] for report in reports if "extent" in report] or [[np.inf, -np.inf]]
+    return min(low for low, _ in spans), max(high for _, high in spans)
+
+
+def _extent(name: Hashable, reports: list[Report], n_rows: int) -> tuple[Any, ...]:
+    """As in `Schema.extents`. Few rows leave more of a feature's range unseen."""
+    low, high = _span(reports)
+    return (name, low, high, (high - low) * (0.2 + 2 / n_rows**0.5)) if low <= high else ()
+
+
+def _warn_if_far_out(extent: tuple[Any, ...], reports: list[Report], n_rows: int) -> None:
+    (name, low, high, margin), (least, most) = extent, _span(reports)
+    n = sum(report["far_out"] for report in reports)
+    if n and (n >= _FAR_SHARE * n_rows or max(low - least, most - high) > _FAR_MARGINS * margin):
+        warn(
+            f"Feature {name!r} is far outside its training range ({low:g} to {high:g}) in {n:,} of "
+            f"{count(n_rows, 'new row')}, which run from {least:g} to {most:g}. A learner has seen "
+            "nothing there, so their predictions and intervals cannot be trusted. Check the "
+            "feature's units, or train on rows that cover this range."
+        )
+
+
 def _warn_of_sentinels(name: Hashable, reports: list[Report]) -> None:
     suspects: Counter[float] = Counter()
     for report in reports:
         suspects.update(dict(report.get("sentinels", ())))
-    if not suspects:
-        return
-    low = min(report["extent"][0] for report in reports if "extent" in report)
-    high = max(report["extent"][1] for report in reports if "extent" in report)
+    low, high = _span(reports)
     for value, n in suspects.items():
         if low <= high and max(low - value, value - high) > (high - low) / 2:
             warn(

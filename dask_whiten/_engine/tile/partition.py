@@ -36,7 +36,9 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
         given = frame[name].mask(excluded) if n_excluded else frame[name]
         data[name] = column = _convert(given, name, schema, report)
         gaps = _inspect(column, excluded, name, schema, report)
-        if gaps is not None:
+        if gaps is not None and name in dict(schema.fills):
+            report["lacking"], _ = report.pop("missing"), report.pop("missing_rows")
+        elif gaps is not None:
             missing = gaps if missing is None else missing | gaps
         reports[name] = report
     arrays: dict[str, np.ndarray] = {}
@@ -45,8 +47,12 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
         data = {name: column[kept] for name, column in data.items()}
         for name, report in reports.items():
             if "levels" in report:
-                used, data[name] = np.unique(data[name].astype(int), return_inverse=True)
-                report["levels"] = [report["levels"][code] for code in used]
+                there = ~np.isnan(data[name])
+                used, data[name][there] = np.unique(data[name][there], return_inverse=True)
+                report["levels"] = [report["levels"][int(code)] for code in used]
+    for name, low, high, margin in schema.extents if schema.levels is not None else ():
+        beyond = np.maximum(low - data[name], data[name] - high)
+        reports[name]["far_out"] = int(np.count_nonzero(beyond > margin))
     n_kept = len(data[schema.coords[0]])
 
     place = [data[name] for name in schema.coords]
@@ -62,6 +68,8 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
         coords = _side_by_side(place + time, n_kept)
     arrays["coords"] = coords
     arrays["values"] = _side_by_side([data[name] for name in schema.value_columns], n_kept)
+    if schema.weight is not None:
+        arrays["weight"] = np.array(data[schema.weight])
     meta = {
         "n_rows": n,
         "n_kept": n_kept,
@@ -75,8 +83,8 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
 
 
 def used_columns(schema: Schema) -> list[Hashable]:
-    time = [] if schema.time is None else [schema.time]
-    return list(dict.fromkeys((*schema.coords, *time, *schema.value_columns)))
+    time, weight = ([] if name is None else [name] for name in (schema.time, schema.weight))
+    return list(dict.fromkeys((*schema.coords, *time, *schema.value_columns, *weight)))
 
 
 def _wrapped(longitude: np.ndarray, meridian: float) -> np.ndarray:
@@ -111,7 +119,7 @@ def _convert(column: pd.Series, name: Hashable, schema: Schema, report: dict) ->
     if types.is_object_dtype(column.dtype):
         column = column.infer_objects()
     targets = schema.targets if schema.classes is None else ()
-    numeric_role = name in (*schema.coords, *targets, schema.time, schema.noise)
+    numeric_role = name in (*schema.coords, *targets, schema.time, schema.noise, schema.weight)
     if types.is_complex_dtype(column.dtype):
         _fault(report, "text", column.notna().to_numpy(), column.array)
         return np.zeros(len(column))
@@ -193,6 +201,8 @@ def _inspect(
         _fault(report, "latitude", abs(column) > 90, column)
     if low < 0 and name == schema.noise:
         _fault(report, "negative", column < 0, column)
+    if low < 0 and name == schema.weight:
+        _fault(report, "weight", column < 0, column)
     report["sentinels"] = []
     for extreme in {float(low), float(high)}:
         if (abs(extreme - _SENTINELS) <= 1e-7 * abs(_SENTINELS)).any():

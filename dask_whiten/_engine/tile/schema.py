@@ -1,7 +1,8 @@
 """Which columns a job uses, and how they are laid out in a tile's ``values``.
 
 ``values`` has one column for each feature, then each target, then the noise variance if there is
-one. A category column holds codes, and is one-hot encoded only when a tile is solved.
+one. A category column holds codes, and is one-hot encoded only when a tile is solved. A class that
+was not seen in training has the code -1. Only the features in ``fills`` can be NaN.
 """
 
 import dataclasses
@@ -35,6 +36,13 @@ class Schema:
     levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature
     meridian: float | None = None  # the middle longitude, about which new ones are wrapped
     classes: tuple[str, ...] | None = None  # of a target that has them; () until the scan
+    weight: Hashable | None = None  # a tile has this column as an array of its own
+    # The features that a row may lack, each with what stands for it in a linear trend. That is
+    # None unless a training row lacks it.
+    fills: tuple[tuple[Hashable, float | None], ...] = ()
+    # The features that a learner sees. After the scan, the numbers among them: each with its
+    # lowest and highest value, and the margin beyond those at which a new value is far out.
+    extents: tuple[tuple[Any, ...], ...] = ()
 
     @property
     def value_columns(self) -> tuple[Hashable, ...]:
@@ -55,8 +63,10 @@ class Schema:
 
     @property
     def feature_names(self) -> list[str]:
-        pairs = list(zip(self.features, self.levels or (), strict=True))
-        names = ["intercept"]
+        return self.encoded_names("intercept")
+
+    def encoded_names(self, *before: str) -> list[str]:
+        pairs, names = list(zip(self.features, self.levels or (), strict=True)), list(before)
         plain = {str(name) for name, levels in pairs if levels is None}
         for name, levels in pairs:
             if levels is None:
@@ -66,9 +76,18 @@ class Schema:
                     names.append(unused(f"{name}_{level}", {*names, *plain}))
         return names
 
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        if not (fills := [pair for pair in self.fills if pair[1] is not None]):
+            return values
+        values = values.copy()
+        for name, fill in fills:
+            column = values[:, self.features.index(name)]
+            column[np.isnan(column)] = fill
+        return values
+
     def encode(self, values: np.ndarray) -> np.ndarray:
         """One-hot encode the features and leave out the noise. The code -1 sets no indicator."""
-        levels = self.levels or ()
+        levels, values = self.levels or (), self.filled(values)
         if self.noise is None and all(column is None for column in levels):
             return values
         out, at = np.zeros((len(values), self.n_encoded + len(self.targets))), 0
@@ -82,10 +101,11 @@ class Schema:
         return out
 
     def without_features(self) -> "Schema":
-        return dataclasses.replace(self, features=(), levels=())
+        return dataclasses.replace(self, features=(), levels=(), fills=())
 
     def for_new_rows(self, has_noise: bool) -> "Schema":
-        return dataclasses.replace(self, targets=(), noise=self.noise if has_noise else None)
+        noise = self.noise if has_noise else None
+        return dataclasses.replace(self, targets=(), noise=noise, weight=None)
 
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

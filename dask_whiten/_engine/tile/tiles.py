@@ -2,6 +2,7 @@
 
 A tile holds, in spatial order: ``coords``, ``values``, each row's input position ``row``, its
 ``position`` in the output, and its ``arrival``, which is its place in the tile by position.
+Weighted rows also have their ``weight``.
 """
 
 from typing import NamedTuple
@@ -41,10 +42,15 @@ def _positions(part: Bundle, placement: Placement) -> tuple[np.ndarray, np.ndarr
     return row, row if first is None else np.arange(first, first + n)
 
 
-def sample_part(part: Bundle, first: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
+def sample_part(
+    part: Bundle, first: int, stride: int, name: str = "coords"
+) -> tuple[np.ndarray, np.ndarray]:
     position = sample_positions(first, first + part.meta["n_kept"], stride)
-    coords = part.take("coords", position - first) if len(position) else part.read("coords", 0, 0)
-    return coords, position
+    return part.take(name, position - first) if len(position) else part.read(name, 0, 0), position
+
+
+def weights_of(tile: Bundle) -> np.ndarray:
+    return tile.read("weight") if "weight" in tile.names else np.ones(tile.meta["n"])
 
 
 def plan_from_samples(
@@ -69,7 +75,8 @@ def split_part(
     if placement.codes:
         values = values.copy()
         for column, codes in placement.codes.items():
-            values[:, column] = codes[values[:, column].astype(np.intp)]
+            own = np.nan_to_num(values[:, column], nan=-1).astype(np.intp)
+            values[:, column] = np.append(codes, np.nan)[own]
     row, position = _positions(part, placement)
     destination, n_destinations = tile_of(plan, embedding(coords), position), plan.meta["n_tiles"]
     if batches is not None:
@@ -77,6 +84,8 @@ def split_part(
         destination = first[destination] + scramble(position) % np.diff(first)[destination]
         n_destinations = int(first[-1])
     arrays = {"coords": coords, "values": values, "row": row, "position": position}
+    if "weight" in part.names:
+        arrays["weight"] = part.read("weight")
     return routing.send(arrays, destination, n_destinations)
 
 

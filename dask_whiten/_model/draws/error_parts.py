@@ -63,12 +63,12 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
         weights[rows], innovation[rows], shared[rows] = found
         rest[rows] = (1 - _KEPT_NUGGET) * kernels[:, 0]
     v = shared + rest + (own.noise if len(own.noise) else 0.0)
-    solved = query.whitened(hood) if query.schema.features else query.kriged(hood)
+    solved = query.whitened(hood) if query.schema.n_encoded else query.kriged(hood)
     share, loadings = shared / v, np.einsum("ij,jk->ik", solved.design, anatomy.root)
     least = covariance.variance * solved.v[:, 0] * share if anatomy.whitens_learner else 0 * v
     raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
     if anatomy.calibration is not None and field is None:
-        trial = Trial(v, v[:, None], v[:, None], raised[:, None] - 1, np.zeros(len(v)))
+        trial = Trial(v, v[:, None], v[:, None], raised[:, None] - 1, np.zeros(len(v)), np.zeros(1))
         best = anatomy.calibration.variance(trial)[:, 0]
     arrays = {
         "slot": slots,

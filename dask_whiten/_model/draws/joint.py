@@ -20,6 +20,7 @@ from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
 from ..._engine.workplace import Workplace
 from ..._io.table import ReadOptions, Table
+from ..mean.context import OnContext
 from ..mean.least_squares import fit_least_squares
 from ..mean.trends import Linear, OnWhitened, Query
 from ..model import Model
@@ -132,9 +133,11 @@ def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
     if not isinstance(linear, Linear):
         arrays = training.as_held().whitened(job)
         linear = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
-    query = Query(training.held, schema, training.covariance)
+    query = Query(training.held, training.detrended(schema), training.covariance)
     calibration = model.calibration if model.scores is None else None
-    return error_parts.Anatomy(query, linear.root, calibration, isinstance(model.trend, OnWhitened))
+    return error_parts.Anatomy(
+        query, linear.root, calibration, isinstance(model.trend, OnWhitened | OnContext)
+    )
 
 
 def _correlate(

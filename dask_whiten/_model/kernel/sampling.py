@@ -131,10 +131,11 @@ def _sample_tile(
         values = _encoded(terms.values, schema)
     else:
         values, coef, at = terms.values[:, first + used_targets(schema)], trend.read("coef"), 0
-        for column, levels in zip(terms.values.T, schema.levels or (), strict=False):
-            values -= (
-                column[:, None] * coef[at] if levels is None else coef[at + column.astype(int)]
-            )
+        for column, levels in zip(schema.filled(terms.values).T, schema.levels or (), strict=False):
+            if levels is None:
+                values -= column[:, None] * coef[at]
+            else:
+                values -= coef[at + column.astype(int)] * (column >= 0)[:, None]
             at += 1 if levels is None else len(levels)
     targets = hood.queries.read("values")[:, first + used_targets(schema)]
     meta = {"low": targets.min(axis=0).tolist(), "high": targets.max(axis=0).tolist()}

@@ -15,7 +15,6 @@ from ..._engine.graph.tiling import Layout
 from ..._engine.settings import Settings
 from ..._engine.tile.bundle import MemoryBundle
 from ..._engine.tile.embedding import Embedding
-from ..._engine.tile.tiles import sample_part
 from .sampling import Linked
 
 State = TypeVar("State")
@@ -83,12 +82,7 @@ class Search:
         job, scanned = self.job, self.scanned
         if scanned.schema.time is None:
             return 1.0
-        stride = max(1, scanned.n_kept // _SAMPLE_ROWS)
-        parts = enumerate(zip(scanned.parts, scanned.placements, strict=True))
-        samples = [
-            job.task("speed.sample", k, sample_part, part, placement.first_position, stride)
-            for k, (part, placement) in parts
-        ]
+        samples = scanned.samples(job, "coords", _SAMPLE_ROWS)
         d = 2 if scanned.schema.sphere else scanned.schema.n_space
         return job.small("speed", _balance, samples, scanned.n_kept, d).meta["speed"]
 

@@ -22,8 +22,9 @@ from ..kernel.sampling import Linked
 from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned, cross_fit, is_blended
 from ..validation.folds import Folds
+from .abilities import UserEstimator
 from .baseline import with_baseline
-from .learner import Learner, UserEstimator, learner_rows
+from .learner import Learner, by_arrival, for_encoded, learner_rows, weights_for_learner
 from .least_squares import fit_least_squares
 from .trends import Linear, OnFeatures, Query, Trend, features_of
 
@@ -34,7 +35,7 @@ def fit_backfitted(
     """The tiles of the result hold residuals as their values."""
     job, schema, tiles = rows.job, training.schema, rows.layout.tiles
     others = linking.connect(job.scope("others"), rows.layout, rows.links.m, "others")
-    folds = Folds.of(job, rows.layout, schema)
+    folds, estimator = Folds.of(job, rows.layout, schema), for_encoded(estimator, schema)
 
     def with_residuals(scope: Job, training: TrainingSet, trends: list[Trend]) -> TrainingSet:
         shared = scope.share("trends", 0, [folds, *trends])
@@ -87,6 +88,5 @@ def _rows(hood: Neighborhood, tile: Bundle, query: Query, folds: list[Folds]) ->
     """The learner's rows, in order of arrival."""
     values, schema = hood.by_arrival(tile.read("values")), query.schema
     y = values[:, len(schema.features)] - query.kriged(hood).prediction[:, 0]
-    return learner_rows(
-        features_of(values, schema), y, hood.by_arrival(folds[0](tile.read("coords")))
-    )
+    fold, weight = by_arrival(tile, folds[0](tile.read("coords")), weights_for_learner(tile))
+    return learner_rows(features_of(values, schema), y, fold, weight)

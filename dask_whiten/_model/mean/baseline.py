@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._compute.normal import add_products, solve_normal
 from ..._engine.graph.job import Job
-from ..._engine.sampling import Subset, gather_rows
+from ..._engine.sampling import Subset, gather
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.schema import Schema
 from ..._engine.tile.spikes import spikes
@@ -15,7 +15,8 @@ from ..constants import BASELINE_ROWS
 from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned
 from ..validation.folds import Folds, folds_to_try
-from .learner import Learner, UserEstimator, learner_rows
+from .abilities import UserEstimator
+from .learner import Learner, by_arrival, learner_rows, weights_for_learner
 from .trends import Centring, Linear, OnFeatures, OnWhitened, Trend, features_of
 
 _MOST_VALUES = 2**22
@@ -28,17 +29,16 @@ def ordinary_trend(job: Job, training: TrainingSet) -> Linear | None:
     width = 1 + schema.n_encoded
     if (size := min(BASELINE_ROWS, _MOST_VALUES // (width + len(schema.targets)))) < 50 * width:
         return None
-    coords, values = gather_rows(
-        job.scope("ordinary"), training, Subset.about(size, training.n_rows, _SALT)
-    )
-    values = schema.encode(values)
+    names = "coords", "values", *["weight"] * (schema.weight is not None)
+    subset = Subset.about(size, training.n_rows, _SALT)
+    coords, values, *weights = gather(job.scope("ordinary"), training.layout, subset, *names)
+    values, weight = schema.encode(values), weights[0] if weights else np.ones(len(values))
     if local_of(training.kernel).has_spikes and not schema.targets[1:]:
-        values = values[spikes(training.layout.embedding(coords), values) == 0]
+        is_sound = spikes(training.layout.embedding(coords), values) == 0
+        values, weight = values[is_sound], weight[is_sound]
     origin = values[0] + (values - values[0]).mean(axis=0)
     gram = np.zeros((width, 1 + values.shape[1]))
-    add_products(
-        gram, np.column_stack([np.ones(len(values)), values - origin]), np.ones(len(values))
-    )
+    add_products(gram, np.column_stack([np.ones(len(values)), values - origin]), weight)
     coef = solve_normal(gram)
     coef[0] += origin[width - 1 :] - np.einsum("j,jk->k", origin[: width - 1], coef[1:])
     return Linear(coef if schema.targets[1:] else coef[:, 0], np.empty((width, 0)))
@@ -79,9 +79,9 @@ def with_baseline(
 def _rows(
     tile: Bundle, schema: Schema, folds: list[Folds], centring: Centring | None
 ) -> MemoryBundle:
-    order = np.argsort(tile.read("arrival"))
-    values, fold = tile.read("values")[order], folds[0](tile.read("coords"))[order]
+    own = tile.read("values"), folds[0](tile.read("coords")), weights_for_learner(tile)
+    values, fold, weight = by_arrival(tile, *own)
     X, y = features_of(values, schema), values[:, len(schema.features)]
     if centring is not None:
         X, y = centring.design(np.column_stack([np.ones(len(X)), X])), y - centring.target
-    return learner_rows(X, y, fold)
+    return learner_rows(X, y, fold, weight)

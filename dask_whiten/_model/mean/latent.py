@@ -17,7 +17,8 @@ from ..constants import FREEDOMS, INDICATOR_PRIOR, LEVEL_PRIOR, NUMBER_PRIOR
 from ..response.base import Latent
 from ..validation.cross_fit import cross_fit
 from ..validation.folds import Folds
-from .learner import Learner, UserEstimator, learner_rows
+from .abilities import UserEstimator
+from .learner import Learner, by_arrival, for_encoded, learner_rows, weights_for_learner
 from .trends import Linear, features_of, scores_of
 
 
@@ -91,10 +92,11 @@ class LatentDesign(NamedTuple):
     def of_field(self, columns: np.ndarray, k: int) -> np.ndarray:
         return columns * (np.arange(columns.shape[1]) == k) if self.are_scores else columns
 
-    def gram(self, whitened: np.ndarray) -> np.ndarray:
+    def gram(self, whitened: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
         """Of a whitened intercept, columns and residual."""
         gram = np.zeros((whitened.shape[1] - 1, whitened.shape[1]))
-        add_products(gram, np.ascontiguousarray(whitened), np.ones(len(whitened)))
+        weight = np.ones(len(whitened)) if weight is None else weight
+        add_products(gram, np.ascontiguousarray(whitened), weight)
         return gram
 
     def _posterior(
@@ -157,6 +159,7 @@ class Scorer(NamedTuple):
         folds, labels = Folds.of(job, layout, schema), response.classes
         common = schema, response, job.share("folds", 0, [folds])
         steps = [job.step("rows", t, _rows, x, *common) for t, x in enumerate(layout.tiles)]
+        estimator = for_encoded(estimator, schema, has_exposure=response.has_exposure)
         learner = Learner(
             estimator, job, job.run("", steps), None if labels is None else labels.tolist()
         )
@@ -172,16 +175,16 @@ class Scorer(NamedTuple):
 
 
 def _rows(tile: Bundle, schema: Schema, response: Latent, folds: list[Folds]) -> MemoryBundle:
-    order = np.argsort(tile.read("arrival"))
-    values, fold = tile.read("values")[order], folds[0](tile.read("coords"))[order]
+    own = tile.read("values"), folds[0](tile.read("coords")), weights_for_learner(tile, response)
+    values, fold, weight = by_arrival(tile, *own)
     X = response.without_exposure(features_of(values, schema))
     y = response.learner_target(response.observed(values))
-    return learner_rows(X, y, fold, len(schema.classes or ()))
+    return learner_rows(X, y, fold, weight, len(schema.classes or ()))
 
 
 def _scored(tile: Bundle, shared: list[tuple]) -> MemoryBundle:
     values, (learners, folds, schema, response) = tile.read("values"), shared[0]
-    X, fold = features_of(values, schema), folds(tile.read("coords"))
+    X, fold = response.without_exposure(features_of(values, schema)), folds(tile.read("coords"))
     scores = np.empty((len(X), len(response.centre)))
     for k in np.unique(fold):
         scores[fold == k] = scores_of(learners.get(k), response, X[fold == k])

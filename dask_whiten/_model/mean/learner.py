@@ -1,37 +1,36 @@
 """Every call to a user's estimator: fitting it to chunks of rows, and asking it about others.
 
-scikit-learn is imported only here, and only once there is an estimator.
+scikit-learn is imported only once there is an estimator.
 """
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.limits import MAX_GATHERED_BYTES
+from ..._base.records import record
 from ..._engine.graph.job import Job
 from ..._engine.graph.solving import Chunked
 from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.schema import Schema
+from ..._engine.tile.tiles import weights_of
 from ..constants import N_FOLDS
+from ..response.base import Response
+from .abilities import (
+    Examples,
+    UserEstimator,
+    fit_to,
+    realigned,
+    stops_early,
+    takes_dask,
+    warn_of_positions,
+)
+from .frames import Frames
 
-
-class UserEstimator(Protocol):
-    """As scikit-learn has it."""
-
-    def fit(self, X: Any, y: Any, **options: Any) -> object: ...
-    def predict(self, X: np.ndarray) -> ArrayLike: ...
-    def get_params(self) -> dict[str, Any]: ...
-
-
-def takes_dask(estimator: UserEstimator) -> bool:
-    """Whether it comes from dask-ml, or from a module such as ``xgboost.dask``."""
-    from sklearn.pipeline import Pipeline
-
-    while isinstance(estimator, Pipeline):
-        estimator = estimator[-1]
-    return any({"dask_ml", "dask"} & set(c.__module__.split(".")) for c in type(estimator).__mro__)
+_TRIAL_ROWS = 20
 
 
 def check_fits_in_memory(estimator: UserEstimator | None, n_rows: int, n_columns: int) -> None:
@@ -46,18 +45,51 @@ def check_fits_in_memory(estimator: UserEstimator | None, n_rows: int, n_columns
         )
 
 
+def for_encoded(
+    estimator: UserEstimator,
+    schema: Schema,
+    has_intercept: bool = False,
+    has_exposure: bool = False,
+) -> UserEstimator:
+    """A copy whose settings suit the one-hot encoded features, with a warning if they move."""
+    from sklearn.base import clone
+
+    levels = (schema.levels or ())[: len(schema.features) - has_exposure]
+    each = ([j] if own is None else [-1] * len(own) for j, own in enumerate(levels))
+    sources = [*[-1] * has_intercept, *itertools.chain(*each)]
+    warn_of_positions(estimator, sources, len(levels))
+    moved = realigned(estimator, sources, len(levels))
+    return clone(estimator).set_params(**moved) if moved else estimator
+
+
+def weights_for_learner(tile: Bundle, response: Response | None = None) -> np.ndarray | None:
+    """Of a tile as it was read. A rate is known the better, the greater its exposure."""
+    if response is not None and response.has_exposure:
+        return weights_of(tile) * tile.read("values")[:, -2]
+    return tile.read("weight") if "weight" in tile.names else None
+
+
+def by_arrival(tile: Bundle, *arrays: np.ndarray | None) -> list[Any]:
+    order = np.argsort(tile.read("arrival"))
+    return [None if array is None else array[order] for array in arrays]
+
+
 def learner_rows(
-    X: np.ndarray, y: np.ndarray, fold: np.ndarray, n_classes: int = 0
+    X: np.ndarray,
+    y: np.ndarray,
+    fold: np.ndarray,
+    weight: np.ndarray | None = None,
+    n_classes: int = 0,
 ) -> MemoryBundle:
     """A chunk for `Learner`, which counts the rows of each fold and class."""
     width = max(n_classes, 1)
     cell = fold.astype(np.intp) * width + (y.astype(np.intp) if n_classes else 0)
     counts = np.bincount(cell, minlength=N_FOLDS * width).reshape(N_FOLDS, width)
-    return MemoryBundle(
-        {"X": X, "y": y, "fold": fold}, {"counts": counts.tolist(), "width": X.shape[1]}
-    )
+    arrays = {"X": X, "y": y, "fold": fold, **({} if weight is None else {"weight": weight})}
+    return MemoryBundle(arrays, {"counts": counts.tolist(), "width": X.shape[1]})
 
 
+@record("classifier of some classes")
 class _OfSomeClasses(NamedTuple):
     """A classifier whose rows lacked a class. It numbers the others from 0, as some have to."""
 
@@ -65,11 +97,22 @@ class _OfSomeClasses(NamedTuple):
     classes: np.ndarray
 
 
+class _Wanted(NamedTuple):
+    """Which rows of a chunk, and in what form."""
+
+    folds: tuple[int, ...]
+    classes: np.ndarray | None  # that the learner numbers from 0
+    frames: Frames | None = None
+
+
 class Learner:
     """Fits copies of an estimator to chunks of `learner_rows`, out of core if it can be.
 
-    With ``labels``, the targets are the numbers of those classes.
+    With ``labels``, the targets are the numbers of those classes. ``evaluation`` has the rows to
+    stop early on. A learner that needs some, and has none, gets one of the folds.
     """
+
+    frames: Frames | None = None  # what makes its X, which is otherwise that of the chunks
 
     def __init__(
         self,
@@ -77,54 +120,121 @@ class Learner:
         job: Job,
         chunks: list[Bundle],
         labels: Sequence[Any] | None = None,
+        evaluation: Sequence[Bundle] = (),
     ) -> None:
         self.name, self._estimator, self._job = type(estimator).__name__, estimator, job
         self._chunks, self._width, self._labels = chunks, chunks[0].meta["width"], labels
         self._counts = np.array([chunk.meta["counts"] for chunk in chunks])
-        self.fold_sizes = self._counts.sum(axis=(0, 2))
+        self._names = [name for name in Examples._fields if name in chunks[0].names]
+        self.fold_sizes, self._evaluation = self._counts.sum(axis=(0, 2)), evaluation
+
+    def fit_first_of(self, choices: Sequence[Frames]) -> tuple[UserEstimator, Frames]:
+        """Fit to all rows, in the first form that the learner takes. Later fits keep to it."""
+        self.frames = choices[0]
+        try:
+            return self.fit(), choices[0]
+        except Exception:  # a learner raises errors of its own kind
+            if not choices[1:]:
+                raise
+            return self.fit_first_of(choices[1:])
 
     def fit(self, without: int | None = None) -> Any:
-        """Fit a copy to all rows, or to all but one fold."""
+        """Fit a copy to all rows, or to all but one fold, which it must then be able to predict."""
         from sklearn.base import clone
 
-        counts = self._counts[:, [fold != without for fold in range(N_FOLDS)]].sum(axis=1)
         model, options, classes = clone(self._estimator), {}, None
+        folds, spare = [k for k in range(N_FOLDS) if k != without and self.fold_sizes[k]], None
+        is_lazy, by_fold = takes_dask(model), self._counts.sum(axis=0)
+        if stops_early(model, self.frames is not None) and not self._evaluation and folds[1:]:
+            left = by_fold[folds].sum(axis=0) - by_fold
+            spare = max(reversed(folds), key=lambda k: np.count_nonzero(left[k]))
+            folds.remove(spare)
+        if self.frames is not None:
+            sources = self.frames.names_and_sources()[1]
+            if moved := realigned(model, sources, len(self.frames.levels)):
+                model.set_params(**moved)
         if self._labels is not None:
-            classes = np.flatnonzero(counts.sum(axis=0))
+            classes = np.flatnonzero(by_fold[folds].sum(axis=0))
             model.set_params(**_weights_by_number(model, self._labels, classes))
-            if takes_dask(model) and hasattr(model, "partial_fit"):  # a chunk may lack a class
+            if is_lazy and hasattr(model, "partial_fit"):  # a chunk may lack a class
                 options["classes"] = np.arange(len(classes), dtype=float)
-        load = self._lazy if takes_dask(model) else self._loaded
-        model.fit(*load(counts.sum(axis=1).tolist(), without, classes), **options)
-        is_whole = classes is None or len(classes) == counts.shape[1]
-        return model if classes is None or is_whole else _OfSomeClasses(model, classes)
+        load, wanted = self._lazy if is_lazy else self._loaded, _Wanted(tuple(folds), classes)
+        evaluation = [self._given(chunk, classes) for chunk in self._evaluation]
+        if spare is not None:
+            evaluation = [load(wanted._replace(folds=(spare,)))]
+        fit_to(model, load(wanted), evaluation, **options)
+        if classes is not None and len(classes) < by_fold.shape[1]:
+            model = _OfSomeClasses(model, classes)
+        self._try_out(model, tuple(folds) if without is None else (without,))
+        return model
 
-    def _loaded(self, sizes: list[int], *which: Any) -> list[np.ndarray]:
-        X, y = np.empty((sum(sizes), self._width)), np.empty(sum(sizes))
+    def _try_out(self, model: UserEstimator, folds: tuple[int, ...]) -> None:
+        """An encoder refuses a class that it has not seen, and a network may have diverged."""
+        job, frames = self._job.scope("try"), self.frames
+        some = self._chunks if frames else self._chunks[:1]
+        calls = [job.task("rows", k, _unlike, own, folds, frames) for k, own in enumerate(some)]
+        if len(X := np.concatenate(job.gather("", calls))):
+            if self._labels is None:
+                predicted(model, self._framed(X))
+            else:
+                class_probabilities(model, self._framed(X), len(self._labels))
+
+    def _framed(self, X: np.ndarray) -> Any:
+        return X if self.frames is None else self.frames(X)
+
+    def _sizes(self, wanted: _Wanted) -> list[int]:
+        counts = self._counts[:, list(wanted.folds)].sum(axis=1)
+        return (
+            (counts if wanted.classes is None else counts[:, wanted.classes]).sum(axis=1).tolist()
+        )
+
+    def _given(self, chunk: Bundle, classes: np.ndarray | None) -> Examples:
+        names = [name for name in Examples._fields if name in chunk.names]
+        X, *rest = (_rows(chunk, name, _Wanted((0,), classes)) for name in names)
+        return Examples(self._framed(X), *rest)
+
+    def _loaded(self, wanted: _Wanted) -> Examples:
+        n = sum(sizes := self._sizes(wanted))
+        X, *rest = np.empty((n, self._width)), *(np.empty(n) for _ in self._names[1:])
         for k, (chunk, end) in enumerate(zip(self._chunks, np.cumsum(sizes), strict=True)):
             job = self._job.scope("load")
-            calls = [job.task(name, k, _rows, chunk, name, *which) for name in "Xy"]
-            for whole, part in zip((X, y), job.gather("", calls), strict=True):
+            calls = [job.task(name, k, _rows, chunk, name, wanted) for name in self._names]
+            for whole, part in zip((X, *rest), job.gather("", calls), strict=True):
                 whole[end - len(part) : end] = part
-        return [X, y]
+        return Examples(self._framed(X), *rest)
 
-    def _lazy(self, sizes: list[int], *which: Any) -> list[Any]:
-        job, chunks = self._job.scope("learn"), list(itertools.compress(self._chunks, sizes))
-        arrays = Chunked(
-            {
-                name: [job.task(name, k, _rows, c, name, *which) for k, c in enumerate(chunks)]
-                for name in "Xy"
-            },
-            {"X": np.empty((0, self._width)), "y": np.empty(0)},
-            tuple(filter(None, sizes)),
+    def _lazy(self, wanted: _Wanted) -> Examples:
+        job, sizes = self._job.scope("learn"), self._sizes(wanted)
+        chunks, wanted = (
+            itertools.compress(self._chunks, sizes),
+            wanted._replace(frames=self.frames),
         )
-        return [arrays["X"], arrays["y"]]
+        numbered = list(enumerate(chunks))
+        calls = {n: [job.task(n, k, _rows, c, n, wanted) for k, c in numbered] for n in self._names}
+        templates = dict.fromkeys(calls, np.empty(0))
+        templates["X"] = self._framed(np.empty((0, self._width)))
+        arrays = Chunked(calls, templates, tuple(filter(None, sizes)))
+        return Examples(*(arrays[name] for name in self._names))
 
 
-def _rows(chunk: Bundle, name: str, without: int | None, classes: np.ndarray | None) -> np.ndarray:
-    rows = chunk.read(name)
-    rows = rows.copy() if without is None else rows[chunk.read("fold") != without]
-    return rows if classes is None or name == "X" else np.searchsorted(classes, rows).astype(float)
+def _rows(chunk: Bundle, name: str, wanted: _Wanted) -> Any:
+    kept, classes = np.isin(chunk.read("fold"), wanted.folds), wanted.classes
+    if classes is not None:
+        kept &= np.isin(chunk.read("y"), classes)
+    rows = chunk.read(name)[kept]
+    if name == "y" and classes is not None:
+        return np.searchsorted(classes, rows).astype(float)
+    return wanted.frames(rows) if name == "X" and wanted.frames else rows
+
+
+def _unlike(chunk: Bundle, folds: tuple[int, ...], frames: Frames | None) -> np.ndarray:
+    """A few rows of these folds, and among them one with each class and each missing feature."""
+    rows, X = np.flatnonzero(np.isin(chunk.read("fold"), folds)), chunk.read("X")
+    chosen = [rows[:_TRIAL_ROWS]]
+    for j, levels in enumerate(frames.levels if frames else ()):
+        kinds = np.isnan(X[rows, j]) if levels is None else X[rows, j]
+        chosen.append(rows[np.unique(kinds, return_index=True)[1]])
+    return X[np.unique(np.concatenate(chosen))]
 
 
 def _weights_by_number(
@@ -140,7 +250,7 @@ def _weights_by_number(
     return found
 
 
-def predicted(learner: UserEstimator, X: np.ndarray) -> np.ndarray:
+def predicted(learner: UserEstimator, X: Any) -> np.ndarray:
     """Return a fitted learner's (n,) predictions."""
     if not len(X):
         return np.empty(0)
@@ -153,7 +263,7 @@ def predicted(learner: UserEstimator, X: np.ndarray) -> np.ndarray:
     return prediction.reshape(-1)
 
 
-def class_probabilities(learner: UserEstimator, X: np.ndarray, n_classes: int) -> np.ndarray:
+def class_probabilities(learner: UserEstimator, X: Any, n_classes: int) -> np.ndarray:
     """(rows, classes), from the best that a fitted classifier can tell."""
     from scipy.special import softmax
 

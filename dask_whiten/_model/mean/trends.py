@@ -1,8 +1,8 @@
 """The kinds of trend, each with what it predicts for one neighbourhood of new rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from ..._engine.tile.scales import Gathered
 from ..._engine.tile.schema import Schema
 from ..response.base import Latent
 from ..response.sites import packed, unpacked
-from .learner import UserEstimator, class_probabilities, predicted
+from .abilities import UserEstimator
+from .learner import class_probabilities, predicted
 
 _NONE = np.empty(0)
 
@@ -68,15 +69,21 @@ class Forecast(NamedTuple):
     design: np.ndarray  # whitened
 
 
+def of_each_field(hood: Neighborhood, n_fields: int) -> Iterator[Neighborhood]:
+    """The same rows, with the sites of one latent field at a time."""
+    features, sites = unpacked(hood.known("values")[: hood.n_known], n_fields)
+    coords, neighbors = hood.known("coords"), hood.neighbors
+    for k in range(n_fields):
+        known = {"coords": coords, "values": packed(features, sites.take(np.s_[:, [k]]))}
+        yield Gathered(hood.index, hood.queries, MemoryBundle(known), neighbors)
+
+
 def _by_field(hood: Neighborhood, methods: list[Callable[[Neighborhood], Forecast]]) -> Forecast:
     """Apply each method to the sites of its own latent field."""
     if len(methods) == 1:
         return methods[0](hood)
-    features, sites = unpacked(hood.known("values")[: hood.n_known], len(methods))
-    coords, neighbors, found = hood.known("coords"), hood.neighbors, []
-    for k, method in enumerate(methods):
-        known = {"coords": coords, "values": packed(features, sites.take(np.s_[:, [k]]))}
-        found.append(method(Gathered(hood.index, hood.queries, MemoryBundle(known), neighbors))[:4])
+    pairs = zip(methods, of_each_field(hood, len(methods)), strict=True)
+    found = [method(own)[:4] for method, own in pairs]
     prediction, v, local_v, leverage = map(np.hstack, zip(*found, strict=True))
     return Forecast(prediction, v, local_v, leverage, _NONE)
 
@@ -179,7 +186,8 @@ class OnScores(NamedTuple):
     coef: np.ndarray  # (1 + fields, fields)
 
     def alone(self, features: np.ndarray) -> np.ndarray:
-        return linear(scores_of(self.learner, self.response, features), self.coef)
+        own = self.response.without_exposure(features)
+        return linear(scores_of(self.learner, self.response, own), self.coef)
 
     def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
         found = _by_field(hood, [query.kriged] * self.coef.shape[1])
@@ -193,11 +201,10 @@ def linear(columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
     return coef[0] + np.einsum("ij,jk->ik", columns, coef[1:])
 
 
-def scores_of(learner: UserEstimator | None, response: Latent, features: np.ndarray) -> np.ndarray:
+def scores_of(learner: UserEstimator | None, response: Latent, X: Any) -> np.ndarray:
     """(rows, fields): what a learner says, on the scale of the fields. None says nothing."""
     if learner is None:
-        return np.tile(response.centre, (len(features), 1))
-    own = response.without_exposure(features)
+        return np.tile(response.centre, (len(X), 1))
     if response.classes is None:
-        return response.link(predicted(learner, own)[:, None])
-    return response.link(class_probabilities(learner, own, len(response.classes)))
+        return response.link(predicted(learner, X)[:, None])
+    return response.link(class_probabilities(learner, X, len(response.classes)))

@@ -11,8 +11,9 @@ from ..kernel.sampling import Linked
 from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned, cross_fit, is_blended
 from ..validation.folds import Folds, folds_to_try
+from .abilities import UserEstimator
 from .baseline import ordinary_trend, with_baseline
-from .learner import Learner, UserEstimator, learner_rows
+from .learner import Learner, for_encoded, learner_rows
 from .trends import Centring, OnWhitened, features_of
 
 
@@ -22,14 +23,19 @@ def fit_whitened(rows: Linked, training: TrainingSet, estimator: UserEstimator) 
     means = np.divide(sum(job.gather("", sums)), training.n_rows)
     has_intercept = covariance.sill > 0 or schema.noise is not None or not schema.n_encoded
     centring = Centring(means[:-1], float(means[-1]), has_intercept)
+    estimator, has_weights = (
+        for_encoded(estimator, schema, has_intercept),
+        schema.weight is not None,
+    )
 
     folds, (whiten, width) = Folds.of(job, rows.layout, schema), whitening(schema, None, covariance)
     function, outputs = RowWise(_with_folds, whiten, folds), {"rows": Output(slice(None))}
     blocks = map_neighborhoods(
-        job, rows.links, rows.layout.tiles, function, width, outputs, training.chunks
+        job, rows.links, rows.layout.tiles, function, width + has_weights, outputs, training.chunks
     )
     steps = [
-        job.step("centred", k, _centred, x, centring) for k, x in enumerate(blocks.calls["rows"])
+        job.step("centred", k, _centred, x, centring, has_weights)
+        for k, x in enumerate(blocks.calls["rows"])
     ]
     learner = Learner(estimator, job, job.run("Whiten", steps))
     job.release("solve", "return")
@@ -50,12 +56,15 @@ def _sums(tile: Bundle, schema: Schema) -> np.ndarray:
 
 
 def _with_folds(whiten: BlockFunction, folds: Folds, hood: Neighborhood) -> np.ndarray:
-    """The whitened columns, with each row's fold in the place of v."""
+    """The whitened columns, with each row's fold in the place of v, and then any weight."""
     block = whiten(hood)
     block[:, -1] = hood.by_arrival(folds(hood.queries.read("coords")))
-    return block
+    if "weight" not in hood.queries.names:
+        return block
+    return np.column_stack([block, hood.by_arrival(hood.queries.read("weight"))])
 
 
-def _centred(block: np.ndarray, centring: Centring) -> MemoryBundle:
+def _centred(block: np.ndarray, centring: Centring, has_weights: bool) -> MemoryBundle:
+    block, weight = (block[:, :-1], block[:, -1].copy()) if has_weights else (block, None)
     X, y, fold = block[:, :-2], block[:, -2], block[:, -1].astype(np.int8)
-    return learner_rows(centring.design(X), y - centring.target * X[:, 0], fold)
+    return learner_rows(centring.design(X), y - centring.target * X[:, 0], fold, weight)

@@ -177,3 +177,7 @@ class Latent(Response):
     def link(self, prediction: np.ndarray) -> np.ndarray:
         """From a learner's prediction of that, or its probabilities, to the fields' scale."""
         return prediction
+
+    def behind(self, scores: Gaussian) -> np.ndarray:
+        """The mean of fields of that variance, whose expected outcome has that `link`."""
+        return scores.mean

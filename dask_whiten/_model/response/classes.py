@@ -119,6 +119,11 @@ class Classes(Latent):
     def link(self, prediction: np.ndarray) -> np.ndarray:
         return self._as_fields(np.log(prediction + LEAST_CHANCE * self.shares))
 
+    def behind(self, scores: Gaussian) -> np.ndarray:
+        """Uncertainty flattens the log odds (MacKay, 1992)."""
+        v = scores.variance.mean(axis=1, keepdims=True) * (1 if len(self.labels) == 2 else 2)
+        return scores.mean * np.sqrt(1 + np.pi * v / 8)
+
 
 def _regression(
     logs: np.ndarray, truth: np.ndarray, weight: np.ndarray, optimism: float

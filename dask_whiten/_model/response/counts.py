@@ -158,3 +158,8 @@ class Counts(Latent, Numeric):
 
     def link(self, prediction: np.ndarray) -> np.ndarray:
         return np.log(prediction.clip(0) + LEAST_RATE * self.rate)
+
+    def behind(self, scores: Gaussian) -> np.ndarray:
+        """Uncertainty raises the mean where the link bends, which is below the knee."""
+        rate = np.exp(scores.mean)
+        return self._field_at(rate) - scores.variance / 2 * np.exp(-rate / self.knee)

@@ -11,10 +11,12 @@ from ..._engine.graph.job import Job
 from ..._engine.graph.linking import Links
 from ..._engine.graph.solving import warn_of_jitter
 from ..._engine.graph.tiling import Layout
+from ..._engine.sampling import mean_weight
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema
+from ..._engine.tile.tiles import weights_of
 from ...kernels import Kernel, fitted_adaptive, local_of
 from ..constants import (
     FEWER_NEIGHBORS,
@@ -76,6 +78,7 @@ def sweep_sites(
     read, n = layout.tiles, sum(layout.sizes)
     others = linking.connect(job.scope("others"), layout, min(earlier.m, n - 1), "others")
     scope = job.scope("sweep0")
+    weight = 1.0 if state.schema.weight is None else mean_weight(scope, layout)
     tiles = scope.run(
         "", [scope.step("sites", t, _first, x, state, found.v) for t, x in enumerate(read)]
     )
@@ -91,7 +94,7 @@ def sweep_sites(
             each = scope.gather(
                 "Trend", [scope.task("gram", t, _grams, h, state) for t, h in calls]
             )
-            by_fold = np.sum(each, axis=0)
+            by_fold = np.sum(each, axis=0) / weight
             grams = by_fold.sum(axis=0) - np.concatenate([by_fold, 0 * by_fold[:1]])
             coefs = [state.design.stepped(state.coef, own, found.spread) for own in grams]
             state = state._replace(coef=coefs[-1])
@@ -138,11 +141,12 @@ def _swept(hood: Neighborhood, read: Bundle, state: Fields) -> MemoryBundle:
 def _grams(hood: Neighborhood, state: Fields) -> np.ndarray:
     """(folds, fields, ...)."""
     (sets, columns, sites, trend), grams = _known(hood, state), []
-    fold = state.folds(hood.queries.read("coords"))
+    fold, weight = state.folds(hood.queries.read("coords")), weights_of(hood.queries)
     for k, noise in enumerate(sites.variance.T):
         own = np.column_stack([state.design.of_field(columns, k), sites.mean[:, k] - trend[:, k]])
         whitened = Whitener(sets.terms(own, noise))(covariance := state.covariance)[0]
-        grams.append([state.design.gram(whitened[fold == j]) for j in range(N_FOLDS)])
+        each = (fold == j for j in range(N_FOLDS))
+        grams.append([state.design.gram(whitened[rows], weight[rows]) for rows in each])
     return np.swapaxes(grams, 0, 1) / covariance.variance
 
 

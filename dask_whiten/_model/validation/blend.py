@@ -11,15 +11,26 @@ from ..._compute.normal import add_products
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.field import bands_of, log_gaps
 from ..._engine.tile.neighborhood import Neighborhood
-from ..constants import EXPONENTIAL_SHARE, LARGEST_SQUARE, LEAST_GAIN, WEIGHT_PRIOR
+from ..constants import (
+    CLASSES_TRIED,
+    CONTEXT_PRIOR,
+    CONTEXT_SHARES,
+    EXPONENTIAL_SHARE,
+    LARGEST_SQUARE,
+    LEAST_GAIN,
+    WEIGHT_PRIOR,
+)
 from ..kernel.scoring import bounded_step
-from ..mean.trends import Linear, OnWhitened, Query, Trend
+from ..mean.context import OnContext
+from ..mean.trends import Forecast, Linear, OnWhitened, Query, Trend, features_of
 
 # Kriging under the model's kernel or its summary, about the fitted trend or the ordinary
-# least-squares one; and the baseline, which has no spatial part.
-Candidate = Literal["kernel", "summary", "kernel, ordinary", "summary, ordinary", "baseline"]
+# least-squares one; the baseline, which has no neighbours; and a learner of their context.
+Candidate = Literal[
+    "kernel", "summary", "kernel, ordinary", "summary, ordinary", "baseline", "context"
+]
 CANDIDATES: tuple[Candidate, ...] = get_args(Candidate)
-_WITH_BASELINE = CANDIDATES[2:]
+_WITH_BASELINE = CANDIDATES[2:5]
 
 
 class Trial(NamedTuple):
@@ -30,11 +41,12 @@ class Trial(NamedTuple):
     local_v: np.ndarray
     leverage: np.ndarray
     gap: np.ndarray  # (points,): the log of the distance to the nearest row
+    unknown: np.ndarray  # (points, columns): the variance from unseen classes and missing features
 
 
 class Candidates(NamedTuple):
     query: Query
-    trend: Trend
+    trend: Trend | OnContext
     summary: Covariance | None = None  # the exponential, unless the kernel is just that
     baseline: Trend | None = None
 
@@ -43,17 +55,30 @@ class Candidates(NamedTuple):
         """A learner of whitened rows is tied to its kernel. Only a linear trend can be swapped."""
         summary = self.summary is not None and not isinstance(self.trend, OnWhitened)
         ordinary = isinstance(self.trend, Linear) and self.baseline is not None
-        exist = True, summary, ordinary, summary and ordinary, self.baseline is not None
-        return tuple(itertools.compress(CANDIDATES, exist))
+        baseline = (
+            self.trend.plain if isinstance(self.trend, OnContext) else self.baseline
+        ) is not None
+        exist = True, summary, ordinary, summary and ordinary, baseline
+        return tuple(itertools.compress(CANDIDATES, [*exist, isinstance(self.trend, OnContext)]))
+
+    def alone(self, values: np.ndarray) -> np.ndarray:
+        """(rows, columns): the trend of new rows' values."""
+        if isinstance(self.trend, OnContext):
+            return self.trend.additive(values)
+        return self.trend.alone(features_of(values, self.query.new)).reshape(len(values), -1)
 
     def __call__(self, hood: Neighborhood, names: Sequence[Candidate]) -> Trial:
         query, trend, baseline = self.query, self.trend, self.baseline
-        forecasts = {"kernel": (own := trend.forecast(query, hood))}
+        if isinstance(trend, OnContext):
+            own, learnt = trend.forecasts(query, hood, names)
+        else:
+            own, learnt = trend.forecast(query, hood), {}
+        forecasts = {"kernel": own}
         if self.summary is not None and any(name.startswith("summary") for name in names):
             forecasts["summary"] = trend.forecast(
                 query._replace(covariance=self.summary, coef=None), hood
             )
-        found = {name: forecast.prediction for name, forecast in forecasts.items()}
+        found = {name: forecast.prediction for name, forecast in forecasts.items()} | learnt
         if isinstance(trend, Linear) and isinstance(baseline, Linear):
             change = (baseline.coef - trend.coef).reshape(len(trend.coef), -1)
             for name, (prediction, v, *_, design) in forecasts.items():
@@ -67,7 +92,33 @@ class Candidates(NamedTuple):
             embed(closest), embed(hood.queries.read("coords")), np.arange(len(closest))[:, None]
         )
         predictions = np.stack([found[name] for name in names], axis=1)
-        return Trial(predictions, own.v, own.local_v, own.leverage, hood.by_arrival(gap))
+        unknown, leverage = self._unknown(hood, own)
+        return Trial(predictions, own.v, own.local_v, leverage, hood.by_arrival(gap), unknown)
+
+    def _unknown(self, hood: Neighborhood, own: Forecast) -> tuple[np.ndarray, np.ndarray]:
+        """How much the trend varies over what an unknown value could be, and the leverage.
+
+        An unseen class is one more draw from the classes, whose mean is uncertain too.
+        """
+        schema, found, leverage = self.query.new, np.zeros(own.prediction.shape), own.leverage
+        if not (schema.fills or any(schema.levels or ())):
+            return found, leverage
+        values, leverage = hood.by_arrival(hood.queries.read("values")), leverage.copy()
+        for j, levels in enumerate(schema.levels or ()):
+            if not len(rows := np.flatnonzero(~(values[:, j] >= (0 if levels else -np.inf)))):
+                continue
+            if levels:
+                possible = np.arange(len(levels))[:: -(-len(levels) // CLASSES_TRIED)]
+                leverage[rows] += 1 / len(levels)
+            else:
+                assert isinstance(self.trend, OnContext)
+                possible = self.trend.additive.typical(j)
+            changed, squares = values[rows], 0.0
+            here = self.alone(changed)
+            for changed[:, j] in possible:
+                squares += (self.alone(changed) - here) ** 2
+            found[rows] += squares / max(len(possible) - bool(levels), 1)
+        return found, leverage
 
 
 @record("blend")
@@ -94,49 +145,67 @@ class Blend(NamedTuple):
         weights = np.einsum("ib,bc->ic", bands_of(trial.gap, self.gaps), self.weights)
         return np.einsum("ic,ict->it", weights, trial.predictions)
 
-    def alone(self, trend: Trend, features: np.ndarray) -> np.ndarray:
+    def alone(self, candidates: Candidates, values: np.ndarray) -> np.ndarray:
         """(rows, columns): what is left of the prediction far from all rows."""
-        found = trend.alone(features)
+        found = candidates.alone(values)
         share = self.weights[-1, np.isin(self.candidates, _WITH_BASELINE)].sum()
         if share and self.baseline is not None:
-            found = (1 - share) * found + share * self.baseline.alone(features)
-        return found.reshape(len(features), -1)
+            baseline = candidates._replace(trend=self.baseline).alone(values)
+            found = (1 - share) * found + share * baseline
+        return found
+
+
+def prior_blend(names: tuple[Candidate, ...]) -> Blend:
+    """What stands where no held-out row says otherwise."""
+    if "context" in names:
+        prior = np.array([CONTEXT_SHARES[name] for name in names])
+        return Blend(names, prior[None] / prior.sum())
+    prior = EXPONENTIAL_SHARE * np.isin(names, "summary")
+    prior[0] = 1 - prior.sum()
+    return Blend(names, prior[None])
 
 
 def fit_blend(
-    names: tuple[Candidate, ...], errors: np.ndarray, bands: np.ndarray, gaps: np.ndarray
+    names: tuple[Candidate, ...],
+    errors: np.ndarray,
+    bands: np.ndarray,
+    gaps: np.ndarray,
+    are_standard: bool = False,
 ) -> Blend:
     """For each band, the weights that sum to 1 and leave the least squared error.
 
     ``errors`` is (points, candidates, targets), on a common scale, and ``bands`` (points, gaps).
+    Unless they ``are_standard``, so that their squares are twice a log loss, each band is scaled.
     """
-    prior, grams = EXPONENTIAL_SHARE * np.isin(names, "summary"), []
-    prior[0] = 1 - prior.sum()
+    prior, grams = prior_blend(names).weights[0], []
+    precision = CONTEXT_PRIOR if "context" in names else WEIGHT_PRIOR
     rows, n_targets = np.ascontiguousarray(errors.transpose(0, 2, 1)), errors.shape[2]
     squares = (errors**2).mean(axis=2)
     for band in bands.T + 1e-12:
         means = [robust_mean(column, band) for column in squares.T]
         best, gram = int(np.argmin(means)), np.zeros((len(prior), len(prior)))
         weight = band / np.maximum(means[best], squares[:, best] / LARGEST_SQUARE) / n_targets
+        weight = band if are_standard else weight
         add_products(gram, rows.reshape(-1, len(prior)), weight.repeat(n_targets))
         grams.append(gram + np.triu(gram, 1).T)
 
     def fit(allowed: np.ndarray) -> tuple[np.ndarray, float]:
         found, cost, high = [], 0.0, allowed - prior
         for gram in grams:
-            curvature = gram + WEIGHT_PRIOR * np.eye(len(prior))
+            curvature = gram + precision * np.eye(len(prior))
             binding = 1e4 * np.diag(curvature)[prior > 0].min()  # holds the sum at 1
             step = bounded_step(
                 -np.einsum("kl,l->k", gram, prior), curvature + binding, -prior, high
             )
             weights = np.where(prior + step > 1e-9, prior + step, 0.0)
             found.append(weights / weights.sum())
-            cost += np.einsum("k,kl,l", found[-1], gram, found[-1]) + WEIGHT_PRIOR * (step**2).sum()
+            cost += np.einsum("k,kl,l", found[-1], gram, found[-1]) + precision * (step**2).sum()
         return np.array(found), cost / 2
 
     allowed = np.ones(len(names), bool)
     weights, cost = fit(allowed)
-    for dropped in (["baseline"], ["kernel, ordinary", "summary, ordinary"]):
+    spare = (["baseline"], ["kernel, ordinary", "summary, ordinary"])
+    for dropped in () if "context" in names else spare:
         fewer, higher = fit(rest := allowed & ~np.isin(names, dropped))
         if higher < cost + LEAST_GAIN:
             weights, cost, allowed = fewer, higher, rest

@@ -9,11 +9,13 @@ from ..._engine.graph.job import Job
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.scales import Gathered, Scales, locations, noise_of, pooled
 from ..._engine.tile.schema import Schema
-from ..constants import BLOCK_POINTS, VALIDATION_TILES
+from ..constants import BLOCK_POINTS, VALIDATION_NEIGHBORS, VALIDATION_TILES
+from ..mean.context import OnContext
 from ..response.base import Response
+from ..training_set import TrainingSet
 from .blend import Candidates, Trial
 from .cross_fit import Untuned
-from .folds import Folds, blocks
+from .folds import Folds, blocks, places
 
 
 class Hidden(NamedTuple):
@@ -39,7 +41,7 @@ def cross_validate(
 ) -> Hidden | None:
     """Predict each hidden point from ``m`` neighbours. None if there are too few rows to hide."""
     training, layout, raw = untuned.training, untuned.training.layout, untuned.raw_tiles
-    scales = training.scales(m) or Scales(int(m), layout.embedding, thins=False)
+    scales = scales_within(training, m)
     plan = job.share(
         "plan", 0, [_Plan(training.held, scales, untuned.response, untuned.folds, candidates)]
     )
@@ -62,6 +64,12 @@ def cross_validate(
     )
 
 
+def scales_within(training: TrainingSet, m: int) -> Scales:
+    """How to search within one tile, as a prediction from ``m`` neighbours would."""
+    m = type(m)(min(m, VALIDATION_NEIGHBORS, training.n_rows))  # it may be `AtScales`
+    return training.scales(m) or Scales(int(m), training.layout.embedding, thins=False)
+
+
 def _spread_out(tiles: list[int], n: int) -> list[int]:
     n = min(n, len(tiles))
     return [tiles[int((k + 0.5) * len(tiles) / n)] for k in range(n)]
@@ -75,39 +83,75 @@ def _has_rows(tile: Bundle, plans: list[_Plan]) -> bool:
     return bool(np.isin(_folds_of(tile, plans[0]), list(plans[0].candidates)).any())
 
 
+class Outside:
+    """A tile's rows as the neighbours of some that are hidden. ``held`` describes its values."""
+
+    def __init__(self, tile: Bundle, order: Bundle, scales: Scales, held: Schema) -> None:
+        self._coords, self._values, self._scales = tile.read("coords"), tile.read("values"), scales
+        self._points, self._order = scales.embedding(self._coords), order.load(("level", "order"))
+        self._rank, self._encoded = np.argsort(order.read("order")), dict[int, np.ndarray]()
+        if scales.nugget is not None:
+            self._site, self._noise = locations(self._coords), noise_of(tile, held, scales)
+
+    def hide(self, hidden: np.ndarray, rows: np.ndarray) -> None:
+        """Find the neighbours of ``rows`` among those that are not ``hidden``."""
+        kept, level, points = np.flatnonzero(~hidden), self._order.read("level"), self._points
+        if self._scales.nugget is None:
+            places = np.cumsum(~hidden[self._order.read("order")]) - 1
+            levels, ranks = level[kept], places[self._rank[kept]]
+        else:
+            levels, ranks = _heirs(self._site, level, kept)
+        sets = self._scales.search(points[kept], levels, ranks, points[rows])
+        used = np.unique(sets[sets >= 0])
+        self._sets = np.where(sets < 0, sets, np.searchsorted(used, sets)).astype(np.int32)
+        self._rows, self._kept, self._used, self._known = rows, kept, used, dict[int, Bundle]()
+
+    def around(self, some: np.ndarray | slice, values: np.ndarray, held: Schema) -> Gathered:
+        """Some of those rows, as new ones with these ``values``."""
+        kept, used, nugget, n = self._kept, self._used, self._scales.nugget, len(values)
+        if id(held) not in self._known:
+            known = {"coords": self._coords[kept[used]]}
+            if nugget is None:
+                known["values"] = self._values[kept[used]]
+            else:
+                if id(held) not in self._encoded:
+                    self._encoded[id(held)] = held.encode(self._values)
+                columns = self._site[kept], self._encoded[id(held)][kept], self._noise[kept]
+                known["pooled"] = pooled(*columns, nugget)[used]
+            self._known[id(held)] = MemoryBundle(known)
+        new = {"coords": self._coords[self._rows[some]], "values": values}
+        new["arrival"] = np.arange(n, dtype=np.int32)
+        return Gathered(0, MemoryBundle(new, {"n": n}), self._known[id(held)], self._sets[some])
+
+
+def without_targets(values: np.ndarray, schema: Schema) -> tuple[np.ndarray, np.ndarray]:
+    """Rows as they were read, as the values of new rows; and their targets."""
+    targets = len(schema.features) + np.arange(len(schema.targets))
+    return np.delete(values, targets, axis=1), values[:, targets]
+
+
 def _hide(
     tile: Bundle, order: Bundle, original: Bundle, plans: list[_Plan], budget: int
 ) -> list[Hidden]:
     """``original`` has the rows of ``tile`` as they were read."""
     held, scales, response, _, candidates = plans[0]
-    coords, values, level = tile.read("coords"), tile.read("values"), order.read("level")
-    points, in_order, raw = scales.embedding(coords), order.read("order"), original.read("values")
-    found, rank, fold = [], np.argsort(in_order), _folds_of(original, plans[0])
-    if scales.nugget is not None:
-        site, encoded, noise = locations(coords), held.encode(values), noise_of(tile, held, scales)
-    for size, hidden, rows, block in blocks(budget, np.isin(fold, list(candidates))):
-        kept = np.flatnonzero(~hidden)
-        if scales.nugget is None:
-            name, columns, levels = "values", values[kept], level[kept]
-            ranks = (np.cumsum(~hidden[in_order]) - 1)[rank[kept]]
-        else:
-            name, columns = "pooled", pooled(site[kept], encoded[kept], noise[kept], scales.nugget)
-            levels, ranks = _heirs(site, level, kept)
-        sets = scales.search(points[kept], levels, ranks, points[rows])
-        used = np.unique(sets[sets >= 0])
-        sets = np.where(sets < 0, sets, np.searchsorted(used, sets)).astype(np.int32)
-        known = MemoryBundle({"coords": coords[kept[used]], name: columns[used]})
+    outside, raw = Outside(tile, order, scales, held), original.read("values")
+    found, fold = [], _folds_of(original, plans[0])
+    cuts, helds = blocks(budget, np.isin(fold, list(candidates))), dict.fromkeys(candidates, held)
+    for k, own in candidates.items():
+        if isinstance(own.trend, OnContext):
+            helds[k] = own.trend.additive.removed_from(held)
+            cuts = itertools.chain(cuts, places(budget // len(candidates), fold, [k]))
+    for size, hidden, rows, block in cuts:
+        outside.hide(hidden, rows)
         crowd = np.bincount(block)[block]
         for k, own in candidates.items():
             if len(some := np.flatnonzero(fold[rows] == k)):
-                schema, n = own.query.schema, len(some)
-                targets = len(schema.features) + np.arange(len(schema.targets))
-                y, rest = raw[rows[some]][:, targets], np.delete(raw[rows[some]], targets, axis=1)
-                arrival = np.arange(n, dtype=np.int32)
-                new = {"coords": coords[rows[some]], "values": rest, "arrival": arrival}
-                hood = Gathered(0, MemoryBundle(new, {"n": n}), known, sets[some])
-                about = y, response.exposure(rest), np.full(n, size), crowd[some]
-                found.append(Hidden(own(hood, own.distinct), *about))
+                rest, y = without_targets(raw[rows[some]], own.query.schema)
+                about = y, response.exposure(rest), np.full(len(y), size), crowd[some]
+                found.append(
+                    Hidden(own(outside.around(some, rest, helds[k]), own.distinct), *about)
+                )
     return found
 
 

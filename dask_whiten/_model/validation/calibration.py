@@ -28,7 +28,7 @@ class Calibration(NamedTuple):
         found = (
             self.scale * (a * trial.v + b * trial.local_v) * (1 + trial.leverage) + self.scale * c
         )
-        return np.where(trial.v > 0, np.maximum(found, 0.0), 0.0)
+        return np.where(trial.v > 0, np.maximum(found, 0.0), 0.0) + trial.unknown
 
 
 def scale_of(error: np.ndarray, trial: Trial, weight: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ def fit_calibration(
 ) -> Calibration:
     """Normal maximum likelihood, by steps that keep every share above 0."""
     scale, raised = scale_of(error, trial, weight), 1 + trial.leverage
-    squares = (error**2 / scale).mean(axis=1)
+    squares, unknown = ((each / scale).mean(axis=1) for each in (error**2, trial.unknown))
     variances = np.column_stack([trial.v * raised, trial.local_v * raised, np.ones(len(error))])
     terms = bands_of(trial.gap, gaps)[:, :, None] * variances[:, None, :]
     typical = np.einsum("i,ibk->bk", weight, terms) + 1e-300
@@ -51,7 +51,7 @@ def fit_calibration(
     prior = np.array(VARIANCE_SHARES) * typical
     shares, strength = prior, VARIANCE_PRIOR * np.array(VARIANCE_SHARES)
     for _ in range(40):
-        fitted = np.einsum("ibk,bk->i", terms, shares)
+        fitted = np.einsum("ibk,bk->i", terms, shares) + unknown
         ratio = np.minimum(squares / fitted, LARGEST_SQUARE)
         wanted, given = (
             np.einsum("i,ibk->bk", weight * x / fitted, terms) * shares for x in (ratio, 1)

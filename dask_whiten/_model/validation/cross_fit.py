@@ -11,7 +11,9 @@ from ..._engine.tile.bundle import Bundle
 from ...kernels import local_of
 from ..constants import FEWEST_ROWS, N_FOLDS
 from ..kernel.covariance import is_uncorrelated
-from ..mean.learner import Learner, UserEstimator
+from ..mean.abilities import UserEstimator
+from ..mean.context import OnContext
+from ..mean.learner import Learner
 from ..mean.trends import Trend
 from ..response.base import Normal, Response
 from ..training_set import TrainingSet
@@ -46,9 +48,9 @@ class Untuned(NamedTuple):
     """A model before its blend and calibration, with what it takes to judge it."""
 
     training: TrainingSet
-    trend: Trend
+    trend: Trend | OnContext
     # To try on the rows of each fold. Without ``folds``, the one is tried on all rows.
-    trends: Mapping[int, Trend]
+    trends: Mapping[int, Trend | OnContext]
     folds: Folds | None = None
     originals: list[Bundle] | None = None  # the tiles as read, if those of `training` are not
     response: Response = Normal()

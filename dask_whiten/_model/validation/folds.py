@@ -5,7 +5,7 @@ places are fixed for the whole fit. Those of block cross-validation are boxes of
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..._compute.search import nearest
 from ..._compute.tree import spatial_order
 from ..._engine.graph.job import Job
 from ..._engine.graph.tiling import Layout
-from ..._engine.sampling import Subset, gather_coords
+from ..._engine.sampling import Subset, gather
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.schema import Schema
 from ..constants import (
@@ -26,6 +26,7 @@ from ..constants import (
     FEWEST_BLOCKS,
     N_FOLDS,
     PLACE_RADIUS,
+    PLACES_A_FOLD,
     REGION_ROWS,
 )
 
@@ -37,8 +38,8 @@ def in_turn(place: np.ndarray) -> np.ndarray:
     return ((place + scramble(place // N_FOLDS) % N_FOLDS) % N_FOLDS).astype(np.int8)
 
 
-def folds_to_try(n_rows: int) -> int:
-    return min(N_FOLDS, -(-ENOUGH_HELD_OUT * N_FOLDS // n_rows))
+def folds_to_try(n_rows: int, enough: int = ENOUGH_HELD_OUT) -> int:
+    return min(N_FOLDS, -(-enough * N_FOLDS // n_rows))
 
 
 class Folds(NamedTuple):
@@ -52,7 +53,9 @@ class Folds(NamedTuple):
     @classmethod
     def of(cls, job: Job, layout: Layout, schema: Schema) -> Self:
         n, n_axes = sum(layout.sizes), schema.n_space
-        coords = gather_coords(job.scope("folds"), layout, Subset.about(ANCHOR_ROWS, n, _SALT))
+        (coords,) = gather(
+            job.scope("folds"), layout, Subset.about(ANCHOR_ROWS, n, _SALT), "coords"
+        )
         if len(np.unique(coords[:, :n_axes], axis=0)) < 2 * N_FOLDS:
             n_axes = schema.n_dimensions
         points = _first_axes(layout.embedding(coords), n_axes)
@@ -106,8 +109,21 @@ def blocks(budget: int, allowed: np.ndarray) -> Iterator[tuple]:
         needed = max(budget / max(allowed.sum(), 1), ENOUGH_BLOCKS * size / n)
         n_folds = min(N_FOLDS, int(np.ceil(needed * N_FOLDS)))
         for k in range(n_folds):
-            rows = np.flatnonzero((fold == k) & allowed)
-            if len(rows) > (room := -(-budget // n_folds)):
-                rows = np.sort(rows[np.argpartition(lot[rows], room)[:room]])
+            rows = _drawn((fold == k) & allowed, lot, -(-budget // n_folds))
             if len(rows) and (fold != k).any():
                 yield size, fold == k, rows, block[rows]
+
+
+def places(budget: int, fold: np.ndarray, wanted: Iterable[int]) -> Iterator[tuple]:
+    """The same for whole folds of places. These alone hide a station at all its times."""
+    n, n_places = len(fold), PLACES_A_FOLD * N_FOLDS
+    for k in wanted:
+        rows = _drawn(fold == k, scramble(np.arange(n) - n), budget)
+        if len(rows) and (fold != k).any():
+            block = np.arange(len(rows)) * PLACES_A_FOLD // len(rows)
+            yield -(-n // n_places), fold == k, rows, block
+
+
+def _drawn(allowed: np.ndarray, lot: np.ndarray, most: int) -> np.ndarray:
+    rows = np.flatnonzero(allowed)
+    return np.sort(rows[np.argpartition(lot[rows], most)[:most]]) if len(rows) > most else rows

@@ -11,11 +11,12 @@ import numpy as np
 from ..._engine.graph.job import Job
 from ..._engine.tile.field import bands_of
 from ...kernels import local_of
-from ..constants import BAND_POINTS, BLOCK_CORRELATION, MOST_BANDS, VALIDATION_NEIGHBORS
+from ..constants import BAND_POINTS, BLOCK_CORRELATION, MOST_BANDS
+from ..mean.context import OnContext
 from ..mean.trends import Linear, Query
 from ..model import Model, field_of
-from ..response.base import Gaussian, HeldOut, Numeric, Observed
-from .blend import Candidate, Candidates, fit_blend
+from ..response.base import Gaussian, HeldOut, Latent, Normal, Numeric, Observed
+from .blend import Blend, Candidate, Candidates, fit_blend, prior_blend
 from .blocks import Hidden, cross_validate
 from .calibration import Calibration, fit_calibration, scale_of
 from .cross_fit import Untuned, is_blended
@@ -23,16 +24,18 @@ from .cross_fit import Untuned, is_blended
 
 def validated(job: Job, untuned: Untuned, m: int) -> Model:
     """``m`` is the number of neighbours that the model will predict from."""
-    training, response = untuned.training, untuned.response
-    model = Model(untuned.final or training, untuned.trend, Calibration(untuned.scale), response)
-    blends = is_blended(training) and not response.is_latent
+    training, response, trend = untuned.training, untuned.response, untuned.trend
+    blends = isinstance(trend, OnContext) or (is_blended(training) and not response.is_latent)
     new = training.schema.for_new_rows(has_noise=not response.is_latent)
     query = Query(training.schema, new, training.covariance, untuned.coef, warns=False)
-    summary, baselines = training.exponential if blends else None, untuned.baselines or {}
+    summary = training.exponential if blends and not response.is_latent else None
+    baselines, blend = untuned.baselines or {}, Blend()
+    if isinstance(trend, OnContext):
+        blend = prior_blend(Candidates(query, trend, summary).distinct)
+    model = Model(untuned.final or training, trend, Calibration(untuned.scale), response, blend)
     candidates = {
         k: Candidates(query, own, summary, baselines.get(k)) for k, own in untuned.trends.items()
     }
-    m = type(m)(min(m, VALIDATION_NEIGHBORS, training.n_rows))  # it may be `AtScales`
     hidden = cross_validate(job.scope("validate"), untuned, candidates, m) if candidates else None
     if hidden is None or not (hidden.trial.v > 0).all():
         return model
@@ -42,36 +45,53 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
     # A table too small to sample is predicted whole at every size, and its rows are still the same.
     weight /= max(1.0, min(len(np.unique(hidden.size)), len(y) / training.n_rows)) ** 0.5
     gaps = _nodes(trial.gap, weight) if blends or response.is_latent else np.zeros(1)
-    blend, calibration = model.blend, model.calibration
+    calibration, bands = model.calibration, bands_of(trial.gap, gaps) * weight[:, None]
     if not response.is_latent:
         errors = trial.predictions - y[:, None]
-        if isinstance(untuned.trend, Linear):  # which was fitted to the hidden rows too
-            errors /= 1 - untuned.trend.root.shape[1] / training.n_rows
+        if isinstance(trend, Linear):  # which was fitted to the hidden rows too
+            errors /= 1 - trend.root.shape[1] / training.n_rows
         trial = trial._replace(predictions=y[:, None] + errors)
         if names[1:]:
-            bands = bands_of(trial.gap, gaps) * weight[:, None]
-            blend = fit_blend(
-                names, errors / np.sqrt(scale_of(errors[:, 0], trial, weight)), bands, gaps
-            )
+            scale = scale_of(errors[:, 0], trial, weight)
+            blend = fit_blend(names, errors / np.sqrt(scale), bands, gaps)
         calibration = fit_calibration(blend.mean(trial) - y, trial, weight, gaps)
+    elif blends:
+        blend = _latent_blend(model, hidden, bands, gaps)
     field = field_of(trial, blend, calibration, response)
     if blends or response.is_latent:
         response = response.calibrated(
             HeldOut(Observed(y, hidden.exposure), field, weight, trial.gap, gaps)
         )
     scores = None
-    if blends and isinstance(response, Numeric):
+    if blends and isinstance(response, Normal):
         scores = _scores(hidden._replace(trial=trial), names, field, response, summary is not None)
-        optimism = local_of(training.kernel).optimism  # the kernel has seen the hidden rows
+        local = local_of(training.kernel)  # whose knots have seen the hidden rows
         calibration = calibration._replace(
-            scale=calibration.scale * (1 + optimism), coef=untuned.coef
+            scale=calibration.scale * (1 + (local.optimism if local else 0.0)), coef=untuned.coef
         )
     elif (given := training.given_variance) is not None:  # a learner can only add to it
         a, b, c = calibration.shares[0] * calibration.scale / given
         calibration = Calibration(given, np.array([[max(a + b, 1.0), 0.0, c]]))
     if (blend := blend.without_idle()).needs_baseline and untuned.fit_baseline:
-        blend = blend._replace(baseline=untuned.fit_baseline())
+        try:
+            blend = blend._replace(baseline=untuned.fit_baseline())
+        except Exception:  # a learner raises errors of its own kind
+            return validated(job, untuned._replace(baselines=None, fit_baseline=None), m)
     return Model(model.training, model.trend, calibration, response, blend, scores)
+
+
+def _latent_blend(model: Model, hidden: Hidden, bands: np.ndarray, gaps: np.ndarray) -> Blend:
+    """Newton's method on the held-out likelihood: least squares of the sites that it leaves."""
+    blend, response, trial = model.blend, model.response, hidden.trial
+    assert isinstance(response, Latent)
+    for _ in range(4):
+        field = field_of(trial, blend, model.calibration, response)
+        sites = response.sites(Observed(hidden.y[:, 0], hidden.exposure[:, 0]), field)
+        errors = trial.predictions - sites.mean[:, None]
+        errors /= np.sqrt(sites.variance + field.variance)[:, None]
+        found = fit_blend(blend.candidates, errors, bands, gaps, are_standard=True)
+        blend = found._replace(weights=0.7 * found.weights + 0.3 * blend.weights)
+    return blend
 
 
 def _nodes(gap: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -1,0 +1,64 @@
+"""A table of numbers and codes, as the frame that a learner takes."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._base.records import record
+from ..._engine.tile.schema import unused
+
+_REFUSED_IN_NAMES = re.compile(r'[][<{}":,]')  # by LightGBM or XGBoost
+
+
+@record("frames")
+class Frames(NamedTuple):
+    """The first columns of a table are the user's features. Any beyond ``names`` are left out."""
+
+    names: tuple[str, ...]
+    levels: tuple[tuple[str, ...] | None, ...]  # of each feature
+    fills: tuple[float | None, ...]  # what a missing value or an unseen class becomes, if not NaN
+    has_categories: bool  # or else indicators
+    is_array: bool = False
+
+    @property
+    def columns(self) -> list[str]:
+        return self.names_and_sources()[0]
+
+    def names_and_sources(self) -> tuple[list[str], list[int]]:
+        """Each column's name, and the feature that it is, or -1."""
+        names, sources = list[str](), []
+        for j, name in enumerate(self.names):
+            if (levels := self._encoded(j)) is None:
+                names.append(name)
+                sources.append(j if j < len(self.levels) else -1)
+            for level in levels or ():
+                spelled = _REFUSED_IN_NAMES.sub("_", f"{name}_{level}")
+                names.append(unused(spelled, {*names, *self.names}))
+                sources.append(-1)
+        return names, sources
+
+    def _encoded(self, j: int) -> Sequence[str] | None:
+        return None if self.has_categories or j >= len(self.levels) else self.levels[j]
+
+    def __call__(self, table: np.ndarray) -> pd.DataFrame | np.ndarray:
+        columns, categories = list[np.ndarray](), {}
+        for j, (levels, fill) in enumerate(zip(self.levels, self.fills, strict=True)):
+            column = table[:, j : j + 1]
+            if levels is not None and not self.has_categories:
+                columns.append(column == np.arange(len(levels)))
+                continue
+            column = column if levels is None else np.where(column < 0, np.nan, column)
+            columns.append(column if fill is None else np.nan_to_num(column, nan=fill))
+            if levels is not None:
+                codes = np.nan_to_num(columns[-1][:, 0], nan=-1).astype(np.int16)
+                categories[self.names[j]] = pd.Categorical.from_codes(codes, list(levels))
+        X = np.hstack([*columns, table[:, len(self.levels) : len(self.names)]], dtype=float)
+        if self.is_array:
+            return X
+        frame = pd.DataFrame(X, columns=self.columns, copy=False)
+        for name, category in categories.items():
+            frame[name] = category
+        return frame
