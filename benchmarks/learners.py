@@ -9,6 +9,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 
@@ -35,6 +36,24 @@ class BART(RegressorMixin, BaseEstimator):
 
 def boosting() -> Any:
     return HistGradientBoostingRegressor(random_state=0)
+
+
+def lightgbm(classifies: bool = False, **changes: Any) -> Any:
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    settings = {"n_estimators": 200, "learning_rate": 0.05, "max_bin": 127, "random_state": 0}
+    settings |= {"subsample": 0.8, "subsample_freq": 1, "colsample_bytree": 0.8}
+    kind = LGBMClassifier if classifies else LGBMRegressor
+    return kind(**settings | changes, n_jobs=1, verbose=-1)
+
+
+def network() -> Any:
+    layers = MLPRegressor(
+        hidden_layer_sizes=(32, 16), learning_rate_init=0.003, max_iter=30, random_state=0
+    )
+    return TransformedTargetRegressor(
+        make_pipeline(StandardScaler(), layers), transformer=StandardScaler()
+    )
 
 
 def small_data_forest() -> Any:

@@ -1,8 +1,9 @@
 """Speed in memory, as ratios to peers in the same run.
 
-python -m benchmarks.speed [yardstick] [cores] [stages] [kernels] [peers] [startup]
+python -m benchmarks.speed [yardstick] [context] [cores] [stages] [kernels] [peers] [startup]
 """
 
+import functools
 import os
 import subprocess
 import sys
@@ -59,6 +60,18 @@ def yardstick(repeats: int = 5) -> None:
     for name in ("even", "patchy"):
         ratio = times[name] / times["scipy"]
         print(f"With the kernel estimated, {name} field: {times[name]:.2f} s, ratio {ratio:.2f}")
+
+
+def context() -> None:
+    frame = make_frame(1_000_000, 10, "patchy")
+    to_arrays(frame[:3000], 10, kernel=None, context=True)  # compile
+    for name, kernel, repeats in (("given", KERNEL, 9), ("estimated", None, 3)):
+        run = functools.partial(to_arrays, frame, 10, kernel=kernel)
+        times = medians(repeats, without=run, context=functools.partial(run, context=True))
+        print(
+            f"Kernel {name}: {times['without']:.2f} s without context, {times['context']:.2f} s "
+            f"with it, ratio {times['context'] / times['without']:.2f}"
+        )
 
 
 def cores() -> None:
@@ -162,7 +175,7 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (yardstick, cores, stages, kernels, peers, startup)}
+    sections = {f.__name__: f for f in (yardstick, context, cores, stages, kernels, peers, startup)}
     to_arrays(make_frame(3000, 10), 10, tile_size=1000)  # compile
     for section in sys.argv[1:] or sections:
         print(f"\n== {section}")

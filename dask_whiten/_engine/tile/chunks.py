@@ -50,17 +50,27 @@ def chunk_in_input_order(
             rows = slice(first, first + _STEP)
             at = position[rows] - start
             for name, values in cut(block[rows], row[rows], outputs).items():
-                _as_items(chunk[name])[at] = _as_items(values)
+                as_items(chunk[name])[at] = as_items(values)
 
     each(fill, found, found[0][0].is_remote)
     return chunk
 
 
-def _as_items(array: np.ndarray) -> np.ndarray:
+def as_items(array: np.ndarray) -> np.ndarray:
     """One item for each row, which NumPy moves much faster than it does a short row."""
     if array.ndim == 1 or not array.size:
         return array
     return array.view(f"V{array.itemsize * array.shape[1]}")[:, 0]
+
+
+def side_by_side(columns: list[np.ndarray], n: int) -> np.ndarray:
+    """Like `numpy.column_stack`, but a few rows stay in cache while their columns are written."""
+    columns = [own[:, None] if own.ndim == 1 else own for own in columns]
+    out = np.empty((n, sum(own.shape[1] for own in columns)))
+    for first in range(0, n if columns else 0, _STEP // 4):
+        rows = slice(first, first + _STEP // 4)
+        np.concatenate([own[rows] for own in columns], axis=1, out=out[rows])
+    return out
 
 
 def in_order_of_arrival(parts: list[Bundle]) -> MemoryBundle:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._compute.solve import padded_values
 from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
+from .chunks import as_items
 
 
 class Neighborhood:
@@ -87,8 +88,8 @@ class Neighborhood:
 
     def by_arrival(self, block: np.ndarray) -> np.ndarray:
         """Reorder one row for each query into the order that `map_neighborhoods` returns."""
-        out = np.empty_like(block)
-        out[self.queries.read("arrival")] = block
+        out = np.empty(block.shape, block.dtype)
+        as_items(out)[self.queries.read("arrival")] = as_items(np.ascontiguousarray(block))
         return out
 
 

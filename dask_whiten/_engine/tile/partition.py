@@ -12,6 +12,7 @@ from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
 from ..._compute.sphere import to_cartesian
 from ..._io import tally
 from .bundle import MemoryBundle
+from .chunks import side_by_side
 from .schema import Schema
 
 N_EXAMPLES = 3
@@ -22,7 +23,6 @@ _SENTINELS = np.array(
         *(999.9, 9999, 9999.9, 99999, 999999, 32767, 65535, 1e20, 1e30, 9.96921e36),
     ]
 )
-_BLOCK_ROWS = 4096
 
 
 def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
@@ -65,9 +65,9 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
         if time:
             coords[:, 3] = time[0]
     else:
-        coords = _side_by_side(place + time, n_kept)
+        coords = side_by_side(place + time, n_kept)
     arrays["coords"] = coords
-    arrays["values"] = _side_by_side([data[name] for name in schema.value_columns], n_kept)
+    arrays["values"] = side_by_side([data[name] for name in schema.value_columns], n_kept)
     if schema.weight is not None:
         arrays["weight"] = np.array(data[schema.weight])
     meta = {
@@ -91,15 +91,6 @@ def _wrapped(longitude: np.ndarray, meridian: float) -> np.ndarray:
     """Turn the longitudes that are over 180 degrees from the meridian. The rest keep their bits."""
     with np.errstate(invalid="ignore"):  # infinity has been reported as a fault
         return longitude - 360 * np.rint((longitude - meridian) / 360)
-
-
-def _side_by_side(columns: list[np.ndarray], n: int) -> np.ndarray:
-    out = np.empty((n, len(columns)))
-    for start in range(0, n, _BLOCK_ROWS):  # a block stays in cache while its columns are written
-        block = out[start : start + _BLOCK_ROWS]
-        for k, column in enumerate(columns):
-            block[:, k] = column[start : start + _BLOCK_ROWS]
-    return out
 
 
 def _fault(report: dict[str, Any], kind: str, where: np.ndarray, values: Any) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from ..._base.records import record
 from ..._compute.solve import Rows
 from ..._engine.graph.solving import warn_of_jitter
+from ..._engine.tile.chunks import side_by_side
 from ..._engine.tile.embedding import to_degrees
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema, unused
@@ -60,7 +61,8 @@ class Context(NamedTuple):
 
     def table(self, trend: Additive, schema: Schema) -> np.ndarray:
         """With classes as their codes."""
-        return np.hstack([*own_columns(trend, schema, self.values, self.coords), *self.columns])
+        own = own_columns(trend, schema, self.values, self.coords)
+        return side_by_side([*own, *self.columns], len(self.values))
 
 
 def context_of(trend: Additive, query: Query, hood: Neighborhood) -> Context:
@@ -108,7 +110,7 @@ def widened(trend: Additive, query: Query, hood: Neighborhood) -> np.ndarray:
     if not hood.is_new:
         last = (values[:, first : first + len(schema.targets)] - last) / np.sqrt(kriging.v)
     own = features_of(values, query.new), place_of(coords, schema)
-    return np.hstack([*own, *columns, last, kriging.v])
+    return side_by_side([*own, *columns, last, kriging.v], hood.n_queries)
 
 
 def learns_residuals(response: Response) -> bool:

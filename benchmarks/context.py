@@ -1,0 +1,290 @@
+"""What a learner gains from context, on eight real tables with two splits each.
+
+    python -m benchmarks.context [SECTION ...] [--data FOLDER] [--peer-seconds N]
+
+A score is over that of the *plain* learner: the same one, given the features, coordinates and time.
+Tasks run in two processes, on one thread each.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.metrics import log_loss
+from threadpoolctl import threadpool_limits
+
+import dask_whiten as dw
+from benchmarks.accuracy import rmse, show
+from benchmarks.learners import lightgbm, network, small_data_forest
+from benchmarks.splits import table_splits
+
+
+class Task(NamedTuple):
+    X: pd.DataFrame
+    y: np.ndarray
+    new: pd.DataFrame
+    truth: np.ndarray
+    where: dict[str, Any]  # coords, metric and time
+
+    def points(self, rows: pd.DataFrame) -> np.ndarray:
+        points = rows[list(self.where["coords"])].to_numpy(float)
+        if self.where["metric"] == "sphere":
+            east, north = np.radians(points).T
+            points = np.column_stack([np.cos(east), np.sin(east), np.tan(north)])
+            points *= np.cos(north)[:, None]
+        return points
+
+    def inner(self) -> "Task":
+        """A fifth of the training rows as the test rows, for a peer to be tuned on."""
+        held = np.random.default_rng(0).random(len(self.y)) < 0.2
+        return Task(self.X[~held], self.y[~held], self.X[held], self.y[held], self.where)
+
+
+def encoded(rows: pd.DataFrame) -> np.ndarray:
+    return pd.get_dummies(rows).to_numpy(float)
+
+
+def plain(learner: Callable, task: Task) -> np.ndarray:
+    return learner().fit(encoded(task.X), task.y).predict(encoded(task.new))
+
+
+def spatial(learner: Callable, method: str, task: Task) -> tuple[np.ndarray, float]:
+    model = dw.SpatialRegressor(learner(), method=method, **task.where).fit(task.X, task.y)
+    lower, upper = model.predict_interval(task.new)
+    return model.predict(task.new), np.mean((lower <= task.truth) & (task.truth <= upper))
+
+
+def stored(learner: Callable, context: bool, task: Task) -> np.ndarray:
+    features = [name for name in task.X if name not in (*task.where["coords"], task.where["time"])]
+    rows = task.X.assign(target=task.y)
+    w = dw.whiten(rows, target="target", features=features, context=context, **task.where)
+    with tempfile.TemporaryDirectory() as folder:
+        w = w.to_zarr(f"{folder}/w.zarr")
+        fitted, new = learner().fit(w.X.compute(), w.y.compute()), w.transform(task.new)
+        return new.recorrelate(fitted.predict(new.X.compute())).compute()
+
+
+def stopped_early(task: Task) -> np.ndarray:
+    """The leaves and the rounds are chosen on inner rows, and then it is fitted to all."""
+    inner, tried = task.inner(), []
+    for leaves in (7, 31, 127):
+        model = lightgbm(n_estimators=3000, num_leaves=leaves, early_stopping_round=50)
+        model.fit(inner.X, inner.y, eval_set=[(inner.new, inner.truth)])
+        tried.append((rmse(inner.truth, model.predict(inner.new)), leaves, model.best_iteration_))
+    _, leaves, rounds = min(tried)
+    return lightgbm(n_estimators=rounds, num_leaves=leaves).fit(task.X, task.y).predict(task.new)
+
+
+def _nearest_values(task: Task, k: int) -> np.ndarray:
+    """With times, the nearest are those of the nearest time."""
+    points, new = task.points(task.X), task.points(task.new)
+    if timed := task.where["time"]:
+        far = np.ptp(points, axis=0).max()
+        points, new = (
+            np.column_stack([own, far * rows[timed]])
+            for own, rows in ((points, task.X), (new, task.new))
+        )
+    tree, tables = KDTree(points), []
+    for rows, own, skipped in ((task.X, points, 1), (task.new, new, 0)):
+        distance, near = tree.query(own, k + skipped)
+        if skipped:  # among coincident rows, a row need not be its own nearest
+            others = np.argsort(near == np.arange(len(own))[:, None], axis=1, kind="stable")[:, :k]
+            distance, near = (np.take_along_axis(a, others, axis=1) for a in (distance, near))
+        tables.append(np.hstack([encoded(rows), task.y[near], distance]))
+    return lightgbm().fit(tables[0], task.y).predict(tables[1])
+
+
+def rfsi(task: Task) -> np.ndarray:
+    """Nearest values and distances as features (Sekulic et al., 2020), here for LightGBM."""
+    inner = task.inner()
+    k = min((5, 10, 25), key=lambda k: rmse(inner.truth, _nearest_values(inner, k)))
+    return _nearest_values(task, k)
+
+
+def _gpboost(task: Task) -> np.ndarray:
+    """An exponential in space with 20 neighbours. The rounds are chosen on inner rows."""
+    import gpboost
+
+    def train(own: Task, rounds: int, stops: bool) -> Any:
+        settings = {"learning_rate": 0.05, "num_threads": 1, "verbose": -1, "max_bin": 127}
+        field = gpboost.GPModel(
+            gp_coords=own.points(own.X),
+            cov_function="exponential",
+            gp_approx="vecchia",
+            num_neighbors=20,
+            num_parallel_threads=1,
+        )
+        rows, more = gpboost.Dataset(encoded(own.X), own.y), {}
+        if stops:
+            field.set_prediction_data(gp_coords_pred=own.points(own.new))
+            held = gpboost.Dataset(encoded(own.new), own.truth, reference=rows)
+            more = {"valid_sets": held, "early_stopping_rounds": 10, "verbose_eval": False}
+        return gpboost.train(settings, rows, rounds, gp_model=field, **more)
+
+    model = train(task, train(task.inner(), 1000, True).best_iteration, False)
+    return model.predict(encoded(task.new), gp_coords_pred=task.points(task.new))["response_mean"]
+
+
+def boosted_process(seconds: float, task: Task) -> np.ndarray | None:
+    """In a process of its own, which can be stopped."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_gpboost, (task,)).get(seconds)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def classified(method: str | None, learns: bool, task: Task) -> float:
+    """The log loss, with the target cut at the terciles of the training rows."""
+    cuts = np.quantile(task.y, [1 / 3, 2 / 3])
+    y, truth = np.searchsorted(cuts, task.y), np.searchsorted(cuts, task.truth)
+    model, X, new = lightgbm(classifies=True), encoded(task.X), encoded(task.new)
+    if method is not None:
+        model = dw.SpatialClassifier(model if learns else None, method=method, **task.where)
+        X, new = task.X, task.new
+    return log_loss(truth, model.fit(X, y).predict_proba(new), labels=np.unique(y))
+
+
+def _run(method: Callable, folder: Path, name: str) -> tuple[float, float, float]:
+    """The score, the coverage if there are intervals, and the seconds."""
+    warnings.simplefilter("ignore")
+    case = table_splits(folder)[name]()
+    (held,), X, y = case.held, case.data.drop(columns=case.target), case.data[case.target].values
+    task = Task(X[~held], y[~held], X[held], y[held], {"coords": case.coords, **case.options})
+    with dask.config.set(scheduler="synchronous"), threadpool_limits(1):
+        start, found = time.perf_counter(), method(task)
+    found, coverage = found if isinstance(found, tuple) else (found, np.nan)
+    score = np.nan if found is None else rmse(task.truth, found) if np.ndim(found) else found
+    return score, coverage, time.perf_counter() - start
+
+
+def run(options: argparse.Namespace, method: Callable, *given: Any) -> pd.DataFrame:
+    names, bound = list(table_splits(options.data)), functools.partial(method, *given)
+    found = options.pool.map(functools.partial(_run, bound, options.data), names)
+    return pd.DataFrame(found, names, ["score", "coverage", "seconds"])
+
+
+def _compare(baseline: pd.DataFrame, found: dict[str, pd.DataFrame]) -> None:
+    def row(name: str, own: pd.DataFrame) -> list[str]:
+        logs, is_random = np.log(own["score"] / baseline["score"]), own.index.str.endswith("random")
+        means = logs[is_random].mean(), logs[~is_random].mean(), logs.mean(), logs.max()
+        covered = own["coverage"][is_random].mean(), own["coverage"][~is_random].mean()
+        name += f" ({logs.count()} tasks)" if logs.isna().any() else ""
+        coverage = "" if np.isnan(covered[0]) else "{:.1%}, {:.1%}".format(*covered)
+        return [
+            name,
+            *(f"{x:.3f}" for x in np.exp(means)),
+            coverage,
+            f"{own['seconds'].mean():.1f}",
+        ]
+
+    header = "", "Random", "Block", "Both", "Worst task", "Coverage", "Seconds a task"
+    show(header, (row(*pair) for pair in found.items()))
+
+
+def _by_task(baseline: pd.DataFrame, found: dict[str, pd.DataFrame]) -> None:
+    ratios = pd.DataFrame({name: own["score"] / baseline["score"] for name, own in found.items()})
+    print()
+    show(["", *found], ([task, *(f"{x:.2f}" for x in own)] for task, own in ratios.iterrows()))
+
+
+def boosting(options: argparse.Namespace) -> None:
+    found = {
+        '`method="context"`': run(options, spatial, lightgbm, "context"),
+        "A store with `context=True`": run(options, stored, lightgbm, True),
+    }
+    _compare(baseline := run(options, plain, lightgbm), found)
+    _by_task(baseline, found)
+
+
+def others(options: argparse.Namespace) -> None:
+    found = {
+        '`method="backfit"`': run(options, spatial, lightgbm, "backfit"),
+        '`method="whiten"`': run(options, spatial, lightgbm, "whiten"),
+        "Kriging": run(options, spatial, type(None), "whiten"),
+        "A store without context": run(options, stored, lightgbm, False),
+    }
+    _compare(run(options, plain, lightgbm), found)
+
+
+def peers(options: argparse.Namespace) -> None:
+    found = {
+        "LightGBM, tuned and stopped early": run(options, stopped_early),
+        "RFSI": run(options, rfsi),
+        "GPBoost": run(options, boosted_process, options.peer_seconds),
+    }
+    _compare(baseline := run(options, plain, lightgbm), found)
+    _by_task(baseline, found)
+
+
+def learners(options: argparse.Namespace) -> None:
+    for name, learner in (("Forest", small_data_forest), ("Network", network)):
+        found = {
+            f'{name}, `method="context"`': run(options, spatial, learner, "context"),
+            f"{name}, store": run(options, stored, learner, True),
+        }
+        _compare(run(options, plain, learner), found)
+
+
+def classes(options: argparse.Namespace) -> None:
+    kinds = {
+        "Plain LightGBM": (None, True),
+        "`SpatialClassifier()`": ("whiten", False),
+        "With LightGBM": ("whiten", True),
+        'With LightGBM, `method="context"`': ("context", True),
+    }
+
+    def row(name: str) -> list[Any]:
+        loss = run(options, classified, *kinds[name])["score"]
+        return [name, *(loss.filter(like=how).mean() for how in ("random", "block")), loss.mean()]
+
+    show(("Mean log loss", "Random", "Block", "Both"), map(row, kinds))
+
+
+def simulated(_: argparse.Namespace) -> None:
+    def task(scenario: str, n: int) -> Task:
+        X = dw.datasets.make_scenario(scenario, n, random_state=0)
+        y, k, where = X.pop("y").to_numpy(), n * 4 // 5, {"coords": ("lon", "lat"), "time": None}
+        return Task(X[:k], y[:k], X[k:], y[k:], where)
+
+    bent, straight = task("nonlinear", 50_000), task("linear", 5_000)
+    rows = [
+        (f"Non-linear scenario, {name}", rmse(bent.truth, spatial(lightgbm, name, bent)[0]))
+        for name in ("context", "backfit")
+    ]
+    for table in (straight.X, straight.new):
+        table[table.columns[2:]] = 288 + 3 * table[table.columns[2:]]
+    rows += [
+        (f"Features in kelvin, {kind.__name__}", rmse(straight.truth, stored(kind, True, straight)))
+        for kind in (Ridge, LinearRegression)
+    ]
+    show(("", "RMSE"), rows)
+
+
+def main() -> None:
+    sections = {f.__name__: f for f in (boosting, others, peers, learners, classes, simulated)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--peer-seconds", type=float, default=60, help="for GPBoost, on each task")
+    options = parser.parse_args()
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as options.pool:
+        for name in options.sections:
+            print(f"\n## {name}\n", flush=True)
+            sections[name](options)
+
+
+if __name__ == "__main__":
+    main()
