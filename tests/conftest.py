@@ -30,3 +30,18 @@ def client(_cluster):
 
     with Client(_cluster) as client:
         yield client
+
+
+@pytest.fixture
+def one_trend(monkeypatch):
+    """Every fit of context gets the additive trend of the first, until ``undo()``."""
+    from dask_whiten._model.mean import in_context
+
+    fit, found = in_context.fit_additive, []
+
+    def first(*given):
+        found.append(fit(*given))
+        return found[0]
+
+    monkeypatch.setattr(in_context, "fit_additive", first)
+    return monkeypatch
