@@ -17,8 +17,8 @@ import dask_whiten as dw
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "error::RuntimeWarning")
 
-MODELS = [("normal", method) for method in (None, "whiten", "backfit")]
-MODELS += itertools.product(("count", "positive", "class"), (None, "learner"))
+MODELS = [("normal", method) for method in (None, "context", "whiten", "backfit")]
+MODELS += itertools.product(("count", "positive", "class"), (None, "context", "whiten"))
 KERNELS = {"default": None, "named": dw.Exponential(4.0, 0.05, variance=1.0)}
 FORMS = {
     "pandas": lambda grid: grid.to_dataframe().reset_index(),
@@ -112,11 +112,11 @@ def score(c):
 def test_every_use(response, learner, kernel, form, tmp_path):
     grid, gaps = scene(response)
     options = {"coords": ("x", "y"), "features": ["a"], "kernel": KERNELS[kernel], "n_neighbors": 8}
+    options["method"] = learner or "whiten"
     if response == "class":
         model = dw.SpatialClassifier(learner and LogisticRegression(), **options)
     else:
-        options |= {"family": response, "method": "backfit" if learner == "backfit" else "whiten"}
-        model = dw.SpatialRegressor(learner and Ridge(), **options)
+        model = dw.SpatialRegressor(learner and Ridge(), family=response, **options)
     c = SimpleNamespace(response=response, form=form, grid=grid, path=tmp_path / "model.zarr")
     c.train, c.new = FORMS[form](grid.assign(z=grid["z"].where(~gaps))), FORMS[form](grid)
     c.model, c.truth, c.gaps = model.fit(c.train, "z"), grid["z"].values.ravel(), gaps.ravel()

@@ -185,11 +185,3 @@ def test_few_rows_and_no_features(n):
     frame = fields.waves(n + 20).drop(columns="a")
     mean, std = fitted(Ridge(), frame[:n]).predict(frame[n:], return_std=True)
     assert (abs(mean - frame["z"][n:]) < 5 * std).mean() > 0.8
-
-
-def test_compare_knows_it():
-    frame = switching(500)
-    found = dw.model_selection.compare(
-        frame, "z", LGBMRegressor(**SMALL), coords=("lon", "lat"), methods=["plain", "context"]
-    )
-    print(found)

@@ -24,13 +24,14 @@ LINEAR = {"target": "z", "features": ["a"], "estimator": LinearRegression()}
 def test_scores_are_those_of_a_cross_validation_by_hand(folds):
     frame = field(150)
     X, y = frame.drop(columns="z"), frame["z"]
-    methods = ["plain", "kriging", ("mine", LinearRegression())]
+    methods = ["plain", "kriging", "context", ("mine", LinearRegression())]
     lazy = dd.from_pandas(frame, npartitions=3)
     table = dw.compare(lazy, methods=methods, folds=folds, n_splits=3, **LINEAR)
     cv = dw.model_selection.BlockKFold(3)
     cv = cv if folds == "block" else KFold(3, shuffle=True, random_state=0)
-    models = LinearRegression(), dw.SpatialRegressor(), LinearRegression()
-    for name, model in zip(["plain", "kriging", "mine"], models, strict=True):
+    in_context = dw.SpatialRegressor(LinearRegression(), method="context")
+    models = LinearRegression(), dw.SpatialRegressor(), in_context, LinearRegression()
+    for name, model in zip([*methods[:3], "mine"], models, strict=True):
         error = y - cross_val_predict(model, X, y, cv=cv)
         moran = dw.diagnostics.moran(X.assign(e=error), values="e", permutations=0)
         assert table.loc[name, "rmse"] == pytest.approx(np.sqrt(np.mean(error**2)))
