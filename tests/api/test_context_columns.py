@@ -105,7 +105,7 @@ def test_several_targets_each_get_their_columns():
     found, alone, new = table_of(both), table_of(one), both.transform(frame[:9])
     assert_allclose(found[[f"{name}_z" for name in ADDED[:4]]], alone[ADDED[:4]], atol=1e-6)
     assert_allclose(found["kriged_u"], 10 - 3 * alone["kriged"], atol=1e-6)
-    assert_allclose(both.y, np.outer(one.y, [1, -3]), atol=1e-5)
+    assert_allclose(both.y, np.outer(one.y.compute(), [1, -3]), atol=1e-5)
     assert_allclose(new.recorrelate(np.zeros((9, 2))), table_of(new)[["kriged_z", "kriged_u"]])
 
 

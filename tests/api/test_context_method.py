@@ -138,9 +138,9 @@ def test_a_pipeline_picks_its_columns_by_name():
 
 def test_a_row_that_lacks_a_feature_is_a_neighbour_and_is_less_certain():
     frame = fields.waves(600)
-    frame.loc[0, ["a", "z"]] = np.nan, 30.0
+    frame.loc[::10, "a"], frame.loc[0, "z"] = np.nan, 30.0
     beside = frame[:1].assign(a=0.0, lon=frame["lon"][0] + 1e-4)
-    with_it, without = (fitted(Ridge(), own) for own in (frame, frame[1:]))
+    with_it, without = (fitted(Ridge(), own) for own in (frame, frame.dropna()))
     assert with_it.predict(beside) - without.predict(beside) > 5
     known, lacking = (without.predict(beside.assign(a=a), return_std=True)[1] for a in (0, np.nan))
     assert lacking**2 - known**2 == pytest.approx(4, rel=0.25)  # the variance of 2 a

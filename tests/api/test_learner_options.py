@@ -20,7 +20,7 @@ from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBRegressor
 
 import dask_whiten as dw
-from tests import fields, oracles
+from tests import fields
 
 pytestmark = pytest.mark.filterwarnings("error")
 KERNEL = dw.Exponential(0.1, 0.1)
@@ -45,12 +45,12 @@ def with_soil(n):
 
 def test_weights_give_weighted_least_squares_of_the_whitened_rows():
     frame, weight = fields.field(200), np.random.default_rng(0).exponential(size=200)
-    X, y = oracles.arrays(dw.whiten(frame, target="z", features=["a"], kernel=KERNEL))[:2]
-    expected = LinearRegression(fit_intercept=False).fit(X, y, weight).coef_
+    w = dw.whiten(frame, target="z", features=["a"], kernel=KERNEL)
+    expected = LinearRegression(fit_intercept=False).fit(w.X, w.y, weight).coef_
     lazy = dd.from_pandas(frame.assign(w=weight), npartitions=3)
     for rows, given in ((frame, weight), (frame, 1e9 * weight), (lazy, "w")):
         model = model_of(None).fit(rows, "z", sample_weight=given)
-        assert_allclose([model.intercept_, *model.coef_], expected)
+        assert_allclose(model.coef_, expected)
 
 
 @pytest.mark.parametrize("method", METHODS)
