@@ -77,9 +77,12 @@ def fill_gaps(
         Lazy, on the source grid: the target with its gaps filled, and ``std``, the standard
         deviation of each prediction; with several targets, ``std_NAME``. An observed cell keeps its
         value and has ``std`` 0. A gap where a feature is missing too stays NaN, and a warning
-        counts those. Classes have a ``probability_LABEL`` each in the place of ``std``.
+        counts those; ``method="context"`` fills it. Classes have a ``probability_LABEL`` each in
+        the place of ``std``.
     """
     check_options(options, fill_gaps, whiten)
+    if options.get("context"):
+        raise ValueError("context= is for whiten. Here, pass an estimator and method='context'.")
     given = {"family": family, "exposure": exposure, "n_predict_neighbors": n_predict_neighbors}
     keywords = {"estimator": estimator, "method": method, **settings_of(estimator)}
     keywords |= {name: value for name, value in given.items() if value is not None}

@@ -107,8 +107,13 @@ class TrainingSet(Tiled):
             variance *= residual_variance / residual_variance.mean()  # it is the targets' mean
         return variance
 
+    @property
+    def _width(self) -> int:
+        """Of X. Rows `as_held` under context have no names for their columns."""
+        return 1 + self.schema.n_encoded if self.context is None else len(self.feature_names)
+
     def _outputs(self, target_name: str, dtype: str) -> dict[str, Output]:
-        width, n_targets = len(self.feature_names), len(self.schema.targets)
+        width, n_targets = self._width, len(self.schema.targets)
         outputs = {"X": Output(slice(0, width), dtype), "variance": Output(-1, dtype)}
         if n_targets:
             columns = width if n_targets == 1 else slice(width, width + n_targets)
@@ -120,8 +125,7 @@ class TrainingSet(Tiled):
         if self.context is None:
             return whitening(self.schema, new, self.covariance)
         query = Query(self.schema, new or self.schema.for_new_rows(True), self.covariance)
-        width = len(self.feature_names) + len(self.schema.targets) + 1
-        return RowWise(widened, self.context, query), width
+        return RowWise(widened, self.context, query), self._width + len(self.schema.targets) + 1
 
     def as_held(self) -> Self:
         """The values of the tiles as a table of their own, to be whitened in tile order."""

@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from lightgbm import LGBMClassifier, LGBMRegressor
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import metrics
@@ -185,3 +186,24 @@ def test_few_rows_and_no_features(n):
     frame = fields.waves(n + 20).drop(columns="a")
     mean, std = fitted(Ridge(), frame[:n]).predict(frame[n:], return_std=True)
     assert (abs(mean - frame["z"][n:]) < 5 * std).mean() > 0.8
+
+
+def test_its_report_examines_the_residuals_of_the_additive_trend():
+    frame = fields.waves(800).assign(soil=["clay", "loam", "sand", "silt"] * 200)
+    frame["z"] += 3 * frame["a"].abs()
+    model = fitted(Ridge(), frame)
+    left = frame.assign(e=frame["z"] - model.predict_components(frame)[0])
+    found = dw.diagnostics.report(model).moran
+    expected = dw.diagnostics.moran(left, values="e", k=found.index[0], permutations=0)
+    assert found["before"].iloc[0] == pytest.approx(expected.statistic, abs=0.01)
+
+
+def test_a_gap_that_lacks_a_feature_is_filled():
+    random, axis = np.random.default_rng(0), np.arange(15.0)
+    a, z = random.normal(size=(15, 15)), np.sin(axis / 3) + np.cos(axis[:, None] / 3)
+    grid = xr.Dataset({"a": (("y", "x"), a), "z": (("y", "x"), z + a / 9)}, {"y": axis, "x": axis})
+    cloudy, options = grid.where(np.eye(15) == 0), {"target": "z", "features": ["a"]}
+    found = dw.fill_gaps(cloudy, ("x", "y"), **options, estimator=Ridge(), method="context")
+    assert_allclose(found["z"], grid["z"], atol=0.35)
+    with pytest.raises(ValueError, match="pass an estimator and method='context'"):
+        dw.fill_gaps(cloudy, ("x", "y"), **options, context=True)

@@ -50,7 +50,7 @@ def test_weights_give_weighted_least_squares_of_the_whitened_rows():
     lazy = dd.from_pandas(frame.assign(w=weight), npartitions=3)
     for rows, given in ((frame, weight), (frame, 1e9 * weight), (lazy, "w")):
         model = model_of(None).fit(rows, "z", sample_weight=given)
-        assert_allclose(model.coef_, expected)
+        assert_allclose([model.estimator_.intercept_, *model.estimator_.coef_], expected)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -237,3 +237,9 @@ def test_a_rare_class_in_one_place():
     assert 0 < (y == "rare").sum() < 6
     assert_allclose(chances.sum(axis=1), 1)
     assert chances[y == "rare", 2].mean() > 10 * chances[y != "rare", 2].mean()
+
+
+def test_a_class_with_no_weight_is_refused():
+    frame = with_soil(90)
+    with pytest.raises(ValueError, match="0 in every row of the class 'loam'"):
+        dw.SpatialClassifier().fit(frame, "soil", sample_weight=1.0 * (frame["soil"] != "loam"))

@@ -179,6 +179,7 @@ def test_text_features_and_missing_values(estimator, method):
 
 @every_kind
 @pytest.mark.parametrize("n", [1, 2, 7])
+@pytest.mark.filterwarnings("ignore:Feature 'a' is far outside")
 def test_a_few_rows(estimator, method, n):
     train, test = halves(field(20), n)
     model = dw.SpatialRegressor(estimator, method=method, kernel=KERNEL).fit(train, "z")

@@ -65,7 +65,7 @@ def stop_at(pattern, how, *more):
             with contextlib.suppress(FileNotFoundError):
                 if any(Path("w.zarr.partial").glob(pattern)):
                     break
-            time.sleep(0.002)
+            time.sleep(0.01)
         os.killpg(process.pid, how)
         return process.communicate(timeout=120)[1], process.returncode
 

@@ -170,7 +170,7 @@ def fit_additive(
     first = len(schema.features)
     origin = np.median(sample[:, first : first + len(schema.targets)], axis=0) * (not n_fields)
     budget = min(TERM_BUDGET, _MOST_VALUES // (len(kinds) + len(origin)) // max(n_fields, 1))
-    plan = job.share("plan", 0, [_Plan(bases, origin, schema, covariance, n_fields, folds)])
+    plan = job.share("plan", 0, [_Design(bases, origin, schema, covariance, n_fields, folds)])
     tiles = enumerate(rows._replace(job=job).tiles())
     calls = [job.task("rows", t, _whitened, *tile, plan, budget / n) for t, tile in tiles]
     whitened, weight, fold = map(np.concatenate, zip(*job.gather("Trend", calls), strict=True))
@@ -189,7 +189,7 @@ def fit_additive(
     return Fitted(trend, of_folds)
 
 
-class _Plan(NamedTuple):
+class _Design(NamedTuple):
     bases: list[_Basis]
     origin: np.ndarray  # of the targets, against cancellation
     schema: Schema
@@ -199,7 +199,7 @@ class _Plan(NamedTuple):
 
 
 def _whitened(
-    hood: Neighborhood, order: Bundle, plans: list[_Plan], share: float
+    hood: Neighborhood, order: Bundle, plans: list[_Design], share: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sample's (rows, fields, columns), weights and folds.
 

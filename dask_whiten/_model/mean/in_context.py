@@ -51,7 +51,7 @@ Evaluation = Callable[[TrainingSet, int], list[Located]]
 Weights = np.ndarray | None
 
 
-class _Plan(NamedTuple):
+class _Tabulation(NamedTuple):
     trend: Additive
     query: Query
     response: Response
@@ -106,7 +106,7 @@ def fit_in_context(
     trend, trends = fit_additive(held, covariance, n_features, n_fields, folds)
     training = dataclasses.replace(training, context=trend)
     query = Query(schema, schema.for_new_rows(not response.is_latent), covariance)
-    plan = job.share("plan", 0, [_Plan(trend, query, response, folds)])
+    plan = job.share("plan", 0, [_Tabulation(trend, query, response, folds)])
 
     hoods = zip(rows.links.neighborhoods(job, training.layout.tiles), raw, strict=True)
     steps = [job.step("context", t, _earlier, *pair, plan) for t, pair in enumerate(hoods)]
@@ -118,7 +118,9 @@ def fit_in_context(
     plain_chunks = job.run("", [job.step("plain", t, _plain, x, plan) for t, x in enumerate(raw)])
     given, plain_given = list[Bundle](), list[Bundle]()
     for located in evaluation(training, m) if evaluation else ():
-        own = _evaluated(located, _Plan(trend, query._replace(new=located.schema), response, None))
+        own = _evaluated(
+            located, _Tabulation(trend, query._replace(new=located.schema), response, None)
+        )
         given, plain_given = [*given, own[0]], [*plain_given, own[1]]
 
     labels = None if response.classes is None else response.classes.tolist()
@@ -184,14 +186,19 @@ def _choices(
     ]
 
 
-def _earlier(hood: Neighborhood, tile: Bundle, plans: list[_Plan]) -> MemoryBundle:
+def _earlier(hood: Neighborhood, tile: Bundle, plans: list[_Tabulation]) -> MemoryBundle:
     (plan,) = plans
     own = by_arrival(tile, tile.read("values"), weights_for_learner(tile, plan.response))
     return plan.of_context(context_of(plan.trend, plan.query, hood), *own)
 
 
 def _views(
-    tile: Bundle, order: Bundle, original: Bundle, plans: list[_Plan], scales: Scales, share: float
+    tile: Bundle,
+    order: Bundle,
+    original: Bundle,
+    plans: list[_Tabulation],
+    scales: Scales,
+    share: float,
 ) -> MemoryBundle:
     """A view has at most that ``share`` of the rows."""
     (plan,), raw, n = plans, original.read("values"), tile.meta["n"]
@@ -221,7 +228,7 @@ def _joined(chunks: list[MemoryBundle]) -> MemoryBundle:
     return MemoryBundle(arrays, {**chunks[0].meta, "counts": counts})
 
 
-def _plain(tile: Bundle, plans: list[_Plan]) -> MemoryBundle:
+def _plain(tile: Bundle, plans: list[_Tabulation]) -> MemoryBundle:
     (plan,) = plans
     own = tile.read("values"), tile.read("coords"), weights_for_learner(tile, plan.response)
     raw, coords, weight = by_arrival(tile, *own)
@@ -229,7 +236,7 @@ def _plain(tile: Bundle, plans: list[_Plan]) -> MemoryBundle:
     return plan.rows(X, plan.target(raw), coords, weight)
 
 
-def _evaluated(rows: Located, plan: _Plan) -> list[MemoryBundle]:
+def _evaluated(rows: Located, plan: _Tabulation) -> list[MemoryBundle]:
     """The user's rows to stop early on, for the learner of context and for the plain one."""
     job = rows.job
     hoods, plans = rows.links.neighborhoods(job, rows.tiles), job.share("plan", 0, [plan])
@@ -239,5 +246,5 @@ def _evaluated(rows: Located, plan: _Plan) -> list[MemoryBundle]:
     return [_joined(list(each)) for each in zip(*found, strict=True)]
 
 
-def _both(hood: Neighborhood, plans: list[_Plan]) -> tuple[MemoryBundle, MemoryBundle]:
+def _both(hood: Neighborhood, plans: list[_Tabulation]) -> tuple[MemoryBundle, MemoryBundle]:
     return _earlier(hood, hood.queries, plans), _plain(hood.queries, plans)

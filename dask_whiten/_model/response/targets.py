@@ -14,6 +14,7 @@ from ..._engine.settings import open_input, plain_names
 from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.partition import N_EXAMPLES
 from ..._engine.tile.schema import Schema
+from ..._engine.tile.tiles import weights_of
 from ..._io.table import ReadOptions, Table
 from .base import Latent, Observed
 from .classes import Classes
@@ -92,6 +93,7 @@ class Tally(NamedTuple):
     faults: dict[str, tuple[int, list[tuple[int, float]]]]  # how many, and the first rows
     totals: np.ndarray  # of each class; or else of the targets, the exposures and the zeros
     extremes: tuple[float, float]  # of the targets above 0
+    weights: np.ndarray  # of each class, in total
 
 
 def tallied(job: Job, tiles: list[Bundle], schema: Schema, family: Family) -> list[Tally]:
@@ -101,6 +103,11 @@ def tallied(job: Job, tiles: list[Bundle], schema: Schema, family: Family) -> li
         "", [job.task("tally", t, _tally, x, *common) for t, x in enumerate(tiles)]
     )
     _raise_faults(family, schema.targets[0], tallies)
+    if len(idle := np.flatnonzero(sum(each.weights for each in tallies) == 0)):
+        raise ValueError(
+            f"sample_weight is 0 in every row of the class {(schema.classes or ())[idle[0]]!r}. "
+            "Its rows would still be neighbours. Give them a weight, or leave them out."
+        )
     return tallies
 
 
@@ -113,10 +120,11 @@ def _tally(tile: Bundle, family: Family, n_classes: int) -> Tally:
     for name, (fails, values) in tests.items():
         first = np.flatnonzero(fails)[np.argsort(row[fails])[:N_EXAMPLES]]
         faults[name] = int(fails.sum()), [(int(row[k]), float(values[k])) for k in first]
-    totals = np.array([y.sum(), exposure.sum(), (y == 0).sum()])
+    totals, weights = np.array([y.sum(), exposure.sum(), (y == 0).sum()]), np.empty(0)
     if n_classes:
         totals = np.bincount(y.astype(np.intp), minlength=n_classes)
-    return Tally(faults, totals, (float(y[y > 0].min(initial=np.inf)), float(y.max())))
+        weights = np.bincount(y.astype(np.intp), weights_of(tile), n_classes)
+    return Tally(faults, totals, (float(y[y > 0].min(initial=np.inf)), float(y.max())), weights)
 
 
 def first_response(
