@@ -1,6 +1,7 @@
 import gc
 from pathlib import Path
 
+import dask
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -37,6 +38,13 @@ def client(_cluster):
 
     with Client(_cluster) as client:
         yield client
+
+
+@pytest.fixture
+def one_thread():
+    """For tests of small fits, which threads only slow down. A client still takes over."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
 
 
 @pytest.fixture

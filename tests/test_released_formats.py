@@ -16,6 +16,7 @@ import dask_whiten as dw
 from dask_whiten.cli import main
 from tests.fields import krige
 
+pytestmark = pytest.mark.usefixtures("one_thread")
 DATA = Path(__file__).parent / "data"
 
 

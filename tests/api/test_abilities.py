@@ -15,7 +15,10 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import dask_whiten as dw
 
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Dropped", "error::RuntimeWarning"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 MODELS = [("normal", method) for method in (None, "context", "whiten", "backfit")]
 MODELS += itertools.product(("count", "positive", "class"), (None, "context", "whiten"))

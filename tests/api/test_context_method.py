@@ -20,7 +20,7 @@ from sklearn.preprocessing import OneHotEncoder
 import dask_whiten as dw
 from tests import fields
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("one_thread")]
 KERNEL = dw.Exponential(0.1, 0.1)
 SMALL = {"n_estimators": 40, "num_leaves": 8, "learning_rate": 0.15, "n_jobs": 1, "verbose": -1}
 

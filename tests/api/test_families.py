@@ -19,6 +19,7 @@ import dask_whiten as dw
 from dask_whiten.cli import main
 from dask_whiten.diagnostics import scores
 
+pytestmark = pytest.mark.usefixtures("one_thread")
 KERNEL = dw.Exponential(0.3, 0.01, variance=2.0)
 QUICK = {"kernel": KERNEL, "n_neighbors": 10}
 FLAGS = ["--range", "0.3", "--nugget", "0.01", "--variance", "2", "--quiet"]

@@ -22,7 +22,7 @@ from xgboost import XGBRegressor
 import dask_whiten as dw
 from tests import fields
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("one_thread")]
 KERNEL = dw.Exponential(0.1, 0.1)
 METHODS = ["context", "whiten", "backfit"]
 QUIET = {"n_jobs": 1, "verbose": -1, "num_leaves": 8}

@@ -179,11 +179,10 @@ def test_text_features_and_missing_values(estimator, method):
 
 @every_kind
 @pytest.mark.parametrize("n", [1, 2, 7])
-@pytest.mark.filterwarnings("ignore:Feature 'a' is far outside")
 def test_a_few_rows(estimator, method, n):
     train, test = halves(field(20), n)
     model = dw.SpatialRegressor(estimator, method=method, kernel=KERNEL).fit(train, "z")
-    assert np.isfinite(model.predict(test)).all()
+    assert np.isfinite(model.predict(test.assign(a=train["a"].mean()))).all()
 
 
 def test_backfit_with_a_learner_that_leaves_no_residuals():

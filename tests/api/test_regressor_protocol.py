@@ -15,9 +15,10 @@ import dask_whiten as dw
 from tests.fields import field
 
 # The checks' targets have no spatial structure, which estimation warns of.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The estimated:UserWarning", "ignore:A linear function"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The estimated:UserWarning", "ignore:A linear function"),
+    pytest.mark.usefixtures("one_thread"),
+]
 GRID = {"kernel__range": [0, 0.087], "kernel__nugget": [0.2475]}
 
 

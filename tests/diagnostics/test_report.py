@@ -12,7 +12,10 @@ import dask_whiten as dw
 from dask_whiten.cli import main
 from dask_whiten.diagnostics import moran, report
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning"),
+    pytest.mark.usefixtures("one_thread"),
+]
 TRUTH = dw.Exponential(0.2, 0.2)
 FIGURES = ("target", "before", "after", "variogram", "moran", "quantiles", "kernel", "tiles")
 FIGURES += ("regions", "gaps")

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import os
 import resource
 import shutil
@@ -65,7 +66,7 @@ def stop_at(pattern, how, *more):
             with contextlib.suppress(FileNotFoundError):
                 if any(Path("w.zarr.partial").glob(pattern)):
                     break
-            time.sleep(0.01)
+            time.sleep(0.002)
         os.killpg(process.pid, how)
         return process.communicate(timeout=120)[1], process.returncode
 
@@ -173,13 +174,21 @@ def test_two_commands_at_one_target(expected):
     assert_finished(oracles.arrays(dw.whiten(FRAME, **{**OPTIONS, "kernel": kernel})))
 
 
-def test_workers_that_start_with_an_empty_compile_cache(expected, tmp_path):
-    cache = tmp_path / "tmp/cache"
-    process = start("--workers", "2", env={**os.environ, "NUMBA_CACHE_DIR": str(cache)})
-    assert process.communicate(timeout=300)[1] == ""
-    assert_finished(expected)
-    # Workers that race to store different signatures of one kernel could mix its files up.
-    assert len(list(cache.rglob("*.nbc"))) == len(list(cache.rglob("*.nbi"))) > 5
+def test_workers_compile_each_kernel_once():
+    """Workers that race to store different signatures of one kernel could mix its files up."""
+
+    def signatures():
+        modules = [own for name, own in sys.modules.items() if "dask_whiten._compute." in name]
+        functions = {f for own in modules for f in vars(own).values() if inspect.isfunction(f)}
+        closed = {f.__name__: inspect.getclosurevars(f).nonlocals for f in functions}
+        found = {k: own["compiled"] for k, own in closed.items() if "compiled" in own}
+        return {(name, str(each)) for name, own in found.items() for each in own.signatures}
+
+    with local_cluster(2) as client:
+        dw.whiten("in.parquet", **{**OPTIONS, "tile_size": 2000}, context=True).to_zarr("w.zarr")
+        counts = Counter(name for name, _ in set().union(*client.run(signatures).values()))
+    assert len(counts) > 5
+    assert set(counts.values()) == {1}
 
 
 @pytest.mark.parametrize("fault", ["read-only", "damaged"])

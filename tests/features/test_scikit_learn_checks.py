@@ -9,7 +9,10 @@ TRANSFORMERS = [
     Eigenvectors(0, n_components=3),
     LassoSelector(cv=2),
 ]
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 @pytest.mark.parametrize("transformer", TRANSFORMERS, ids=repr)

@@ -9,7 +9,10 @@ from sklearn.linear_model import LinearRegression
 import dask_whiten as dw
 from tests.fields import draw, field, gls, patchy, waves
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 def rmse(prediction, truth):

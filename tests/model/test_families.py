@@ -15,6 +15,7 @@ from dask_whiten._model.response.counts import Counts
 from dask_whiten._model.response.positive import Positive
 from tests.fields import waves
 
+pytestmark = pytest.mark.usefixtures("one_thread")
 Z = np.linspace(-12, 12, 24_001)
 WEIGHTS = special.softmax(-(Z**2) / 2)
 RANDOM = np.random.default_rng(0)

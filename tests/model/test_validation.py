@@ -14,6 +14,8 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 import dask_whiten as dw
 from tests.fields import field, waves
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 def polygons(seed=0):
     """100 polygons of 12 like pixels with one target, and 600 rows at other places."""

@@ -16,7 +16,10 @@ from dask_whiten.cli import main
 from dask_whiten.model_selection._sample import Dataset, flattened
 from tests.fields import field
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("one_thread"),
+]
 LINEAR = {"target": "z", "features": ["a"], "estimator": LinearRegression()}
 
 

@@ -23,9 +23,12 @@ def blocks(page, language):
 
 
 @pytest.fixture(autouse=True)
-def _files_that_the_pages_name(tmp_path, monkeypatch):
+def _in_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+def write_the_files_that_the_pages_name():
     data = dw.datasets.make_scenario("linear", 400, random_state=0)
     data[:300].to_csv("stations.csv", index=False)
     data[300:].drop(columns="y").to_csv("sites.csv", index=False)
@@ -52,6 +55,7 @@ def _files_that_the_pages_name(tmp_path, monkeypatch):
     "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
 )
 def test_code_runs(page):
+    write_the_files_that_the_pages_name()
     names = {"__name__": "page"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)

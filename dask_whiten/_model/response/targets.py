@@ -123,7 +123,7 @@ def _tally(tile: Bundle, family: Family, n_classes: int) -> Tally:
     totals, weights = np.array([y.sum(), exposure.sum(), (y == 0).sum()]), np.empty(0)
     if n_classes:
         totals = np.bincount(y.astype(np.intp), minlength=n_classes)
-        weights = np.bincount(y.astype(np.intp), weights_of(tile), n_classes)
+        weights = np.bincount(y.astype(np.intp), weights_of(tile), n_classes).astype(float)
     return Tally(faults, totals, (float(y[y > 0].min(initial=np.inf)), float(y.max())), weights)
 
 
