@@ -55,6 +55,7 @@ BAND_TERMS = 100  # in the band of the widest gaps, which tells its variance to 
 # Holding rows out.
 N_FOLDS = 5  # a fold's learner has four fifths of the rows, so it errs nearly as the final one
 ENOUGH_HELD_OUT = 1_000  # rows; a fit to more folds than give these is not worth its time
+ENOUGH_PLACES = 20  # likewise; the many readings of a few stations say little of a new one
 PLACE_RADIUS = 0.5  # of the radius of an eighth of the rows, which leaves about 140 places
 PLACES_A_FOLD = 28  # which follows from that
 REGION_ROWS = 12_500  # beyond eight times this, places multiply, so that each tile has several

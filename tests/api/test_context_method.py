@@ -207,3 +207,12 @@ def test_a_gap_that_lacks_a_feature_is_filled():
     assert_allclose(found["z"], grid["z"], atol=0.35)
     with pytest.raises(ValueError, match="pass an estimator and method='context'"):
         dw.fill_gaps(cloudy, ("x", "y"), **options, context=True)
+
+
+@pytest.mark.parametrize(("n_stations", "n_fits"), [(16_000, 4), (16, 12)])
+def test_few_stations_are_all_held_out_however_many_their_rows(n_stations, n_fits):
+    frame = fields.waves(16_000).assign(day=np.arange(16_000.0) // n_stations % 1000)
+    frame[["lon", "lat"]] = frame[["lon", "lat"]].to_numpy()[np.arange(16_000) % n_stations]
+    frame["day"] += frame["a"] / 99
+    options = {"time": "day", "kernel": dw.Exponential(0.1, 0.1, time_range=5), "n_neighbors": 3}
+    assert len(shown_to_a_learner(frame, **options)) == n_fits

@@ -14,7 +14,7 @@ from ...kernels import local_of
 from ..constants import BASELINE_ROWS
 from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned
-from ..validation.folds import Folds, folds_to_try
+from ..validation.folds import Folds
 from .abilities import UserEstimator
 from .learner import Learner, by_arrival, learner_rows, weights_for_learner
 from .trends import Centring, Linear, OnFeatures, OnWhitened, Trend, features_of
@@ -56,7 +56,8 @@ def with_baseline(
     With ``centring`` it gets the columns that it would if there were no correlation, so one that
     was set up for whitened rows, without an intercept of its own, needs no change.
     """
-    tried = dict(itertools.islice(untuned.trends.items(), folds_to_try(untuned.training.n_rows)))
+    n_folds = untuned.folds.to_try(untuned.training.n_rows) if untuned.folds else 1
+    tried = dict(itertools.islice(untuned.trends.items(), n_folds))
     untuned = untuned._replace(trends=tried)
     schema, job = untuned.training.schema, job.scope("baseline")
     fallback = untuned if ordinary is None else untuned.with_baseline(ordinary)

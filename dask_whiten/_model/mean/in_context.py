@@ -24,7 +24,7 @@ from ..response.base import Gaussian, Latent, Response
 from ..training_set import TrainingSet
 from ..validation.blocks import Outside, scales_within, without_targets
 from ..validation.cross_fit import Untuned, cross_fit
-from ..validation.folds import Folds, blocks, folds_to_try, places
+from ..validation.folds import Folds, blocks, places
 from .abilities import (
     UserEstimator,
     may_take_categories,
@@ -130,7 +130,7 @@ def fit_in_context(
     choices = _choices(estimator, schema, trend, names)
     of_context = Framed(*learner.fit_first_of(choices))
     warn_of_positions(estimator, of_context.frames.names_and_sources()[1], n_features, True)
-    fitted = cross_fit(learner, folds_to_try(training.n_rows, CONTEXT_HELD_OUT))
+    fitted = cross_fit(learner, folds.to_try(training.n_rows, CONTEXT_HELD_OUT))
     job.release("context", "views")
 
     width = n_features + len(schema.coords) + (schema.time is not None)

@@ -10,7 +10,7 @@ from ..._engine.tile.schema import Schema
 from ..kernel.sampling import Linked
 from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned, cross_fit, is_blended
-from ..validation.folds import Folds, folds_to_try
+from ..validation.folds import Folds
 from .abilities import UserEstimator
 from .baseline import ordinary_trend, with_baseline
 from .learner import Learner, for_encoded, learner_rows
@@ -40,7 +40,7 @@ def fit_whitened(rows: Linked, training: TrainingSet, estimator: UserEstimator) 
     learner = Learner(estimator, job, job.run("Whiten", steps))
     job.release("solve", "return")
     trend = OnWhitened(learner.fit(), centring)
-    fitted = cross_fit(learner, folds_to_try(training.n_rows))
+    fitted = cross_fit(learner, folds.to_try(training.n_rows))
     trends = {k: OnWhitened(own, centring) for k, own in fitted.items()}
     untuned = Untuned(training, trend, trends, folds)
     if not is_blended(training):

@@ -23,6 +23,7 @@ from ..constants import (
     BLOCK_GROWTH,
     ENOUGH_BLOCKS,
     ENOUGH_HELD_OUT,
+    ENOUGH_PLACES,
     FEWEST_BLOCKS,
     N_FOLDS,
     PLACE_RADIUS,
@@ -38,10 +39,6 @@ def in_turn(place: np.ndarray) -> np.ndarray:
     return ((place + scramble(place // N_FOLDS) % N_FOLDS) % N_FOLDS).astype(np.int8)
 
 
-def folds_to_try(n_rows: int, enough: int = ENOUGH_HELD_OUT) -> int:
-    return min(N_FOLDS, -(-enough * N_FOLDS // n_rows))
-
-
 class Folds(NamedTuple):
     """A row has the fold of its nearest anchor, which follows from its coordinates alone."""
 
@@ -49,6 +46,7 @@ class Folds(NamedTuple):
     n_axes: int  # those of space, unless the rows are at too few locations
     anchors: np.ndarray  # a sample of the rows, in spatial order
     fold: np.ndarray
+    n_places: int
 
     @classmethod
     def of(cls, job: Job, layout: Layout, schema: Schema) -> Self:
@@ -61,7 +59,11 @@ class Folds(NamedTuple):
         points = _first_axes(layout.embedding(coords), n_axes)
         points = points[spatial_order(points)]
         place = _places(points, min(max(8, n // REGION_ROWS), 256))
-        return cls(layout.embedding, n_axes, points, in_turn(place))
+        return cls(layout.embedding, n_axes, points, in_turn(place), int(place.max()) + 1)
+
+    def to_try(self, n_rows: int, enough: int = ENOUGH_HELD_OUT) -> int:
+        """How many folds hold ``enough`` rows, at enough places."""
+        return math.ceil(N_FOLDS * min(max(enough / n_rows, ENOUGH_PLACES / self.n_places), 1))
 
     def __call__(self, coords: np.ndarray) -> np.ndarray:
         points, n = _first_axes(self.embedding(coords), self.n_axes), len(self.anchors)
