@@ -210,9 +210,8 @@ def _views(
     assert plan.folds is not None
     fold, query = plan.folds(tile.read("coords")), plan.query._replace(warns=False)
     each = np.unique(fold).tolist()
-    cuts = blocks(budget, np.ones(n, bool)), places(-(-budget // len(each)), fold, each)
-    tables = []
-    for _, hidden, rows, _ in itertools.chain(*cuts):
+    whole, tables = places(-(-budget // len(each)), fold, each, plan.folds.n_places), []
+    for _, hidden, rows, _ in itertools.chain(blocks(budget, np.ones(n, bool)), whole):
         outside.hide(hidden, rows)
         hood = outside.around(slice(None), without_targets(raw[rows], query.schema)[0], held)
         own = None if weight is None else weight[rows]

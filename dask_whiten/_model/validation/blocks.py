@@ -134,14 +134,16 @@ def _hide(
     tile: Bundle, order: Bundle, original: Bundle, plans: list[_Plan], budget: int
 ) -> list[Hidden]:
     """``original`` has the rows of ``tile`` as they were read."""
-    held, scales, response, _, candidates = plans[0]
+    held, scales, response, folds, candidates = plans[0]
     outside, raw = Outside(tile, order, scales, held), original.read("values")
     found, fold = [], _folds_of(original, plans[0])
     cuts, helds = blocks(budget, np.isin(fold, list(candidates))), dict.fromkeys(candidates, held)
     for k, own in candidates.items():
         if isinstance(own.trend, OnContext):
             helds[k] = own.trend.additive.removed_from(held)
-            cuts = itertools.chain(cuts, places(budget // len(candidates), fold, [k]))
+            assert folds is not None
+            whole = places(budget // len(candidates), fold, [k], folds.n_places)
+            cuts = itertools.chain(cuts, whole)
     for size, hidden, rows, block in cuts:
         outside.hide(hidden, rows)
         crowd = np.bincount(block)[block]

@@ -116,13 +116,13 @@ def blocks(budget: int, allowed: np.ndarray) -> Iterator[tuple]:
                 yield size, fold == k, rows, block[rows]
 
 
-def places(budget: int, fold: np.ndarray, wanted: Iterable[int]) -> Iterator[tuple]:
+def places(budget: int, fold: np.ndarray, wanted: Iterable[int], n_places: int) -> Iterator[tuple]:
     """The same for whole folds of places. These alone hide a station at all its times."""
-    n, n_places = len(fold), PLACES_A_FOLD * N_FOLDS
+    n, n_places = len(fold), min(n_places, PLACES_A_FOLD * N_FOLDS)
     for k in wanted:
         rows = _drawn(fold == k, scramble(np.arange(n) - n), budget)
         if len(rows) and (fold != k).any():
-            block = np.arange(len(rows)) * PLACES_A_FOLD // len(rows)
+            block = np.arange(len(rows)) * n_places // (N_FOLDS * len(rows))
             yield -(-n // n_places), fold == k, rows, block
 
 
