@@ -69,6 +69,8 @@ BASELINE_ROWS = 200_000  # for ordinary least squares, whose error is then far b
 
 # The blend and the calibration. Each prior is what stands where there are few blocks.
 BLOCK_CORRELATION = 0.1  # of the scores of two points in one block
+STATION_CORRELATION = 0.5  # the same at a new station, whose errors last
+STATION_STEP = 3.0  # in the log of a gap: enough to give known stations bands of their own
 BAND_POINTS, MOST_BANDS = 150, 6  # of the size of the gap
 EXPONENTIAL_SHARE, WEIGHT_PRIOR = 0.3, 8.0  # the summary's weight, and the precision of all
 VARIANCE_SHARES, VARIANCE_PRIOR = (0.68, 0.3, 0.02), 20.0  # kernel, local, constant; as points

@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import dask_whiten as dw
+from dask_whiten._model.validation import blend
 from tests import fields
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("one_thread")]
@@ -216,3 +217,20 @@ def test_few_stations_are_all_held_out_however_many_their_rows(n_stations, n_fit
     frame["day"] += frame["a"] / 99
     options = {"time": "day", "kernel": dw.Exponential(0.1, 0.1, time_range=5), "n_neighbors": 3}
     assert len(shown_to_a_learner(frame, **options)) == n_fits
+
+
+def test_a_new_station_is_told_from_a_known_one_that_is_as_near(monkeypatch):
+    """Under this kernel the next station is as near as the next day, but each has an offset."""
+    random, station = np.random.default_rng(0), np.arange(3600) % 180
+    frame = pd.DataFrame(random.random((180, 2))[station], columns=["lon", "lat"])
+    frame = frame.assign(day=np.arange(3600.0) // 180, a=random.normal(size=3600))
+    frame["z"] = frame["a"] + 3 * random.normal(size=180)[station] + random.normal(0, 0.3, 3600)
+    kernel, new = dw.Exponential(0.3, 0.01, time_range=5), frame[station >= 80]
+
+    def error():
+        model = dw.SpatialRegressor(Ridge(), method="context", time="day", kernel=kernel)
+        return rmse(model.fit(frame[station < 80], "z").predict(new), new)
+
+    told = error()
+    monkeypatch.setattr(blend, "_at_station", lambda hood: np.zeros(hood.n_queries, bool))
+    assert told < 0.97 * error()

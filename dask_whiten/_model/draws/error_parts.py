@@ -68,7 +68,8 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
     least = covariance.variance * solved.v[:, 0] * share if anatomy.whitens_learner else 0 * v
     raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
     if anatomy.calibration is not None and field is None:
-        trial = Trial(v, v[:, None], v[:, None], raised[:, None] - 1, np.zeros(len(v)), np.zeros(1))
+        zeros = np.zeros(len(v))
+        trial = Trial(v, v[:, None], v[:, None], raised[:, None] - 1, zeros, np.zeros(1), zeros)
         best = anatomy.calibration.variance(trial)[:, 0]
     arrays = {
         "slot": slots,

@@ -18,6 +18,7 @@ from ..constants import (
     EXPONENTIAL_SHARE,
     LARGEST_SQUARE,
     LEAST_GAIN,
+    STATION_STEP,
     WEIGHT_PRIOR,
 )
 from ..kernel.scoring import bounded_step
@@ -40,8 +41,14 @@ class Trial(NamedTuple):
     v: np.ndarray  # these three are those of `Forecast`, under the model's kernel
     local_v: np.ndarray
     leverage: np.ndarray
-    gap: np.ndarray  # (points,): the log of the distance to the nearest row
+    nearest: np.ndarray  # (points,): the log of the distance to the nearest row
     unknown: np.ndarray  # (points, columns): the variance from unseen classes and missing features
+    at_station: np.ndarray  # (points,): under context, a neighbour is there at another time
+
+    @property
+    def gap(self) -> np.ndarray:
+        """A station's own readings tell much more than another's that are as near."""
+        return self.nearest - STATION_STEP * self.at_station
 
 
 class Candidates(NamedTuple):
@@ -93,7 +100,11 @@ class Candidates(NamedTuple):
         )
         predictions = np.stack([found[name] for name in names], axis=1)
         unknown, leverage = self._unknown(hood, own)
-        return Trial(predictions, own.v, own.local_v, leverage, hood.by_arrival(gap), unknown)
+        at_station = np.zeros(len(gap), bool)
+        if isinstance(trend, OnContext) and query.schema.time is not None:
+            at_station = _at_station(hood)
+        gap, at_station = hood.by_arrival(gap), hood.by_arrival(at_station)
+        return Trial(predictions, own.v, own.local_v, leverage, gap, unknown, at_station)
 
     def _unknown(self, hood: Neighborhood, own: Forecast) -> tuple[np.ndarray, np.ndarray]:
         """How much the trend varies over what an unknown value could be, and the leverage.
@@ -119,6 +130,13 @@ class Candidates(NamedTuple):
                 squares += (self.alone(changed) - here) ** 2
             found[rows] += squares / max(len(possible) - bool(levels), 1)
         return found, leverage
+
+
+def _at_station(hood: Neighborhood) -> np.ndarray:
+    same = hood.neighbors >= 0
+    for known, own in zip(hood.known("coords").T[:-1], hood.queries.read("coords").T, strict=False):
+        same &= known[hood.neighbors] == own[:, None]
+    return np.any(same, axis=1)
 
 
 @record("blend")

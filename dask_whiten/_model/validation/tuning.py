@@ -11,7 +11,7 @@ import numpy as np
 from ..._engine.graph.job import Job
 from ..._engine.tile.field import bands_of
 from ...kernels import local_of
-from ..constants import BAND_POINTS, BLOCK_CORRELATION, MOST_BANDS
+from ..constants import BAND_POINTS, BLOCK_CORRELATION, MOST_BANDS, STATION_CORRELATION
 from ..mean.context import OnContext
 from ..mean.trends import Linear, Query
 from ..model import Model, field_of
@@ -41,7 +41,8 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
         return model
 
     trial, y, names = hidden.trial, hidden.y, next(iter(candidates.values())).distinct
-    weight = 1 / (1 + BLOCK_CORRELATION * (hidden.crowd - 1))
+    is_new = ~trial.at_station & (trial.at_station.mean() > 0.5)
+    weight = 1 / (1 + np.where(is_new, STATION_CORRELATION, BLOCK_CORRELATION) * (hidden.crowd - 1))
     # A table too small to sample is predicted whole at every size, and its rows are still the same.
     weight /= max(1.0, min(len(np.unique(hidden.size)), len(y) / training.n_rows)) ** 0.5
     gaps = _nodes(trial.gap, weight) if blends or response.is_latent else np.zeros(1)
@@ -125,7 +126,7 @@ def _scores(
     table = []
     for size in np.unique(hidden.size):
         rows = hidden.size == size
-        gap = np.median(hidden.trial.gap[rows])
+        gap = np.median(hidden.trial.nearest[rows])
         rmse = np.sqrt(np.square([error, *others])[:, rows].mean(axis=1))
         means = (std * crps)[rows].mean(), covered[rows].mean()
         table.append([size, rows.sum(), math.exp(gap) * (gap > -300), *rmse, *means])
