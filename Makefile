@@ -5,14 +5,17 @@ BIN := $(VENV)/bin
 # The test packages are compiled as they are first imported, which must not happen in every process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.core
 	$(BIN)/dask-whiten demo
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal --durations 15
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal --durations 15 -m "not slow"
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q tests/compute
+
+test-slow: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -109,8 +109,15 @@ def score(c):
     assert found == pytest.approx(metric(c.truth[~c.gaps], c.mean[~c.gaps]))
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(
+    ("kernel", "form"),
+    [
+        pytest.param(
+            kernel, form, marks=[pytest.mark.slow] * (kernel == "default" and form != "pandas")
+        )
+        for kernel, form in itertools.product(KERNELS, FORMS)
+    ],
+)
 @pytest.mark.parametrize(("response", "learner"), MODELS)
 def test_every_use(response, learner, kernel, form, tmp_path):
     grid, gaps = scene(response)

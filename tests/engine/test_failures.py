@@ -126,7 +126,7 @@ def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monke
     assert_finished(expected)
 
 
-@pytest.mark.parametrize("more", [[], ["--workers", "2"]])
+@pytest.mark.parametrize("more", [[], pytest.param(["--workers", "2"], marks=pytest.mark.slow)])
 def test_ctrl_c_leaves_only_what_resume_needs(expected, more):
     pattern = "draft-*/done/write-*" if more else "scratch/*/*/*.order-*"  # workers keep stages
     message, status = stop_at(pattern, signal.SIGINT, *more)

@@ -221,6 +221,7 @@ def site(tmp_path):
     site.close()
 
 
+@pytest.mark.slow
 def test_compose_commands_run_a_whole_job(site):
     variables = {"TARGET": "temp", "OPTIONS": shlex.join(KERNEL)}
 
@@ -242,6 +243,7 @@ def s3():
         yield options
 
 
+@pytest.mark.slow
 def test_kubernetes_commands_run_a_whole_job_with_no_shared_volume(site, s3):
     source, site.output = (arg for arg in PODS["job"]["containers"][0]["args"] if "s3://" in arg)
     fsspec.filesystem("s3", **s3).mkdir(source.rpartition("/")[0])
@@ -285,6 +287,7 @@ def test_slurm_walltimes():
 
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl to make a certificate")
+@pytest.mark.slow
 def test_slurm_launcher_runs_a_whole_job_over_tls_and_replaces_a_worker(site):
     cert, key = site.folder / "cert.pem", site.folder / "key.pem"
     request = shlex.split("openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test")
