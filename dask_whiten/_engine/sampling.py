@@ -10,7 +10,6 @@ from .graph.job import Job
 from .graph.tiling import Layout
 from .tile.bundle import Bundle
 from .tile.tiles import weights_of
-from .tiled import Tiled
 
 
 @record("subset")
@@ -32,11 +31,6 @@ class Subset(NamedTuple):
 
     def holds(self, position: np.ndarray) -> np.ndarray:
         return scramble(position + self.salt) <= self.highest
-
-
-def gather_rows(job: Job, tiled: Tiled, subset: Subset) -> tuple[np.ndarray, np.ndarray]:
-    coords, values = gather(job, tiled.layout, subset, "coords", "values")
-    return coords, values
 
 
 def gather(job: Job, layout: Layout, subset: Subset, *names: str) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._base.errors import ignoring, warn
 from .._compute.sphere import EARTH_RADIUS
-from .._engine.sampling import Subset, gather_rows
+from .._engine.sampling import Subset, gather
 from .._engine.settings import Settings, open_input, plain_names
 from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema, unused
@@ -47,7 +47,7 @@ def read_rows(
     tiled = tile_by_hash(job, scanned, settings)
     if wanted:
         tallied(job, tiled.layout.tiles, schema, wanted)
-    coords, values = gather_rows(job, tiled, Subset.about(max_rows, n, salt))
+    coords, values = gather(job, tiled.layout, Subset.about(max_rows, n, salt), "coords", "values")
     if n > max_rows:
         warn(
             f"The comparison uses a random {len(coords):,} of the {n:,} rows. They lie farther "

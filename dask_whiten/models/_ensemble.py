@@ -12,7 +12,7 @@ from .._base.records import record
 from .._compute.solve import Rows, with_padding
 from .._engine.graph import linking
 from .._engine.graph.job import Job
-from .._engine.sampling import Subset, gather_rows
+from .._engine.sampling import Subset, gather
 from .._engine.tile.conditioning import Covariance
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
@@ -41,7 +41,7 @@ def train(
 ) -> list[Member]:
     """Fit each member to ``size`` rows, in this process."""
     schema, n = tiled.schema, tiled.n_rows
-    coords, values = gather_rows(job, tiled, Subset())
+    coords, values = gather(job, tiled.layout, Subset(), "coords", "values")
     X, y = _design(coords, values, schema, tiled.layout.embedding.origin), values[:, -1]
     fit_kernel = SphericalFit(coords, schema.n_space, _pairs(job, tiled, random))
     seeded = [key for key in learner.get_params() if key.split("__")[-1] == "random_state"]
