@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import pickle
 
@@ -182,7 +183,9 @@ def test_text_features_and_missing_values(estimator, method):
 def test_a_few_rows(estimator, method, n):
     train, test = halves(field(20), n)
     model = dw.SpatialRegressor(estimator, method=method, kernel=KERNEL).fit(train, "z")
-    assert np.isfinite(model.predict(test.assign(a=train["a"].mean()))).all()
+    is_far = n == 1 and estimator is not None  # a learner has seen one value of the feature
+    with pytest.warns(UserWarning, match="far outside") if is_far else contextlib.nullcontext():
+        assert np.isfinite(model.predict(test)).all()
 
 
 def test_backfit_with_a_learner_that_leaves_no_residuals():

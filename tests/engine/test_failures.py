@@ -174,6 +174,16 @@ def test_two_commands_at_one_target(expected):
     assert_finished(oracles.arrays(dw.whiten(FRAME, **{**OPTIONS, "kernel": kernel})))
 
 
+@pytest.mark.slow
+def test_workers_that_start_with_an_empty_compile_cache(expected, tmp_path):
+    cache = tmp_path / "tmp/cache"
+    process = start("--workers", "2", env={**os.environ, "NUMBA_CACHE_DIR": str(cache)})
+    assert process.communicate(timeout=300)[1] == ""
+    assert_finished(expected)
+    # Workers that race to store different signatures of one kernel could mix its files up.
+    assert len(list(cache.rglob("*.nbc"))) == len(list(cache.rglob("*.nbi"))) > 5
+
+
 def test_workers_compile_each_kernel_once():
     """Workers that race to store different signatures of one kernel could mix its files up."""
 
