@@ -31,7 +31,7 @@ class Anatomy(NamedTuple):
     query: Query
     root: np.ndarray  # as in `Linear`, for the features that the tiles hold
     calibration: Calibration | None  # None if it follows the size of the gap
-    whitens_learner: bool
+    whitened_variance: float  # that of the field, if a learner has whitened rows; or else 0
 
 
 def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> MemoryBundle:
@@ -65,7 +65,7 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
     v = shared + rest + (own.noise if len(own.noise) else 0.0)
     solved = query.whitened(hood) if query.schema.n_encoded else query.kriged(hood)
     share, loadings = shared / v, np.einsum("ij,jk->ik", solved.design, anatomy.root)
-    least = covariance.variance * solved.v[:, 0] * share if anatomy.whitens_learner else 0 * v
+    least = anatomy.whitened_variance * solved.v[:, 0] * share
     raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
     if anatomy.calibration is not None and field is None:
         zeros = np.zeros(len(v))

@@ -129,15 +129,16 @@ def join(request: NewRows, table: Table, schema: Schema, extra: Hashable = None)
 
 def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
     """A learner does not say how uncertain it is, so a linear trend of the same rows stands in."""
-    training, linear = model.training, model.trend
+    training, linear, variance = model.training, model.trend, 0.0
     if not isinstance(linear, Linear):
         arrays = training.as_held().whitened(job)
-        linear = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
+        fit = fit_least_squares(arrays["X"], arrays["y"], job.progress)
+        linear = Linear(fit.coef, fit.root)
+        if isinstance(model.trend, OnWhitened | OnContext):
+            variance = training.kernel.variance or float(fit.residual_variance)
     query = Query(training.held, training.detrended(schema), training.covariance)
     calibration = model.calibration if model.scores is None else None
-    return error_parts.Anatomy(
-        query, linear.root, calibration, isinstance(model.trend, OnWhitened | OnContext)
-    )
+    return error_parts.Anatomy(query, linear.root, calibration, variance)
 
 
 def _correlate(
