@@ -1,4 +1,4 @@
-"""Train on a store with plain xarray and dask-ml, then re-correlate the predictions.
+"""Train on a store with plain xarray and dask-ml, then predict from it.
 
 python examples/train_from_store.py [FOLDER]
 
@@ -23,8 +23,9 @@ model = LinearRegression(fit_intercept=False, solver="newton").fit(store["X"].da
 print(pd.Series(model.coef_, index=store["feature"].values.tolist()).round(2).to_string())
 
 # The store holds the training rows, so prediction does not need the original input.
-new = dw.open_zarr(folder / "whitened.zarr").transform(folder / "test.parquet", n_neighbors=60)
-prediction = new.recorrelate(model.predict(new.X))
+held_out = pd.read_parquet(folder / "test.parquet")
+valid, test = held_out[:2_000], held_out[2_000:]
+spatial = dw.open_zarr(folder / "whitened.zarr").to_model(model, validation=valid)
 
-truth = pd.read_parquet(folder / "test.parquet")["y"]
-print(f"Held-out RMSE: {dw.diagnostics.scores(truth.to_numpy(), prediction)['rmse']:.2f}")
+scores = dw.diagnostics.scores(test["y"], *spatial.predict(test, return_std=True))
+print(f"Held-out RMSE: {scores['rmse']:.2f}, and 95% intervals cover {scores['coverage']:.0%}")

@@ -10,7 +10,6 @@ from sklearn.metrics import accuracy_score
 from .._base.records import public
 from .._io.paths import PathLike
 from .._model.draws.joint import ONLY_NUMBERS
-from .._model.fitting import Method
 from .._model.mean.trends import Linear, LinearFields
 from .._model.model import Model
 from .._model.response.classes import Classes
@@ -29,15 +28,17 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
 
     Parameters
     ----------
-    estimator : scikit-learn or dask-ml classifier, optional
+    estimator : scikit-learn classifier, optional
         The default is a logistic model, fitted together with the fields and out of core. Any other
         is fitted to the classes' numbers, as ``classes_`` orders them. Its predictions for rows
         that it has not seen decide how far it is trusted.
     method : "context", "whiten" or "backfit"
         "context" is as for `SpatialRegressor`. The other two are one here: the estimator is fitted
         6 times to the features alone, and its log odds are the fields' trend.
-    coords, features, n_neighbors, n_predict_neighbors, metric, time, tile_size, scratch
+    coords, features, n_neighbors, n_predict_neighbors, max_learner_rows
         As for `SpatialRegressor`.
+    metric, time, tile_size, scratch
+        Likewise.
     kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
         Of the fields, which share it. Parameters that are left as None are estimated, but for the
         nugget, which classes cannot tell from chance. The default has a rough and a smooth part.
@@ -68,6 +69,7 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         kernel: Kernel | None = None,
         n_neighbors: int = 30,
         n_predict_neighbors: int | str | None = None,
+        max_learner_rows: int | None = None,
         metric: str | None = None,
         time: str | int | None = None,
         tile_size: int = 250_000,
@@ -80,6 +82,7 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         self.kernel = kernel
         self.n_neighbors = n_neighbors
         self.n_predict_neighbors = n_predict_neighbors
+        self.max_learner_rows = max_learner_rows
         self.metric = metric
         self.time = time
         self.tile_size = tile_size
@@ -91,7 +94,7 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         The arguments are those of `SpatialRegressor.fit`. ``y`` has from 2 to 100 classes.
         """
         check_classifier(self.estimator)
-        return self._fit(X, y, Method(self.estimator, self.method), options, family="class")
+        return self._fit(X, y, options, family="class")
 
     def predict_proba(self, X: Any, **options: Any) -> Any:
         """Return each class's probability, of shape (n, classes). A row with NaN gets NaN.

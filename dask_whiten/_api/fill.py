@@ -39,6 +39,7 @@ def fill_gaps(
     family: str | None = None,
     exposure: Hashable | None = None,
     n_predict_neighbors: int | None = None,
+    max_learner_rows: int | None = None,
     mask: Any = None,
     max_distance: float | None = None,
     keep_type: bool = False,
@@ -52,7 +53,7 @@ def fill_gaps(
     coords : list of variables
     target : variable, or list of variables
         Each has its own gaps, and is fitted by itself.
-    estimator, method, exposure, n_predict_neighbors
+    estimator, method, exposure, n_predict_neighbors, max_learner_rows
         As for `SpatialRegressor`. The default is universal kriging. A `SpatialRegressor` or a
         `SpatialClassifier` stands for its own estimator and settings, but for ``coords``.
     family : "normal", "count", "positive" or "class", optional
@@ -84,20 +85,19 @@ def fill_gaps(
     if options.get("context"):
         raise ValueError("context= is for whiten. Here, pass an estimator and method='context'.")
     given = {"family": family, "exposure": exposure, "n_predict_neighbors": n_predict_neighbors}
+    given["max_learner_rows"] = max_learner_rows
     keywords = {"estimator": estimator, "method": method, **settings_of(estimator)}
     keywords |= {name: value for name, value in given.items() if value is not None}
     keywords |= {**options, "coords": coords, "target": target}
     keywords["family"] = family_of(keywords.get("family"), estimator)
-    filling = Filling(keywords.get("n_predict_neighbors"), mask, max_distance, keep_type)
-    fitting = Method(keywords["estimator"], keywords["method"])
-    grid, columns = filled_columns(data, keywords, fitting, filling)
+    filling = Filling(mask, max_distance, keep_type)
+    grid, columns = filled_columns(data, keywords, Method.of(keywords), filling)
     return grid.to_dataset(columns)
 
 
 class Filling(NamedTuple):
-    """The keywords of `fill_gaps` that `whiten` does not have."""
+    """The keywords of `fill_gaps` that a fit does not have."""
 
-    n_predict_neighbors: int | str | None
     mask: Any
     max_distance: float | None
     keep_type: bool
@@ -168,14 +168,12 @@ def _fill_one(
     """The observed values, the model's columns, which are NaN but in gaps, and any classes."""
     from .gaps import inside_mask, only_gaps
 
-    m = check_predict_neighbors(filling.n_predict_neighbors, recipe.settings.n_neighbors)
+    m = check_predict_neighbors(method.n_predict_neighbors, recipe.settings.n_neighbors)
     (name,), mask = schema.targets, filling.mask
     inside = None if mask is None else inside_mask(mask, table, schema, recipe.reading)
     if recipe.missing == "drop":
         recipe = dataclasses.replace(recipe, missing="gaps")
-    model, scanned = recipe.fit(
-        table, schema, method._replace(n_predict_neighbors=filling.n_predict_neighbors)
-    )
+    model, scanned = recipe.fit(table, schema, method)
 
     training, sizes = model.training, tuple(np.diff(scanned.first_rows).tolist())
     gaps = only_gaps(

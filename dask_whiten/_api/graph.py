@@ -47,7 +47,7 @@ class Graph:
             training.settings.n_neighbors,
             outputs,
             training.chunks,
-            in_input_order=training.settings.row_order == "input",
+            training.settings.row_order,
         )["neighbors"]
 
     def __repr__(self) -> str:

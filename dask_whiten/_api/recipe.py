@@ -20,7 +20,7 @@ from .._model.fitting import Method, fit_kernel, fit_model
 from .._model.kernel.covariance import check_kernel, kernel_to_json
 from .._model.kernel.search import Search
 from .._model.mean.in_context import with_context
-from .._model.mean.learner import check_fits_in_memory
+from .._model.mean.learner import rows_in_memory
 from .._model.model import Model
 from .._model.response.targets import Family
 from .._model.training_set import TrainingSet
@@ -70,17 +70,12 @@ class Recipe:
         opened = open_input if self.family is None else self.family.open
         return opened(data, self.reading, ranged=gives_range(self.kernel), **self.roles)
 
-    def _search(
-        self, table: Table, schema: Schema, method: Method
-    ) -> tuple[Search, Kernel | None, str]:
+    def _search(self, table: Table, schema: Schema) -> tuple[Search, Kernel | None, str]:
         """The scanned rows, the checked kernel, and the job's name."""
         given = None if self.kernel is None else check_kernel(self.kernel, schema)
         job, job_id, scanned = self._scan(table, schema, given)
         n, schema, graph = scanned.n_kept, scanned.schema, None
         self.settings.check_size(n, schema.n_encoded + len(schema.targets))
-        if not table.in_memory:
-            added = len(schema.features) + schema.n_dimensions + 5 if method.has_context else 0
-            check_fits_in_memory(method.estimator, n, schema.n_encoded + 2 + added)
         scanned = scanned if self.family is None else self.family.checked(scanned)
         if self.graph is not None:
             graph = _retile(job, scanned, training_of(self.graph)), links_of(self.graph)
@@ -91,7 +86,7 @@ class Recipe:
         if self.context and not schema.targets:
             raise ValueError("context=True describes the target around each row. Pass target=.")
         schema = self._for_learner(schema, False) if self.context else schema
-        search, given, job_id = self._search(table, schema, Method())
+        search, given, job_id = self._search(table, schema)
         training = dataclasses.replace(fit_kernel(search, given), rasters=_unfiled(table))
         if self.context:
             training = with_context(search.rows._replace(job=search.job), training)
@@ -109,9 +104,15 @@ class Recipe:
     def fit(self, table: Table, schema: Schema, method: Method) -> tuple[Model, Scan]:
         if self.family is None:
             method.check_features(schema)
+        if method.estimator is not None and schema.targets[1:]:
+            raise ValueError(
+                f"A learner takes one target, and there are {len(schema.targets)}. Fit each apart."
+            )
         if method.estimator is not None:
             schema = self._for_learner(schema, method.has_context)
-        search, given, _ = self._search(table, schema, method)
+        search, given, _ = self._search(table, schema)
+        if not (table.in_memory or method.max_learner_rows):
+            method = method._replace(max_learner_rows=_default_quota(method, search.scanned))
         model = fit_model(search, given, self.family, method)
         training = dataclasses.replace(model.training, rasters=_unfiled(table))
         model = dataclasses.replace(model, training=training, place=self.place, paths=table.paths)
@@ -153,6 +154,17 @@ class Prepared(NamedTuple):
     contents: Contents
     links: Links
     scanned: Scan
+
+
+def _default_quota(method: Method, scanned: Scan) -> int | None:
+    schema, width = scanned.schema, scanned.schema.n_encoded + 2
+    if method.has_context:
+        width += len(schema.features) + schema.n_dimensions + 5
+    return (
+        None
+        if method.estimator is None
+        else rows_in_memory(method.estimator, scanned.n_kept, width)
+    )
 
 
 def _unfiled(table: Table) -> tuple:

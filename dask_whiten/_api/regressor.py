@@ -11,7 +11,7 @@ from sklearn.metrics import r2_score
 from .._base.checks import check_level
 from .._base.records import public
 from .._io.paths import PathLike
-from .._model.fitting import Method
+from .._model.mean.brought import as_given
 from .._model.mean.trends import Linear, LinearFields
 from .._model.model import Model
 from ..kernels import Kernel
@@ -28,10 +28,10 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
 
     Parameters
     ----------
-    estimator : scikit-learn or dask-ml regressor, optional
+    estimator : scikit-learn regressor, optional
         The default is distributed least squares, which makes this universal kriging under either
-        method. On Dask input and files, the default and dask-ml's estimators stay out of core; any
-        other gets its rows in memory, up to 512 MiB.
+        method. The default, and the estimators of dask-ml, ``xgboost.dask`` and ``lightgbm.dask``,
+        get their rows on the workers; any other gets them in memory.
     coords : names, or column numbers for arrays
     features : names, or column numbers for arrays, optional
         By default all other columns of a frame or array, and none of a path or a grid. Text and
@@ -58,6 +58,10 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     n_predict_neighbors : int or "scales", optional
         The default is twice ``n_neighbors``, up to 500. `Adaptive` takes them at several scales.
         Other kernels take the nearest, unless this is "scales".
+    max_learner_rows : int, optional
+        The estimator is fitted to a random sample of at most so many rows, and all rows stay
+        neighbours. By default, Dask input and files are sampled down to 512 MiB, with a warning,
+        for an estimator that needs its rows in memory.
     metric : "euclidean" or "sphere", optional
         On the sphere, ``coords`` are longitude and latitude in degrees, and ranges are in km. The
         default is "euclidean" for a frame or array, and otherwise that of `whiten`.
@@ -103,6 +107,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         kernel: Kernel | None = None,
         n_neighbors: int = 30,
         n_predict_neighbors: int | str | None = None,
+        max_learner_rows: int | None = None,
         metric: str | None = None,
         time: str | int | None = None,
         noise: str | int | None = None,
@@ -118,6 +123,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         self.kernel = kernel
         self.n_neighbors = n_neighbors
         self.n_predict_neighbors = n_predict_neighbors
+        self.max_learner_rows = max_learner_rows
         self.metric = metric
         self.time = time
         self.noise = noise
@@ -149,7 +155,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             raise ValueError("For classes, use SpatialClassifier.")
         if self.family != "normal":
             family_of(self.family, self.estimator)
-        return self._fit(X, y, Method(self.estimator, self.method), options)
+        return self._fit(X, y, options)
 
     def predict(self, X: Any, return_std: bool = False, **options: Any) -> Any:
         """Predict the target, in X's row order. A row that `fit` would drop gets NaN.
@@ -206,7 +212,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         if isinstance(trend, Linear):
             self.estimator_ = _linear(trend.coef[: len(trend.coef) - model.response.has_exposure])
         elif not isinstance(trend, LinearFields):
-            self.estimator_ = trend.learner
+            self.estimator_ = as_given(trend.learner)
         return super()._adopt(model)
 
 

@@ -79,8 +79,10 @@ def whiten(
         Max-min by tiles, textbook max-min in one task, or the input's order.
     tile_size : int
         Rows in a tile, roughly, and in a chunk of the result, exactly.
-    row_order : "input" or "tile"
-        "tile" skips the shuffle back to input order; ``row`` then says where each row came from.
+    row_order : "input", "random" or "tile"
+        "random" makes every slice of the result a fair sample, as training in batches needs. It is
+        one fixed order for each number of rows. "tile" skips the last shuffle. Under both, ``row``
+        says where each row came from.
     missing : "drop" or "raise"
         What to do with rows that have NaN in a used column.
     dtype : "float64" or "float32"

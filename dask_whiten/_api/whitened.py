@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any
 import dask.array as da
 
 from .._base.checks import check_count, check_dtype
+from .._base.errors import check_options
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.graph.linking import Links
 from .._engine.prediction_grid import prediction_grid
 from .._engine.tile.schema import unused
+from .._engine.workplace import ROWS, RUNNING
 from .._io.paths import PathLike
+from .._store.batches import Batches
 from .._store.contents import Contents, as_dataset
 from ..kernels import Kernel
 from .graph import Graph
@@ -22,6 +25,8 @@ from .transformed import Transformed
 if TYPE_CHECKING:
     import dask.dataframe as dd
     import xarray as xr
+
+    from .regressor import SpatialRegressor
 
 
 class Whitened:
@@ -115,6 +120,58 @@ class Whitened:
         arrays = training.conditioned(training.locate(place, table, schema, m))
         return Transformed(training, arrays, prediction_grid(training.schema, table.grid))
 
+    def batches(
+        self,
+        batch_size: int,
+        *,
+        random_state: int | None = 0,
+        shard: tuple[int, int] | None = None,
+    ) -> Batches:
+        """One shuffled pass over a store's rows, as pairs ``(X, y)`` of NumPy arrays.
+
+        It reads ahead on a thread, holds a few chunks, and needs no Dask scheduler. Write the
+        store with ``row_order="random"``: in another order, a batch mixes only 2 to 8 chunks.
+
+        Parameters
+        ----------
+        batch_size : int
+            The rows in a batch. The last one or two may have fewer.
+        random_state : int or None
+            Sets the order, so give each epoch its own. None draws one, for a single shard.
+        shard : (index, count), optional
+            This process's share. With one ``random_state``, the shards have every row exactly
+            once between them, and the same number of batches each.
+
+        Returns
+        -------
+        iterable
+            It has a length, and can be pickled. It is also a data set for PyTorch, as in
+            ``DataLoader(batches, batch_size=None, num_workers=2)``.
+        """
+        return Batches(self._contents, batch_size, random_state, shard)
+
+    def to_model(self, trained: Any, validation: Any = None, **options: Any) -> "SpatialRegressor":
+        """Make a fitted `SpatialRegressor` of a learner that was trained on ``X`` and ``y``.
+
+        It predicts what `transform` and `Transformed.recorrelate` would, block by block on the
+        workers. It has intervals and maps, and can be saved.
+
+        Parameters
+        ----------
+        trained : object with ``predict``, PyTorch module, or function from an array to an array
+            It is copied. One that was trained on a frame gets the columns that it names.
+        validation : DataFrame, Dataset, path, glob or URL, optional
+            Raw rows with the target, held out before `whiten` and as far from the training rows as
+            the predictions will be. Their errors set the intervals, and change no prediction.
+            Without them the intervals are the kernel's, and asking for those warns.
+        options
+            As for `transform`: how to read ``validation``, and where to work.
+        """
+        from .to_model import to_model
+
+        check_options(options, self.to_model, ("coords", *ROWS, *RUNNING))
+        return to_model(self._contents, trained, validation, options)
+
     def _columns(self) -> dict[Hashable, da.Array]:
         """Every column under a name of its own. The user's names come first."""
         targets = self._training.schema.targets
@@ -131,8 +188,8 @@ class Whitened:
     def to_dataframe(self) -> "dd.DataFrame":
         """Return the features, targets and ``variance`` as a Dask DataFrame.
 
-        It has the input's index, and reads the input again for it. After `open_zarr`, or with
-        ``row_order="tile"``, the index is ``row``.
+        It has the input's index, and reads the input again for it. After `open_zarr`, or in
+        another ``row_order`` than "input", the index is ``row``.
         """
         blocks = [self.X, *([] if self.y is None else [self.y]), self.variance]
         return to_frame(blocks, list(self._columns()), self.row, self._index)

@@ -1,4 +1,4 @@
-"""Normal numbers that follow from a key alone, so that a row gets the same ones in any company."""
+"""Random numbers that follow from a key alone, so that a row gets the same ones in any company."""
 
 import math
 
@@ -9,6 +9,7 @@ from .simd import LANES
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_ROUND_KEYS = tuple(np.arange(1, 7, dtype=np.uint64) * _STEP)
 
 
 @inlined
@@ -35,4 +36,28 @@ def normals(keys: np.ndarray, salt: np.uint64) -> np.ndarray:
                 factor = math.sqrt(-2.0 * math.log(square) / square)
                 out[i, lane], out[i, lane + 1] = x * factor, y * factor
                 lane += 2
+    return out
+
+
+@kernel
+def shuffled(position: np.ndarray, n: int) -> np.ndarray:
+    """Where each of the positions below ``n`` goes in one fixed random order, which stores rely on.
+
+    A Feistel network permutes the numbers below a power of 2, and is applied again until the result
+    is below ``n`` (Black and Rogaway, 2002).
+    """
+    one, bits = np.uint64(1), np.uint64(2)
+    while one << bits < np.uint64(n):
+        bits += one
+    low = bits >> one
+    high, out = bits - low, np.empty(len(position), np.int64)
+    for i in range(len(position)):
+        x = np.uint64(position[i])
+        while True:
+            for key in _ROUND_KEYS:
+                right = x & (one << low) - one
+                x = right << high | (x >> low ^ _mixed(right ^ key)) & (one << high) - one
+            if x < np.uint64(n):
+                break
+        out[i] = x
     return out

@@ -1,7 +1,7 @@
 """Opening new rows so that they meet the training rows, whatever their names and system."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from .._io.covariates import Raster
@@ -18,12 +18,12 @@ def open_new_rows(
     options: ReadOptions,
     schema: Schema,
     rasters: Mapping[Hashable, Raster],
-    also: Hashable | None,
+    also: Sequence[Hashable],
     coords: Any,
 ) -> tuple[Table, Schema]:
     """As `Tiled.open_new`. The table's coordinates come in the order of the training rows'."""
     classes = [n for n, levels in zip(schema.features, schema.levels or (), strict=True) if levels]
-    classes += [also] * (also is not None and schema.classes is not None)
+    classes += also if schema.classes is not None else ()
     options = dataclasses.replace(
         options,
         na_values=schema.na_values + options.na_values,
@@ -38,7 +38,7 @@ def open_new_rows(
         return open_table(
             data,
             coords=names,
-            numbers=[n for n in (*schema.features, also) if n not in (*classes, schema.time, None)],
+            numbers=[n for n in (*schema.features, *also) if n not in (*classes, schema.time)],
             others=schema.features,
             time=schema.time,
             optional=[] if schema.noise is None else [schema.noise],

@@ -6,9 +6,11 @@ import numpy as np
 
 from .._base.records import record
 from .._compute.order import scramble
+from .._compute.random import shuffled
 from .graph.job import Job
 from .graph.tiling import Layout
 from .tile.bundle import Bundle
+from .tile.neighborhood import Neighborhood, Part, some_rows
 from .tile.tiles import weights_of
 
 
@@ -31,6 +33,27 @@ class Subset(NamedTuple):
 
     def holds(self, position: np.ndarray) -> np.ndarray:
         return scramble(position + self.salt) <= self.highest
+
+
+class Quota(NamedTuple):
+    """The first ``most`` of ``n_rows`` in the random row order. Unlike a subset, it is exact."""
+
+    most: int
+    n_rows: int
+
+    def rows(self, position: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(shuffled(position, self.n_rows) < self.most)
+
+    def of(self, tile: Bundle) -> Bundle:
+        if self.most >= self.n_rows:
+            return tile
+        return some_rows(tile, self.rows(tile.read("position")))
+
+    def among(self, hood: Neighborhood) -> Neighborhood:
+        """The other rows are still their neighbours."""
+        if self.most >= self.n_rows:
+            return hood
+        return Part(hood.index, hood, self.rows(hood.queries.read("position")))
 
 
 def gather(job: Job, layout: Layout, subset: Subset, *names: str) -> list[np.ndarray]:

@@ -28,7 +28,7 @@ class Settings:
         for name, most in (("n_neighbors", MAX_NEIGHBORS), ("tile_size", 2**31 - 1)):
             object.__setattr__(self, name, check_count(name, getattr(self, name), most))
         check_choice("ordering", self.ordering, ("maxmin", "exact", "given"))
-        check_choice("row_order", self.row_order, ("input", "tile"))
+        check_choice("row_order", self.row_order, ("input", "tile", "random"))
         object.__setattr__(self, "dtype", check_dtype(self.dtype))
 
     def job_bytes(self, n_rows: int, n_columns: int) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._io.covariates import Raster
 from .._io.shuffled import warn_if_shuffled
 from .._io.table import ReadOptions, Table
 from .graph import linking, tiling
+from .graph.calls import Call
 from .graph.job import Job
 from .graph.reach import warn_if_far
 from .graph.scan import Scan
@@ -37,7 +38,9 @@ class Located(NamedTuple):
     tiles: list[Bundle]  # of the training rows
     sizes: tuple[int, ...]  # the row chunks of a result
 
-    def map(self, function: BlockFunction, width: int, outputs: dict[str, Output]) -> Chunked:
+    def map(
+        self, function: BlockFunction | Call, width: int, outputs: dict[str, Output]
+    ) -> Chunked:
         """`map_neighborhoods` over these rows."""
         arguments = function, width, outputs, self.sizes
         return map_neighborhoods(self.job, self.links, self.tiles, *arguments)
@@ -72,12 +75,12 @@ class Tiled:
         return dataclasses.replace(self, layout=self.layout.gathered())
 
     def open_new(
-        self, data: Any, options: ReadOptions, also: Hashable | None = None, coords: Any = None
+        self, data: Any, options: ReadOptions, also: Sequence[Hashable] = (), coords: Any = None
     ) -> tuple[Table, Schema]:
         """Open new rows, which need the training rows' features, and coordinates.
 
         ``coords`` names those if they are called otherwise here, x before y. Covariates are
-        sampled again. The table can also have a column of targets, which the schema leaves out.
+        sampled again. The table can ``also`` have the targets, which the schema leaves out.
         """
         table, schema = open_new_rows(data, options, self.schema, dict(self.rasters), also, coords)
         return table, wrapping(schema, table, self.layout.embedding.origin)

@@ -65,6 +65,7 @@ FEWEST_BLOCKS, ENOUGH_BLOCKS = 10, 60  # of one size in a tile
 BLOCK_POINTS = 2_000  # predicted at each size, which tells a variance to within 3%
 VALIDATION_TILES = 6  # spread over the data, and few enough that the cost does not grow with it
 VALIDATION_NEIGHBORS = 60  # more change the errors little, and cost their cube
+GIVEN_ROWS = 50_000  # of the user's held-out rows, which tell each band's variance to within 2%
 BASELINE_ROWS = 200_000  # for ordinary least squares, whose error is then far below the field's
 
 # The blend and the calibration. Each prior is what stands where there are few blocks.

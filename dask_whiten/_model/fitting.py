@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._base.checks import check_choice, check_predict_neighbors, check_regressor
+from .._base.checks import check_choice, check_count, check_predict_neighbors, check_regressor
 from .._base.errors import warn
 from .._engine.graph.job import Job
+from .._engine.sampling import Quota
 from .._engine.tile.embedding import Embedding
 from .._engine.tile.schema import Schema, unused
 from ..kernels import Kernel, local_of
@@ -18,6 +20,7 @@ from .kernel.search import Search
 from .mean.abilities import UserEstimator, takes_evaluation, weight_option
 from .mean.backfitted import fit_backfitted
 from .mean.baseline import ordinary_trend
+from .mean.distributed import check_can_train
 from .mean.in_context import Evaluation, fit_in_context
 from .mean.latent import LatentDesign, Scorer
 from .mean.least_squares import LeastSquares, fit_least_squares
@@ -36,6 +39,8 @@ from .validation.cross_fit import Untuned, is_blended
 from .validation.folds import Folds
 from .validation.tuning import validated
 
+_ALL_ROWS = 10**15
+
 
 class Method(NamedTuple):
     """How the trend is fitted. With no ``estimator`` it is linear, whatever ``name`` says."""
@@ -43,11 +48,22 @@ class Method(NamedTuple):
     estimator: UserEstimator | None = None
     name: str = "whiten"
     n_predict_neighbors: int | str | None = None  # for which the intervals are calibrated
+    max_learner_rows: int | None = None
     evaluation: Evaluation | None = None
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Self:
+        """From those of an estimator."""
+        rest = map(keywords.get, ("n_predict_neighbors", "max_learner_rows"))
+        return cls(keywords["estimator"], keywords["method"], *rest)
 
     def check(self, has_weights: bool = False) -> None:
         check_choice("method", self.name, ("whiten", "backfit", "context"))
         check_regressor(estimator := self.estimator)
+        if self.max_learner_rows is not None:
+            check_count("max_learner_rows", self.max_learner_rows, _ALL_ROWS)
+        if estimator is not None:
+            check_can_train(estimator, self.evaluation is not None)
         if has_weights and estimator is not None and weight_option(estimator) is None:
             raise ValueError(
                 f"{type(estimator).__name__} takes no sample_weight. Choose a learner that does "
@@ -74,6 +90,9 @@ class Method(NamedTuple):
         """Only a learner of whitened rows needs them back in the input's order."""
         return "input" if self.estimator is not None and self.name == "whiten" else "tile"
 
+    def quota(self, n_rows: int) -> Quota:
+        return Quota(int(self.max_learner_rows or _ALL_ROWS), n_rows)
+
     def check_features(self, schema: Schema) -> None:
         if self.backfits and not schema.features:
             raise ValueError(
@@ -94,13 +113,14 @@ def fit_model(search: Search, given: Kernel | None, family: Family | None, metho
         arrays = training.whitened(rows.job, rows.links)
         fit = fit_least_squares(arrays["X"], arrays["y"], rows.job.progress)
         return linear_model(training, fit, m, rows.job.progress)
+    learning = method.estimator, method.quota(training.n_rows)
     if method.has_context:
-        untuned = fit_in_context(rows, training, Normal(), method.estimator, m, method.evaluation)
+        untuned = fit_in_context(rows, training, Normal(), *learning, m, method.evaluation)
         return validated(rows.job, untuned, m)
     if method.backfits:
-        untuned = fit_backfitted(rows, training, method.estimator, given)
+        untuned = fit_backfitted(rows, training, *learning, given)
     else:
-        untuned = fit_whitened(rows, training, method.estimator)
+        untuned = fit_whitened(rows, training, *learning)
     return validated(rows.job, untuned._replace(scale=training.given_variance or math.nan), m)
 
 
@@ -129,7 +149,7 @@ def _fit_latent(
 ) -> Untuned:
     """Sites depend on the kernel and on the trend, so a pilot fits all three together."""
     job, scanned, schema = search.job, search.scanned, search.scanned.schema
-    estimator = method.estimator
+    estimator, quota = method.estimator, method.quota(scanned.n_kept)
     if scanned.n_kept < 2:
         raise ValueError("The kernel cannot be estimated from 1 sample. Give more rows.")
     if estimator is not None and family.exposure is not None and not weight_option(estimator):
@@ -149,7 +169,7 @@ def _fit_latent(
     tallies = tallied(scope, layout.tiles, schema, family)
     response = first_response(family, schema, tallies, family.seen(pilot.values))
     if estimator is not None:
-        scorer = Scorer.of(scope, layout, schema, response, estimator)
+        scorer = Scorer.of(scope, layout, schema, response, estimator, quota)
         layout = scorer.scored(scope, layout)
         pilot = draw_pilot(scope.scope("scored"), layout.tiles, schema)
     folds = scorer.folds if scorer else Folds.of(scope, layout, schema)
@@ -171,7 +191,7 @@ def _fit_latent(
     if method.estimator is not None and method.has_context:
         training = TrainingSet(schema, search.settings, layout._replace(tiles=tiles), fields.kernel)
         rows, learner = search.rows._replace(job=job), method.estimator
-        return fit_in_context(rows, training, found.response, learner, m, method.evaluation)
+        return fit_in_context(rows, training, found.response, learner, quota, m, method.evaluation)
     search.scope.release("search", "link")
     trend: Trend
     *of_folds, trend = (LinearFields(each) if each[1:] else each[0] for each in fitted)

@@ -1,7 +1,6 @@
 """The fitted model, and the one route from new rows to its predictions."""
 
 import dataclasses
-import functools
 import itertools
 import re
 from collections.abc import Hashable, Sequence
@@ -11,8 +10,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._base.errors import count
+from .._base.errors import count, warn
 from .._base.records import record
+from .._base.scheduler import in_task
 from .._engine.graph.solving import Chunked
 from .._engine.prediction_grid import class_numbers
 from .._engine.tile.chunks import Output
@@ -71,13 +71,19 @@ class Model:
         """
         training, schema, outputs, at = self.training, self.training.schema, {}, 0
         coef = None if {*names} <= {"prediction", "trend"} else self.calibration.coef
+        if self.calibration.lacks_learner and {*names} - {"prediction", "trend"} and not in_task():
+            warn(
+                "These standard deviations and intervals are the kernel's, and the learner's own "
+                "error is not in them. Give to_model held-out rows as validation=."
+            )
         query = Query(schema, rows.schema, training.covariance, coef)
         candidates = Candidates(query, self.trend, training.exponential, self.blend.baseline)
         for name in names:
             width = len(schema.classes or () if name == "probabilities" else schema.targets)
             outputs[name], at = Output(at if width == 1 else slice(at, at + width)), at + width
         parts = candidates, self.blend, self.calibration, self.response
-        return rows.map(functools.partial(_predict, *parts, names, level), at, outputs)
+        function = rows.job.task("predictor", 0, partial, _predict, *parts, names, level)
+        return rows.map(function, at, outputs)
 
     def columns(self, rows: Located, as_text: bool = False) -> dict[str, da.Array]:
         """``prediction`` and ``std`` for a file. Several targets add their names to these.

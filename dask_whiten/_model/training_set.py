@@ -149,7 +149,7 @@ class TrainingSet(Tiled):
             width,
             self._outputs("y", self.settings.dtype),
             self.chunks,
-            in_input_order=self.settings.row_order == "input",
+            self.settings.row_order,
         )
 
     def conditioned(self, rows: Located) -> Chunked:

@@ -91,10 +91,9 @@ class Contents:
     @property
     def facts(self) -> dict[str, str]:
         training, schema = self.training, self.training.schema
-        names, dropped = (
-            training.feature_names if self.arrays else schema.feature_names,
-            self.origin.n_rows - training.n_rows,
-        )
+        names, dropped = training.feature_names, self.origin.n_rows - training.n_rows
+        if self.arrays is None and training.context is not None:
+            names = list(map(str, schema.features))
         facts = {
             "rows": f"{training.n_rows:,}" + (f" ({dropped:,} dropped)" if dropped else ""),
             "coords": ", ".join(map(str, schema.given_coords)) + " (sphere)" * schema.sphere,

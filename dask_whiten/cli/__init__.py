@@ -12,7 +12,7 @@ from functools import partial
 
 from .._base.errors import diverting
 from .._base.version import __version__
-from . import _compare, _demo, _fill, _grid, _info, _predict, _report, _run
+from . import _compare, _demo, _fill, _fit, _grid, _info, _predict, _report, _run
 from ._wording import in_flags
 
 __all__ = ["main"]
@@ -20,6 +20,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "demo": _demo,
     "run": _run,
+    "fit": _fit,
     "predict": _predict,
     "grid": _grid,
     "fill": _fill,

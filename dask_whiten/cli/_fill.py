@@ -1,9 +1,8 @@
-"""Fill the masked cells of a grid by kriging."""
+"""Fill the masked cells of a grid, by kriging or with a learner."""
 
 import argparse
 
-from .._model.fitting import Method
-from . import _cluster, _flags, _kernel_flags
+from . import _cluster, _flags, _kernel_flags, _learner_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,9 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep-type", action="store_true", help="write the input's type, packing and fill value")
     _flags.add_columns(parser, needs_target=True)
     _flags.add_family(parser)
-    _kernel_flags.add_arguments(parser).add_argument(
-        "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
-    )
+    _learner_flags.add_arguments(parser)
+    _kernel_flags.add_predict_neighbors(_kernel_flags.add_arguments(parser))
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
@@ -34,15 +32,10 @@ def execute(arguments: argparse.Namespace) -> None:
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
     keywords |= _flags.family(arguments)
     one_type = arguments.output.lower().endswith((".tif", ".tiff"))
-    filling = Filling(
-        arguments.n_predict_neighbors,
-        arguments.mask,
-        arguments.max_distance,
-        arguments.keep_type,
-        one_type,
-    )
+    filling = Filling(arguments.mask, arguments.max_distance, arguments.keep_type, one_type)
+    method = _learner_flags.method(arguments)
     with _cluster.computing(arguments):
-        grid, columns = filled_columns(arguments.input, keywords, Method(), filling)
+        grid, columns = filled_columns(arguments.input, keywords, method, filling)
         write_predictions(
             arguments.output, columns, grid=grid, progress=not arguments.quiet, **where
         )

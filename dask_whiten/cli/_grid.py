@@ -15,10 +15,9 @@ from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace
 from .._io import geometry
 from .._io.paths import locate
-from .._model.fitting import Method
 from .._model.model import Model
 from .._store.contents import read_record
-from . import _cluster, _flags, _kernel_flags, _predict
+from . import _cluster, _flags, _kernel_flags, _learner_flags, _predict
 
 if TYPE_CHECKING:
     from .._api.map_request import MapRequest
@@ -42,9 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--preview", nargs="?", const="", metavar="PNG", help="draw it too; default: beside it")
     _flags.add_columns(parser, needs_coords=False)
     _flags.add_family(parser)
-    _kernel_flags.add_arguments(parser).add_argument(
-        "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
-    )
+    _learner_flags.add_arguments(parser)
+    _kernel_flags.add_predict_neighbors(_kernel_flags.add_arguments(parser))
     _predict.add_allow_pickle(parser)
     _flags.add_reading(parser, crs_flag="--input-crs")
     _cluster.add_arguments(parser)
@@ -130,6 +128,7 @@ def _loaded(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
     defaults = argparse.ArgumentParser()
     _flags.add_columns(defaults, needs_coords=False)
     _flags.add_family(defaults)
+    _learner_flags.add_arguments(defaults)
     _kernel_flags.add_arguments(defaults)
     fitting = {**vars(defaults.parse_args([])), "where": None, "crs": None}
     given = [name for name, value in fitting.items() if getattr(arguments, name) != value]
@@ -156,10 +155,7 @@ def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
             f"{arguments.input} is not a saved model, so it needs --coords and --target. "
             "'dask-whiten info' lists what it has."
         )
-    request, method = (
-        _request(arguments, {}, arguments.at),
-        Method(n_predict_neighbors=arguments.n_predict_neighbors),
-    )
+    request, method = _request(arguments, {}, arguments.at), _learner_flags.method(arguments)
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
     keywords |= _flags.family(arguments)
     recipe = Recipe.of(keywords := {**keywords, "row_order": method.row_order})

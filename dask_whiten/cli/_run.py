@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = _kernel_flags.add_arguments(parser).add_argument
     add("--context", action="store_true", help="raw features and context, for any learner")
-    add("--row-order", choices=("input", "tile"), default="input")
+    add("--row-order", choices=("input", "tile", "random"), default="input", help="of the store")
     add("--missing", choices=("drop", "raise"), default="drop", help="for rows with NaN")
     add("--dtype", choices=("float64", "float32"), default="float64", help="of the stored arrays")
     _flags.add_reading(parser)

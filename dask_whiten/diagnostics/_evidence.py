@@ -160,12 +160,9 @@ def _residual_tiles(
     job: Job, training: TrainingSet, arrays: Chunked, trend: _residuals.TargetTrend
 ) -> list[Bundle]:
     tiles, orders, edges = training.layout.tiles, training.layout.orders, offsets_of(arrays.sizes)
-    starts, by_tile = (
-        offsets_of(training.layout.sizes).tolist(),
-        training.settings.row_order == "tile",
-    )
+    starts, row_order = offsets_of(training.layout.sizes).tolist(), training.settings.row_order
     steps = [
-        job.step("ask", t, _residuals.ask, tile, t, starts[t] if by_tile else None, edges)
+        job.step("ask", t, _residuals.ask, tile, t, row_order, starts[t], edges)
         for t, tile in enumerate(tiles)
     ]
     receivers = shuffle(job, "ask", job.run("Match", steps), len(arrays.sizes))

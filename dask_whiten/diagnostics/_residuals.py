@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compute.random import shuffled
 from .._engine.tile import routing
 from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.schema import Schema
@@ -19,9 +20,11 @@ class TargetTrend(NamedTuple):
     coef: np.ndarray
 
 
-def ask(tile: Bundle, index: int, start: int | None, edges: np.ndarray) -> MemoryBundle:
-    """``start`` is where the tile's rows begin in the output, or None for input order."""
-    place = tile.read("position") if start is None else tile.read("arrival") + np.int64(start)
+def ask(tile: Bundle, index: int, row_order: str, start: int, edges: np.ndarray) -> MemoryBundle:
+    """``start`` is where the tile's rows begin in tile order."""
+    place = tile.read("arrival") + np.int64(start) if row_order == "tile" else tile.read("position")
+    if row_order == "random":
+        place = shuffled(place, int(edges[-1]))
     chunk = np.searchsorted(edges, place, side="right") - 1
     address = index << 32 | np.arange(len(place))
     return routing.send({"at": place - edges[chunk], "address": address}, chunk, len(edges) - 1)

@@ -225,14 +225,6 @@ def test_out_of_core_learners_pass_the_memory_limit(monkeypatch, method, name):
     np.testing.assert_allclose(found, expected, atol=0.3)
 
 
-def test_other_learners_are_refused_past_the_limit(monkeypatch):
-    monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 1000)
-    frame, model = field(100), dw.SpatialRegressor(Ridge())
-    with pytest.raises(ValueError, match=r"Ridge needs its rows in memory.*Incremental.*compute"):
-        model.fit(dd.from_pandas(frame, 2), "z")
-    assert model.fit(frame, "z").score(frame, "z") > 0.8
-
-
 @every_kind
 def test_on_a_cluster(client, estimator, method):
     train, test = halves(field(400), 300)

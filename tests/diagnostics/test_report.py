@@ -91,7 +91,7 @@ def test_a_variance_that_changes_with_the_gap_fails():
     assert "changes with the rows' gaps" in report(dw.whiten(frame, **options)).verdict
 
 
-@pytest.mark.parametrize("row_order", ["input", "tile"])
+@pytest.mark.parametrize("row_order", ["input", "tile", "random"])
 def test_figures_are_those_of_the_least_squares_residuals(row_order, tmp_path):
     frame = field().iloc[:400].copy()
     frame.loc[5, "a"] = np.nan

@@ -130,7 +130,7 @@ def test_a_partition_that_comes_back_in_another_order_is_refused(near):
         w.X.compute()
 
 
-@pytest.mark.parametrize("row_order", ["input", "tile"])
+@pytest.mark.parametrize("row_order", ["input", "tile", "random"])
 def test_only_cuts_take_a_whole_sender(near, row_order, monkeypatch):
     monkeypatch.setattr(routing, "FAN", 3)  # so that there are relays
     monkeypatch.setattr(linking, "_SMALL", 0)

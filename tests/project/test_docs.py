@@ -13,6 +13,7 @@ import xarray as xr
 
 import dask_whiten as dw
 from dask_whiten.cli import main
+from tests.isolation import run_isolated
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "deploy/README.md"]
@@ -84,10 +85,19 @@ def test_the_cluster_job_then_training_from_its_store(client, monkeypatch, capsy
     runpy.run_path(str(ROOT / "examples/cluster_job.py"), run_name="__main__")
     runpy.run_path(str(ROOT / "examples/train_from_store.py"), run_name="__main__")
     # The nugget alone has a standard deviation of 5, and the whole error one of 10.
-    assert 5 < float(re.search(r"RMSE: (.*)", capsys.readouterr().out)[1]) < 5.6
+    rmse, covered = re.search(r"RMSE: ([\d.]+).* (\d+)%", capsys.readouterr().out).groups()
+    assert 5 < float(rmse) < 5.6 and 93 <= int(covered) <= 97
 
 
-@pytest.mark.parametrize(("name", "n_figures"), [("fill_gaps", 3), ("granules_to_map", 2)])
+def test_xgboost_on_a_cluster():
+    printed = run_isolated(ROOT / "examples/xgboost_on_cluster.py", "work")
+    (kriging, _), (boosted, covered) = re.findall(r"RMSE ([\d.]+).* (\d+)%", printed)
+    assert float(boosted) < 0.95 * float(kriging) and 92 <= int(covered) <= 98
+
+
+@pytest.mark.parametrize(
+    ("name", "n_figures"), [("fill_gaps", 3), ("granules_to_map", 2), ("network_to_map", 3)]
+)
 def test_the_notebooks(monkeypatch, name, n_figures):
     import nbformat
     from nbclient import NotebookClient

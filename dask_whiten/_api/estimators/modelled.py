@@ -42,6 +42,7 @@ class ModelEstimator(Estimator):
     """Its parameters are keywords of `whiten`, with ``features`` and ``n_predict_neighbors``."""
 
     _fitted: Model
+    max_learner_rows: int | None = None  # for pickles from before there was one
     # It is no parameter of fit: scikit-learn would take that to mean that a weight of 0 removes a
     # row, as in bagging, and such a row is still a neighbour.
     __metadata_request__fit: ClassVar = {"sample_weight": None}
@@ -54,8 +55,9 @@ class ModelEstimator(Estimator):
                 params["kernel"] = Exponential() if kernel is None else changed(kernel)
         return super().set_params(**params)
 
-    def _fit(self, X: Any, y: Any, method: Method, options: Mapping[str, Any], **more: Any) -> Self:
+    def _fit(self, X: Any, y: Any, options: Mapping[str, Any], **more: Any) -> Self:
         check_options(options, self.fit, ("sample_weight", "eval_set", *READING, "progress"))
+        method = Method.of(self.get_params(deep=False))
         if (eval_set := options.get("eval_set")) is not None:
             reading = picked(options, (*_SHARED_READING, *RUNNING))
             method = method._replace(
@@ -69,9 +71,7 @@ class ModelEstimator(Estimator):
         recipe = Recipe.of({**keywords, "row_order": method.row_order})
         check_predict_neighbors(self.n_predict_neighbors, recipe.settings.n_neighbors)
         table, schema = recipe.open(X)
-        model, _ = recipe.fit(
-            table, schema, method._replace(n_predict_neighbors=self.n_predict_neighbors)
-        )
+        model, _ = recipe.fit(table, schema, method)
         if table.in_memory:
             model = dataclasses.replace(model, training=model.training.gathered())
         return self._adopt(model)
@@ -88,7 +88,7 @@ class ModelEstimator(Estimator):
                 X = attach(given.frame, y, name, given.lengths, not given.is_array)
             elif not isinstance(y, str):
                 raise ValueError("For a path or a grid in eval_set, y must be the target's name.")
-            table, schema = training.open_new(self._with_levels(X), reading, name)
+            table, schema = training.open_new(self._with_levels(X), reading, [name])
             found.append(
                 training.locate(place, table, dataclasses.replace(schema, targets=(name,)), m)
             )
@@ -303,7 +303,8 @@ class ModelEstimator(Estimator):
         training = model.training
         reading, place = model.place.given({"scratch": self.scratch, **options})
         m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
-        table, schema = training.open_new(X, reading, target, options.get("coords"))
+        also = () if target is None else (target,)
+        table, schema = training.open_new(X, reading, also, options.get("coords"))
         return training.locate(place, table, schema, m), table, lengths
 
 
@@ -316,27 +317,36 @@ def _pairs(eval_set: Any) -> list[Any]:
 
 def from_contents(kind: type[Kind], contents: Contents) -> Kind:
     """The fitted estimator that a store holds."""
-    (model, described), training = contents.model(), contents.training
+    model, described = contents.model()
     if described is None:
-        schema: Any = training.schema
-        m = training.settings.n_neighbors
-        estimator = kind(
-            coords=schema.given_coords,
-            features=list(schema.features),
-            kernel=changed(training.kernel),
-            n_neighbors=m,
-            n_predict_neighbors=m,
-            metric="sphere" if schema.sphere else "euclidean",
-            time=schema.time,
-            noise=schema.noise,
-            tile_size=training.settings.tile_size,
-        )
-        estimator._name_columns(None)
-    else:
-        params, roles, labels, has_names = described
-        estimator = kind(**params)
-        estimator._start_fit(labels, is_array=not has_names)
-        estimator._roles = Roles(*roles)
+        return estimator_of(kind, model)
+    params, roles, labels, has_names = described
+    estimator = kind(**params)
+    estimator._start_fit(labels, is_array=not has_names)
+    estimator._roles = Roles(*roles)
+    return estimator._adopt(model)
+
+
+def estimator_of(kind: type[Kind], model: Model, **params: Any) -> Kind:
+    """A face for a model that no estimator fitted. It reads new rows by name."""
+    training, schema = model.training, model.training.schema
+    m, n_features = (
+        training.settings.n_neighbors,
+        len(schema.features) - model.response.has_exposure,
+    )
+    own: dict[str, Any] = {
+        "coords": schema.given_coords,
+        "features": list(schema.features[:n_features]),
+        "kernel": changed(training.kernel),
+        "n_neighbors": m,
+        "n_predict_neighbors": m,
+        "metric": "sphere" if schema.sphere else "euclidean",
+        "time": schema.time,
+        "tile_size": training.settings.tile_size,
+        **({} if model.response.is_latent else {"noise": schema.noise}),
+    }
+    estimator = kind(**own | params)
+    estimator._name_columns(None)
     return estimator._adopt(model)
 
 

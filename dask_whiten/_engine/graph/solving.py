@@ -15,7 +15,7 @@ from ..tile import chunks, routing
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.chunks import Output
 from ..tile.conditioning import Covariance, whiten_neighborhood
-from ..tile.neighborhood import Neighborhood, Part
+from ..tile.neighborhood import Neighborhood, Part, part_of
 from ..tile.schema import Schema
 from .calls import Call
 from .executor import warn_from_task
@@ -74,33 +74,41 @@ def map_neighborhoods(
     job: Job,
     links: Links,
     tiles: list[Bundle],
-    function: BlockFunction,
+    function: BlockFunction | Call,
     width: int,
     outputs: dict[str, Output],
     sizes: tuple[int, ...],
-    in_input_order: bool = True,
+    row_order: str = "input",
 ) -> Chunked:
     """Apply ``function`` to every neighbourhood, lazily, and cut the results into ``outputs``.
 
-    ``function`` returns (queries, ``width``), in order of arrival. ``sizes`` are the row chunks.
-    The result also has ``row``.
+    ``function`` returns (queries, ``width``), in order of arrival. One that is large, as with a
+    learner, comes as a call, which each worker fetches once. ``sizes`` are the row chunks. The
+    result also has ``row``.
     """
     edges = offsets_of(sizes).tolist()
-    route = (max(sizes[0], 1), len(sizes)) if in_input_order else (max(edges[-1], 1), 1)
+    route = max(sizes[0], 1), len(sizes), edges[-1] * (row_order == "random")
+    if row_order == "tile":
+        route = max(edges[-1], 1), 1, 0
     hoods, counts = links.neighborhoods(job, tiles), [1] * len(links.batches)
     if isinstance(function, RowWise):
         queries = [tiles[k] if rows is None else rows for k, rows in enumerate(links.batches)]
         counts = job.n_parts([rows.meta["n"] for rows in queries])
     if sum(counts) > len(hoods):
-        parts = [(hood, k, n) for hood, n in zip(hoods, counts, strict=True) for k in range(n)]
+        each = zip(hoods, queries, counts, strict=True)
+        parts = [(hood, part_of(x.meta["n"], k, n)) for hood, x, n in each for k in range(n)]
         hoods = [job.task("halo.part", i, Part, i, *part) for i, part in enumerate(parts)]
-    solved: list[Any] = job.map_blocks("solve", functools.partial(_solve, function, route), hoods)
+    solved: list[Any]
+    if isinstance(function, Call):
+        solved = [job.step("solve", k, _solve, function, route, x) for k, x in enumerate(hoods)]
+    else:
+        solved = job.map_blocks("solve", functools.partial(_solve, function, route), hoods)
     if not solved:  # every row was dropped
         solved = [chunks.send_block(None, np.empty((0, width)), *route)]
-    if in_input_order:
+    if row_order != "tile":
         receivers = shuffle(job, "return", solved, len(sizes), n_bytes=8 * (width + 1) * edges[-1])
         built = [
-            job.task("chunk", k, chunks.chunk_in_input_order, *receiver, *edges[k : k + 2], outputs)
+            job.task("chunk", k, chunks.chunk_by_position, *receiver, *edges[k : k + 2], outputs)
             for k, receiver in enumerate(receivers)
         ]
     else:
@@ -127,7 +135,7 @@ def map_neighborhoods(
     return Chunked(calls, templates, sizes)
 
 
-def _solve(function: BlockFunction, route: tuple[int, int], hood: Neighborhood) -> MemoryBundle:
+def _solve(function: BlockFunction, route: tuple[int, ...], hood: Neighborhood) -> MemoryBundle:
     return chunks.send_block(hood.queries, function(hood), *route)
 
 

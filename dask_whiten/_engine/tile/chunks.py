@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._compute.random import shuffled
 from . import routing
 from .bundle import Bundle, MemoryBundle, Section, each
 from .pages import own_pages
@@ -19,18 +20,23 @@ class Output(NamedTuple):
 
 
 def send_block(
-    queries: Bundle | None, block: np.ndarray, chunk_rows: int, n_chunks: int
+    queries: Bundle | None, block: np.ndarray, chunk_rows: int, n_chunks: int, n_shuffled: int = 0
 ) -> MemoryBundle:
-    """Send a block, whose rows are in order of arrival, towards its chunks."""
+    """Send a block, whose rows are in order of arrival, towards its chunks.
+
+    With ``n_shuffled``, which is the number of all rows, they go to their random positions.
+    """
     arrays = {"block": block}
     for name in ("row", "position"):
         arrays[name] = np.empty(len(block), np.int64)
         if queries is not None:
             arrays[name][queries.read("arrival")] = queries.read(name)
+    if n_shuffled:
+        arrays["position"] = shuffled(arrays["position"], n_shuffled)
     return routing.send(arrays, arrays["position"] // chunk_rows, n_chunks)
 
 
-def chunk_in_input_order(
+def chunk_by_position(
     senders: list[Bundle], group: int, start: int, stop: int, outputs: dict[str, Output]
 ) -> dict[str, np.ndarray]:
     """Positions that no tile returns are dropped rows that kept their place; they get NaN."""

@@ -94,12 +94,12 @@ class Neighborhood:
 
 
 class Part(Neighborhood):
-    """Part ``k`` of ``n`` of a neighbourhood's queries, with all of its known rows."""
+    """Some ascending ``rows`` of a neighbourhood's queries, with all of its known rows."""
 
-    def __init__(self, index: int, whole: Neighborhood, k: int, n: int) -> None:
-        self._whole, self._rows = whole, part_of(whole.n_queries, k, n)
+    def __init__(self, index: int, whole: Neighborhood, rows: slice | np.ndarray) -> None:
+        self._whole, self._rows = whole, rows
         self.index, self.n_known, self.is_pooled = index, whole.n_known, whole.is_pooled
-        self.n_queries = self._rows.stop - self._rows.start
+        self.n_queries = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
 
     neighbors = property(lambda self: self._whole.neighbors[self._rows])
     is_new = property(lambda self: self._whole.is_new)
@@ -107,18 +107,25 @@ class Part(Neighborhood):
 
     @functools.cached_property
     def queries(self) -> Bundle:  # type: ignore[override]
-        whole, rows = self._whole.queries, self._rows
-        arrays = {name: whole.read(name, rows.start, rows.stop) for name in whole.names}
-        is_mine = np.zeros(self._whole.n_queries, bool)
-        is_mine[arrays["arrival"]] = True
-        arrays["arrival"] = (np.cumsum(is_mine, dtype=np.int32) - 1).take(arrays["arrival"])
-        return MemoryBundle(arrays, {"n": self.n_queries})
+        return some_rows(self._whole.queries, self._rows)
 
     def known(self, name: str) -> np.ndarray:
         return self._whole.known(name)
 
     def __sizeof__(self) -> int:
         return self._whole.__sizeof__()
+
+
+def some_rows(tile: Bundle, rows: slice | np.ndarray) -> MemoryBundle:
+    """As a tile of their own, in which ``arrival`` counts only them."""
+    if isinstance(rows, slice):
+        arrays = {name: tile.read(name, rows.start, rows.stop) for name in tile.names}
+    else:
+        arrays = {name: tile.read(name).take(rows, axis=0) for name in tile.names}
+    is_mine = np.zeros(tile.meta["n"], bool)
+    is_mine[arrays["arrival"]] = True
+    arrays["arrival"] = (np.cumsum(is_mine, dtype=np.int32) - 1).take(arrays["arrival"])
+    return MemoryBundle(arrays, {"n": len(arrays["arrival"])})
 
 
 def part_of(n_rows: int, k: int, n_parts: int) -> slice:

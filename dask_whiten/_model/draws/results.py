@@ -64,7 +64,7 @@ def _draws(joint: Joint, n_draws: int, seed: int) -> da.Array:
         ] or [chunks.send_block(None, np.empty((0, batch.stop - batch.start)), *route)]
         for k, receiver in enumerate(shuffle(job, "return", senders, len(sizes))):
             arguments = *receiver, *edges[k : k + 2], outputs
-            chunk = job.task("chunk", k, chunks.chunk_in_input_order, *arguments)
+            chunk = job.task("chunk", k, chunks.chunk_by_position, *arguments)
             blocks.append(Call((joint.job.name("draws"), k, j), operator.getitem, chunk, "draws"))
     widths = tuple(batch.stop - batch.start for batch in some)
     return Array.of(blocks, (sizes, widths), np.empty((0, 0)))

@@ -17,11 +17,14 @@ _PATIENCE = ("early_stopping_rounds", "early_stopping_round", "early_stopping", 
 _EVALUATION_WEIGHTS = ("eval_sample_weight", "sample_weight_eval_set")
 
 
-class UserEstimator(Protocol):
+class Predictor(Protocol):
+    def predict(self, X: Any) -> ArrayLike: ...
+
+
+class UserEstimator(Predictor, Protocol):
     """As scikit-learn has it."""
 
     def fit(self, X: Any, y: Any, **options: Any) -> object: ...
-    def predict(self, X: Any) -> ArrayLike: ...
     def get_params(self) -> dict[str, Any]: ...
 
 
@@ -31,7 +34,7 @@ class Examples(NamedTuple):
     weight: Any = None
 
 
-def _last_step(estimator: Any) -> tuple[Any, str]:
+def last_step(estimator: Any) -> tuple[Any, str]:
     """The end of a pipeline, and the prefix of its options."""
     from sklearn.pipeline import Pipeline
 
@@ -57,13 +60,13 @@ def _has_tag(estimator: Any, name: str) -> bool:
     return hasattr(estimator, "__sklearn_tags__") and getattr(get_tags(estimator).input_tags, name)
 
 
-def _library(estimator: Any) -> set[str]:
+def libraries_of(estimator: Any) -> set[str]:
     return {word for kind in type(estimator).__mro__ for word in kind.__module__.split(".")}
 
 
-def takes_dask(estimator: UserEstimator) -> bool:
-    """Whether it comes from dask-ml, or from a module such as ``xgboost.dask``."""
-    return bool({"dask_ml", "dask"} & _library(_last_step(estimator)[0]))
+def kinds_of(estimator: Any) -> list[str]:
+    """The names of its class and of their bases, which need no import."""
+    return [kind.__name__ for kind in type(estimator).__mro__]
 
 
 def may_take_missing(estimator: UserEstimator) -> bool:
@@ -79,7 +82,7 @@ def may_take_categories(estimator: UserEstimator) -> bool:
         is_own_step = hasattr(part, "func") or not type(part).__module__.startswith("sklearn")
         return (
             any(value is not None and value is not False for value in is_set)
-            or "lightgbm" in _library(part)
+            or "lightgbm" in libraries_of(part)
             or _has_tag(part, "categorical")
             or (hasattr(part, "transform") and (is_own_step or hasattr(part, "transformers")))
         )
@@ -91,9 +94,11 @@ def weight_option(estimator: UserEstimator) -> str | None:
     """What its ``fit`` calls the rows' weights, if it takes any."""
     if is_routed(estimator):
         return "sample_weight"
-    last, prefix = _last_step(estimator)
+    last, prefix = last_step(estimator)
     if "sample_weight" in _options(last):
         return f"{prefix}sample_weight"
+    if "Incremental" in kinds_of(last):  # it would give every chunk the weights of all rows
+        return None
     wrapped = [getattr(last, name, None) for name in ("estimator", "regressor")]
     is_open = inspect.getfullargspec(inspect.unwrap(last.fit)).varkw is not None
     inner = [weight_option(own) for own in wrapped if is_open and own is not None]
@@ -111,12 +116,12 @@ def is_routed(estimator: UserEstimator) -> bool:
 
 
 def takes_evaluation(estimator: UserEstimator) -> bool:
-    return bool({"eval_set", "X_val"} & {*_options(_last_step(estimator)[0])})
+    return bool({"eval_set", "X_val"} & {*_options(last_step(estimator)[0])})
 
 
 def stops_early(estimator: UserEstimator, even_unaided: bool) -> bool:
     """``even_unaided`` counts a learner that would hold out rows by itself."""
-    last = _last_step(estimator)[0]
+    last = last_step(estimator)[0]
     params, options = last.get_params(), _options(last)
     if "X_val" in options:
         return even_unaided and params.get("early_stopping") is True
@@ -127,7 +132,7 @@ def fit_to(model: Any, rows: Examples, evaluation: Sequence[Examples], **options
     """Fit, with the weights and the rows to stop early on under the names that it knows."""
     from sklearn import config_context
 
-    last, prefix = _last_step(model)
+    last, prefix = last_step(model)
     if rows.weight is not None and (name := weight_option(model)):
         options[name] = rows.weight
     with config_context(enable_metadata_routing=is_routed(model)):

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._engine.graph import linking
 from ..._engine.graph.job import Job
+from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema
@@ -30,7 +31,11 @@ from .trends import Linear, OnFeatures, Query, Trend, features_of
 
 
 def fit_backfitted(
-    rows: Linked, training: TrainingSet, estimator: UserEstimator, given: Kernel | None
+    rows: Linked,
+    training: TrainingSet,
+    estimator: UserEstimator,
+    quota: Quota,
+    given: Kernel | None,
 ) -> Untuned:
     """The tiles of the result hold residuals as their values."""
     job, schema, tiles = rows.job, training.schema, rows.layout.tiles
@@ -47,7 +52,7 @@ def fit_backfitted(
 
     def learner_for(scope: Job, training: TrainingSet) -> Learner:
         pairs = zip(others.neighborhoods(scope, training.layout.tiles), tiles, strict=True)
-        common = Query(schema, schema, training.covariance), scope.share("folds", 0, [folds])
+        common = Query(schema, schema, training.covariance), scope.share("folds", 0, [folds]), quota
         steps = [scope.step("rows", t, _rows, *pair, *common) for t, pair in enumerate(pairs)]
         return Learner(estimator, scope, scope.run("Krige", steps))
 
@@ -71,7 +76,7 @@ def fit_backfitted(
     untuned = Untuned(training, trend, trends, folds, tiles, coef=np.zeros(1))
     if training.kernel.nugget == 0:  # only this learner's residuals give back the observed values
         untuned = untuned._replace(final=with_residuals(job.scope("final"), training, [trend]))
-    return with_baseline(job, untuned, estimator) if is_blended(training) else untuned
+    return with_baseline(job, untuned, estimator, quota) if is_blended(training) else untuned
 
 
 def _residuals(tile: Bundle, schema: Schema, shared: list[Any]) -> MemoryBundle:
@@ -80,12 +85,15 @@ def _residuals(tile: Bundle, schema: Schema, shared: list[Any]) -> MemoryBundle:
     X, out = features_of(values, schema), values[:, len(schema.features) :].copy()
     fold = folds(tile.read("coords")) if trends[1:] else np.zeros(len(X), int)
     for k in np.unique(fold):
-        out[fold == k, 0] -= trends[k].alone(X[fold == k])
+        out[fold == k, 0] -= trends[k].alone(X[fold == k]).ravel()
     return with_values(tile, out)
 
 
-def _rows(hood: Neighborhood, tile: Bundle, query: Query, folds: list[Folds]) -> MemoryBundle:
+def _rows(
+    hood: Neighborhood, tile: Bundle, query: Query, folds: list[Folds], quota: Quota
+) -> MemoryBundle:
     """The learner's rows, in order of arrival."""
+    hood, tile = quota.among(hood), quota.of(tile)
     values, schema = hood.by_arrival(tile.read("values")), query.schema
     y = values[:, len(schema.features)] - query.kriged(hood).prediction[:, 0]
     fold, weight = by_arrival(tile, folds[0](tile.read("coords")), weights_for_learner(tile))

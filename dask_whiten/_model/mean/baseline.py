@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._compute.normal import add_products, solve_normal
 from ..._engine.graph.job import Job
-from ..._engine.sampling import Subset, gather
+from ..._engine.sampling import Quota, Subset, gather
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.schema import Schema
 from ..._engine.tile.spikes import spikes
@@ -48,6 +48,7 @@ def with_baseline(
     job: Job,
     untuned: Untuned,
     estimator: UserEstimator,
+    quota: Quota,
     ordinary: Linear | None = None,
     centring: Centring | None = None,
 ) -> Untuned:
@@ -63,7 +64,7 @@ def with_baseline(
     fallback = untuned if ordinary is None else untuned.with_baseline(ordinary)
     if not schema.n_encoded:
         return fallback
-    common = schema, job.share("folds", 0, [untuned.folds]), centring
+    common = schema, job.share("folds", 0, [untuned.folds]), quota, centring
     steps = [job.step("rows", t, _rows, tile, *common) for t, tile in enumerate(untuned.raw_tiles)]
     learner = Learner(estimator, job, job.run("", steps))
 
@@ -78,8 +79,9 @@ def with_baseline(
 
 
 def _rows(
-    tile: Bundle, schema: Schema, folds: list[Folds], centring: Centring | None
+    tile: Bundle, schema: Schema, folds: list[Folds], quota: Quota, centring: Centring | None
 ) -> MemoryBundle:
+    tile = quota.of(tile)
     own = tile.read("values"), folds[0](tile.read("coords")), weights_for_learner(tile)
     values, fold, weight = by_arrival(tile, *own)
     X, y = features_of(values, schema), values[:, len(schema.features)]

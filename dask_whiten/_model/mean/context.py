@@ -18,7 +18,7 @@ from ..._engine.tile.embedding import to_degrees
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema, unused
 from ..response.base import Gaussian, Latent, Response
-from .abilities import UserEstimator
+from .abilities import Predictor
 from .additive import Additive
 from .frames import Frames
 from .learner import predicted
@@ -120,14 +120,14 @@ def learns_residuals(response: Response) -> bool:
 
 @record("learner with its frames")
 class Framed(NamedTuple):
-    learner: UserEstimator
+    learner: Predictor
     frames: Frames
 
     def field(self, table: np.ndarray, response: Response, variance: np.ndarray) -> np.ndarray:
         """The mean of fields of that ``variance``, from a learner of the target as it is."""
         X = self.frames(table)
         if not isinstance(response, Latent):
-            return predicted(self.learner, X)[:, None]
+            return predicted(self.learner, X)
         return response.behind(Gaussian(scores_of(self.learner, response, X), variance))
 
 
@@ -141,7 +141,7 @@ class OnContext(NamedTuple):
     response: Response
 
     @property
-    def learner(self) -> UserEstimator:
+    def learner(self) -> Predictor:
         return self.of_context.learner
 
     def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
@@ -155,7 +155,9 @@ class OnContext(NamedTuple):
         table, kriging = context.table(self.additive, query.schema), context.kriging
         variance = kriging.v * (query.covariance.variance or 1.0)
         if "context" in names and learns_residuals(self.response):
-            residual = predicted(self.learner, self.of_context.frames(table))[:, None]
+            residual = predicted(
+                self.learner, self.of_context.frames(table), kriging.prediction.shape[1]
+            )
             found["context"] = kriging.prediction + np.sqrt(kriging.v) * residual
         elif "context" in names:
             found["context"] = self.of_context.field(table, self.response, variance)

@@ -13,23 +13,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.scales import Scales
 from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
-from ..constants import CONTEXT_HELD_OUT, MOST_VIEWED, VIEW_ROWS
+from ..constants import CONTEXT_HELD_OUT, MOST_VIEWED, N_FOLDS, VIEW_ROWS
 from ..kernel.sampling import Linked
 from ..response.base import Gaussian, Latent, Response
 from ..training_set import TrainingSet
 from ..validation.blocks import Outside, scales_within, without_targets
 from ..validation.cross_fit import Untuned, cross_fit
-from ..validation.folds import Folds, blocks, places
+from ..validation.folds import Folds, block_sizes, blocks, places
 from .abilities import (
     UserEstimator,
     may_take_categories,
     may_take_missing,
-    takes_dask,
     warn_of_positions,
 )
 from .additive import Additive, fit_additive
@@ -42,6 +42,7 @@ from .context import (
     learns_residuals,
     own_columns,
 )
+from .distributed import dask_booster, takes_dask
 from .frames import Frames
 from .learner import Learner, by_arrival, learner_rows, weights_for_learner
 from .trends import Query
@@ -93,6 +94,7 @@ def fit_in_context(
     training: TrainingSet,
     response: Response,
     estimator: UserEstimator,
+    quota: Quota,
     m: int,
     evaluation: Evaluation | None,
 ) -> Untuned:
@@ -109,13 +111,14 @@ def fit_in_context(
     plan = job.share("plan", 0, [_Tabulation(trend, query, response, folds)])
 
     hoods = zip(rows.links.neighborhoods(job, training.layout.tiles), raw, strict=True)
-    steps = [job.step("context", t, _earlier, *pair, plan) for t, pair in enumerate(hoods)]
-    if training.n_rows <= MOST_VIEWED:
-        share, scales = VIEW_ROWS / training.n_rows, scales_within(training, m)
+    steps = [job.step("context", t, _earlier, *pair, plan, quota) for t, pair in enumerate(hoods)]
+    if training.n_rows <= min(MOST_VIEWED, quota.most):
+        scales = scales_within(training, m)
         tiles = enumerate(zip(training.layout.tiles, training.layout.orders, raw, strict=True))
-        steps += [job.step("views", t, _views, *own, plan, scales, share) for t, own in tiles]
+        steps += [job.step("views", t, _views, *own, plan, scales, quota) for t, own in tiles]
     chunks = [chunk for chunk in job.run("Context", steps) if chunk.names]
-    plain_chunks = job.run("", [job.step("plain", t, _plain, x, plan) for t, x in enumerate(raw)])
+    steps = [job.step("plain", t, _plain, tile, plan, quota) for t, tile in enumerate(raw)]
+    plain_chunks = job.run("", steps)
     given, plain_given = list[Bundle](), list[Bundle]()
     for located in evaluation(training, m) if evaluation else ():
         own = _evaluated(
@@ -173,7 +176,8 @@ def _choices(
         fills[j] = float(np.argmin((effects[:-2] ** 2).sum(axis=1)))
     lacking = {schema.features.index(name) for name, fill in schema.fills if fill is not None}
     categories = [True] * (any(levels) and not is_array and may_take_categories(estimator))
-    missing = [lacking] * (bool(lacking) and not is_array and may_take_missing(estimator))
+    may_lack = may_take_missing(estimator) and (not is_array or bool(dask_booster(estimator)))
+    missing = [lacking] * (bool(lacking) and may_lack)
     return [
         Frames(
             (*names,),
@@ -186,8 +190,10 @@ def _choices(
     ]
 
 
-def _earlier(hood: Neighborhood, tile: Bundle, plans: list[_Tabulation]) -> MemoryBundle:
-    (plan,) = plans
+def _earlier(
+    hood: Neighborhood, tile: Bundle, plans: list[_Tabulation], quota: Quota
+) -> MemoryBundle:
+    (plan,), hood, tile = plans, quota.among(hood), quota.of(tile)
     own = by_arrival(tile, tile.read("values"), weights_for_learner(tile, plan.response))
     return plan.of_context(context_of(plan.trend, plan.query, hood), *own)
 
@@ -198,15 +204,18 @@ def _views(
     original: Bundle,
     plans: list[_Tabulation],
     scales: Scales,
-    share: float,
+    quota: Quota,
 ) -> MemoryBundle:
-    """A view has at most that ``share`` of the rows."""
+    """They take what the rows themselves leave of the quota. Each fold of a view rounds up."""
     (plan,), raw, n = plans, original.read("values"), tile.meta["n"]
     held, weight = (
         plan.trend.removed_from(plan.query.schema),
         weights_for_learner(original, plan.response),
     )
-    outside, budget = Outside(tile, order, scales, held), math.ceil(min(share, 1.0) * n)
+    room = (quota.most - quota.n_rows) * n // quota.n_rows // (len(block_sizes(n)) + 1) - N_FOLDS
+    if (budget := min(math.ceil(min(VIEW_ROWS / quota.n_rows, 1.0) * n), room)) < 1:
+        return _joined([])
+    outside = Outside(tile, order, scales, held)
     assert plan.folds is not None
     fold, query = plan.folds(tile.read("coords")), plan.query._replace(warns=False)
     each = np.unique(fold).tolist()
@@ -227,8 +236,8 @@ def _joined(chunks: list[MemoryBundle]) -> MemoryBundle:
     return MemoryBundle(arrays, {**chunks[0].meta, "counts": counts})
 
 
-def _plain(tile: Bundle, plans: list[_Tabulation]) -> MemoryBundle:
-    (plan,) = plans
+def _plain(tile: Bundle, plans: list[_Tabulation], quota: Quota) -> MemoryBundle:
+    (plan,), tile = plans, quota.of(tile)
     own = tile.read("values"), tile.read("coords"), weights_for_learner(tile, plan.response)
     raw, coords, weight = by_arrival(tile, *own)
     X = np.hstack(own_columns(plan.trend, plan.query.schema, raw, coords))
@@ -246,4 +255,5 @@ def _evaluated(rows: Located, plan: _Tabulation) -> list[MemoryBundle]:
 
 
 def _both(hood: Neighborhood, plans: list[_Tabulation]) -> tuple[MemoryBundle, MemoryBundle]:
-    return _earlier(hood, hood.queries, plans), _plain(hood.queries, plans)
+    every = Quota(hood.n_queries, hood.n_queries)
+    return _earlier(hood, hood.queries, plans, every), _plain(hood.queries, plans, every)

@@ -11,6 +11,7 @@ import numpy as np
 from ..._compute.normal import add_products, solve_normal
 from ..._engine.graph.job import Job
 from ..._engine.graph.tiling import Layout
+from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._engine.tile.schema import Schema
 from ..constants import FREEDOMS, INDICATOR_PRIOR, LEVEL_PRIOR, NUMBER_PRIOR
@@ -154,10 +155,16 @@ class Scorer(NamedTuple):
 
     @classmethod
     def of(
-        cls, job: Job, layout: Layout, schema: Schema, response: Latent, estimator: UserEstimator
+        cls,
+        job: Job,
+        layout: Layout,
+        schema: Schema,
+        response: Latent,
+        estimator: UserEstimator,
+        quota: Quota,
     ) -> Self:
         folds, labels = Folds.of(job, layout, schema), response.classes
-        common = schema, response, job.share("folds", 0, [folds])
+        common = schema, response, job.share("folds", 0, [folds]), quota
         steps = [job.step("rows", t, _rows, x, *common) for t, x in enumerate(layout.tiles)]
         estimator = for_encoded(estimator, schema, has_exposure=response.has_exposure)
         learner = Learner(
@@ -174,7 +181,10 @@ class Scorer(NamedTuple):
         return layout._replace(tiles=job.run("Learner", steps))
 
 
-def _rows(tile: Bundle, schema: Schema, response: Latent, folds: list[Folds]) -> MemoryBundle:
+def _rows(
+    tile: Bundle, schema: Schema, response: Latent, folds: list[Folds], quota: Quota
+) -> MemoryBundle:
+    tile = quota.of(tile)
     own = tile.read("values"), folds[0](tile.read("coords")), weights_for_learner(tile, response)
     values, fold, weight = by_arrival(tile, *own)
     X = response.without_exposure(features_of(values, schema))

@@ -7,9 +7,11 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._base.errors import warn
 from ..._base.limits import MAX_GATHERED_BYTES
 from ..._base.records import record
 from ..._engine.graph.job import Job
@@ -21,28 +23,30 @@ from ..constants import N_FOLDS
 from ..response.base import Response
 from .abilities import (
     Examples,
+    Predictor,
     UserEstimator,
     fit_to,
     realigned,
     stops_early,
-    takes_dask,
     warn_of_positions,
 )
+from .distributed import as_local, class_options, dask_booster, takes_dask, unfitted, unwrapped
 from .frames import Frames
 
 _TRIAL_ROWS = 20
 
 
-def check_fits_in_memory(estimator: UserEstimator | None, n_rows: int, n_columns: int) -> None:
-    n_bytes = 8 * n_rows * n_columns
-    if estimator is not None and not takes_dask(estimator) and n_bytes > MAX_GATHERED_BYTES:
-        raise ValueError(
-            f"{type(estimator).__name__} needs its rows in memory. These {n_rows:,} take "
-            f"{n_bytes / 2**20:,.0f} MiB, and the limit for Dask input and files is "
-            f"{MAX_GATHERED_BYTES / 2**20:,.0f} MiB. Use estimator=None or a dask-ml estimator "
-            "such as LinearRegression or Incremental, fit on X.sample(frac=...), or pass a "
-            "pandas frame such as X.compute(), which has no limit."
-        )
+def rows_in_memory(estimator: UserEstimator, n_rows: int, n_columns: int) -> int | None:
+    """How many rows of Dask input or files a learner gets by default, unless it is all."""
+    most = max(MAX_GATHERED_BYTES // (8 * n_columns), 1)
+    if takes_dask(estimator) or n_rows <= most:
+        return None
+    warn(
+        f"{type(estimator).__name__} needs its rows in memory, so it is fitted to a sample of "
+        f"{most:,} of the {n_rows:,}, which take {MAX_GATHERED_BYTES / 2**20:,.0f} MiB. Every row "
+        "is still a neighbour. Set max_learner_rows= to choose the number."
+    )
+    return most
 
 
 def for_encoded(
@@ -52,14 +56,12 @@ def for_encoded(
     has_exposure: bool = False,
 ) -> UserEstimator:
     """A copy whose settings suit the one-hot encoded features, with a warning if they move."""
-    from sklearn.base import clone
-
     levels = (schema.levels or ())[: len(schema.features) - has_exposure]
     each = ([j] if own is None else [-1] * len(own) for j, own in enumerate(levels))
     sources = [*[-1] * has_intercept, *itertools.chain(*each)]
     warn_of_positions(estimator, sources, len(levels))
     moved = realigned(estimator, sources, len(levels))
-    return clone(estimator).set_params(**moved) if moved else estimator
+    return unfitted(estimator).set_params(**moved) if moved else estimator
 
 
 def weights_for_learner(tile: Bundle, response: Response | None = None) -> np.ndarray | None:
@@ -103,6 +105,9 @@ class _Wanted(NamedTuple):
     folds: tuple[int, ...]
     classes: np.ndarray | None  # that the learner numbers from 0
     frames: Frames | None = None
+    # Each of LightGBM's workers numbers the classes that it sees, so a chunk gets one more row of
+    # each, with no weight.
+    has_each_class: bool = False
 
 
 class Learner:
@@ -140,9 +145,7 @@ class Learner:
 
     def fit(self, without: int | None = None) -> Any:
         """Fit a copy to all rows, or to all but one fold, which it must then be able to predict."""
-        from sklearn.base import clone
-
-        model, options, classes = clone(self._estimator), {}, None
+        model, options, classes = unfitted(self._estimator), {}, None
         folds, spare = [k for k in range(N_FOLDS) if k != without and self.fold_sizes[k]], None
         is_lazy, by_fold = takes_dask(model), self._counts.sum(axis=0)
         if stops_early(model, self.frames is not None) and not self._evaluation and folds[1:]:
@@ -156,13 +159,19 @@ class Learner:
         if self._labels is not None:
             classes = np.flatnonzero(by_fold[folds].sum(axis=0))
             model.set_params(**_weights_by_number(model, self._labels, classes))
-            if is_lazy and hasattr(model, "partial_fit"):  # a chunk may lack a class
-                options["classes"] = np.arange(len(classes), dtype=float)
+            options = class_options(model, len(classes))
         load, wanted = self._lazy if is_lazy else self._loaded, _Wanted(tuple(folds), classes)
         evaluation = [self._given(chunk, classes) for chunk in self._evaluation]
+        if is_lazy:
+            evaluation = [
+                Examples(*(x if x is None else da.from_array(x) for x in own)) for own in evaluation
+            ]
         if spare is not None:
             evaluation = [load(wanted._replace(folds=(spare,)))]
+        if classes is not None and dask_booster(model) == "lightgbm":
+            wanted = wanted._replace(has_each_class=True)
         fit_to(model, load(wanted), evaluation, **options)
+        model = as_local(model)
         if classes is not None and len(classes) < by_fold.shape[1]:
             model = _OfSomeClasses(model, classes)
         self._try_out(model, tuple(folds) if without is None else (without,))
@@ -206,24 +215,32 @@ class Learner:
     def _lazy(self, wanted: _Wanted) -> Examples:
         job, sizes = self._job.scope("learn"), self._sizes(wanted)
         chunks, wanted = (
-            itertools.compress(self._chunks, sizes),
+            list(itertools.compress(self._chunks, sizes)),
             wanted._replace(frames=self.frames),
         )
-        numbered = list(enumerate(chunks))
-        calls = {n: [job.task(n, k, _rows, c, n, wanted) for k, c in numbered] for n in self._names}
+        names, n_added = self._names, 0
+        if wanted.has_each_class and wanted.classes is not None:
+            names, n_added = list(Examples._fields), len(wanted.classes)
+        calls = {
+            n: [job.task(n, k, _rows, c, n, wanted) for k, c in enumerate(chunks)] for n in names
+        }
         templates = dict.fromkeys(calls, np.empty(0))
         templates["X"] = self._framed(np.empty((0, self._width)))
-        arrays = Chunked(calls, templates, tuple(filter(None, sizes)))
-        return Examples(*(arrays[name] for name in self._names))
+        arrays = Chunked(calls, templates, tuple(size + n_added for size in sizes if size))
+        return Examples(*(arrays[name] for name in names))
 
 
 def _rows(chunk: Bundle, name: str, wanted: _Wanted) -> Any:
     kept, classes = np.isin(chunk.read("fold"), wanted.folds), wanted.classes
     if classes is not None:
         kept &= np.isin(chunk.read("y"), classes)
-    rows = chunk.read(name)[kept]
+    rows = chunk.read(name)[kept] if name in chunk.names else np.ones(kept.sum())
     if name == "y" and classes is not None:
-        return np.searchsorted(classes, rows).astype(float)
+        rows = np.searchsorted(classes, rows).astype(float)
+    if wanted.has_each_class and classes is not None:
+        n = len(classes)
+        added = {"X": rows[:1].repeat(n, axis=0), "y": np.arange(n), "weight": np.zeros(n)}
+        rows = np.concatenate([rows, added[name]])
     return wanted.frames(rows) if name == "X" and wanted.frames else rows
 
 
@@ -250,20 +267,24 @@ def _weights_by_number(
     return found
 
 
-def predicted(learner: UserEstimator, X: Any) -> np.ndarray:
-    """Return a fitted learner's (n,) predictions."""
+def predicted(learner: Predictor, X: Any, n_targets: int = 1) -> np.ndarray:
+    """Return a fitted learner's (rows, targets) predictions."""
     if not len(X):
-        return np.empty(0)
+        return np.empty((0, n_targets))
     prediction = np.asarray(learner.predict(X), float)
-    if prediction.size != len(X) or not np.isfinite(prediction).all():
+    is_shaped = (
+        prediction.size == len(X) if n_targets == 1 else prediction.shape == (len(X), n_targets)
+    )
+    if not (is_shaped and np.isfinite(prediction).all()):
         raise ValueError(
-            f"{type(learner).__name__} did not predict one finite number for each row. Check that "
-            "it is a regressor, and that its fit converged; scaling the features often helps."
+            f"{type(learner).__name__} did not predict one finite number for each row"
+            f"{' and target' * (n_targets > 1)}. Check that it is a regressor, and that its fit "
+            "converged; scaling the features often helps."
         )
-    return prediction.reshape(-1)
+    return prediction.reshape(-1, n_targets)
 
 
-def class_probabilities(learner: UserEstimator, X: Any, n_classes: int) -> np.ndarray:
+def class_probabilities(learner: Any, X: Any, n_classes: int) -> np.ndarray:
     """(rows, classes), from the best that a fitted classifier can tell."""
     from scipy.special import softmax
 
@@ -271,6 +292,7 @@ def class_probabilities(learner: UserEstimator, X: Any, n_classes: int) -> np.nd
     if isinstance(learner, _OfSomeClasses):
         found[:, learner.classes] = class_probabilities(learner.learner, X, len(learner.classes))
         return found
+    learner = unwrapped(learner)
     known = np.asarray(getattr(learner, "classes_", range(n_classes))).astype(np.intp)
     if hasattr(learner, "predict_proba"):
         found[:, known] = _by_class(learner.predict_proba(X), 1.0)

@@ -16,7 +16,7 @@ from ..._engine.tile.scales import Gathered
 from ..._engine.tile.schema import Schema
 from ..response.base import Latent
 from ..response.sites import packed, unpacked
-from .abilities import UserEstimator
+from .abilities import Predictor
 from .learner import class_probabilities, predicted
 
 _NONE = np.empty(0)
@@ -134,7 +134,7 @@ class Centring(NamedTuple):
     """Whitening is linear, so centring a column subtracts a multiple of the whitened intercept."""
 
     features: np.ndarray  # their means
-    target: float
+    target: float | np.ndarray  # or one for each
     has_intercept: bool  # with no correlation it is constant, which some learners refuse
 
     def design(self, X: np.ndarray) -> np.ndarray:
@@ -146,18 +146,19 @@ class Centring(NamedTuple):
 class OnWhitened(NamedTuple):
     """Algorithm 1 of Heaton, Millane and Rhodes (2025)."""
 
-    learner: UserEstimator
+    learner: Predictor
     centring: Centring
 
     def _apply(self, X: np.ndarray) -> np.ndarray:
-        return predicted(self.learner, self.centring.design(X)) + self.centring.target * X[:, 0]
+        level = self.centring.target * X[:, :1]
+        return predicted(self.learner, self.centring.design(X), level.shape[1]) + level
 
     def alone(self, features: np.ndarray) -> np.ndarray:
         return self._apply(_with_ones(features))
 
     def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
         found = query.whitened(hood)
-        fitted = np.sqrt(found.v) * self._apply(found.design)[:, None]
+        fitted = np.sqrt(found.v) * self._apply(found.design)
         return found._replace(prediction=fitted + found.prediction)
 
 
@@ -165,23 +166,21 @@ class OnWhitened(NamedTuple):
 class OnFeatures(NamedTuple):
     """The learner's trend plus the kriged residual. The training tiles hold the residuals."""
 
-    learner: UserEstimator
+    learner: Predictor
 
     def alone(self, features: np.ndarray) -> np.ndarray:
         return predicted(self.learner, features)
 
     def forecast(self, query: Query, hood: Neighborhood) -> Forecast:
         found = query.kriged(hood)
-        return found._replace(
-            prediction=self.alone(query.features(hood))[:, None] + found.prediction
-        )
+        return found._replace(prediction=self.alone(query.features(hood)) + found.prediction)
 
 
 @record("learner of scores")
 class OnScores(NamedTuple):
     """The latent fields' trends are linear in a learner's scores. The tiles hold residuals."""
 
-    learner: UserEstimator
+    learner: Predictor
     response: Latent
     coef: np.ndarray  # (1 + fields, fields)
 
@@ -201,10 +200,10 @@ def linear(columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
     return coef[0] + np.einsum("ij,jk->ik", columns, coef[1:])
 
 
-def scores_of(learner: UserEstimator | None, response: Latent, X: Any) -> np.ndarray:
+def scores_of(learner: Predictor | None, response: Latent, X: Any) -> np.ndarray:
     """(rows, fields): what a learner says, on the scale of the fields. None says nothing."""
     if learner is None:
         return np.tile(response.centre, (len(X), 1))
     if response.classes is None:
-        return response.link(predicted(learner, X)[:, None])
+        return response.link(predicted(learner, X))
     return response.link(class_probabilities(learner, X, len(response.classes)))

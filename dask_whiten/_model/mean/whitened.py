@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._engine.graph.solving import BlockFunction, RowWise, map_neighborhoods, whitening
+from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.chunks import Output
 from ..._engine.tile.neighborhood import Neighborhood
@@ -17,7 +18,9 @@ from .learner import Learner, for_encoded, learner_rows
 from .trends import Centring, OnWhitened, features_of
 
 
-def fit_whitened(rows: Linked, training: TrainingSet, estimator: UserEstimator) -> Untuned:
+def fit_whitened(
+    rows: Linked, training: TrainingSet, estimator: UserEstimator, quota: Quota
+) -> Untuned:
     job, schema, covariance = rows.job, training.schema, training.covariance
     sums = [job.task("sums", t, _sums, tile, schema) for t, tile in enumerate(rows.layout.tiles)]
     means = np.divide(sum(job.gather("", sums)), training.n_rows)
@@ -34,7 +37,7 @@ def fit_whitened(rows: Linked, training: TrainingSet, estimator: UserEstimator) 
         job, rows.links, rows.layout.tiles, function, width + has_weights, outputs, training.chunks
     )
     steps = [
-        job.step("centred", k, _centred, x, centring, has_weights)
+        job.step("centred", k, _centred, x, k * training.chunks[0], quota, centring, has_weights)
         for k, x in enumerate(blocks.calls["rows"])
     ]
     learner = Learner(estimator, job, job.run("Whiten", steps))
@@ -47,7 +50,7 @@ def fit_whitened(rows: Linked, training: TrainingSet, estimator: UserEstimator) 
         return untuned
     ordinary = ordinary_trend(job, training)
     untuned = untuned._replace(coef=ordinary and ordinary.coef)
-    return with_baseline(job, untuned, estimator, ordinary, centring)
+    return with_baseline(job, untuned, estimator, quota, ordinary, centring)
 
 
 def _sums(tile: Bundle, schema: Schema) -> np.ndarray:
@@ -64,7 +67,10 @@ def _with_folds(whiten: BlockFunction, folds: Folds, hood: Neighborhood) -> np.n
     return np.column_stack([block, hood.by_arrival(hood.queries.read("weight"))])
 
 
-def _centred(block: np.ndarray, centring: Centring, has_weights: bool) -> MemoryBundle:
+def _centred(
+    block: np.ndarray, start: int, quota: Quota, centring: Centring, has_weights: bool
+) -> MemoryBundle:
+    block = block[quota.rows(start + np.arange(len(block)))]
     block, weight = (block[:, :-1], block[:, -1].copy()) if has_weights else (block, None)
     X, y, fold = block[:, :-2], block[:, -2], block[:, -1].astype(np.int8)
     return learner_rows(centring.design(X), y - centring.target * X[:, 0], fold, weight)

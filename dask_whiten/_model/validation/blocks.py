@@ -1,7 +1,7 @@
 """Block cross-validation: blocks of several sizes are hidden in a few tiles, and predicted."""
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +26,17 @@ class Hidden(NamedTuple):
     exposure: np.ndarray  # (points, 1)
     size: np.ndarray  # of the point's block, in rows
     crowd: np.ndarray  # how many of the points share that block
+
+    @classmethod
+    def of(cls, parts: list["Hidden"]) -> Self:
+        trials, *others = zip(*parts, strict=True)
+        trial = Trial(*map(np.concatenate, zip(*trials, strict=True)))
+        return cls(trial, *map(np.concatenate, others))
+
+    def take(self, points: np.ndarray) -> "Hidden":
+        return Hidden(
+            Trial(*(own[points] for own in self.trial)), *(own[points] for own in self[1:])
+        )
 
 
 class _Plan(NamedTuple):
@@ -56,12 +67,8 @@ def cross_validate(
     chosen = _spread_out(chosen, wanted)
     tiles = [(t, _hide, layout.tiles[t], layout.orders[t], raw[t]) for t in chosen]
     calls = [job.task("blocks", *tile, plan, BLOCK_POINTS // len(chosen)) for tile in tiles]
-    if not (parts := [part for found in job.gather("Cross-validate", calls) for part in found]):
-        return None
-    trials, *others = zip(*parts, strict=True)
-    return Hidden(
-        Trial(*map(np.concatenate, zip(*trials, strict=True))), *map(np.concatenate, others)
-    )
+    parts = [part for found in job.gather("Cross-validate", calls) for part in found]
+    return Hidden.of(parts) if parts else None
 
 
 def scales_within(training: TrainingSet, m: int) -> Scales:

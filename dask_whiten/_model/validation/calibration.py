@@ -21,6 +21,7 @@ class Calibration(NamedTuple):
     shares: np.ndarray = np.array([[1.0, 0.0, 0.0]])  # a, b and c, at each of the gaps
     gaps: np.ndarray = np.zeros(1)
     coef: np.ndarray | None = None  # as in `Query`
+    lacks_learner: bool = False  # nothing has told the error of one that was trained elsewhere
 
     def variance(self, trial: Trial) -> np.ndarray:
         """(rows, columns). A point on a row that has no noise is known exactly."""

@@ -96,16 +96,21 @@ def _places(points: np.ndarray, n_regions: int) -> np.ndarray:
     return np.unique(head, return_inverse=True)[1]
 
 
+def block_sizes(n: int) -> list[int]:
+    """In a tile of ``n`` rows."""
+    sizes = [BLOCK_GROWTH**k for k in range(8) if not k or BLOCK_GROWTH**k * FEWEST_BLOCKS <= n]
+    if sizes[-1] * 2 * FEWEST_BLOCKS <= n:
+        sizes.append(2 ** int(np.log2(n / FEWEST_BLOCKS)))
+    return sizes
+
+
 def blocks(budget: int, allowed: np.ndarray) -> Iterator[tuple]:
     """Yield a size, the hidden rows, about ``budget`` of them to predict, and the blocks of those.
 
     In spatial order, a run of rows is a box.
     """
     n = len(allowed)
-    sizes = [BLOCK_GROWTH**k for k in range(8) if not k or BLOCK_GROWTH**k * FEWEST_BLOCKS <= n]
-    if sizes[-1] * 2 * FEWEST_BLOCKS <= n:
-        sizes.append(2 ** int(np.log2(n / FEWEST_BLOCKS)))
-    for number, size in enumerate(sizes):
+    for number, size in enumerate(block_sizes(n)):
         block = np.arange(n) // size
         fold, lot = in_turn(block), scramble(np.arange(n) + number * n)
         needed = max(budget / max(allowed.sum(), 1), ENOUGH_BLOCKS * size / n)

@@ -4,6 +4,7 @@ Points in one block err together, so they count as a few. Each estimate has a pr
 falls back where there are few blocks.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -79,6 +80,19 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
         except Exception:  # a learner raises errors of its own kind
             return validated(job, untuned._replace(baselines=None, fit_baseline=None), m)
     return Model(model.training, model.trend, calibration, response, blend, scores)
+
+
+def calibrated_on(model: Model, hidden: Hidden) -> Model:
+    """With the variance and the tails of its errors at the user's rows. Its means stay."""
+    trial, y, weight = hidden.trial, hidden.y, np.ones(len(hidden.y))
+    gaps = _nodes(trial.gap, weight)
+    calibration = fit_calibration(model.blend.mean(trial) - y, trial, weight, gaps)
+    field = field_of(trial, model.blend, calibration, model.response)
+    held = HeldOut(Observed(y, hidden.exposure), field, weight, trial.gap, gaps)
+    calibration = calibration._replace(coef=model.calibration.coef)
+    return dataclasses.replace(
+        model, calibration=calibration, response=model.response.calibrated(held)
+    )
 
 
 def _latent_blend(model: Model, hidden: Hidden, bands: np.ndarray, gaps: np.ndarray) -> Blend:

@@ -1,0 +1,113 @@
+"""A learner that was trained elsewhere on whitened rows, as the trend of a model."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._base.records import record
+from ..response.base import Normal
+from ..training_set import TrainingSet
+from .abilities import kinds_of, libraries_of
+from .context import Framed, OnContext, context_names
+from .distributed import as_local
+from .frames import Frames
+from .learner import predicted
+from .trends import Centring, OnWhitened
+
+_NAMES = ("feature_names_in_", "feature_names", "feature_name")  # scikit-learn, and the boosters
+
+
+@record("learner that was brought")
+class Brought(NamedTuple):
+    """Is asked in the form that it takes."""
+
+    learner: Any
+    dtype: str
+    columns: tuple[tuple[str, int], ...]  # if it takes a frame: their names, and places in X
+
+    def predict(self, X: np.ndarray) -> Any:
+        learner, given = self.learner, X.astype(self.dtype, copy=False)
+        if self.columns:
+            given = pd.DataFrame({name: given[:, j] for name, j in self.columns})
+        if _is_network(learner):
+            import torch
+
+            with torch.no_grad():
+                return learner(torch.from_numpy(np.ascontiguousarray(given))).numpy()
+        # XGBoost's own Booster wants a DMatrix in predict.
+        method = getattr(learner, "inplace_predict", None) or getattr(learner, "predict", learner)
+        return method(given)
+
+
+def as_given(learner: Any) -> Any:
+    return learner.learner if isinstance(learner, Brought) else learner
+
+
+def _is_network(learner: Any) -> bool:
+    is_module = "torch" in libraries_of(learner) and "Module" in kinds_of(learner)
+    return is_module and not hasattr(learner, "predict")
+
+
+def trend_of(trained: Any, training: TrainingSet, X: np.ndarray) -> OnContext | OnWhitened:
+    """``X`` has a few of the whitened rows, to try it on."""
+    learner, schema = _tried(trained, training, np.asarray(X, float)), training.schema
+    if training.context is None:
+        return OnWhitened(
+            learner, Centring(np.zeros(schema.n_encoded), np.zeros(len(schema.targets)), True)
+        )
+    names = context_names(training.context, schema, [*map(str, schema.features)])
+    frames = Frames((*names,), schema.levels or (), (None,) * len(schema.features), False, True)
+    return OnContext(training.context, Framed(learner, frames), None, Normal())
+
+
+def _tried(trained: Any, training: TrainingSet, X: np.ndarray) -> Brought:
+    """A copy, so that more training does not change the model."""
+    from sklearn.base import is_classifier
+
+    name, names = type(trained).__name__, training.feature_names
+    if isinstance(trained, type) or not (hasattr(trained, "predict") or callable(trained)):
+        raise ValueError(
+            "to_model takes a trained learner with a predict method, or a function from an array "
+            f"to an array. Got {trained if isinstance(trained, type) else name!r}."
+        )
+    if hasattr(trained, "__sklearn_tags__") and is_classifier(trained):
+        raise ValueError(f"The whitened y is a number, and {name} is a classifier.")
+    learner = copy.deepcopy(as_local(trained))
+    if _is_network(learner):
+        learner = learner.cpu().eval()
+    columns, errors = _columns(learner, names), []
+    for dtype in ("float64", "float32"):  # a network takes only the type of its weights
+        try:
+            predicted(brought := Brought(learner, dtype, columns), X, len(training.schema.targets))
+            return brought
+        except Exception as error:  # a learner raises errors of its own kind
+            errors.append(error)
+    raise ValueError(
+        f"{name} could not predict from rows of X, which has {len(names)} columns "
+        f"({type(errors[-1]).__name__}: {errors[-1]}). Train it on this result's X and y."
+    ) from errors[-1]
+
+
+def _columns(learner: Any, names: list[str]) -> tuple[tuple[str, int], ...]:
+    """One that was trained on a frame gets its own columns. Any other gets all of X."""
+    own = next((x for x in (getattr(learner, n, None) for n in _NAMES) if x is not None), ())
+    own = list(own() if callable(own) else own)
+    # LightGBM writes a space as an underscore.
+    places = {x: j for j, name in enumerate(names) for x in (name.replace(" ", "_"), name)}
+    if own and places.keys() >= {*own}:
+        return tuple((name, places[name]) for name in own)
+    width = getattr(learner, "n_features_in_", len(own) or len(names))
+    if width != len(names):
+        raise ValueError(
+            f"{type(learner).__name__} was trained on {width} columns, and X has {len(names)}: "
+            f"{', '.join(names[:12])}{', ...' * bool(names[12:])}. Train it on this result's X."
+        )
+    if places.keys() & {*own}:
+        stray = next(name for name in own if name not in places)
+        raise ValueError(
+            f"{type(learner).__name__} was trained on the column {stray!r}, which X does not "
+            "have. Train it on this result's X."
+        )
+    return tuple(zip(own, range(len(own)), strict=True))

@@ -1,0 +1,153 @@
+"""A store's rows as shuffled batches, read with no scheduler.
+
+The chunks are put in a drawn order and cut into *windows*, whose rows are shuffled together. That
+gives one sequence of all rows, of which each shard takes a run.
+"""
+
+import itertools
+import os
+import pickle
+import sys
+from bisect import bisect_right
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import check_count
+from .._base.errors import count
+from .._engine.tile.bundle import offsets_of
+from .contents import Contents
+
+_WINDOW_CHUNKS, _WINDOW_BYTES = 8, 2**27  # of a store whose order is not random
+
+
+class Batches:
+    """Pairs ``(X, y)`` of NumPy arrays, from `Whitened.batches`."""
+
+    def __init__(self, contents: Contents, size: int, random_state: Any, shard: Any) -> None:
+        arrays, n = contents.arrays, contents.training.n_rows
+        if arrays is None or contents.origin.store is None:
+            raise ValueError("batches reads from a store. Call it on the result of to_zarr.")
+        self._size, (index, n_shards) = check_count("batch_size", size, 2**62), _checked(shard)
+        self._seed = _seed_of(random_state, n_shards)
+        self._start, self._stop = (n * k // n_shards for k in (index, index + 1))
+        self._length = -(-n // (n_shards * self._size))
+        if n // n_shards < self._length:
+            raise ValueError(
+                f"{count(n, 'row')} cannot give {n_shards:,} shards the same number of batches of "
+                f"up to {size:,}. Use fewer shards, or larger batches."
+            )
+        names = [name for name in ("X", "y") if name in arrays.calls]
+        reads = [[(call.function, call.arguments) for call in arrays.calls[x]] for x in names]
+        self._reads, width = pickle.dumps(list(zip(*reads, strict=True))), 1
+        if contents.training.settings.row_order != "random":
+            template = arrays.templates["X"]
+            chunk_bytes = arrays.sizes[0] * template.shape[1] * template.itemsize
+            width = int(np.clip(_WINDOW_BYTES // chunk_bytes, 2, _WINDOW_CHUNKS))
+        order = np.random.default_rng(self._seed).permutation(len(arrays.sizes))
+        self._windows = [own.tolist() for own in np.array_split(order, -(-len(order) // width))]
+        sizes = (sum(arrays.sizes[k] for k in window) for window in self._windows)
+        self._edges: list[int] = offsets_of(sizes).tolist()
+        self._reader: _ReadAhead | None = None
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, Any]]:
+        reader = self._new_reader()
+        try:
+            yield from (self._batch(k, reader) for k in range(self._length))
+        finally:
+            reader.close()
+
+    def __getitem__(self, k: int) -> tuple[np.ndarray, Any]:
+        """A DataLoader deals numbers to its workers in turn. Each worker's become a run, so that
+        it reads only its share of the store."""
+        k, loading = range(self._length)[k], sys.modules.get("torch.utils.data")
+        if worker := loading and loading.get_worker_info():
+            (each, spare), turn = divmod(self._length, worker.num_workers), k % worker.num_workers
+            k = turn * each + min(turn, spare) + k // worker.num_workers
+        if self._reader is None or self._reader.process != os.getpid():
+            self._reader = self._new_reader()
+        return self._batch(k, self._reader)
+
+    def _new_reader(self) -> "_ReadAhead":
+        """A remote file system does not survive a fork, but its pickle does."""
+        last = bisect_right(self._edges, self._stop - 1)
+        return _ReadAhead(pickle.loads(self._reads), self._windows[:last], self._seed)
+
+    def _batch(self, k: int, reader: "_ReadAhead") -> tuple[np.ndarray, Any]:
+        """A shard that is a row short of its last batch takes that row from the one before."""
+        low, high = (
+            min(self._start + j * self._size, self._stop - self._length + j) for j in (k, k + 1)
+        )
+        edges = self._edges
+        parts = [
+            reader.rows(w, slice(max(low - edges[w], 0), high - edges[w]))
+            for w in range(bisect_right(edges, low) - 1, bisect_right(edges, high - 1))
+        ]
+        X, *y = map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]
+        return X, y[0] if y else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_reader": None}
+
+    def __repr__(self) -> str:
+        return f"Batches(batches={self._length:,}, rows={self._stop - self._start:,})"
+
+
+class _ReadAhead:
+    """Holds one window, while a thread reads the next."""
+
+    def __init__(self, reads: list[Any], windows: list[list[int]], seed: int) -> None:
+        self.process, self._reads, self._windows, self._seed = os.getpid(), reads, windows, seed
+        self._pool, self._held = ThreadPoolExecutor(1), dict[int, Future]()
+
+    def rows(self, w: int, some: slice) -> list[np.ndarray]:
+        if min(self._held, default=None) != w:
+            wanted = range(w, min(w + 2, len(self._windows)))
+            for unwanted in self._held.keys() - wanted:
+                self._held.pop(unwanted).cancel()
+            for k in itertools.filterfalse(self._held.__contains__, wanted):
+                self._held[k] = self._pool.submit(self._read, k)
+        try:
+            order, *arrays = self._held[w].result()
+        except Exception:  # so that another try reads it again
+            self._held.clear()
+            raise
+        return [array.take(order[some], axis=0) for array in arrays]
+
+    def _read(self, w: int) -> list[np.ndarray]:
+        chunks = [[read(*given) for read, given in self._reads[k]] for k in self._windows[w]]
+        arrays = list(map(np.concatenate, zip(*chunks, strict=True))) if chunks[1:] else chunks[0]
+        return [np.random.default_rng([self._seed, w + 1]).permutation(len(arrays[0])), *arrays]
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value >= 0)
+
+
+def _checked(shard: Any) -> tuple[int, int]:
+    pair = (0, 1) if shard is None else shard
+    is_pair = isinstance(pair, tuple | list) and len(pair) == 2 and all(map(_is_whole, pair))
+    if not (is_pair and pair[0] < pair[1]):
+        raise ValueError(
+            f"shard must be (index, count), with the index from 0, as in (0, 4). Got {shard!r}."
+        )
+    return int(pair[0]), int(pair[1])
+
+
+def _seed_of(random_state: Any, n_shards: int) -> int:
+    if random_state is None and n_shards == 1:
+        return int(np.random.default_rng().integers(2**63))
+    if not _is_whole(random_state):
+        raise ValueError(
+            "random_state must be a whole number from 0, and the same for all shards of a pass. "
+            f"Got {random_state!r}."
+        )
+    return int(random_state)

@@ -1,0 +1,68 @@
+"""Learners that are trained on Dask arrays."""
+
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression, Ridge, SGDClassifier, SGDRegressor
+from sklearn.pipeline import make_pipeline
+
+import dask_whiten as dw
+from dask_whiten._model.mean import learner
+from tests.fields import waves
+from tests.isolation import run_isolated
+
+pytestmark = pytest.mark.usefixtures("one_thread")
+FRAME = waves(900)
+OPTIONS = {"kernel": dw.Exponential(0.1, 0.2, variance=4.0), "tile_size": 320, "n_neighbors": 10}
+
+
+def test_the_boosters_train_across_workers(tmp_path):
+    assert run_isolated(Path(__file__).with_name("dask_boosters.py"), tmp_path).endswith("passed\n")
+
+
+def test_a_booster_without_a_cluster_is_refused_at_once():
+    import lightgbm
+
+    with pytest.raises(ValueError, match=r"Start a distributed.Client first, or use LGBMRegressor"):
+        dw.SpatialRegressor(lightgbm.DaskLGBMRegressor()).fit("no such file.csv", "z")
+
+
+@pytest.mark.parametrize(("method", "loss"), [("whiten", "hinge"), ("context", "log_loss")])
+def test_an_incremental_classifier_in_a_pipeline(monkeypatch, method, loss):
+    from dask_ml.preprocessing import StandardScaler
+    from dask_ml.wrappers import Incremental
+
+    monkeypatch.delattr(learner.Learner, "_loaded")
+    online = Incremental(SGDClassifier(loss=loss, alpha=0.01, random_state=0), random_state=0)
+    rows = FRAME.assign(z=np.where(FRAME["z"] > 5, "wet", "dry"))
+    model = dw.SpatialClassifier(make_pipeline(StandardScaler(), online), method=method, **OPTIONS)
+    found = model.fit(dd.from_pandas(rows[:600], 2), "z").score(rows[600:], "z")
+    assert found > LogisticRegression().fit(rows[["a"]], rows["z"]).score(rows[["a"]], rows["z"])
+
+
+@pytest.mark.parametrize("classifies", [False, True])
+def test_parallel_post_fit_is_its_estimator_and_has_the_same_limit(monkeypatch, classifies):
+    from dask_ml.wrappers import ParallelPostFit
+
+    monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 30_000)
+    kind, inner, rows = dw.SpatialRegressor, Ridge(), FRAME
+    if classifies:
+        kind, rows = dw.SpatialClassifier, rows.assign(z=rows["z"] > 5)
+        inner = RandomForestClassifier(3, random_state=0)  # which has an estimator_ of its own
+    found = []
+    for own in (inner, make_pipeline(ParallelPostFit(inner))):
+        with pytest.warns(UserWarning, match="fitted to a sample"):
+            model = kind(own, method="context", **OPTIONS).fit(dd.from_pandas(rows[:600], 2), "z")
+        found.append((model.predict_proba if classifies else model.predict)(rows[600:]))
+    assert_allclose(*found, rtol=1e-9)
+
+
+def test_incremental_cannot_take_weights():
+    from dask_ml.wrappers import Incremental
+
+    with pytest.raises(ValueError, match="Incremental takes no sample_weight"):
+        dw.SpatialRegressor(Incremental(SGDRegressor())).fit(FRAME, "z", sample_weight=np.ones(900))

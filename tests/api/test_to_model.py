@@ -1,0 +1,191 @@
+"""A learner that was trained on whitened rows, as a model."""
+
+import pickle
+
+import cloudpickle
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
+
+import dask_whiten as dw
+from tests.fields import waves
+
+pytestmark = [pytest.mark.usefixtures("one_thread"), pytest.mark.filterwarnings("error")]
+FRAME = waves(2_400)
+FRAME["kind of soil"] = np.array(["clay", "loam", "sand"])[np.arange(2_400) % 3]
+FRAME["other"] = 10 * waves(2_400, distance=0.3)["z"]
+TRAIN, VALID, TEST = FRAME[:800], FRAME[800:1_600], FRAME[1_600:]
+KERNEL = dw.Exponential(0.1, 0.15)
+OPTIONS = {"target": "z", "features": ["a", "kind of soil"], "kernel": KERNEL, "tile_size": 300}
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["plain", "context"])
+def w(request, tmp_path_factory):
+    found = dw.whiten(TRAIN, context=request.param, row_order="random", **OPTIONS)
+    return found.to_zarr(tmp_path_factory.mktemp("store") / "w.zarr")
+
+
+def fitted(w, learner=None):
+    return (Ridge() if learner is None else learner).fit(w.X.compute(), w.y.compute())
+
+
+def by_hand(w, predict, rows=TEST):
+    new = w.transform(rows)
+    return new.recorrelate(predict(new.X.compute())).compute()
+
+
+def covered(model, rows=TEST, target="z"):
+    lower, upper = model.predict_interval(rows, 0.9)
+    return ((lower <= rows[target]) & (rows[target] <= upper)).mean(axis=0)
+
+
+def test_it_predicts_what_transform_and_recorrelate_do(w, tmp_path):
+    model = w.to_model(learner := fitted(w), VALID)
+    expected = by_hand(w, learner.predict)
+    assert list(model.get_feature_names_out()) == w.feature_names
+    assert_array_equal(model.estimator_.coef_, learner.coef_)
+    learner.coef_ *= 0  # the model has its own copy
+    assert_allclose(model.predict(TEST), expected, rtol=1e-12)
+
+    model.save(tmp_path / "m.zarr")
+    with pytest.raises(ValueError, match="allow_pickle"):
+        dw.load(tmp_path / "m.zarr")
+    for other in (
+        dw.load(tmp_path / "m.zarr", allow_pickle=True),
+        pickle.loads(pickle.dumps(model)),
+    ):
+        assert_allclose(other.predict(TEST, return_std=True), model.predict(TEST, return_std=True))
+
+
+def test_validation_rows_put_the_learners_error_into_the_intervals(w):
+    learner = fitted(w)
+
+    def poor(X):
+        return learner.predict(X) + 4 * np.sin(1e4 * X.sum(axis=1))
+
+    with pytest.warns(UserWarning, match="kernel's, and the learner's own error is not in them"):
+        assert covered(w.to_model(poor)) < 0.75
+    for own in (poor, learner):
+        assert 0.87 < covered(model := w.to_model(own, VALID)) < 0.93
+    assert model.sample(TEST[:5], 300).std(axis=1) == pytest.approx(
+        model.predict(TEST[:5], return_std=True)[1], rel=0.2
+    )
+
+
+def test_without_them_intervals_are_the_kernels(w, tmp_path):
+    w.to_model(fitted(w)).save(tmp_path / "m.zarr")
+    model = dw.load(tmp_path / "m.zarr", allow_pickle=True)
+    model.predict(TEST)  # with no warning
+    with pytest.warns(UserWarning, match="validation="):
+        std = model.predict(TEST, return_std=True)[1]
+    X, y, v = w.X.compute(), w.y.compute(), w.transform(TEST).variance
+    assert_allclose(std**2 / v, np.var(y - X @ np.linalg.lstsq(X, y)[0]), rtol=0.03)
+
+    given = OPTIONS | {"kernel": dw.Exponential(0.1, 0.15, variance=9.0)}
+    with pytest.warns(UserWarning, match="validation="):
+        std = dw.whiten(TRAIN, **given).to_model(lambda X: X[:, 0]).predict(TEST, True)[1]
+    assert_allclose(std**2, 9.0 * v)
+
+
+def test_training_rows_among_them_are_counted_and_left_out(w):
+    learner = fitted(w)
+    with pytest.warns(UserWarning, match="holds training rows: 300 of the 1,100"):
+        mixed = w.to_model(learner, FRAME[500:1_600])
+    clean = w.to_model(learner, VALID)
+    assert_allclose(mixed.predict(TEST, return_std=True), clean.predict(TEST, return_std=True))
+    with pytest.warns(UserWarning, match="holds training rows: 800 of the 800"):
+        model = w.to_model(learner, TRAIN)
+    with pytest.warns(UserWarning, match="kernel's"):
+        model.predict_interval(TEST)
+    w.to_model(learner, TRAIN.assign(z=TRAIN["z"] + 1))  # new readings at the same places
+
+
+@pytest.mark.parametrize("context", [False, True])
+def test_several_targets(context):
+    w = dw.whiten(TRAIN, context=context, **OPTIONS | {"target": ["z", "other"]})
+    model = w.to_model(learner := fitted(w), VALID)
+    assert_allclose(model.predict(TEST), by_hand(w, learner.predict), rtol=1e-12)
+    assert_allclose(covered(model, target=["z", "other"]), 0.9, atol=0.04)
+    with pytest.warns(UserWarning, match="kernel's"):
+        assert_allclose(covered(w.to_model(learner), target=["z", "other"]), 0.9, atol=0.07)
+    with pytest.raises(ValueError, match="each row and target"):
+        w.to_model(lambda X: X[:, 0])
+
+
+def test_the_default_kernel_with_noise_and_a_map():
+    rows = FRAME.assign(error=0.05 + np.arange(2_400) % 2 / 5)
+    w = dw.whiten(rows[:800], target="z", noise="error", context=True)
+    model = w.to_model(learner := fitted(w), rows[800:1_600])
+    assert_allclose(model.predict(rows[1_600:]), by_hand(w, learner.predict, rows[1_600:]))
+    assert 0.86 < covered(model, rows[1_600:]) < 0.94
+    grid = model.predict_grid(0.1, (0, 0, 1, 1))
+    cells = grid["prediction"].to_dataframe().reset_index()
+    assert_allclose(cells["prediction"], by_hand(w, learner.predict, cells))
+    with pytest.warns(UserWarning, match="kernel's") as caught:
+        w.to_model(learner).predict_grid(0.1, (0, 0, 1, 1)).compute()
+    assert len(caught) == 1
+
+
+def test_networks_and_boosters_are_asked_in_their_own_form(w):
+    import lightgbm
+    import torch
+    import xgboost
+
+    X, y, frame = w.X.compute(), w.y.compute(), w.to_dataframe().compute()
+    network = torch.nn.Sequential(torch.nn.Linear(X.shape[1], 1), torch.nn.Dropout(0.5))
+    weight, bias = (own.detach().numpy() for own in network.parameters())
+    found = w.to_model(network).predict(TEST)
+    assert_allclose(found, by_hand(w, lambda X: X @ weight.T + bias), atol=1e-4)
+    assert network.training
+
+    booster = xgboost.train({"nthread": 1}, xgboost.DMatrix(X, y), 3)
+    expected = by_hand(w, lambda X: booster.predict(xgboost.DMatrix(X)))
+    assert_allclose(w.to_model(booster).predict(TEST), expected, rtol=1e-6)
+
+    some = [2, 1, 4]
+    named = frame[[w.feature_names[j] for j in some]]
+    for learner in (Ridge(), lightgbm.LGBMRegressor(n_estimators=3, verbose=-1, n_jobs=1)):
+        learner.fit(named, y)
+        new = pd.DataFrame(w.transform(TEST).X.compute(), columns=w.feature_names)[list(named)]
+        expected = w.transform(TEST).recorrelate(learner.predict(new))
+        assert_allclose(w.to_model(learner).predict(TEST), expected, rtol=1e-12)
+    native = lightgbm.train({"verbose": -1, "num_threads": 1}, lightgbm.Dataset(X, y), 3)
+    assert_allclose(w.to_model(native).predict(TEST), by_hand(w, native.predict), rtol=1e-12)
+
+
+def test_what_cannot_be_the_learner_of_these_rows_is_refused(w):
+    X, y, width = w.X.compute(), w.y.compute(), len(w.feature_names)
+    frame = w.to_dataframe().compute().drop(columns="z")
+    for learner, message in [
+        (Ridge().fit(X[:, :2], y), f"trained on 2 columns, and X has {width}"),
+        (Ridge().fit(frame.drop(columns="a"), y), "column 'variance', which X does not have"),
+        (lambda X: X @ np.ones(2), f"could not predict from rows of X, which has {width} columns"),
+        (lambda X: X, "one finite number for each row"),
+        (LinearRegression(), "not fitted"),
+        (RidgeClassifier().fit(X, y > 0), "is a classifier"),
+        (Ridge, "takes a trained learner"),
+        ({"booster": None}, "takes a trained learner"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            w.to_model(learner)
+    with pytest.raises(ValueError, match="'z'"):
+        w.to_model(fitted(w), VALID.drop(columns="z"))
+    with pytest.raises(ValueError, match="no row with"):
+        w.to_model(fitted(w), VALID.assign(z=np.nan))
+    with pytest.raises(ValueError, match="no target"):
+        dw.whiten(TRAIN, kernel=KERNEL).to_model(np.sum)
+
+
+@pytest.mark.filterwarnings("default")
+def test_the_workers_predict_with_one_copy_of_the_learner(w, client):
+    learner, ballast = fitted(w), np.arange(100_000.0)
+    model = w.to_model(lambda X: learner.predict(X) + ballast[0], dd.from_pandas(VALID, 2))
+    lazy = model.predict(dd.from_pandas(TEST, 3))
+    sizes = [len(cloudpickle.dumps(task)) for task in dict(lazy.dask).values()]
+    assert (
+        sum(size > ballast.nbytes for size in sizes) == 1 < sum("solve" in k[0] for k in lazy.dask)
+    )
+    assert_allclose(lazy.compute(), by_hand(w, learner.predict), rtol=1e-12)
