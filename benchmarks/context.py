@@ -114,11 +114,15 @@ def rfsi(task: Task) -> np.ndarray:
 
 
 def _gpboost(task: Task) -> np.ndarray:
-    """An exponential in space with 20 neighbours. The rounds are chosen on inner rows."""
+    """An exponential in space with 20 neighbours. The rounds are chosen on inner rows.
+
+    Its steps are in the inverse of the target's units, unless a line search sets their length.
+    """
     import gpboost
 
     def train(own: Task, rounds: int, stops: bool) -> Any:
-        settings = {"learning_rate": 0.05, "num_threads": 1, "verbose": -1, "max_bin": 127}
+        settings = {"learning_rate": 0.1, "num_threads": 1, "verbose": -1, "max_bin": 127}
+        settings |= {"line_search_step_length": True, "metric": "mse"}
         field = gpboost.GPModel(
             gp_coords=own.points(own.X),
             cov_function="exponential",
@@ -278,7 +282,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--peer-seconds", type=float, default=60, help="for GPBoost, on each task")
+    parser.add_argument("--peer-seconds", type=float, default=180, help="for GPBoost, on each task")
     options = parser.parse_args()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as options.pool:
         for name in options.sections:
