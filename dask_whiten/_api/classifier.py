@@ -140,5 +140,5 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
             own.intercept_, own.coef_, own.classes_ = coef[:, 0], coef[:, 1:], self.classes_
             own.n_features_in_ = coef.shape[1] - 1
         else:
-            self.estimator_ = trend.learner
+            self.estimator_ = model.learner
         return super()._adopt(model)

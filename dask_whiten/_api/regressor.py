@@ -11,8 +11,7 @@ from sklearn.metrics import r2_score
 from .._base.checks import check_level
 from .._base.records import public
 from .._io.paths import PathLike
-from .._model.mean.brought import as_given
-from .._model.mean.trends import Linear, LinearFields
+from .._model.mean.trends import Linear
 from .._model.model import Model
 from ..kernels import Kernel
 from .classifier import SpatialClassifier
@@ -211,8 +210,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         trend = model.trend
         if isinstance(trend, Linear):
             self.estimator_ = _linear(trend.coef[: len(trend.coef) - model.response.has_exposure])
-        elif not isinstance(trend, LinearFields):
-            self.estimator_ = as_given(trend.learner)
+        else:
+            self.estimator_ = model.learner
         return super()._adopt(model)
 
 

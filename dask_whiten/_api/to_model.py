@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.mean.brought import as_given, trend_of
+from .._model.mean.brought import trend_of
 from .._model.mean.distributed import unfitted
 from .._model.mean.least_squares import fit_least_squares
 from .._model.mean.trends import Query
@@ -49,7 +49,7 @@ def to_model(
     return estimator_of(
         SpatialRegressor,
         model,
-        estimator=unfitted(trained) if is_estimator else as_given(trend.learner),
+        estimator=unfitted(trained) if is_estimator else model.learner,
         method="whiten" if training.context is None else "context",
     )
 

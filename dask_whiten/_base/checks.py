@@ -8,9 +8,10 @@ import numpy as np
 from .limits import MAX_NEIGHBORS
 
 
-def check_count(name: str, value: Any, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 1 <= value <= most:
-        raise ValueError(f"{name} must be a whole number from 1 to {most:,}. Got {value!r}.")
+def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not (is_whole and least <= value <= most):
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}. Got {value!r}.")
     return int(value)
 
 

@@ -66,6 +66,7 @@ BLOCK_POINTS = 2_000  # predicted at each size, which tells a variance to within
 VALIDATION_TILES = 6  # spread over the data, and few enough that the cost does not grow with it
 VALIDATION_NEIGHBORS = 60  # more change the errors little, and cost their cube
 GIVEN_ROWS = 50_000  # of the user's held-out rows, which tell each band's variance to within 2%
+FEWEST_GIVEN_ROWS = 20  # which tell a deviation to within 16%
 BASELINE_ROWS = 200_000  # for ordinary least squares, whose error is then far below the field's
 
 # The blend and the calibration. Each prior is what stands where there are few blocks.
@@ -82,6 +83,7 @@ CLASS_OPTIMISM = 20.0  # a gain of 1 for each kernel parameter (Akaike), and as 
 RATE_PRIOR = 0.04  # the variance of the log of the factor that counts may need
 
 # Learners.
+FEWEST_LEARNER_ROWS = 10  # of a sample, so that some can be held out
 BACKFITTING_ROUNDS = 2  # each costs a fit for every fold
 LEAST_CHANCE = 0.01  # times a class's share: what a learner's probability of 0 is taken to mean
 CLASSES_TRIED = 20  # in the place of an unseen one, which tell their spread to within 16%

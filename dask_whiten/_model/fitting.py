@@ -14,6 +14,7 @@ from .._engine.sampling import Quota
 from .._engine.tile.embedding import Embedding
 from .._engine.tile.schema import Schema, unused
 from ..kernels import Kernel, local_of
+from .constants import FEWEST_LEARNER_ROWS
 from .kernel.covariance import adapts
 from .kernel.estimation import estimate_kernel
 from .kernel.search import Search
@@ -61,7 +62,7 @@ class Method(NamedTuple):
         check_choice("method", self.name, ("whiten", "backfit", "context"))
         check_regressor(estimator := self.estimator)
         if self.max_learner_rows is not None:
-            check_count("max_learner_rows", self.max_learner_rows, _ALL_ROWS)
+            check_count("max_learner_rows", self.max_learner_rows, _ALL_ROWS, FEWEST_LEARNER_ROWS)
         if estimator is not None:
             check_can_train(estimator, self.evaluation is not None)
         if has_weights and estimator is not None and weight_option(estimator) is None:

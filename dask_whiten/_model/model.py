@@ -20,6 +20,7 @@ from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import unused
 from .._engine.tiled import Located
 from .._engine.workplace import Workplace
+from .mean.brought import Brought
 from .mean.context import OnContext
 from .mean.trends import OnWhitened, Query, Trend
 from .response.base import Gaussian, Normal, Numeric, Response
@@ -50,6 +51,12 @@ class Model:
     def parts(self) -> tuple[Any, ...]:
         """What a store keeps beside the training rows."""
         return tuple(getattr(self, name) for name in _PARTS)
+
+    @property
+    def learner(self) -> Any:
+        """The user's fitted estimator, if the trend has one."""
+        found = getattr(self.trend, "learner", None)
+        return found.learner if isinstance(found, Brought) else found
 
     @property
     def learner_columns(self) -> list[str]:

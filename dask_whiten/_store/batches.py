@@ -5,9 +5,9 @@ gives one sequence of all rows, of which each shard takes a run.
 """
 
 import itertools
+import operator
 import os
 import pickle
-import sys
 from bisect import bisect_right
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_count
-from .._base.errors import count
+from .._base.errors import count, warn
 from .._engine.tile.bundle import offsets_of
 from .contents import Contents
 
 _WINDOW_CHUNKS, _WINDOW_BYTES = 8, 2**27  # of a store whose order is not random
+_JUMPS = 30  # back, among three times as many batches, which no pass in turn makes
 
 
 class Batches:
@@ -63,12 +64,8 @@ class Batches:
             reader.close()
 
     def __getitem__(self, k: int) -> tuple[np.ndarray, Any]:
-        """A DataLoader deals numbers to its workers in turn. Each worker's become a run, so that
-        it reads only its share of the store."""
-        k, loading = range(self._length)[k], sys.modules.get("torch.utils.data")
-        if worker := loading and loading.get_worker_info():
-            (each, spare), turn = divmod(self._length, worker.num_workers), k % worker.num_workers
-            k = turn * each + min(turn, spare) + k // worker.num_workers
+        """With this, PyTorch's DataLoader deals the batches out among its workers."""
+        k = range(self._length)[operator.index(k)]
         if self._reader is None or self._reader.process != os.getpid():
             self._reader = self._new_reader()
         return self._batch(k, self._reader)
@@ -104,9 +101,17 @@ class _ReadAhead:
     def __init__(self, reads: list[Any], windows: list[list[int]], seed: int) -> None:
         self.process, self._reads, self._windows, self._seed = os.getpid(), reads, windows, seed
         self._pool, self._held = ThreadPoolExecutor(1), dict[int, Future]()
+        self._n_asked = self._n_back = 0
 
     def rows(self, w: int, some: slice) -> list[np.ndarray]:
-        if min(self._held, default=None) != w:
+        self._n_asked += 1
+        if (current := min(self._held, default=-1)) != w:
+            self._n_back += w < current
+            if w < current and self._n_back == _JUMPS and self._n_asked < 3 * _JUMPS:
+                warn(
+                    "These batches are being read out of turn, so each one reads a whole chunk. "
+                    "They are shuffled already: leave out the DataLoader's shuffle=True."
+                )
             wanted = range(w, min(w + 2, len(self._windows)))
             for unwanted in self._held.keys() - wanted:
                 self._held.pop(unwanted).cancel()

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression, Ridge, SGDClassifier, SGDRegressor
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import dask_whiten as dw
 from dask_whiten._model.mean import learner
@@ -42,6 +43,28 @@ def test_an_incremental_classifier_in_a_pipeline(monkeypatch, method, loss):
     model = dw.SpatialClassifier(make_pipeline(StandardScaler(), online), method=method, **OPTIONS)
     found = model.fit(dd.from_pandas(rows[:600], 2), "z").score(rows[600:], "z")
     assert found > LogisticRegression().fit(rows[["a"]], rows["z"]).score(rows[["a"]], rows["z"])
+
+
+def test_a_step_from_scikit_learn_brings_the_rows_into_memory(monkeypatch):
+    from dask_ml import preprocessing, wrappers
+
+    online = wrappers.Incremental(SGDClassifier(random_state=0), shuffle_blocks=False)
+    rows, found = FRAME.assign(z=FRAME["z"] > 5), []
+    for scaler in (preprocessing.StandardScaler(), StandardScaler()):
+        model = dw.SpatialClassifier(make_pipeline(scaler, online), **OPTIONS)
+        found.append(model.fit(dd.from_pandas(rows, 2), "z").estimator_[-1].coef_)
+    assert_allclose(*found)
+    monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 10_000)
+    with pytest.warns(UserWarning, match="fitted to a sample"):
+        model.fit(dd.from_pandas(rows, 2), "z")
+
+
+def test_a_learner_of_two_classes_is_refused_for_three():
+    from dask_ml import linear_model
+
+    model = dw.SpatialClassifier(linear_model.LogisticRegression(max_iter=1), **OPTIONS)
+    with pytest.raises(ValueError, match="probabilities of 2 classes, and there are 3"):
+        model.fit(FRAME[:200].assign(z=np.arange(200) % 3), "z")
 
 
 @pytest.mark.parametrize("classifies", [False, True])

@@ -118,6 +118,14 @@ def test_a_linear_learner_has_the_averages_of_universal_kriging(case, method):
         pd.testing.assert_frame_equal(found, expected, rtol=0.1)
 
 
+def test_a_learner_under_a_kernel_with_no_variance(case):
+    model, rows, is_new = case
+    learner = dw.SpatialRegressor(Ridge(1e-6), kernel=dw.Exponential(0.2, 0.15))
+    new = rows.loc[is_new, COLUMNS]
+    found = learner.fit(rows[~is_new], "z").predict_average(new)
+    pd.testing.assert_frame_equal(found, model.predict_average(new), rtol=0.15)
+
+
 @pytest.mark.parametrize("family", ["count", "positive"])
 def test_families_are_drawn_on_the_scale_of_the_target(family):
     rows, random = field(500, nugget=0.01), np.random.default_rng(0)

@@ -70,9 +70,20 @@ def test_views_stay_within_it(seen, most):
 @pytest.mark.filterwarnings("ignore:.*could not be fitted without")
 @pytest.mark.parametrize("method", ["context", "whiten", "backfit"])
 def test_tiles_with_no_row_in_the_sample(seen, method):
-    model = dw.SpatialRegressor(DummyRegressor(), method=method, max_learner_rows=2, **OPTIONS)
-    assert np.isfinite(model.fit(TRAIN, "z").predict(TEST)).all()
-    assert max(map(len, seen)) == 2
+    options = OPTIONS | {"max_learner_rows": 10, "tile_size": 80, "n_neighbors": 5}
+    model = dw.SpatialRegressor(DummyRegressor(), method=method, **options)
+    assert np.isfinite(model.fit(TRAIN, "z").predict_interval(TEST)).all()
+    assert max(map(len, seen)) == 10
+
+
+def test_a_class_that_the_sample_lacks():
+    model = dw.SpatialClassifier(LogisticRegression(), max_learner_rows=20, **OPTIONS)
+    label = np.where(np.arange(300) == 7, "bog", np.where(FRAME["a"][:300] > 0, "fen", "wood"))
+    with pytest.warns(UserWarning, match="sample of 20 rows has none of the class 'bog'"):
+        model.fit(FRAME[:300].assign(z=label), "z")
+    assert model.estimator_.predict([[3.0], [-3.0]]).tolist() == [1, 2]
+    with pytest.raises(ValueError, match="has none of the class True"):
+        model.fit(FRAME[:300].assign(z=label == "bog"), "z")
 
 
 def test_dask_input_past_the_limit_is_sampled_with_a_warning(seen, monkeypatch):
@@ -87,7 +98,7 @@ def test_dask_input_past_the_limit_is_sampled_with_a_warning(seen, monkeypatch):
     assert max(map(len, seen[-6:])) == 900
 
 
-@pytest.mark.parametrize("most", [0, 0.5, "all"])
+@pytest.mark.parametrize("most", [0, 9, 0.5, "all"])
 def test_it_is_a_count(most):
     with pytest.raises(ValueError, match="max_learner_rows must be a whole number"):
         dw.SpatialRegressor(Ridge(), max_learner_rows=most).fit(TRAIN, "z")

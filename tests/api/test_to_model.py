@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
+from sklearn.pipeline import make_pipeline
 
 import dask_whiten as dw
 from tests.fields import waves
@@ -101,6 +102,20 @@ def test_training_rows_among_them_are_counted_and_left_out(w):
     with pytest.warns(UserWarning, match="kernel's"):
         model.predict_interval(TEST)
     w.to_model(learner, TRAIN.assign(z=TRAIN["z"] + 1))  # new readings at the same places
+    numbers = dict.fromkeys(["lon", "lat", "a", "z"], "float32")
+    for rounded in (TRAIN.astype(numbers), TRAIN.round(6)):
+        with pytest.warns(UserWarning, match="holds training rows: 800 of the 800"):
+            w.to_model(learner, rounded)
+    with pytest.warns(UserWarning, match="19 usable rows, and it takes 20"):
+        w.to_model(learner, VALID[:19])
+
+
+def test_close_rows_with_one_value_are_not_taken_for_training_rows():
+    places = 5e6 + np.random.default_rng(0).random((900, 2)).round(2) * 9.01
+    rows = pd.DataFrame(np.unique(places, axis=0), columns=["lon", "lat"])
+    rows["z"] = np.sin(rows["lon"]).round(1)
+    w = dw.whiten(rows[::2], target="z", kernel=dw.Exponential(2.0, 0.1))
+    w.to_model(fitted(w), rows[1::2]).predict_interval(rows[:3])
 
 
 @pytest.mark.parametrize("context", [False, True])
@@ -133,6 +148,7 @@ def test_networks_and_boosters_are_asked_in_their_own_form(w):
     import lightgbm
     import torch
     import xgboost
+    from dask_ml.wrappers import ParallelPostFit
 
     X, y, frame = w.X.compute(), w.y.compute(), w.to_dataframe().compute()
     network = torch.nn.Sequential(torch.nn.Linear(X.shape[1], 1), torch.nn.Dropout(0.5))
@@ -152,6 +168,12 @@ def test_networks_and_boosters_are_asked_in_their_own_form(w):
         new = pd.DataFrame(w.transform(TEST).X.compute(), columns=w.feature_names)[list(named)]
         expected = w.transform(TEST).recorrelate(learner.predict(new))
         assert_allclose(w.to_model(learner).predict(TEST), expected, rtol=1e-12)
+        for wrapped in (
+            learner.predict,
+            ParallelPostFit(learner),
+            make_pipeline("passthrough", learner),
+        ):
+            assert_allclose(w.to_model(wrapped).predict(TEST), expected, rtol=1e-12)
     native = lightgbm.train({"verbose": -1, "num_threads": 1}, lightgbm.Dataset(X, y), 3)
     assert_allclose(w.to_model(native).predict(TEST), by_hand(w, native.predict), rtol=1e-12)
 
@@ -163,7 +185,7 @@ def test_what_cannot_be_the_learner_of_these_rows_is_refused(w):
         (Ridge().fit(X[:, :2], y), f"trained on 2 columns, and X has {width}"),
         (Ridge().fit(frame.drop(columns="a"), y), "column 'variance', which X does not have"),
         (lambda X: X @ np.ones(2), f"could not predict from rows of X, which has {width} columns"),
-        (lambda X: X, "one finite number for each row"),
+        (lambda X: X, "function did not predict one finite number for each row"),
         (LinearRegression(), "not fitted"),
         (RidgeClassifier().fit(X, y > 0), "is a classifier"),
         (Ridge, "takes a trained learner"),

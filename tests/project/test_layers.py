@@ -120,6 +120,13 @@ def test_special_methods_are_those_of_python_or_a_library():
     assert not {name for name in special - known if not re.match("__(dask|sklearn)_", name)}
 
 
+def test_opening_a_store_knows_every_record_that_one_can_hold():
+    code = "import dask_whiten._store.reading, dask_whiten._base.records as r; print([*r._CLASSES])"
+    known = ast.literal_eval(subprocess.check_output([sys.executable, "-c", code], text=True))
+    text = "".join(path.read_text() for path in (ROOT / "_model").rglob("*.py"))
+    assert not {*re.findall(r'@record\("([^"]+)"', text)} - {*known}
+
+
 def test_starting_up_leaves_the_heavy_libraries_alone():
     code = "import sys, dask.array; old = {*sys.modules}; import dask_whiten.cli; "
     code += "print(*sys.modules.keys() - old)"

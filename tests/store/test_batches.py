@@ -4,6 +4,7 @@ import pickle
 import shutil
 import tracemalloc
 import uuid
+import warnings
 
 import dask
 import fsspec
@@ -112,7 +113,7 @@ def test_memory_is_a_few_chunks(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
 def test_worker_processes_of_a_data_loader_read_from_an_object_store(stores):
-    from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+    from torch.utils.data import DataLoader, IterableDataset, Subset, get_worker_info
 
     class Sharded(IterableDataset):
         def __iter__(self):
@@ -127,6 +128,18 @@ def test_worker_processes_of_a_data_loader_read_from_an_object_store(stores):
         for data in (batches, Sharded()):
             loader = DataLoader(data, batch_size=None, num_workers=2, timeout=60)
             assert_array_equal(in_order(joined(loader)), in_order(stores["random"][1]))
+        some = DataLoader(Subset(batches, [3, 4, 9]), batch_size=None, num_workers=2, timeout=60)
+        assert_array_equal(joined(some), joined(batches[k] for k in (3, 4, 9)))
+
+
+def test_reading_out_of_turn_is_right_but_warns(stores):
+    w, rows, _ = stores["random"]
+    with warnings.catch_warnings(action="error"):
+        batches = w.batches(40)
+        [batches[k] for _ in range(35) for k in (0, 5, 10, 15)]
+    batches, turns = w.batches(5), np.random.default_rng(0).permutation(121)
+    with pytest.warns(UserWarning, match="shuffle=True"):
+        assert_array_equal(in_order(joined(batches[k] for k in turns)), in_order(rows))
 
 
 def test_several_targets_or_none_and_float32(tmp_path):

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -67,6 +68,12 @@ def libraries_of(estimator: Any) -> set[str]:
 def kinds_of(estimator: Any) -> list[str]:
     """The names of its class and of their bases, which need no import."""
     return [kind.__name__ for kind in type(estimator).__mro__]
+
+
+def gathers_rows(estimator: Any) -> bool:
+    """Whether a pipeline has a step from scikit-learn, which turns a Dask array into NumPy."""
+    steps = [step for _, step in estimator.steps[:-1]] if last_step(estimator)[1] else []
+    return any(type(x).__module__.startswith("sklearn") and not hasattr(x, "func") for x in steps)
 
 
 def may_take_missing(estimator: UserEstimator) -> bool:
@@ -133,16 +140,22 @@ def fit_to(model: Any, rows: Examples, evaluation: Sequence[Examples], **options
     from sklearn import config_context
 
     last, prefix = last_step(model)
-    if rows.weight is not None and (name := weight_option(model)):
-        options[name] = rows.weight
+    is_lazy = isinstance(rows.X, da.Array)
     with config_context(enable_metadata_routing=is_routed(model)):
-        if evaluation and prefix:  # the steps of a pipeline are shared with its slices
+        if prefix and (evaluation or (is_lazy and gathers_rows(model))):
+            # The steps of a pipeline are shared with its slices.
             head = model[:-1] if len(model) > 1 else None
             X = rows.X if head is None else head.fit_transform(rows.X, rows.y)
             if head is not None:
                 model.steps[:-1] = head.steps
                 evaluation = [own._replace(X=head.transform(own.X)) for own in evaluation]
-            return fit_to(model[-1], rows._replace(X=X), evaluation)
+            every = [rows._replace(X=X), *evaluation]
+            if is_lazy:
+                every = [x._replace(X=da.asarray(x.X).rechunk((x.y.chunks[0], -1))) for x in every]
+            options = {name.partition("__")[2]: value for name, value in options.items()}
+            return fit_to(model[-1], every[0], every[1:], **options)
+        if rows.weight is not None and (name := weight_option(model)):
+            options[name] = rows.weight
         model.fit(rows.X, rows.y, **options, **_evaluation_options(_options(last), evaluation))
 
 

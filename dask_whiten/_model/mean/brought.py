@@ -11,7 +11,7 @@ from ..response.base import Normal
 from ..training_set import TrainingSet
 from .abilities import kinds_of, libraries_of
 from .context import Framed, OnContext, context_names
-from .distributed import as_local
+from .distributed import as_local, unwrapped
 from .frames import Frames
 from .learner import predicted
 from .trends import Centring, OnWhitened
@@ -41,10 +41,6 @@ class Brought(NamedTuple):
         return method(given)
 
 
-def as_given(learner: Any) -> Any:
-    return learner.learner if isinstance(learner, Brought) else learner
-
-
 def _is_network(learner: Any) -> bool:
     is_module = "torch" in libraries_of(learner) and "Module" in kinds_of(learner)
     return is_module and not hasattr(learner, "predict")
@@ -63,9 +59,11 @@ def trend_of(trained: Any, training: TrainingSet, X: np.ndarray) -> OnContext | 
 
 
 def _tried(trained: Any, training: TrainingSet, X: np.ndarray) -> Brought:
-    """A copy, so that more training does not change the model."""
+    """It has a copy, so that more training does not change the model."""
     from sklearn.base import is_classifier
 
+    if isinstance(trained, dict):  # as xgboost.dask.train returns it
+        trained = trained.get("booster", trained)
     name, names = type(trained).__name__, training.feature_names
     if isinstance(trained, type) or not (hasattr(trained, "predict") or callable(trained)):
         raise ValueError(
@@ -90,8 +88,18 @@ def _tried(trained: Any, training: TrainingSet, X: np.ndarray) -> Brought:
     ) from errors[-1]
 
 
+def _first_to_see(learner: Any) -> Any:
+    """The part that knows the columns: the owner of a method, or what a wrapper has inside."""
+    learner = unwrapped(getattr(learner, "__self__", learner))
+    if "Pipeline" not in kinds_of(learner):
+        return learner
+    steps = [step for _, step in learner.steps if hasattr(step, "fit")]
+    return _first_to_see(steps[0])
+
+
 def _columns(learner: Any, names: list[str]) -> tuple[tuple[str, int], ...]:
     """One that was trained on a frame gets its own columns. Any other gets all of X."""
+    learner = _first_to_see(learner)
     own = next((x for x in (getattr(learner, n, None) for n in _NAMES) if x is not None), ())
     own = list(own() if callable(own) else own)
     # LightGBM writes a space as an underscore.

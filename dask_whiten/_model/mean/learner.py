@@ -26,6 +26,7 @@ from .abilities import (
     Predictor,
     UserEstimator,
     fit_to,
+    gathers_rows,
     realigned,
     stops_early,
     warn_of_positions,
@@ -39,7 +40,7 @@ _TRIAL_ROWS = 20
 def rows_in_memory(estimator: UserEstimator, n_rows: int, n_columns: int) -> int | None:
     """How many rows of Dask input or files a learner gets by default, unless it is all."""
     most = max(MAX_GATHERED_BYTES // (8 * n_columns), 1)
-    if takes_dask(estimator) or n_rows <= most:
+    if n_rows <= most or (takes_dask(estimator) and not gathers_rows(estimator)):
         return None
     warn(
         f"{type(estimator).__name__} needs its rows in memory, so it is fitted to a sample of "
@@ -98,6 +99,9 @@ class _OfSomeClasses(NamedTuple):
     learner: UserEstimator
     classes: np.ndarray
 
+    def predict(self, X: Any) -> np.ndarray:
+        return self.classes[np.asarray(self.learner.predict(X)).astype(np.intp)]
+
 
 class _Wanted(NamedTuple):
     """Which rows of a chunk, and in what form."""
@@ -132,6 +136,8 @@ class Learner:
         self._counts = np.array([chunk.meta["counts"] for chunk in chunks])
         self._names = [name for name in Examples._fields if name in chunks[0].names]
         self.fold_sizes, self._evaluation = self._counts.sum(axis=(0, 2)), evaluation
+        if labels is not None:
+            _check_sampled(labels, self._counts.sum(axis=(0, 1)))
 
     def fit_first_of(self, choices: Sequence[Frames]) -> tuple[UserEstimator, Frames]:
         """Fit to all rows, in the first form that the learner takes. Later fits keep to it."""
@@ -230,6 +236,17 @@ class Learner:
         return Examples(*(arrays[name] for name in names))
 
 
+def _check_sampled(labels: Sequence[Any], counts: np.ndarray) -> None:
+    if lacking := list(itertools.compress(labels, counts == 0)):
+        message = (
+            f"The learner's sample of {counts.sum():,} rows has none of the class {lacking[0]!r}, "
+            "so it cannot learn to tell that by its features. Raise max_learner_rows=."
+        )
+        if len(labels) - len(lacking) < 2:
+            raise ValueError(message)
+        warn(message)
+
+
 def _rows(chunk: Bundle, name: str, wanted: _Wanted) -> Any:
     kept, classes = np.isin(chunk.read("fold"), wanted.folds), wanted.classes
     if classes is not None:
@@ -276,8 +293,9 @@ def predicted(learner: Predictor, X: Any, n_targets: int = 1) -> np.ndarray:
         prediction.size == len(X) if n_targets == 1 else prediction.shape == (len(X), n_targets)
     )
     if not (is_shaped and np.isfinite(prediction).all()):
+        name = type(getattr(learner, "learner", learner)).__name__  # of one that was brought
         raise ValueError(
-            f"{type(learner).__name__} did not predict one finite number for each row"
+            f"{name} did not predict one finite number for each row"
             f"{' and target' * (n_targets > 1)}. Check that it is a regressor, and that its fit "
             "converged; scaling the features often helps."
         )
@@ -295,7 +313,12 @@ def class_probabilities(learner: Any, X: Any, n_classes: int) -> np.ndarray:
     learner = unwrapped(learner)
     known = np.asarray(getattr(learner, "classes_", range(n_classes))).astype(np.intp)
     if hasattr(learner, "predict_proba"):
-        found[:, known] = _by_class(learner.predict_proba(X), 1.0)
+        if (given := _by_class(learner.predict_proba(X), 1.0)).shape[1] != len(known):
+            raise ValueError(
+                f"{type(learner).__name__} gives the probabilities of {given.shape[1]} classes, "
+                f"and there are {len(known)}. Choose a learner of several classes."
+            )
+        found[:, known] = given
     elif hasattr(learner, "decision_function") and (
         (margins := _by_class(learner.decision_function(X), 0.0)).shape[1] == len(known)
     ):

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ..._base.errors import warn
-from ..._compute.order import scramble
+from ..._base.errors import count, warn
 from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, with_values
 from ..._engine.tile.neighborhood import Neighborhood, Part
 from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
-from ..constants import GIVEN_ROWS
+from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS
 from .blend import Candidate, Candidates
 from .blocks import Hidden, without_targets
 
@@ -25,19 +24,27 @@ def predict_held_out(
     common = job.share("candidates", 0, [candidates]), names, schema, quota
     hoods = enumerate(rows.links.neighborhoods(job, rows.tiles))
     found = job.gather("Validate", [job.task("rows", k, _predicted, x, *common) for k, x in hoods])
-    hidden, digests = Hidden.of([own[0] for own in found]), np.hstack([own[1] for own in found])
+    hidden, table = Hidden.of([own[0] for own in found]), np.vstack([own[1] for own in found])
 
-    wanted = job.share("digests", 0, [digests])
+    wanted = job.share("table", 0, [table])
     calls = [job.task("seen", t, _among, x, schema, wanted) for t, x in enumerate(rows.tiles)]
-    is_new = ~np.isin(digests, np.hstack(job.gather("", calls)))
-    if not is_new.all():
+    seen = np.unique(np.hstack(job.gather("", calls)))
+    if len(seen):
         warn(
-            f"validation holds training rows: {(~is_new).sum():,} of the {len(is_new):,} that were "
+            f"validation holds training rows: {len(seen):,} of the {len(table):,} that were "
             "tried. They would make the intervals too narrow, so they are left out. Hold rows out "
             "before whiten, by place."
         )
-    kept = is_new & (hidden.trial.v > 0).all(axis=1)  # on a row without noise, std is 0 anyway
-    return hidden.take(kept) if kept.any() else None
+    kept = hidden.trial.v[:, 0] > 0  # on a row without noise, std is 0 anyway
+    kept[seen] = False
+    if kept.sum() >= FEWEST_GIVEN_ROWS:
+        return hidden.take(kept)
+    if len(seen) < len(table):
+        warn(
+            f"validation has {count(kept.sum(), 'usable row')}, and it takes {FEWEST_GIVEN_ROWS} "
+            "to set the intervals. So they are the kernel's."
+        )
+    return None
 
 
 def _predicted(
@@ -52,17 +59,29 @@ def _predicted(
     rest, y = without_targets(own.read("values"), schema)
     hood.queries = with_values(own, rest)
     hidden = Hidden(shared[0](hood, names), hood.by_arrival(y), ones[:, None], ones, ones)
-    return hidden, hood.by_arrival(_digests(own, schema))
+    return hidden, hood.by_arrival(_table(own, schema))
 
 
-def _digests(rows: Bundle, schema: Schema) -> np.ndarray:
-    """Of the place, features and targets."""
-    values = rows.read("values")[:, : len(schema.features) + len(schema.targets)]
-    digests = np.zeros(len(values), np.int64)
-    for column in (*rows.read("coords").T, *values.T):
-        digests = scramble(digests ^ (column + 0.0).view(np.int64))  # the sum has no -0.0
-    return digests
+def _table(rows: Bundle, schema: Schema) -> np.ndarray:
+    """The place, the features and the targets."""
+    width = len(schema.features) + len(schema.targets)
+    return np.hstack([rows.read("coords"), rows.read("values")[:, :width]])
 
 
 def _among(tile: Bundle, schema: Schema, wanted: list[np.ndarray]) -> np.ndarray:
-    return np.intersect1d(_digests(tile, schema), wanted[0])
+    """Those that equal a row of the tile, also after a trip through float32 or six decimals."""
+    from scipy.spatial import KDTree
+
+    own, (given,) = _table(tile, schema), wanted
+    low, high = own.min(axis=0), own.max(axis=0)
+    with np.errstate(over="ignore"):
+        is_single = np.any([(x == x.astype(np.float32)).all(axis=0) for x in (own, given)], axis=0)
+    rounding = np.where(is_single, 6e-8, 1e-15) * np.maximum(-low, high) + 1e-100
+    rounding += np.minimum(5.1e-7, 1e-3 * (high - low))
+    rounding[: 3 * schema.sphere] = 1e-3  # in km
+    near = np.flatnonzero(((given >= low - rounding) & (given <= high + rounding)).all(axis=1))
+    if not len(near):
+        return near
+    tree = KDTree((own - low) / rounding, balanced_tree=False)
+    distance = tree.query((given[near] - low) / rounding, p=np.inf, distance_upper_bound=1.0)[0]
+    return near[np.isfinite(distance)]
