@@ -14,7 +14,6 @@ import shutil
 import tempfile
 import threading
 import time
-import warnings
 from collections import defaultdict
 from pathlib import Path
 
@@ -207,15 +206,16 @@ def _map(folder: Path, side: int) -> None:
     }
     with small_workers() as client, measured(client, f"Load, and map {side**2:,} cells", side**2):
         model = dw.load(folder / "model.zarr", allow_pickle=True)
-        model.predict_grid(1 / side, (0, 0, 1, 1), covariates=rasters).to_zarr(folder / "map.zarr")
-    mapped = xr.open_zarr(folder / "map.zarr")
+        model.predict_grid(1 / side, (0, 0, 1, 1), covariates=rasters).to_zarr(
+            folder / "map.zarr", consolidated=False
+        )
+    mapped = xr.open_zarr(folder / "map.zarr", consolidated=False)
     assert mapped["std"].shape == (side, side) and bool(mapped.notnull().all().to_array().all())
 
 
 def large(folder: Path, options: argparse.Namespace) -> None:
     from lightgbm import LGBMRegressor
 
-    warnings.filterwarnings("ignore", "Consolidated metadata")
     n_files, test, errors = round(30 * options.share), bent(5_000, 1_000), []
     model = dw.SpatialRegressor(
         LGBMRegressor(verbose=-1), features=["x0", "x1", "x2"], method="context"

@@ -44,7 +44,11 @@ class Frames(NamedTuple):
         return None if self.has_categories or j >= len(self.levels) else self.levels[j]
 
     def __call__(self, table: np.ndarray) -> pd.DataFrame | np.ndarray:
-        columns, categories = list[np.ndarray](), {}
+        return self.around(self.matrix(table))
+
+    def matrix(self, table: np.ndarray) -> np.ndarray:
+        """The learner's columns, with a category as its code."""
+        columns = []
         for j, (levels, fill) in enumerate(zip(self.levels, self.fills, strict=True)):
             column = table[:, j : j + 1]
             if levels is not None and not self.has_categories:
@@ -52,13 +56,15 @@ class Frames(NamedTuple):
                 continue
             column = column if levels is None else np.where(column < 0, np.nan, column)
             columns.append(column if fill is None else np.nan_to_num(column, nan=fill))
-            if levels is not None:
-                codes = np.nan_to_num(columns[-1][:, 0], nan=-1).astype(np.int16)
-                categories[self.names[j]] = pd.Categorical.from_codes(codes, list(levels))
-        X = np.hstack([*columns, table[:, len(self.levels) : len(self.names)]], dtype=float)
+        return np.hstack([*columns, table[:, len(self.levels) : len(self.names)]], dtype=float)
+
+    def around(self, matrix: np.ndarray) -> pd.DataFrame | np.ndarray:
+        """It shares the memory of the ``matrix``."""
         if self.is_array:
-            return X
-        frame = pd.DataFrame(X, columns=self.columns, copy=False)
-        for name, category in categories.items():
-            frame[name] = category
+            return matrix
+        frame = pd.DataFrame(matrix, columns=self.columns, copy=False)
+        for j, levels in enumerate(self.levels if self.has_categories else ()):
+            if levels is not None:
+                codes = np.nan_to_num(matrix[:, j], nan=-1).astype(np.int16)
+                frame[self.names[j]] = pd.Categorical.from_codes(codes, list(levels))
         return frame

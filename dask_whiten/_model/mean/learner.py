@@ -132,7 +132,7 @@ class Learner:
         evaluation: Sequence[Bundle] = (),
     ) -> None:
         self.name, self._estimator, self._job = type(estimator).__name__, estimator, job
-        self._chunks, self._width, self._labels = chunks, chunks[0].meta["width"], labels
+        self._chunks, self._labels = chunks, labels
         self._counts = np.array([chunk.meta["counts"] for chunk in chunks])
         self._names = [name for name in Examples._fields if name in chunks[0].names]
         self.fold_sizes, self._evaluation = self._counts.sum(axis=(0, 2)), evaluation
@@ -166,7 +166,8 @@ class Learner:
             classes = np.flatnonzero(by_fold[folds].sum(axis=0))
             model.set_params(**_weights_by_number(model, self._labels, classes))
             options = class_options(model, len(classes))
-        load, wanted = self._lazy if is_lazy else self._loaded, _Wanted(tuple(folds), classes)
+        load = self._lazy if is_lazy else self._loaded
+        wanted = _Wanted(tuple(folds), classes, self.frames)
         evaluation = [self._given(chunk, classes) for chunk in self._evaluation]
         if is_lazy:
             evaluation = [
@@ -194,6 +195,10 @@ class Learner:
             else:
                 class_probabilities(model, self._framed(X), len(self._labels))
 
+    @property
+    def _width(self) -> int:
+        return self._chunks[0].meta["width"] if self.frames is None else len(self.frames.columns)
+
     def _framed(self, X: np.ndarray) -> Any:
         return X if self.frames is None else self.frames(X)
 
@@ -216,14 +221,11 @@ class Learner:
             calls = [job.task(name, k, _rows, chunk, name, wanted) for name in self._names]
             for whole, part in zip((X, *rest), job.gather("", calls), strict=True):
                 whole[end - len(part) : end] = part
-        return Examples(self._framed(X), *rest)
+        return Examples(X if self.frames is None else self.frames.around(X), *rest)
 
     def _lazy(self, wanted: _Wanted) -> Examples:
         job, sizes = self._job.scope("learn"), self._sizes(wanted)
-        chunks, wanted = (
-            list(itertools.compress(self._chunks, sizes)),
-            wanted._replace(frames=self.frames),
-        )
+        chunks = list(itertools.compress(self._chunks, sizes))
         names, n_added = self._names, 0
         if wanted.has_each_class and wanted.classes is not None:
             names, n_added = list(Examples._fields), len(wanted.classes)
@@ -231,7 +233,7 @@ class Learner:
             n: [job.task(n, k, _rows, c, n, wanted) for k, c in enumerate(chunks)] for n in names
         }
         templates = dict.fromkeys(calls, np.empty(0))
-        templates["X"] = self._framed(np.empty((0, self._width)))
+        templates["X"] = np.empty((0, self._width))
         arrays = Chunked(calls, templates, tuple(size + n_added for size in sizes if size))
         return Examples(*(arrays[name] for name in names))
 
@@ -258,7 +260,7 @@ def _rows(chunk: Bundle, name: str, wanted: _Wanted) -> Any:
         n = len(classes)
         added = {"X": rows[:1].repeat(n, axis=0), "y": np.arange(n), "weight": np.zeros(n)}
         rows = np.concatenate([rows, added[name]])
-    return wanted.frames(rows) if name == "X" and wanted.frames else rows
+    return wanted.frames.matrix(rows) if name == "X" and wanted.frames else rows
 
 
 def _unlike(chunk: Bundle, folds: tuple[int, ...], frames: Frames | None) -> np.ndarray:
