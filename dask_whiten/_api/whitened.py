@@ -15,7 +15,6 @@ from .._engine.prediction_grid import prediction_grid
 from .._engine.tile.schema import unused
 from .._engine.workplace import ROWS, RUNNING
 from .._io.paths import PathLike
-from .._store.batches import Batches
 from .._store.contents import Contents, as_dataset
 from ..kernels import Kernel
 from .graph import Graph
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
     import xarray as xr
 
+    from .._store.batches import Batches
     from .regressor import SpatialRegressor
 
 
@@ -126,10 +126,10 @@ class Whitened:
         *,
         random_state: int | None = 0,
         shard: tuple[int, int] | None = None,
-    ) -> Batches:
+    ) -> "Batches":
         """One shuffled pass over a store's rows, as pairs ``(X, y)`` of NumPy arrays.
 
-        It reads ahead on a thread, holds a few chunks, and needs no Dask scheduler. Write the
+        It reads ahead on threads, holds a few chunks, and needs no Dask scheduler. Write the
         store with ``row_order="random"``: in another order, a batch mixes only 2 to 8 chunks.
 
         Parameters
@@ -148,6 +148,8 @@ class Whitened:
             It has a length, and can be pickled. It is also a data set for PyTorch, as in
             ``DataLoader(batches, batch_size=None, num_workers=2)``.
         """
+        from .._store.batches import Batches
+
         return Batches(self._contents, batch_size, random_state, shard)
 
     def to_model(self, trained: Any, validation: Any = None, **options: Any) -> "SpatialRegressor":

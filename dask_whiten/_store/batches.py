@@ -1,6 +1,6 @@
 """A store's rows as shuffled batches, read with no scheduler.
 
-The chunks are put in a drawn order and cut into *windows*, whose rows are shuffled together. That
+The chunks are put in a drawn order and cut into *windows*, whose rows are mixed together. That
 gives one sequence of all rows, of which each shard takes a run.
 """
 
@@ -9,15 +9,17 @@ import operator
 import os
 import pickle
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import check_count
 from .._base.errors import count, warn
 from .._engine.tile.bundle import offsets_of
+from .._engine.tile.chunks import as_items
 from .contents import Contents
 
 _WINDOW_CHUNKS, _WINDOW_BYTES = 8, 2**27  # of a store whose order is not random
@@ -41,8 +43,11 @@ class Batches:
                 f"up to {size:,}. Use fewer shards, or larger batches."
             )
         names = [name for name in ("X", "y") if name in arrays.calls]
-        reads = [[(call.function, call.arguments) for call in arrays.calls[x]] for x in names]
-        self._reads, width = pickle.dumps(list(zip(*reads, strict=True))), 1
+        reads = [
+            [partial(call.function, *call.arguments) for call in arrays.calls[x]] for x in names
+        ]
+        self._templates = [arrays.templates[name] for name in names]
+        self._reads, self._sizes, width = pickle.dumps(reads), arrays.sizes, 1
         if contents.training.settings.row_order != "random":
             template = arrays.templates["X"]
             chunk_bytes = arrays.sizes[0] * template.shape[1] * template.itemsize
@@ -73,7 +78,8 @@ class Batches:
     def _new_reader(self) -> "_ReadAhead":
         """A remote file system does not survive a fork, but its pickle does."""
         last = bisect_right(self._edges, self._stop - 1)
-        return _ReadAhead(pickle.loads(self._reads), self._windows[:last], self._seed)
+        arrays = list(zip(self._templates, pickle.loads(self._reads), strict=True))
+        return _ReadAhead(arrays, self._sizes, self._windows[:last], self._seed)
 
     def _batch(self, k: int, reader: "_ReadAhead") -> tuple[np.ndarray, Any]:
         """A shard that is a row short of its last batch takes that row from the one before."""
@@ -95,12 +101,26 @@ class Batches:
         return f"Batches(batches={self._length:,}, rows={self._stop - self._start:,})"
 
 
-class _ReadAhead:
-    """Holds one window, while a thread reads the next."""
+class _Window(NamedTuple):
+    arrays: list[np.ndarray]  # its chunks one after another, each shuffled
+    filling: list[Future]
+    turns: np.ndarray | None  # the order of its rows, if there are several chunks
 
-    def __init__(self, reads: list[Any], windows: list[list[int]], seed: int) -> None:
-        self.process, self._reads, self._windows, self._seed = os.getpid(), reads, windows, seed
-        self._pool, self._held = ThreadPoolExecutor(1), dict[int, Future]()
+
+class _ReadAhead:
+    """Holds one window, while threads read and shuffle the next, or the next two chunks.
+
+    Each of the ``arrays`` is a template, and for each chunk a function that reads it.
+    """
+
+    def __init__(
+        self, arrays: list[Any], sizes: tuple[int, ...], windows: list[list[int]], seed: int
+    ) -> None:
+        self.process, self._arrays, self._sizes, self._windows = os.getpid(), arrays, sizes, windows
+        # Drawing an order takes longer than reading narrow rows, so chunks of one size share it.
+        self._order = lru_cache(2)(lambda n: np.random.default_rng([seed, n]).permutation(n))
+        self._turns = lru_cache(2)(_in_turn)
+        self._pool, self._held = ThreadPoolExecutor(2), dict[int, _Window]()
         self._n_asked = self._n_back = 0
 
     def rows(self, w: int, some: slice) -> list[np.ndarray]:
@@ -112,25 +132,43 @@ class _ReadAhead:
                     "These batches are being read out of turn, so each one reads a whole chunk. "
                     "They are shuffled already: leave out the DataLoader's shuffle=True."
                 )
-            wanted = range(w, min(w + 2, len(self._windows)))
+            wanted = range(w, min(w + 2 + (len(self._windows[0]) == 1), len(self._windows)))
             for unwanted in self._held.keys() - wanted:
-                self._held.pop(unwanted).cancel()
+                for future in self._held.pop(unwanted).filling:
+                    future.cancel()
             for k in itertools.filterfalse(self._held.__contains__, wanted):
-                self._held[k] = self._pool.submit(self._read, k)
+                self._held[k] = self._start(self._windows[k])
+        arrays, filling, turns = self._held[w]
         try:
-            order, *arrays = self._held[w].result()
-        except Exception:  # so that another try reads it again
+            while filling:
+                filling.pop().result()
+        except BaseException:  # so that another try reads it again
             self._held.clear()
             raise
-        return [array.take(order[some], axis=0) for array in arrays]
+        return [x[some].copy() if turns is None else x.take(turns[some], axis=0) for x in arrays]
 
-    def _read(self, w: int) -> list[np.ndarray]:
-        chunks = [[read(*given) for read, given in self._reads[k]] for k in self._windows[w]]
-        arrays = list(map(np.concatenate, zip(*chunks, strict=True))) if chunks[1:] else chunks[0]
-        return [np.random.default_rng([self._seed, w + 1]).permutation(len(arrays[0])), *arrays]
+    def _start(self, chunks: list[int]) -> _Window:
+        sizes = tuple(self._sizes[k] for k in chunks)
+        window = _Window([], [], self._turns(sizes) if sizes[1:] else None)
+        for template, reads in self._arrays:
+            window.arrays.append(out := np.empty((sum(sizes), *template.shape[1:]), template.dtype))
+            for k, own in zip(chunks, np.split(out, np.cumsum(sizes)[:-1]), strict=True):
+                window.filling.append(
+                    self._pool.submit(_scatter, reads[k], own, self._order(len(own)))
+                )
+        return window
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _scatter(read: Callable[[], np.ndarray], out: np.ndarray, at: np.ndarray) -> None:
+    as_items(out)[at] = as_items(read())
+
+
+def _in_turn(sizes: tuple[int, ...]) -> np.ndarray:
+    """An order of the rows of consecutive chunks, in which every run has its share of each."""
+    return np.argsort(np.concatenate([(np.arange(n) + 0.5) / n for n in sizes]), kind="stable")
 
 
 def _is_whole(value: Any) -> bool:

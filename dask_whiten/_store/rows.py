@@ -7,18 +7,23 @@ and the atlas keeps a copy of that *seal*, so another store's chunk is never tak
 from dataclasses import dataclass
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
+from fsspec import AbstractFileSystem
 from zarr.buffer import cpu
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore, StorePath
 
 from .._engine.tile.bundle import plain
+from .._io.paths import is_local
 from .._io.storage import read_file
 from .contents import VARIABLES
 from .handle import Handle
 
 EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_UNCOMPRESSED = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+_CRC_RESIDUE = 0x48674BC7  # the CRC-32C of any bytes that end in their own
 
 
 @dataclass(frozen=True)
@@ -63,11 +68,20 @@ class RowArray:
         return data, _seal(data)
 
     def read(self, store: Handle, k: int, seal: int) -> np.ndarray:
+        """Floats are the file's own bytes, so Zarr's copy of them is saved."""
         with store.diagnosing(self.key(k)):
-            data = read_file(store.filesystem, f"{store.path}/{self.key(k)}")
-            if _seal(data) != seal:
+            data = _bytes_of(store.filesystem, f"{store.path}/{self.key(k)}")
+            is_plain = [*self.metadata["codecs"]] == _UNCOMPRESSED
+            if _seal(data) != seal or (is_plain and google_crc32c.value(data) != _CRC_RESIDUE):
                 raise ValueError("its checksum is wrong")
-            return plain(self._over({self.key(k): cpu.Buffer.from_bytes(data)})[self._span(k)])
+            if not is_plain:
+                files = {self.key(k): cpu.Buffer.from_array_like(data)}
+                return plain(self._over(files)[self._span(k)])
+            (n_rows, *rest), values = (
+                self.metadata["shape"],
+                data[:-4].view(self.template.dtype.newbyteorder("<")),
+            )
+            return plain(values.reshape(self.chunk_rows, *rest)[: n_rows - k * self.chunk_rows])
 
     def _span(self, k: int) -> slice:
         return slice(k * self.chunk_rows, (k + 1) * self.chunk_rows)
@@ -75,6 +89,13 @@ class RowArray:
     def _over(self, files: dict[str, Any]) -> zarr.Array:
         place, metadata = StorePath(MemoryStore(files), self.name), self.metadata
         return zarr.Array(zarr.AsyncArray(metadata, place, EVERY_CHUNK))  # type: ignore[call-overload]
+
+
+def _bytes_of(filesystem: AbstractFileSystem, path: str) -> Any:
+    """NumPy asks for huge pages, which fill several times as fast as those of a bytes object."""
+    if is_local(filesystem):
+        return np.fromfile(path, np.uint8)
+    return np.frombuffer(read_file(filesystem, path), np.uint8)
 
 
 def _seal(chunk: Any) -> int:

@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from .._api.regressor import SpatialRegressor
 from .._engine.tile.schema import unused
-from .._model.mean.learner import predicted
+from .._model.mean.asking import predicted
 from ..diagnostics import scores
 from ._sample import Dataset
 

@@ -18,7 +18,7 @@ from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Tiled
 from .._model.kernel.covariance import covariance_of, is_uncorrelated
-from .._model.mean.learner import predicted
+from .._model.mean.asking import predicted
 from .._model.mean.trends import features_of
 from ..kernels import Kernel
 from ._spherical_fit import SphericalFit
@@ -121,7 +121,7 @@ class Average:
 
         total, points = np.zeros(hood.n_queries), own.read("coords")
         for model, subset, kernel in self.members:
-            total += predicted(model, new_X)
+            total += predicted(model, new_X)[:, 0]
             if not is_uncorrelated(kernel):
                 covariance = covariance_of(kernel, self.schema, self.origin)
                 kept = _compact(neighbors, subset.holds(position)[neighbors])

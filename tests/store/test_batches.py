@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._store.rows import RowArray
 from tests.fields import waves
 from tests.store.storages import s3_server
 
@@ -82,19 +81,17 @@ def test_a_store_in_input_order_is_mixed_across_chunks(stores):
     assert len({*np.flatnonzero(np.isin(rows[:, -1], y)) // 50}) >= 5
 
 
-def test_it_reads_one_chunk_ahead_and_only_its_shard(stores, monkeypatch):
-    def counted(array, store, k, seal):
-        read.extend([k] * (array.name == "X"))
-        return original(array, store, k, seal)
+def test_it_reads_two_chunks_ahead_and_only_its_shard(stores, monkeypatch):
+    def counted(filesystem, path):
+        read.extend([path] * ("/X/" in path))
+        return np.fromfile(path, np.uint8)
 
-    read, original = [], RowArray.read
-    counted.__module__, counted.__qualname__ = original.__module__, original.__qualname__
-    monkeypatch.setattr(RowArray, "read", counted)
+    read = []
+    monkeypatch.setattr("dask_whiten._store.rows._bytes_of", counted)
     batches = dw.open_zarr(stores["random"][2]).batches(10, shard=(1, 4))
     batches[0]
-    for waiting in batches._reader._held.values():
-        waiting.result()
-    assert len(read) == 2
+    batches._reader._pool.shutdown()
+    assert len(read) == 3
     read.clear()
     list(batches)
     assert len(read) == len({*read}) <= 5  # of 13
@@ -108,7 +105,7 @@ def test_memory_is_a_few_chunks(tmp_path):
     n_rows = sum(len(y) for _, y in w.batches(32))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert n_rows == 8_000 and peak < 6 * 500 * 61 * 8  # of 16 chunks
+    assert n_rows == 8_000 and peak < 7 * 500 * 61 * 8  # of 16 chunks
 
 
 @pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
@@ -154,9 +151,11 @@ def test_several_targets_or_none_and_float32(tmp_path):
 
 def test_a_damaged_chunk_is_an_error(stores, tmp_path):
     path = shutil.copytree(stores["random"][2], tmp_path / "w.zarr")
-    shutil.copy(path / "X/c/1/0", path / "X/c/4/0")
-    with pytest.raises(ValueError, match="damaged: X/c/4/0"):
-        list(dw.open_zarr(path).batches(64))
+    sound = (chunk := path / "X/c/4/0").read_bytes()
+    for damaged in (bytes([sound[0] ^ 1]) + sound[1:], sound[8:], (path / "X/c/1/0").read_bytes()):
+        chunk.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged: X/c/4/0"):
+            list(dw.open_zarr(path).batches(64))
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from ..._base.records import record
 from ..response.base import Normal
 from ..training_set import TrainingSet
 from .abilities import kinds_of, libraries_of
+from .asking import predicted
 from .context import Framed, OnContext, context_names
 from .distributed import as_local, unwrapped
 from .frames import Frames
-from .learner import predicted
 from .trends import Centring, OnWhitened
 
 _NAMES = ("feature_names_in_", "feature_names", "feature_name")  # scikit-learn, and the boosters

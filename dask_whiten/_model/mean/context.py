@@ -20,8 +20,8 @@ from ..._engine.tile.schema import Schema, unused
 from ..response.base import Gaussian, Latent, Response
 from .abilities import Predictor
 from .additive import Additive
+from .asking import predicted
 from .frames import Frames
-from .learner import predicted
 from .trends import Forecast, Query, features_of, of_each_field, scores_of
 
 _OF_EACH = ("trend", "trend_contrast", "kriged_residual", "kriged")

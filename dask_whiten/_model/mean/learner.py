@@ -1,4 +1,4 @@
-"""Every call to a user's estimator: fitting it to chunks of rows, and asking it about others.
+"""Fitting a user's estimator to chunks of rows.
 
 scikit-learn is imported only once there is an estimator.
 """
@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._base.errors import warn
 from ..._base.limits import MAX_GATHERED_BYTES
-from ..._base.records import record
 from ..._engine.graph.job import Job
 from ..._engine.graph.solving import Chunked
 from ..._engine.tile.bundle import Bundle, MemoryBundle
@@ -23,7 +21,6 @@ from ..constants import N_FOLDS
 from ..response.base import Response
 from .abilities import (
     Examples,
-    Predictor,
     UserEstimator,
     fit_to,
     gathers_rows,
@@ -31,7 +28,8 @@ from .abilities import (
     stops_early,
     warn_of_positions,
 )
-from .distributed import as_local, class_options, dask_booster, takes_dask, unfitted, unwrapped
+from .asking import OfSomeClasses, class_probabilities, predicted
+from .distributed import as_local, class_options, dask_booster, takes_dask, unfitted
 from .frames import Frames
 
 _TRIAL_ROWS = 20
@@ -90,17 +88,6 @@ def learner_rows(
     counts = np.bincount(cell, minlength=N_FOLDS * width).reshape(N_FOLDS, width)
     arrays = {"X": X, "y": y, "fold": fold, **({} if weight is None else {"weight": weight})}
     return MemoryBundle(arrays, {"counts": counts.tolist(), "width": X.shape[1]})
-
-
-@record("classifier of some classes")
-class _OfSomeClasses(NamedTuple):
-    """A classifier whose rows lacked a class. It numbers the others from 0, as some have to."""
-
-    learner: UserEstimator
-    classes: np.ndarray
-
-    def predict(self, X: Any) -> np.ndarray:
-        return self.classes[np.asarray(self.learner.predict(X)).astype(np.intp)]
 
 
 class _Wanted(NamedTuple):
@@ -180,7 +167,7 @@ class Learner:
         fit_to(model, load(wanted), evaluation, **options)
         model = as_local(model)
         if classes is not None and len(classes) < by_fold.shape[1]:
-            model = _OfSomeClasses(model, classes)
+            model = OfSomeClasses(model, classes)
         self._try_out(model, tuple(folds) if without is None else (without,))
         return model
 
@@ -284,58 +271,3 @@ def _weights_by_number(
             if given.keys() <= {*keys}:
                 found[name] = {k: given.get(keys[own], 1.0) for k, own in enumerate(classes)}
     return found
-
-
-def predicted(learner: Predictor, X: Any, n_targets: int = 1) -> np.ndarray:
-    """Return a fitted learner's (rows, targets) predictions."""
-    if not len(X):
-        return np.empty((0, n_targets))
-    prediction = np.asarray(learner.predict(X), float)
-    is_shaped = (
-        prediction.size == len(X) if n_targets == 1 else prediction.shape == (len(X), n_targets)
-    )
-    if not (is_shaped and np.isfinite(prediction).all()):
-        name = type(getattr(learner, "learner", learner)).__name__  # of one that was brought
-        raise ValueError(
-            f"{name} did not predict one finite number for each row"
-            f"{' and target' * (n_targets > 1)}. Check that it is a regressor, and that its fit "
-            "converged; scaling the features often helps."
-        )
-    return prediction.reshape(-1, n_targets)
-
-
-def class_probabilities(learner: Any, X: Any, n_classes: int) -> np.ndarray:
-    """(rows, classes), from the best that a fitted classifier can tell."""
-    from scipy.special import softmax
-
-    found = np.zeros((len(X), n_classes))
-    if isinstance(learner, _OfSomeClasses):
-        found[:, learner.classes] = class_probabilities(learner.learner, X, len(learner.classes))
-        return found
-    learner = unwrapped(learner)
-    known = np.asarray(getattr(learner, "classes_", range(n_classes))).astype(np.intp)
-    if hasattr(learner, "predict_proba"):
-        if (given := _by_class(learner.predict_proba(X), 1.0)).shape[1] != len(known):
-            raise ValueError(
-                f"{type(learner).__name__} gives the probabilities of {given.shape[1]} classes, "
-                f"and there are {len(known)}. Choose a learner of several classes."
-            )
-        found[:, known] = given
-    elif hasattr(learner, "decision_function") and (
-        (margins := _by_class(learner.decision_function(X), 0.0)).shape[1] == len(known)
-    ):
-        found[:, known] = softmax(margins, axis=1)
-    else:
-        found[np.arange(len(X)), np.asarray(learner.predict(X)).astype(np.intp).ravel()] = 1.0
-    if not np.isfinite(found).all():
-        raise ValueError(
-            f"{type(learner).__name__} did not give finite probabilities. Check that its fit "
-            "converged; scaling the features often helps."
-        )
-    return found
-
-
-def _by_class(given: ArrayLike, total: float) -> np.ndarray:
-    """Of two classes, some learners give only the second's column."""
-    given = np.asarray(given, float)
-    return np.column_stack([total - given, given]) if given.ndim == 1 else given

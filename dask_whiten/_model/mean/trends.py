@@ -17,7 +17,7 @@ from ..._engine.tile.schema import Schema
 from ..response.base import Latent
 from ..response.sites import packed, unpacked
 from .abilities import Predictor
-from .learner import class_probabilities, predicted
+from .asking import class_probabilities, predicted
 
 _NONE = np.empty(0)
 
