@@ -40,10 +40,10 @@ def held_out(
             fitted.set_params(exposure=(name := unused("exposure", X.columns)))
             X = X.assign(**{name: exposure})
         fitted.fit(X.iloc[train], y)
-        return predicted(fitted, X.iloc[test])[:, None]
+        return predicted(fitted, X.iloc[test])
     fitted.fit(X.iloc[train], rates := y / exposure[train])
     least = {"count": _LEAST_SHARE * rates.mean(), "positive": 0.0}.get(rows.family, -np.inf)
-    return (np.maximum(predicted(fitted, X.iloc[test]), least) * exposure[test])[:, None]
+    return np.maximum(predicted(fitted, X.iloc[test]), least) * exposure[test, None]
 
 
 def judged(rows: Dataset, found: np.ndarray) -> tuple[list[float], np.ndarray]:

@@ -51,7 +51,7 @@ def train(
         model = clone(learner).set_params(**{key: int(random.integers(2**31)) for key in seeded})
         held, residual = subset.holds(np.arange(n)), np.full(n, np.nan)
         model.fit(X[held], y[held])
-        residual[held] = y[held] - predicted(model, X[held])
+        residual[held] = y[held] - predicted(model, X[held])[:, 0]
         if np.abs(residual[held]).max() <= _NEGLIGIBLE * np.ptp(y):
             residual[held] = 0.0
         else:
@@ -125,7 +125,7 @@ class Average:
             if not is_uncorrelated(kernel):
                 covariance = covariance_of(kernel, self.schema, self.origin)
                 kept = _compact(neighbors, subset.holds(position)[neighbors])
-                residual = values[:, -1] - predicted(model, X)
+                residual = values[:, -1] - predicted(model, X)[:, 0]
                 total += _kriged(covariance, coords, residual, points, kept)
         return hood.by_arrival(total[:, None] / len(self.members))
 
