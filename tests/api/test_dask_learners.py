@@ -5,7 +5,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression, Ridge, SGDClassifier, SGDRegressor
 from sklearn.pipeline import make_pipeline
@@ -43,6 +43,23 @@ def test_an_incremental_classifier_in_a_pipeline(monkeypatch, method, loss):
     model = dw.SpatialClassifier(make_pipeline(StandardScaler(), online), method=method, **OPTIONS)
     found = model.fit(dd.from_pandas(rows[:600], 2), "z").score(rows[600:], "z")
     assert found > LogisticRegression().fit(rows[["a"]], rows["z"]).score(rows[["a"]], rows["z"])
+
+
+@pytest.mark.parametrize("method", ["whiten", "context"])
+def test_incremental_gets_every_row_once_in_fair_chunks(monkeypatch, tmp_path, method):
+    from dask_ml.wrappers import Incremental
+
+    seen, rows = [], FRAME.sort_values("lon").assign(east=lambda x: 100.0 * (x["lon"] > 0.5))
+    monkeypatch.setattr(learner, "fit_to", lambda _, rows, *others: seen.append(rows.X) or 1 / 0)
+    options = OPTIONS | {"kernel": dw.Exponential(0.1, 1.0), "features": ["east", "a"]}
+    found = []
+    for own in (Ridge(), Incremental(SGDRegressor())):
+        with pytest.raises(ZeroDivisionError):
+            dw.SpatialRegressor(own, method=method, scratch=tmp_path, **options).fit(rows, "z")
+        found.append(np.asarray(seen[-1]))
+    assert_array_equal(*(X[np.lexsort(X.T)] for X in found))
+    shares = [[(part > 0).mean() for part in np.array_split(X[:, 0], 9)] for X in found]
+    assert np.ptp(shares[0]) > 0.9 and np.ptp(shares[1]) < 0.3
 
 
 def test_a_step_from_scikit_learn_brings_the_rows_into_memory(monkeypatch):

@@ -25,8 +25,9 @@ from ..validation.cross_fit import Untuned, cross_fit, is_blended
 from ..validation.folds import Folds
 from .abilities import UserEstimator
 from .baseline import with_baseline
-from .learner import Learner, by_arrival, for_encoded, learner_rows, weights_for_learner
+from .learner import Learner, for_encoded
 from .least_squares import fit_least_squares
+from .rows import by_arrival, learner_rows, weights_for_learner
 from .trends import Linear, OnFeatures, Query, Trend, features_of
 
 

@@ -16,7 +16,8 @@ from ..training_set import TrainingSet
 from ..validation.cross_fit import Untuned
 from ..validation.folds import Folds
 from .abilities import UserEstimator
-from .learner import Learner, by_arrival, learner_rows, weights_for_learner
+from .learner import Learner
+from .rows import by_arrival, learner_rows, weights_for_learner
 from .trends import Centring, Linear, OnFeatures, OnWhitened, Trend, features_of
 
 _MOST_VALUES = 2**22

@@ -46,11 +46,15 @@ def unfitted(estimator: UserEstimator) -> Any:
     return clone(copy.deepcopy(estimator) if dask_booster(estimator) else estimator)
 
 
+def is_online(estimator: UserEstimator) -> bool:
+    """Whether it learns chunk by chunk."""
+    return takes_dask(estimator) and hasattr(last_step(estimator)[0], "partial_fit")
+
+
 def class_options(estimator: UserEstimator, n_classes: int) -> dict[str, Any]:
-    """One that learns chunk by chunk has to be told, since a chunk may lack a class."""
-    last, prefix = last_step(estimator)
-    is_online = takes_dask(estimator) and hasattr(last, "partial_fit")
-    return {f"{prefix}classes": np.arange(n_classes, dtype=float)} if is_online else {}
+    """An online learner has to be told the classes, since a chunk may lack one."""
+    name = f"{last_step(estimator)[1]}classes"
+    return {name: np.arange(n_classes, dtype=float)} if is_online(estimator) else {}
 
 
 def as_local(fitted: Any) -> Any:

@@ -44,7 +44,8 @@ from .context import (
 )
 from .distributed import dask_booster, takes_dask
 from .frames import Frames
-from .learner import Learner, by_arrival, learner_rows, weights_for_learner
+from .learner import Learner
+from .rows import by_arrival, learner_rows, weights_for_learner
 from .trends import Query
 
 # Finds the neighbours of the user's rows to stop early on, which have their targets.

@@ -19,7 +19,8 @@ from ..response.base import Latent
 from ..validation.cross_fit import cross_fit
 from ..validation.folds import Folds
 from .abilities import UserEstimator
-from .learner import Learner, by_arrival, for_encoded, learner_rows, weights_for_learner
+from .learner import Learner, for_encoded
+from .rows import by_arrival, learner_rows, weights_for_learner
 from .trends import Linear, features_of, scores_of
 
 

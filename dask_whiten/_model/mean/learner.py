@@ -14,11 +14,9 @@ from ..._base.errors import warn
 from ..._base.limits import MAX_GATHERED_BYTES
 from ..._engine.graph.job import Job
 from ..._engine.graph.solving import Chunked
-from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.schema import Schema
-from ..._engine.tile.tiles import weights_of
 from ..constants import N_FOLDS
-from ..response.base import Response
 from .abilities import (
     Examples,
     UserEstimator,
@@ -29,8 +27,9 @@ from .abilities import (
     warn_of_positions,
 )
 from .asking import OfSomeClasses, class_probabilities, predicted
-from .distributed import as_local, class_options, dask_booster, takes_dask, unfitted
+from .distributed import as_local, class_options, dask_booster, is_online, takes_dask, unfitted
 from .frames import Frames
+from .rows import dealt
 
 _TRIAL_ROWS = 20
 
@@ -63,33 +62,6 @@ def for_encoded(
     return unfitted(estimator).set_params(**moved) if moved else estimator
 
 
-def weights_for_learner(tile: Bundle, response: Response | None = None) -> np.ndarray | None:
-    """Of a tile as it was read. A rate is known the better, the greater its exposure."""
-    if response is not None and response.has_exposure:
-        return weights_of(tile) * tile.read("values")[:, -2]
-    return tile.read("weight") if "weight" in tile.names else None
-
-
-def by_arrival(tile: Bundle, *arrays: np.ndarray | None) -> list[Any]:
-    order = np.argsort(tile.read("arrival"))
-    return [None if array is None else array[order] for array in arrays]
-
-
-def learner_rows(
-    X: np.ndarray,
-    y: np.ndarray,
-    fold: np.ndarray,
-    weight: np.ndarray | None = None,
-    n_classes: int = 0,
-) -> MemoryBundle:
-    """A chunk for `Learner`, which counts the rows of each fold and class."""
-    width = max(n_classes, 1)
-    cell = fold.astype(np.intp) * width + (y.astype(np.intp) if n_classes else 0)
-    counts = np.bincount(cell, minlength=N_FOLDS * width).reshape(N_FOLDS, width)
-    arrays = {"X": X, "y": y, "fold": fold, **({} if weight is None else {"weight": weight})}
-    return MemoryBundle(arrays, {"counts": counts.tolist(), "width": X.shape[1]})
-
-
 class _Wanted(NamedTuple):
     """Which rows of a chunk, and in what form."""
 
@@ -119,6 +91,8 @@ class Learner:
         evaluation: Sequence[Bundle] = (),
     ) -> None:
         self.name, self._estimator, self._job = type(estimator).__name__, estimator, job
+        if is_online(estimator):
+            chunks = dealt(job, chunks, len(labels or ()))
         self._chunks, self._labels = chunks, labels
         self._counts = np.array([chunk.meta["counts"] for chunk in chunks])
         self._names = [name for name in Examples._fields if name in chunks[0].names]

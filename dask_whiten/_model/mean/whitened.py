@@ -14,7 +14,8 @@ from ..validation.cross_fit import Untuned, cross_fit, is_blended
 from ..validation.folds import Folds
 from .abilities import UserEstimator
 from .baseline import ordinary_trend, with_baseline
-from .learner import Learner, for_encoded, learner_rows
+from .learner import Learner, for_encoded
+from .rows import learner_rows
 from .trends import Centring, OnWhitened, features_of
 
 
