@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
 import dask_whiten as dw
+from dask_whiten._model.validation.folds import Folds
 from tests.fields import waves
 
 FRAME = waves(1_500).assign(z=lambda rows: rows["z"] + 3 * abs(rows["a"]))
@@ -65,6 +66,7 @@ def classifiers():
 
 
 if __name__ == "__main__":
+    Folds.to_try = lambda *_: 1  # every fit of XGBoost waits for a second or two
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, **loopback) as client:
         saved = list(regressors(client, sys.argv[1]))

@@ -14,7 +14,7 @@ from tests.fields import waves
 pytestmark = pytest.mark.usefixtures("one_thread")
 FRAME = waves(1_300)
 TRAIN, TEST = FRAME[:1_000].sort_values("lon"), FRAME[1_000:]
-OPTIONS = {"kernel": dw.Exponential(0.1, 0.2, variance=4.0), "tile_size": 260}
+OPTIONS = {"kernel": dw.Exponential(0.1, 0.2, variance=4.0), "tile_size": 500, "n_neighbors": 10}
 
 
 @pytest.fixture

@@ -86,6 +86,7 @@ def test_modis_on_two_workers(shared, client, tmp_path, monkeypatch):
     assert np.sqrt(np.mean(error**2)) == pytest.approx(1.69, abs=0.02)
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--output", str(tmp_path)]) == 0
     printed = capsys.readouterr().out

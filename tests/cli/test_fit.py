@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import dask_whiten as dw
+from dask_whiten._model.validation.folds import Folds
 from dask_whiten.cli import _learner_flags, main
 from tests.fields import waves
 
@@ -26,6 +27,7 @@ def _files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     FRAME[:300].to_parquet("in.parquet")
     FRAME[300:].to_parquet("new.parquet")
+    monkeypatch.setattr(Folds, "to_try", lambda *_: 1)
     full = _learner_flags._learner
 
     def small(*given):

@@ -84,6 +84,7 @@ def test_lidar_ground(files, mapped):
     assert cells[0].max() < ground.z.max() + 2 < cloud.z.max() - 50  # no tree or roof
 
 
+@pytest.mark.slow
 def test_all_gedi_beams(files, mapped):
     flags = "--group BEAM* --coords lon_lowestmode,lat_lowestmode --target rh[98] --resolution 2e-4"
     raster, cells = mapped(files / "gedi_l2a.h5", f"{flags} {QUICK}")

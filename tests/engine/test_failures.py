@@ -86,6 +86,7 @@ class Killer(WorkerPlugin):
                 os.kill(os.getpid(), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_each_stage(expected, tmp_path_factory):
     kills = tmp_path_factory.mktemp("kills")
     # Dask suspects every task that waited on a worker when it died.
@@ -154,6 +155,7 @@ def test_a_full_disk_keeps_the_old_store(expected):
     assert_finished(expected)
 
 
+@pytest.mark.slow
 def test_an_id_column_is_refused_within_a_cap_on_memory():
     """One-hot encoded, these ids would take 720 GB."""
     oracles.table(300_000).assign(a=[f"id {k}" for k in range(300_000)]).to_parquet("in.parquet")
@@ -184,6 +186,7 @@ def test_workers_that_start_with_an_empty_compile_cache(expected, tmp_path):
     assert len(list(cache.rglob("*.nbc"))) == len(list(cache.rglob("*.nbi"))) > 5
 
 
+@pytest.mark.slow
 def test_workers_compile_each_kernel_once():
     """Workers that race to store different signatures of one kernel could mix its files up."""
 

@@ -96,7 +96,12 @@ def test_xgboost_on_a_cluster():
 
 
 @pytest.mark.parametrize(
-    ("name", "n_figures"), [("fill_gaps", 3), ("granules_to_map", 2), ("network_to_map", 3)]
+    ("name", "n_figures"),
+    [
+        pytest.param("fill_gaps", 3, marks=pytest.mark.slow),
+        ("granules_to_map", 2),
+        ("network_to_map", 3),
+    ],
 )
 def test_the_notebooks(monkeypatch, name, n_figures):
     import nbformat

@@ -58,6 +58,7 @@ def test_commands_on_a_cluster(s3, bucket, client):
     assert b"secret" not in fsspec.filesystem("s3", **s3).cat_file(f"{store}/zarr.json")
 
 
+@pytest.mark.slow
 def test_scratch_is_removed_at_exit(s3, bucket):
     options = {**s3, "endpoint_url": s3["endpoint_url"].replace("127.0.0.1", "localhost")}
     code = f"""if True:
