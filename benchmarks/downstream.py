@@ -3,7 +3,7 @@
 python -m benchmarks.downstream [order] [batches] [network] [large] [--rounds 3] [--share 1]
 
 "order" writes 10,000,000 rows in input and in random order, on two workers of 2 GB. "batches" reads
-such stores beside zarr-python and xbatcher. "network" trains for one pass on sorted input. "large"
+stores of 30,000,000 beside zarr-python and xbatcher. "network" trains for one pass on sorted input. "large"
 fits LightGBM with context to 30,000,000 rows, or a ``--share`` of them, saves it, and maps
 10,000,000 cells in a new process.
 """
@@ -31,7 +31,7 @@ from .points import make_frame, whiten
 from .scale import FEATURES, N, apart, run, warm_up
 from .speed import medians
 
-BATCH = 4096
+BATCH, STORED = 4096, 30_000_000
 
 
 def _sort_into_strips(source: Path, folder: Path, k: int) -> None:
@@ -112,18 +112,20 @@ def batches(folder: Path, options: argparse.Namespace) -> None:
     }
     for name, given in cases.items():
         with small_workers() as client:
-            for n in (N // 10, N):
+            for n in (STORED // 10, STORED):
                 source = write_parquet(client, folder / f"rows-{n}", n, FEATURES)
-                whiten(source, FEATURES, n_neighbors=4, **given).to_zarr(folder / f"{n}.zarr", True)
-        path = folder / f"{N}.zarr"
+                whiten(source, FEATURES, n_neighbors=1, **given).to_zarr(folder / f"{n}.zarr", True)
+        path = folder / f"{STORED}.zarr"
         sides = {"ours": _with_batches, "zarr": _with_zarr}
         times = medians(5, **{k: functools.partial(read, path) for k, read in sides.items()})
-        small, large = (apart(_memory_of_a_pass, folder / f"{n}.zarr") for n in (N // 10, N))
+        small, large = (
+            apart(_memory_of_a_pass, folder / f"{n}.zarr") for n in (STORED // 10, STORED)
+        )
         print(
-            f"{name}: {N / times['ours'] / 1e6:.1f} million rows a second, "
+            f"{name}: {STORED / times['ours'] / 1e6:.1f} million rows a second, "
             f"{times['zarr'] / times['ours']:.2f} of zarr-python's; xbatcher has "
-            f"{_xbatcher_rate(path) * times['zarr'] / N:.3f}. Memory: {small:.0f} MB at "
-            f"{N // 10:,} rows, and {large:.0f} MB at {N:,}",
+            f"{_xbatcher_rate(path) * times['zarr'] / STORED:.3f}. Memory: {small:.0f} MB at "
+            f"{STORED // 10:,} rows, and {large:.0f} MB at {STORED:,}",
             flush=True,
         )
 

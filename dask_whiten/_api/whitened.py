@@ -162,7 +162,7 @@ class Whitened:
         ----------
         trained : object with ``predict``, PyTorch module, or function from an array to an array
             It is copied, but what a function refers to is not. One that was trained on a frame gets
-            the columns that it names; a function always gets those of ``X``, in their order.
+            the columns by name; a function gets those of ``X``, in their order.
         validation : DataFrame, Dataset, path, glob or URL, optional
             Raw rows with the target, held out before `whiten` and as far from the training rows as
             the predictions will be. Their errors set the intervals, and change no prediction.

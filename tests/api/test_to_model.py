@@ -161,8 +161,7 @@ def test_networks_and_boosters_are_asked_in_their_own_form(w):
     expected = by_hand(w, lambda X: booster.predict(xgboost.DMatrix(X)))
     assert_allclose(w.to_model(booster).predict(TEST), expected, rtol=1e-6)
 
-    some = [2, 1, 4]
-    named = frame[[w.feature_names[j] for j in some]]
+    named = frame[w.feature_names[::-1]]
     for learner in (Ridge(), lightgbm.LGBMRegressor(n_estimators=3, verbose=-1, n_jobs=1)):
         learner.fit(named, y)
         new = pd.DataFrame(w.transform(TEST).X.compute(), columns=w.feature_names)[list(named)]
@@ -183,6 +182,7 @@ def test_what_cannot_be_the_learner_of_these_rows_is_refused(w):
     frame = w.to_dataframe().compute().drop(columns="z")
     for learner, message in [
         (Ridge().fit(X[:, :2], y), f"trained on 2 columns, and X has {width}"),
+        (Ridge().fit(TRAIN[["a"]], TRAIN["z"]), "trained on 1 columns"),  # on the raw rows
         (Ridge().fit(frame.drop(columns="a"), y), "column 'variance', which X does not have"),
         (lambda X: X @ np.ones(2), f"could not predict from rows of X, which has {width} columns"),
         (lambda X: X, "function did not predict one finite number for each row"),

@@ -98,24 +98,25 @@ def _first_to_see(learner: Any) -> Any:
 
 
 def _columns(learner: Any, names: list[str]) -> tuple[tuple[str, int], ...]:
-    """One that was trained on a frame gets its own columns. Any other gets all of X."""
+    """One that was trained on a frame gets the columns in that order, under their names."""
     learner = _first_to_see(learner)
     own = next((x for x in (getattr(learner, n, None) for n in _NAMES) if x is not None), ())
     own = list(own() if callable(own) else own)
-    # LightGBM writes a space as an underscore.
-    places = {x: j for j, name in enumerate(names) for x in (name.replace(" ", "_"), name)}
-    if own and places.keys() >= {*own}:
-        return tuple((name, places[name]) for name in own)
-    width = getattr(learner, "n_features_in_", len(own) or len(names))
+    name, width = type(learner).__name__, getattr(learner, "n_features_in_", len(own) or len(names))
     if width != len(names):
         raise ValueError(
-            f"{type(learner).__name__} was trained on {width} columns, and X has {len(names)}: "
-            f"{', '.join(names[:12])}{', ...' * bool(names[12:])}. Train it on this result's X."
+            f"{name} was trained on {width} columns, and X has {len(names)}: "
+            f"{', '.join(names[:12])}{', ...' * bool(names[12:])}. Train it on this result's X, "
+            "or pass a function that picks its columns."
         )
-    if places.keys() & {*own}:
-        stray = next(name for name in own if name not in places)
+    places = {column.replace(" ", "_"): j for j, column in enumerate(names)}  # as LightGBM has them
+    places |= {column: j for j, column in enumerate(names)}
+    strays = [column for column in own if column not in places]
+    if len(strays) == len(own):  # names of its own, such as Column_0
+        return tuple(zip(own, range(len(own)), strict=True))
+    if strays:
         raise ValueError(
-            f"{type(learner).__name__} was trained on the column {stray!r}, which X does not "
-            "have. Train it on this result's X."
+            f"{name} was trained on the column {strays[0]!r}, which X does not have. Train it on "
+            "this result's X."
         )
-    return tuple(zip(own, range(len(own)), strict=True))
+    return tuple((column, places[column]) for column in own)
