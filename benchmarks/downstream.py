@@ -3,8 +3,8 @@
 python -m benchmarks.downstream [order] [batches] [network] [large] [--rounds 3] [--share 1]
 
 "order" writes 10,000,000 rows in input and in random order, on two workers of 2 GB. "batches" reads
-stores of 30,000,000 beside zarr-python and xbatcher. "network" trains for one pass on sorted input. "large"
-fits LightGBM with context to 30,000,000 rows, or a ``--share`` of them, saves it, and maps
+stores of 30,000,000 beside zarr-python and xbatcher. "network" trains for one pass on sorted input.
+"large" fits LightGBM with context to 30,000,000 rows, or a ``--share`` of them, saves it, and maps
 10,000,000 cells in a new process.
 """
 
