@@ -157,14 +157,12 @@ class Prepared(NamedTuple):
 
 
 def _default_quota(method: Method, scanned: Scan) -> int | None:
+    if method.estimator is None:
+        return None
     schema, width = scanned.schema, scanned.schema.n_encoded + 2
     if method.has_context:
         width += len(schema.features) + schema.n_dimensions + 5
-    return (
-        None
-        if method.estimator is None
-        else rows_in_memory(method.estimator, scanned.n_kept, width)
-    )
+    return rows_in_memory(method.estimator, scanned.n_kept, width)
 
 
 def _unfiled(table: Table) -> tuple:

@@ -77,10 +77,8 @@ class RowArray:
             if not is_plain:
                 files = {self.key(k): cpu.Buffer.from_array_like(data)}
                 return plain(self._over(files)[self._span(k)])
-            (n_rows, *rest), values = (
-                self.metadata["shape"],
-                data[:-4].view(self.template.dtype.newbyteorder("<")),
-            )
+            n_rows, *rest = self.metadata["shape"]
+            values = data[:-4].view(self.template.dtype.newbyteorder("<"))
             return plain(values.reshape(self.chunk_rows, *rest)[: n_rows - k * self.chunk_rows])
 
     def _span(self, k: int) -> slice:
