@@ -14,9 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-distance", type=float, help="from the data; km on the sphere, or the coords' units")
     add("--keep-type", action="store_true", help="write the input's type, packing and fill value")
     _flags.add_columns(parser, needs_target=True)
-    _flags.add_family(parser)
-    _learner_flags.add_arguments(parser)
-    _kernel_flags.add_predict_neighbors(_kernel_flags.add_arguments(parser))
+    _learner_flags.add_model(parser)
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 

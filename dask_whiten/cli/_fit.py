@@ -12,9 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="MODEL.zarr")
     parser.add_argument("--overwrite", action="store_true", help="replace a store")
     _flags.add_columns(parser, needs_target=True)
-    _flags.add_family(parser)
-    _learner_flags.add_arguments(parser)
-    _kernel_flags.add_predict_neighbors(_kernel_flags.add_arguments(parser))
+    _learner_flags.add_model(parser)
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
@@ -38,9 +36,8 @@ def execute(arguments: argparse.Namespace) -> None:
     kind: Any = SpatialClassifier
     if arguments.family != "class":
         kind, params = SpatialRegressor, params | _flags.family(arguments)
-    (
-        target := Target(arguments.output, options, arguments.overwrite, _flags.inputs(arguments))
-    ).check()
+    target = Target(arguments.output, options, arguments.overwrite, _flags.inputs(arguments))
+    target.check()
     with _cluster.computing(arguments):
         model, scanned = recipe.fit(*recipe.open(arguments.input), method)
         estimator_of(kind, model, **params).save(arguments.output, arguments.overwrite)

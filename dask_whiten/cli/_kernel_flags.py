@@ -37,12 +37,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def add_predict_neighbors(group: Any) -> None:
-    group.add_argument(
-        "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
-    )
-
-
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
     """These flags and the columns, as arguments of `whiten`."""
     return {**{name: getattr(arguments, name) for name in _PASSED_ON}, "kernel": _kernel(arguments)}

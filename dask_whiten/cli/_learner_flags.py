@@ -4,8 +4,18 @@ import argparse
 from typing import Any
 
 from .._model.fitting import Method
+from . import _flags, _kernel_flags
 
 _FOREST_ROWS = 250_000  # its time and size grow faster than its rows
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """All that a command needs to fit one: the family, the learner and the kernel."""
+    _flags.add_family(parser)
+    add_arguments(parser)
+    _kernel_flags.add_arguments(parser).add_argument(
+        "--n-predict-neighbors", type=int, metavar="M", help="default: twice --n-neighbors"
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -71,7 +71,8 @@ def _with_folds(whiten: BlockFunction, folds: Folds, hood: Neighborhood) -> np.n
 def _centred(
     block: np.ndarray, start: int, quota: Quota, centring: Centring, has_weights: bool
 ) -> MemoryBundle:
-    block = block[quota.rows(start + np.arange(len(block)))]
+    if quota.most < quota.n_rows:
+        block = block[quota.rows(start + np.arange(len(block)))]
     block, weight = (block[:, :-1], block[:, -1].copy()) if has_weights else (block, None)
     X, y, fold = block[:, :-2], block[:, -2], block[:, -1].astype(np.int8)
     return learner_rows(centring.design(X), y - centring.target * X[:, 0], fold, weight)
