@@ -78,7 +78,7 @@ SWITCHES = {
     "Blending with the baseline": [_without_candidates("baseline")],
     "Blend and calibration by size of gap": [(tuning, "MOST_BANDS", 1)],
     "The neighbours' scatter": [(calibration, "VARIANCE_SHARES", (0.98, 1e-12, 0.02))],
-    "Quantiles of held-out errors": [(Normal, "calibrated", lambda self, _: self)],
+    "Quantiles of held-out errors": [(Normal, "with_tails", lambda self, _: self)],
 }
 
 

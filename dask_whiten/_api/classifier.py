@@ -51,7 +51,7 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         With every parameter filled in. Its variance is in squared log odds.
     estimator_ : classifier
         The fitted copy of ``estimator``. For the default, a ``LogisticRegression`` that holds the
-        ``coef_`` and ``intercept_`` of the encoded features.
+        ``coef_`` and ``intercept_`` of the encoded features, and the standard errors ``coef_std_``.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         If X has names.
@@ -136,9 +136,9 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         if isinstance(trend, Linear | LinearFields):
             each = trend.trends if isinstance(trend, LinearFields) else [trend]
             self.estimator_ = own = LogisticRegression()
-            coef = np.array([field.coef for field in each])
+            coef, std = np.swapaxes([model.effects(field) for field in each], 0, 1)
             own.intercept_, own.coef_, own.classes_ = coef[:, 0], coef[:, 1:], self.classes_
-            own.n_features_in_ = coef.shape[1] - 1
+            own.n_features_in_, own.coef_std_ = coef.shape[1] - 1, std[:, 1:]
         else:
             self.estimator_ = model.learner
         return super()._adopt(model)

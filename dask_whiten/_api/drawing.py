@@ -20,6 +20,10 @@ from .estimators.modelled import ModelEstimator
 from .estimators.pairing import as_series, attach
 
 _OPTIONS = ("coords", *ROWS, *RUNNING)
+_EACH = {
+    "by": "label for each row of X. To group by several columns, combine them into one.",
+    "weights": "number for each row of X.",
+}
 
 
 class Drawing(ModelEstimator):
@@ -61,16 +65,22 @@ class Drawing(ModelEstimator):
             return drawn.compute()
         return drawn if lengths is None else drawn.rechunk({0: lengths})
 
-    def predict_average(self, X: Any, by: Any = None, **options: Any) -> pd.DataFrame:
+    def predict_average(
+        self, X: Any, by: Any = None, *, weights: Any = None, **options: Any
+    ) -> pd.DataFrame:
         """Predict the average of new observations over each group of rows.
 
         Parameters
         ----------
         X : DataFrame, array of shape (n, columns), Dataset, path, glob or URL
-            As for `predict`. Rows count equally. Those with NaN, or in no group, are left out.
+            As for `predict`. Rows with NaN, or in no group, are left out.
         by : name of a column, array-like of shape (n,), or raster, optional
             Each row's group. A raster of zones is a path or a DataArray, and is read at the rows.
             By default all rows are one group, "all".
+        weights : name of a column, array-like of shape (n,), or raster, optional
+            Such as each row's area or population. For a grid in degrees that has no such column,
+            "area" means that of its cells. By default rows count equally, with a warning if they
+            are such a grid.
         options
             As for `predict`.
 
@@ -84,12 +94,14 @@ class Drawing(ModelEstimator):
         """
         check_options(options, self.predict_average, _OPTIONS)
         check_is_fitted(self)
-        name, values = by, None
+        name, given, values = by, {"by": by, "weights": weights}, None
         if self._is_table(X):
-            X, by, values = self._with_groups(self._with_levels(X), by, options)
-        elif not (by is None or np.isscalar(by) or grouping.is_raster(by)):
-            raise ValueError("For a path or a grid, by must name a column, or be a raster.")
-        frame = grouping.average_by(self._request(X, options), by)[["mean", "std"]]
+            X, given, columns = self._with_columns(self._with_levels(X), given, options)
+            values = columns.get("by")
+        for role, own in given.items():
+            if not (own is None or np.isscalar(own) or grouping.is_raster(own)):
+                raise ValueError(f"For a path or a grid, {role} must name a column or a raster.")
+        frame = grouping.average_by(self._request(X, options), **given)[["mean", "std"]]
         if values is None:
             return grouping.as_read(frame, self._fitted.training.schema)
         distinct = dask.compute(values.dropna().drop_duplicates())[0]
@@ -98,32 +110,40 @@ class Drawing(ModelEstimator):
         frame.index = index.rename(name if np.isscalar(name) else getattr(name, "name", None))
         return frame if index.inferred_type.startswith("mixed") else frame.sort_index()
 
-    def _with_groups(self, X: Any, by: Any, options: Mapping[str, Any]) -> tuple[Any, Any, Any]:
-        """The rows as a frame, the name of their groups in it, and the groups as X holds them."""
+    def _with_columns(
+        self, X: Any, given: dict[str, Any], options: Mapping[str, Any]
+    ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+        """The rows as a frame that holds what is ``given``; its names there; and its values."""
         has_names = hasattr(self, "feature_names_in_") and hasattr(X, "columns")
-        if has_names and np.isscalar(by):
-            levels = X.index.names if isinstance(X, pd.DataFrame) else [X.index.name]
-            X = X.reset_index() if by in levels and by not in X.columns else X
-            if by in X.columns:  # a copy, since the model may read the column in its own way
-                name = unused("group", X.columns)
-                return X.assign(**{name: X[by]}), name, X[by]
-        lengths, frame = None, X
-        if self._is_checked(X, options) and not (has_names and isinstance(by, str)):
-            given = self._new_input(X)
-            frame, lengths = given.frame, given.lengths
-        if by is None or isinstance(by, str) or grouping.is_raster(by):
-            return frame, by, None
-        if isinstance(by, int | np.integer):
-            by = frame[resolve_columns([int(by)], list(frame.columns), "by")[0]]
-        elif isinstance(by, pd.Categorical | pd.Index):
-            by = pd.Series(by)
-        if np.ndim(by) != 1 or (isinstance(frame, pd.DataFrame) and len(by) != len(frame)):
-            raise ValueError(
-                "by must be the name of one column, a raster, or one label for each row of X. To "
-                "group by several columns, combine them into one."
-            )
-        name, values = unused("group", frame.columns), as_series(by)
-        return attach(frame, values, name, lengths, hasattr(X, "columns")), name, values
+        given, found, lengths, is_named = dict(given), {}, None, False
+        for role, own in given.items():
+            if has_names and np.isscalar(own):
+                levels = X.index.names if isinstance(X, pd.DataFrame) else [X.index.name]
+                X = X.reset_index() if own in levels and own not in X.columns else X
+                is_named |= own in X.columns or isinstance(own, str)
+                if own in X.columns:
+                    found[role] = X[own]
+        if "by" in found:  # a copy, since the model may read the column in its own way
+            given["by"] = unused("group", X.columns)
+            X = X.assign(**{given["by"]: found["by"]})
+        frame = X
+        if self._is_checked(X, options) and not is_named:
+            checked = self._new_input(X)
+            frame, lengths = checked.frame, checked.lengths
+        for role, own in given.items():
+            if role in found or own is None or isinstance(own, str) or grouping.is_raster(own):
+                continue
+            if isinstance(own, int | np.integer):
+                own = frame[resolve_columns([int(own)], list(frame.columns), role)[0]]
+            elif isinstance(own, pd.Categorical | pd.Index):
+                own = pd.Series(own)
+            if np.ndim(own) != 1 or (isinstance(frame, pd.DataFrame) and len(own) != len(frame)):
+                raise ValueError(
+                    f"{role} must be the name of one column, a raster, or one {_EACH[role]}"
+                )
+            given[role], found[role] = unused(role, frame.columns), as_series(own)
+            frame = attach(frame, found[role], given[role], lengths, hasattr(X, "columns"), role)
+        return frame, given, found
 
     def _request(self, X: Any, options: Mapping[str, Any]) -> NewRows:
         model = self._fitted

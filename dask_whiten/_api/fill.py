@@ -56,7 +56,7 @@ def fill_gaps(
     estimator, method, exposure, n_predict_neighbors, max_learner_rows
         As for `SpatialRegressor`. The default is universal kriging. A `SpatialRegressor` or a
         `SpatialClassifier` stands for its own estimator and settings, but for ``coords``.
-    family : "normal", "count", "positive" or "class", optional
+    family : "normal", "count", "binomial", "positive" or "class", optional
         As for `SpatialRegressor`, and "class" fills as `SpatialClassifier` would. The default is
         "class" if ``estimator`` is a classifier, and otherwise "normal".
     mask : variable, condition, array, raster or polygons, optional

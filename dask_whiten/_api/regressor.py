@@ -43,12 +43,14 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         "backfit" fits it to the raw features and the target less its kriged residual, which makes
         it a trend that can be interpreted. With a ``family``, those two fit it to the raw
         features. See docs/learners.md.
-    family : "normal", "count" or "positive"
-        "count" takes whole numbers from 0, and estimates their overdispersion. "positive" takes
-        amounts such as rain, with or without exact zeros. Predictions are means on the target's
-        scale, and neither they nor their intervals go below 0. See docs/classes-and-counts.md.
+    family : "normal", "count", "binomial" or "positive"
+        "count" takes whole numbers from 0, and estimates their overdispersion and extra zeros.
+        "binomial" takes successes out of trials. "positive" takes amounts such as rain, with or
+        without zeros or a limit of detection. Predictions are means on the target's scale, and
+        neither they nor their intervals go below 0. See docs/classes-and-counts.md.
     exposure : name or column number, optional
-        What a count is proportional to, such as an area or a duration. New rows need it too.
+        What a count or an amount is proportional to, such as an area or a duration; or the number
+        of trials, which is otherwise 1. New rows need it too.
     kernel : Adaptive, Exponential, Matern, Spherical or Separable, optional
         The default is `Adaptive`. Parameters of the others that are left as None are estimated.
         Setting ``kernel__range`` or the like on the default starts from ``Exponential()``.
@@ -80,8 +82,9 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         With every parameter filled in.
     estimator_ : regressor
         The fitted copy of ``estimator``. For the default, a ``LinearRegression`` that holds the
-        generalised least-squares ``coef_`` and ``intercept_`` of the encoded features. With
-        a ``family``, those and the kernel are of the latent field.
+        generalised least-squares ``coef_`` and ``intercept_`` of the encoded features, and the
+        standard errors ``coef_std_``. They are log rate ratios for counts, and log odds ratios
+        for successes. Those of amounts, and a ``family``'s kernel, are of the latent field.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         If X has names.
@@ -156,7 +159,9 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             family_of(self.family, self.estimator)
         return self._fit(X, y, options)
 
-    def predict(self, X: Any, return_std: bool = False, **options: Any) -> Any:
+    def predict(
+        self, X: Any, return_std: bool = False, *, include_noise: bool = True, **options: Any
+    ) -> Any:
         """Predict the target, in X's row order. A row that `fit` would drop gets NaN.
 
         Parameters
@@ -165,6 +170,9 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             A grid gives one value for each cell, in the order of its cells.
         return_std : bool
             Also return the standard deviation of a new observation about its prediction.
+        include_noise : bool
+            With False, that deviation is of the surface itself: the mean of many observations at
+            the place. It lacks the nugget, ``noise``, and the chance in a count.
         options
             As for `Whitened.transform`: how to read X, and where to work.
 
@@ -174,18 +182,22 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             NumPy for input in memory. For Dask input and files, the neighbours are found now and
             the result is a lazy Dask array.
         """
-        found = self._predict(X, ("prediction", "std")[: 1 + bool(return_std)], options)
+        names = ("prediction", "std")[: 1 + bool(return_std)]
+        found = self._predict(X, names, options, include_noise=include_noise)
         return found if return_std else found[0]
 
-    def predict_interval(self, X: Any, level: float = 0.95, **options: Any) -> tuple[Any, Any]:
+    def predict_interval(
+        self, X: Any, level: float = 0.95, *, include_noise: bool = True, **options: Any
+    ) -> tuple[Any, Any]:
         """Return the lower and upper ends of an interval for a new observation.
 
         Under `Adaptive` its width comes from block cross-validation. Otherwise it is normal.
         With a ``family``, the ends are quantiles. Those of a count are whole numbers that belong to
-        the interval, which therefore covers at least ``level``.
+        the interval, which therefore covers at least ``level``. With ``include_noise=False`` it is
+        for the surface itself, as in `predict`.
         """
         check_level(level)
-        return self._predict(X, ("lower", "upper"), options, level)
+        return self._predict(X, ("lower", "upper"), options, level, include_noise)
 
     def predict_components(self, X: Any, **options: Any) -> tuple[Any, Any]:
         """Return the trend and the spatial part, which add up to `predict`.
@@ -209,7 +221,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     def _adopt(self, model: Model) -> Self:
         trend = model.trend
         if isinstance(trend, Linear):
-            self.estimator_ = _linear(trend.coef[: len(trend.coef) - model.response.has_exposure])
+            self.estimator_ = _linear(*model.effects(trend))
         else:
             self.estimator_ = model.learner
         return super()._adopt(model)
@@ -239,7 +251,8 @@ def load(
     return from_contents(kind, contents)
 
 
-def _linear(coef: np.ndarray) -> LinearRegression:
+def _linear(coef: np.ndarray, std: np.ndarray) -> LinearRegression:
     model = LinearRegression()
     model.intercept_, model.coef_, model.n_features_in_ = coef[0], coef[1:].T, len(coef) - 1
+    model.coef_std_ = std[1:].T
     return model

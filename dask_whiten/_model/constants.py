@@ -26,6 +26,9 @@ SHORT_SIGHTED = 1.25  # a smooth kernel's error across gaps over the exponential
 # Gross outliers, which would decide a normal likelihood by themselves.
 OUTLIER_DISTANCE = 6.0  # times the 99th percentile: 15 standard deviations of normal data
 OUTLIER_SHARE = 0.1  # of the sum of squares of all other rows
+OUTLIER_DEVIATIONS = 15.0  # the same distance, for a count under its own distribution
+MISTYPED = 1e-9  # the chance of that, for each factor of e that the count could be within
+OUTLIER_ODDS, OUTLIER_RATIO = 200.0, 5.0  # against an amount under a power law, and its least lead
 
 # The adaptive kernel's parts.
 FEWEST_ROWS = 50  # below this, the parts have about as many parameters as the rows can tell
@@ -80,7 +83,9 @@ TAIL_PRIOR = 10.0  # points beyond a quantile that the normal one counts as
 LARGEST_SQUARE = 50.0  # of a standardised error, so that one outlier cannot set a variance
 CLASS_PRIOR = 25.0  # the precision with which log probabilities are expected to need no change
 CLASS_OPTIMISM = 20.0  # a gain of 1 for each kernel parameter (Akaike), and as much for the sites
-RATE_PRIOR = 0.04  # the variance of the log of the factor that counts may need
+TOTAL_PRIOR = 0.04  # the variance of the log of the factor that a total may need
+LONGEST_SHIFT = 1.0  # of a field, in deviations; a total that needs more has another cause
+SPREAD_PRIOR = 0.3  # the deviation of the log of the factor that a latent variance may need
 
 # Learners.
 FEWEST_LEARNER_ROWS = 10  # of a sample, so that some can be held out
@@ -98,6 +103,19 @@ VIEW_ROWS, MOST_VIEWED = 12_000, 100_000  # in a view, and in a table that gains
 CONTEXT_HELD_OUT = 3_000  # rows; blending four candidates takes more than one variance does
 CONTEXT_SHARES = {"context": 0.5, "baseline": 0.25, "kernel": 0.15, "summary": 0.1}
 CONTEXT_PRIOR = 30.0  # their precision: fixed weights are hard to beat in wide gaps
+
+# Counts and amounts.
+KNEE_COST, ZEROS_COST = 0.5, 0.5  # for each factor of e, so that plain Poisson counts get neither
+TRACE = 1e-6  # of the tenth greatest amount: rounding errors of single precision are below it
+PILE_SHARE = 0.01  # of the rows, which share the least amount if that is a limit of detection
+BENDS_AT = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)  # about even steps of a normal variable
+BEND_PRIORS = (0.3, 0.15)  # of the first and second differences of the logs of the slopes
+STRAIGHT_BEYOND = 4.0  # times the greatest amount; a lognormal total loses under 3% to it
+MOST_CENSORED = 0.25  # of the rows, up to which the sites can be taken for measurements
+UNSURE_TOTAL = 0.09  # a standard error at which one total in ten is off by 15%
+AUDIT_ROWS, AUDIT_DRAWS = 4_000, 3  # held out, and drawn at each: they tell a share to within 1%
+AUDIT_EVIDENCE = 3.5  # standard errors, so that three tests seldom mislead
+TOTAL_MISS, SPREAD_MISS, ZEROS_MISS = 0.1, 1.25, 0.05  # that matter: a share, a ratio, a difference
 
 # Latent fields: their pilot, the priors of their kernel and trends, and the sweeps of all rows.
 DENSE_ROWS, THIN_ROWS = 16_000, 6_000  # of the pilot's patches, and of each thinned layer

@@ -20,7 +20,7 @@ from .kernel.estimation import estimate_kernel
 from .kernel.search import Search
 from .mean.abilities import UserEstimator, takes_evaluation, weight_option
 from .mean.backfitted import fit_backfitted
-from .mean.baseline import ordinary_trend
+from .mean.baseline import with_ordinary
 from .mean.distributed import check_can_train
 from .mean.in_context import Evaluation, fit_in_context
 from .mean.latent import LatentDesign, Scorer
@@ -137,12 +137,13 @@ def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
 
 def linear_model(training: TrainingSet, fit: LeastSquares, m: int, progress: bool | None) -> Model:
     """Under a named kernel, the error variance of generalised least squares has a closed form."""
-    trend, scale = Linear(fit.coef, fit.root), training.error_variance(fit.residual_variance)
+    scale = training.error_variance(fit.residual_variance)
+    trend = Linear(fit.coef, fit.root, scale)
     if not is_blended(training) or training.n_rows < 3 * fit.root.shape[1]:
         return Model(training, trend, Calibration(scale))
     job, coef = Job(None, progress), trend.coef if trend.coef.ndim == 1 else None
     untuned = Untuned(training, trend, {0: trend}, scale=scale, coef=coef)
-    return validated(job, untuned.with_baseline(ordinary_trend(job, training) or trend), m)
+    return validated(job, with_ordinary(job, untuned), m)
 
 
 def _fit_latent(
@@ -168,7 +169,7 @@ def _fit_latent(
     scope, layout, scorer = search.scope, search.layout, None
     pilot = draw_pilot(scope, layout.tiles, schema)
     tallies = tallied(scope, layout.tiles, schema, family)
-    response = first_response(family, schema, tallies, family.seen(pilot.values))
+    response = first_response(family, schema, tallies, family.seen(pilot.values), scanned.n_kept)
     if estimator is not None:
         scorer = Scorer.of(scope, layout, schema, response, estimator, quota)
         layout = scorer.scored(scope, layout)
@@ -188,11 +189,13 @@ def _fit_latent(
     fields = Fields(
         found.response, design, schema, found.kernel, found.embedding.origin, found.coef, folds
     )
-    tiles, fields, fitted = sweep_sites(job, layout, search.links, fields, found, adapts(given))
+    rows = search.rows._replace(job=job)
+    tiles, fields, fitted = sweep_sites(rows._replace(layout=layout), fields, found, adapts(given))
     if method.estimator is not None and method.has_context:
         training = TrainingSet(schema, search.settings, layout._replace(tiles=tiles), fields.kernel)
-        rows, learner = search.rows._replace(job=job), method.estimator
-        return fit_in_context(rows, training, found.response, learner, quota, m, method.evaluation)
+        learning = method.estimator, quota, m, method.evaluation
+        return fit_in_context(rows, training, found.response, *learning)
+    del rows
     search.scope.release("search", "link")
     trend: Trend
     *of_folds, trend = (LinearFields(each) if each[1:] else each[0] for each in fitted)
@@ -207,4 +210,9 @@ def _fit_latent(
     layout = layout._replace(tiles=tiles)
     training = TrainingSet(schema, search.settings, layout, fields.kernel, False, bool(scorer))
     judging = trends, folds, search.layout.tiles
-    return Untuned(training, trend, *judging, found.response, fields.kernel.variance or 1.0)
+    untuned = Untuned(training, trend, *judging, found.response, fields.kernel.variance or 1.0)
+    if not (response.is_measured and is_blended(training)):
+        return untuned
+    if not isinstance(trend, Linear):
+        return untuned._replace(coef=np.zeros(1))
+    return with_ordinary(job, untuned._replace(coef=trend.coef))

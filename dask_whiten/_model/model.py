@@ -22,7 +22,7 @@ from .._engine.tiled import Located
 from .._engine.workplace import Workplace
 from .mean.brought import Brought
 from .mean.context import OnContext
-from .mean.trends import OnWhitened, Query, Trend
+from .mean.trends import Linear, OnWhitened, Query, Trend
 from .response.base import Gaussian, Normal, Numeric, Response
 from .training_set import TrainingSet
 from .validation.blend import Blend, Candidates, Trial
@@ -46,6 +46,15 @@ class Model:
     # Of this process alone, so never stored: where jobs run, and the files that the rows are from.
     place: Workplace = dataclasses.field(default_factory=Workplace)
     paths: tuple[str, ...] = ()
+    include_noise: bool = True  # in "std" and intervals; see `asked`
+
+    def asked(self, include_noise: bool) -> "Model":
+        """Without noise, "std" and intervals are of the surface, and not of an observation."""
+        if not isinstance(include_noise, bool | np.bool_):
+            raise ValueError(f"include_noise must be True or False. Got {include_noise!r}.")
+        if not (include_noise or isinstance(self.response, Numeric)):
+            raise ValueError("include_noise=False is for numbers, and this model predicts classes.")
+        return dataclasses.replace(self, include_noise=bool(include_noise))
 
     @property
     def parts(self) -> tuple[Any, ...]:
@@ -68,6 +77,20 @@ class Model:
             return schema.feature_names
         return schema.encoded_names()[: schema.n_encoded - self.response.has_exposure]
 
+    def effects(self, trend: Linear) -> tuple[np.ndarray, np.ndarray]:
+        """A linear trend's coefficients as users read them, and their standard errors.
+
+        Both start with the intercept. A column that the others determine has no standard error.
+        """
+        (offset, factor), variance = self.response.scale_of_effects, trend.variance
+        if variance is None:  # store version 2 did not keep it, and a latent root was absolute
+            variance = 1.0 if self.response.is_latent else self.calibration.scale
+        width = len(trend.coef) - self.response.has_exposure
+        coef, squares = factor * trend.coef[:width], (trend.root[:width] ** 2).sum(axis=1)
+        coef[0] += offset
+        squares = np.multiply.outer(np.where(squares > 0, squares, np.nan), variance)
+        return coef, factor * np.sqrt(squares).reshape(coef.shape)
+
     def predict(self, rows: Located, names: Sequence[str], level: float | None = None) -> Chunked:
         """Lazy arrays, which are (n,), or (n, columns) if there are several.
 
@@ -77,8 +100,9 @@ class Model:
         its "field" and "field_std".
         """
         training, schema, outputs, at = self.training, self.training.schema, {}, 0
-        coef = None if {*names} <= {"prediction", "trend"} else self.calibration.coef
-        if self.calibration.lacks_learner and {*names} - {"prediction", "trend"} and not in_task():
+        has_spread = self.response.is_latent or not {*names} <= {"prediction", "trend"}
+        coef = self.calibration.coef if has_spread else None  # a latent field's moves the mean
+        if self.calibration.lacks_learner and has_spread and not in_task():
             warn(
                 "These standard deviations and intervals are the kernel's, and the learner's own "
                 "error is not in them. Give to_model held-out rows as validation=."
@@ -88,7 +112,7 @@ class Model:
         for name in names:
             width = len(schema.classes or () if name == "probabilities" else schema.targets)
             outputs[name], at = Output(at if width == 1 else slice(at, at + width)), at + width
-        parts = candidates, self.blend, self.calibration, self.response
+        parts = candidates, self.blend, self.calibration, self.response, self.include_noise
         function = rows.job.task("predictor", 0, partial, _predict, *parts, names, level)
         return rows.map(function, at, outputs)
 
@@ -117,7 +141,8 @@ def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Res
     # Far outside the features seen, a trend's own variance would blow up a mean through the link.
     v = np.maximum(calibration.scale * trial.v, 1e-300)
     trial = trial._replace(leverage=np.minimum(trial.leverage, np.maximum(1, 1 / v)))
-    return Gaussian(blend.mean(trial), np.maximum(calibration.variance(trial), 1e-300))
+    variance = np.maximum(calibration.variance(trial), 1e-300)
+    return response.corrected(Gaussian(blend.mean(trial), variance))
 
 
 def _predict(
@@ -125,6 +150,7 @@ def _predict(
     blend: Blend,
     calibration: Calibration,
     response: Response,
+    include_noise: bool,
     names: Sequence[str],
     level: float | None,
     hood: Neighborhood,
@@ -135,11 +161,15 @@ def _predict(
         exposure = _checked(response.exposure(query.features(hood)), query.new.features[-1])
     if "field" in names:
         found = {"field": field.mean, "field_std": np.sqrt(field.variance)}
+    elif not include_noise and isinstance(response, Numeric):
+        nugget = calibration.noise(trial, query.noise(hood, trial.nearest))
+        found = response.surface(field, nugget, exposure, level)
     else:
         found = response.outputs(field, trial.gap, exposure, level)
     if "trend" in names and isinstance(response, Numeric):
         alone = blend.alone(candidates, hood.by_arrival(hood.queries.read("values")))
-        found["trend"] = response.moments(alone, query.covariance.variance or 0.0, exposure)[0]
+        far = Gaussian(alone, np.full(alone.shape, query.covariance.variance or 0.0))
+        found["trend"] = response.moments(*response.corrected(far), exposure)[0]
     return np.hstack([found[name] for name in names], dtype=float)
 
 

@@ -22,19 +22,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--by", metavar="COLUMN|RASTER", help="the average of each group or zone, with its std")
     add("--average", action="store_true", help="the average of all rows, with its std")
     group.add_argument("--random-state", type=int, metavar="SEED", help="of the draws; default: 0")
+    group.add_argument(
+        "--weights", metavar="COLUMN|RASTER", help="in an average; 'area' for a grid in degrees"
+    )
 
 
 def averages(arguments: argparse.Namespace) -> bool:
     return arguments.average or arguments.by is not None
 
 
-def zones(arguments: argparse.Namespace) -> str | None:
-    return arguments.by if grouping.is_raster(arguments.by) else None
+def rasters(arguments: argparse.Namespace) -> list[str]:
+    return list(filter(grouping.is_raster, (arguments.by, arguments.weights)))
 
 
 def check(arguments: argparse.Namespace) -> None:
     if arguments.random_state is not None and arguments.n_draws is None:
         raise ValueError("--random-state seeds the draws of --n-draws. Give both, or neither.")
+    if arguments.weights is not None and not averages(arguments):
+        raise ValueError("--weights are those of an average. Give --average or --by too.")
+    if not arguments.include_noise and (averages(arguments) or arguments.n_draws is not None):
+        raise ValueError("Draws and averages are of new observations. Drop --no-include-noise.")
     if averages(arguments) and not arguments.output.lower().endswith((".csv", ".parquet")):
         raise ValueError("Averages are a table with a row for each group. Write .csv or .parquet.")
 
@@ -52,9 +59,8 @@ def write_averages(request: NewRows, arguments: argparse.Namespace, **where: Any
     """Returns what to tell the user."""
     from .._store.output import write_predictions
 
-    frame = grouping.as_read(
-        grouping.average_by(request, arguments.by), request.model.training.schema
-    )
+    frame = grouping.average_by(request, arguments.by, arguments.weights)
+    frame = grouping.as_read(frame, request.model.training.schema)
     columns = {name: frame[name].to_numpy() for name in frame}
     if arguments.by is not None:
         name = unused(str(frame.index.name), columns)

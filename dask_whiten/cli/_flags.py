@@ -68,7 +68,16 @@ def add_columns(
 def add_family(parser: argparse.ArgumentParser, default: str | None = "normal") -> None:
     add = parser.add_argument_group("the kind of target").add_argument
     add("--family", choices=FAMILIES, default=default, help="default: normal")
-    add("--exposure", metavar="NAME", help="what a count is proportional to, such as an area")
+    add("--exposure", metavar="NAME", help="an area or a duration; or the number of trials")
+
+
+def add_include_noise(group: Any) -> None:
+    group.add_argument(
+        "--include-noise",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="std is that of a new observation; or, without, of the surface itself",
+    )
 
 
 def family(arguments: argparse.Namespace) -> dict[str, Any]:

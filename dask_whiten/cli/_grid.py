@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="files, a folder, a glob, or a saved model")
     parser.add_argument("output", metavar="OUTPUT", help="a .tif, .nc or .zarr path")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
-    add = parser.add_argument_group("the map").add_argument
+    add = (group := parser.add_argument_group("the map")).add_argument
     add("--resolution", type=_numbers, metavar="SIZE", help="of a cell in the map's units, or X,Y")
     add("--bounds", type=_numbers, metavar="LEFT,BOTTOM,RIGHT,TOP", help="default: the data's")
     add("--crs", dest="map_crs", metavar="CRS", help="of the map, and of a table that names none")
@@ -39,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--at", type=_flags.names, metavar="TIME,...", help="the map's time, in a model with one")
     add("--dtype", choices=("float64", "float32"), default="float64", help="of the output")
     add("--preview", nargs="?", const="", metavar="PNG", help="draw it too; default: beside it")
+    _flags.add_include_noise(group)
     _flags.add_columns(parser, needs_coords=False)
     _learner_flags.add_model(parser)
     _predict.add_allow_pickle(parser)
@@ -79,7 +80,7 @@ def execute(arguments: argparse.Namespace) -> None:
         is_model = read_record(*locate(arguments.input, options)) if _is_one(arguments) else None
         request, model, m = (_loaded if is_model else _fitted)(arguments)
         check_output(arguments.output, inputs=model.paths, **where)
-        grid, columns = request.made(model, m)
+        grid, columns = request.made(model.asked(arguments.include_noise), m)
         if arguments.dtype != "float64":
             for name, array in columns.items():
                 narrow = np.empty((0,) * array.ndim, arguments.dtype)

@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier predictions")
     parser.add_argument("--n-neighbors", type=int, metavar="M", help="default: the store's")
+    _flags.add_include_noise(parser)
     add = parser.add_argument_group("columns of the new rows").add_argument
     add("--coords", type=_flags.names, metavar="X,Y", help="if they are called otherwise here")
     add("--keep", type=_flags.names, metavar="A,B", help="copy these to a .csv or .parquet output")
@@ -62,7 +63,7 @@ def execute(arguments: argparse.Namespace) -> None:
     options = arguments.storage_options
     contents = open_store(arguments.store, options, arguments.allow_pickle)
     reading, place = contents.place.given(_flags.options(arguments))
-    inputs = (*contents.origin.paths, *_flags.inputs(arguments, _drawing.zones(arguments)))
+    inputs = (*contents.origin.paths, *_flags.inputs(arguments, *_drawing.rasters(arguments)))
     where = {"overwrite": arguments.overwrite, "storage_options": options}
     check_output(arguments.output, inputs=inputs, **where)
     is_table = arguments.output.lower().endswith((".csv", ".parquet"))
@@ -73,6 +74,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     def requested() -> NewRows:
         model, m = stored_model(dataclasses.replace(contents, place=place), arguments.n_neighbors)
+        model = model.asked(arguments.include_noise)
         return NewRows(model, m, place, arguments.input, reading, arguments.coords)
 
     with _cluster.computing(arguments):

@@ -51,7 +51,7 @@ def scores(
         Standard deviation of a Gaussian predictive distribution. 0 is a point prediction.
     level : float
         Probability of the central interval, between 0 and 1.
-    family : "normal", "count", "positive" or "class", optional
+    family : "normal", "count", "binomial", "positive" or "class", optional
         The default is "class" given several columns or ``classes``, and otherwise "normal".
     classes : list, optional
         The label of each column, such as a classifier's ``classes_``. By default those in ``y``.
@@ -231,7 +231,11 @@ def _sums(family: str, level: float, columns: dict[str, _Column]) -> dict[str, f
     for name, values in zip(columns, arrays, strict=True):
         terms[f"missing {name}"] = np.isnan(values)
         terms[f"infinite {name}"] = np.isinf(values)
-        if name == "std" or family == "count" or (family, name) == ("positive", "y"):
+        if (
+            name == "std"
+            or family == "count"
+            or (name == "y" and family not in ("normal", "class"))
+        ):
             terms[f"negative {name}"] = values < 0
     return {name: float(values.sum()) for name, values in terms.items()}
 

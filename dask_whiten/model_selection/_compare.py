@@ -71,10 +71,10 @@ def compare(
     estimator : scikit-learn regressor, optional
         The learner of all but "kriging", "deepkriging" and "treeging". The
         default is a random forest of 100 trees. Classes take a classifier.
-    family : "normal", "count", "positive" or "class", optional
-        That of "kriging", "context" and "backfit". Other methods learn a count over its exposure,
-        and are cut off at 0. The default is "class" for a classifier or a target of names, or else
-        "normal". Methods that cannot predict classes are left out.
+    family : "normal", "count", "binomial", "positive" or "class", optional
+        That of "kriging", "context" and "backfit". Other methods learn the target over its
+        exposure, and are cut off at its bounds. The default is "class" for a classifier or a target
+        of names, or else "normal". Methods that cannot predict classes are left out.
     exposure : column, optional
         As for `SpatialRegressor`.
     folds : "random", "block" or "location"

@@ -35,15 +35,16 @@ def held_out(
             found[np.arange(len(test)), fitted.predict(X.iloc[test])] = 1.0
         return (found + _LEAST_SHARE / rows.n_classes) / (1 + _LEAST_SHARE)
     exposure = np.ones(len(X)) if rows.exposure is None else rows.exposure
-    if isinstance(model, SpatialRegressor) and model.family == "count":
+    if isinstance(model, SpatialRegressor) and model.family != "normal":
         if rows.exposure is not None:
             fitted.set_params(exposure=(name := unused("exposure", X.columns)))
             X = X.assign(**{name: exposure})
         fitted.fit(X.iloc[train], y)
         return predicted(fitted, X.iloc[test])
     fitted.fit(X.iloc[train], rates := y / exposure[train])
-    least = {"count": _LEAST_SHARE * rates.mean(), "positive": 0.0}.get(rows.family, -np.inf)
-    return np.maximum(predicted(fitted, X.iloc[test]), least) * exposure[test, None]
+    least = {"count": _LEAST_SHARE * rates.mean(), "normal": -np.inf}.get(rows.family, 0.0)
+    most = 1.0 if rows.family == "binomial" else np.inf
+    return predicted(fitted, X.iloc[test]).clip(least, most) * exposure[test, None]
 
 
 def judged(rows: Dataset, found: np.ndarray) -> tuple[list[float], np.ndarray]:

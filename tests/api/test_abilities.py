@@ -22,6 +22,7 @@ pytestmark = [
 
 MODELS = [("normal", method) for method in (None, "context", "whiten", "backfit")]
 MODELS += itertools.product(("count", "positive", "class"), (None, "context", "whiten"))
+MODELS += [("binomial", None), ("binomial", "context")]
 KERNELS = {"default": None, "named": dw.Exponential(4.0, 0.05, variance=1.0)}
 FORMS = {
     "pandas": lambda grid: grid.to_dataframe().reset_index(),
@@ -30,7 +31,12 @@ FORMS = {
 }
 # A use, whom it is refused to, and the reason that they get.
 REFUSED = [
-    ("report", {"count", "positive", "class"}, ValueError, "has none. Judge it on held-out rows"),
+    (
+        "report",
+        {"count", "binomial", "positive", "class"},
+        ValueError,
+        "has none. Judge it on held-out rows",
+    ),
     ("fill", {"pandas", "dask"}, ValueError, "grid"),
     *((use, {"class"}, AttributeError, "0/1 indicator") for use in ("draws", "average")),
 ]
@@ -45,8 +51,10 @@ def scene(response):
         "count": random.poisson(4 * np.exp(f)),
         "positive": np.maximum(f + 0.5, 0) ** 2,
         "class": f + 0.2 * random.normal(size=a.shape) > 0,
-    }[response]
+    }.get(response)
+    z = random.binomial(20, 1 / (1 + np.exp(-f))) if z is None else z
     layers = {"a": (("y", "x"), a), "z": (("y", "x"), z * 1.0)}
+    layers["trials"] = ("y", "x"), np.full(a.shape, 20.0)
     return xr.Dataset(layers, {"y": axis, "x": axis}), random.random(a.shape) < 0.3
 
 
@@ -82,7 +90,8 @@ def average(c):
 
 
 def map(c):
-    found = c.model.predict_grid(like=c.grid["a"], covariates={"a": c.grid["a"]}).sortby("y")
+    rasters = {name: c.grid[name] for name in ("a", "trials")[: 1 + (c.response == "binomial")]}
+    found = c.model.predict_grid(like=c.grid["a"], covariates=rasters).sortby("y")
     assert_allclose(found["prediction"].values.ravel(), c.mean, rtol=1e-5, atol=1e-6)
 
 
@@ -123,6 +132,7 @@ def test_every_use(response, learner, kernel, form, tmp_path):
     grid, gaps = scene(response)
     options = {"coords": ("x", "y"), "features": ["a"], "kernel": KERNELS[kernel], "n_neighbors": 8}
     options["method"] = learner or "whiten"
+    options |= {"exposure": "trials"} if response == "binomial" else {}
     if response == "class":
         model = dw.SpatialClassifier(learner and LogisticRegression(), **options)
     else:

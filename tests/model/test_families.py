@@ -10,6 +10,7 @@ import dask_whiten as dw
 from benchmarks import laplace
 from benchmarks.families import own_logs
 from dask_whiten._model.response.base import Gaussian, HeldOut, Observed
+from dask_whiten._model.response.binomial import Binomial
 from dask_whiten._model.response.classes import Classes
 from dask_whiten._model.response.counts import Counts
 from dask_whiten._model.response.positive import Positive
@@ -22,6 +23,7 @@ RANDOM = np.random.default_rng(0)
 M, V = RANDOM.normal(0, 1.5, 40), np.geomspace(0.01, 6, 40)
 FIELD, EXPOSURE = M[:, None] + np.sqrt(V)[:, None] * Z, RANDOM.uniform(0.5, 20, 40)
 COUNTS, RAIN = Counts(1.0, 8.0, 2.5), Positive(2.0, 0.1, 0.4, 1.3)
+TRIALS = np.ceil(EXPOSURE).astype(int)
 TWO = Classes((0, 1), "i8", np.array([0.5, 0.5]))
 
 
@@ -29,7 +31,7 @@ def negative_binomial(size, mean):
     return stats.nbinom(size, size / (size + mean))
 
 
-@pytest.mark.parametrize("name", ["class", "count", "positive"])
+@pytest.mark.parametrize("name", ["class", "count", "binomial", "positive"])
 def test_a_site_moves_its_cavity_as_the_row_does(name):
     random = np.random.default_rng(1)
     if name == "class":
@@ -39,6 +41,9 @@ def test_a_site_moves_its_cavity_as_the_row_does(name):
         family, y = COUNTS, random.poisson(EXPOSURE * np.exp(M + random.normal(size=40)))
         mean = EXPOSURE[:, None] * 8 * np.log1p(np.exp(FIELD) / 8)
         likelihood = negative_binomial(2.5, mean).pmf(y[:, None])
+    elif name == "binomial":
+        family, y = Binomial(0.5), random.binomial(TRIALS, special.expit(M))
+        likelihood = stats.binom.pmf(y[:, None], TRIALS[:, None], special.expit(FIELD))
     else:
         family, y = RAIN, np.zeros(40)
         likelihood = np.less(FIELD, ((0.1 / 2) ** 0.4 - 1) / (0.4 * 1.3))
@@ -46,7 +51,8 @@ def test_a_site_moves_its_cavity_as_the_row_does(name):
     weights = (likelihood * WEIGHTS)[rows] / (likelihood @ WEIGHTS)[rows, None]
     mean = (weights * FIELD[rows]).sum(axis=1)
     variance = (weights * (FIELD[rows] - mean[:, None]) ** 2).sum(axis=1)
-    sites = family.sites(Observed(y * 1.0, EXPOSURE), Gaussian(M[:, None], V[:, None]))
+    exposure = 1.0 * TRIALS if name == "binomial" else EXPOSURE
+    sites = family.sites(Observed(y * 1.0, exposure), Gaussian(M[:, None], V[:, None]))
     (z, noise), m, v = sites.take((rows, 0)), M[rows], V[rows]
     assert rows.sum() > 25
     assert_allclose((m + (z - m) * v / (v + noise) - mean) / np.sqrt(v), 0, atol=0.01)
@@ -84,6 +90,22 @@ def test_the_moments_and_quantiles_of_counts(family):
         assert (below < level + 0.003).all() and (within > level - 0.003).all()
 
 
+@pytest.mark.parametrize("family", [Binomial(0.5), Counts(1.0, 3.0, 8.0, extra_zeros=0.3)])
+def test_successes_and_extra_zeros_against_their_whole_distribution(family):
+    k, f = np.arange(900)[:, None, None], FIELD[:20, ::100]
+    trials, weights = TRIALS[:20, None], special.softmax(-(Z[::100] ** 2) / 2)
+    if isinstance(family, Binomial):
+        chances = stats.binom.pmf(k, trials, special.expit(f)) @ weights
+    else:
+        mean = trials * 3 * np.log1p(np.exp(f) / 3)
+        chances = (0.7 * negative_binomial(8.0, mean).pmf(k) + 0.3 * (k == 0)) @ weights
+    first, second = (k.ravel() ** power @ chances for power in (1, 2))
+    given = M[:20], V[:20], 1.0 * TRIALS[:20]
+    assert_allclose(family.moments(*given), [first, second - first**2], rtol=1e-3)
+    for level in (0.05, 0.5, 0.95):
+        assert_array_equal(family.quantile(*given, level), (chances.cumsum(axis=0) < level).sum(0))
+
+
 def test_the_moments_of_positive_amounts():
     amount = 2 * np.maximum(1 + 0.4 * 1.3 * FIELD, 0) ** 2.5
     amount[amount < 0.1] = 0
@@ -93,7 +115,8 @@ def test_the_moments_of_positive_amounts():
 
 def test_the_power_of_rain_is_found():
     rain = np.maximum(np.random.default_rng(3).normal(-0.3, 1, 20_000), 0) ** 2.5
-    assert Positive.of(rain, rain[rain > 0].min()).power == pytest.approx(0.4, abs=0.051)
+    found = Positive.of(Observed(rain, np.ones(len(rain))), rain.max(), len(rain), False)
+    assert found.power == pytest.approx(0.4, abs=0.051)
 
 
 @pytest.mark.parametrize("name", laplace.TRUTH)

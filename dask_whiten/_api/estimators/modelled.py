@@ -113,6 +113,7 @@ class ModelEstimator(Estimator):
         time: Any = None,
         *,
         mask: Any = None,
+        include_noise: bool = True,
         **options: Any,
     ) -> "xr.Dataset":
         """Predict at the centre of every cell of a map. The model's covariates are sampled there.
@@ -136,6 +137,8 @@ class ModelEstimator(Estimator):
         mask : raster or polygons, optional
             A path, DataArray, GeoDataFrame or shape. Cells are NaN outside the polygons, or where
             the raster is 0 or missing.
+        include_noise : bool
+            With False, ``std`` is that of the surface itself, as in `SpatialRegressor.predict`.
         options
             ``covariates``, to give a feature a raster or another one, and ``na_values`` and
             ``storage_options`` for the rasters.
@@ -145,15 +148,15 @@ class ModelEstimator(Estimator):
         xarray.Dataset
             ``prediction`` and ``std``, north up, with the CRS and units. It is lazy: a block of
             cells is predicted when it is used. A cell that lacks a covariate is NaN, except under
-            ``method="context"``. Counts are for an exposure of 1, unless a covariate gives it. A
-            classifier has a ``probability_NAME`` for each class in the place of ``std``, and its
-            ``prediction`` is the label if all are whole numbers, or else its place in ``classes_``.
+            ``method="context"``. An exposure is 1, unless a covariate gives it. A classifier has a
+            ``probability_NAME`` for each class in the place of ``std``, and its ``prediction`` is
+            the label if all are whole numbers, or else its place in ``classes_``.
         """
         from ..map_request import MapRequest
 
         check_options(options, self.predict_grid, ("covariates", "na_values", "storage_options"))
         check_is_fitted(self)
-        model, keywords = self._fitted, picked(locals(), MapRequest.KEYWORDS)
+        model, keywords = self._fitted.asked(include_noise), picked(locals(), MapRequest.KEYWORDS)
         m = check_predict_neighbors(self.n_predict_neighbors, model.training.settings.n_neighbors)
         grid, columns = MapRequest.of(model.place.given(options)[0], **keywords).made(model, m)
         return grid.to_dataset(columns)
@@ -269,9 +272,10 @@ class ModelEstimator(Estimator):
         names: Sequence[str],
         options: Mapping[str, Any],
         level: float | None = None,
+        include_noise: bool = True,
     ) -> tuple[Any, ...]:
         rows, table, lengths = self._locate(X, options)
-        arrays = self._fitted.predict(rows, names, level)
+        arrays = self._fitted.asked(include_noise).predict(rows, names, level)
         return arrays.deliver(rows.job, names, table.in_memory, lengths)
 
     def _beside_target(

@@ -41,6 +41,13 @@ class Covariance(NamedTuple):
         noise = np.empty(0) if schema.noise is None else values[: len(coords), -1] / self.variance
         return Rows(self.embedding(coords), schema.encode(values), noise)
 
+    def nugget(self, coords: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        """Its share of the variance at some points. ``gap`` is as from `log_gaps`."""
+        if self.field is None:
+            return np.full(len(coords), 1 - self.sill)
+        shares = self.field.shares(self.embedding(coords))
+        return shares(self.field.kernels)[:, 0] * self.field.factor(shares, gap)
+
     def known(self, hood: Neighborhood, schema: Schema) -> tuple[Rows, np.ndarray | None]:
         """A neighbourhood's rows and, if they are means, each one's share of the nugget."""
         if not hood.is_pooled:

@@ -49,6 +49,10 @@ class Field(NamedTuple):
         """One row for each point, or one for all."""
         return self.shares(points)(self.kernels) if len(self.knots) > 1 else self.kernels
 
+    def factor(self, shares: Shares, gap: np.ndarray) -> np.ndarray:
+        """What multiplies v."""
+        return np.exp((shares(self.factors) * bands_of(gap, self.gaps)).sum(axis=1))
+
     def condition(
         self,
         known: Rows,
@@ -80,8 +84,7 @@ class Field(NamedTuple):
             )
             v, n_jittered = found.v, n_jittered + found.n_jittered
             if self.factors.any():
-                bands = bands_of(log_gaps(known.points, points, sets), self.gaps)
-                v = v * np.exp((shares(self.factors) * bands).sum(axis=1))
+                v = v * self.factor(shares, log_gaps(known.points, points, sets))
             sums, scale = weighted_rows(known.values, sets, found.weights), v[:, None] ** -0.5
             sums[:, :n_whitened] = (values - sums[:, :n_whitened]) * scale
             ones = (1 - found.weights.sum(axis=1, keepdims=True)) * scale

@@ -33,7 +33,7 @@ _FAULTS = {
         "On the sphere, coords are (longitude, latitude). Are the columns swapped?",
     ),
     "negative": ("is negative", "It must hold variances."),
-    "weight": ("is negative", "It holds the sample weights, which must be 0 or more."),
+    "weight": ("is negative", "It holds the weights, which must be 0 or more."),
 }
 
 
@@ -56,6 +56,9 @@ def review(
     account(reports, first_rows, n_kept, sum(meta["n_excluded"] for meta in metas), missing)
     for name in names:
         _warn_of_sentinels(name, reports[name])
+    if schema.weight is not None and _span(reports[schema.weight])[1] == 0:
+        name = "sample_weight" if schema.targets else "The weight"
+        raise ValueError(f"{name} is 0 in every row. Give some rows a weight above 0.")
 
     dated = None if schema.time is None else kinds[schema.time] == "date"
     if schema.levels is None:
@@ -65,8 +68,6 @@ def review(
         )
         for name, found in zip(schema.features, levels, strict=True):
             check_for_names(name, found or (), n_kept)
-        if schema.weight is not None and _span(reports[schema.weight])[1] == 0:
-            raise ValueError("sample_weight is 0 in every row. Give some rows a weight above 0.")
         watched = [name for name, *_ in schema.extents if kinds[name] == "number"]
         extents = tuple(filter(None, (_extent(name, reports[name], n_kept) for name in watched)))
         schema = dataclasses.replace(schema, dated=dated, levels=levels, extents=extents)

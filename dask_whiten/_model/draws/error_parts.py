@@ -13,6 +13,7 @@ from ..._compute.order import scramble
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.scales import locations
+from ..._engine.tile.tiles import weights_of
 from ..mean.trends import Query
 from ..validation.blend import Trial
 from ..validation.calibration import Calibration
@@ -104,6 +105,7 @@ def margins(tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle
         "row": tile.read("row")[slots],
         "seeds": seeds_of(tile)[slots],
         "values": tile.read("values")[slots],
+        "weight": weights_of(tile)[slots],
     }
     return MemoryBundle(arrays, {"n": len(slots)})
 

@@ -1,4 +1,4 @@
-"""The groups of new rows, from a column or a raster of zones, and their averages as a frame."""
+"""The groups and weights of new rows, from columns or rasters, and their averages as a frame."""
 
 import dataclasses
 import os
@@ -12,16 +12,18 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
-from ..._base.errors import unknown_column
+from ..._base.errors import count, unknown_column, warn
 from ..._engine.tile.partition import used_columns
 from ..._engine.tile.schema import Schema, unused
 from ..._io import tally
 from ..._io.clean import label, to_labels
 from ..._io.options import split_variable
 from ..._io.table import Table
+from .cell_areas import UNEVEN, CellAreas, cell_areas
 from .joint import NewRows, join
 from .results import averages
 
+AREA, COLUMNS = "area", ["n_rows", "mean", "std"]
 _RASTER = re.compile(r"\.(tiff?|nc4?|zarr|h5|hdf[45]?|he5|gri?b2?)/?(\?.*)?$", re.IGNORECASE)
 
 
@@ -31,14 +33,14 @@ def is_raster(by: Any) -> bool:
     return isinstance(by, os.PathLike) or (type(by).__name__ == "DataArray" and by.ndim > 1)
 
 
-def average_by(request: NewRows, by: Any) -> pd.DataFrame:
-    """``n_rows``, ``mean`` and ``std``. The index has the groups as `label` spells them."""
-    training, options, name = request.model.training, request.options, by
-    if is_raster(by):
-        name = unused("zone", (*used_columns(training.schema), *dict(options.covariates)))
-        zones = name, os.fspath(by) if isinstance(by, os.PathLike) else by
-        options = dataclasses.replace(options, covariates=(*options.covariates, zones))
-    table, schema = _open(request._replace(options=options), name)
+def average_by(request: NewRows, by: Any, weights: Any = None) -> pd.DataFrame:
+    """``n_rows``, ``mean`` and ``std``. The index has the groups as `label` spells them.
+
+    ``by`` and ``weights`` are each None, a column or a raster.
+    """
+    request, name = _sampling(request, by, "zone")
+    request, weight = _sampling(request, weights, "weights")
+    table, schema = _open(request, name, weight)
     labels, number = pd.Index(["all"]), unused("group", table.columns)
     if name is not None:
         if name not in table.columns:  # the model's own name, for what X lacks or calls otherwise
@@ -50,11 +52,51 @@ def average_by(request: NewRows, by: Any) -> pd.DataFrame:
             "No row is in a group. Check that the column has values, or that the raster of zones "
             "covers the rows and both state their reference system."
         )
+    schema = _weighted(table, schema, weight)
     numbered = delayed(partial(_numbered, name, labels, number), pure=False)
     table.partitions = [numbered(part) for part in table.partitions]
-    columns = averages(join(request, table, schema, number), len(labels))
-    frame = pd.DataFrame(columns, labels.rename(name), ["n_rows", "mean", "std"])
+    joint = join(request, table, schema, number)
+    if lacking := weight in table.columns and joint.scanned.n_missing.get(schema.weight):
+        warn(f"The averages leave out {count(lacking, 'row')} with no weight.")
+    frame = pd.DataFrame(averages(joint, len(labels)), labels.rename(name), COLUMNS)
     return frame.astype({"n_rows": np.int64})
+
+
+def _sampling(request: NewRows, given: Any, name: str) -> tuple[NewRows, Hashable | None]:
+    """A raster becomes one more covariate. Also returns the name of the column."""
+    if not is_raster(given):
+        return request, given
+    options = request.options
+    name = unused(name, (*used_columns(request.model.training.schema), *dict(options.covariates)))
+    raster = name, os.fspath(given) if isinstance(given, os.PathLike) else given
+    options = dataclasses.replace(options, covariates=(*options.covariates, raster))
+    return request._replace(options=options), name
+
+
+def _weighted(table: Table, schema: Schema, name: Hashable | None) -> Schema:
+    """Have the scan read the weights, which for "area" may be those of a grid's cells."""
+    if name in table.columns:
+        return dataclasses.replace(schema, weight=name)
+    areas, ratio = cell_areas(table, schema) or (None, 1.0)
+    if name is None:
+        if ratio > UNEVEN:
+            warn(
+                "The rows are a grid in degrees, whose cells differ in area, but they count "
+                f"equally in the average. Weight them with weights={AREA!r} (--weights {AREA})."
+            )
+        return schema
+    if areas is None:
+        raise ValueError(
+            f"The input has no column {AREA!r}, and is no grid in degrees, whose cells' areas "
+            "would be known. Give the weights as a column or a raster, or leave them out."
+        )
+    weighed = delayed(partial(_with_areas, areas), pure=False)
+    table.partitions = [weighed(part) for part in table.partitions]
+    return dataclasses.replace(schema, weight=AREA)
+
+
+def _with_areas(areas: CellAreas, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(**{AREA: areas(frame)})
 
 
 def as_read(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
@@ -67,16 +109,31 @@ def as_read(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return frame.set_axis(numbers).sort_index() if is_numeric else frame
 
 
-def _open(request: NewRows, name: Hashable | None) -> tuple[Table, Schema]:
-    """The table has the column ``name`` too. Unless the model uses it, it is read as classes."""
-    training = request.model.training
+def _open(
+    request: NewRows, group: Hashable | None, weight: Hashable | None
+) -> tuple[Table, Schema]:
+    """The table has those columns too. Unless the model uses ``group``, it is read as classes."""
+    training, wider = request.model.training, dict[Hashable, Any]()
     own: Any = training.schema
-    if name is None or name in (*own.coords, *own.features, own.time, own.noise):
-        return request.open()
-    wider = dataclasses.replace(own, features=(*own.features, name), levels=(*own.levels, ("",)))
-    training = dataclasses.replace(training, schema=wider)
-    table, schema = training.open_new(request.data, request.options, coords=request.coords)
-    return table, dataclasses.replace(schema, features=own.features, levels=own.levels)
+    for name, levels in ((weight, None), (group, ("",))):
+        if name not in (None, *own.coords, *own.features, own.time, own.noise):
+            wider.setdefault(name, levels)
+
+    def opened() -> tuple[Table, Schema]:
+        features, levels = (*own.features, *wider), (*own.levels, *wider.values())
+        more = dataclasses.replace(own, features=features, levels=levels)
+        table, schema = dataclasses.replace(training, schema=more).open_new(
+            request.data, request.options, coords=request.coords
+        )
+        return table, dataclasses.replace(schema, features=own.features, levels=own.levels)
+
+    try:
+        return opened()
+    except ValueError as error:
+        if weight != AREA or AREA not in wider or repr(AREA) not in str(error):
+            raise
+    del wider[AREA]
+    return opened()
 
 
 def _labels(name: Hashable, frame: pd.DataFrame) -> list[str]:

@@ -137,7 +137,8 @@ def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
         if isinstance(model.trend, OnWhitened | OnContext):
             variance = training.kernel.variance or float(fit.residual_variance)
     query = Query(training.held, training.detrended(schema), training.covariance)
-    calibration = model.calibration if model.scores is None else None
+    is_plain = model.scores is None and len(model.calibration.gaps) == 1
+    calibration = model.calibration if is_plain else None
     return error_parts.Anatomy(query, linear.root, calibration, variance)
 
 

@@ -15,10 +15,13 @@ from .sweeping import OBSERVED, OWN, TREND, Batch
 
 
 class Sums(NamedTuple):
-    """Over the rows of some groups. A deviation is a row's mean in one draw less its prediction."""
+    """Over the rows of some groups. A deviation is a row's mean in one draw less its prediction.
+
+    All but the count are of rows times their weights.
+    """
 
     groups: np.ndarray
-    moments: np.ndarray  # (groups, 3): of 1, the prediction and its variance
+    moments: np.ndarray  # (groups, 4): the count, the weight, the prediction and its variance
     deviations: np.ndarray  # (groups, draws)
     squares: np.ndarray  # (groups,): of the rows' deviations, over the draws too
 
@@ -67,12 +70,12 @@ def sums(margins: Bundle, stages: list[Bundle], batch: Batch, response: Numeric)
     def by_group(*columns: np.ndarray) -> np.ndarray:
         return sum_at(len(groups), index, ones, np.column_stack(columns))
 
-    exposure = response.exposure(values[:, 1:])
+    exposure, weight = response.exposure(values[:, 1:]), margins.read("weight")
     mean, variance = response.moments(mean, variance, exposure[:, 0])
     deviations, squares = [], np.zeros(len(index))
     for _, field in _fields(margins, stages, batch, response.is_latent):
-        away = response.mean(field, exposure) - mean[:, None]
+        away = (response.mean(field, exposure) - mean[:, None]) * weight[:, None]
         deviations.append(by_group(away))
         squares += np.einsum("ij,ij->i", away, away)
-    moments = by_group(ones, mean, variance)
+    moments = by_group(ones, weight, weight * mean, weight**2 * variance)
     return Sums(groups, moments, np.hstack(deviations), by_group(squares)[:, 0])

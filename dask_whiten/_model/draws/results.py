@@ -86,16 +86,16 @@ def averages(joint: Joint, n_groups: int) -> np.ndarray:
             job.task("sums", t, outcomes.sums, *tile, batch, joint.response)
             for t, tile in enumerate(zip(joint.margins, joint.draw(job, batch), strict=True))
         ]
-        moments, deviations = (np.zeros((n_groups, k)) for k in (3, batch.stop - batch.start))
+        moments, deviations = (np.zeros((n_groups, k)) for k in (4, batch.stop - batch.start))
         for found in job.gather(f"Average {j + 1}/{len(some)}", calls):
             moments[found.groups] += found.moments
             deviations[found.groups] += found.deviations
             apart[found.groups] += found.squares
         job.release("sweep")
         together += (deviations**2).sum(axis=1)
-    n, total, variance = moments.T
+    n, weight, total, variance = moments.T
     # Draws that by chance vary more than the rows do are scaled down, to keep the sum above 0.
     whole = np.maximum(n_draws * variance, apart)
     variance = variance * (1 + (together - apart) / np.where(whole > 0, whole, 1.0))
-    with np.errstate(invalid="ignore"):  # a group in which no row has a prediction
-        return np.column_stack([n, total / n, np.sqrt(variance) / n])
+    with np.errstate(invalid="ignore"):  # a group in which no row has a prediction and a weight
+        return np.column_stack([n, total / weight, np.sqrt(variance) / weight])

@@ -1,6 +1,7 @@
 """The baseline: the same kind of trend, fitted with no regard to place. It can win in gaps."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,8 +25,10 @@ _MOST_VALUES = 2**22
 _SALT = 0x2545F4914F6CDD1D
 
 
-def ordinary_trend(job: Job, training: TrainingSet) -> Linear | None:
-    """Ordinary least squares, on a sample if there are many rows. None for a very wide table."""
+def ordinary_trend(
+    job: Job, training: TrainingSet, has_exposure: bool = False, folds: Folds | None = None
+) -> Callable[..., Linear] | None:
+    """Gives ordinary least squares of a sample, or without a fold. None for a very wide table."""
     schema = training.schema
     width = 1 + schema.n_encoded
     if (size := min(BASELINE_ROWS, _MOST_VALUES // (width + len(schema.targets)))) < 50 * width:
@@ -34,15 +37,31 @@ def ordinary_trend(job: Job, training: TrainingSet) -> Linear | None:
     subset = Subset.about(size, training.n_rows, _SALT)
     coords, values, *weights = gather(job.scope("ordinary"), training.layout, subset, *names)
     values, weight = schema.encode(values), weights[0] if weights else np.ones(len(values))
+    values[:, schema.n_encoded - has_exposure : schema.n_encoded] = 0.0
     if local_of(training.kernel).has_spikes and not schema.targets[1:]:
         is_sound = spikes(training.layout.embedding(coords), values) == 0
-        values, weight = values[is_sound], weight[is_sound]
-    origin = values[0] + (values - values[0]).mean(axis=0)
-    gram = np.zeros((width, 1 + values.shape[1]))
-    add_products(gram, np.column_stack([np.ones(len(values)), values - origin]), weight)
-    coef = solve_normal(gram)
-    coef[0] += origin[width - 1 :] - np.einsum("j,jk->k", origin[: width - 1], coef[1:])
-    return Linear(coef if schema.targets[1:] else coef[:, 0], np.empty((width, 0)))
+        coords, values, weight = coords[is_sound], values[is_sound], weight[is_sound]
+    origin, fold = values[0] + (values - values[0]).mean(axis=0), folds and folds(coords)
+    columns = np.column_stack([np.ones(len(values)), values - origin])
+
+    def fit(without: int | None = None) -> Linear:
+        gram = np.zeros((width, columns.shape[1]))
+        add_products(gram, columns, weight if without is None else weight * (fold != without))
+        coef = solve_normal(gram)
+        coef[0] += origin[width - 1 :] - np.einsum("j,jk->k", origin[: width - 1], coef[1:])
+        return Linear(coef if schema.targets[1:] else coef[:, 0], np.empty((width, 0)))
+
+    return fit
+
+
+def with_ordinary(job: Job, untuned: Untuned) -> Untuned:
+    """The baseline of a linear trend. It lacks each fold that the trend on trial lacks."""
+    training, trend, folds = untuned.training, untuned.trend, untuned.folds
+    assert isinstance(trend, Linear)
+    fit = ordinary_trend(job, training, untuned.response.has_exposure, folds)
+    if fit is None or folds is None:
+        return untuned.with_baseline(fit() if fit else trend)
+    return untuned._replace(baselines={k: fit(k) for k in untuned.trends}, fit_baseline=fit)
 
 
 def with_baseline(

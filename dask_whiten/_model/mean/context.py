@@ -113,11 +113,6 @@ def widened(trend: Additive, query: Query, hood: Neighborhood) -> np.ndarray:
     return side_by_side([*own, *columns, last, kriging.v], hood.n_queries)
 
 
-def learns_residuals(response: Response) -> bool:
-    """A learner of classes or of counts needs its target as it is."""
-    return not isinstance(response, Latent) or response.has_nugget
-
-
 @record("learner with its frames")
 class Framed(NamedTuple):
     learner: Predictor
@@ -154,7 +149,7 @@ class OnContext(NamedTuple):
         context, found = context_of(self.additive, query, hood), {}
         table, kriging = context.table(self.additive, query.schema), context.kriging
         variance = kriging.v * (query.covariance.variance or 1.0)
-        if "context" in names and learns_residuals(self.response):
+        if "context" in names and self.response.is_measured:
             residual = predicted(
                 self.learner, self.of_context.frames(table), kriging.prediction.shape[1]
             )

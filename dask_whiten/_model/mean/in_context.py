@@ -39,7 +39,6 @@ from .context import (
     OnContext,
     context_names,
     context_of,
-    learns_residuals,
     own_columns,
 )
 from .distributed import dask_booster, takes_dask
@@ -75,7 +74,7 @@ class _Tabulation(NamedTuple):
     def of_context(self, context: Context, raw: np.ndarray, weight: Weights) -> MemoryBundle:
         """A latent field's residual is what the row would add to its mean."""
         y, (k, v), response = self.target(raw), context.kriging[:2], self.response
-        if learns_residuals(response):
+        if response.is_measured:  # a learner of classes or of counts needs its target as it is
             residual = y[:, None] - k
             if isinstance(response, Latent):
                 field = Gaussian(k, v * self.query.covariance.variance)
@@ -148,7 +147,7 @@ def fit_in_context(
         for k, own in fitted.items()
     }
     final, scale = OnContext(trend, of_context, baseline, response), covariance.variance or math.nan
-    coef = None if response.is_latent else np.zeros(1)
+    coef = np.zeros(1) if response.is_measured else None
     return Untuned(training, final, tried, folds, raw, response, scale, coef)
 
 

@@ -133,15 +133,17 @@ class LatentDesign(NamedTuple):
             coef[1 + own, own] = np.divide(trust, factor, out=np.zeros(len(own)), where=factor > 0)
         return coef
 
-    def trends(self, coef: np.ndarray, grams: np.ndarray, variance: float) -> tuple[Linear, ...]:
-        """Each field's trend, in the features as they are."""
+    def trends(
+        self, coef: np.ndarray, grams: np.ndarray, variance: float, unit: float
+    ) -> tuple[Linear, ...]:
+        """Each field's trend, in the features as they are. ``unit`` is the kernel's variance."""
         back = np.diag(np.append(1.0, self.factor))
         back[0, 1:] = -self.mean * self.factor
         trends = []
         for gram, own, centre in zip(grams, coef.T, self.centre.T, strict=True):
             lower = np.linalg.cholesky(self._posterior(gram, own - centre, variance)[0].T)
-            root = np.einsum("ij,kj->ik", back, np.linalg.inv(lower))
-            trends.append(Linear(np.einsum("ij,j->i", back, own), root))
+            root = np.einsum("ij,kj->ik", back, np.linalg.inv(lower)) / np.sqrt(unit)
+            trends.append(Linear(np.einsum("ij,j->i", back, own), root, unit))
         return tuple(trends)
 
 

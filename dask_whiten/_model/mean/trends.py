@@ -34,6 +34,13 @@ class Query(NamedTuple):
     def features(self, hood: Neighborhood) -> np.ndarray:
         return hood.by_arrival(features_of(hood.queries.read("values"), self.new))
 
+    def noise(self, hood: Neighborhood, gap: np.ndarray) -> np.ndarray:
+        """(queries, 1): what of v is their own nugget and measurement error."""
+        found = self.covariance.nugget(hood.by_arrival(hood.queries.read("coords")), gap)
+        if self.new.noise is not None:
+            found += hood.by_arrival(hood.queries.read("values"))[:, -1] / self.covariance.variance
+        return found[:, None]
+
     def whitened(self, hood: Neighborhood) -> "Forecast":
         """With b . y_C as the prediction."""
         found = whiten_neighborhood(hood, self.schema, self.new, self.covariance, self.coef)
@@ -103,6 +110,7 @@ class Linear(NamedTuple):
 
     coef: np.ndarray  # (p,) or (p, targets), the intercept first
     root: np.ndarray  # (p, rank): root @ root.T inverts X'X
+    variance: float | np.ndarray | None = None  # of a whitened residual, or one for each target
 
     def alone(self, features: np.ndarray) -> np.ndarray:
         return _with_ones(features) @ self.coef

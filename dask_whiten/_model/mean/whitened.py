@@ -49,7 +49,7 @@ def fit_whitened(
     untuned = Untuned(training, trend, trends, folds)
     if not is_blended(training):
         return untuned
-    ordinary = ordinary_trend(job, training)
+    ordinary = fit() if (fit := ordinary_trend(job, training)) else None
     untuned = untuned._replace(coef=ordinary and ordinary.coef)
     return with_baseline(job, untuned, estimator, quota, ordinary, centring)
 

@@ -1,4 +1,4 @@
-"""What an observation says of a Gaussian field: normal, a class, a count or a positive amount.
+"""What an observation says of a Gaussian field: normal, a class, a count, or an amount.
 
 A normal observation is the field itself. For the others the field is latent, and expectation
 propagation (Minka, 2001) replaces each row's likelihood by a *site*: a Gaussian observation of the

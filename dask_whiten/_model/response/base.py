@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import ClassVar, NamedTuple, Self
 
@@ -20,7 +20,7 @@ class Observed(NamedTuple):
     y: np.ndarray  # (rows,): for classes, their numbers
     exposure: np.ndarray  # (rows,)
 
-    def take(self, rows: slice | tuple) -> "Observed":
+    def take(self, rows: slice | tuple | np.ndarray) -> "Observed":
         return Observed(self.y[rows], self.exposure[rows])
 
 
@@ -30,7 +30,7 @@ class Gaussian(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
 
-    def take(self, rows: slice | tuple) -> "Gaussian":
+    def take(self, rows: slice | tuple | np.ndarray) -> "Gaussian":
         return Gaussian(self.mean[rows], self.variance[rows])
 
 
@@ -45,7 +45,9 @@ class HeldOut(NamedTuple):
 
 
 class Response:
+    family: ClassVar = "normal"
     is_latent: ClassVar = False
+    is_measured: ClassVar = True  # a row tells the field's value, unless it is censored
     has_exposure = False  # it is then the last feature, and no part of the trend
 
     @property
@@ -65,6 +67,19 @@ class Response:
     def calibrated(self, held: HeldOut) -> Self:
         """Correct what the predictions of held-out rows get wrong on average."""
         return self
+
+    def with_tails(self, held: HeldOut) -> Self:
+        """Take the shape of the intervals from the errors at held-out rows."""
+        return self
+
+    def corrected(self, field: Gaussian) -> Gaussian:
+        """The kriged fields, as far as that correction moves them."""
+        return field
+
+    @property
+    def scale_of_effects(self) -> tuple[float, float]:
+        """The offset and the factor from the field to the scale that users read effects on."""
+        return 0.0, 1.0
 
 
 class Numeric(Response):
@@ -99,6 +114,33 @@ class Numeric(Response):
         mean, variance = self.moments(*field, exposure)
         return {"prediction": mean, "std": np.sqrt(variance)}
 
+    def surface(
+        self, field: Gaussian, nugget: np.ndarray, exposure: np.ndarray, level: float | None
+    ) -> dict[str, np.ndarray]:
+        """`outputs` for the mean of many observations at one place, each with its own nugget."""
+        mean, std = field.mean, np.sqrt(np.maximum(field.variance - nugget, 0.0))
+
+        def at(z: float) -> np.ndarray:
+            return self.expected(mean + z * std, nugget, exposure)
+
+        if level is not None:
+            z = NormalDist().inv_cdf((1 + level) / 2)
+            return {"lower": at(-z), "upper": at(z)}
+        prediction = self.moments(*field, exposure)[0]
+        squares = sum(weight * (at(z) - prediction) ** 2 for z, weight in normal_grid())
+        return {"prediction": prediction, "std": np.sqrt(squares)}
+
+    def expected(self, f: np.ndarray, nugget: np.ndarray, exposure: Values) -> np.ndarray:
+        """`mean`, where a nugget of that variance is still to be added to ``f``."""
+        return self.moments(f, nugget, exposure)[0]
+
+
+def normal_grid() -> Iterator[tuple[float, float]]:
+    """Values of a normal variable and their weights. An exponential draws on its upper tail."""
+    grid = np.arange(-6, 9.1, 0.5)
+    weights = np.exp(-(grid**2) / 2)
+    return zip(grid, weights / weights.sum(), strict=True)
+
 
 @record("normal")
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +165,14 @@ class Normal(Numeric):
             z *= float(np.interp(z, NORMAL_QUANTILES, self.quantiles / NORMAL_QUANTILES))
         return m + math.copysign(z, level - 0.5) * np.sqrt(v)
 
-    def calibrated(self, held: HeldOut) -> Self:
+    def surface(
+        self, field: Gaussian, nugget: np.ndarray, exposure: np.ndarray, level: float | None
+    ) -> dict[str, np.ndarray]:
+        """The tails of `quantiles` are mostly those of the noise, so these intervals are normal."""
+        rest = Gaussian(field.mean, np.maximum(field.variance - nugget, 0.0))
+        return Normal().outputs(rest, nugget, exposure, level)
+
+    def with_tails(self, held: HeldOut) -> Self:
         """The quantiles of the errors, drawn towards the normal ones where there are few."""
         sizes = np.abs(held.seen.y - held.field.mean) / np.sqrt(held.field.variance)
         sizes, weight = sizes.ravel(), held.weight.repeat(sizes.shape[1]) / sizes.shape[1]
@@ -143,6 +192,7 @@ class Latent(Response):
     """The fields are not observed, and the tiles hold their sites."""
 
     is_latent: ClassVar = True
+    is_measured: ClassVar = False
     has_nugget: ClassVar = False  # otherwise an observation's noise is the response's own
 
     @property

@@ -6,7 +6,7 @@ against it)`` (Price, Knerr, Personnaz and Dreyfus, 1995), which for known field
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ _FARTHEST = 25.0  # standard deviations, within which squared odds are finite
 @record("classes")
 @dataclasses.dataclass(frozen=True)
 class Classes(Latent):
+    family: ClassVar = "class"
     labels: tuple[Any, ...]
     dtype: str
     shares: np.ndarray  # of the training rows

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._base.errors import warn
+from ..._compute.normal import solve_normal
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import parts_of
 from ..._engine.tile.schema import Schema
@@ -19,6 +20,7 @@ from ..constants import (
     LATENT_PRIORS,
     LATENT_STEP,
     MOMENTUM,
+    MOST_CENSORED,
     PILOT_STEPS,
     RUNAWAY_VARIANCE,
     SEARCH_AFTER,
@@ -28,7 +30,7 @@ from ..constants import (
 )
 from ..kernel import advice
 from ..kernel.covariance import adapts, is_uncorrelated
-from ..kernel.likelihood import Likelihood
+from ..kernel.likelihood import Likelihood, Whitener
 from ..kernel.local import LocalKernel
 from ..kernel.parameters import Magnitudes, Parameters, Prior, Stationary, with_neutral_values
 from ..kernel.parts import ROUGH, SMOOTH, STATION, Axes, Parts, Space
@@ -38,6 +40,7 @@ from ..mean.latent import LatentDesign
 from ..mean.trends import linear
 from .base import Gaussian, Latent
 from .pilot import Pilot
+from .positive import Positive
 from .sites import Sets, damped
 
 _LEAST_NUGGET = 1e-6
@@ -50,6 +53,7 @@ class Estimate(NamedTuple):
     coef: np.ndarray
     v: float  # a typical variance of a cavity
     spread: float  # of the fields about their trends
+    are_measurements: bool  # nearly all sites are the field's own values
 
 
 def estimate_latent(
@@ -71,7 +75,11 @@ def estimate_latent(
     kernel = _summarized(found, schema, lengths) if isinstance(found, Parts) else found.kernel
     if (isinstance(found, Parts) or "variance" in found.names) and climb.spread > RUNAWAY_VARIANCE:
         warn(advice.RUNAWAY)
-    return Estimate(climb.response, kernel, climb.embedding, climb.coef, climb.v, climb.spread)
+    fitted = climb.response, kernel, climb.embedding, climb.coef, climb.v, climb.spread
+    y = response.observed(pilot.values).y
+    return Estimate(
+        *fitted, isinstance(response, Positive) and response.is_zero(y).mean() < MOST_CENSORED
+    )
 
 
 class _Climb:
@@ -114,6 +122,8 @@ class _Climb:
     def _sweep(self, here: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Move the sites, the response and the trends. Returns the kernel's gradient and
         information, and the derivatives of the log variances."""
+        if isinstance(self.response, Positive):
+            self._bend(self.response, here)
         design, trend = self._design, linear(self._columns, self.coef)
         cavity = self.others.cavities(here.covariance, self._sites, trend)[0]
         self._sites = damped(self._sites, self.response.sites(self._seen, cavity))
@@ -131,6 +141,19 @@ class _Climb:
         grams, gradients, informations, log_variances = map(np.array, zip(*found, strict=True))
         self.coef = design.stepped(self.coef, grams, self.spread)
         return gradients.sum(axis=0), informations.sum(axis=0), log_variances.mean(axis=0)
+
+    def _bend(self, response: Positive, here: Parameters) -> None:
+        """Move the transform, with the trend free to follow. The sites go with it."""
+        (mean, variance), segments = self._sites, response.segments(self._seen)
+        columns = np.hstack([self._columns, segments, mean - linear(self._columns, self.coef)])
+        whitened = Whitener(self._earlier.terms(columns, variance[:, 0]))(here.covariance)[0]
+        gram, p = self._design.gram(whitened) / here.covariance.variance, len(self.coef)
+        explained = np.einsum("ij,ik->jk", gram[:p, p:-1], solve_normal(gram[:p]))
+        own = gram[p:, p:]
+        own[:, :-1] += np.triu(own[:, :-1], 1).T
+        self.response = found = response.bent(self._seen, own - explained)
+        moved = found.learner_target(self._seen) - response.learner_target(self._seen)
+        self._sites = Gaussian(mean + moved[:, None], variance)
 
 
 class _Lengths(NamedTuple):

@@ -1,16 +1,13 @@
 """The sites of all rows, tile by tile. Each sweep is one halo exchange."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.errors import warn
 from ..._engine.graph import linking
-from ..._engine.graph.job import Job
-from ..._engine.graph.linking import Links
 from ..._engine.graph.solving import warn_of_jitter
-from ..._engine.graph.tiling import Layout
 from ..._engine.sampling import mean_weight
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._engine.tile.conditioning import Covariance
@@ -30,15 +27,19 @@ from ..constants import (
 from ..kernel import advice
 from ..kernel.adaptive import field_bundle, read_field
 from ..kernel.covariance import covariance_of
+from ..kernel.estimation import reestimate
 from ..kernel.knots import fit_field
 from ..kernel.likelihood import Whitener
 from ..kernel.parts import Axes, Parts, Space
+from ..kernel.sampling import Linked
 from ..kernel.terms import draw_terms, from_bundles, joined, to_bundle
 from ..mean.latent import LatentDesign
 from ..mean.trends import Linear, linear
 from ..validation.folds import Folds
+from .audit import audit, warn_of_audits
 from .base import Gaussian, Latent
 from .estimate import Estimate
+from .quantity import Quantity
 from .sites import Sets, damped, movement, packed, unpacked
 
 
@@ -69,13 +70,14 @@ class Fields(NamedTuple):
 
 
 def sweep_sites(
-    job: Job, layout: Layout, earlier: Links, state: Fields, found: Estimate, has_knots: bool
+    rows: Linked, state: Fields, found: Estimate, adapts: bool
 ) -> tuple[list[Bundle], Fields, list[tuple[Linear, ...]]]:
     """From tiles that end in the target to tiles of sites.
 
     Also returns the fields' trends, as fitted on the way: without each fold, and then to all rows.
     """
-    read, n = layout.tiles, sum(layout.sizes)
+    job, layout, earlier = rows.job, rows.layout, rows.links
+    read, n = layout.tiles, rows.n_rows
     others = linking.connect(job.scope("others"), layout, min(earlier.m, n - 1), "others")
     scope = job.scope("sweep0")
     weight = 1.0 if state.schema.weight is None else mean_weight(scope, layout)
@@ -85,7 +87,8 @@ def sweep_sites(
     for number in range(1, 1 + MOST_SWEEPS):
         last, scope = scope, job.scope(f"sweep{number}")
         hoods = enumerate(zip(others.neighborhoods(scope, tiles), read, strict=True))
-        steps = [scope.step("sites", t, _swept, *pair, state) for t, pair in hoods]
+        audited = n * (number > TREND_AFTER[-1])
+        steps = [scope.step("sites", t, _swept, *pair, state, audited) for t, pair in hoods]
         tiles = scope.run(f"Sweep {number}", steps)
         last.release("sites")
         moved = math.sqrt(sum(tile.meta["movement"] for tile in tiles) / n)
@@ -98,19 +101,29 @@ def sweep_sites(
             grams = by_fold.sum(axis=0) - np.concatenate([by_fold, 0 * by_fold[:1]])
             coefs = [state.design.stepped(state.coef, own, found.spread) for own in grams]
             state = state._replace(coef=coefs[-1])
-        if number == KNOTS_AFTER and has_knots:
+        if number == KNOTS_AFTER and adapts and found.are_measurements:
+            steps = [
+                scope.step("residuals", t, without_trend, x, state) for t, x in enumerate(tiles)
+            ]
+            left = layout._replace(tiles=scope.run("", steps))
+            own = Linked(scope, state.schema.without_features(), left, earlier, rows.box)
+            state = state._replace(kernel=reestimate(own, None, state.kernel, False))
+            scope.release("residuals")
+        elif number == KNOTS_AFTER and adapts:
             pairs = enumerate(zip(earlier.neighborhoods(scope, tiles), layout.orders, strict=True))
             samples = [scope.task("terms", t, _terms, *pair, state, n) for t, pair in pairs]
             fitted, local = scope.small("field", _field, samples, state), local_of(state.kernel)
             local = local._replace(field=read_field(fitted, local.field))
             state = state._replace(kernel=fitted_adaptive(state.kernel.get_params(), local))
-        if number > TREND_AFTER[-1] and moved < SETTLED_SITES:
+        if audited and moved < SETTLED_SITES:
             break
     if moved > SETTLED_SITES:
         warn(advice.UNSETTLED)
     warn_of_jitter(*max((tile.meta["n_jittered"], tile.meta["n"]) for tile in tiles))
+    warn_of_audits([tile.meta.get("audit") for tile in tiles], state.schema.targets[0], n)
     job.release("others")
-    trends = [state.design.trends(*own, found.spread) for own in zip(coefs, grams, strict=True)]
+    variances = found.spread, state.covariance.variance or 1.0
+    trends = [state.design.trends(*own, *variances) for own in zip(coefs, grams, strict=True)]
     return tiles, state, trends
 
 
@@ -129,12 +142,15 @@ def _known(hood: Neighborhood, state: Fields) -> tuple[Sets, np.ndarray, Gaussia
     return sets, columns, sites, linear(columns, state.coef)
 
 
-def _swept(hood: Neighborhood, read: Bundle, state: Fields) -> MemoryBundle:
+def _swept(hood: Neighborhood, read: Bundle, state: Fields, audited: int) -> MemoryBundle:
+    """``audited`` is the number of all rows in a sweep that may be the last, and otherwise 0."""
     (sets, _, sites, trend), values = _known(hood, state), read.read("values")
     cavity, n_jittered = sets.cavities(state.covariance, sites, trend)
-    old = sites.take(slice(len(values)))
-    new = damped(old, state.response.sites(state.response.observed(values), cavity))
-    meta = {"movement": movement(cavity, old, new), "n_jittered": n_jittered}
+    old, seen = sites.take(slice(len(values))), state.response.observed(values)
+    new = damped(old, state.response.sites(seen, cavity))
+    meta: dict[str, Any] = {"movement": movement(cavity, old, new), "n_jittered": n_jittered}
+    if audited and isinstance(state.response, Quantity):
+        meta["audit"] = audit(state.response, seen, cavity, read.read("row"), audited)
     return with_values(hood.queries, packed(values[:, :-1], new), **meta)
 
 

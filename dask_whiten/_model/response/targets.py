@@ -17,17 +17,21 @@ from ..._engine.tile.schema import Schema
 from ..._engine.tile.tiles import weights_of
 from ..._io.table import ReadOptions, Table
 from .base import Latent, Observed
+from .binomial import Binomial
 from .classes import Classes
 from .counts import Counts
 from .positive import Positive
 
-FAMILIES = ("normal", "count", "positive", "class")
+FAMILIES = ("normal", "count", "binomial", "positive", "class")
 _MOST_CLASSES = 100
 _FAULTS = {
     "negative": "is negative",
     "broken": "is not a whole number",
     "exposure": "is not above 0",
+    "trials": "is not a whole number",
+    "excess": "is above the number of trials",
 }
+_OF_EXPOSURE = ("exposure", "trials")
 
 
 class Family(NamedTuple):
@@ -42,8 +46,11 @@ class Family(NamedTuple):
     def of(cls, family: Any = "normal", exposure: Any = None, labels_of: Any = None) -> Self | None:
         """None for the normal family."""
         check_choice("family", family, FAMILIES)
-        if exposure is not None and family != "count":
-            raise ValueError("exposure= is for counts. Pass family='count', or leave it out.")
+        if exposure is not None and family in ("normal", "class"):
+            raise ValueError(
+                "exposure= is for family='count', 'binomial' or 'positive'. Pass one of those, or "
+                "leave it out."
+            )
         if not isinstance(exposure, str | int | np.integer | None):
             raise ValueError(f"exposure must name a column. Got a {type(exposure).__name__}.")
         return None if family == "normal" else cls(family, exposure, labels_of)
@@ -91,8 +98,8 @@ class Family(NamedTuple):
 
 class Tally(NamedTuple):
     faults: dict[str, tuple[int, list[tuple[int, float]]]]  # how many, and the first rows
-    totals: np.ndarray  # of each class; or else of the targets, the exposures and the zeros
-    extremes: tuple[float, float]  # of the targets above 0
+    totals: np.ndarray  # of each class; or else of the targets and the exposures
+    extremes: tuple[float, float]  # of the targets over their exposures
     weights: np.ndarray  # of each class, in total
 
 
@@ -114,21 +121,24 @@ def tallied(job: Job, tiles: list[Bundle], schema: Schema, family: Family) -> li
 def _tally(tile: Bundle, family: Family, n_classes: int) -> Tally:
     (y, exposure), row = family.seen(tile.read("values")), tile.read("row")
     tests = {"negative": (y < 0, y), "exposure": (exposure <= 0, exposure)}
-    if family.name == "count":
+    if family.name in ("count", "binomial"):
         tests["broken"] = y != np.rint(y), y
+    if family.name == "binomial":
+        tests |= {"trials": (exposure != np.rint(exposure), exposure), "excess": (y > exposure, y)}
     faults = {}
     for name, (fails, values) in tests.items():
         first = np.flatnonzero(fails)[np.argsort(row[fails])[:N_EXAMPLES]]
         faults[name] = int(fails.sum()), [(int(row[k]), float(values[k])) for k in first]
-    totals, weights = np.array([y.sum(), exposure.sum(), (y == 0).sum()]), np.empty(0)
+    totals, weights = np.array([y.sum(), exposure.sum()]), np.empty(0)
     if n_classes:
         totals = np.bincount(y.astype(np.intp), minlength=n_classes)
         weights = np.bincount(y.astype(np.intp), weights_of(tile), n_classes).astype(float)
-    return Tally(faults, totals, (float(y[y > 0].min(initial=np.inf)), float(y.max())), weights)
+    rate = y / np.where(exposure > 0, exposure, 1.0)
+    return Tally(faults, totals, (float(rate.min()), float(rate.max())), weights)
 
 
 def first_response(
-    family: Family, schema: Schema, tallies: list[Tally], sample: Observed
+    family: Family, schema: Schema, tallies: list[Tally], sample: Observed, n_rows: int
 ) -> Latent:
     """``sample`` has some of the rows."""
     (target,), totals = schema.targets, np.sum([each.totals for each in tallies], axis=0)
@@ -136,22 +146,25 @@ def first_response(
         labels = family.labels(schema)
         return Classes(tuple(labels.tolist()), labels.dtype.str, totals / totals.sum())
     least, most = min(t.extremes[0] for t in tallies), max(t.extremes[1] for t in tallies)
-    if not most or (family.name == "positive" and least == most and not totals[2]):
-        raise ValueError(f"The target {target!r} is {most:g} in every row. Check its name.")
+    rate, has_exposure = float(totals[0] / totals[1]), family.exposure is not None
+    if not most or least == {"positive": most, "binomial": 1.0}.get(family.name):
+        times = f" times {family.exposure!r}" * (has_exposure and most > 0)
+        raise ValueError(f"The target {target!r} is {most:g}{times} in every row. Check its name.")
     if family.name == "positive":
-        y = sample.y if np.ptp(sample.y[sample.y > 0].tolist() or 0) else np.append(sample.y, most)
-        return Positive.of(y, least if totals[2] else 0.0)
-    rate = float(totals[0] / totals[1])
-    knee = max(float(np.quantile(sample.y / sample.exposure, 0.99)), 10 * rate)
-    return Counts(rate, knee, has_exposure=family.exposure is not None)
+        return Positive.of(sample, most, n_rows, has_exposure)
+    if family.name == "binomial":
+        return Binomial(rate, has_exposure=has_exposure)
+    return Counts.of(sample, rate, has_exposure)
 
 
 def _raise_faults(family: Family, target: Hashable, tallies: list[Tally]) -> None:
     remedies = {
         "negative": f"family={family.name!r} takes values from 0 up. If these mean missing, list "
         "them in na_values. Otherwise use family='normal'.",
-        "broken": "family='count' takes counts. For a rate, give the count with its exposure=. For "
-        "amounts, use family='positive'.",
+        "broken": f"family={family.name!r} takes counts. For a rate or a share, give the count "
+        "with its exposure=. For amounts, use family='positive'.",
+        "trials": "It is the exposure, which for family='binomial' is the number of trials.",
+        "excess": "Name the column of trials as exposure=. Without it, each row is one trial.",
         "exposure": "It is the exposure, such as an area or a duration. Leave out those rows.",
     }
     for kind, problem in _FAULTS.items():
@@ -159,7 +172,7 @@ def _raise_faults(family: Family, target: Hashable, tallies: list[Tally]) -> Non
         if total := sum(n for n, _ in found):
             first = sorted(pair for _, pairs in found for pair in pairs)[:N_EXAMPLES]
             raise ValueError(
-                f"Column {family.exposure if kind == 'exposure' else target!r} {problem} in "
+                f"Column {family.exposure if kind in _OF_EXPOSURE else target!r} {problem} in "
                 f"{count(total, 'row')}, such as row "
                 f"{', '.join(f'{row} ({value!r})' for row, value in first)}. {remedies[kind]}"
             )

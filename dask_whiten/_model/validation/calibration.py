@@ -31,6 +31,12 @@ class Calibration(NamedTuple):
         )
         return np.where(trial.v > 0, np.maximum(found, 0.0), 0.0) + trial.unknown
 
+    def noise(self, trial: Trial, share: np.ndarray) -> np.ndarray:
+        """What of that is no part of the surface. ``share`` is in the units of v."""
+        a, b, _ = np.einsum("ib,bk->ki", bands_of(trial.gap, self.gaps), self.shares)[..., None]
+        share = np.minimum(share / np.maximum(trial.v, 1e-300), 1.0)
+        return self.scale * (a * trial.v + b * trial.local_v) * share
+
 
 def scale_of(error: np.ndarray, trial: Trial, weight: np.ndarray) -> np.ndarray:
     """What v is a share of, for each column of ``error``."""

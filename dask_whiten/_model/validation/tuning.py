@@ -12,24 +12,34 @@ import numpy as np
 from ..._engine.graph.job import Job
 from ..._engine.tile.field import bands_of
 from ...kernels import local_of
-from ..constants import BAND_POINTS, BLOCK_CORRELATION, MOST_BANDS, STATION_CORRELATION
+from ..constants import (
+    BAND_POINTS,
+    BLOCK_CORRELATION,
+    MOST_BANDS,
+    SPREAD_PRIOR,
+    STATION_CORRELATION,
+)
 from ..mean.context import OnContext
 from ..mean.trends import Linear, Query
 from ..model import Model, field_of
-from ..response.base import Gaussian, HeldOut, Latent, Normal, Numeric, Observed
-from .blend import Blend, Candidate, Candidates, fit_blend, prior_blend
+from ..response.audit import warn_of_misfits
+from ..response.base import Gaussian, HeldOut, Latent, Normal, Numeric, Observed, Response
+from ..response.quantity import Quantity
+from .blend import Blend, Candidate, Candidates, Trial, fit_blend, prior_blend
 from .blocks import Hidden, cross_validate
 from .calibration import Calibration, fit_calibration, scale_of
 from .cross_fit import Untuned, is_blended
+
+_CENSORED_ROUNDS = 3
 
 
 def validated(job: Job, untuned: Untuned, m: int) -> Model:
     """``m`` is the number of neighbours that the model will predict from."""
     training, response, trend = untuned.training, untuned.response, untuned.trend
-    blends = isinstance(trend, OnContext) or (is_blended(training) and not response.is_latent)
+    blends = isinstance(trend, OnContext) or (is_blended(training) and response.is_measured)
     new = training.schema.for_new_rows(has_noise=not response.is_latent)
     query = Query(training.schema, new, training.covariance, untuned.coef, warns=False)
-    summary = training.exponential if blends and not response.is_latent else None
+    summary = training.exponential if blends and response.is_measured else None
     baselines, blend = untuned.baselines or {}, Blend()
     if isinstance(trend, OnContext):
         blend = prior_blend(Candidates(query, trend, summary).distinct)
@@ -41,6 +51,9 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
     if hidden is None or not (hidden.trial.v > 0).all():
         return model
 
+    if isinstance(response, Quantity):
+        field = field_of(hidden.trial, blend, model.calibration, response)
+        hidden = hidden.take(~response.is_outlier(_seen(hidden), field, training.n_rows))
     trial, y, names = hidden.trial, hidden.y, next(iter(candidates.values())).distinct
     is_new = ~trial.at_station & (trial.at_station.mean() > 0.5)
     weight = 1 / (1 + np.where(is_new, STATION_CORRELATION, BLOCK_CORRELATION) * (hidden.crowd - 1))
@@ -53,20 +66,29 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
         if isinstance(trend, Linear):  # which was fitted to the hidden rows too
             errors /= 1 - trend.root.shape[1] / training.n_rows
         trial = trial._replace(predictions=y[:, None] + errors)
-        if names[1:]:
-            scale = scale_of(errors[:, 0], trial, weight)
-            blend = fit_blend(names, errors / np.sqrt(scale), bands, gaps)
-        calibration = fit_calibration(blend.mean(trial) - y, trial, weight, gaps)
-    elif blends:
-        blend = _latent_blend(model, hidden, bands, gaps)
+        blend, calibration = _tuned(Gaussian(y, 0 * y), trial, names, weight, gaps)
+    elif blends and response.is_measured:
+        blend = prior_blend(names)
+        for _ in range(_CENSORED_ROUNDS):
+            known = _known(response, hidden, field_of(trial, blend, calibration, response))
+            blend, calibration = _tuned(known, trial, names, weight, gaps)
+    else:
+        blend = _latent_blend(model, hidden, bands, gaps) if blends else blend
+        if isinstance(response, Quantity) and local_of(training.kernel):
+            field = field_of(trial, blend, calibration, response)
+            factor = _variance_factor(response, _seen(hidden), field, weight)
+            calibration = calibration._replace(scale=calibration.scale * factor)
     field = field_of(trial, blend, calibration, response)
-    if blends or response.is_latent:
-        response = response.calibrated(
-            HeldOut(Observed(y, hidden.exposure), field, weight, trial.gap, gaps)
-        )
+    held = HeldOut(Observed(y, hidden.exposure), field, weight, trial.gap, gaps)
+    response = response.calibrated(held)
+    held = held._replace(field=response.corrected(field))
+    response = response.with_tails(held) if blends else response
+    if isinstance(response, Quantity):
+        warn_of_misfits(response, held, training.schema.targets[0])
     scores = None
     if blends and isinstance(response, Normal):
         scores = _scores(hidden._replace(trial=trial), names, field, response, summary is not None)
+    if blends and response.is_measured:
         local = local_of(training.kernel)  # whose knots have seen the hidden rows
         calibration = calibration._replace(
             scale=calibration.scale * (1 + (local.optimism if local else 0.0)), coef=untuned.coef
@@ -91,8 +113,49 @@ def calibrated_on(model: Model, hidden: Hidden) -> Model:
     held = HeldOut(Observed(y, hidden.exposure), field, weight, trial.gap, gaps)
     calibration = calibration._replace(coef=model.calibration.coef)
     return dataclasses.replace(
-        model, calibration=calibration, response=model.response.calibrated(held)
+        model, calibration=calibration, response=model.response.with_tails(held)
     )
+
+
+def _tuned(
+    known: Gaussian,
+    trial: Trial,
+    names: tuple[Candidate, ...],
+    weight: np.ndarray,
+    gaps: np.ndarray,
+) -> tuple[Blend, Calibration]:
+    """``known`` is what the hidden rows tell of the field."""
+    errors, blend = trial.predictions - known.mean[:, None], Blend(names)
+    if names[1:]:
+        errors /= np.sqrt(scale_of(errors[:, 0], trial, weight))
+        blend = fit_blend(names, errors, bands_of(trial.gap, gaps) * weight[:, None], gaps)
+    error = np.sqrt((blend.mean(trial) - known.mean) ** 2 + known.variance)
+    return blend, fit_calibration(error, trial, weight, gaps)
+
+
+def _seen(hidden: Hidden) -> Observed:
+    return Observed(hidden.y[:, 0], hidden.exposure[:, 0])
+
+
+def _known(response: Response, hidden: Hidden, field: Gaussian) -> Gaussian:
+    """The field once the hidden rows are seen. Fitting to that in turns is the EM algorithm."""
+    assert isinstance(response, Latent)
+    (gradient, curvature), (m, v) = response.derivatives(_seen(hidden), field), field
+    return Gaussian(m + v * gradient, np.maximum(v - v**2 * curvature, 0.0))
+
+
+def _variance_factor(
+    response: Latent, seen: Observed, field: Gaussian, weight: np.ndarray
+) -> float:
+    """The factor on the field's variance that makes the hidden rows likeliest, by scoring."""
+    log = 0.0
+    for _ in range(3):
+        v = field.variance * math.exp(log)
+        gradient, curvature = response.derivatives(seen, Gaussian(field.mean, v))
+        score = (v * (gradient**2 - curvature))[:, 0] / 2
+        information = (weight * score**2).sum() + SPREAD_PRIOR**-2
+        log += float(((weight * score).sum() - log * SPREAD_PRIOR**-2) / information)
+    return math.exp(log)
 
 
 def _latent_blend(model: Model, hidden: Hidden, bands: np.ndarray, gaps: np.ndarray) -> Blend:
@@ -101,7 +164,7 @@ def _latent_blend(model: Model, hidden: Hidden, bands: np.ndarray, gaps: np.ndar
     assert isinstance(response, Latent)
     for _ in range(4):
         field = field_of(trial, blend, model.calibration, response)
-        sites = response.sites(Observed(hidden.y[:, 0], hidden.exposure[:, 0]), field)
+        sites = response.sites(_seen(hidden), field)
         errors = trial.predictions - sites.mean[:, None]
         errors /= np.sqrt(sites.variance + field.variance)[:, None]
         found = fit_blend(blend.candidates, errors, bands, gaps, are_standard=True)

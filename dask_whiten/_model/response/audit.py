@@ -1,0 +1,98 @@
+"""What the user should know of a fit to counts or amounts, from all rows and from held-out ones."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.errors import count, warn
+from ..._engine.tile.partition import N_EXAMPLES
+from ..constants import (
+    AUDIT_DRAWS,
+    AUDIT_EVIDENCE,
+    AUDIT_ROWS,
+    SPREAD_MISS,
+    TOTAL_MISS,
+    UNSURE_TOTAL,
+    ZEROS_MISS,
+)
+from .base import Gaussian, HeldOut, Observed
+from .quantity import Quantity
+
+
+class Audit(NamedTuple):
+    """Of one tile's rows, each predicted from its neighbours."""
+
+    n_outliers: int
+    outliers: list[tuple[int, float]]  # the first rows, with their targets
+    total: float  # of the others' targets
+    squares: float  # of their errors
+
+
+def audit(
+    response: Quantity, seen: Observed, cavity: Gaussian, row: np.ndarray, n_rows: int
+) -> list[Any]:
+    """An `Audit`, as plain data."""
+    gross, (y, exposure) = response.is_outlier(seen, cavity, n_rows), seen
+    error = y - response.moments(cavity.mean[:, 0], cavity.variance[:, 0], exposure)[0]
+    first = sorted(zip(row[gross].tolist(), y[gross].tolist(), strict=True))[:N_EXAMPLES]
+    return [int(gross.sum()), first, float(y[~gross].sum()), float((error[~gross] ** 2).sum())]
+
+
+def warn_of_audits(found: list[Any], target: Hashable, n_rows: int) -> None:
+    audits = [Audit(*own) for own in found if own is not None]
+    if n := sum(own.n_outliers for own in audits):
+        first = sorted(tuple(pair) for own in audits for pair in own.outliers)[:N_EXAMPLES]
+        warn(
+            f"The target {target!r} is far out of line in {count(n, 'row')}: "
+            f"{'; '.join(f'row {row} ({y:g})' for row, y in first)}, counting from 0. The model "
+            "sets such values aside, though they still pull a learner. Correct or drop them, or "
+            "list a fill value in na_values. If they are real, predicted totals are too low."
+        )
+    total, chance = sum(own.total for own in audits), sum(own.squares for own in audits) ** 0.5
+    if total and chance > total * max(UNSURE_TOTAL, 3 / n_rows**0.5):
+        warn(
+            f"A few rows hold much of the total of {target!r}, so chance alone moves a total of "
+            f"predictions by about {chance / total:.0%} (one standard error). Only more rows help."
+        )
+
+
+def misfits(response: Quantity, held: HeldOut) -> list[str]:
+    """Where held-out rows differ from the model's own draws, by much and by more than chance."""
+    rows = slice(None, None, -(-len(held.weight) // AUDIT_ROWS))
+    (y, exposure), (m, v), weight = held.seen.take(rows), held.field.take(rows), held.weight[rows]
+    random, shape = np.random.default_rng(0), (len(y), AUDIT_DRAWS)
+    f = m + np.sqrt(v) * random.standard_normal(shape)
+    drawn = response.observe(f, exposure, lambda: random.random(shape))
+    mean, variance = response.moments(m, v, exposure)
+    deviation = np.sqrt(variance + 0.01 * np.median(variance)) + 1e-300
+
+    def differ(found: np.ndarray, expected: np.ndarray) -> tuple[float, float, bool]:
+        """Their means, and whether those are apart beyond chance."""
+        found, expected = found.mean(axis=1), expected.mean(axis=1)
+        miss = found - expected
+        is_sure = abs((weight * miss).sum()) > AUDIT_EVIDENCE * np.sqrt((weight * miss**2).sum())
+        return np.average(found, weights=weight), np.average(expected, weights=weight), is_sure
+
+    notes = []
+    found, expected, is_sure = differ(y, mean)
+    if is_sure and abs(expected - found) > TOTAL_MISS * found:
+        notes.append(
+            f"the predictions add up to {expected / (found or np.nan):.2f} times the total"
+        )
+    found, expected, is_sure = differ(abs(y - mean) / deviation, abs(drawn - mean) / deviation)
+    if is_sure and max(found, expected) > SPREAD_MISS * min(found, expected):
+        notes.append(f"errors are {found / (expected or np.nan):.2f} times as large as std implies")
+    found, expected, is_sure = differ(response.is_zero(y), response.gives_zero(f, drawn))
+    if is_sure and abs(found - expected) > ZEROS_MISS:
+        notes.append(f"{found:.0%} of the targets are zeros, where the model has {expected:.0%}")
+    return notes
+
+
+def warn_of_misfits(response: Quantity, held: HeldOut, target: Hashable) -> None:
+    if notes := misfits(response, held):
+        warn(
+            f"family={response.family!r} does not fit {target!r}. In held-out rows, "
+            f"{'; '.join(notes)}. Look for a missing feature or exposure, or for two kinds of row, "
+            "and compare with another family. A given kernel may also be the cause."
+        )
