@@ -17,7 +17,7 @@ from .._model.draws import grouping, results
 from .._model.draws.joint import NewRows
 from .estimators.columns import resolve_columns
 from .estimators.modelled import ModelEstimator
-from .estimators.pairing import as_series, attach
+from .estimators.pairing import as_series, attach, check_order
 
 _OPTIONS = ("coords", *ROWS, *RUNNING)
 _EACH = {
@@ -100,7 +100,10 @@ class Drawing(ModelEstimator):
             values = columns.get("by")
         for role, own in given.items():
             if not (own is None or np.isscalar(own) or grouping.is_raster(own)):
-                raise ValueError(f"For a path or a grid, {role} must name a column or a raster.")
+                raise ValueError(
+                    f"For a path or a grid, {role} must name a column or a raster."
+                    + " For the areas of cells in degrees, pass 'area'." * (role == "weights")
+                )
         frame = grouping.average_by(self._request(X, options), **given)[["mean", "std"]]
         if values is None:
             return grouping.as_read(frame, self._fitted.training.schema)
@@ -141,6 +144,8 @@ class Drawing(ModelEstimator):
                 raise ValueError(
                     f"{role} must be the name of one column, a raster, or one {_EACH[role]}"
                 )
+            if role == "weights":
+                check_order({"X": X, role: own})
             given[role], found[role] = unused(role, frame.columns), as_series(own)
             frame = attach(frame, found[role], given[role], lengths, hasattr(X, "columns"), role)
         return frame, given, found

@@ -64,13 +64,19 @@ def gather(job: Job, layout: Layout, subset: Subset, *names: str) -> list[np.nda
     return [array[order] for array in arrays]
 
 
-def mean_weight(job: Job, layout: Layout) -> float:
-    calls = [job.task("weight", t, _total_weight, x) for t, x in enumerate(layout.tiles)]
+def mean_weight(job: Job, layout: Layout, power: int = 1) -> float:
+    name = f"weight{power}"
+    calls = [job.task(name, t, _total_weight, x, power) for t, x in enumerate(layout.tiles)]
     return sum(job.gather("", calls)) / sum(layout.sizes)
 
 
-def _total_weight(tile: Bundle) -> float:
-    return float(weights_of(tile).sum())
+def design_effect(job: Job, layout: Layout) -> float:
+    """The factor by which uneven weights raise the variance of a mean (Kish, 1965)."""
+    return mean_weight(job, layout, 2) / mean_weight(job, layout) ** 2
+
+
+def _total_weight(tile: Bundle, power: int) -> float:
+    return float((weights_of(tile) ** power).sum())
 
 
 def _take(tile: Bundle, subset: Subset, names: tuple[str, ...]) -> list[np.ndarray]:

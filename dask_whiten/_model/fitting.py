@@ -10,7 +10,7 @@ import numpy as np
 from .._base.checks import check_choice, check_count, check_predict_neighbors, check_regressor
 from .._base.errors import warn
 from .._engine.graph.job import Job
-from .._engine.sampling import Quota
+from .._engine.sampling import Quota, design_effect
 from .._engine.tile.embedding import Embedding
 from .._engine.tile.schema import Schema, unused
 from ..kernels import Kernel, local_of
@@ -138,10 +138,12 @@ def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
 def linear_model(training: TrainingSet, fit: LeastSquares, m: int, progress: bool | None) -> Model:
     """Under a named kernel, the error variance of generalised least squares has a closed form."""
     scale = training.error_variance(fit.residual_variance)
-    trend = Linear(fit.coef, fit.root, scale)
+    job, is_weighted = Job(None, progress), training.schema.weight is not None
+    effect = design_effect(job.scope("effect"), training.layout) if is_weighted else 1.0
+    trend = Linear(fit.coef, fit.root, scale * effect)
     if not is_blended(training) or training.n_rows < 3 * fit.root.shape[1]:
         return Model(training, trend, Calibration(scale))
-    job, coef = Job(None, progress), trend.coef if trend.coef.ndim == 1 else None
+    coef = trend.coef if trend.coef.ndim == 1 else None
     untuned = Untuned(training, trend, {0: trend}, scale=scale, coef=coef)
     return validated(job, with_ordinary(job, untuned), m)
 

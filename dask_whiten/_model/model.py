@@ -80,15 +80,22 @@ class Model:
     def effects(self, trend: Linear) -> tuple[np.ndarray, np.ndarray]:
         """A linear trend's coefficients as users read them, and their standard errors.
 
-        Both start with the intercept. A column that the others determine has no standard error.
+        Both start with the intercept. A class's effect is its lead over its feature's average
+        class. A number that the other columns determine has no standard error.
         """
         (offset, factor), variance = self.response.scale_of_effects, trend.variance
         if variance is None:  # store version 2 did not keep it, and a latent root was absolute
             variance = 1.0 if self.response.is_latent else self.calibration.scale
-        width = len(trend.coef) - self.response.has_exposure
-        coef, squares = factor * trend.coef[:width], (trend.root[:width] ** 2).sum(axis=1)
+        width, levels = len(trend.coef) - self.response.has_exposure, self.training.schema.levels
+        coef, root, at = factor * trend.coef[:width], trend.root[:width].copy(), 1
         coef[0] += offset
-        squares = np.multiply.outer(np.where(squares > 0, squares, np.nan), variance)
+        is_known = _is_determined(root)
+        for own in levels or ():
+            rows = slice(at, at := at + (len(own) if own else 1))
+            is_known[rows] |= len(own or ()) > 1
+            if own and self.response.is_latent:  # what they share is only their prior's
+                root[rows] -= root[rows].mean(axis=0)
+        squares = np.multiply.outer(np.where(is_known, (root**2).sum(axis=1), np.nan), variance)
         return coef, factor * np.sqrt(squares).reshape(coef.shape)
 
     def predict(self, rows: Located, names: Sequence[str], level: float | None = None) -> Chunked:
@@ -134,6 +141,13 @@ class Model:
         return {f"{name}_{target}": arrays[name][:, k] for (k, target), name in pairs}
 
 
+def _is_determined(root: np.ndarray) -> np.ndarray:
+    """Which coefficients the rows tell apart. The others' rows of ``root`` are dependent."""
+    norms = np.linalg.norm(root, axis=1, keepdims=True)
+    left, singular, _ = np.linalg.svd(root / np.where(norms > 0, norms, 1), full_matrices=False)
+    return (left[:, singular > 0] ** 2).sum(axis=1) > 1 - 1e-6
+
+
 def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Response) -> Gaussian:
     """The Gaussian field, or fields, at the points of a trial."""
     if not response.is_latent:
@@ -155,14 +169,15 @@ def _predict(
     level: float | None,
     hood: Neighborhood,
 ) -> np.ndarray:
-    query, trial = candidates.query, candidates(hood, blend.candidates)
+    query = candidates.query
+    trial = candidates(hood if include_noise else query.without_noise(hood), blend.candidates)
     field, exposure = field_of(trial, blend, calibration, response), np.ones((hood.n_queries, 1))
     if response.has_exposure:
         exposure = _checked(response.exposure(query.features(hood)), query.new.features[-1])
     if "field" in names:
         found = {"field": field.mean, "field_std": np.sqrt(field.variance)}
     elif not include_noise and isinstance(response, Numeric):
-        nugget = calibration.noise(trial, query.noise(hood, trial.nearest))
+        nugget = calibration.noise(trial, query.nugget(hood, trial.nearest))
         found = response.surface(field, nugget, exposure, level)
     else:
         found = response.outputs(field, trial.gap, exposure, level)

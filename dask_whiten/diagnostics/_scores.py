@@ -83,9 +83,11 @@ def scores(
 
     These are the scores of the spatial prediction competition of Heaton et al. (2019).
     """
+    from .._api.estimators.pairing import check_order
+
     check_level(level)
     given = {"y": y, "prediction": prediction} | ({} if std is None else {"std": std})
-    _check_order(given)
+    check_order(given)
     if family is None:
         is_wide = np.ndim(prediction) == 2 and _width(prediction) > 1
         family = "class" if is_wide or classes is not None else "normal"
@@ -149,22 +151,6 @@ def _by_class(given: dict[str, Any], classes: Any) -> dict[str, Any]:
 def _places(y: pd.Series, classes: list[Any]) -> pd.Series:
     places = pd.Index(classes, dtype=object).get_indexer(y.astype(object))
     return pd.Series(np.where(y.isna(), np.nan, places), y.index, name=y.name)
-
-
-def _check_order(given: dict[str, Any]) -> None:
-    """Refuse pandas input for which pairing by position and by label would disagree."""
-    indexes = [
-        (name, values.index)
-        for name, values in given.items()
-        if isinstance(values, pd.Series | pd.DataFrame)
-    ]
-    for name, index in indexes[1:]:
-        first, labels = indexes[0]
-        if len(index) == len(labels) and not index.equals(labels) and index.isin(labels).all():
-            raise ValueError(
-                f"{first} and {name} have the same index in different orders. Reindex one like "
-                f"the other, or pass {name}.to_numpy() to pair the rows by position."
-            )
 
 
 def _from_one_computation(given: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from sklearn.linear_model import PoissonRegressor
 import dask_whiten as dw
 from benchmarks.amounts import effects_of, places
 from dask_whiten.cli import main
-from tests.fields import field, gls, kriging_covariance
+from tests.fields import field, gls, kriging_covariance, patchy
 from tests.oracles import correlation, with_intercept
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -29,7 +29,7 @@ def test_the_surface_is_that_of_universal_kriging(noise):
     expected = np.diag(kriging_covariance(covariance, with_intercept(rows, "a"), IS_NEW)) ** 0.5
     mean, std = model.predict(rows[100:], return_std=True, include_noise=False)
     assert_allclose(std, expected, rtol=1e-8)
-    assert_array_equal(mean, model.predict(rows[100:]))
+    assert_allclose(mean, model.predict(rows[100:]), rtol=1e-12)
     ends = model.predict_interval(rows[100:], 0.8, include_noise=False)
     assert_allclose(ends, stats.norm(mean, expected).interval(0.8), rtol=1e-8)
 
@@ -53,6 +53,16 @@ def test_the_surface_s_intervals_cover_the_true_mean(family):
     assert np.mean((lower < truth) & (truth < upper)) > 0.88
     assert np.mean(((mean - truth) / std) ** 2) ** 0.5 == pytest.approx(1, abs=0.25)
     assert (std < 0.9 * model.predict(new, return_std=True)[1]).all()
+
+
+def test_the_surface_does_not_depend_on_a_new_row_s_noise():
+    rows = patchy(600).assign(noise=0.02)
+    model = dw.SpatialRegressor(noise="noise").fit(rows[:500], "z")
+    exact, noisy = (
+        model.predict(rows[500:].assign(noise=noise), return_std=True, include_noise=False)
+        for noise in (0.0, 3.0)
+    )
+    assert_array_equal(exact, noisy)
 
 
 def test_maps_and_commands_give_the_surface(tmp_path, monkeypatch, capsys):
@@ -83,6 +93,24 @@ def test_standard_errors_are_those_of_generalised_least_squares(tmp_path):
     assert_array_equal(
         dw.load(tmp_path / "model.zarr").estimator_.coef_std_, model.estimator_.coef_std_
     )
+
+
+@pytest.mark.parametrize("family", ["normal", "count"])
+def test_standard_errors_of_weighted_rows_classes_and_copies(family):
+    random = np.random.default_rng(3)
+    rows = places(random, 1200)[0].assign(plot=random.choice(["control", "treated"], 1200))
+    y = random.poisson(20, 1200)
+    model = dw.SpatialRegressor(family=family, kernel=dw.Exponential(0.1, 0.99))
+    std = model.fit(rows, y).estimator_.coef_std_
+    # Each of two classes leads their average by half their difference.
+    assert_allclose(std, (20 if family == "normal" else 1 / 20) ** 0.5 / 1200**0.5, rtol=0.15)
+    weights = np.arange(1200) % 4 == 0
+    weighted = model.fit(rows, y, sample_weight=weights).estimator_.coef_std_
+    assert_allclose(weighted, 2 * std, rtol=0.15)
+    copied = model.fit(rows.assign(b=2 * rows["a"], c=3.0), y).estimator_.coef_std_
+    assert not (copied[[0, 3, 4]] < 100 * std[0]).any()
+    assert_allclose(copied[1:3], std[1:], rtol=0.05)
+    assert_allclose(model.fit(rows.assign(c=3.0), y).estimator_.coef_std_[:3], std, rtol=0.05)
 
 
 def test_counts_without_a_field_have_the_coefficients_of_poisson_regression():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
+from sklearn.linear_model import Ridge
 
 import dask_whiten as dw
 from benchmarks.amounts import places, total_of
@@ -79,14 +80,16 @@ def test_extra_zeros_do_not_widen_std(drawn):
     assert (model.sample(rows[N:], 8) == 0).mean() == pytest.approx(0.5, abs=0.04)
 
 
-@pytest.mark.parametrize("family", ["count", "positive"])
-def test_a_mistyped_value_is_named_and_set_aside(drawn, family):
-    random, rows, field = drawn
+@pytest.mark.parametrize(
+    ("family", "learner"), [("count", None), ("count", Ridge()), ("positive", None)]
+)
+def test_a_mistyped_value_is_named_and_set_aside(drawn, family, learner):
+    (random, rows, field), options = drawn, {"estimator": learner, "method": "context"}
     y = random.poisson(np.exp(1.5 + 0.5 * field)) * 1.0
-    clean = fitted(family, rows, y).predict(rows[N:])
+    clean = fitted(family, rows, y, **options).predict(rows[N:])
     y[17] = 40_404
     with pytest.warns(UserWarning, match=r"out of line in 1 row: row 17 \(40404\)"):
-        found = fitted(family, rows, y).predict(rows[N:])
+        found = fitted(family, rows, y, **options).predict(rows[N:])
     assert abs(found / clean - 1).mean() < 0.03
 
 
@@ -98,6 +101,14 @@ def test_held_out_rows_show_what_does_not_fit(drawn):
     rain, kernel = (field + 0.2).clip(0) ** 2, dw.Exponential(0.01, 0.01, variance=0.05)
     with pytest.warns(UserWarning, match=r"\d+% of the targets are zeros, where the model has"):
         fitted("positive", rows, rain, kernel=kernel)
+
+
+def test_amounts_that_even_out_over_a_large_exposure_are_warned_of(drawn):
+    random, rows, field = drawn
+    rows["area"] = np.exp(1.5 * random.normal(size=2 * N))
+    y = random.gamma(random.poisson(rows["area"] * np.exp(0.7 * field)))
+    with pytest.warns(UserWarning, match=r"errors at large exposures are 0\.[3-6]"):
+        fitted("positive", rows, y, exposure="area")
 
 
 def test_a_total_that_rests_on_a_few_rows_is_called_unsure(drawn):

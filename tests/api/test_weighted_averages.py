@@ -66,10 +66,14 @@ def test_weights_may_be_a_feature_and_bad_ones_are_named(model):
     with pytest.warns(UserWarning, match="leave out 1 row with no weight"):
         found = model.predict_average(NEW, weights=np.append(np.nan, WEIGHTS[1:]))
     assert_allclose(found, model.predict_average(NEW[1:], weights=WEIGHTS[1:]))
+    with pytest.warns(UserWarning, match="Every weight is 0 in 1 group"):
+        found = model.predict_average(NEW, WEIGHTS > 1, weights=WEIGHTS > 1)
+    assert found["mean"].isna().tolist() == [True, False]
     for weights, message in [
         (-WEIGHTS, "is negative"),
         (0 * WEIGHTS, "0 in every row"),
         (WEIGHTS[1:], "one number for each row"),
+        (pd.Series(WEIGHTS, NEW.index[::-1]), "same index in different orders"),
         (np.full(60, "big"), "'big'"),
         ("aera", "no column 'aera'"),
         ("area", "no column 'area', and is no grid in degrees"),

@@ -76,6 +76,22 @@ def _attach(frame: Any, y: Any, label: str, lengths: tuple[int, ...] | None, lab
     return _by_position(frame, y, label, lengths, labelled)
 
 
+def check_order(given: dict[str, Any]) -> None:
+    """Refuse pandas input for which pairing by position and by label would disagree."""
+    indexes = [
+        (name, values.index)
+        for name, values in given.items()
+        if isinstance(values, pd.Series | pd.DataFrame)
+    ]
+    for name, index in indexes[1:]:
+        first, labels = indexes[0]
+        if len(index) == len(labels) and not index.equals(labels) and index.isin(labels).all():
+            raise ValueError(
+                f"{first} and {name} have the same index in different orders. Reindex one like "
+                f"the other, or pass {name}.to_numpy() to pair the rows by position."
+            )
+
+
 def check_steady(shuffled: list[Any]) -> None:
     """A sort by a unique key gives one order, and nothing but trying tells it from the rest."""
     cause = "X and y are computed apart, and a shuffle, a sort or a merge lies behind them"

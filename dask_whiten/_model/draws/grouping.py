@@ -59,6 +59,8 @@ def average_by(request: NewRows, by: Any, weights: Any = None) -> pd.DataFrame:
     if lacking := weight in table.columns and joint.scanned.n_missing.get(schema.weight):
         warn(f"The averages leave out {count(lacking, 'row')} with no weight.")
     frame = pd.DataFrame(averages(joint, len(labels)), labels.rename(name), COLUMNS)
+    if n_idle := int((frame["mean"].isna() & (frame["n_rows"] > 0)).sum()):
+        warn(f"Every weight is 0 in {count(n_idle, 'group')}, whose average is therefore NaN.")
     return frame.astype({"n_rows": np.int64})
 
 

@@ -134,16 +134,19 @@ class LatentDesign(NamedTuple):
         return coef
 
     def trends(
-        self, coef: np.ndarray, grams: np.ndarray, variance: float, unit: float
+        self, coef: np.ndarray, grams: np.ndarray, variance: float, unit: float, effect: float
     ) -> tuple[Linear, ...]:
-        """Each field's trend, in the features as they are. ``unit`` is the kernel's variance."""
+        """Each field's trend, in the features as they are.
+
+        ``unit`` is the kernel's variance, and ``effect`` the `design_effect` of any weights.
+        """
         back = np.diag(np.append(1.0, self.factor))
         back[0, 1:] = -self.mean * self.factor
         trends = []
         for gram, own, centre in zip(grams, coef.T, self.centre.T, strict=True):
             lower = np.linalg.cholesky(self._posterior(gram, own - centre, variance)[0].T)
             root = np.einsum("ij,kj->ik", back, np.linalg.inv(lower)) / np.sqrt(unit)
-            trends.append(Linear(np.einsum("ij,j->i", back, own), root, unit))
+            trends.append(Linear(np.einsum("ij,j->i", back, own), root, unit * effect))
         return tuple(trends)
 
 

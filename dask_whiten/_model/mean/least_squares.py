@@ -11,6 +11,7 @@ from ..._engine.graph.calls import Call
 from ..._engine.graph.executor import execute
 
 _FAN_IN = 16
+_CONSTANT = 1e-20  # a column's share in what the rows determine, if that is rounding alone
 _RANK_TOLERANCE = 1e4  # times the rounding error of the arrays
 
 
@@ -55,6 +56,7 @@ def fit_from_factors(
     norms[norms == 0] = 1.0
     left, singular, right = np.linalg.svd(design[1:, 1:] / norms, full_matrices=False)
     kept = singular > min(_RANK_TOLERANCE * np.finfo(dtype).eps, 1e-6)
+    right[:, (right[kept] ** 2).sum(axis=0) < _CONSTANT] = 0.0
     features = right[kept].T / singular[kept] / norms[:, None]
     root = np.zeros((p, 1 + kept.sum()))
     root[1:, 1:] = features

@@ -9,9 +9,9 @@ import numpy as np
 from ..._base.records import record
 from ..._compute.solve import Rows
 from ..._engine.graph.solving import warn_of_jitter
-from ..._engine.tile.bundle import MemoryBundle
+from ..._engine.tile.bundle import MemoryBundle, with_values
 from ..._engine.tile.conditioning import Covariance, Solved, whiten_neighborhood
-from ..._engine.tile.neighborhood import Neighborhood
+from ..._engine.tile.neighborhood import Neighborhood, Part
 from ..._engine.tile.scales import Gathered
 from ..._engine.tile.schema import Schema
 from ..response.base import Latent
@@ -34,12 +34,19 @@ class Query(NamedTuple):
     def features(self, hood: Neighborhood) -> np.ndarray:
         return hood.by_arrival(features_of(hood.queries.read("values"), self.new))
 
-    def noise(self, hood: Neighborhood, gap: np.ndarray) -> np.ndarray:
-        """(queries, 1): what of v is their own nugget and measurement error."""
-        found = self.covariance.nugget(hood.by_arrival(hood.queries.read("coords")), gap)
-        if self.new.noise is not None:
-            found += hood.by_arrival(hood.queries.read("values"))[:, -1] / self.covariance.variance
-        return found[:, None]
+    def nugget(self, hood: Neighborhood, gap: np.ndarray) -> np.ndarray:
+        """(queries, 1): what of v is their own."""
+        return self.covariance.nugget(hood.by_arrival(hood.queries.read("coords")), gap)[:, None]
+
+    def without_noise(self, hood: Neighborhood) -> Neighborhood:
+        """The same queries, as if they were measured exactly."""
+        if self.new.noise is None:
+            return hood
+        hood = Part(hood.index, hood, slice(0, hood.n_queries))
+        values = hood.queries.read("values").copy()
+        values[:, -1] = 0.0
+        hood.queries = with_values(hood.queries, values)
+        return hood
 
     def whitened(self, hood: Neighborhood) -> "Forecast":
         """With b . y_C as the prediction."""
@@ -110,7 +117,7 @@ class Linear(NamedTuple):
 
     coef: np.ndarray  # (p,) or (p, targets), the intercept first
     root: np.ndarray  # (p, rank): root @ root.T inverts X'X
-    variance: float | np.ndarray | None = None  # of a whitened residual, or one for each target
+    variance: float | np.ndarray | None = None  # times that inverse, the covariance of coef
 
     def alone(self, features: np.ndarray) -> np.ndarray:
         return _with_ones(features) @ self.coef

@@ -46,8 +46,9 @@ def warn_of_audits(found: list[Any], target: Hashable, n_rows: int) -> None:
         warn(
             f"The target {target!r} is far out of line in {count(n, 'row')}: "
             f"{'; '.join(f'row {row} ({y:g})' for row, y in first)}, counting from 0. The model "
-            "sets such values aside, though they still pull a learner. Correct or drop them, or "
-            "list a fill value in na_values. If they are real, predicted totals are too low."
+            "sets such values aside, but a learner may follow those that are not extreme. Correct "
+            "or drop them, or list a fill value in na_values. If they are real, predicted totals "
+            "are too low."
         )
     total, chance = sum(own.total for own in audits), sum(own.squares for own in audits) ** 0.5
     if total and chance > total * max(UNSURE_TOTAL, 3 / n_rows**0.5):
@@ -67,12 +68,12 @@ def misfits(response: Quantity, held: HeldOut) -> list[str]:
     mean, variance = response.moments(m, v, exposure)
     deviation = np.sqrt(variance + 0.01 * np.median(variance)) + 1e-300
 
-    def differ(found: np.ndarray, expected: np.ndarray) -> tuple[float, float, bool]:
-        """Their means, and whether those are apart beyond chance."""
-        found, expected = found.mean(axis=1), expected.mean(axis=1)
+    def differ(found: np.ndarray, expected: np.ndarray, rows: Any = True) -> tuple[Any, Any, bool]:
+        """Their means in some rows, and whether those are apart beyond chance."""
+        found, expected, own = found.mean(axis=1), expected.mean(axis=1), weight * rows
         miss = found - expected
-        is_sure = abs((weight * miss).sum()) > AUDIT_EVIDENCE * np.sqrt((weight * miss**2).sum())
-        return np.average(found, weights=weight), np.average(expected, weights=weight), is_sure
+        is_sure = abs((own * miss).sum()) > AUDIT_EVIDENCE * np.sqrt((own * miss**2).sum())
+        return np.average(found, weights=own), np.average(expected, weights=own), is_sure
 
     notes = []
     found, expected, is_sure = differ(y, mean)
@@ -80,9 +81,19 @@ def misfits(response: Quantity, held: HeldOut) -> list[str]:
         notes.append(
             f"the predictions add up to {expected / (found or np.nan):.2f} times the total"
         )
-    found, expected, is_sure = differ(abs(y - mean) / deviation, abs(drawn - mean) / deviation)
-    if is_sure and max(found, expected) > SPREAD_MISS * min(found, expected):
-        notes.append(f"errors are {found / (expected or np.nan):.2f} times as large as std implies")
+    errors = abs(y - mean) / deviation, abs(drawn - mean) / deviation
+    low, high = np.quantile(exposure, [0.25, 0.75])
+    groups = {
+        " at small exposures": exposure[:, 0] < low,
+        " at large exposures": exposure[:, 0] > high,
+    }
+    for where, rows in {"": True, **groups}.items():
+        found, expected, is_sure = differ(*errors, rows) if np.any(rows) else (0.0, 0.0, False)
+        if is_sure and max(found, expected) > SPREAD_MISS * min(found, expected):
+            ratio = found / (expected or np.nan)
+            notes.append(f"errors{where} are {ratio:.2f} times as large as std implies")
+            if not where:
+                break
     found, expected, is_sure = differ(response.is_zero(y), response.gives_zero(f, drawn))
     if is_sure and abs(found - expected) > ZEROS_MISS:
         notes.append(f"{found:.0%} of the targets are zeros, where the model has {expected:.0%}")

@@ -21,6 +21,7 @@ from .quantity import ceiling_of
 _SIZES, _KNEES, _ODDS = (0.02, 1e5), (0.2, 1e6), (1e-5, 50.0)  # the knees are in mean rates
 _MOST_ROWS = 8_000  # that a step of these looks at
 _DIFFERENCE = 0.01
+_SMALL_COUNTS = np.arange(1, 11)  # are never outliers, however few distinct ones there are
 
 
 @record("counts")
@@ -35,14 +36,17 @@ class Counts(Discrete):
     tangent: tuple[float, float] = (0.0, 1.0)  # `scale_of_effects`
 
     @classmethod
-    def of(cls, sample: Observed, rate: float, has_exposure: bool) -> Self:
-        """Where to start. ``rate``, of all rows, stands if the sample has too few counts."""
-        y, exposure = sample.take(sample.y <= ceiling_of(sample.y, 0))
+    def of(cls, sample: Observed, rate: float, n_rows: int, has_exposure: bool) -> Self:
+        """Where to start. ``rate``, of all ``n_rows``, stands if the sample has too few counts."""
+        rates, small = sample.y / sample.exposure, _SMALL_COUNTS / np.median(sample.exposure)
+        ceiling = ceiling_of(np.append(rates, small), n_rows)
+        y, exposure = sample.take(rates <= ceiling)
         if (y > 0).sum() >= 30:
             rate = float(y.sum() / exposure.sum())
         knee = max(float(np.quantile(y / exposure, 0.99)), 10 * rate)
         unexplained = float((y == 0).mean() - np.exp(-rate * exposure).mean())
-        return cls(rate, knee, extra_zeros=max(unexplained / 4, 1e-3), has_exposure=has_exposure)
+        first = cls(rate, knee, extra_zeros=max(unexplained / 4, 1e-3), has_exposure=has_exposure)
+        return dataclasses.replace(first, ceiling=ceiling, most=float((y / exposure).max()))
 
     @property
     def centre(self) -> np.ndarray:

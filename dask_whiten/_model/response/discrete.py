@@ -147,4 +147,4 @@ class Discrete(Quantity):
         return found
 
     def learner_target(self, seen: Observed) -> np.ndarray:
-        return seen.y / seen.exposure
+        return self.capped(seen.y / seen.exposure)

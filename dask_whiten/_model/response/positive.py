@@ -51,8 +51,6 @@ class Positive(Quantity):
     line: np.ndarray | None = None  # (2, corners): before and after it
     floor: float = 0.0  # the greatest amount that is censored
     censored: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the least, mean and greatest such rate
-    ceiling: float = math.inf  # a greater rate is an outlier, and counts as
-    most: float = math.inf  # the greatest of the others
     quantiles: np.ndarray | None = None  # of the field's errors, as in `Normal`
 
     @classmethod
@@ -164,8 +162,7 @@ class Positive(Quantity):
 
     def _counted(self, seen: Observed) -> np.ndarray:
         """The rates as the fit takes them."""
-        rate = np.where(self.is_zero(seen.y), self.least, seen.y / seen.exposure)
-        return np.where(rate > self.ceiling, self.most, rate)
+        return self.capped(np.where(self.is_zero(seen.y), self.least, seen.y / seen.exposure))
 
     def learner_target(self, seen: Observed) -> np.ndarray:
         return self.field(self._counted(seen))

@@ -14,6 +14,11 @@ from .base import Gaussian, HeldOut, Latent, Numeric, Observed
 class Quantity(Latent, Numeric):
     has_exposure: bool = False
     shift: float = 0.0  # of a kriged field, in its standard deviations, from calibration
+    ceiling: float = math.inf  # a greater rate is an outlier, and counts as
+    most: float = math.inf  # the greatest of the others
+
+    def capped(self, rate: np.ndarray) -> np.ndarray:
+        return np.where(rate > self.ceiling, self.most, rate)
 
     def corrected(self, field: Gaussian) -> Gaussian:
         return field._replace(mean=field.mean + self.shift * np.sqrt(field.variance))

@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.errors import warn
 from ..._engine.graph import linking
 from ..._engine.graph.solving import warn_of_jitter
-from ..._engine.sampling import mean_weight
+from ..._engine.sampling import design_effect, mean_weight
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.neighborhood import Neighborhood
@@ -122,7 +122,8 @@ def sweep_sites(
     warn_of_jitter(*max((tile.meta["n_jittered"], tile.meta["n"]) for tile in tiles))
     warn_of_audits([tile.meta.get("audit") for tile in tiles], state.schema.targets[0], n)
     job.release("others")
-    variances = found.spread, state.covariance.variance or 1.0
+    effect = 1.0 if state.schema.weight is None else design_effect(scope, layout)
+    variances = found.spread, state.covariance.variance or 1.0, effect
     trends = [state.design.trends(*own, *variances) for own in zip(coefs, grams, strict=True)]
     return tiles, state, trends
 

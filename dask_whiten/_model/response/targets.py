@@ -154,7 +154,7 @@ def first_response(
         return Positive.of(sample, most, n_rows, has_exposure)
     if family.name == "binomial":
         return Binomial(rate, has_exposure=has_exposure)
-    return Counts.of(sample, rate, has_exposure)
+    return Counts.of(sample, rate, n_rows, has_exposure)
 
 
 def _raise_faults(family: Family, target: Hashable, tallies: list[Tally]) -> None:
