@@ -101,7 +101,12 @@ MOST_BENDS, MOST_INDICATORS = 400, 600  # the fit costs the cube of its columns
 FIRST_RIDGE = 10.0  # an effect of a third of the residuals' deviation
 VIEW_ROWS, MOST_VIEWED = 12_000, 100_000  # in a view, and in a table that gains from views
 CONTEXT_HELD_OUT = 3_000  # rows; blending four candidates takes more than one variance does
-CONTEXT_SHARES = {"context": 0.5, "baseline": 0.25, "kernel": 0.15, "summary": 0.1}
+CONTEXT_SHARES = {  # in the smallest gaps, and in the widest, where kriging is the greater risk
+    "context": (0.5, 0.45),
+    "baseline": (0.25, 0.45),
+    "kernel": (0.15, 0.06),
+    "summary": (0.1, 0.04),
+}
 CONTEXT_PRIOR = 30.0  # their precision: fixed weights are hard to beat in wide gaps
 
 # Counts and amounts.

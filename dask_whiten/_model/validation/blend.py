@@ -173,14 +173,15 @@ class Blend(NamedTuple):
         return found
 
 
-def prior_blend(names: tuple[Candidate, ...]) -> Blend:
+def prior_blend(names: tuple[Candidate, ...], gaps: np.ndarray | None = None) -> Blend:
     """What stands where no held-out row says otherwise."""
+    gaps = np.zeros(1) if gaps is None else gaps
     if "context" in names:
-        prior = np.array([CONTEXT_SHARES[name] for name in names])
-        return Blend(names, prior[None] / prior.sum())
+        prior = np.linspace(*np.transpose([CONTEXT_SHARES[name] for name in names]), len(gaps))
+        return Blend(names, prior / prior.sum(axis=1, keepdims=True), gaps)
     prior = EXPONENTIAL_SHARE * np.isin(names, "summary")
     prior[0] = 1 - prior.sum()
-    return Blend(names, prior[None])
+    return Blend(names, np.tile(prior, (len(gaps), 1)), gaps)
 
 
 def fit_blend(
@@ -195,25 +196,25 @@ def fit_blend(
     ``errors`` is (points, candidates, targets), on a common scale, and ``bands`` (points, gaps).
     Unless they ``are_standard``, so that their squares are twice a log loss, each band is scaled.
     """
-    prior, grams = prior_blend(names).weights[0], []
+    priors, grams = prior_blend(names, gaps).weights, []
     precision = CONTEXT_PRIOR if "context" in names else WEIGHT_PRIOR
     rows, n_targets = np.ascontiguousarray(errors.transpose(0, 2, 1)), errors.shape[2]
     squares = (errors**2).mean(axis=2)
     for band in bands.T + 1e-12:
         means = [robust_mean(column, band) for column in squares.T]
-        best, gram = int(np.argmin(means)), np.zeros((len(prior), len(prior)))
+        best, gram = int(np.argmin(means)), np.zeros((len(names), len(names)))
         weight = band / np.maximum(means[best], squares[:, best] / LARGEST_SQUARE) / n_targets
         weight = band if are_standard else weight
-        add_products(gram, rows.reshape(-1, len(prior)), weight.repeat(n_targets))
+        add_products(gram, rows.reshape(-1, len(names)), weight.repeat(n_targets))
         grams.append(gram + np.triu(gram, 1).T)
 
     def fit(allowed: np.ndarray) -> tuple[np.ndarray, float]:
-        found, cost, high = [], 0.0, allowed - prior
-        for gram in grams:
+        found, cost = [], 0.0
+        for gram, prior in zip(grams, priors, strict=True):
             curvature = gram + precision * np.eye(len(prior))
             binding = 1e4 * np.diag(curvature)[prior > 0].min()  # holds the sum at 1
             step = bounded_step(
-                -np.einsum("kl,l->k", gram, prior), curvature + binding, -prior, high
+                -np.einsum("kl,l->k", gram, prior), curvature + binding, -prior, allowed - prior
             )
             weights = np.where(prior + step > 1e-9, prior + step, 0.0)
             found.append(weights / weights.sum())
