@@ -119,6 +119,7 @@ STRAIGHT_BEYOND = 4.0  # times the greatest amount; a lognormal total loses unde
 MOST_CENSORED = 0.25  # of the rows, up to which the sites can be taken for measurements
 UNSURE_TOTAL = 0.09  # a standard error at which one total in ten is off by 15%
 AUDIT_ROWS, AUDIT_DRAWS = 4_000, 3  # held out, and drawn at each: they tell a share to within 1%
+AUDIT_SQUARE = 16.0  # the most that a squared standardised error counts as, so that few tell much
 AUDIT_EVIDENCE = 3.5  # standard errors, so that three tests seldom mislead
 TOTAL_MISS, SPREAD_MISS, ZEROS_MISS = 0.1, 1.25, 0.05  # that matter: a share, a ratio, a difference
 

@@ -89,7 +89,7 @@ class Model:
         width, levels = len(trend.coef) - self.response.has_exposure, self.training.schema.levels
         coef, root, at = factor * trend.coef[:width], trend.root[:width].copy(), 1
         coef[0] += offset
-        is_known = _is_determined(root)
+        is_known = _is_determined(root, sum(map(bool, levels or ())))
         for own in levels or ():
             rows = slice(at, at := at + (len(own) if own else 1))
             is_known[rows] |= len(own or ()) > 1
@@ -141,9 +141,14 @@ class Model:
         return {f"{name}_{target}": arrays[name][:, k] for (k, target), name in pairs}
 
 
-def _is_determined(root: np.ndarray) -> np.ndarray:
-    """Which coefficients the rows tell apart. The others' rows of ``root`` are dependent."""
+def _is_determined(root: np.ndarray, n_class_features: int) -> np.ndarray:
+    """Which numbers' coefficients the rows tell apart. The others' rows of ``root`` are dependent.
+
+    Each feature of classes costs one rank, and involves no number.
+    """
     norms = np.linalg.norm(root, axis=1, keepdims=True)
+    if len(root) - root.shape[1] <= n_class_features:
+        return norms[:, 0] > 0
     left, singular, _ = np.linalg.svd(root / np.where(norms > 0, norms, 1), full_matrices=False)
     return (left[:, singular > 0] ** 2).sum(axis=1) > 1 - 1e-6
 

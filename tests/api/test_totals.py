@@ -2,6 +2,8 @@
 
 import warnings
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -115,6 +117,21 @@ def test_a_total_that_rests_on_a_few_rows_is_called_unsure(drawn):
     random, rows, field = drawn
     with pytest.warns(UserWarning, match="A few rows hold much of the total"):
         fitted("positive", rows, np.exp(field + 2 * random.normal(size=2 * N)))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("family", [pytest.param("count", marks=pytest.mark.slow), "positive"])
+def test_the_same_bits_from_workers_and_a_store(drawn, family, client, tmp_path):
+    random, rows, field = drawn
+    rows["area"] = random.uniform(1, 3, 2 * N)
+    rows["y"] = random.poisson(rows["area"] * np.exp(1 + 0.5 * field))
+    model = dw.SpatialRegressor(family=family, exposure="area", n_neighbors=10, tile_size=200)
+    with dask.config.set(scheduler=client):
+        model.fit(dd.from_pandas(rows[:400], npartitions=3), "y").save(tmp_path / "model.zarr")
+    with dask.config.set(scheduler="synchronous"):
+        models = model.fit(rows[:400], "y"), dw.load(tmp_path / "model.zarr")
+        assert_array_equal(*(own.predict(rows[N:], return_std=True) for own in models))
+        assert_array_equal(*(own.predict_interval(rows[N:]) for own in models))
 
 
 def test_successes_are_the_trials_written_out(drawn):

@@ -132,7 +132,7 @@ def _open(
     try:
         return opened()
     except ValueError as error:
-        if weight != AREA or AREA not in wider or repr(AREA) not in str(error):
+        if weight != AREA or AREA not in wider or not re.search(rf"no \w+ '{AREA}'", str(error)):
             raise
     del wider[AREA]
     return opened()

@@ -11,6 +11,7 @@ from ..constants import (
     AUDIT_DRAWS,
     AUDIT_EVIDENCE,
     AUDIT_ROWS,
+    AUDIT_SQUARE,
     SPREAD_MISS,
     TOTAL_MISS,
     UNSURE_TOTAL,
@@ -70,7 +71,7 @@ def misfits(response: Quantity, held: HeldOut) -> list[str]:
 
     def differ(found: np.ndarray, expected: np.ndarray, rows: Any = True) -> tuple[Any, Any, bool]:
         """Their means in some rows, and whether those are apart beyond chance."""
-        found, expected, own = found.mean(axis=1), expected.mean(axis=1), weight * rows
+        found, expected, own = found.mean(axis=1), expected.mean(axis=1), weight * rows + 1e-300
         miss = found - expected
         is_sure = abs((own * miss).sum()) > AUDIT_EVIDENCE * np.sqrt((own * miss**2).sum())
         return np.average(found, weights=own), np.average(expected, weights=own), is_sure
@@ -81,16 +82,13 @@ def misfits(response: Quantity, held: HeldOut) -> list[str]:
         notes.append(
             f"the predictions add up to {expected / (found or np.nan):.2f} times the total"
         )
-    errors = abs(y - mean) / deviation, abs(drawn - mean) / deviation
-    low, high = np.quantile(exposure, [0.25, 0.75])
-    groups = {
-        " at small exposures": exposure[:, 0] < low,
-        " at large exposures": exposure[:, 0] > high,
-    }
-    for where, rows in {"": True, **groups}.items():
-        found, expected, is_sure = differ(*errors, rows) if np.any(rows) else (0.0, 0.0, False)
-        if is_sure and max(found, expected) > SPREAD_MISS * min(found, expected):
-            ratio = found / (expected or np.nan)
+    squares = [np.minimum(((own - mean) / deviation) ** 2, AUDIT_SQUARE) for own in (y, drawn)]
+    size, (low, high) = exposure[:, 0], np.quantile(exposure, [0.25, 0.75])
+    groups = {"": size > 0, " at small exposures": size < low, " at large exposures": size > high}
+    for where, own in groups.items():
+        found, expected, is_sure = differ(squares[0], squares[1], own)
+        if is_sure and max(found, expected) > SPREAD_MISS**2 * min(found, expected):
+            ratio = (found / (expected or np.nan)) ** 0.5
             notes.append(f"errors{where} are {ratio:.2f} times as large as std implies")
             if not where:
                 break
