@@ -177,7 +177,8 @@ def prior_blend(names: tuple[Candidate, ...], gaps: np.ndarray | None = None) ->
     """What stands where no held-out row says otherwise."""
     gaps = np.zeros(1) if gaps is None else gaps
     if "context" in names:
-        prior = np.linspace(*np.transpose([CONTEXT_SHARES[name] for name in names]), len(gaps))
+        near, far = np.transpose([CONTEXT_SHARES[name] for name in names])
+        prior: np.ndarray = np.linspace(near, far, len(gaps))
         return Blend(names, prior / prior.sum(axis=1, keepdims=True), gaps)
     prior = EXPONENTIAL_SHARE * np.isin(names, "summary")
     prior[0] = 1 - prior.sum()
