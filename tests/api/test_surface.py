@@ -125,7 +125,7 @@ def test_counts_without_a_field_have_the_coefficients_of_poisson_regression():
     assert ours.coef_std_ == pytest.approx([std], rel=0.15)
 
 
-@pytest.mark.parametrize("family", ["normal", "count"])
+@pytest.mark.parametrize("family", ["normal", pytest.param("count", marks=pytest.mark.slow)])
 def test_coefficients_err_as_their_standard_errors_say(family):
     z = np.array([effects_of(family, 300, seed) for seed in range(8)])
     assert np.mean(z**2) ** 0.5 == pytest.approx(1, abs=0.35)

@@ -113,6 +113,11 @@ def test_amounts_that_even_out_over_a_large_exposure_are_warned_of(drawn):
         fitted("positive", rows, y, exposure="area")
 
 
+def test_a_sample_that_lacks_its_rare_large_values_is_called_unsure():
+    _, ratio, said = total_of(112, 1_500)  # whose training rows add up to 0.73 of their means
+    assert abs(ratio - 1) < 0.15 or "A few rows hold much of the total" in said[0]
+
+
 def test_a_total_that_rests_on_a_few_rows_is_called_unsure(drawn):
     random, rows, field = drawn
     with pytest.warns(UserWarning, match="A few rows hold much of the total"):

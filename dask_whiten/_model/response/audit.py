@@ -28,6 +28,8 @@ class Audit(NamedTuple):
     outliers: list[tuple[int, float]]  # the first rows, with their targets
     total: float  # of the others' targets
     squares: float  # of their errors
+    expected: float  # the model's total
+    variance: float  # and that of its errors
 
 
 def audit(
@@ -35,9 +37,10 @@ def audit(
 ) -> list[Any]:
     """An `Audit`, as plain data."""
     gross, (y, exposure) = response.is_outlier(seen, cavity, n_rows), seen
-    error = y - response.moments(cavity.mean[:, 0], cavity.variance[:, 0], exposure)[0]
+    mean, variance = response.moments(cavity.mean[:, 0], cavity.variance[:, 0], exposure)
     first = sorted(zip(row[gross].tolist(), y[gross].tolist(), strict=True))[:N_EXAMPLES]
-    return [int(gross.sum()), first, float(y[~gross].sum()), float((error[~gross] ** 2).sum())]
+    sums = (float(own[~gross].sum()) for own in (y, (y - mean) ** 2, mean, variance))
+    return [int(gross.sum()), first, *sums]
 
 
 def warn_of_audits(found: list[Any], target: Hashable, n_rows: int) -> None:
@@ -51,11 +54,15 @@ def warn_of_audits(found: list[Any], target: Hashable, n_rows: int) -> None:
             "or drop them, or list a fill value in na_values. If they are real, predicted totals "
             "are too low."
         )
-    total, chance = sum(own.total for own in audits), sum(own.squares for own in audits) ** 0.5
-    if total and chance > total * max(UNSURE_TOTAL, 3 / n_rows**0.5):
+    if not audits:
+        return
+    # Rows that happen to lack the rare large values understate their own error, as the model shows.
+    total, squares, expected, variance = np.sum([own[2:] for own in audits], axis=0)
+    chance = max(squares**0.5 / (total or np.inf), variance**0.5 / (expected or np.inf))
+    if chance > max(UNSURE_TOTAL, 3 / n_rows**0.5):
         warn(
             f"A few rows hold much of the total of {target!r}, so chance alone moves a total of "
-            f"predictions by about {chance / total:.0%} (one standard error). Only more rows help."
+            f"predictions by about {chance:.0%} (one standard error). Only more rows help."
         )
 
 
