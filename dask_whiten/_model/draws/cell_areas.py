@@ -30,8 +30,10 @@ class CellAreas(NamedTuple):
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """In proportion to the area of each row's cell."""
+        return self._at(*self._degrees(frame))
+
+    def _at(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):  # the scan reports infinity
-            lon, lat = self._degrees(frame)
             if self.axes is None:
                 return np.maximum(np.cos(np.radians(lat)), 0.0)
             east, north = self.axes
@@ -41,7 +43,8 @@ class CellAreas(NamedTuple):
 
     def summary(self, frame: pd.DataFrame) -> tuple[float, float, bool]:
         """The least and the greatest area, and whether the rows lie on a grid."""
-        places = pd.DataFrame(np.column_stack([*self._degrees(frame), self(frame)])).dropna()
+        lon, lat = self._degrees(frame)
+        places = pd.DataFrame(np.column_stack([lon, lat, self._at(lon, lat)])).dropna()
         if not len(places) or places[1].abs().max() > 90:
             return np.inf, 0.0, False
         places = places if self.axes else places.drop_duplicates()

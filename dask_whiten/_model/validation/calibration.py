@@ -23,19 +23,20 @@ class Calibration(NamedTuple):
     coef: np.ndarray | None = None  # as in `Query`
     lacks_learner: bool = False  # nothing has told the error of one that was trained elsewhere
 
+    def _parts(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """That of kriging, before the leverage, and the constant."""
+        a, b, c = np.einsum("ib,bk->ki", bands_of(trial.gap, self.gaps), self.shares)[..., None]
+        return self.scale * (a * trial.v + b * trial.local_v), self.scale * c
+
     def variance(self, trial: Trial) -> np.ndarray:
         """(rows, columns). A point on a row that has no noise is known exactly."""
-        a, b, c = np.einsum("ib,bk->ki", bands_of(trial.gap, self.gaps), self.shares)[..., None]
-        found = (
-            self.scale * (a * trial.v + b * trial.local_v) * (1 + trial.leverage) + self.scale * c
-        )
+        kriging, constant = self._parts(trial)
+        found = kriging * (1 + trial.leverage) + constant
         return np.where(trial.v > 0, np.maximum(found, 0.0), 0.0) + trial.unknown
 
     def noise(self, trial: Trial, share: np.ndarray) -> np.ndarray:
         """What of that is no part of the surface. ``share`` is in the units of v."""
-        a, b, _ = np.einsum("ib,bk->ki", bands_of(trial.gap, self.gaps), self.shares)[..., None]
-        share = np.minimum(share / np.maximum(trial.v, 1e-300), 1.0)
-        return self.scale * (a * trial.v + b * trial.local_v) * share
+        return self._parts(trial)[0] * np.minimum(share / np.maximum(trial.v, 1e-300), 1.0)
 
 
 def scale_of(error: np.ndarray, trial: Trial, weight: np.ndarray) -> np.ndarray:
