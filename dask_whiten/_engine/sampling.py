@@ -9,7 +9,7 @@ from .._compute.order import scramble
 from .._compute.random import shuffled
 from .graph.job import Job
 from .graph.tiling import Layout
-from .tile.bundle import Bundle
+from .tile.bundle import Bundle, MemoryBundle
 from .tile.neighborhood import Neighborhood, Part, some_rows
 from .tile.tiles import weights_of
 
@@ -56,12 +56,35 @@ class Quota(NamedTuple):
         return Part(hood.index, hood, self.rows(hood.queries.read("position")))
 
 
+class Sample(NamedTuple):
+    """Some arrays of a subset."""
+
+    subset: Subset
+    names: tuple[str, ...]
+
+    def share_of(self, tile: Bundle) -> MemoryBundle:
+        held = self.subset.holds(tile.read("position"))
+        return MemoryBundle({name: tile.read(name)[held] for name in ("position", *self.names)})
+
+    def joined(self, shares: list[Bundle]) -> list[np.ndarray]:
+        """The arrays of all tiles' shares, in input order."""
+        position, *arrays = (
+            np.concatenate([share.read(name) for share in shares])
+            for name in ("position", *self.names)
+        )
+        order = np.argsort(position)
+        return [array[order] for array in arrays]
+
+    def gather(self, job: Job, layout: Layout) -> list[np.ndarray]:
+        calls = [
+            job.task("subset", t, Sample.share_of, self, x) for t, x in enumerate(layout.tiles)
+        ]
+        return self.joined(job.gather("", calls))
+
+
 def gather(job: Job, layout: Layout, subset: Subset, *names: str) -> list[np.ndarray]:
     """Bring some arrays of a subset to the client, in input order."""
-    calls = [job.task("subset", t, _take, x, subset, names) for t, x in enumerate(layout.tiles)]
-    position, *arrays = map(np.concatenate, zip(*job.gather("", calls), strict=True))
-    order = np.argsort(position)
-    return [array[order] for array in arrays]
+    return Sample(subset, names).gather(job, layout)
 
 
 def mean_weight(job: Job, layout: Layout, power: int = 1) -> float:
@@ -77,8 +100,3 @@ def design_effect(job: Job, layout: Layout) -> float:
 
 def _total_weight(tile: Bundle, power: int) -> float:
     return float((weights_of(tile) ** power).sum())
-
-
-def _take(tile: Bundle, subset: Subset, names: tuple[str, ...]) -> list[np.ndarray]:
-    held = subset.holds(tile.read("position"))
-    return [tile.read(name)[held] for name in ("position", *names)]

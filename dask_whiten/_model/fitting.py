@@ -11,6 +11,7 @@ from .._base.checks import check_choice, check_count, check_predict_neighbors, c
 from .._base.errors import warn
 from .._engine.graph.job import Job
 from .._engine.sampling import Quota, design_effect
+from .._engine.tile.bundle import Bundle
 from .._engine.tile.embedding import Embedding
 from .._engine.tile.schema import Schema, unused
 from ..kernels import Kernel, local_of
@@ -136,8 +137,17 @@ def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
     )
 
 
-def linear_model(training: TrainingSet, fit: LeastSquares, m: int, progress: bool | None) -> Model:
-    """Under a named kernel, the error variance of generalised least squares has a closed form."""
+def linear_model(
+    training: TrainingSet,
+    fit: LeastSquares,
+    m: int,
+    progress: bool | None,
+    shares: list[Bundle] | None = None,
+) -> Model:
+    """Under a named kernel, the error variance of generalised least squares has a closed form.
+
+    ``shares`` are as for `ordinary_trend`.
+    """
     scale = training.error_variance(fit.residual_variance)
     job, is_weighted = Job(None, progress), training.schema.weight is not None
     effect = design_effect(job.scope("effect"), training.layout) if is_weighted else 1.0
@@ -146,7 +156,7 @@ def linear_model(training: TrainingSet, fit: LeastSquares, m: int, progress: boo
         return Model(training, trend, Calibration(scale))
     coef = trend.coef if trend.coef.ndim == 1 else None
     untuned = Untuned(training, trend, {0: trend}, scale=scale, coef=coef)
-    return validated(job, with_ordinary(job, untuned), m)
+    return validated(job, with_ordinary(job, untuned, shares), m)
 
 
 def _fit_latent(

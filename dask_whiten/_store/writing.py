@@ -15,14 +15,17 @@ from zarr.storage import MemoryStore
 from .._base.errors import consolidating
 from .._engine.graph.executor import counted_as_writer, drain
 from .._engine.graph.job import Job
+from .._engine.sampling import Sample
 from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.chunks import cast
 from .._engine.tile.folder import Folder, writing_to
 from .._engine.tile.ordering import ATLAS_ARRAYS
 from .._io.storage import files_under, read_file, remove_files
 from .._model.fitting import linear_model
+from .._model.mean.baseline import ordinary_sample
 from .._model.mean.least_squares import factor_of, fit_from_factors
 from .._model.training_set import TrainingSet
+from .._model.validation.cross_fit import is_blended
 from ..kernels import local_of
 from .backend import DraftStore, check_chunks, check_present
 from .contents import (
@@ -99,7 +102,7 @@ def _write_all_but_root(draft: Draft, contents: Contents) -> tuple[bytes, list[s
         atlas[f"seals/{name}"] = np.array([step.meta[name] for step in steps], np.uint32)
     keep = functools.partial(_keep, atlas)
     fitted = {
-        "model": _fitted(contents, job, written),
+        "model": _fitted(contents, job, tiles, written),
         "rasters": training.rasters,
         "local_kernel": local_of(training.kernel),
         "context": training.context,
@@ -134,7 +137,19 @@ def _stores_trend(training: TrainingSet) -> bool:
     return n_targets > 0 and training.schema.n_encoded + n_targets <= _MOST_TREND_COLUMNS
 
 
-def _fitted(contents: Contents, job: Job, written: list[Bundle]) -> tuple[Any, ...] | None:
+def _sample(contents: Contents, job: Job) -> Sample | None:
+    """What the model's baseline needs of each tile, which may have to come back from a disk.
+
+    It is taken as the tile is written, unless the job keeps its results in files.
+    """
+    training = contents.training
+    is_needed = contents.arrays is not None and _stores_trend(training) and is_blended(training)
+    return ordinary_sample(training) if is_needed and job.folder is None else None
+
+
+def _fitted(
+    contents: Contents, job: Job, tiles: list[Bundle], written: list[Bundle]
+) -> tuple[Any, ...] | None:
     """A whitened table's trend comes from the factors that were taken as its chunks went by."""
     training, arrays = contents.training, contents.arrays
     if arrays is None:
@@ -145,7 +160,8 @@ def _fitted(contents: Contents, job: Job, written: list[Bundle]) -> tuple[Any, .
     factors = [job.task("factor", k, read, chunk) for k, chunk in enumerate(written)]
     shape = training.n_rows, arrays.templates["X"].shape[1]
     fit = fit_from_factors(factors, shape, arrays.templates["y"].ndim, training.settings.dtype)
-    return *linear_model(training, fit, training.settings.n_neighbors, job.progress).parts, None
+    m, shares = training.settings.n_neighbors, tiles if _sample(contents, job) else None
+    return *linear_model(training, fit, m, job.progress, shares).parts, None
 
 
 def _keep(atlas: dict[str, np.ndarray], array: np.ndarray) -> str:
@@ -188,9 +204,9 @@ def _write_chunks(
     job: Job, draft: Draft, contents: Contents, rows: dict[str, RowArray]
 ) -> tuple[list[Bundle], list[Bundle]]:
     """Returns what the steps give for each tile, and for each chunk of rows."""
-    layout, arrays = contents.training.layout, contents.arrays
+    layout, arrays, sample = contents.training.layout, contents.arrays, _sample(contents, job)
     steps = [
-        job.step("keep", t, _write_tile, draft, t, tile, order)
+        job.step("keep", t, _write_tile, draft, t, tile, order, sample)
         for t, (tile, order) in enumerate(zip(layout.tiles, layout.orders, strict=True))
     ]
     if arrays is not None:
@@ -214,8 +230,11 @@ def _write_rows(
     return MemoryBundle({"factor": factor_of(stored["X"], stored["y"])} if factors else {}, seals)
 
 
-def _write_tile(draft: Draft, index: int, tile: Bundle, order: Bundle) -> MemoryBundle:
+def _write_tile(
+    draft: Draft, index: int, tile: Bundle, order: Bundle, sample: Sample | None
+) -> MemoryBundle:
     with counted_as_writer(draft.path):
         pack, seal, types = encode_tile(tile, order)
         draft.write({f"{TILE}{index}": pack})
-    return MemoryBundle({}, {"tiles": seal} if index else {"tiles": seal, "types": types})
+    share = sample.share_of(tile).arrays if sample else {}
+    return MemoryBundle(share, {"tiles": seal} if index else {"tiles": seal, "types": types})

@@ -12,6 +12,10 @@ from sklearn.metrics import log_loss
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import dask_whiten as dw
+from dask_whiten._engine.sampling import Sample, Subset
+from dask_whiten._model import fitting
+from dask_whiten._model.mean import baseline
+from tests import oracles
 from tests.fields import field, waves
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -140,6 +144,24 @@ def test_a_store_is_calibrated_for_the_neighbours_that_it_predicts_from(tmp_path
     wider = model.set_params(n_predict_neighbors=40).fit(train, "z")
     wider.set_params(n_predict_neighbors=5)
     assert abs(wider.predict(new, return_std=True)[1] / stored[1] - 1).max() > 0.005
+
+
+@pytest.mark.parametrize("where", ["threads", "workers", "resumable"])
+def test_a_store_takes_the_baselines_sample_as_it_writes(where, request, tmp_path, monkeypatch):
+    frame, judged, passes, gather = waves(600), [], [], Sample.gather
+    monkeypatch.setattr(baseline, "BASELINE_ROWS", 200)
+    monkeypatch.setattr(Sample, "gather", lambda *given: passes.append(1) or gather(*given))
+    real = fitting.validated
+    monkeypatch.setattr(fitting, "validated", lambda *given: judged.append(given) or real(*given))
+    if where == "workers":
+        request.getfixturevalue("client")
+    options = {"scratch": tmp_path / "work", "resume": True} if where == "resumable" else {}
+    w = dw.whiten(frame, target="z", features=["a"], n_neighbors=5, tile_size=300, **options)
+    w.to_zarr(tmp_path / "store.zarr")
+    rows = frame[Subset.about(200, 600, baseline._SALT).holds(np.arange(600))]
+    expected = np.linalg.lstsq(oracles.with_intercept(rows, "a"), rows["z"])[0]
+    assert_allclose(judged[0][1].baselines[0].coef, expected, rtol=1e-10)
+    assert len(passes) == (where == "resumable")
 
 
 def test_a_latent_field_that_runs_away_is_reported():

@@ -164,9 +164,9 @@ def _stands_out(residual: np.ndarray, sets: np.ndarray) -> np.ndarray:
     if not len(typical) or typical[-1] < 1e-9:  # next to constant: nothing to judge by
         return np.zeros(len(residual), bool)
     limit = max(OUTLIER_DISTANCE * typical[-1], np.sqrt(OUTLIER_SHARE * (typical**2).sum()))
-    is_near = np.abs(residual.take(sets) - middle[:, None]) <= limit
-    if is_near.all():
+    if np.ptp(residual) <= limit:  # as in most large samples, which spares a pass over the sets
         return np.zeros(len(residual), bool)
+    is_near = np.abs(residual.take(sets) - middle[:, None]) <= limit
     gross = np.zeros(len(residual) + 1, bool)
     gross[sets] = True
     gross[sets[is_near]] = False

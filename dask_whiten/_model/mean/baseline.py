@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._compute.normal import add_products, solve_normal
 from ..._engine.graph.job import Job
-from ..._engine.sampling import Quota, Subset, gather
+from ..._engine.sampling import Quota, Sample, Subset
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.schema import Schema
 from ..._engine.tile.spikes import spikes
@@ -25,17 +25,33 @@ _MOST_VALUES = 2**22
 _SALT = 0x2545F4914F6CDD1D
 
 
-def ordinary_trend(
-    job: Job, training: TrainingSet, has_exposure: bool = False, folds: Folds | None = None
-) -> Callable[..., Linear] | None:
-    """Gives ordinary least squares of a sample, or without a fold. None for a very wide table."""
+def ordinary_sample(training: TrainingSet) -> Sample | None:
+    """The rows that ordinary least squares is fitted to. None for a very wide table."""
     schema = training.schema
     width = 1 + schema.n_encoded
     if (size := min(BASELINE_ROWS, _MOST_VALUES // (width + len(schema.targets)))) < 50 * width:
         return None
     names = "coords", "values", *["weight"] * (schema.weight is not None)
-    subset = Subset.about(size, training.n_rows, _SALT)
-    coords, values, *weights = gather(job.scope("ordinary"), training.layout, subset, *names)
+    return Sample(Subset.about(size, training.n_rows, _SALT), names)
+
+
+def ordinary_trend(
+    job: Job,
+    training: TrainingSet,
+    has_exposure: bool = False,
+    folds: Folds | None = None,
+    shares: list[Bundle] | None = None,
+) -> Callable[..., Linear] | None:
+    """Gives ordinary least squares of `ordinary_sample`, or of that without a fold.
+
+    The tiles' ``shares`` of it, if an earlier pass has taken them, spare a pass over the tiles.
+    """
+    if (sample := ordinary_sample(training)) is None:
+        return None
+    schema, width = training.schema, 1 + training.schema.n_encoded
+    coords, values, *weights = (
+        sample.joined(shares) if shares else sample.gather(job.scope("ordinary"), training.layout)
+    )
     values, weight = schema.encode(values), weights[0] if weights else np.ones(len(values))
     values[:, schema.n_encoded - has_exposure : schema.n_encoded] = 0.0
     if local_of(training.kernel).has_spikes and not schema.targets[1:]:
@@ -54,11 +70,11 @@ def ordinary_trend(
     return fit
 
 
-def with_ordinary(job: Job, untuned: Untuned) -> Untuned:
+def with_ordinary(job: Job, untuned: Untuned, shares: list[Bundle] | None = None) -> Untuned:
     """The baseline of a linear trend. It lacks each fold that the trend on trial lacks."""
     training, trend, folds = untuned.training, untuned.trend, untuned.folds
     assert isinstance(trend, Linear)
-    fit = ordinary_trend(job, training, untuned.response.has_exposure, folds)
+    fit = ordinary_trend(job, training, untuned.response.has_exposure, folds, shares)
     if fit is None or folds is None:
         return untuned.with_baseline(fit() if fit else trend)
     return untuned._replace(baselines={k: fit(k) for k in untuned.trends}, fit_baseline=fit)
