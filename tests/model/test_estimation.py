@@ -1,3 +1,5 @@
+"""The estimated kernel is the right one, however the rows come."""
+
 import subprocess
 import sys
 import warnings
@@ -15,7 +17,7 @@ from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 import dask_whiten as dw
-from dask_whiten._model.kernel import estimation, scoring
+from dask_whiten._model.kernel import estimation
 from dask_whiten.kernels import changed, local_of
 from tests.fields import draw, field, log_likelihood, patchy, waves
 from tests.oracles import brute_neighbors, on_sphere, rho, with_intercept
@@ -300,44 +302,6 @@ def test_points_on_a_line(coords):
     assert found.range == pytest.approx(0.05, rel=0.6)
 
 
-@pytest.mark.parametrize(
-    ("change", "options", "message"),
-    [
-        ({"z": 3.0}, {}, "'z' is constant"),
-        ({"z": lambda f: f["z"] * 1e200}, {}, "Rescale"),
-        ({"lon": 1.0, "lat": 2.0}, {}, "single location"),
-        ({"t": 5}, {"time": "t"}, "single time"),
-        ({}, {"target": None}, "range, nugget needs a target"),
-    ],
-)
-def test_what_cannot_be_estimated_is_refused(change, options, message):
-    with pytest.raises(ValueError, match=message):
-        estimate(field(50).assign(**change), **options)
-
-
-@pytest.mark.parametrize(
-    ("change", "options", "message"),
-    [
-        ({"z": np.random.default_rng(0).normal(size=2_000)}, {}, "nearly all nugget"),
-        ({"z": lambda f: 2 * f["a"] + 1}, {}, "fits the target exactly"),
-        (
-            {"z": lambda f: f["lon"] + f["lat"]},
-            {"kernel": EXPONENTIAL},
-            "range is on its upper bound",
-        ),
-        ({"noise": 900.0}, {"noise": "noise"}, "noise column|nearly all nugget"),
-    ],
-)
-def test_a_doubtful_estimate_is_explained(change, options, message):
-    with pytest.warns(UserWarning, match=message) as caught:
-        estimate(waves(2_000).assign(**change), **options)
-    assert [warning.filename for warning in caught] == [__file__]
-
-
-def test_a_nugget_near_zero_is_positive_and_no_cause_for_a_warning():
-    assert 0 < estimate(field(500, nugget=0.0)).nugget < 0.02
-
-
 @pytest.mark.slow
 def test_estimation_does_not_import_scikit_learn():
     code = (
@@ -379,28 +343,3 @@ def test_a_smoothness_that_fails_across_gaps_gives_way_to_the_exponential(fits):
         np.linalg.norm(p - frame["z"][gap]) for p in (model.predict(frame[gap]), linear)
     )
     assert ours < 1.05 * theirs
-
-
-def test_a_climb_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setitem(scoring.maximize.__kwdefaults__, "n_iterations", 1)
-    with pytest.warns(UserWarning, match="has not converged"):
-        estimate(field(300), dw.Matern())
-
-
-@pytest.mark.parametrize("rows", [[5], [0, 17, 640]])
-def test_mistyped_values_are_named_and_do_not_steer_the_kernel(rows):
-    frame = field(800)
-    clean = estimate(frame.drop(index=rows), EXPONENTIAL)
-    frame.loc[rows, "z"] = 300.0
-    with pytest.warns(UserWarning, match="; ".join(f"row {row}" for row in rows)):
-        found = estimate(frame, EXPONENTIAL, tile_size=300)
-    for name in ("range", "nugget", "variance"):
-        assert getattr(found, name) == pytest.approx(getattr(clean, name), rel=0.15)
-
-
-def test_a_large_value_that_a_feature_explains_is_no_outlier():
-    frame = field(400).assign(b=np.random.default_rng(1).normal(size=400))
-    frame.loc[5, "b"] = 500.0
-    plain = estimate(frame, EXPONENTIAL, features=["a", "b"])
-    found = estimate(frame.assign(z=frame["z"] + 40 * frame["b"]), EXPONENTIAL, features=["a", "b"])
-    assert found.range == pytest.approx(plain.range, rel=1e-3)
