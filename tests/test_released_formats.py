@@ -138,11 +138,67 @@ def test_a_saved_or_pickled_model_says_the_same_and_can_be_saved_again(second, n
     assert_says_the_same(dw.load(tmp_path / "again.zarr", allow_pickle=True), name, second)
 
 
-@pytest.mark.parametrize("name", NAMES["stores"])
-def test_a_store_under_the_default_kernel_opens_whole_and_says_the_same(second, name):
-    expected, w = np.load(second / "expected.npz"), dw.open_zarr(second / f"{name}.zarr")
+def assert_opens_whole(name, folder):
+    expected, w = np.load(folder / "expected.npz"), dw.open_zarr(folder / f"{name}.zarr")
     for array in ("X", "y", "variance", "row"):
         assert_array_equal(getattr(w, array), expected[f"{name}.{array}"])
-    new = w.transform(pd.read_csv(second / "new.csv"))
+    new = w.transform(pd.read_csv(folder / "new.csv"))
     assert_allclose(new.X, expected[f"{name}.new_X"], rtol=1e-8, atol=1e-9)
-    assert_says_the_same(dw.load(second / f"{name}.zarr"), name, second)
+    assert_says_the_same(dw.load(folder / f"{name}.zarr"), name, folder)
+
+
+@pytest.mark.parametrize("name", NAMES["stores"])
+def test_a_store_under_the_default_kernel_opens_whole_and_says_the_same(second, name):
+    assert_opens_whole(name, second)
+
+
+with zipfile.ZipFile(DATA / "released_29f25ad.zip") as archive:
+    THIRD = json.loads(archive.read("names.json"))
+
+
+@pytest.fixture(scope="module")
+def third(tmp_path_factory):
+    """What commit 29f25ad wrote, with the script that it ran."""
+    folder = tmp_path_factory.mktemp("third")
+    shutil.unpack_archive(DATA / "released_29f25ad.zip", folder)
+    return folder
+
+
+def saved_and_pickled(folder, name):
+    pickled = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    return dw.load(folder / f"{name}.zarr", allow_pickle=True), pickled
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore:These standard deviations and intervals are the kernel's")
+@pytest.mark.parametrize("name", THIRD["models"])
+def test_a_model_of_version_3_says_the_same_and_can_be_saved_again(third, name, tmp_path):
+    if "classes" in name and "multi_class" in LogisticRegression().get_params():
+        pytest.skip("a newer scikit-learn pickled its learner, which this one cannot use")
+    saved, pickled = saved_and_pickled(third, name)
+    assert_says_the_same(saved, name, third)
+    pickle.loads(pickle.dumps(pickled)).save(tmp_path / "again.zarr")
+    assert_says_the_same(dw.load(tmp_path / "again.zarr", allow_pickle=True), name, third)
+
+
+@pytest.mark.parametrize("name", THIRD["stores"])
+def test_a_store_of_version_3_opens_whole_and_says_the_same(third, name):
+    assert_opens_whole(name, third)
+    root = json.loads((third / f"{name}.zarr/zarr.json").read_text())
+    assert root["attributes"]["dask_whiten"]["format_version"] == 3
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(("name", "method"), THIRD["others"].items())
+def test_the_other_pickles_of_version_3_give_the_same(third, name, method):
+    expected, old = np.load(third / "expected.npz"), (third / f"{name}.pickle").read_bytes()
+    for part in ("new", "train"):
+        rows = pd.read_csv(third / f"{part}.csv")[["lon", "lat", "a"]]
+        found = np.asarray(getattr(pickle.loads(old), method)(rows), float)
+        assert_allclose(found, expected[f"{name}.{part}"], rtol=1e-5, atol=1e-6)
+
+
+def test_pickled_folds_of_version_3_are_the_same(third):
+    folds = pickle.loads((third / "block_folds.pickle").read_bytes())
+    found = [test for _, test in folds.split(pd.read_csv(third / "train.csv"))]
+    assert_array_equal(np.concatenate(found), np.load(third / "expected.npz")["block_folds"])
