@@ -14,7 +14,7 @@ from .._engine.prediction_grid import output_attrs
 from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema
 from .._io import geometry
-from .._io.axis_names import likely_degrees
+from .._io.axis_names import named_degrees
 from .._io.grid import Grid
 from .._io.output import map_grid
 from .._io.output.map_grid import MAPPING, Bounds, Cells
@@ -151,7 +151,7 @@ def _system(model: Model) -> str | None:
     schema = model.training.schema
     if schema.crs or schema.sphere:
         return schema.crs or geometry.WGS84
-    if likely_degrees(schema.coords) != tuple(schema.coords[k] for k in x_first(schema)):
+    if named_degrees(schema.coords) != tuple(schema.coords[k] for k in x_first(schema)):
         return None
     x, y = abs(survey(model.training).box[:, x_first(schema)]).max(axis=0)
     return geometry.WGS84 if x <= 360 and y <= 90 else None

@@ -12,7 +12,7 @@ from .._engine.graph.job import Job
 from .._engine.graph.linking import Links
 from .._engine.graph.scan import Scan, scan
 from .._engine.graph.scratch import resumable_folder
-from .._engine.settings import Settings, gives_range, open_input
+from .._engine.settings import Settings, distance_in, open_input
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace, picked
 from .._io.rows.table import ReadOptions, Table
@@ -68,7 +68,7 @@ class Recipe:
 
     def open(self, data: Any) -> tuple[Table, Schema]:
         opened = open_input if self.family is None else self.family.open
-        return opened(data, self.reading, ranged=gives_range(self.kernel), **self.roles)
+        return opened(data, self.reading, distance=distance_in(self.kernel), **self.roles)
 
     def _search(self, table: Table, schema: Schema) -> tuple[Search, Kernel | None, str]:
         """The scanned rows, the checked kernel, and the job's name."""

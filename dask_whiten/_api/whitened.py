@@ -15,6 +15,7 @@ from .._engine.prediction_grid import prediction_grid
 from .._engine.tile.schema import unused
 from .._engine.workplace import ROWS, RUNNING
 from .._io.paths import PathLike
+from .._io.rows.shuffled import refuse_if_shuffled
 from .._store.contents import Contents, as_dataset
 from ..kernels import Kernel
 from .graph import Graph
@@ -118,6 +119,7 @@ class Whitened:
         m = training.settings.n_neighbors if n_neighbors is None else n_neighbors
         m = check_count("n_neighbors", m, MAX_NEIGHBORS)
         table, schema = training.open_new(data, options, coords=coords)
+        refuse_if_shuffled(table.partitions[0])
         arrays = training.conditioned(training.locate(place, table, schema, m))
         return Transformed(training, arrays, prediction_grid(training.schema, table.grid))
 

@@ -25,7 +25,7 @@ def tile_column(
     values: Hashable,
     n_neighbors: int,
     keywords: Mapping[str, Any],
-    ranged: bool = False,
+    distance: float | None = None,
 ) -> tuple[Job, Tiled]:
     """Read ``values`` into tiles, without the rows that have NaN. ``keywords`` are `whiten`'s.
 
@@ -46,7 +46,7 @@ def tile_column(
             "Name it as the values, test it in where, or leave it out."
         )
     table, schema = open_input(
-        data, options, coords=coords, target=values, metric=metric, ranged=ranged
+        data, options, coords=coords, target=values, metric=metric, distance=distance
     )
     schema = dataclasses.replace(schema, features=(), covariates=())
     job, scanned = place.scan(table, schema, settings, "drop")

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.errors import warn
 from .._compute.sphere import EARTH_RADIUS, to_cartesian
 from .._io import geometry
-from .._io.axis_names import likely_degrees
+from .._io.axis_names import named_degrees
 from .._io.output.map_grid import Bounds, is_lon_lat, projected
 from .graph.job import Job
 from .new_rows import x_first
@@ -35,7 +35,7 @@ class Footprint(NamedTuple):
     def check_units(self, max_distance: float | None) -> None:
         """Kilometres that are taken for degrees would leave every cell in."""
         schema, width = self.schema, math.dist(*self.box[:, :2])
-        in_degrees = schema.longitude is not None or likely_degrees(schema.coords)
+        in_degrees = schema.longitude is not None or named_degrees(schema.coords)
         if in_degrees and not schema.sphere and (max_distance or 0) >= min(width, 20):
             warn(
                 f"The coordinates are taken as planar, so max_distance={max_distance:g} is in "

@@ -63,7 +63,7 @@ def open_new_rows(
         names = (*xy, *(name for name in names if name not in xy))
     table.coords = tuple(names[order.index(k)] for k in range(len(names)))
     schema = schema.for_new_rows(schema.noise in table.columns)
-    return table, dataclasses.replace(schema, coords=table.coords)
+    return table, dataclasses.replace(schema, coords=table.coords, real=schema.real + options.real)
 
 
 def _other_coords(data: Any, options: ReadOptions, schema: Schema, error: ValueError) -> tuple:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_choice, check_count, check_dtype
-from .._base.errors import warn
 from .._base.limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
 from .._base.records import record
+from .._io.axis_names import named_degrees
+from .._io.degrees import LonLat
 from .._io.geometry import parse_crs
 from .._io.rows.table import ReadOptions, Table, open_table
 from .tile.schema import Schema
@@ -80,12 +81,12 @@ def open_input(
     time: Hashable | None = None,
     noise: Hashable | None = None,
     weight: Hashable | None = None,
-    ranged: bool = False,
+    distance: float | None = None,
     has_classes: bool = False,
 ) -> tuple[Table, Schema]:
     """Open training rows, and give each column its role.
 
-    ``ranged`` says that the caller gave a distance or a direction in the coordinates' own units.
+    ``distance`` is the longest that the caller gave, or 0 for a direction, as in `LonLat`.
     ``has_classes`` says that the one target holds labels.
     """
     check_choice("metric", metric, (None, "euclidean", "sphere"))
@@ -115,14 +116,19 @@ def open_input(
         text=labelled,
         targets=targets,
         sphere=metric == "sphere",
-        planar=metric == "euclidean" or (metric is None and ranged),
+        planar=metric == "euclidean",
+        has_distance=metric is None and distance is not None,
         options=options,
     )
-    sphere, table.chose_metric = _is_sphere(table, metric, ranged), metric is not None
+    table.lon_lat = lon_lat = _lon_lat(table, metric, distance)
+    if lon_lat is None:
+        sphere = metric == "sphere" or (metric is None and table.geographic)
+    else:
+        sphere = lon_lat.expects_sphere
     if sphere and len(table.coords) != 2:
         raise ValueError("The sphere needs two coords: longitude, then latitude, in degrees.")
     missing = tuple((_plain(column), str(value)) for column, value in options.na_values)
-    if sphere and table.degrees == table.coords[::-1]:
+    if sphere and (lon_lat.names if lon_lat else table.degrees) == table.coords[::-1]:
         table.coords = coords = table.coords[::-1]
     longitude = table.coords.index(table.degrees[0]) if table.degrees and not sphere else None
     units = tuple(table.units.get(name) for name in targets)
@@ -130,18 +136,25 @@ def open_input(
     xy = table.xy and (table.coords.index(table.xy[0]), table.coords.index(table.xy[1]))
     covariates = tuple((name, table.rasters[name].address) for name in sampled)
     schema = Schema(*roles, table.crs, coords, missing, units, longitude, xy, covariates)
-    return table, dataclasses.replace(schema, classes=() if has_classes else None, weight=weight)
+    return table, dataclasses.replace(
+        schema,
+        classes=() if has_classes else None,
+        weight=weight,
+        sphere_by_name=sphere and metric is None and table.degrees is None,
+        real=tuple(map(_plain, options.real)),
+    )
 
 
 class Kilometres(float):
     """A range on the sphere, so that a fitted kernel that is passed back is not read as degrees."""
 
 
-def gives_range(kernel: Any) -> bool:
-    """Say whether a kernel has a part that may have been chosen for planar coordinates."""
+def distance_in(kernel: Any) -> float | None:
+    """Return the range of a kernel that may be meant for a plane, or 0 for only an anisotropy."""
     distance = getattr(kernel, "range", None)
-    planar = bool(distance) and not isinstance(distance, Kilometres)
-    return planar or getattr(kernel, "anisotropy", None) is not None
+    if distance and not isinstance(distance, Kilometres):
+        return float(distance)
+    return None if getattr(kernel, "anisotropy", None) is None else 0.0
 
 
 def wrapping(schema: Schema, new: Table, centre: np.ndarray) -> Schema:
@@ -162,15 +175,23 @@ def wrapping(schema: Schema, new: Table, centre: np.ndarray) -> Schema:
     return dataclasses.replace(schema, longitude=index, meridian=float(centre[index]))
 
 
-def _is_sphere(table: Table, metric: str | None, ranged: bool) -> bool:
-    if metric is not None or table.geographic or table.degrees is None:
-        return metric == "sphere" or (metric is None and table.geographic)
-    if len(table.coords) != 2:
-        return False
-    if ranged:
-        warn(
-            f"{table.degrees[0]!r} and {table.degrees[1]!r} are longitude and latitude. Since a "
-            "distance or an anisotropy is given, they are taken as planar, with distances in "
-            "degrees. Pass metric='sphere' for distances in km, or metric='euclidean' to keep this."
-        )
-    return not ranged
+def _lon_lat(table: Table, metric: str | None, distance: float | None) -> LonLat | None:
+    """Return the columns that look like degrees, unless a system or the caller settles them."""
+    if metric == "euclidean" or table.geographic:
+        return None
+    if table.degrees is not None:
+        return LonLat(table.degrees, table.coords, metric, distance, is_stated=True)
+    names = named_degrees(table.coords)
+    if metric == "sphere":
+        pair = names or table.coords
+        return LonLat(pair, table.coords, metric) if len(pair) == 2 else None
+    if names is None or table.crs or any(_is_other_than_degrees(table, name) for name in names):
+        return None
+    return LonLat(names, table.coords, None, distance)
+
+
+def _is_other_than_degrees(table: Table, name: Hashable) -> bool:
+    """Say whether a column states another unit, or only counts the cells of a grid."""
+    grid, unit = table.grid, table.units.get(name, "").lower()
+    is_count = grid is not None and name in grid.dims and name not in grid.frame.coords
+    return is_count or (unit != "" and "deg" not in unit and "°" not in unit)

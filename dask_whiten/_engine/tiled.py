@@ -9,7 +9,6 @@ import numpy as np
 
 from .._base.records import record
 from .._io.rows.covariates import Raster
-from .._io.rows.shuffled import warn_if_shuffled
 from .._io.rows.table import ReadOptions, Table
 from .graph import linking, tiling
 from .graph.calls import Call
@@ -92,7 +91,6 @@ class Tiled:
 
         Rows from another source than the training rows are checked for lying near them.
         """
-        warn_if_shuffled(table.partitions[0])
         size = max(self.settings.tile_size, _SMALLEST_BATCH)
         size = min(size, max(size * 60 // m, _SMALLEST_BATCH))  # more neighbours, fewer rows
         settings = dataclasses.replace(self.settings, n_neighbors=m, tile_size=size)

@@ -1,7 +1,7 @@
 """The units of a model's distances, in words."""
 
 from .._io import geometry
-from .._io.axis_names import likely_degrees
+from .._io.axis_names import named_degrees
 from .tile.schema import Schema
 
 
@@ -16,7 +16,7 @@ def distance_unit(schema: Schema) -> str:
             "foot", "feet"
         )
     own = f"the units of {' and '.join(map(str, schema.coords[:2]))}"
-    return f"{own}, such as degrees" if likely_degrees(schema.coords) else own
+    return f"{own}, such as degrees" if named_degrees(schema.coords) else own
 
 
 def range_units(schema: Schema) -> str:

@@ -1,6 +1,5 @@
 """What the names and the extents of coordinates say about them."""
 
-import math
 import re
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -12,8 +11,8 @@ AXIS_NAMES = {
     "y": {"y", "north", "northing"},
 }
 _NO_PLACE = {"error", "err", "std", "sd", "sigma", "uncertainty", "bnds", "bounds", "flag", "qc"}
-# A kernel's anisotropy makes up for one length of a degree of longitude, but not for a varying one.
-_LEAST_SHRINKING = 0.87
+# A column such as lon_km or lat_index is not in degrees, whatever its values are.
+_OTHER_UNITS = {"m", "km", "utm", "rad", "radians", "idx", "index", "scaled", "norm", "normalized"}
 # With the letter that models put before it, as in XLONG, clon and TLAT, or a word run on.
 _SPELLINGS = {
     "lon": r"([cgtuvx]|decimal|site|station)?(?:lon|long|lng|longitude)(dd|deg|cell)?",
@@ -23,9 +22,9 @@ _SPELLINGS = {
 }
 
 
-def named_axes(names: Sequence[Hashable], *pairs: tuple[str, str]) -> tuple[Any, Any] | None:
+def named_axes(names: Sequence[Hashable]) -> tuple[Any, Any] | None:
     """Return the two columns whose names make them x and y, or longitude and latitude."""
-    for pair in pairs or (("lon", "lat"), ("x", "y")):
+    for pair in (("lon", "lat"), ("x", "y")):
         x, y = ([name for name in names if _stem(name) in AXIS_NAMES[axis]] for axis in pair)
         if len(x) == len(y) == 1:
             return x[0], y[0]
@@ -33,18 +32,13 @@ def named_axes(names: Sequence[Hashable], *pairs: tuple[str, str]) -> tuple[Any,
 
 
 def named_degrees(names: Sequence[Hashable]) -> tuple[Any, Any] | None:
-    return named_axes(names, ("lon", "lat"))
+    """Return the longitude and latitude among names such as ``lon``, ``XLAT`` or ``lat_deg``."""
+    plain = [name for name in names if not _OTHER_UNITS & {*words_of(name)}]
+    return next(iter(guessed_axes(plain, ("lon", "lat"))), None)
 
 
 def _stem(name: Hashable) -> str:
     return str(name).rpartition("/")[2].strip().lower()
-
-
-def likely_degrees(names: Sequence[Hashable]) -> tuple[Any, Any] | None:
-    """The longitude and latitude among names such as ``lon`` or ``lat_lowestmode``."""
-    starts = {str(name).rpartition("/")[2].partition("_")[0]: name for name in names}
-    found = named_degrees(list(starts))
-    return found and (starts[found[0]], starts[found[1]])
 
 
 def words_of(name: Hashable) -> list[str]:
@@ -54,10 +48,7 @@ def words_of(name: Hashable) -> list[str]:
 
 
 def guessed_axes(names: Sequence[Hashable], *pairs: tuple[str, str]) -> list[tuple[Any, Any]]:
-    """Pairs of names that differ only as x does from y, the plainest first.
-
-    They are guesses, fit for a suggestion or a warning.
-    """
+    """Pairs of names that differ only as x does from y, the plainest first."""
     found = []
     for pair in pairs or (("lon", "lat"), ("x", "y")):
         xs, ys = (
@@ -78,20 +69,3 @@ def _beside(name: Hashable, axis: str) -> list[str] | None:
         if found := re.fullmatch(_SPELLINGS[axis], word):
             return [*words[:k], *filter(None, found.groups()), *words[k + 1 :]]
     return None
-
-
-def fills_radians(lon: Sequence[float], lat: Sequence[float]) -> bool:
-    """Say whether two extents fit within the Earth in radians, and reach across it."""
-    turn, slack = 2 * math.pi, 1e-4
-    fit = -turn / 2 - slack <= lon[0] and lon[1] <= turn + slack and lon[1] - lon[0] <= turn + slack
-    fit = fit and max(-lat[0], lat[1]) <= turn / 4 + slack
-    return fit and (lon[1] - lon[0] > 0.95 * turn or lat[1] - lat[0] > 0.9 * turn / 2)
-
-
-def plane_misleads(lon: Sequence[float], lat: Sequence[float]) -> bool:
-    """Say whether two extents could be degrees, and wide enough for the Earth's curve to matter."""
-    if not (-360 <= lon[0] <= lon[1] <= 360 and -90 <= lat[0] <= lat[1] <= 90):
-        return False
-    nearest, farthest = max(lat[0], -lat[1], 0), max(-lat[0], lat[1])
-    shrinks = math.cos(math.radians(farthest)) / math.cos(math.radians(nearest))
-    return shrinks < _LEAST_SHRINKING or lon[1] - lon[0] > 180

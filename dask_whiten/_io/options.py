@@ -26,7 +26,10 @@ READ_OPTIONS: dict[str, tuple[type, str]] = {
     "dayfirst": (bool, "whether 01/02/2024 is 1 February (true) or 2 January (false)"),
     "group": (str, "group, layer or sheet to read; groups may be a pattern, such as 'BEAM*'"),
     "skip_broken": (bool, "choice to leave out the files that cannot be read, with a warning"),
+    "pool": (bool, "choice to take dates, levels, bands or files at one place as replicates"),
 }
+#: The read options whose flags take no value.
+SWITCHES = ("skip_broken", "pool")
 SKIPPING = " To leave out such files, pass read_options={'skip_broken': True} (--skip-broken)."
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -42,8 +45,10 @@ def split_variable(given: str) -> tuple[str, str | None]:
 
 def spell(key: str, value: object) -> str:
     """Show a read option as it is written in Python and on the command line."""
-    shown = str(value).lower() if isinstance(value, bool) else repr(value)
-    return f"read_options={{{key!r}: {value!r}}} (--{key.replace('_', '-')} {shown})"
+    flag = f"--{key.replace('_', '-')}"
+    if key not in SWITCHES:
+        flag += f" {str(value).lower() if isinstance(value, bool) else repr(value)}"
+    return f"read_options={{{key!r}: {value!r}}} ({flag})"
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class ReadOptions:
     """How to read an input. ``None`` leaves a choice to what the file shows.
 
     ``na_values`` holds (column, value) pairs, where the column ``None`` stands for all.
+    ``real`` lists the columns, or ``None`` for all, whose values the caller has said are real.
     ``crs`` is the WKT that the caller declared, and ``covariates`` are (name, raster) pairs.
     """
 
@@ -60,6 +66,7 @@ class ReadOptions:
     condition: Node | None = None
     crs: str | None = None
     covariates: tuple[tuple[Hashable, Any], ...] = ()
+    real: tuple[Hashable, ...] = ()
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -71,6 +78,7 @@ class ReadOptions:
     dayfirst: bool | None = None
     group: str | None = None
     skip_broken: bool | None = None
+    pool: bool | None = None
 
     @classmethod
     def from_user(
@@ -104,6 +112,11 @@ class ReadOptions:
             for column, values in by_column.items()
             for value in _listed(values)
         )
+        real = tuple(
+            column
+            for column, values in by_column.items()
+            if values is not None and not _listed(values)
+        )
         storage = dict(storage_options) if storage_options else None
         rasters = tuple(
             (name, os.fspath(raster) if isinstance(raster, os.PathLike) else raster)
@@ -111,7 +124,8 @@ class ReadOptions:
         )
         condition = None if where is None else parse(where)
         crs = None if crs is None else checked_crs(crs)
-        return cls(storage, sentinels, _listed(categorical), condition, crs, rasters, **settings)
+        categorical = _listed(categorical)
+        return cls(storage, sentinels, categorical, condition, crs, rasters, real, **settings)
 
     @property
     def decimal_mark(self) -> str | None:

@@ -45,6 +45,8 @@ class Request:
     targets: tuple[Hashable, ...] = ()
     #: Whether distances are meant in the coordinates' own units, so that radians stay.
     is_planar: bool = False
+    #: Whether a distance was given with no metric, so that its unit is open for radians.
+    has_distance: bool = False
 
     @property
     def required(self) -> tuple[Hashable, ...]:
@@ -147,6 +149,7 @@ class Source:
     doubts: tuple[str, ...] = ()
     zero_fills: tuple[Hashable, ...] = ()
     categorical: tuple[Hashable, ...] = ()  # the columns whose own type says so
+    n_files: int = 0
 
 
 def task(function: Callable[..., Any], *bound: Any, **keywords: Any) -> Delayed:

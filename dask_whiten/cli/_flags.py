@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from .._io.options import READ_OPTIONS, split_variable
+from .._io.options import READ_OPTIONS, SWITCHES, split_variable
 from .._io.paths import list_files
 from .._model.response.targets import FAMILIES
 
@@ -109,7 +109,7 @@ def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> Non
         type=names,
         action="extend",
         metavar="V,W",
-        help="values that mean missing, such as -9,-99",
+        help="values that mean missing, such as -9,-99; or '' if all values are real",
     )
     add_file_options(group)
 
@@ -117,7 +117,7 @@ def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> Non
 def add_file_options(group: Any) -> None:
     for key, (kind, meaning) in READ_OPTIONS.items():
         how: dict[str, Any] = {"type": int if kind is int else str}
-        if key == "skip_broken":
+        if key in SWITCHES:
             how = {"action": "store_true", "default": None}
         group.add_argument(f"--{key.replace('_', '-')}", help=meaning, **how)
     add_storage(group)

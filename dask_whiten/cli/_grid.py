@@ -9,11 +9,10 @@ import numpy as np
 
 from .._api.recipe import Recipe
 from .._base.checks import check_predict_neighbors
-from .._engine.settings import gives_range
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace
 from .._io import geometry
-from .._io.axis_names import likely_degrees
+from .._io.axis_names import named_degrees
 from .._io.paths import locate
 from .._model.model import Model
 from .._store.contents import read_record
@@ -137,13 +136,13 @@ def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
     recipe = Recipe.of(keywords := {**keywords, "row_order": method.row_order})
     m = check_predict_neighbors(arguments.n_predict_neighbors, recipe.settings.n_neighbors)
     table, schema = recipe.open(arguments.input)
-    if implied := _implied(recipe, schema, request.crs):
-        recipe = Recipe.of({**keywords, **implied})
+    assumed = request.crs if _lacks_system(schema) else None
+    if assumed:
+        recipe = Recipe.of({**keywords, "crs": assumed})
         table, schema = recipe.open(arguments.input)
     request.check(schema, arguments.exposure is not None)
     model, scanned = recipe.fit(table, schema, method)
-    is_assumed = "crs" in implied and not geometry.is_geographic(implied["crs"])
-    if is_assumed and abs(scanned.box[:, :2]).max() <= 360:
+    if assumed and not geometry.is_geographic(assumed) and abs(scanned.box[:, :2]).max() <= 360:
         raise ValueError(
             "The coordinates could be degrees, or in the map's own system. Say which, with "
             "--input-crs EPSG:4326 or the same code as the map's."
@@ -151,13 +150,7 @@ def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
     return request, model, m
 
 
-def _implied(recipe: Recipe, schema: Schema, crs: str | None) -> dict[str, Any]:
-    """Keywords that place an input which names no system, as a map must."""
-
-    if schema.crs or schema.sphere or len(schema.coords) != 2:
-        return {}
-    if not (degrees := likely_degrees(schema.coords)):
-        return {"crs": crs} if crs else {}
-    if recipe.roles["metric"] or gives_range(recipe.kernel):  # which are meant for the plane
-        return {}
-    return {"coords": degrees, "metric": "sphere"}
+def _lacks_system(schema: Schema) -> bool:
+    """Say whether two coordinates are placed neither by a system nor by their names."""
+    is_placed = schema.crs or schema.sphere or named_degrees(schema.coords)
+    return len(schema.coords) == 2 and not is_placed

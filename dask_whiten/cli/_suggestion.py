@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import ignoring
-from .._io.axis_names import fills_radians, guessed_axes
+from .._io.axis_names import named_degrees
+from .._io.degrees import fills_radians
 from .._io.formats.kinds import GRIDDED, Found
 from .._io.options import ReadOptions
 from .._io.rows.listing import Listed
@@ -58,7 +59,7 @@ def suggest(
 
 def _about_places(table: Table, rows: pd.DataFrame) -> tuple[str, dict[str, Any]]:
     """A remark on the coordinates, and the flags that they need."""
-    if not (table.degrees or (table.crs is None and guessed_axes(table.coords, ("lon", "lat")))):
+    if not (table.degrees or (table.crs is None and named_degrees(table.coords))):
         return "", {}
     lon, lat = (rows[name] for name in table.coords)
     flags: dict[str, Any] = {}
@@ -69,7 +70,9 @@ def _about_places(table: Table, rows: pd.DataFrame) -> tuple[str, dict[str, Any]
     if table.degrees:
         return "", flags
     if fills_radians((lon.min(), lon.max()), (lat.min(), lat.max())):
-        return "The coordinates may be in radians: for the sphere, convert them to degrees. ", {}
+        return "The coordinates may be in radians: for the sphere, convert them to degrees. ", {
+            "metric": "euclidean"
+        }
     return "", {"metric": "sphere", **flags}
 
 

@@ -17,7 +17,7 @@ from .._engine.graph.solving import map_neighborhoods
 from .._engine.tile.bundle import Bundle
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
-from .._io.rows.shuffled import warn_if_shuffled
+from .._io.rows.shuffled import refuse_if_shuffled
 from . import _weights
 from ._moran import MAX_PERMUTATIONS, TIE, weigh
 
@@ -88,7 +88,7 @@ def local_moran(
         )
     rng = np.random.default_rng(random_state)
     check_options(options, local_moran, COLUMN_OPTIONS)
-    warn_if_shuffled(data)
+    refuse_if_shuffled(data)
     job, tiled, links, scale = weigh(data, coords, values, k, options)
     n, tiles = tiled.n_rows, tiled.layout.tiles
     drawn = np.array([rng.choice(n, k + 1, replace=False) for _ in range(permutations)])

@@ -55,8 +55,8 @@ def variogram(
     """
     edges = _check_bins(bins, max_distance)
     check_options(options, variogram, COLUMN_OPTIONS)
-    ranged = np.ndim(bins) > 0 or max_distance is not None
-    job, tiled = tile_column(data, coords, values, 1, options, ranged)
+    longest = float(edges[-1]) if np.ndim(bins) else max_distance
+    job, tiled = tile_column(data, coords, values, 1, options, longest)
     if tiled.n_rows < 2:
         raise ValueError("A variogram needs at least 2 rows, and the input keeps 1.")
     if np.ndim(bins) == 0:

@@ -120,7 +120,7 @@ def compare(
     wanted = Family.of(family_of(family, None), exposure)
     roles: dict[str, Any] = {"target": target, "features": features, "time": time}
     table, schema = (wanted.open if wanted else open_input)(
-        data, options, coords=coords, metric=metric, ranged=block_size is not None, **roles
+        data, options, coords=coords, metric=metric, distance=block_size, **roles
     )
     if len(schema.targets) != 1:
         raise ValueError(f"target must name one column, and names {len(schema.targets)}.")

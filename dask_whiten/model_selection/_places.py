@@ -10,7 +10,7 @@ import pandas as pd
 from .._api.estimators.pairing import unmasked
 from .._base.errors import count, unknown_column
 from .._compute.sphere import EARTH_RADIUS, to_cartesian
-from .._io.rows.shuffled import warn_if_shuffled
+from .._io.rows.shuffled import refuse_if_shuffled
 
 Coords = Sequence[Hashable] | str | int
 
@@ -29,7 +29,7 @@ def read_coordinates(X: Any, coords: Coords) -> np.ndarray:
             raise ValueError(f"X must be a table or a 2-D array, but has shape {array.shape}.")
         selected = array[:, [_position(column, None, array.shape[1]) for column in wanted]]
     if dask.is_dask_collection(selected):
-        warn_if_shuffled(selected)
+        refuse_if_shuffled(selected)
         selected = selected.compute()
 
     table = pd.DataFrame(selected)

@@ -18,6 +18,7 @@ from ..._engine.tile.schema import unused
 from ..._engine.tiled import Located
 from ..._engine.workplace import READING, ROWS, RUNNING, Workplace, picked
 from ..._io.paths import PathLike
+from ..._io.rows.shuffled import refuse_if_shuffled
 from ..._io.rows.table import Table, is_paths
 from ..._model.fitting import Method
 from ..._model.model import Model
@@ -216,8 +217,7 @@ class ModelEstimator(Estimator):
                 own = [name for name in plain_names("features", own) if name not in sampled]
             roles["features"] = resolve_columns(own, labels, "features", given.target)
             self._roles = self._roles._replace(by_name=hasattr(self, "feature_names_in_"))
-        metric = self.metric or ("euclidean" if options.get("crs") is None else None)
-        return given.frame, {**roles, "metric": metric, "weight": given.weight}
+        return given.frame, {**roles, "weight": given.weight}
 
     def _single_columns(self) -> dict[str, Any]:
         columns = picked(self.get_params(deep=False), ("time", "noise", "exposure"))
@@ -309,6 +309,7 @@ class ModelEstimator(Estimator):
         m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
         also = () if target is None else (target,)
         table, schema = training.open_new(X, reading, also, options.get("coords"))
+        refuse_if_shuffled(table.partitions[0])
         return training.locate(place, table, schema, m), table, lengths
 
 

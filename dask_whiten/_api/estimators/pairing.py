@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from ..._base.errors import count, warn
-from ..._io.formats.frames import lazy_content, unmask
+from ..._base.errors import count
+from ..._io.formats.frames import unmask
 from ..._io.rows.shuffled import shuffles_in
 
 
@@ -93,18 +93,13 @@ def check_order(given: dict[str, Any]) -> None:
 
 
 def check_steady(shuffled: list[Any]) -> None:
-    """A sort by a unique key gives one order, and nothing but trying tells it from the rest."""
-    cause = "X and y are computed apart, and a shuffle, a sort or a merge lies behind them"
-    remedy = "Take both straight from one Dask frame, or call persist() on that frame first."
-    for lazy in shuffled:
-        frame = dd.from_dask_array(lazy) if isinstance(lazy, da.Array) else lazy
-        frame = frame.to_frame() if frame.ndim == 1 else frame
-        if lazy_content(frame.to_delayed()) != lazy_content(frame.to_delayed()):
-            raise ValueError(
-                f"{cause}. Its rows come out in another order each time, so they cannot be "
-                f"paired. {remedy}"
-            )
-    warn(f"{cause}. Unless it sorts by a unique key, their rows do not line up. {remedy}")
+    """Refuse to pair rows by position across separate computations of a shuffle."""
+    if shuffled:
+        raise ValueError(
+            "X and y are computed apart, and a shuffle, a sort or a merge lies behind them. Its "
+            "rows may come out in another order each time, so they cannot be paired. Take both "
+            "straight from one Dask frame, or call persist() on that frame first."
+        )
 
 
 def _by_position(

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..._base.errors import count, warn
 from ..._io.formats.frames import partitions_of
-from ..._io.rows.shuffled import warn_if_shuffled
+from ..._io.rows.shuffled import refuse_if_shuffled
 from .columns import EstimatorInput
 
 Summary = TypeVar("Summary")
@@ -130,7 +130,7 @@ def map_to_array(data: EstimatorInput, function: Callable[[pd.DataFrame], Any]) 
         return function(data.frame)
     empty = function(dd.utils.make_meta(data.frame))
     parts = partitions_of(data.frame)
-    warn_if_shuffled(parts[0])
+    refuse_if_shuffled(parts[0])
     known = data.lengths is not None and len(data.lengths) == len(parts)
     lengths = data.lengths if known and data.lengths else [np.nan] * len(parts)
     meta = sparse.csr_matrix((0, 0)) if sparse.issparse(empty) else empty

@@ -2,7 +2,6 @@
 
 import contextlib
 import uuid
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -22,7 +21,7 @@ from .building import Builder
 from .calls import Call, Kept
 from .keeping import counted_as_writer, drain
 
-__all__ = ["counted_as_writer", "drain", "execute", "revive", "warn_from_task"]
+__all__ = ["counted_as_writer", "drain", "execute", "revive"]
 
 
 def execute(label: str, calls: list[Call], progress: bool | None, hold: bool = False) -> list[Any]:
@@ -117,13 +116,3 @@ def _on_cluster(
 
 def _describe(bundle: Bundle) -> tuple[dict[str, Any], tuple[str, ...], int]:
     return bundle.meta, bundle.names, bundle.__sizeof__()
-
-
-def warn_from_task(message: str) -> None:
-    """Warn where the user will see it, also from a worker."""
-    if in_worker():
-        from distributed import warn
-
-        warn(message)
-    else:
-        warnings.warn(message, UserWarning, stacklevel=2)

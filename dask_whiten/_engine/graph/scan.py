@@ -21,7 +21,9 @@ from ..tile.schema import Schema
 from ..tile.tiles import Placement, sample_part
 from .calls import Call
 from .job import Job
-from .suspicions import check_pooling, warn_of_degrees, warn_of_spellings
+from .pooling import check_dimensions, check_table, sketch_of
+from .second_look import settled
+from .suspicions import warn_of_spellings
 
 _FILL_ROWS = 5_000
 _has_said = False
@@ -56,24 +58,34 @@ class Scan(NamedTuple):
         ]
 
 
-def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
+def scan(job: Job, table: Table, schema: Schema, missing: str, stage: str = "scan") -> Scan:
     """Read and check the input. With ``missing="keep"``, dropped rows keep their positions."""
-    if missing != "keep":
-        check_pooling(table, schema, missing)
+    is_training = missing != "keep"
+    if is_training and not table.may_pool:
+        check_dimensions(table, schema, missing)
+    may_hide_layers = is_training and not (table.may_pool or table.grid) and schema.time is None
     _say_if_compiling(job)
+    notes = _Notes(table.n_rows is None, not job.in_memory, may_hide_layers)
     steps = [
-        job.step("scan", k, _scan, partition, schema, table.n_rows is None, not job.in_memory)
+        job.step(stage, k, _scan, partition, schema, notes)
         for k, partition in enumerate(table.partitions)
     ]
     parts = job.run("Read", steps)
     metas = [part.meta for part in parts]
+    if is_training:
+        schema, must_read_again = settled(table, schema, metas)
+        if must_read_again:
+            del parts
+            job.release(stage)
+            return scan(job, table, schema, missing, f"{stage}.again")
     first_rows, first_positions = (
         offsets_of(meta[key] for meta in metas).tolist() for key in ("n_rows", "n_kept")
     )
     schema, codes = review(schema, metas, first_rows, missing)
-    if missing != "keep":
+    if is_training:
         warn_of_spellings(schema, table.categorical)
-        warn_of_degrees(schema, metas, table)
+    if may_hide_layers:
+        check_table(table, schema, [meta["places"] for meta in metas])
     filled = [k for k, meta in enumerate(metas) if meta["n_kept"]] or [0]
     placements = [
         Placement(
@@ -86,7 +98,7 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     ]
     boxes = np.array([metas[k].get("box", np.zeros((2, schema.n_dimensions))) for k in filled])
     box = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
-    if schema.longitude is not None and missing != "keep":
+    if schema.longitude is not None and is_training:
         west, east = box[:, schema.longitude].tolist()
         meridian = (west + east) / 2 if east - west <= 360 else None
         schema = dataclasses.replace(schema, meridian=meridian)
@@ -103,7 +115,7 @@ def scan(job: Job, table: Table, schema: Schema, missing: str) -> Scan:
     }
     counts = first_rows, first_positions, n_missing, [meta["digest"] for meta in metas]
     scanned = Scan(schema, [parts[k] for k in filled], placements, box, *counts)
-    return _with_fills(job, scanned, lacking) if lacking and missing != "keep" else scanned
+    return _with_fills(job, scanned, lacking) if lacking and is_training else scanned
 
 
 def _say_if_compiling(job: Job) -> None:
@@ -131,10 +143,19 @@ def _with_fills(job: Job, scanned: Scan, lacking: set[Hashable]) -> Scan:
     return scanned._replace(schema=dataclasses.replace(schema, fills=tuple(fills.items())))
 
 
-def _scan(frame: pd.DataFrame, schema: Schema, may_reorder: bool, may_repeat: bool) -> MemoryBundle:
+class _Notes(NamedTuple):
+    """What to note of each partition, beyond its columns."""
+
+    digest: bool  # of its row order, which may change
+    checksum: bool  # since it may be read a second time
+    places: bool  # to tell whether they repeat
+
+
+def _scan(frame: pd.DataFrame, schema: Schema, notes: _Notes) -> MemoryBundle:
     part = scan_partition(frame, schema)
-    part.meta["digest"] = order_digest(frame) if may_reorder else None
-    part.meta["checksum"] = _checksum(part) if may_repeat else None
+    part.meta["digest"] = order_digest(frame) if notes.digest else None
+    part.meta["checksum"] = _checksum(part) if notes.checksum else None
+    part.meta["places"] = sketch_of(part.read("coords")) if notes.places else None
     return part
 
 

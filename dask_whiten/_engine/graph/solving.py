@@ -10,7 +10,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..._base.errors import count
 from ..tile import chunks, routing
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.chunks import Output
@@ -18,7 +17,6 @@ from ..tile.conditioning import Covariance, whiten_neighborhood
 from ..tile.neighborhood import Neighborhood, Part, part_of
 from ..tile.schema import Schema
 from .calls import Call
-from .executor import warn_from_task
 from .job import Job
 from .lazy import Array
 from .linking import Links
@@ -150,15 +148,4 @@ def whitening(
 def _whiten(
     schema: Schema, query_schema: Schema | None, covariance: Covariance, hood: Neighborhood
 ) -> np.ndarray:
-    solved = whiten_neighborhood(hood, schema, query_schema, covariance)
-    warn_of_jitter(solved.n_jittered, hood.n_queries)
-    return solved.block
-
-
-def warn_of_jitter(n_jittered: int, n_rows: int) -> None:
-    if n_jittered:
-        warn_from_task(
-            f"The correlation matrix was numerically singular for {count(n_jittered, 'row')} of "
-            f"a tile of {n_rows:,}, so its diagonal got a jitter of 1e-10 to 1e-4. "
-            "A kernel with a small nugget, such as 1e-6, avoids this."
-        )
+    return whiten_neighborhood(hood, schema, query_schema, covariance).block

@@ -1,7 +1,6 @@
 """Adding up the partitions' reports into errors, warnings and the final schema."""
 
 import dataclasses
-from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..._base.errors import count, warn
 from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
+from ..._io.rows.piles import Pile, far_piles
 from .losses import Report, account
 from .partition import N_EXAMPLES, used_columns
 from .schema import Schema
@@ -30,7 +30,8 @@ _FAULTS = {
     "huge": (f"is beyond {MAX_MAGNITUDE:g}", "Rescale it, or list a fill value in na_values."),
     "latitude": (
         "is a latitude beyond 90 degrees",
-        "On the sphere, coords are (longitude, latitude). Are the columns swapped?",
+        "On the sphere, coords are (longitude, latitude). Are the columns swapped? If they are not "
+        "degrees, pass metric='euclidean'.",
     ),
     "no latitude": (
         "is far beyond any latitude",
@@ -53,14 +54,15 @@ def review(
     schema that has levels already is that of training rows, which the scanned rows must fit.
     """
     names = used_columns(schema)
-    reports = {name: [meta["columns"][k] for meta in metas] for k, name in enumerate(names)}
+    reports = reports_of(schema, metas)
     for name in names:
         _raise_faults(name, [report.get("fault") for report in reports[name]], first_rows)
     kinds = {name: _kind(name, reports[name]) for name in names}
     n_kept = sum(meta["n_kept"] for meta in metas)
     account(reports, first_rows, n_kept, sum(meta["n_excluded"] for meta in metas), missing)
     for name in names:
-        _warn_of_sentinels(name, reports[name])
+        for pile in piles_in(name, reports[name], schema):
+            raise _pile_error(name, pile)
     if schema.weight is not None and span_of(reports[schema.weight])[1] == 0:
         name = "sample_weight" if schema.targets else "The weight"
         raise ValueError(f"{name} is 0 in every row. Give some rows a weight above 0.")
@@ -75,7 +77,11 @@ def review(
             check_for_names(name, found or (), n_kept)
         watched = [name for name, *_ in schema.extents if kinds[name] == "number"]
         extents = tuple(filter(None, (_extent(name, reports[name], n_kept) for name in watched)))
-        schema = dataclasses.replace(schema, dated=dated, levels=levels, extents=extents)
+        numbers = [name for name in (*schema.coords, *schema.features) if kinds[name] == "number"]
+        spans = tuple((name, *span_of(reports[name])) for name in numbers)
+        schema = dataclasses.replace(
+            schema, dated=dated, levels=levels, extents=extents, spans=spans
+        )
     elif n_kept and dated != schema.dated:
         was, now = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise ValueError(f"Column {schema.time!r} held {was} in training, but holds {now} here.")
@@ -106,6 +112,12 @@ def review(
         for own, report in zip(codes, reports[target], strict=True):
             own[len(schema.features)] = _codes(classes, report)
     return schema, codes
+
+
+def reports_of(schema: Schema, metas: list[dict[str, Any]]) -> dict[Hashable, list[Report]]:
+    """Give each used column its reports, one from every partition."""
+    names = enumerate(used_columns(schema))
+    return {name: [meta["columns"][k] for meta in metas] for k, name in names}
 
 
 def _codes(levels: tuple[str, ...], report: Report) -> np.ndarray:
@@ -139,7 +151,7 @@ def _kind(name: Hashable, reports: list[Report]) -> str | None:
 
 
 def span_of(reports: list[Report]) -> tuple[float, float]:
-    """The lowest and highest number, without the values that look like a fill value."""
+    """The lowest and highest number."""
     spans = [report["extent"] for report in reports if "extent" in report] or [[np.inf, -np.inf]]
     return min(low for low, _ in spans), max(high for _, high in spans)
 
@@ -162,18 +174,37 @@ def _warn_if_far_out(extent: tuple[Any, ...], reports: list[Report], n_rows: int
         )
 
 
-def _warn_of_sentinels(name: Hashable, reports: list[Report]) -> None:
-    suspects: Counter[float] = Counter()
-    for report in reports:
-        suspects.update(dict(report.get("sentinels", ())))
-    low, high = span_of(reports)
-    for value, n in suspects.items():
-        if low <= high and max(low - value, value - high) > (high - low) / 2:
-            warn(
-                f"Column {name!r} holds {value:g} in {count(n, 'row')}, far from its other values "
-                f"({low:g} to {high:g}). If that means missing, pass na_values={value!r} "
-                "(--na-values)."
-            )
+def piles_in(name: Hashable, reports: list[Report], schema: Schema) -> list[Pile]:
+    """Find the values of a column that look like a fill value, unless the caller vouches for them.
+
+    New rows are judged together with the span that the column had in training.
+    """
+    if schema.is_real(name):
+        return []
+    ends = [report["ends"] for report in reports if "ends" in report]
+    ends += [[[low, 0], [high, 0]] for own, low, high in schema.spans if own == name]
+    piles = far_piles(ends, sum(report.get("n_values", 0) for report in reports))
+    for own, low, high in schema.spans:
+        piles = [pile for pile in piles if own != name or not low <= pile.value <= high]
+    if name in schema.coords:  # a remote station is a pile too, and -99 is a longitude
+        is_new = schema.levels is not None
+        return [
+            pile
+            for pile in piles
+            if (pile.is_common_fill and abs(pile.value) > 360) or (pile.value == 0 and not is_new)
+        ]
+    if name in (schema.time, schema.weight, schema.noise):  # an early survey, or weights of 0
+        return [pile for pile in piles if pile.is_common_fill]
+    return piles
+
+
+def _pile_error(name: Hashable, pile: Pile) -> ValueError:
+    return ValueError(
+        f"Column {name!r} holds {pile.value:g} in {count(pile.n_rows, 'row')}, far from its other "
+        f"values ({pile.low:g} to {pile.high:g}). If that means missing, pass "
+        f"na_values={pile.value!r} (--na-values={pile.value!r}). If the values are real, say so "
+        "with na_values=[] (--na-values='')."
+    )
 
 
 def _seen(reports: list[Report]) -> set[str]:

@@ -10,19 +10,14 @@ from pandas.api import types
 
 from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
 from ..._compute.sphere import to_cartesian
+from ..._io.degrees import MOST_LONGITUDE
 from ..._io.rows import tally
+from ..._io.rows.piles import ends_of
 from .bundle import MemoryBundle
 from .chunks import side_by_side
 from .schema import Schema
 
 N_EXAMPLES = 3
-# Values that instruments and file formats commonly write for "missing".
-_SENTINELS = np.array(
-    [
-        *(-999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768, -1e30, -3.4028235e38),
-        *(999.9, 9999, 9999.9, 99999, 999999, 32767, 65535, 1e20, 1e30, 9.96921e36),
-    ]
-)
 
 
 def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
@@ -36,6 +31,8 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
         given = frame[name].mask(excluded) if n_excluded else frame[name]
         data[name] = column = _convert(given, name, schema, report)
         gaps = _inspect(column, excluded, name, schema, report)
+        if "ends" in report and (ends := tally.noted_ends(frame, name)):
+            report["ends"] = ends
         if gaps is not None and name in dict(schema.fills):
             report["lacking"], _ = report.pop("missing"), report.pop("missing_rows")
         elif gaps is not None:
@@ -194,11 +191,10 @@ def _inspect(
         _fault(report, "negative", column < 0, column)
     if low < 0 and name == schema.weight:
         _fault(report, "weight", column < 0, column)
-    report["sentinels"] = []
-    for extreme in {float(low), float(high)}:
-        if (abs(extreme - _SENTINELS) <= 1e-7 * abs(_SENTINELS)).any():
-            others = present[present != extreme]
-            report["sentinels"].append([extreme, len(present) - len(others)])
-            present, low, high = others, others.min(initial=np.inf), others.max(initial=-np.inf)
-    report["extent"] = [float(low), float(high)]
+    if schema.sphere and name in schema.coords:
+        most = 90 if name == schema.coords[1] else MOST_LONGITUDE
+        report["n_off_earth"] = int(np.count_nonzero(abs(present) > most)) if largest > most else 0
+    report["extent"], report["n_values"] = [float(low), float(high)], len(present)
+    if largest < np.inf:
+        report["ends"] = ends_of(present, float(low), float(high))
     return gaps

@@ -31,7 +31,11 @@ class Schema:
     xy: tuple[int, int] | None = None  # which of the coords are x and y, where the input tells
     # The columns that come from rasters, each with its path, or None if the model keeps its cells.
     covariates: tuple[tuple[Hashable, str | None], ...] = ()
+    sphere_by_name: bool = False  # nothing but the names of the coords put them on the sphere
+    real: tuple[Hashable, ...] = ()  # the columns, or None for all, whose every value is real
     # Known once the training rows have been scanned:
+    spans: tuple[tuple[Hashable, float, float], ...] = ()  # each number's lowest and highest value
+    n_outliers: int = 0  # the rows that were dropped as gross outliers
     dated: bool | None = None  # time holds dates, which count in days
     levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature
     meridian: float | None = None  # the middle longitude, about which new ones are wrapped
@@ -47,6 +51,10 @@ class Schema:
     @property
     def value_columns(self) -> tuple[Hashable, ...]:
         return (*self.features, *self.targets, *([] if self.noise is None else [self.noise]))
+
+    def is_real(self, name: Hashable) -> bool:
+        """Say whether the caller has vouched for all of a column's values."""
+        return None in self.real or name in self.real
 
     @property
     def n_space(self) -> int:

@@ -15,8 +15,10 @@ from ..options import ReadOptions
 from . import tally
 from .clean import mask_sentinels, to_labels
 from .curvilinear import Curvilinear
+from .piles import ends_of
 
 _WINDOW = 1024
+_MIDDLE_CELLS = 1000
 # A share of a cell: nearer than this to a centre or an edge is on it.
 _SNAP = 1e-7
 
@@ -112,7 +114,9 @@ def add_covariates(
         inside = ~np.isnan(row + column)
         values = np.full(len(frame), np.nan)
         sentinels = options.sentinels(name)
-        values[inside] = _sampled(raster, row[inside], column[inside], is_ring, sentinels)
+        values[inside], cells = _sampled(raster, row[inside], column[inside], is_ring, sentinels)
+        if len(cells := cells[np.isfinite(cells)]):
+            tally.note_ends(frame, name, ends_of(cells, float(cells.min()), float(cells.max())))
         frame[name] = to_labels(pd.Series(values)).array if raster.is_class else values
         tally.note(frame, name, tally.OUTSIDE, ~inside)
         tally.note(frame, name, tally.MASKED, inside & np.isnan(values))
@@ -121,8 +125,11 @@ def add_covariates(
 
 def _sampled(
     raster: Raster, row: np.ndarray, column: np.ndarray, is_ring: bool, sentinels: tuple
-) -> np.ndarray:
-    """A point in an empty cell is missing. Beside one, or the edge, the others share its weight."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points' values, and for each the most extreme cell that its value draws on.
+
+    A point in an empty cell is missing. Beside one, or the edge, the others share its weight.
+    """
     height, width = raster.y.shape[0], raster.x.shape[-1]
 
     def read(i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -132,7 +139,7 @@ def _sampled(
         return found.astype(np.float64).reshape(i.shape)
 
     if raster.is_class:
-        return read(np.floor(row + 0.5), np.floor(column + 0.5))
+        return read(np.floor(row + 0.5), np.floor(column + 0.5)), np.empty(0)
     i, j = np.floor(row), np.floor(column)
     down, across = row - i, column - j
     corners = read(np.stack([i, i, i + 1, i + 1]), np.stack([j, j + 1, j, j + 1]))
@@ -142,7 +149,10 @@ def _sampled(
     with np.errstate(invalid="ignore", divide="ignore"):
         # As departures from the point's own cell, so that a flat area is exactly flat.
         mean = own + np.where(weights > 0, weights * (corners - own), 0).sum(0) / weights.sum(0)
-    return np.where(np.isfinite(own), mean, own)
+    is_there = np.isfinite(own)
+    middle = np.median(own[is_there][:_MIDDLE_CELLS]) if is_there.any() else 0.0
+    farthest = np.where(weights > 0, abs(corners - middle), -1).argmax(axis=0)
+    return np.where(is_there, mean, own), corners[farthest, np.arange(len(row))][is_there]
 
 
 def _gather(cells: Any, i: np.ndarray, j: np.ndarray) -> np.ndarray:

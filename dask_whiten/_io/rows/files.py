@@ -17,7 +17,7 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
     if request.options.skip_broken:
         found = found._replace(files=_without_broken(found, request))
     source = open_files(found.kind, found.files, request)
-    return replace(source, token=found.stamps, paths=found.places)
+    return replace(source, token=found.stamps, paths=found.places, n_files=len(found.files))
 
 
 def open_files(kind: str, files: list[File], request: Request) -> Source:

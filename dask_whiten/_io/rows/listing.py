@@ -90,6 +90,23 @@ def summarised(found: Found, path: str, part: Listed, options: ReadOptions) -> L
     return part._replace(columns=columns, n_summarised=n_rows)
 
 
+def column_names(data: Any, options: ReadOptions) -> list[Hashable]:
+    """Name the columns of a table that can be asked for, apart from any geometry."""
+    if is_paths(data):
+        parts = parts_of(find(data if isinstance(data, list | tuple) else [data], options), options)
+        part = parts.get(options.group or "") or next(iter(parts.values()))
+        has_choice = len(parts) > 1 and options.group not in parts
+        columns = [] if has_choice else [column.name for column in part.columns]
+        names = [fold(name) for name in columns]
+        return [name for name in columns if names.count(fold(name)) == 1 and name != "geometry"]
+    if not hasattr(data, "columns"):
+        return []
+    levels = getattr(data.index, "names", None) or [data.index.name]
+    plain = [name for name, dtype in data.dtypes.items() if str(dtype) != "geometry"]
+    once = [name for name in plain if plain.count(name) == 1]
+    return once + [name for name in levels if name is not None and name not in plain]
+
+
 def own_coords(data: Any, options: ReadOptions, wanted: Sequence[Hashable]) -> tuple | None:
     """Return None if an input has the ``wanted`` coordinates, and else any that it marks."""
     if is_paths(data):

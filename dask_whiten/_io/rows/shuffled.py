@@ -12,8 +12,6 @@ from typing import Any
 import pandas as pd
 from dask import is_dask_collection
 
-from ..._base.errors import warn
-
 _SENDERS = ("shuffle-partition", "shuffle-transfer", "hash-join-transfer")
 
 
@@ -35,11 +33,15 @@ def order_digest(frame: pd.DataFrame) -> int:
     return zlib.crc32(pd.util.hash_pandas_object(sample, categorize=False).to_numpy().tobytes())
 
 
-def warn_if_shuffled(lazy: Any) -> None:
-    """For results that are tied to their rows by position alone."""
+def refuse_if_shuffled(lazy: Any) -> None:
+    """Guard a result that is tied to its rows by position alone.
+
+    The caller may compute the frame's own columns at any time, so no order that is fixed here
+    would be theirs.
+    """
     if shuffles_in(lazy):
-        warn(
+        raise ValueError(
             "This Dask input comes from a shuffle, a sort or a merge, so its rows may come out in "
-            "another order each time, and the result may not line up with its columns or index. "
+            "another order each time, and the result would not line up with its columns or index. "
             "Call persist() on it first, or write it to Parquet, and use that for both."
         )

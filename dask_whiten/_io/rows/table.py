@@ -16,6 +16,7 @@ from dask.delayed import Delayed, delayed
 from ..._base.errors import warn
 from .. import geometry
 from ..axis_names import named_axes, named_degrees
+from ..degrees import LonLat
 from ..formats import frames
 from ..options import ReadOptions
 from ..reference import Wanted, settled
@@ -53,7 +54,11 @@ class Table:
     xy : the columns that are x and y, where that is known.
     rasters : the covariates, by column.
     categorical : the columns that are declared to hold classes.
-    chose_metric : whether the caller said how distances are measured.
+    lon_lat : the columns whose values have yet to show that they suit the metric.
+    may_pool : whether the caller asked for layers at the same places to be taken as replicates.
+    n_files : how many files are read.
+    list_columns : names the columns that a table has, also those that are not read.
+    with_na_value : opens the input again, with one more value of a column taken as missing.
     reopen : opens the input with more columns, as they are stored, in the same partitions.
 
     With ``where``, a partition has one more column, `tally.EXCLUDED`.
@@ -69,6 +74,8 @@ class Table:
     grid: "Grid | None"
     token: Callable[[], object]
     reopen: Callable[[tuple[Hashable, ...]], Source]
+    list_columns: Callable[[], list[Hashable]]
+    with_na_value: Callable[[Hashable, float], "Table"]
     degrees: tuple[Any, Any] | None = None
     repeats: tuple[Repeat, ...] = ()
     units: Mapping[Hashable, str] = field(default_factory=dict)
@@ -76,7 +83,9 @@ class Table:
     xy: tuple[Any, Any] | None = None
     rasters: Mapping[Hashable, Raster] = field(default_factory=dict)
     categorical: tuple[Hashable, ...] = ()
-    chose_metric: bool = True
+    lon_lat: LonLat | None = None
+    may_pool: bool = False
+    n_files: int = 0
 
     def fingerprint(self) -> str:
         """Return a digest that changes with the input. Data not in files is read to make it."""
@@ -95,6 +104,7 @@ def open_table(
     targets: Iterable[Hashable] = (),
     sphere: bool = False,
     planar: bool = False,
+    has_distance: bool = False,
     wanted: Wanted | None = None,
     options: ReadOptions = _DEFAULT_OPTIONS,
 ) -> Table:
@@ -104,16 +114,35 @@ def open_table(
     numbers or dates. ``optional`` number columns are read if present. ``text`` columns are
     delivered as labels. ``targets`` are made missing in the rows that fail ``where``. ``sphere``
     says that the coordinates are degrees, and ``planar`` that distances are in their own units,
-    whatever those are. New rows are projected to what is ``wanted``.
+    whatever those are. ``has_distance`` says that one was given with no metric. New rows are
+    projected to what is ``wanted``.
     """
     coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
     numbers, text, targets = tuple(numbers), tuple(text), tuple(targets)
+    others, optional = tuple(others), tuple(optional)
+    again = partial(
+        open_table,
+        data,
+        coords=coords,
+        numbers=numbers,
+        others=others,
+        time=time,
+        optional=optional,
+        text=text,
+        targets=targets,
+        sphere=sphere,
+        planar=planar,
+        has_distance=has_distance,
+        wanted=wanted,
+    )
     if options.condition is not None and all(isinstance(name, int) for name in coords):
         options = replace(options, condition=options.condition.numbered())
     rasters = _covariates(options, coords, numbers, text)
-    request = _request(coords, numbers, tuple(others), time, tuple(optional), text, options)
+    request = _request(coords, numbers, others, time, optional, text, options)
     planar = planar if wanted is None else not (wanted.crs or wanted.sphere)
-    request = replace(request, targets=targets, is_planar=planar and options.crs is None)
+    if options.crs is not None:
+        planar = has_distance = False
+    request = replace(request, targets=targets, is_planar=planar, has_distance=has_distance)
     source = _open(data, request)
     zero_fills = (*source.zero_fills, *(n for n, each in rasters.items() if each.zero_is_fill))
     for doubt in (*source.doubts, *doubts_about_zero(zero_fills, options)):
@@ -162,6 +191,12 @@ def open_table(
             *source.categorical,
             *(name for name, each in rasters.items() if each.is_class),
         ),
+        may_pool=bool(options.pool),
+        n_files=source.n_files,
+        list_columns=partial(_column_names, data, options),
+        with_na_value=lambda name, value: again(
+            options=replace(options, na_values=(*options.na_values, (name, value)))
+        ),
         reopen=lambda names: _open(
             data, replace(request, others=(*request.others, *names), verbatim=names)
         ),
@@ -170,6 +205,12 @@ def open_table(
             [(name, each.is_class, each.fingerprint()) for name, each in rasters.items()],
         ),
     )
+
+
+def _column_names(data: Any, options: ReadOptions) -> list[Hashable]:
+    from .listing import column_names
+
+    return column_names(data, options)
 
 
 def _request(

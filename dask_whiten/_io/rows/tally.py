@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_KEY = "dask_whiten_tally"
+from .piles import Ends
+
+_KEY, _ENDS = "dask_whiten_tally", "dask_whiten_ends"
 
 #: The column that is true in the rows that fail ``where``. They count under no reason.
 EXCLUDED = "<fails where>"
@@ -32,6 +34,15 @@ def _notes(frame: pd.DataFrame) -> Iterator[tuple[Hashable, str, np.ndarray]]:
     for name, reason, packed in frame.attrs.get(_KEY, ()):
         cells = np.unpackbits(np.frombuffer(packed, np.uint8), count=len(frame))
         yield name, reason, cells.view(bool)
+
+
+def note_ends(frame: pd.DataFrame, name: Hashable, ends: Ends) -> None:
+    """Note the extremes of the cells that a column was interpolated from, which it blurs."""
+    frame.attrs[_ENDS] = {**frame.attrs.get(_ENDS, {}), name: ends}
+
+
+def noted_ends(frame: pd.DataFrame, name: Hashable) -> Ends | None:
+    return frame.attrs.get(_ENDS, {}).get(name)
 
 
 def excluded(frame: pd.DataFrame) -> np.ndarray:

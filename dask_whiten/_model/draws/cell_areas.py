@@ -10,7 +10,7 @@ from dask.delayed import delayed
 
 from ..._engine.tile.schema import Schema
 from ..._io import geometry
-from ..._io.axis_names import likely_degrees
+from ..._io.axis_names import named_degrees
 from ..._io.rows.table import Table
 
 UNEVEN = 1.02  # the largest cell over the smallest, from which an average is worth weighting
@@ -70,7 +70,7 @@ def cell_areas(table: Table, schema: Schema) -> tuple[CellAreas, float] | None:
         if not (axes and xy):
             return None
     else:
-        xy, crs = xy or likely_degrees(schema.coords), None
+        xy, crs = xy or named_degrees(schema.coords), None
     if not xy:
         return None
     areas = CellAreas(xy, crs, axes)

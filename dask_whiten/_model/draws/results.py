@@ -16,7 +16,7 @@ from ..._engine.graph.solving import equal_chunks
 from ..._engine.tile import chunks
 from ..._engine.tile.bundle import offsets_of
 from ..._engine.tile.schema import Schema
-from ..._io.rows.shuffled import warn_if_shuffled
+from ..._io.rows.shuffled import refuse_if_shuffled
 from ..._io.rows.table import Table
 from . import outcomes
 from .joint import TILE_ROWS, Joint, NewRows, join
@@ -33,7 +33,7 @@ def sample(
 ) -> tuple[da.Array, Scan]:
     """(rows, draws), lazily, with NaN in the rows that the scan leaves out."""
     n_draws, seed = check_count("n_draws", n_draws, _MOST_ASKED), _seed(random_state)
-    warn_if_shuffled(table.partitions[0])
+    refuse_if_shuffled(table.partitions[0])
     joint = join(request, table, schema)
     return _draws(joint, n_draws, seed), joint.scanned
 

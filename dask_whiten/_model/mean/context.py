@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._base.records import record
 from ..._compute.solve import Rows
-from ..._engine.graph.solving import warn_of_jitter
 from ..._engine.tile.chunks import side_by_side
 from ..._engine.tile.embedding import to_degrees
 from ..._engine.tile.neighborhood import Neighborhood
@@ -94,8 +93,7 @@ def _kriged(
     coef = None if query.coef is None else np.zeros(1 + held.n_encoded)
     sets = hood.neighbors, queries.read("arrival")
     solved = covariance.condition(known, bare, *sets, hood.is_new, shares, coef)
-    block, n_jittered, local_v, _ = solved
-    warn_of_jitter(n_jittered * query.warns, len(block))
+    block, local_v = solved.block, solved.local_v
     own, p, v = trend.columns(values), len(trend.numbers), block[:, -1:]
     alone, residual = trend.level + own[:, p:], block[:, 1 + held.n_encoded : -1]
     own -= block[:, 1 : 1 + held.n_encoded]

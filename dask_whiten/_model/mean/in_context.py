@@ -217,7 +217,7 @@ def _views(
         return _joined([])
     outside = Outside(tile, order, scales, held)
     assert plan.folds is not None
-    fold, query = plan.folds(tile.read("coords")), plan.query._replace(warns=False)
+    fold, query = plan.folds(tile.read("coords")), plan.query
     each = np.unique(fold).tolist()
     whole, tables = places(-(-budget // len(each)), fold, each, plan.folds.n_places), []
     for _, hidden, rows, _ in itertools.chain(blocks(budget, np.ones(n, bool)), whole):

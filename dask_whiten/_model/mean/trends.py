@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._base.records import record
 from ..._compute.solve import Rows, Solved
-from ..._engine.graph.solving import warn_of_jitter
 from ..._engine.tile.bundle import MemoryBundle, with_values
 from ..._engine.tile.conditioning import Covariance, whiten_neighborhood
 from ..._engine.tile.neighborhood import Neighborhood, Part
@@ -29,7 +28,6 @@ class Query(NamedTuple):
     new: Schema
     covariance: Covariance
     coef: np.ndarray | None = None  # a linear trend of the tiles' values, to get `Forecast.local_v`
-    warns: bool = True  # of jitter
 
     def features(self, hood: Neighborhood) -> np.ndarray:
         return hood.by_arrival(features_of(hood.queries.read("values"), self.new))
@@ -68,7 +66,6 @@ class Query(NamedTuple):
 
     def _forecast(self, solved: Solved, width: int) -> "Forecast":
         block, v = solved.block, solved.block[:, -1:]
-        warn_of_jitter(solved.n_jittered * self.warns, len(v))
         local_v = v if solved.local_v is None else solved.local_v[:, None]
         return Forecast(block[:, width:-1], v, local_v, np.zeros_like(v), block[:, :width])
 

@@ -25,17 +25,14 @@ class Sets(NamedTuple):
         rows = self.coords, columns, noise, np.arange(len(self.coords))
         return Terms(*rows, np.column_stack([own, self.neighbors]), ones, ones, ones)
 
-    def cavities(
-        self, kernel: Covariance, sites: Gaussian, trend: np.ndarray
-    ) -> tuple[Gaussian, int]:
-        """Also returns how many rows needed jitter."""
+    def cavities(self, kernel: Covariance, sites: Gaussian, trend: np.ndarray) -> Gaussian:
         n, points, unit = len(self.neighbors), kernel.embedding(self.coords), kernel.variance
         own, found = Rows(points[:n], np.empty((n, 0)), np.empty(0)), []
         for residual, noise in zip((sites.mean - trend).T, sites.variance.T, strict=True):
             known = Rows(points, with_padding(residual[:, None]), noise / unit)
             found.append(kernel.condition(known, own, self.neighbors))
         _, kriged, v = np.transpose([each.block for each in found])
-        return Gaussian(trend[:n] + kriged, v * unit), max(each.n_jittered for each in found)
+        return Gaussian(trend[:n] + kriged, v * unit)
 
 
 def damped(old: Gaussian, new: Gaussian) -> Gaussian:

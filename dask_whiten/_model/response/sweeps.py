@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._base.errors import warn
 from ..._engine.graph import linking
-from ..._engine.graph.solving import warn_of_jitter
 from ..._engine.sampling import design_effect, mean_weight
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._engine.tile.conditioning import Covariance
@@ -121,7 +120,6 @@ def sweep_sites(
             break
     if moved > SETTLED_SITES:
         warn(advice.UNSETTLED)
-    warn_of_jitter(*max((tile.meta["n_jittered"], tile.meta["n"]) for tile in tiles))
     warn_of_audits([tile.meta.get("audit") for tile in tiles], state.schema.targets[0], n)
     job.release("others")
     effect = 1.0 if state.schema.weight is None else design_effect(scope, layout)
@@ -148,10 +146,10 @@ def _known(hood: Neighborhood, state: Fields) -> tuple[Sets, np.ndarray, Gaussia
 def _swept(hood: Neighborhood, read: Bundle, state: Fields, audited: int) -> MemoryBundle:
     """``audited`` is the number of all rows in a sweep that may be the last, and otherwise 0."""
     (sets, _, sites, trend), values = _known(hood, state), read.read("values")
-    cavity, n_jittered = sets.cavities(state.covariance, sites, trend)
+    cavity = sets.cavities(state.covariance, sites, trend)
     old, seen = sites.take(slice(len(values))), state.response.observed(values)
     new = damped(old, state.response.sites(seen, cavity))
-    meta: dict[str, Any] = {"movement": movement(cavity, old, new), "n_jittered": n_jittered}
+    meta: dict[str, Any] = {"movement": movement(cavity, old, new)}
     if audited and isinstance(state.response, Quantity):
         meta["audit"] = audit(state.response, seen, cavity, read.read("row"), audited)
     return with_values(hood.queries, packed(values[:, :-1], new), **meta)

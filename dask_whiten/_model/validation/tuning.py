@@ -38,7 +38,7 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
     training, response, trend = untuned.training, untuned.response, untuned.trend
     blends = isinstance(trend, OnContext) or (is_blended(training) and response.is_measured)
     new = training.schema.for_new_rows(has_noise=not response.is_latent)
-    query = Query(training.schema, new, training.covariance, untuned.coef, warns=False)
+    query = Query(training.schema, new, training.covariance, untuned.coef)
     summary = training.exponential if blends and response.is_measured else None
     baselines, blend = untuned.baselines or {}, Blend()
     if isinstance(trend, OnContext):

@@ -27,16 +27,17 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
     """Broadcast the requested variables against each other, and read them in slabs."""
     dataset, own = chosen
     coords = {name: own[name] for name in request.coords}
+    if request.has_distance and (radians := cf.in_radians(dataset, list(coords.values()))):
+        raise ValueError(
+            f"{radians[0]!r} and {radians[1]!r} are longitude and latitude in radians, so the "
+            "distance that is given could be in either unit. Pass metric='sphere' with distances "
+            "in km, or metric='euclidean' to keep them in radians."
+        )
     if not request.is_planar:
         dataset = cf.with_degrees(dataset, list(coords.values()))
     variables = {name: decoded(dataset[own[name]].variable, name) for name in own}
     doubts = [doubt for name in own if (doubt := doubt_about(variables[name], name))]
-    if radians := cf.in_radians(dataset, list(coords.values())):
-        doubts.append(
-            f"{radians[0]!r} and {radians[1]!r} are longitude and latitude in radians. They are "
-            "taken as planar, with distances in radians and no place on a map. For distances in "
-            "km, fit with metric='sphere'."
-        )
+    radians = cf.in_radians(dataset, list(coords.values()))
     mapping = None if radians else cf.grid_mapping(dataset, list(own.values()))
     dims = row_dims(dataset, list(own.values()), list(coords.values()))
     frame = _frame(dataset, dims, [*coords.values(), *filter(None, [mapping])])
