@@ -1,11 +1,13 @@
-"""Loading the pickles of commit 259bcc3, which name its private modules and hold their objects.
+"""Loading the estimators of earlier releases, which had fewer parameters and other defaults.
 
-This is the one module that knows those names. It is imported with the package, so it imports the
-rest only when a pickle asks.
+The pickles of commit 259bcc3 also name its private modules and hold their objects. This is the one
+module that knows those names. It is imported with the package, so it imports the rest only
+when a pickle asks.
 """
 
 import dataclasses
 import importlib
+import inspect
 import sys
 from collections import namedtuple
 from importlib.machinery import ModuleSpec
@@ -62,11 +64,23 @@ class _OldModules:
 sys.meta_path.append(_OldModules())  # type: ignore[arg-type]
 
 
+def released_params(kind: type, params: dict[str, Any], fitted: Any) -> dict[str, Any]:
+    """Complete the parameters of an estimator from before 0.2, so that it fits again as it did.
+
+    ``fitted`` is what it has learnt, if anything.
+    """
+    taken = inspect.signature(kind).parameters
+    defaults = {name: parameter.default for name, parameter in taken.items()}
+    then = {"method": "whiten", "metric": "euclidean"}
+    found = defaults | {name: then[name] for name in then.keys() & taken.keys()} | params
+    if hasattr(fitted, "training") and found["metric"] is None:
+        found["metric"] = "sphere" if fitted.training.schema.sphere else "euclidean"
+    return found
+
+
 def upgraded(estimator: Any, old: dict[str, Any]) -> dict[str, Any]:
     """Today's state of an estimator, from its released one."""
     state = dict(old)
-    if isinstance(estimator, _find("_api.regressor.SpatialRegressor")):
-        state["features"] = None
     if "_input_roles" in state:
         state["_roles"] = _find("_api.estimators.columns.Roles")(*state.pop("_input_roles"))
     state.pop("_folder", None)

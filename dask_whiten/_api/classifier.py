@@ -32,9 +32,9 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         The default is a logistic model, fitted together with the fields and out of core. Any other
         is fitted to the classes' numbers, as ``classes_`` orders them. Its predictions for rows
         that it has not seen decide how far it is trusted.
-    method : "context", "whiten" or "backfit"
-        "context" is as for `SpatialRegressor`. The other two are one here: the estimator is fitted
-        6 times to the features alone, and its log odds are the fields' trend.
+    method : "context", "whiten" or "backfit", optional
+        The default, and "context", are as for `SpatialRegressor`. The other two are one here: the
+        estimator is fitted 6 times to the features alone, and its log odds are the fields' trend.
     coords, features, n_neighbors, n_predict_neighbors, max_learner_rows
         As for `SpatialRegressor`.
     metric, time, tile_size, scratch
@@ -57,15 +57,13 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         If X has names.
     """
 
-    method = "whiten"  # for pickles from before there was one
-
     def __init__(
         self,
         estimator: Any = None,
         coords: Columns = ("lon", "lat"),
         *,
         features: Columns | None = None,
-        method: str = "whiten",
+        method: str | None = None,
         kernel: Kernel | None = None,
         n_neighbors: int = 30,
         n_predict_neighbors: int | str | None = None,

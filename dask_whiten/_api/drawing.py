@@ -78,9 +78,8 @@ class Drawing(ModelEstimator):
             Each row's group. A raster of zones is a path or a DataArray, and is read at the rows.
             By default all rows are one group, "all".
         weights : name of a column, array-like of shape (n,), or raster, optional
-            Such as each row's area or population. For a grid in degrees that has no such column,
-            "area" means that of its cells. By default rows count equally, with a warning if they
-            are such a grid.
+            Such as each row's area or population. By default the cells of a grid in degrees count
+            by their area, as they do for "area" if there is no such column, and other rows equally.
         options
             As for `predict`.
 

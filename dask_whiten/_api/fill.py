@@ -36,7 +36,7 @@ def fill_gaps(
     *,
     target: Hashable | Sequence[Hashable],
     estimator: Any = None,
-    method: str = "whiten",
+    method: str | None = None,
     family: str | None = None,
     exposure: Hashable | None = None,
     n_predict_neighbors: int | None = None,
@@ -79,12 +79,12 @@ def fill_gaps(
         Lazy, on the source grid: the target with its gaps filled, and ``std``, the standard
         deviation of each prediction; with several targets, ``std_NAME``. An observed cell keeps its
         value and has ``std`` 0. A gap where a feature is missing too stays NaN, and a warning
-        counts those; ``method="context"`` fills it. Classes have a ``probability_LABEL`` each in
+        counts those; a learner with context fills it. Classes have a ``probability_LABEL`` each in
         the place of ``std``.
     """
     check_options(options, fill_gaps, whiten)
     if options.get("context"):
-        raise ValueError("context= is for whiten. Here, pass an estimator and method='context'.")
+        raise ValueError("context= is for whiten. Here, pass an estimator, which gets context.")
     given = {"family": family, "exposure": exposure, "n_predict_neighbors": n_predict_neighbors}
     given["max_learner_rows"] = max_learner_rows
     keywords = {"estimator": estimator, "method": method, **settings_of(estimator)}
@@ -168,6 +168,7 @@ def _fill_one(
     recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
 ) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...]]:
     """The observed values, the model's columns, which are NaN but in gaps, and any classes."""
+    from .._engine.footprint import refuse_if_implied
     from .gaps import inside_mask, only_gaps
 
     m = check_predict_neighbors(method.n_predict_neighbors, recipe.settings.n_neighbors)
@@ -186,6 +187,8 @@ def _fill_one(
     n_wanted = scanned.n_missing[name]
     if mask is not None or filling.max_distance is not None:
         n_wanted = scanned.n_rows - rows.scanned.n_missing[schema.coords[0]]
+    if mask is None and scanned.n_missing[name] and not n_wanted:
+        refuse_if_implied(training.schema, filling.max_distance)
     _account(scanned, n_wanted, rows.scanned.n_kept, name)
     classes = training.schema.classes or ()
     are_numbers = list(map(str, class_numbers(classes))) == list(classes)
@@ -206,7 +209,7 @@ def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:
 def _account(scanned: Scan, n_wanted: int, n_filled: int, target: Hashable) -> None:
     """Count the cells that another variable's missing values keep out."""
     n_gaps = scanned.n_missing[target]
-    n_unused = scanned.n_rows - scanned.n_kept - n_gaps
+    n_unused = scanned.n_rows - scanned.n_kept - n_gaps - scanned.schema.n_outliers
     names = " or ".join(repr(k) for k, n in scanned.n_missing.items() if n and k != target)
     if n_gaps and not n_wanted:
         warn(

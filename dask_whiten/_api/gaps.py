@@ -81,7 +81,7 @@ def only_gaps(
     """The table with no coordinate in the other rows, which keep their place but are not sought."""
     near: tuple = ()
     if max_distance is not None:
-        (footprint := survey(training)).check_units(max_distance)
+        (footprint := survey(training)).check_units(max_distance, training.n_rows)
         near = (delayed(partial(_near, footprint, max_distance), traverse=False), carried(training))
     choose = delayed(partial(_only_gaps, training.schema), pure=False)
     flags = [True] * len(table.partitions) if inside is None else inside

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import warn
-from .._engine.footprint import Footprint, check_max_distance, survey
+from .._engine.footprint import KM_A_DEGREE, Footprint, check_max_distance, survey
 from .._engine.new_rows import x_first
 from .._engine.prediction_grid import output_attrs
 from .._engine.tile.embedding import to_degrees
@@ -107,9 +107,9 @@ class MapRequest:
             geometry.check_projection(source, target)
         footprint = survey(training, (source, target))
         cells = cells or self._cells(footprint, target)
-        footprint.check_units(self.max_distance)
         y, x = cells.centres
         step = max(self.steps or [abs(np.diff(axis)).max(initial=0) for axis in (y, x)]) or np.inf
+        footprint.check_units(self.max_distance, training.n_rows, _in_km(step, cells.crs))
         _warn_if_apart(cells, footprint, step)
         parts = self.reading, (source, target), footprint, step, self.max_distance, self.mask
         mapper, names = _tried(Mapper(model, m, *parts), times)
@@ -155,6 +155,15 @@ def _system(model: Model) -> str | None:
         return None
     x, y = abs(survey(model.training).box[:, x_first(schema)]).max(axis=0)
     return geometry.WGS84 if x <= 360 and y <= 90 else None
+
+
+def _in_km(step: float, crs: str | None) -> float:
+    """Convert a cell's side, or return 0 if the map has no such size."""
+    if crs is None or step == np.inf:
+        return 0.0
+    return step * (
+        KM_A_DEGREE if map_grid.is_lon_lat(crs) else geometry.metres_per_unit(crs) / 1000
+    )
 
 
 def _times(given: Any, schema: Schema) -> np.ndarray:

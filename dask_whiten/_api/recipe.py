@@ -17,7 +17,7 @@ from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace, picked
 from .._io.rows.table import ReadOptions, Table
 from .._model.fitting import Method, fit_kernel, fit_model
-from .._model.kernel.covariance import check_kernel, kernel_to_json
+from .._model.kernel.covariance import check_kernel, kernel_to_json, open_parameters
 from .._model.kernel.search import Search
 from .._model.mean.in_context import with_context
 from .._model.mean.learner import rows_in_memory
@@ -58,7 +58,15 @@ class Recipe:
             given.pop("n_neighbors", None)
         settings = Settings(**given)
         if (graph := keywords.get("graph")) is not None:
-            settings, roles["metric"] = _inherit(graph, settings, m, roles.get("metric"))
+            settings, metric = _inherit(graph, settings, m, roles.get("metric"))
+            is_in_degrees = distance_in(keywords.get("kernel")) is not None and not roles.get(
+                "metric"
+            )
+            made = training_of(graph).schema
+            if is_in_degrees and made.sphere and made.is_metric_implied:
+                keywords = {**keywords, "graph": None}  # whose neighbours are not the plane's
+            else:
+                roles["metric"] = metric
         if keywords.get("resume") and (keywords.get("scratch") is None or graph is not None):
             raise ValueError("resume=True needs scratch=, and cannot be combined with graph=.")
         others = {**picked(keywords, _OTHERS), "family": Family.of(**picked(keywords, _FAMILY))}
@@ -70,23 +78,32 @@ class Recipe:
         opened = open_input if self.family is None else self.family.open
         return opened(data, self.reading, distance=distance_in(self.kernel), **self.roles)
 
-    def _search(self, table: Table, schema: Schema) -> tuple[Search, Kernel | None, str]:
-        """The scanned rows, the checked kernel, and the job's name."""
+    def _search(
+        self, table: Table, schema: Schema, is_model: bool
+    ) -> tuple[Search, Kernel | None, str]:
+        """Return the scanned rows, the checked kernel, and the job's name."""
         given = None if self.kernel is None else check_kernel(self.kernel, schema)
         job, job_id, scanned = self._scan(table, schema, given)
         n, schema, graph = scanned.n_kept, scanned.schema, None
         self.settings.check_size(n, schema.n_encoded + len(schema.targets))
         scanned = scanned if self.family is None else self.family.checked(scanned)
+        # A transform under a complete kernel is exact for any values, and takes them as they are.
+        is_fitted = is_model or given is None or bool(open_parameters(given, schema))
+        outliers = "raise" if self.missing == "raise" else "drop"
+        if self.family or not is_fitted or all(map(schema.is_real, schema.targets)):
+            outliers = "keep"
         if self.graph is not None:
-            graph = _retile(job, scanned, training_of(self.graph)), links_of(self.graph)
-        return Search(job, scanned, self.settings, graph), given, job_id
+            made = training_of(self.graph)
+            if outliers == "keep" or not made.schema.n_outliers:  # else they must be found again
+                graph = _retile(job, scanned, made), links_of(self.graph)
+        return Search(job, scanned, self.settings, graph, outliers), given, job_id
 
     def train(self, table: Table, schema: Schema) -> "Prepared":
         """Read the rows, estimate the kernel, and find each row's earlier neighbours."""
         if self.context and not schema.targets:
             raise ValueError("context=True describes the target around each row. Pass target=.")
         schema = self._for_learner(schema, False) if self.context else schema
-        search, given, job_id = self._search(table, schema)
+        search, given, job_id = self._search(table, schema, False)
         training = dataclasses.replace(fit_kernel(search, given), rasters=_unfiled(table))
         if self.context:
             training = with_context(search.rows._replace(job=search.job), training)
@@ -102,6 +119,7 @@ class Recipe:
         )
 
     def fit(self, table: Table, schema: Schema, method: Method) -> tuple[Model, Scan]:
+        method.loss(self.family)  # which refuses before any row is read
         if self.family is None:
             method.check_features(schema)
         if method.estimator is not None and schema.targets[1:]:
@@ -110,7 +128,7 @@ class Recipe:
             )
         if method.estimator is not None:
             schema = self._for_learner(schema, method.has_context)
-        search, given, _ = self._search(table, schema)
+        search, given, _ = self._search(table, schema, True)
         if not (table.in_memory or method.max_learner_rows):
             method = method._replace(max_learner_rows=_default_quota(method, search.scanned))
         model = fit_model(search, given, self.family, method)
@@ -194,6 +212,7 @@ def _retile(job: Job, scanned: Scan, made: TrainingSet) -> tiling.Layout:
         raise ValueError(
             f"The graph was built for other points: it has {made.n_rows:,} rows, and this input "
             f"keeps {scanned.n_kept:,}. It needs the same coordinates and times in the same order, "
-            "with the same rows dropped for NaN. Leave out graph= to search again."
+            "with the same rows dropped as missing or as outliers. Leave out graph= to search "
+            "again."
         )
     return layout

@@ -1,7 +1,7 @@
 """The scikit-learn face of whitening."""
 
 from collections.abc import Mapping
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -35,14 +35,16 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     features : names, or column numbers for arrays, optional
         By default all other columns of a frame or array, and none of a path or a grid. Text and
         categorical ones are one-hot encoded.
-    method : "context", "whiten" or "backfit"
-        "context" predicts best. The estimator gets a frame of the features, the place and what
-        each row's neighbours suggest, and is blended with kriging and with its plain self. That
-        takes 4 fits on large data, and up to 12. Rows with a missing feature are kept. "whiten"
-        fits it to whitened features and target (Heaton, Millane and Rhodes, 2025, Algorithm 1).
-        "backfit" fits it to the raw features and the target less its kriged residual, which makes
-        it a trend that can be interpreted. With a ``family``, those two fit it to the raw
-        features. See docs/learners.md.
+    method : "context", "whiten" or "backfit", optional
+        The default is "context", or "backfit" where only that keeps the estimator's constraints.
+        Under "context" the estimator gets a frame of the features, the place and what each row's
+        neighbours suggest, and is blended with kriging and with its plain self. That takes 4 fits
+        on large data, and up to 12. Rows with a missing feature are kept. Monotone constraints
+        hold, and a learner of a quantile predicts that quantile. "whiten" fits it to whitened
+        features and target (Heaton, Millane and Rhodes, 2025, Algorithm 1). "backfit" fits it to
+        the raw features and the target less its kriged residual, which makes it a trend that can
+        be interpreted. With a ``family``, those two fit it to the raw features. See
+        docs/learners.md.
     family : "normal", "count", "binomial" or "positive"
         "count" takes whole numbers from 0, and estimates their overdispersion and extra zeros.
         "binomial" takes successes out of trials. "positive" takes amounts such as rain, with or
@@ -65,7 +67,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
         for an estimator that needs its rows in memory.
     metric : "euclidean" or "sphere", optional
         On the sphere, ``coords`` are longitude and latitude in degrees, and ranges are in km. The
-        default is "euclidean" for a frame or array, and otherwise that of `whiten`.
+        default is that of `whiten`.
     time : name or column number, optional
         Numbers or dates.
     noise : name or column number, optional
@@ -95,15 +97,13 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
     input or files they stay out of core. `save` keeps them so; a pickle holds them all.
     """
 
-    family, exposure = "normal", cast(Any, None)  # for pickles from before there were these
-
     def __init__(
         self,
         estimator: Any = None,
         coords: Columns = ("lon", "lat"),
         *,
         features: Columns | None = None,
-        method: str = "whiten",
+        method: str | None = None,
         family: str = "normal",
         exposure: str | int | None = None,
         kernel: Kernel | None = None,

@@ -69,8 +69,9 @@ def whiten(
         m, up to 500.
     metric : "euclidean" or "sphere", optional
         On the sphere, ``coords`` are longitude and latitude in degrees, and distance is the chord
-        in km. The default is "euclidean", unless the input has a geographic CRS, or CF units of
-        degrees and the kernel gives no range or anisotropy.
+        in km. That is the default for coordinates whose names, units or CRS make them longitude
+        and latitude. Without a CRS, a kernel's range or anisotropy is then in degrees, in a plane,
+        and is refused over an area too wide for that.
     time : column, optional
         Numbers or dates. The kernel then has a ``time_range``.
     noise : column, optional
@@ -84,7 +85,8 @@ def whiten(
         one fixed order for each number of rows. "tile" skips the last shuffle. Under both, ``row``
         says where each row came from.
     missing : "drop" or "raise"
-        What to do with rows that have NaN in a used column.
+        What to do with rows that have NaN in a used column or, if the kernel is estimated, a gross
+        outlier as their target.
     dtype : "float64" or "float32"
         Of ``X``, ``y`` and ``variance``. Arithmetic is always in float64.
     graph : Graph, optional
@@ -101,9 +103,11 @@ def whiten(
     categorical : list of columns
         Features whose numbers stand for classes. Such a covariate takes the nearest cell.
     na_values : value, list, or dict by column, optional
-        Values that mean missing, such as -9999.
+        Values that mean missing, such as -9999. An empty list says that all values are real, also
+        those that look like a fill value or a gross outlier.
     read_options : dict, optional
-        Settles an ambiguous file; see docs/inputs.md.
+        Settles an ambiguous input; see docs/inputs.md. ``{"pool": True}`` takes dates, levels,
+        bands or files at the same places as replicates.
     storage_options : dict, optional
         For fsspec, applied to the URLs of the input, ``scratch`` and later output.
     scratch : path or URL, optional

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import warn
 from .._compute.sphere import EARTH_RADIUS, to_cartesian
 from .._io import geometry
-from .._io.axis_names import named_degrees
 from .._io.output.map_grid import Bounds, is_lon_lat, projected
 from .graph.job import Job
 from .new_rows import x_first
@@ -21,6 +19,10 @@ from .tiled import Tiled
 
 # The longitudes without data that make it worth while to lay a map across the date line.
 _LEAST_GAP = 90
+KM_A_DEGREE = EARTH_RADIUS * math.pi / 180
+# A distance of this share of the rows' spacing keeps a twentieth of a map, and one of this share of
+# a cell keeps an eighth of the cells that hold a row.
+_EMPTY_SPACING, _EMPTY_CELL = 0.125, 0.2
 
 
 class Footprint(NamedTuple):
@@ -32,14 +34,25 @@ class Footprint(NamedTuple):
     def box(self) -> np.ndarray:
         return np.array([self.boxes[:, 0].min(axis=0), self.boxes[:, 1].max(axis=0)])
 
-    def check_units(self, max_distance: float | None) -> None:
-        """Kilometres that are taken for degrees would leave every cell in."""
-        schema, width = self.schema, math.dist(*self.box[:, :2])
-        in_degrees = schema.longitude is not None or named_degrees(schema.coords)
-        if in_degrees and not schema.sphere and (max_distance or 0) >= min(width, 20):
-            warn(
-                f"The coordinates are taken as planar, so max_distance={max_distance:g} is in "
-                "degrees. For km, fit with metric='sphere'."
+    def check_units(self, max_distance: float | None, n_rows: int, cell: float = 0.0) -> None:
+        """Refuse a distance that seems to be in the other unit, where the caller named no metric.
+
+        ``cell`` is the side of a map's cell in km, if it is known.
+        """
+        if not max_distance:
+            return
+        schema, sides = self.schema, np.ptp(self.box[:, : self.schema.n_space], axis=0)
+        if schema.is_metric_implied and schema.sphere:
+            _, width, length = np.sort(sides)
+            spacing = math.sqrt(width * length / n_rows)
+            is_too_short = max_distance < max(_EMPTY_SPACING * spacing, _EMPTY_CELL * cell)
+            if is_too_short and max_distance < min(math.hypot(*sides) / KM_A_DEGREE / 4, 20):
+                refuse_if_implied(schema, max_distance)
+        elif schema.is_metric_implied and max_distance >= min(math.hypot(*sides), 20):
+            raise ValueError(
+                "With a range or an anisotropy given, the coordinates are a plane in degrees, so "
+                f"max_distance={max_distance:g} leaves every cell in. Fit with metric='sphere' "
+                "for distances in km, or metric='euclidean' for degrees."
             )
 
     def near(self, tiles: Sequence[Bundle], columns: list[np.ndarray], most: float) -> np.ndarray:
@@ -67,6 +80,17 @@ class Footprint(NamedTuple):
                 tree = KDTree(rows, balanced_tree=False)
                 found[asking] = tree.query(points[asking], distance_upper_bound=most)[0] < np.inf
         return found
+
+
+def refuse_if_implied(schema: Schema, too_short: float | None) -> None:
+    """Refuse a ``max_distance`` that leaves next to no cell, if it may be meant in degrees."""
+    if too_short and schema.sphere and schema.is_metric_implied:
+        raise ValueError(
+            f"{schema.coords[0]!r} and {schema.coords[1]!r} are on the sphere, so "
+            f"max_distance={too_short:g} is in km, which leaves next to no cell. {too_short:g} "
+            f"degrees are {too_short * KM_A_DEGREE:.3g} km. To keep this distance, fit with "
+            "metric='sphere' for km, or metric='euclidean' for degrees."
+        )
 
 
 def check_max_distance(value: Any) -> None:

@@ -140,7 +140,7 @@ def open_input(
         schema,
         classes=() if has_classes else None,
         weight=weight,
-        sphere_by_name=sphere and metric is None and table.degrees is None,
+        is_metric_implied=sphere and metric is None and table.degrees is None,
         real=tuple(map(_plain, options.real)),
     )
 

@@ -27,6 +27,8 @@ SHORT_SIGHTED = 1.25  # a smooth kernel's error across gaps over the exponential
 # Gross outliers, which would decide a normal likelihood by themselves.
 OUTLIER_DISTANCE = 6.0  # times the 99th percentile: 15 standard deviations of normal data
 OUTLIER_SHARE = 0.1  # of the sum of squares of all other rows
+OUTLIER_ROUNDS = 3  # each that finds some tiles and searches all rows again
+NOISY_SHARE = 0.5  # of the variance that a noise column implies, below which the target denies it
 OUTLIER_DEVIATIONS = 15.0  # the same distance, for a count under its own distribution
 MISTYPED = 1e-9  # the chance of that, for each factor of e that the count could be within
 OUTLIER_ODDS, OUTLIER_RATIO = 200.0, 5.0  # against an amount under a power law, and its least lead
@@ -100,6 +102,7 @@ FEWEST_LEARNER_ROWS = 10  # of a sample, so that some can be held out
 BACKFITTING_ROUNDS = 2  # each costs a fit for every fold
 LEAST_CHANCE = 0.01  # times a class's share: what a learner's probability of 0 is taken to mean
 CLASSES_TRIED = 20  # in the place of an unseen one, which tell their spread to within 16%
+FLOOR_SHARE = 1e-3  # of the mean: the least that kriging may say beside a learner of rates
 LEAST_RATE = 0.03  # the same for a rate of 0, in mean rates
 
 # Context: its additive trend, the views of small data, and its blend.

@@ -18,18 +18,21 @@ from ..kernels import Kernel, local_of
 from .constants import FEWEST_LEARNER_ROWS
 from .kernel.covariance import adapts
 from .kernel.estimation import estimate_kernel
+from .kernel.sampling import Linked
 from .kernel.search import Search
 from .mean.abilities import UserEstimator, takes_evaluation, weight_option
 from .mean.backfitted import BACKFITTING_PASSES, fit_backfitted
 from .mean.baseline import with_ordinary
+from .mean.constraints import beyond_context
 from .mean.distributed import check_can_train
 from .mean.in_context import Evaluation, fit_in_context
 from .mean.latent import LatentDesign, Scorer
 from .mean.least_squares import LeastSquares, fit_least_squares
+from .mean.losses import Loss, loss_of
 from .mean.trends import Linear, LinearFields, OnScores, Trend
 from .mean.whitened import fit_whitened
 from .model import Model
-from .response.base import Normal
+from .response.base import Normal, Response
 from .response.estimate import estimate_latent
 from .response.pilot import draw_pilot
 from .response.sites import SITES
@@ -48,20 +51,29 @@ class Method(NamedTuple):
     """How the trend is fitted. With no ``estimator`` it is linear, whatever ``name`` says."""
 
     estimator: UserEstimator | None = None
-    name: str = "whiten"
+    name: str = "context"
     n_predict_neighbors: int | str | None = None  # for which the intervals are calibrated
     max_learner_rows: int | None = None
     evaluation: Evaluation | None = None
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
-        """From those of an estimator."""
+        """Read an estimator's keywords. With no method named, choose the best that suits it."""
+        estimator, name = keywords["estimator"], keywords["method"]
+        check_regressor(estimator)
+        if name is None:
+            name = "backfit" if estimator is not None and beyond_context(estimator) else "context"
         rest = map(keywords.get, ("n_predict_neighbors", "max_learner_rows"))
-        return cls(keywords["estimator"], keywords["method"], *rest)
+        return cls(estimator, name, *rest)
 
     def check(self, has_weights: bool = False) -> None:
         check_choice("method", self.name, ("whiten", "backfit", "context"))
-        check_regressor(estimator := self.estimator)
+        estimator = self.estimator
+        if estimator is not None and self.has_context and (broken := beyond_context(estimator)):
+            raise ValueError(
+                f"Under method='context', a feature also acts through the trend and the context "
+                f"columns, so {broken} would not hold for the predictions. Use method='backfit'."
+            )
         if self.max_learner_rows is not None:
             check_count("max_learner_rows", self.max_learner_rows, _ALL_ROWS, FEWEST_LEARNER_ROWS)
         if estimator is not None:
@@ -92,6 +104,33 @@ class Method(NamedTuple):
         """Only a learner of whitened rows needs them back in the input's order."""
         return "input" if self.estimator is not None and self.name == "whiten" else "tile"
 
+    def loss(self, family: Family | None) -> Loss:
+        """Return the learner's loss as this fit honours it, or refuse one that it cannot."""
+        name = "normal" if family is None else family.name
+        if self.estimator is None or name == "class":
+            return Loss()
+        loss, learner = loss_of(self.estimator), type(self.estimator).__name__
+        if self.has_context and name == "normal":
+            return loss
+        # The absolute error, like a function of the user's, is often chosen only to be robust.
+        if not loss.is_mean and loss.quantile in (None, 0.5):
+            return Loss()
+        if loss.quantile is not None and name != "normal":
+            raise ValueError(
+                f"{learner} has {loss.name}, and family={name!r} predicts means. Leave out the "
+                "family, or fit a mean and take its quantiles from predict_interval."
+            )
+        if loss.is_own and not self.has_context and name in ("normal", "positive"):
+            constraint = beyond_context(self.estimator)
+            remedy = "Leave out method=, which then is 'context'."
+            if constraint:
+                remedy = f"Only that method keeps {constraint}, so leave out one of the two."
+            raise ValueError(
+                f"{learner} has {loss.name}, which needs the target as it is, but "
+                f"method={self.name!r} fits it to residuals of kriging. {remedy}"
+            )
+        return loss
+
     def quota(self, n_rows: int) -> Quota:
         return Quota(int(self.max_learner_rows or _ALL_ROWS), n_rows)
 
@@ -117,7 +156,7 @@ def fit_model(search: Search, given: Kernel | None, family: Family | None, metho
         return linear_model(training, fit, m, rows.job.progress)
     learning = method.estimator, method.quota(training.n_rows)
     if method.has_context:
-        untuned = fit_in_context(rows, training, Normal(), *learning, m, method.evaluation)
+        untuned = _in_context(rows, training, Normal(), None, method, m)
         return validated(rows.job, untuned, m)
     if method.backfits:
         with rows.job.as_one("Backfit", BACKFITTING_PASSES):
@@ -125,6 +164,19 @@ def fit_model(search: Search, given: Kernel | None, family: Family | None, metho
     else:
         untuned = fit_whitened(rows, training, *learning)
     return validated(rows.job, untuned._replace(scale=training.given_variance or math.nan), m)
+
+
+def _in_context(
+    rows: Linked,
+    training: TrainingSet,
+    response: Response,
+    family: Family | None,
+    method: Method,
+    m: int,
+) -> Untuned:
+    assert method.estimator is not None
+    learning = method.estimator, method.loss(family), method.quota(training.n_rows)
+    return fit_in_context(rows, training, response, *learning, m, method.evaluation)
 
 
 def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
@@ -207,10 +259,9 @@ def _fit_latent(
         tiles, fields, fitted = sweep_sites(
             rows._replace(layout=layout), fields, found, adapts(given)
         )
-    if method.estimator is not None and method.has_context:
+    if method.has_context:
         training = TrainingSet(schema, search.settings, layout._replace(tiles=tiles), fields.kernel)
-        learning = method.estimator, quota, m, method.evaluation
-        return fit_in_context(rows, training, found.response, *learning)
+        return _in_context(rows, training, found.response, family, method, m)
     del rows
     search.scope.release("search", "link")
     trend: Trend

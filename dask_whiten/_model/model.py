@@ -68,6 +68,11 @@ class Model:
         return found.learner if isinstance(found, Brought) else found
 
     @property
+    def quantile(self) -> float | None:
+        """The level of the quantile that is predicted, or None for a mean."""
+        return self.trend.loss.quantile if isinstance(self.trend, OnContext) else None
+
+    @property
     def learner_columns(self) -> list[str]:
         """The names of what the learner, or the linear trend, was given."""
         trend, schema = self.trend, self.training.schema

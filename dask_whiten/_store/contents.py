@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
     from .._io.grid import Grid
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD = "dask_whiten"  # the root attribute; writing it is what completes a store
 ROOT = "zarr.json"
 
@@ -59,6 +59,7 @@ class Origin(NamedTuple):
     n_rows: int  # of the input, dropped rows included
     grid: "Grid | None"
     store: str | None = None
+    version: int = FORMAT_VERSION  # of that store
 
 
 @dataclasses.dataclass(frozen=True)

@@ -99,7 +99,8 @@ def read_store(
 
     grid = _grid(handle, members) if record["has_grid"] else None
     sampled = [split_variable(path)[0] for _, path in schema.covariates if path]
-    origin = Origin(token, False, (handle.url, *sampled), record["input_rows"], grid, handle.url)
+    paths = handle.url, *sampled
+    origin = Origin(token, False, paths, record["input_rows"], grid, handle.url, version)
     arrays = _arrays(store, rows, training.n_rows, token) if rows else None
     fitted = None
     if record.get("model") is not None:

@@ -44,8 +44,8 @@ def variogram(
         The number of equal bins from 0 to ``max_distance``, or their rising edges. A bin includes
         its upper edge, and the first its lower edge too.
     max_distance : float, optional
-        In the coordinates' units, or km of chord on the sphere. The default is a third of the
-        diagonal of the bounding box.
+        In the coordinates' units, or km of chord on the sphere. Like edges, it counts as a given
+        range does in `whiten`'s ``metric``. The default is a third of the bounding box's diagonal.
 
     Returns
     -------

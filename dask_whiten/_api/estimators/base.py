@@ -13,12 +13,13 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from ..._base.errors import count, unknown_column, warn
 from ..._base.records import from_plain, to_plain
+from ..._compat import released_params, upgraded
 from ..._engine.tile.schema import unused
 from ..._engine.workplace import Workplace
 from .columns import Columns, EstimatorInput, Roles, as_frame, resolve_columns
 from .pairing import attach, frame_like
 
-PICKLE_VERSION, _VERSION_KEY = 2, "dask_whiten_pickle"
+PICKLE_VERSION, _VERSION_KEY = 3, "dask_whiten_pickle"
 
 
 class Estimator(BaseEstimator):
@@ -191,15 +192,16 @@ class Estimator(BaseEstimator):
         state = dict(state)
         version = state.pop(_VERSION_KEY, None)
         if version is None:
-            from ..._compat import upgraded
-
             state = upgraded(self, state)
         elif version > PICKLE_VERSION:
             raise ValueError(
                 f"This pickle has version {version}, and this release reads up to "
                 f"{PICKLE_VERSION}. Upgrade dask-whiten to load it."
             )
-        super().__setstate__({name: from_plain(value) for name, value in state.items()})
+        state = {name: from_plain(value) for name, value in state.items()}
+        if version is None or version < 3:
+            state = released_params(type(self), state, state.get("_fitted"))
+        super().__setstate__(state)
 
 
 def _named(frame: Any, y: Any) -> str | None:

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._base.checks import check_predict_neighbors
 from ..._base.errors import check_options
+from ..._compat import released_params
 from ..._engine.column import read_column
 from ..._engine.settings import plain_names
 from ..._engine.tile.schema import unused
@@ -43,7 +44,6 @@ class ModelEstimator(Estimator):
     """Its parameters are keywords of `whiten`, with ``features`` and ``n_predict_neighbors``."""
 
     _fitted: Model
-    max_learner_rows: int | None = None  # for pickles from before there was one
     # It is no parameter of fit: scikit-learn would take that to mean that a weight of 0 removes a
     # row, as in bagging, and such a row is still a neighbour.
     __metadata_request__fit: ClassVar = {"sample_weight": None}
@@ -326,6 +326,8 @@ def from_contents(kind: type[Kind], contents: Contents) -> Kind:
     if described is None:
         return estimator_of(kind, model)
     params, roles, labels, has_names = described
+    if contents.origin.version < 4:
+        params = released_params(kind, params, model)
     estimator = kind(**params)
     estimator._start_fit(labels, is_array=not has_names)
     estimator._roles = Roles(*roles)

@@ -68,7 +68,7 @@ def _layers_by_column(table: Table) -> dict[Hashable, Repeat]:
         place = [rows[name] for name in table.coords]
     else:
         place = [rows[source.geometry].astype(str)]
-    times, levels = {}, {}
+    times, levels = dict[Hashable, Repeat](), dict[Hashable, Repeat]()
     for name in names:
         column, words = rows[name], set(words_of(name))
         is_time = bool(words & _TIME_WORDS) or _holds_dates(column)

@@ -61,9 +61,12 @@ def _with_metric(table: Table, schema: Schema, reports: Reports) -> Schema:
         return schema
     if schema.sphere:
         table.coords, table.lon_lat = lon_lat.coords, None
-        as_given = {"coords": lon_lat.coords, "given_coords": lon_lat.coords}
-        return dataclasses.replace(schema, sphere=False, sphere_by_name=False, **as_given)
-    if lon_lat.is_stated or not are_degrees(lon, lat):
+        schema = dataclasses.replace(schema, coords=lon_lat.coords, given_coords=lon_lat.coords)
+        return dataclasses.replace(schema, sphere=False, is_metric_implied=False)
+    if not are_degrees(lon, lat):
+        return schema
+    schema = dataclasses.replace(schema, is_metric_implied=True)
+    if lon_lat.is_stated:
         return schema
     x, y = map(schema.coords.index, lon_lat.names)
     return dataclasses.replace(schema, crs=WGS84, longitude=x, xy=(x, y))

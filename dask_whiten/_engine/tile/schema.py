@@ -31,7 +31,8 @@ class Schema:
     xy: tuple[int, int] | None = None  # which of the coords are x and y, where the input tells
     # The columns that come from rasters, each with its path, or None if the model keeps its cells.
     covariates: tuple[tuple[Hashable, str | None], ...] = ()
-    sphere_by_name: bool = False  # nothing but the names of the coords put them on the sphere
+    # No metric was named, and names alone chose the sphere, or a distance chose a plane in degrees.
+    is_metric_implied: bool = False
     real: tuple[Hashable, ...] = ()  # the columns, or None for all, whose every value is real
     # Known once the training rows have been scanned:
     spans: tuple[tuple[Hashable, float, float], ...] = ()  # each number's lowest and highest value

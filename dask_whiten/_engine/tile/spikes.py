@@ -1,5 +1,7 @@
 """Spikes: values that are far out of line with the rows around them, whatever the kernel."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from ..._compute.normal import add_products, solve_normal
@@ -12,23 +14,32 @@ _FAR = 4.5 * 1.48  # median absolute deviations, each 1 / 1.48 of a normal stand
 _LINE_ROWS = 20_000
 
 
-def residuals_of(values: np.ndarray, n_targets: int) -> np.ndarray:
-    """Of the last columns, by ordinary least squares on a sample. The others are features.
+class Line(NamedTuple):
+    """Ordinary least squares of the last columns on the others, which are features.
 
     A value that the features explain is then no outlier.
     """
-    centred = values[:: 1 + len(values) // _LINE_ROWS]
-    origin = np.median(centred, axis=0)
-    scale = np.abs(centred - origin).max(axis=0)
-    scale[scale == 0] = 1.0
-    rows = np.column_stack([np.ones(len(centred)), (centred - origin) / scale])
-    p = rows.shape[1] - n_targets
-    gram = np.zeros((p, rows.shape[1]))
-    add_products(gram, rows, np.ones(len(rows)))
-    coef = solve_normal(gram)
-    line = np.concatenate([-coef[1:], np.eye(n_targets)]) / scale[:, None] * scale[-n_targets:]
-    shift = np.einsum("j,jk->k", origin, line) + coef[0] * scale[-n_targets:]
-    return np.einsum("ij,jk->ik", values, line) - shift
+
+    matrix: np.ndarray  # (columns, targets)
+    shift: np.ndarray  # (targets,)
+
+    @classmethod
+    def of(cls, values: np.ndarray, n_targets: int) -> Self:
+        """Fit it to a sample of the rows."""
+        centred = values[:: 1 + len(values) // _LINE_ROWS]
+        origin = np.median(centred, axis=0)
+        scale = np.abs(centred - origin).max(axis=0)
+        scale[scale == 0] = 1.0
+        rows = np.column_stack([np.ones(len(centred)), (centred - origin) / scale])
+        p = rows.shape[1] - n_targets
+        gram = np.zeros((p, rows.shape[1]))
+        add_products(gram, rows, np.ones(len(rows)))
+        coef = solve_normal(gram)
+        line = np.concatenate([-coef[1:], np.eye(n_targets)]) / scale[:, None] * scale[-n_targets:]
+        return cls(line, np.einsum("j,jk->k", origin, line) + coef[0] * scale[-n_targets:])
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,jk->ik", values, self.matrix) - self.shift
 
 
 def spikes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -40,7 +51,7 @@ def spikes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     if n < 4 * N_NEAREST:
         return out
     order = spatial_order(points)
-    points, residual = points[order], residuals_of(values, 1)[order, 0]
+    points, residual = points[order], Line.of(values, 1).residuals(values)[order, 0]
     near = nearest(points, np.arange(n), points, np.full(n, n), 1 + N_NEAREST)[0]
 
     def middle(column: np.ndarray) -> np.ndarray:

@@ -33,7 +33,8 @@ class Placement(NamedTuple):
     checksum: int | None = None  # of the scanned rows, if they may be read a second time
 
 
-def _positions(part: Bundle, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
+def positions_of(part: Bundle, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
+    """Return the kept rows' places in the input and in the output."""
     if part.meta.get("checksum") != placement.checksum:
         raise ValueError(CHANGED_INPUT)
     n = part.meta["n_kept"]
@@ -63,7 +64,7 @@ def plan_from_samples(
 def count_by_tile(
     part: Bundle, placement: Placement, plan: Bundle, embedding: Embedding
 ) -> np.ndarray:
-    tiles = tile_of(plan, embedding(part.read("coords")), _positions(part, placement)[1])
+    tiles = tile_of(plan, embedding(part.read("coords")), positions_of(part, placement)[1])
     return np.bincount(tiles, minlength=plan.meta["n_tiles"])
 
 
@@ -75,7 +76,7 @@ def rows_of(part: Bundle, placement: Placement) -> dict[str, np.ndarray]:
         for column, codes in placement.codes.items():
             own = np.nan_to_num(values[:, column], nan=-1).astype(np.intp)
             values[:, column] = np.append(codes, np.nan)[own]
-    row, position = _positions(part, placement)
+    row, position = positions_of(part, placement)
     arrays = {"coords": coords, "values": values, "row": row, "position": position}
     return arrays | ({"weight": part.read("weight")} if "weight" in part.names else {})
 

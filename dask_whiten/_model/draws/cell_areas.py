@@ -13,7 +13,6 @@ from ..._io import geometry
 from ..._io.axis_names import named_degrees
 from ..._io.rows.table import Table
 
-UNEVEN = 1.02  # the largest cell over the smallest, from which an average is worth weighting
 _ROWS_A_LINE = 2  # places on a parallel, and on a meridian, that scattered rows do not share
 
 
@@ -42,15 +41,15 @@ class CellAreas(NamedTuple):
             widths = np.interp(lon, east, np.diff(_edges(east)), period=360)
         return widths * np.interp(lat, north, heights)
 
-    def summary(self, frame: pd.DataFrame) -> tuple[float, float, bool]:
-        """The least and the greatest area, and whether the rows lie on a grid."""
-        lon, lat = self._degrees(frame)
-        places = pd.DataFrame(np.column_stack([lon, lat, self._at(lon, lat)])).dropna()
+    def is_grid(self, frame: pd.DataFrame) -> bool:
+        """Say whether the rows are places in degrees that lie on a grid."""
+        places = pd.DataFrame(np.column_stack(self._degrees(frame))).dropna()
         if not len(places) or places[1].abs().max() > 90:
-            return np.inf, 0.0, False
-        places = places if self.axes else places.drop_duplicates()
-        is_grid = self.axes or places.nunique().max() * _ROWS_A_LINE <= len(places)
-        return places[2].min(), places[2].max(), bool(is_grid)
+            return False
+        if self.axes:
+            return True
+        places = places.drop_duplicates()
+        return bool(places.nunique().max() * _ROWS_A_LINE <= len(places))
 
 
 def _edges(axis: np.ndarray) -> np.ndarray:
@@ -60,8 +59,8 @@ def _edges(axis: np.ndarray) -> np.ndarray:
     return (wider[:-1] + wider[1:]) / 2
 
 
-def cell_areas(table: Table, schema: Schema) -> tuple[CellAreas, float] | None:
-    """With the largest over the smallest. None unless the rows are a grid in degrees."""
+def cell_areas(table: Table, schema: Schema) -> CellAreas | None:
+    """Return the areas of the rows' cells, or None unless the rows are a grid in degrees."""
     from ..._io.output.map_grid import is_lon_lat
 
     axes, crs = _axes(table), table.crs or schema.crs
@@ -74,10 +73,8 @@ def cell_areas(table: Table, schema: Schema) -> tuple[CellAreas, float] | None:
     if not xy:
         return None
     areas = CellAreas(xy, crs, axes)
-    least, most, are_grids = zip(
-        *dask.compute(*map(delayed(areas.summary, pure=False), table.partitions)), strict=True
-    )
-    return (areas, max(most) / max(min(least), 1e-300)) if any(are_grids) else None
+    are_grids = dask.compute(*map(delayed(areas.is_grid, pure=False), table.partitions))
+    return areas if any(are_grids) else None
 
 
 def _axes(table: Table) -> tuple[np.ndarray, np.ndarray] | None:

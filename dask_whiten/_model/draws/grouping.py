@@ -19,7 +19,7 @@ from ..._io.options import split_variable
 from ..._io.rows import tally
 from ..._io.rows.clean import label, to_labels
 from ..._io.rows.table import Table
-from .cell_areas import UNEVEN, CellAreas, cell_areas
+from .cell_areas import CellAreas, cell_areas
 from .joint import NewRows, join
 from .results import averages
 
@@ -76,29 +76,25 @@ def _sampling(request: NewRows, given: Any, name: str) -> tuple[NewRows, Hashabl
 
 
 def _weighted(table: Table, schema: Schema, name: Hashable | None) -> Schema:
-    """Have the scan read the weights, which for "area" may be those of a grid's cells."""
+    """Have the scan read the weights. By default, a grid in degrees is weighted by area."""
     if name in table.columns:
         return dataclasses.replace(schema, weight=name)
-    areas, ratio = cell_areas(table, schema) or (None, 1.0)
-    if name is None:
-        if ratio > UNEVEN:
-            warn(
-                "The rows are a grid in degrees, whose cells differ in area, but they count "
-                f"equally in the average. Weight them with weights={AREA!r} (--weights {AREA})."
-            )
+    areas = cell_areas(table, schema)
+    if areas is None and name is None:
         return schema
     if areas is None:
         raise ValueError(
             f"The input has no column {AREA!r}, and is no grid in degrees, whose cells' areas "
             "would be known. Give the weights as a column or a raster, or leave them out."
         )
-    weighed = delayed(partial(_with_areas, areas), pure=False)
+    column = unused(AREA, table.columns)
+    weighed = delayed(partial(_with_areas, areas, column), pure=False)
     table.partitions = [weighed(part) for part in table.partitions]
-    return dataclasses.replace(schema, weight=AREA)
+    return dataclasses.replace(schema, weight=column)
 
 
-def _with_areas(areas: CellAreas, frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.assign(**{AREA: areas(frame)})
+def _with_areas(areas: CellAreas, column: str, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(**{column: areas(frame)})
 
 
 def as_read(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:

@@ -80,6 +80,11 @@ def _checked(model: Model) -> Numeric:
     schema = model.training.schema
     if not isinstance(model.response, Numeric):
         raise ValueError(ONLY_NUMBERS)
+    if model.quantile not in (None, 0.5):
+        raise ValueError(
+            f"Draws and averages are about the middle of the target, and this model predicts its "
+            f"{model.quantile:g} quantile. Fit a learner with the squared error for them."
+        )
     if len(schema.targets) > 1:
         raise ValueError(
             f"Draws and averages need a model of one target, and this has {len(schema.targets)}. "

@@ -6,7 +6,8 @@ from ..._base.errors import count
 from ..._engine.tile.conditioning import find_repeats
 from ..._engine.tile.partition import N_EXAMPLES
 from ..._engine.tile.schema import Schema
-from ...kernels import Kernel, Matern
+from ...kernels import Kernel
+from ..constants import NOISY_SHARE
 from .covariance import is_uncorrelated, open_parameters
 from .likelihood import Evaluation, Likelihood
 from .parameters import Magnitudes, Stationary
@@ -39,18 +40,9 @@ UNSETTLED = (
     "variance, or more neighbours, settles sooner."
 )
 _ON_BOUND = {
-    ("range", 1): (
-        "The estimated range is on its upper bound, far beyond the extent of the data. The target "
-        "has a trend, or is smoother than the kernel. Predictions near the data are sound, but "
-        "the range and variance mean little. Add the coordinates as features, or use Matern()."
-    ),
     ("range", -1): (
         "The estimated range is on its lower bound, below the distance between adjacent "
         "locations: only rows at the same location are correlated."
-    ),
-    ("smoothness", 1): (
-        "The estimated smoothness is on its upper bound: the data cannot tell the field from an "
-        "infinitely smooth one."
     ),
     ("smoothness", -1): (
         "The estimated smoothness is on its lower bound: the field varies on every scale. "
@@ -61,7 +53,7 @@ _ON_BOUND = {
         "target's variation. Check that it holds variances, in the target's units squared."
     ),
 }
-ABOUT_SHAPE = (NOT_CONVERGED, _ON_BOUND["range", 1], _ON_BOUND["range", -1])
+ABOUT_SHAPE = (NOT_CONVERGED, _ON_BOUND["range", -1])
 
 
 def check_estimable(kernel: Kernel, schema: Schema, box: np.ndarray, n_rows: int) -> None:
@@ -117,40 +109,29 @@ def check_targets(lows: np.ndarray, highs: np.ndarray, schema: Schema) -> None:
             )
 
 
-def short_sighted(likeliest: Matern, error_ratio: float) -> str:
-    return (
-        f"The likeliest smoothness, {likeliest.smoothness:.2g}, suits adjacent rows only, as in a "
-        f"raster that was enlarged: across gaps its error is {error_ratio:.1f} times that of 0.5, "
-        "which is used instead. Give the smoothness to choose another, or leave kernel= out."
-    )
+def check_noise(schema: Schema, mean_square: float, n_terms: int) -> None:
+    """Refuse a noise column that is too large for the target, by much and beyond chance.
 
+    ``mean_square`` is that of the standardised residuals, which should be near 1.
+    """
+    if mean_square > NOISY_SHARE:
+        return
+    from scipy.special import chdtr
 
-def outliers(rows: np.ndarray) -> list[str]:
-    if not len(rows):
-        return []
-    return [
-        f"The target is far out of line with its neighbours in {count(len(rows), 'row')}: "
-        f"{'; '.join(f'row {row}' for row in rows[:N_EXAMPLES])}, counting from 0. The kernel was "
-        "estimated without such rows, but they still pull the trend, the intervals and "
-        "predictions near them. Correct or drop them, or list a fill value in na_values."
-    ]
-
-
-def too_noisy(mean_square: float) -> list[str]:
-    """``mean_square`` is that of the standardised residuals, which should be near 1."""
-    if mean_square > 0.5:
-        return []
-    return [
-        f"The target varies only {mean_square:.2g} times as much as the noise column and the "
-        "kernel imply. Check that the column holds variances, in the target's units squared."
-    ]
+    freedom = max(n_terms - schema.n_encoded - 1, 1)
+    if chdtr(freedom, mean_square * n_terms) < 1e-3:
+        raise ValueError(
+            f"The target varies only {mean_square:.2g} times as much as the noise column "
+            f"{schema.noise!r} and the kernel imply. It must hold variances, in the target's units "
+            "squared: square it if it holds standard deviations, scale it down if it is an upper "
+            "bound, or leave out noise=."
+        )
 
 
 def review(
     best: Evaluation[Stationary],
     parameters: Stationary,
     likelihood: Likelihood,
-    box: np.ndarray,
     scales: Magnitudes,
 ) -> list[str]:
     """Return what the user should know about an estimate."""
@@ -160,21 +141,6 @@ def review(
     for name, side in zip(parameters.names, sides.tolist(), strict=True):
         if note := _ON_BOUND.get((name.rpartition("__")[2], side)):
             notes.append(note)
-        elif name == "anisotropy" and side:
-            notes.append(
-                "The estimated anisotropy is on its bound: the target hardly varies along one "
-                "direction. Check that both coordinates are in the same units."
-            )
-        elif name == "time_range" and side > 0:
-            notes.append(
-                "The estimated time range is on its lower bound: different times are independent."
-            )
-        elif name == "time_range" and (side or kernel.time_range > 1e3 * np.ptp(box[:, -1])):
-            notes.append(
-                "The estimated time range is far beyond the span of the data: the field keeps "
-                "its pattern from one time to the next, whatever its level does. Predictions "
-                "within that span are sound, but the time range means little."
-            )
     explains_little = np.median(best.v) <= 1 and likelihood.mean(best.v) > 0.97
     if ("nugget" in parameters.names and kernel.nugget > 0.95) or (
         "range" in parameters.names and explains_little and kernel.range < scales.spacing

@@ -53,10 +53,10 @@ def choose_kernel(samples: list[Bundle], problem: Problem) -> MemoryBundle:
     if problem.if_constant is not None and (low == high).all():
         return MemoryBundle({}, {"kernel": kernel_to_json(problem.if_constant), "notes": []})
     advice.check_targets(low, high, problem.schema)
-    terms, gross = without_outliers(from_bundles(samples), len(low))
+    terms = without_outliers(from_bundles(samples), len(low))[0]
     choice = _Choice(terms, problem)
     best, notes = choice.make()
-    notes = advice.outliers(gross) + [advice.NOT_CONVERGED] * (not best.converged) + notes
+    notes = [advice.NOT_CONVERGED] * (not best.converged) + notes
     kernel = best.parameters.kernel
     if kernel.variance is None:
         kernel = changed(kernel, variance=float((best.variance * choice.whole.unit).mean()))
@@ -139,19 +139,17 @@ class _Choice:
         elif problem.search == "again" and previous is not None:
             moves = drift(previous, best.parameters.kernel, schema) > MOST_DRIFT
             held = None if moves else previous
-        notes: list[str] = []
-        if schema.noise is not None:
-            notes = advice.too_noisy(pilot.mean(best.squares.mean(axis=1))) or notes
+        if schema.noise is not None and not moves and problem.if_constant is None:
+            advice.check_noise(schema, pilot.mean(best.squares.mean(axis=1)), len(best.v))
         stopping = {"n_iterations": 2} if moves else {}  # another pass follows
         best = self.fit(self.whole, template, best.parameters.kernel, held, **stopping)
         if not moves:
             best = self._above_nested(template, best, held)
             if rough := self._across_gaps(template, best):
                 template = changed(template, smoothness=0.5)
-                notes = [*notes, advice.short_sighted(best.parameters.kernel, rough[1])]
-                best = self.fit(self.whole, template, rough[0], held)
+                best = self.fit(self.whole, template, rough, held)
         parameters = self.parameters(template)
-        return best, notes or advice.review(best, parameters, self.whole, problem.box, self.scales)
+        return best, advice.review(best, parameters, self.whole, self.scales)
 
     def _above_nested(self, template: Kernel, best: Evaluation, held: Kernel | None) -> Evaluation:
         """Climb again from any special case of the template that fits better than ``best``."""
@@ -170,15 +168,14 @@ class _Choice:
                 best = self.fit(self.whole, template, nested.parameters.kernel, held)
         return best
 
-    def _across_gaps(self, template: Kernel, best: Evaluation) -> tuple[Kernel, float] | None:
-        """If a smoothness suits adjacent rows only: the exponential, and their errors' ratio."""
+    def _across_gaps(self, template: Kernel, best: Evaluation) -> Kernel | None:
+        """Return the exponential, if the likeliest smoothness suits adjacent rows only."""
         coarse = self.pilot.terms.rank < self.problem.n_rows / 16
         if not isinstance(template, Matern) or template.smoothness or coarse.sum() < 50:
             return None
         rough = self.fit(self.pilot, changed(template, smoothness=0.5), held=best.parameters.kernel)
         errors = [np.abs(e.error[coarse]).mean() for e in (self.pilot(best.parameters), rough)]
-        ratio = errors[0] / errors[1]
-        return (rough.parameters.kernel, ratio) if ratio >= SHORT_SIGHTED else None
+        return rough.parameters.kernel if errors[0] >= SHORT_SIGHTED * errors[1] else None
 
     def _best_peak(self, template: Kernel, best: Evaluation, held: Kernel | None) -> Evaluation:
         """A spherical kernel's likelihood has several peaks along the range."""

@@ -30,6 +30,7 @@ from .covariance import (
     open_parameters,
     summary_of,
 )
+from .outliers import drop_outliers
 from .parameters import with_neutral_values
 from .patches import draw_patches
 from .sampling import Linked, used_targets
@@ -100,10 +101,13 @@ def _start(search: Search, kernel: Kernel | None) -> tuple[Kernel, Problem | Non
         if problem and may_move and problem.is_default and scanned.n_kept >= MANY_ROWS:
             problem, embedding = _from_patches(search, problem, first, embedding)
         search.move(embedding)
+    if search.outliers != "keep":
+        drop_outliers(search, first)
     if not may_move:
         search.job.release("scan")
     if problem:
         search.connect()
+        problem = problem._replace(n_rows=search.scanned.n_kept)
     return first, problem
 
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..._engine.graph import linking, tiling
+from ..._engine.graph.dropping import without_rows
 from ..._engine.graph.job import Job
 from ..._engine.graph.linking import Links
 from ..._engine.graph.scan import Scan
@@ -42,30 +43,48 @@ def search_until_settled(
 class Search:
     """All rows, tiled, ordered and searched under one embedding at a time.
 
-    Those of a user's ``graph`` are fixed.
+    Those of a user's ``graph`` are fixed, unless rows must be dropped. ``outliers`` says what to do
+    with gross ones: "keep", "drop" or "raise".
     """
 
     layout: Layout
 
     def __init__(
-        self, job: Job, scanned: Scan, settings: Settings, graph: tuple[Layout, Links] | None = None
+        self,
+        job: Job,
+        scanned: Scan,
+        settings: Settings,
+        graph: tuple[Layout, Links] | None = None,
+        outliers: str = "keep",
     ) -> None:
         self.job, self.scanned, self.settings, self.is_fixed = job, scanned, settings, bool(graph)
-        self.scope, self._number = job, 0
+        self.scope, self._number, self.outliers = job, 0, outliers
         if graph is not None:
             self.layout, self.links = graph
 
     def move(self, embedding: Embedding) -> None:
         if self._number:  # the old tiles go first, so that there are never two sets
-            self.forget_samples()
-            del self.layout
-            vars(self).pop("links", None)
+            self._forget()
             self.scope.release("tile", "order", "search", "link")
         self._number += 1
         self.scope, how = self.job.scope(f"pass{self._number}"), self.settings
         self.layout = tiling.arrange(
             self.scope, self.scanned, embedding, how.ordering, how.tile_size
         )
+
+    def drop(self, rows: np.ndarray) -> None:
+        """Tile and search again without some rows, which count in the input and ascend."""
+        embedding = self.layout.embedding
+        self.scanned = without_rows(self.job, self.scanned, rows)
+        if self.is_fixed:
+            self._forget()
+            self.is_fixed = False
+        self.move(embedding)
+
+    def _forget(self) -> None:
+        self.forget_samples()
+        del self.layout
+        vars(self).pop("links", None)
 
     @functools.cached_property
     def links(self) -> Links:

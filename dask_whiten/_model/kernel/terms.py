@@ -19,10 +19,11 @@ from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import log_gaps
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema
-from ..._engine.tile.spikes import N_NEAREST, residuals_of
+from ..._engine.tile.spikes import N_NEAREST, Line
 from ..constants import HEAD_SHARE, OUTLIER_DISTANCE, OUTLIER_SHARE
 
 _SALT = 0x5851F42D4C957F2D  # the unsalted hash breaks ties in the order
+_FEWEST_TERMS = 20  # by which to judge an outlier
 
 
 class SampleSize(NamedTuple):
@@ -143,31 +144,45 @@ def joined(parts: list[Terms]) -> Terms:
 
 
 def without_outliers(terms: Terms, n_targets: int) -> tuple[Terms, np.ndarray]:
-    """Take gross outliers out, as terms and as neighbours. Also returns their input rows."""
-    if len(terms.sets) < 20:
+    """Take gross outliers out, as terms and as neighbours. Also returns their input rows.
+
+    Those that the caller has said are real reach this far, and would decide the likelihood.
+    """
+    if len(terms.sets) < _FEWEST_TERMS:
         return terms, terms.row[:0]
-    gross = np.zeros(len(terms.row) + 1, bool)
+    gross = np.zeros(len(terms.row), bool)
     low, high, _ = column_summary(terms.values)
-    spans = (high - low)[-n_targets:]
-    for residual in (residuals_of(terms.values, n_targets) / np.where(spans > 0, spans, 1.0)).T:
-        gross[:-1] |= _stands_out(residual, terms.sets)
-    return (terms.without(gross[:-1]) if gross.any() else terms), np.unique(terms.row[gross[:-1]])
+    residuals = Line.of(terms.values, n_targets).residuals(terms.values)
+    for residual, span in zip(residuals.T, (high - low)[-n_targets:], strict=True):
+        gross |= beyond_limit(residual, terms.sets, outlier_limit(residual, terms.sets, span))
+    return (terms.without(gross) if gross.any() else terms), np.unique(terms.row[gross])
 
 
-def _stands_out(residual: np.ndarray, sets: np.ndarray) -> np.ndarray:
-    """Whether each row is far from the middle of every set that it belongs to."""
-    sets = sets.compress(sets[:, min(2, sets.shape[1] - 1)] >= 0, axis=0)
-    near = np.sort(np.append(residual, np.inf).take(sets[:, : 1 + N_NEAREST]), axis=1)
-    middle = near[np.arange(len(near)), (np.isfinite(near).sum(axis=1) - 1) // 2]
+def outlier_limit(residual: np.ndarray, sets: np.ndarray, span: float) -> float:
+    """Return how far from its neighbours a value is gross. ``span`` is that of the target."""
+    if len(sets) < _FEWEST_TERMS:
+        return np.inf
+    sets, middle = _middles(residual, sets)
     typical = np.sort(np.abs(residual[sets[:, 0]] - middle))
     typical = typical[: len(typical) - max(3, len(typical) // 100)]
-    if not len(typical) or typical[-1] < 1e-9:  # next to constant: nothing to judge by
-        return np.zeros(len(residual), bool)
-    limit = max(OUTLIER_DISTANCE * typical[-1], np.sqrt(OUTLIER_SHARE * (typical**2).sum()))
-    if np.ptp(residual) <= limit:  # as in most large samples, which spares a pass over the sets
-        return np.zeros(len(residual), bool)
-    is_near = np.abs(residual.take(sets) - middle[:, None]) <= limit
+    if not len(typical) or typical[-1] <= 1e-9 * span or not span:  # nothing to judge by
+        return np.inf
+    squares = ((typical / span) ** 2).sum()
+    return float(max(OUTLIER_DISTANCE * typical[-1], span * np.sqrt(OUTLIER_SHARE * squares)))
+
+
+def beyond_limit(residual: np.ndarray, sets: np.ndarray, limit: float) -> np.ndarray:
+    """Mark the rows that are over ``limit`` from the middle of every set that they belong to."""
     gross = np.zeros(len(residual) + 1, bool)
-    gross[sets] = True
-    gross[sets[is_near]] = False
+    if len(residual) and np.ptp(residual) > limit:  # most large samples are spared this pass
+        sets, middle = _middles(residual, sets)
+        gross[sets] = True
+        gross[sets[np.abs(residual.take(sets) - middle[:, None]) <= limit]] = False
     return gross[:-1]
+
+
+def _middles(residual: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sets that have a middle, and the median of the nearest rows in each."""
+    sets = sets.compress(sets[:, min(2, sets.shape[1] - 1)] >= 0, axis=0)
+    near = np.sort(np.append(residual, np.inf).take(sets[:, : 1 + N_NEAREST]), axis=1)
+    return sets, near[np.arange(len(near)), (np.isfinite(near).sum(axis=1) - 1) // 2]

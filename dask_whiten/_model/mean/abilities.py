@@ -5,15 +5,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import dask.array as da
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.errors import warn
-
-_MONOTONE = ("monotone_constraints", "monotone_constraint", "monotonic_cst", "mc")
-_FOR_EACH_COLUMN = (*_MONOTONE, "feature_weights", "feature_contri")
-_CATEGORICAL = ("categorical_features", "categorical_feature", "cat_features")
-_INTERACTIONS = ("interaction_constraints", "interaction_cst")
+CATEGORICAL = ("categorical_features", "categorical_feature", "cat_features")
 _PATIENCE = ("early_stopping_rounds", "early_stopping_round", "early_stopping", "n_iter_no_change")
 _EVALUATION_WEIGHTS = ("eval_sample_weight", "sample_weight_eval_set")
 
@@ -46,7 +40,7 @@ def last_step(estimator: Any) -> tuple[Any, str]:
     return estimator, prefix
 
 
-def _parts(estimator: UserEstimator) -> list[Any]:
+def parts_of(estimator: UserEstimator) -> list[Any]:
     nested = (value for value in estimator.get_params().values() if not isinstance(value, type))
     return [estimator, *(value for value in nested if hasattr(value, "fit"))]
 
@@ -78,14 +72,14 @@ def gathers_rows(estimator: Any) -> bool:
 
 def may_take_missing(estimator: UserEstimator) -> bool:
     """Of an estimator with parts, only a trial can tell."""
-    return bool(_parts(estimator)[1:]) or _has_tag(estimator, "allow_nan")
+    return bool(parts_of(estimator)[1:]) or _has_tag(estimator, "allow_nan")
 
 
 def may_take_categories(estimator: UserEstimator) -> bool:
     """A trial alone would not do: most learners take the classes "1" and "2" for numbers."""
 
     def may(part: Any) -> bool:
-        is_set = (getattr(part, name, None) for name in (*_CATEGORICAL, "enable_categorical"))
+        is_set = (getattr(part, name, None) for name in (*CATEGORICAL, "enable_categorical"))
         is_own_step = hasattr(part, "func") or not type(part).__module__.startswith("sklearn")
         return (
             any(value is not None and value is not False for value in is_set)
@@ -94,7 +88,7 @@ def may_take_categories(estimator: UserEstimator) -> bool:
             or (hasattr(part, "transform") and (is_own_step or hasattr(part, "transformers")))
         )
 
-    return any(map(may, _parts(estimator)))
+    return any(map(may, parts_of(estimator)))
 
 
 def weight_option(estimator: UserEstimator) -> str | None:
@@ -173,73 +167,11 @@ def _evaluation_options(known: Sequence[str], evaluation: Sequence[Examples]) ->
     return options | ({"verbose": False} if "verbose" in known else {})
 
 
-def _settings(estimator: UserEstimator, names: Sequence[str]) -> dict[str, Any]:
-    params = estimator.get_params().items()
-    return {k: value for k, value in params if k.split("__")[-1] in names and value is not None}
+def is_refusal(error: Exception) -> bool:
+    """Say whether a learner's error may be about its rows or columns, so that others may do.
 
-
-def _as_list(value: Any) -> list[Any]:
-    """The boosters also take the text "(1,-1)"."""
-    if isinstance(value, str):
-        words = value.translate(str.maketrans("[](),", "     ")).split()
-        return [int(word) for word in words if word.lstrip("-").isdigit()]
-    return list(value) if isinstance(value, list | tuple | set | np.ndarray) else []
-
-
-def _has_positions(value: Any) -> bool:
-    if isinstance(value, slice):
-        return not isinstance(value.start, str) and not isinstance(value.stop, str)
-    items = [] if isinstance(value, str) and value[:1].isalpha() else _as_list(value)
-    return isinstance(value, int | np.integer | np.bool_) or any(map(_has_positions, items))
-
-
-def realigned(estimator: UserEstimator, sources: Sequence[int], n_features: int) -> dict[str, Any]:
-    """Settings with a value for each feature, as settings with one for each column.
-
-    ``sources`` has the feature that each column is, or -1 for an added column or an indicator.
+    A failure of the machine or the cluster is not, and must end the fit.
     """
-    found = {}
-    if len(sources) != n_features and not any(
-        hasattr(p, "transformers") for p in _parts(estimator)
-    ):
-        for name, value in _settings(estimator, (*_FOR_EACH_COLUMN, *_CATEGORICAL)).items():
-            given, kind = _as_list(value), name.split("__")[-1]
-            is_mask = all(isinstance(item, bool | np.bool_) for item in given)
-            if given and len(given) == n_features and (kind in _FOR_EACH_COLUMN or is_mask):
-                neutral = False if is_mask else int(kind not in _MONOTONE)
-                found[name] = tuple(neutral if j < 0 else given[j] for j in sources)
-    return found
-
-
-def warn_of_positions(
-    estimator: UserEstimator, sources: Sequence[int], n_features: int, has_context: bool = False
-) -> None:
-    """Of each setting that does not mean for these columns what it would for the features."""
-    moved, is_shifted = (
-        realigned(estimator, sources, n_features),
-        [*sources[:n_features]] != [*range(n_features)],
-    )
-    listed = "get_feature_names_out() lists the columns."
-    start = f"{type(estimator).__name__} gets {len(sources)} columns for its {n_features} features"
-    doubtful = _settings(estimator, _INTERACTIONS) if len(sources) != n_features else {}
-    if is_shifted:
-        doubtful |= _settings(estimator, _CATEGORICAL)
-        for steps in _settings(estimator, ["transformers"]).values():
-            doubtful |= {f"the columns of {name!r}": columns for name, _, columns in steps}
-    for name, value in _settings(estimator, _FOR_EACH_COLUMN).items():
-        if has_context and name.split("__")[-1] in _MONOTONE and any(_as_list(value) or value):
-            warn(
-                f"{name} holds for the learner, but a feature also acts through the trend and the "
-                "context columns, so predictions need not be monotone in it. Under "
-                "method='backfit' they are."
-            )
-        elif name in moved:
-            warn(f"{start}, so {name} is moved to {moved[name]}. {listed}")
-        if len(_as_list(value)) != len(sources) != n_features:
-            doubtful[name] = value
-    for name, value in doubtful.items():
-        if name not in moved and _has_positions(value):
-            warn(
-                f"{start}, so the positions in {name} may not be those that were meant. {listed} "
-                "Under method='context', a setting can name a feature."
-            )
+    is_cluster = type(error).__module__.startswith(("distributed", "concurrent"))
+    is_failure = isinstance(error, MemoryError | OSError | RuntimeError | ImportError | Warning)
+    return not (is_cluster or is_failure or "bad_alloc" in str(error))

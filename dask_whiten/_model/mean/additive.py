@@ -7,6 +7,7 @@ where one wild value would otherwise spoil its row and all the neighbours of tha
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -63,6 +64,16 @@ class Additive(NamedTuple):
     def of_field(self, k: int) -> Self:
         effects = tuple(own[:, [k]] for own in self.effects)
         return self._replace(level=self.level[[k]], heights=self.heights[..., [k]], effects=effects)
+
+    def monotone(self, signs: Mapping[int, int]) -> Self:
+        """Return the nearest trend that rises (1) or falls (-1) in some features, by position."""
+        from scipy.optimize import isotonic_regression
+
+        heights = self.heights.copy()
+        for k, feature in enumerate(self.numbers.tolist()):
+            for curve in heights[k, :-1].T if feature in signs else ():
+                curve[:] = isotonic_regression(curve, increasing=signs[feature] > 0).x
+        return self._replace(heights=heights)
 
     def typical(self, feature: int) -> np.ndarray:
         """Equally likely values of a number."""

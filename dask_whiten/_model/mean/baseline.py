@@ -14,7 +14,7 @@ from ..._engine.tile.spikes import spikes
 from ...kernels import local_of
 from ..constants import BASELINE_ROWS
 from ..training_set import TrainingSet
-from ..validation.cross_fit import Untuned
+from ..validation.cross_fit import Untuned, do_without_baseline
 from ..validation.folds import Folds
 from .abilities import UserEstimator
 from .learner import Learner
@@ -110,7 +110,8 @@ def with_baseline(
 
     try:
         return untuned._replace(baselines={fold: fit(fold) for fold in tried}, fit_baseline=fit)
-    except Exception:  # it may refuse the constant column, in an error of its own kind
+    except Exception as error:  # it may refuse the constant column
+        do_without_baseline(learner, error)
         return fallback
 
 

@@ -80,6 +80,8 @@ def _tried(trained: Any, training: TrainingSet, X: np.ndarray) -> Brought:
         try:
             predicted(brought := Brought(learner, dtype, columns), X, len(training.schema.targets))
             return brought
+        except MemoryError:
+            raise
         except Exception as error:  # a learner raises errors of its own kind
             errors.append(error)
     raise ValueError(

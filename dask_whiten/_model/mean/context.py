@@ -5,7 +5,7 @@ and t - b.t, the trend t, the kriged residual b.r, the kriged value k = t + b.r,
 is (y - k) / sqrt(v). A row's own y takes no part in its columns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,12 @@ from ..._engine.tile.embedding import to_degrees
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema, unused
 from ..response.base import Gaussian, Latent, Response
+from ..response.positive import Positive
 from .abilities import Predictor
 from .additive import Additive
 from .asking import predicted
 from .frames import Frames
+from .losses import Loss
 from .trends import Forecast, Query, features_of, of_each_field, scores_of
 
 _OF_EACH = ("trend", "trend_contrast", "kriged_residual", "kriged")
@@ -39,6 +41,22 @@ def context_names(
     for name in added:
         names.append(unused(str(name), names))
     return names
+
+
+def following(
+    trend: Additive, schema: Schema, names: Sequence[str], signs: Mapping[int, int]
+) -> dict[str, int]:
+    """Return the signs of the columns that move with monotone features, given by position.
+
+    ``names`` are the `context_names` of one target. The trend must be monotone in those features.
+    """
+    if not signs:
+        return {}
+    first = trend.n_features + len(schema.coords) + (schema.time is not None)
+    contrasts = zip(names[first:], trend.numbers.tolist(), strict=False)
+    found = {name: signs[feature] for name, feature in contrasts if feature in signs}
+    own_trend, trend_contrast, _, kriged = names[first + len(trend.numbers) : -1]
+    return found | {own_trend: 1, trend_contrast: 1, kriged: 1}
 
 
 def place_of(coords: np.ndarray, schema: Schema) -> np.ndarray:
@@ -117,11 +135,15 @@ class Framed(NamedTuple):
     learner: Predictor
     frames: Frames
 
-    def field(self, table: np.ndarray, response: Response, variance: np.ndarray) -> np.ndarray:
+    def field(
+        self, table: np.ndarray, response: Response, variance: np.ndarray, loss: Loss
+    ) -> np.ndarray:
         """The mean of fields of that ``variance``, from a learner of the target as it is."""
         X = self.frames(table)
         if not isinstance(response, Latent):
             return predicted(self.learner, X)
+        if isinstance(response, Positive) and loss.is_own:
+            return response.field_with_mean(predicted(self.learner, X), variance)
         return response.behind(Gaussian(scores_of(self.learner, response, X), variance))
 
 
@@ -133,6 +155,7 @@ class OnContext(NamedTuple):
     of_context: Framed
     plain: Framed | None  # of the features and the place, unless it could not be fitted to those
     response: Response
+    loss: Loss = Loss()
 
     @property
     def learner(self) -> Predictor:
@@ -148,14 +171,16 @@ class OnContext(NamedTuple):
         context, found = context_of(self.additive, query, hood), {}
         table, kriging = context.table(self.additive, query.schema), context.kriging
         variance = kriging.v * (query.covariance.variance or 1.0)
-        if "context" in names and self.response.is_measured:
+        if "context" in names and self.response.is_measured and not self.loss.is_own:
             residual = predicted(
                 self.learner, self.of_context.frames(table), kriging.prediction.shape[1]
             )
             found["context"] = kriging.prediction + np.sqrt(kriging.v) * residual
         elif "context" in names:
-            found["context"] = self.of_context.field(table, self.response, variance)
+            found["context"] = self.of_context.field(table, self.response, variance, self.loss)
+        if "context" in names and self.loss.is_own:
+            found["context"] = np.where(kriging.v > 0, found["context"], kriging.prediction)
         if "baseline" in names and self.plain is not None:
-            plain = self.plain.field(table, self.response, variance)
+            plain = self.plain.field(table, self.response, variance, self.loss)
             found["baseline"] = np.where(kriging.v > 0, plain, kriging.prediction)
         return kriging, found

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._base.records import record
 from ..._engine.tile.schema import unused
+from .constraints import Columns
 
 _REFUSED_IN_NAMES = re.compile(r'[][<{}":,]')  # by LightGBM or XGBoost
 
@@ -25,20 +26,21 @@ class Frames(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        return self.names_and_sources()[0]
+        return list(self.described().names)
 
-    def names_and_sources(self) -> tuple[list[str], list[int]]:
-        """Each column's name, and the feature that it is, or -1."""
-        names, sources = list[str](), []
+    def described(self) -> Columns:
+        """Say which feature each of the learner's columns is."""
+        names, sources, is_indicator = list[str](), list[int](), list[bool]()
         for j, name in enumerate(self.names):
             if (levels := self._encoded(j)) is None:
                 names.append(name)
-                sources.append(j if j < len(self.levels) else -1)
             for level in levels or ():
                 spelled = _REFUSED_IN_NAMES.sub("_", f"{name}_{level}")
                 names.append(unused(spelled, {*names, *self.names}))
-                sources.append(-1)
-        return names, sources
+            n_added = len(names) - len(sources)
+            sources += [j if j < len(self.levels) else -1] * n_added
+            is_indicator += [levels is not None] * n_added
+        return Columns(self.names[: len(self.levels)], names, sources, is_indicator)
 
     def _encoded(self, j: int) -> Sequence[str] | None:
         return None if self.has_categories or j >= len(self.levels) else self.levels[j]

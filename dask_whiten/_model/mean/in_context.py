@@ -13,37 +13,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engine.graph.job import Job
 from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.scales import Scales
 from ..._engine.tile.schema import Schema
 from ..._engine.tiled import Located
-from ..constants import CONTEXT_HELD_OUT, MOST_VIEWED, N_FOLDS, VIEW_ROWS
+from ..constants import CONTEXT_HELD_OUT, FLOOR_SHARE, MOST_VIEWED, N_FOLDS, VIEW_ROWS
 from ..kernel.sampling import Linked
 from ..response.base import Gaussian, Latent, Response
 from ..training_set import TrainingSet
 from ..validation.blocks import Outside, scales_within, without_targets
-from ..validation.cross_fit import Untuned, cross_fit
+from ..validation.cross_fit import Untuned, cross_fit, do_without_baseline
 from ..validation.folds import Folds, block_sizes, blocks, places
-from .abilities import (
-    UserEstimator,
-    may_take_categories,
-    may_take_missing,
-    warn_of_positions,
-)
+from .abilities import UserEstimator, may_take_categories, may_take_missing
 from .additive import Additive, fit_additive
+from .constraints import monotone_signs
 from .context import (
     Context,
     Framed,
     OnContext,
     context_names,
     context_of,
+    following,
     own_columns,
 )
 from .distributed import dask_booster, takes_dask
 from .frames import Frames
 from .learner import Learner
+from .losses import Loss
 from .rows import by_arrival, learner_rows, weights_for_learner
 from .trends import Query
 
@@ -56,6 +55,7 @@ class _Tabulation(NamedTuple):
     trend: Additive
     query: Query
     response: Response
+    loss: Loss
     folds: Folds | None  # None for rows to stop early on
 
     def rows(
@@ -67,14 +67,18 @@ class _Tabulation(NamedTuple):
 
     def target(self, raw: np.ndarray) -> np.ndarray:
         """Of rows as they were read, for a learner that takes no residuals."""
-        if isinstance(self.response, Latent):
-            return self.response.learner_target(self.response.observed(raw))
-        return raw[:, len(self.query.schema.features)].copy()
+        if not isinstance(self.response, Latent):
+            return raw[:, len(self.query.schema.features)].copy()
+        seen = self.response.observed(raw)
+        if self.response.is_measured and self.loss.is_own:
+            return seen.y / seen.exposure
+        return self.response.learner_target(seen)
 
     def of_context(self, context: Context, raw: np.ndarray, weight: Weights) -> MemoryBundle:
         """A latent field's residual is what the row would add to its mean."""
         y, (k, v), response = self.target(raw), context.kriging[:2], self.response
-        if response.is_measured:  # a learner of classes or of counts needs its target as it is
+        # A learner of classes, of counts or with a loss of its own needs its target as it is.
+        if response.is_measured and not self.loss.is_own:
             residual = y[:, None] - k
             if isinstance(response, Latent):
                 field = Gaussian(k, v * self.query.covariance.variance)
@@ -94,6 +98,7 @@ def fit_in_context(
     training: TrainingSet,
     response: Response,
     estimator: UserEstimator,
+    loss: Loss,
     quota: Quota,
     m: int,
     evaluation: Evaluation | None,
@@ -106,9 +111,17 @@ def fit_in_context(
     held = rows._replace(schema=schema, layout=training.layout)
     n_features = len(schema.features) - response.has_exposure
     trend, trends = fit_additive(held, covariance, n_features, n_fields, folds)
+    fields = (schema.classes or ()) if n_fields > 1 else ()
+    names = context_names(trend, schema, [*map(str, schema.features[:n_features])], fields)
+    width = n_features + len(schema.coords) + (schema.time is not None)
+    choices = _choices(estimator, schema, trend, names)
+    signs = {} if fields else _monotone_features(estimator, choices[0], width)
+    trend, trends = trend.monotone(signs), [own.monotone(signs) for own in trends]
+    if loss.is_own and loss.is_mean and not response.is_latent:
+        loss = loss._replace(floor=_floor(job, raw, len(schema.features)))
     training = dataclasses.replace(training, context=trend)
     query = Query(schema, schema.for_new_rows(not response.is_latent), covariance)
-    plan = job.share("plan", 0, [_Tabulation(trend, query, response, folds)])
+    plan = job.share("plan", 0, [_Tabulation(trend, query, response, loss, folds)])
 
     hoods = zip(rows.links.neighborhoods(job, training.layout.tiles), raw, strict=True)
     steps = [job.step("context", t, _earlier, *pair, plan, quota) for t, pair in enumerate(hoods)]
@@ -122,33 +135,55 @@ def fit_in_context(
     given, plain_given = list[Bundle](), list[Bundle]()
     for located in evaluation(training, m) if evaluation else ():
         own = _evaluated(
-            located, _Tabulation(trend, query._replace(new=located.schema), response, None)
+            located, _Tabulation(trend, query._replace(new=located.schema), response, loss, None)
         )
         given, plain_given = [*given, own[0]], [*plain_given, own[1]]
 
     labels = None if response.classes is None else response.classes.tolist()
-    learner = Learner(estimator, job, chunks, labels, given)
-    fields = (schema.classes or ()) if n_fields > 1 else ()
-    names = context_names(trend, schema, [*map(str, schema.features[:n_features])], fields)
-    choices = _choices(estimator, schema, trend, names)
+    follows = following(trend, schema, names, signs)
+    learner = Learner(estimator, job, chunks, labels, given, follows)
     of_context = Framed(*learner.fit_first_of(choices))
-    warn_of_positions(estimator, of_context.frames.names_and_sources()[1], n_features, True)
     fitted = cross_fit(learner, folds.to_try(training.n_rows, CONTEXT_HELD_OUT))
     job.release("context", "views")
 
-    width = n_features + len(schema.coords) + (schema.time is not None)
     plain = Learner(estimator, job, plain_chunks, labels, plain_given)
     baseline, baselines = _baselines(
         plain, of_context.frames._replace(names=(*names[:width],)), fitted
     )
     job.release("plain")
     tried = {
-        k: OnContext(trends[k], of_context._replace(learner=own), baselines.get(k), response)
+        k: OnContext(trends[k], of_context._replace(learner=own), baselines.get(k), response, loss)
         for k, own in fitted.items()
     }
-    final, scale = OnContext(trend, of_context, baseline, response), covariance.variance or math.nan
+    final = OnContext(trend, of_context, baseline, response, loss)
+    scale = covariance.variance or math.nan
     coef = np.zeros(1) if response.is_measured else None
     return Untuned(training, final, tried, folds, raw, response, scale, coef)
+
+
+def _monotone_features(estimator: UserEstimator, frames: Frames, width: int) -> dict[int, int]:
+    """Return the signs of the monotone features. The place ends the first ``width`` names."""
+    signs, n_features = monotone_signs(estimator, frames.described()), len(frames.levels)
+    if places := [name for name in frames.names[n_features:width] if name in signs]:
+        raise ValueError(
+            f"Predictions cannot be monotone in {places[0]!r}, because kriging follows the rows "
+            "around each place and time. Leave it out of the learner's monotone constraints."
+        )
+    return {j: signs[name] for j, name in enumerate(frames.names[:n_features]) if name in signs}
+
+
+def _floor(job: Job, tiles: list[Bundle], column: int) -> float:
+    """Return the least that may be predicted of a target, which is above 0 if none is below."""
+    calls = [job.task("floor", t, _floor_of_tile, tile, column) for t, tile in enumerate(tiles)]
+    floor = min(job.gather("", calls))
+    return floor if floor < math.inf else 0.0
+
+
+def _floor_of_tile(tile: Bundle, column: int) -> float:
+    y = tile.read("values")[:, column]
+    if y.min() < 0:
+        return -math.inf
+    return float(min(y[y > 0].min(), FLOOR_SHARE * y.mean())) if y.any() else math.inf
 
 
 def _baselines(
@@ -158,7 +193,8 @@ def _baselines(
     try:
         whole = Framed(*plain.fit_first_of([frames]))
         return whole, {k: Framed(plain.fit(without=k), frames) for k in folds}
-    except Exception:  # it may ask for a column of context, in an error of its own kind
+    except Exception as error:  # it may ask for a column of context
+        do_without_baseline(plain, error)
         return None, {}
 
 

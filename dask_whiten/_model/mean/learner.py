@@ -4,7 +4,7 @@ scikit-learn is imported only once there is an estimator.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -22,11 +22,11 @@ from .abilities import (
     UserEstimator,
     fit_to,
     gathers_rows,
-    realigned,
+    is_refusal,
     stops_early,
-    warn_of_positions,
 )
 from .asking import OfSomeClasses, class_probabilities, predicted
+from .constraints import Columns, check_positions, realigned
 from .distributed import as_local, class_options, dask_booster, is_online, takes_dask, unfitted
 from .frames import Frames
 from .rows import dealt
@@ -53,12 +53,20 @@ def for_encoded(
     has_intercept: bool = False,
     has_exposure: bool = False,
 ) -> UserEstimator:
-    """A copy whose settings suit the one-hot encoded features, with a warning if they move."""
+    """Return a copy whose settings suit the one-hot encoded features."""
     levels = (schema.levels or ())[: len(schema.features) - has_exposure]
-    each = ([j] if own is None else [-1] * len(own) for j, own in enumerate(levels))
-    sources = [*[-1] * has_intercept, *itertools.chain(*each)]
-    warn_of_positions(estimator, sources, len(levels))
-    moved = realigned(estimator, sources, len(levels))
+    sources = [-1] if has_intercept else []
+    for j, own in enumerate(levels):
+        sources += [j] * (1 if own is None else len(own))
+    names = schema.feature_names if has_intercept else schema.encoded_names()
+    columns = Columns(
+        [str(name) for name in schema.features[: len(levels)]],
+        names[: len(sources)],
+        sources,
+        [j >= 0 and levels[j] is not None for j in sources],
+    )
+    check_positions(estimator, columns)
+    moved = realigned(estimator, columns)
     return unfitted(estimator).set_params(**moved) if moved else estimator
 
 
@@ -77,7 +85,8 @@ class Learner:
     """Fits copies of an estimator to chunks of `learner_rows`, out of core if it can be.
 
     With ``labels``, the targets are the numbers of those classes. ``evaluation`` has the rows to
-    stop early on. A learner that needs some, and has none, gets one of the folds.
+    stop early on. A learner that needs some, and has none, gets one of the folds. ``follows`` is as
+    in `Columns`.
     """
 
     frames: Frames | None = None  # what makes its X, which is otherwise that of the chunks
@@ -89,11 +98,12 @@ class Learner:
         chunks: list[Bundle],
         labels: Sequence[Any] | None = None,
         evaluation: Sequence[Bundle] = (),
+        follows: Mapping[str, int] | None = None,
     ) -> None:
         self.name, self._estimator, self._job = type(estimator).__name__, estimator, job
         if is_online(estimator):
             chunks = dealt(job, chunks, len(labels or ()))
-        self._chunks, self._labels = chunks, labels
+        self._chunks, self._labels, self._follows = chunks, labels, follows or {}
         self._counts = np.array([chunk.meta["counts"] for chunk in chunks])
         self._names = [name for name in Examples._fields if name in chunks[0].names]
         self.fold_sizes, self._evaluation = self._counts.sum(axis=(0, 2)), evaluation
@@ -105,8 +115,8 @@ class Learner:
         self.frames = choices[0]
         try:
             return self.fit(), choices[0]
-        except Exception:  # a learner raises errors of its own kind
-            if not choices[1:]:
+        except Exception as error:
+            if not (choices[1:] and is_refusal(error)):
                 raise
             return self.fit_first_of(choices[1:])
 
@@ -120,8 +130,8 @@ class Learner:
             spare = max(reversed(folds), key=lambda k: np.count_nonzero(left[k]))
             folds.remove(spare)
         if self.frames is not None:
-            sources = self.frames.names_and_sources()[1]
-            if moved := realigned(model, sources, len(self.frames.levels)):
+            columns = self.frames.described()._replace(follows=self._follows)
+            if moved := realigned(model, columns):
                 model.set_params(**moved)
         if self._labels is not None:
             classes = np.flatnonzero(by_fold[folds].sum(axis=0))

@@ -125,7 +125,7 @@ class _Climb:
         if isinstance(self.response, Positive):
             self._bend(self.response, here)
         design, trend = self._design, linear(self._columns, self.coef)
-        cavity = self.others.cavities(here.covariance, self._sites, trend)[0]
+        cavity = self.others.cavities(here.covariance, self._sites, trend)
         self._sites = damped(self._sites, self.response.sites(self._seen, cavity))
         self.response = self.response.refined(self._seen, cavity)
         self.spread = float(((cavity.mean - trend) ** 2 + cavity.variance).mean())

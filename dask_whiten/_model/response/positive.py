@@ -164,6 +164,15 @@ class Positive(Quantity):
         """The rates as the fit takes them."""
         return self.capped(np.where(self.is_zero(seen.y), self.least, seen.y / seen.exposure))
 
+    def field_with_mean(self, rate: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return the mean of a field of that ``variance`` whose expected rate is about ``rate``."""
+        tiny = TRACE * self.least
+        found = wanted = self.field(np.maximum(rate, tiny))
+        for _ in range(2):
+            expected = self.moments(found, variance, 1.0)[0]
+            found = found + wanted - self.field(np.maximum(expected, tiny))
+        return found
+
     def learner_target(self, seen: Observed) -> np.ndarray:
         return self.field(self._counted(seen))
 

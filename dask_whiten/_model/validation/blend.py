@@ -66,6 +66,8 @@ class Candidates(NamedTuple):
         baseline = (
             self.trend.plain if isinstance(self.trend, OnContext) else self.baseline
         ) is not None
+        if isinstance(self.trend, OnContext) and not self.trend.loss.is_mean:
+            return ("baseline", "context") if baseline else ("context",)
         exist = True, summary, ordinary, summary and ordinary, baseline
         return tuple(itertools.compress(CANDIDATES, [*exist, isinstance(self.trend, OnContext)]))
 
@@ -110,6 +112,8 @@ class Candidates(NamedTuple):
             found = self._kriged("summary", trend.forecast(query, hood))
             for k in np.flatnonzero(is_summary).tolist():
                 predictions[wanted, k] = found[names[k]]
+        if isinstance(trend, OnContext):
+            predictions = np.maximum(predictions, trend.loss.floor)
         return trial._replace(predictions=predictions)
 
     def _kriged(self, name: str, forecast: Forecast) -> dict[str, np.ndarray]:
@@ -162,6 +166,7 @@ class Blend(NamedTuple):
     weights: np.ndarray = np.ones((1, 1))  # (gaps, candidates)
     gaps: np.ndarray = np.zeros(1)
     baseline: Trend | None = None
+    shifts: np.ndarray | None = None  # (gaps,): what a quantile needs to hold its level
 
     @property
     def needs_baseline(self) -> bool:
@@ -173,10 +178,13 @@ class Blend(NamedTuple):
         return self._replace(candidates=candidates, weights=self.weights[:, used])
 
     def mean(self, trial: Trial) -> np.ndarray:
-        if len(self.candidates) == 1:
-            return trial.predictions[:, 0]
-        weights = np.einsum("ib,bc->ic", bands_of(trial.gap, self.gaps), self.weights)
-        return np.einsum("ic,ict->it", weights, trial.predictions)
+        found = trial.predictions[:, 0]
+        if self.candidates[1:]:
+            weights = np.einsum("ib,bc->ic", bands_of(trial.gap, self.gaps), self.weights)
+            found = np.einsum("ic,ict->it", weights, trial.predictions)
+        if self.shifts is None:
+            return found
+        return found + np.interp(trial.gap, self.gaps, self.shifts)[:, None] * (trial.v > 0)
 
     def alone(self, candidates: Candidates, values: np.ndarray) -> np.ndarray:
         """(rows, columns): what is left of the prediction far from all rows."""

@@ -11,7 +11,7 @@ from ..._engine.tile.bundle import Bundle
 from ...kernels import local_of
 from ..constants import FEWEST_ROWS, N_FOLDS
 from ..kernel.covariance import is_uncorrelated
-from ..mean.abilities import UserEstimator
+from ..mean.abilities import UserEstimator, is_refusal
 from ..mean.context import OnContext
 from ..mean.learner import Learner
 from ..mean.trends import Trend
@@ -31,7 +31,9 @@ def cross_fit(learner: Learner, n_folds: int = N_FOLDS) -> dict[int, UserEstimat
             break
         try:
             fitted[fold] = learner.fit(without=fold)
-        except Exception as error:  # a learner raises errors of its own kind
+        except Exception as error:
+            if not is_refusal(error):
+                raise
             errors.append(error)
     if errors and not fitted:
         learner.fit()  # if it fails on any rows, that is the error to see
@@ -42,6 +44,17 @@ def cross_fit(learner: Learner, n_folds: int = N_FOLDS) -> dict[int, UserEstimat
             f"{len(fitted)}. More rows, at more places, avoid this."
         )
     return fitted
+
+
+def do_without_baseline(learner: Learner, error: Exception) -> None:
+    """Say that a learner refuses the baseline's columns, or raise if that is not the cause."""
+    if not is_refusal(error):
+        raise error
+    warn(
+        f"{learner.name} could not be fitted to the features without their neighbours "
+        f"({type(error).__name__}: {error}). The blend does without that baseline, which helps "
+        "most in wide gaps."
+    )
 
 
 class Untuned(NamedTuple):

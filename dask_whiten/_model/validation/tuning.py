@@ -29,6 +29,7 @@ from .blend import Blend, Candidate, Candidates, Trial, fit_blend, prior_blend
 from .blocks import Hidden, cross_validate
 from .calibration import Calibration, fit_calibration, scale_of
 from .cross_fit import Untuned, is_blended
+from .quantiles import fit_quantile_blend
 
 _CENSORED_ROUNDS = 3
 
@@ -61,7 +62,10 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
     weight /= max(1.0, min(len(np.unique(hidden.size)), len(y) / training.n_rows)) ** 0.5
     gaps = _nodes(trial.gap, weight) if blends or response.is_latent else np.zeros(1)
     calibration, bands = model.calibration, bands_of(trial.gap, gaps) * weight[:, None]
-    if not response.is_latent:
+    if (level := model.quantile) is not None:
+        blend = fit_quantile_blend(names, trial.predictions[..., 0], y[:, 0], bands, gaps, level)
+        calibration = fit_calibration(blend.mean(trial) - y, trial, weight, gaps)
+    elif not response.is_latent:
         errors = trial.predictions - y[:, None]
         if isinstance(trend, Linear):  # which was fitted to the hidden rows too
             errors /= 1 - trend.root.shape[1] / training.n_rows
@@ -97,10 +101,7 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
         a, b, c = calibration.shares[0] * calibration.scale / given
         calibration = Calibration(given, np.array([[max(a + b, 1.0), 0.0, c]]))
     if (blend := blend.without_idle()).needs_baseline and untuned.fit_baseline:
-        try:
-            blend = blend._replace(baseline=untuned.fit_baseline())
-        except Exception:  # a learner raises errors of its own kind
-            return validated(job, untuned._replace(baselines=None, fit_baseline=None), m)
+        blend = blend._replace(baseline=untuned.fit_baseline())
     return Model(model.training, model.trend, calibration, response, blend, scores)
 
 

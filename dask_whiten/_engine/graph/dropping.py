@@ -1,0 +1,42 @@
+"""Taking rows out of a scanned input, as if they had been missing."""
+
+import dataclasses
+
+import numpy as np
+
+from ..tile.bundle import Bundle, MemoryBundle
+from ..tile.tiles import Placement, positions_of
+from .job import Job
+from .scan import Scan
+
+
+def without_rows(job: Job, scanned: Scan, rows: np.ndarray) -> Scan:
+    """Return the scan without some of its kept ``rows``, which count in the input and ascend."""
+    stage = f"scan.without{scanned.schema.n_outliers}"
+    parts, steps, placements = list(scanned.parts), {}, []
+    for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True)):
+        ends = placement.first_row, placement.first_row + part.meta["n_rows"]
+        start, stop = np.searchsorted(rows, ends).tolist()
+        if stop > start:
+            steps[k] = job.step(stage, k, _without, part, placement, rows[start:stop])
+        assert placement.first_position is not None
+        placements.append(placement._replace(first_position=placement.first_position - start))
+    for k, part in zip(steps, job.run("", list(steps.values())), strict=True):
+        parts[k] = part
+    filled = [k for k, part in enumerate(parts) if part.meta["n_kept"]]
+    n_outliers = scanned.schema.n_outliers + len(rows)
+    first_positions = scanned.first_positions - np.searchsorted(rows, scanned.first_rows)
+    return scanned._replace(
+        schema=dataclasses.replace(scanned.schema, n_outliers=n_outliers),
+        parts=[parts[k] for k in filled],
+        placements=[placements[k] for k in filled],
+        first_positions=first_positions.tolist(),
+    )
+
+
+def _without(part: Bundle, placement: Placement, rows: np.ndarray) -> MemoryBundle:
+    own = positions_of(part, placement)[0]
+    stays = ~np.isin(own, rows)
+    arrays = {name: part.read(name)[stays] for name in part.names if name != "kept"}
+    arrays["kept"] = own[stays] - placement.first_row
+    return MemoryBundle(arrays, {**part.meta, "n_kept": int(stays.sum())})
