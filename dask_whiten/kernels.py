@@ -22,6 +22,10 @@ __all__ = ["Adaptive", "Exponential", "Matern", "Separable", "Spherical"]
 _MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 0.05, 50.0
 
 
+class Kilometres(float):
+    """A range on the sphere, so that a fitted kernel that is passed back is not read as degrees."""
+
+
 class _Parameters:
     """scikit-learn's parameter protocol, so that searches can set ``kernel__range``."""
 
@@ -140,7 +144,8 @@ class Exponential(_Stationary):
     anisotropy : (float, float) or "auto", optional
         ``(angle, ratio)``: ``range`` holds along the direction ``angle`` degrees from the first
         coordinate axis towards the second, and ``range / ratio`` across it. "auto" estimates both.
-        It needs two planar coordinates.
+        It needs two coordinates. On the sphere, the angle runs from east to north, and the rows
+        must lie within a region up to 3,000 km across.
     variance : float, optional
         Of the target about its mean, nugget included. Estimation fills it in. It changes the
         transform only with ``noise=``, whose variances it scales.

@@ -11,7 +11,6 @@ from .._base.errors import warn
 from .._engine.footprint import KM_A_DEGREE, Footprint, check_max_distance, survey
 from .._engine.new_rows import x_first
 from .._engine.prediction_grid import output_attrs
-from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema
 from .._io import geometry
 from .._io.axis_names import named_degrees
@@ -191,7 +190,7 @@ def _tried(mapper: Mapper, times: np.ndarray) -> tuple[Mapper, list[str]]:
     """Look at one place now, so that faults show early and the covariates are opened once."""
     schema, box = mapper.model.training.schema, mapper.footprint.box
     coords = mapper.model.training.layout.tiles[0].load(["coords"]).read("coords")[:1]
-    x, y = (to_degrees(coords[:, :3]) if schema.sphere else coords[:, x_first(schema)]).T
+    x, y = schema.as_given(coords)[:, x_first(schema)].T
     table, rows = mapper.locate(x.repeat(len(times)), y.repeat(len(times)), times)
     if schema.time is not None and rows.scanned.n_kept:
         (first, last), (low, high) = box[:, -1], rows.scanned.box[:, -1]

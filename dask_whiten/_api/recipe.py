@@ -10,14 +10,16 @@ from .._base.checks import check_choice
 from .._engine.graph import tiling
 from .._engine.graph.job import Job
 from .._engine.graph.linking import Links
+from .._engine.graph.restaging import on_chart
 from .._engine.graph.scan import Scan, scan
 from .._engine.graph.scratch import resumable_folder
 from .._engine.settings import Settings, distance_in, open_input
+from .._engine.tile.chart import Chart
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace, picked
 from .._io.rows.table import ReadOptions, Table
 from .._model.fitting import Method, fit_kernel, fit_model
-from .._model.kernel.covariance import check_kernel, kernel_to_json, open_parameters
+from .._model.kernel.covariance import chart_for, check_kernel, kernel_to_json, open_parameters
 from .._model.kernel.search import Search
 from .._model.mean.in_context import with_context
 from .._model.mean.learner import rows_in_memory
@@ -87,6 +89,8 @@ class Recipe:
         n, schema, graph = scanned.n_kept, scanned.schema, None
         self.settings.check_size(n, schema.n_encoded + len(schema.targets))
         scanned = scanned if self.family is None else self.family.checked(scanned)
+        if schema.sphere and (chart := self._chart(given, scanned)) is not None:
+            scanned = on_chart(job, scanned, chart)
         # A transform under a complete kernel is exact for any values, and takes them as they are.
         is_fitted = is_model or given is None or bool(open_parameters(given, schema))
         outliers = "raise" if self.missing == "raise" else "drop"
@@ -97,6 +101,18 @@ class Recipe:
             if outliers == "keep" or not made.schema.n_outliers:  # else they must be found again
                 graph = _retile(job, scanned, made), links_of(self.graph)
         return Search(job, scanned, self.settings, graph, outliers), given, job_id
+
+    def _chart(self, given: Kernel | None, scanned: Scan) -> Chart | None:
+        """Choose the chart of rows on the sphere. A graph's rows stay as it has them."""
+        own = chart_for(given, scanned.box)
+        if self.graph is None or local_of(given):
+            return own
+        kept = training_of(self.graph).schema.chart
+        if kept is None and given is not None and given.anisotropy is not None:
+            raise ValueError(
+                "This graph is round, and cannot take an anisotropy. Leave out graph=."
+            )
+        return None if kept is None else Chart(*kept)
 
     def train(self, table: Table, schema: Schema) -> "Prepared":
         """Read the rows, estimate the kernel, and find each row's earlier neighbours."""

@@ -41,7 +41,7 @@ class Footprint(NamedTuple):
         """
         if not max_distance:
             return
-        schema, sides = self.schema, np.ptp(self.box[:, : self.schema.n_space], axis=0)
+        schema, sides = self.schema, np.ptp(self.box[:, : 3 if self.schema.sphere else 2], axis=0)
         if schema.is_metric_implied and schema.sphere:
             _, width, length = np.sort(sides)
             spacing = math.sqrt(width * length / n_rows)
@@ -75,7 +75,7 @@ class Footprint(NamedTuple):
             waiting = waiting[~found[waiting]]
             asking = waiting[_within(points[waiting], boxes[t] + [[-most], [most]])]
             if len(asking):
-                rows = tiles[t].read("coords")[:, : points.shape[1]]
+                rows = self.schema.off_chart(tiles[t].read("coords"))[:, : points.shape[1]]
                 rows = rows[_within(rows, _box(points[asking], most))]
                 tree = KDTree(rows, balanced_tree=False)
                 found[asking] = tree.query(points[asking], distance_upper_bound=most)[0] < np.inf
@@ -135,7 +135,8 @@ def _wraps(schema: Schema, source: Any, target: Any) -> bool:
 
 def _survey_tile(tile: Bundle, schema: Schema, systems: Any) -> tuple[np.ndarray, ...]:
     """A tile's box, its extent on the map, and its ends within each degree of longitude."""
-    coords, ends = tile.read("coords"), np.full((2, 360), np.inf) * [[1], [-1]]
+    coords = schema.off_chart(tile.read("coords"))
+    ends = np.full((2, 360), np.inf) * [[1], [-1]]
     if systems is None:
         return _box(coords), np.empty(0), ends
     x, y = (to_degrees(coords[:, :3]) if schema.sphere else coords[:, x_first(schema)[:2]]).T

@@ -13,6 +13,7 @@ from .._io.axis_names import named_degrees
 from .._io.degrees import LonLat
 from .._io.geometry import parse_crs
 from .._io.rows.table import ReadOptions, Table, open_table
+from ..kernels import Kilometres  # earlier pickles look for it here
 from .tile.schema import Schema
 
 
@@ -145,14 +146,12 @@ def open_input(
     )
 
 
-class Kilometres(float):
-    """A range on the sphere, so that a fitted kernel that is passed back is not read as degrees."""
-
-
 def distance_in(kernel: Any) -> float | None:
     """Return the range of a kernel that may be meant for a plane, or 0 for only an anisotropy."""
     distance = getattr(kernel, "range", None)
-    if distance and not isinstance(distance, Kilometres):
+    if isinstance(distance, Kilometres):
+        return None
+    if distance:
         return float(distance)
     return None if getattr(kernel, "anisotropy", None) is None else 0.0
 

@@ -182,7 +182,7 @@ def _in_context(
 def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
     """The rows under their complete kernel, which is all that the transform needs."""
     kernel = estimate_kernel(search, given)
-    search.job.release("scan")
+    search.release_scan()
     holds_variance = given is not None and given.variance is not None and not local_of(given)
     return TrainingSet(
         search.scanned.schema, search.settings, search.layout, kernel, holds_variance
@@ -249,7 +249,7 @@ def _fit_latent(
         scope.release("scores")
         search.move(found.embedding)
         layout = scorer.scored(search.scope, search.layout) if scorer else search.layout
-    job.release("scan")
+    search.release_scan()
 
     fields = Fields(
         found.response, design, schema, found.kernel, found.embedding.origin, found.coef, folds

@@ -13,14 +13,13 @@ from .._engine.graph.job import Job
 from .._engine.graph.solving import BlockFunction, Chunked, RowWise, map_neighborhoods, whitening
 from .._engine.graph.surrounding import surround
 from .._engine.sampling import mean_weight
-from .._engine.settings import Kilometres
 from .._engine.tile.chunks import Output
 from .._engine.tile.conditioning import Covariance
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tile.scales import FEWEST_NEIGHBORS, Scales
 from .._engine.tile.schema import Schema
 from .._engine.tiled import Located, Tiled
-from ..kernels import Kernel, changed, local_of
+from ..kernels import Kernel, Kilometres, changed, local_of
 from .kernel.covariance import covariance_of, is_uncorrelated, summary_of
 from .mean.additive import Additive
 from .mean.context import context_names, widened

@@ -16,7 +16,6 @@ from .._engine.graph.tiling import Layout
 from .._engine.settings import Settings
 from .._engine.tile.bundle import Bundle, offsets_of
 from .._engine.tile.conditioning import Covariance
-from .._engine.tile.embedding import to_degrees
 from .._engine.tile.schema import Schema
 from .._model.mean.least_squares import fit_least_squares
 from .._model.mean.trends import Linear
@@ -54,11 +53,8 @@ class Evidence:
     @functools.cached_property
     def places(self) -> np.ndarray:
         """The sample's coordinates, as they were given."""
-        coords = self.sample.read("coords")
-        if not self.schema.sphere:
-            return coords[:, : self.schema.n_space]
-        places = to_degrees(coords[:, :3])
-        if np.ptp(places[:, 0] % 360) < np.ptp(places[:, 0]) / 1.1:
+        places = self.schema.as_given(self.sample.read("coords"))[:, : len(self.schema.coords)]
+        if self.schema.is_round and np.ptp(places[:, 0] % 360) < np.ptp(places[:, 0]) / 1.1:
             places[:, 0] %= 360  # keeps a region on the date line in one piece
         return places
 

@@ -19,8 +19,9 @@ from ..._engine.tile.schema import unused
 from ..._engine.tiled import Located
 from ..._engine.workplace import READING, ROWS, RUNNING, Workplace, picked
 from ..._io.paths import PathLike
+from ..._io.rows.files import is_paths
 from ..._io.rows.shuffled import refuse_if_shuffled
-from ..._io.rows.table import Table, is_paths
+from ..._io.rows.table import Table
 from ..._model.fitting import Method
 from ..._model.model import Model
 from ..._model.training_set import TrainingSet

@@ -14,6 +14,7 @@ from ..._io.degrees import MOST_LONGITUDE
 from ..._io.rows import tally
 from ..._io.rows.piles import ends_of
 from .bundle import MemoryBundle
+from .chart import Chart
 from .chunks import side_by_side
 from .schema import Schema
 
@@ -57,10 +58,13 @@ def scan_partition(frame: pd.DataFrame, schema: Schema) -> MemoryBundle:
         place[schema.longitude] = _wrapped(place[schema.longitude], schema.meridian)
     time = [] if schema.time is None else [data[schema.time]]
     if schema.sphere:
-        coords = np.empty((n_kept, schema.n_dimensions))
+        coords = np.empty((n_kept, 3 + len(time)))
         to_cartesian(*(np.array(column) for column in place), coords)
         if time:
             coords[:, 3] = time[0]
+        if schema.chart is not None:
+            with np.errstate(invalid="ignore"):  # infinity has been reported as a fault
+                coords = Chart(*schema.chart).flattened(coords)
     else:
         coords = side_by_side(place + time, n_kept)
     arrays["coords"] = coords

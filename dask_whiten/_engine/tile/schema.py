@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..._base.records import record
+from .chart import Chart
+from .embedding import to_degrees
 
 
 @record("schema")
@@ -36,6 +38,7 @@ class Schema:
     real: tuple[Hashable, ...] = ()  # the columns, or None for all, whose every value is real
     # Known once the training rows have been scanned:
     spans: tuple[tuple[Hashable, float, float], ...] = ()  # each number's lowest and highest value
+    chart: tuple[float, ...] | None = None  # the `Chart` that holds a region of the sphere
     n_outliers: int = 0  # the rows that were dropped as gross outliers
     dated: bool | None = None  # time holds dates, which count in days
     levels: tuple[tuple[str, ...] | None, ...] | None = None  # None for a number feature
@@ -58,8 +61,26 @@ class Schema:
         return None in self.real or name in self.real
 
     @property
+    def is_round(self) -> bool:
+        """Whether the places are held as Earth-centred points, and not in a plane."""
+        return self.sphere and self.chart is None
+
+    def off_chart(self, coords: np.ndarray) -> np.ndarray:
+        """Return coords as they would be with no chart: Earth-centred, if on the sphere."""
+        return coords if self.chart is None else Chart(*self.chart).rounded(coords)
+
+    def as_given(self, coords: np.ndarray) -> np.ndarray:
+        """Return coords in the input's units, with longitude and latitude in degrees."""
+        if not self.sphere:
+            return coords
+        degrees = to_degrees(self.off_chart(coords)[:, :3])
+        if self.chart is not None:  # so that a region on the date line stays in one piece
+            degrees[:, 0] -= 360 * np.rint((degrees[:, 0] - self.chart[0]) / 360)
+        return np.hstack([degrees, coords[:, self.n_space :]])
+
+    @property
     def n_space(self) -> int:
-        return 3 if self.sphere else len(self.coords)
+        return 3 if self.is_round else len(self.coords)
 
     @property
     def n_dimensions(self) -> int:

@@ -1,7 +1,9 @@
 """Open files with the adapter for their kind."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import dask
 
@@ -9,6 +11,11 @@ from ..._base.errors import count, warn
 from ..formats.kinds import Found, find
 from ..paths import File, PathLike
 from ..source import Request, Source, blamed, for_each
+
+
+def is_paths(data: Any) -> bool:
+    paths = data if isinstance(data, list | tuple) else [data]
+    return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
 
 def open_paths(paths: Sequence[PathLike], request: Request) -> Source:

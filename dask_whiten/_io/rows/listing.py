@@ -13,9 +13,8 @@ from ..formats.kinds import GRIDDED, Found, find
 from ..options import ReadOptions
 from ..paths import File
 from ..source import Request, fold
-from .files import open_files
+from .files import is_paths, open_files
 from .summary import Summary, summary_of
-from .table import is_paths
 
 if TYPE_CHECKING:
     from ..formats.tree import Tree

@@ -1,7 +1,6 @@
 """One lazy table for every input form."""
 
 import hashlib
-import os
 import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -23,7 +22,8 @@ from ..reference import Wanted, settled
 from ..source import Repeat, Request, Source
 from .clean import clean
 from .covariates import Raster, add_covariates
-from .files import open_paths
+from .files import is_paths, open_paths
+from .listing import column_names
 from .selection import doubts_about_zero, exclude
 
 if TYPE_CHECKING:
@@ -193,7 +193,7 @@ def open_table(
         ),
         may_pool=bool(options.pool),
         n_files=source.n_files,
-        list_columns=partial(_column_names, data, options),
+        list_columns=partial(column_names, data, options),
         with_na_value=lambda name, value: again(
             options=replace(options, na_values=(*options.na_values, (name, value)))
         ),
@@ -205,12 +205,6 @@ def open_table(
             [(name, each.is_class, each.fingerprint()) for name, each in rasters.items()],
         ),
     )
-
-
-def _column_names(data: Any, options: ReadOptions) -> list[Hashable]:
-    from .listing import column_names
-
-    return column_names(data, options)
 
 
 def _request(
@@ -294,11 +288,6 @@ def _apply(steps: list[Callable[[pd.DataFrame], pd.DataFrame]], frame: Any) -> p
     for step in steps:
         frame = step(frame)
     return frame
-
-
-def is_paths(data: Any) -> bool:
-    paths = data if isinstance(data, list | tuple) else [data]
-    return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
 
 def _open(data: Any, request: Request) -> Source:

@@ -195,7 +195,7 @@ class _Choice:
     def _with_anisotropy(self, template: Kernel, best: Evaluation) -> tuple[Kernel, Evaluation]:
         """Keep the two more parameters if the Bayesian information criterion does."""
         schema, pilot = self.problem.schema, self.pilot
-        if schema.sphere or len(schema.coords) != 2:
+        if schema.is_round or len(schema.coords) != 2:
             return template, best
         wider, needed = changed(template, anisotropy="auto"), math.log(len(pilot.weight)) + 1
         trial = self.fit(pilot, wider, best.parameters.kernel, n_iterations=1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ... import kernels
+from ..._engine.tile.chart import Chart
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.schema import Schema
@@ -43,8 +44,8 @@ def check_kernel(kernel: Any, schema: Schema) -> Kernel:
         local.check(schema)
     if schema.time is None and (isinstance(kernel, Separable) or kernel.time_range is not None):
         raise ValueError("The kernel has a time part, so pass the time column as time=.")
-    if kernel.anisotropy is not None and (schema.sphere or len(schema.coords) != 2):
-        raise ValueError("anisotropy needs exactly two planar coordinates.")
+    if kernel.anisotropy is not None and len(schema.coords) != 2:
+        raise ValueError("anisotropy needs exactly two coordinates.")
     space, *time = _parts(kernel).values()
     n_axes = schema.n_space if time else schema.n_dimensions
     if isinstance(space, Spherical) and n_axes > 3:
@@ -53,6 +54,24 @@ def check_kernel(kernel: Any, schema: Schema) -> Kernel:
             f"{n_axes}. Use Exponential or Matern, or Separable for space and time."
         )
     return changed(kernel, time_range=kernels.in_days(kernel.time_range))
+
+
+def chart_for(given: Kernel | None, box: np.ndarray) -> Chart | None:
+    """Choose the chart of rows on the sphere within ``box``, if their kernel may have a direction.
+
+    Any other kernel measures the chord, exactly.
+    """
+    if (local := local_of(given)) is not None:
+        return None if local.chart is None else Chart(*local.chart)
+    if given is not None and given.anisotropy is None and not adapts(given):
+        return None
+    chart = Chart.about(box[:, :3])
+    if chart is None and not adapts(given):
+        raise ValueError(
+            "On the sphere, one anisotropy suits only a region up to 3,000 km across. Leave it "
+            "out, or use the default kernel, whose direction follows the place."
+        )
+    return chart
 
 
 def is_uncorrelated(kernel: Kernel) -> bool:

@@ -95,7 +95,7 @@ def _start(search: Search, kernel: Kernel | None) -> tuple[Kernel, Problem | Non
         problem = Problem(template, kernel is None, schema, scanned.box, *sizes, search.speed())
         first = _first_guess(problem)
     embedding = embedding_of(first, schema, scanned.box.mean(axis=0))
-    is_round = schema.n_dimensions == 1 or (schema.sphere and schema.time is None)
+    is_round = schema.n_dimensions == 1 or (schema.is_round and schema.time is None)
     may_move = problem is not None and not is_round
     if not search.is_fixed:
         if problem and may_move and problem.is_default and scanned.n_kept >= MANY_ROWS:
@@ -104,7 +104,7 @@ def _start(search: Search, kernel: Kernel | None) -> tuple[Kernel, Problem | Non
     if search.outliers != "keep":
         drop_outliers(search, first)
     if not may_move:
-        search.job.release("scan")
+        search.release_scan()
     if problem:
         search.connect()
         problem = problem._replace(n_rows=search.scanned.n_kept)
@@ -168,7 +168,7 @@ def _with_parts(search: Search, summary: Kernel) -> tuple[Kernel, Bundle | None]
 def _under(summary: Any, schema: Schema, embedding: Embedding) -> Kernel:
     """The exponential whose own distance is nearest to that of ``embedding``."""
     matrix, changes, unit = embedding.matrix, dict[str, Any](), 1.0
-    if len(schema.coords) == 2 and not schema.sphere:
+    if len(schema.coords) == 2 and not schema.is_round:
         _, (across, unit), (_, along) = np.linalg.svd(matrix[:2, :2])
         angle = float(np.degrees(np.arctan2(along[1], along[0])) % 180)
         changes["anisotropy"] = (

@@ -10,6 +10,7 @@ from ..._base.records import record
 from ..._compute.matrix import PART_HEAD
 from ..._compute.sphere import to_cartesian
 from ..._compute.tree import spatial_order
+from ..._engine.tile.chart import Chart
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field, parts_of
 from ..._engine.tile.schema import Schema
@@ -31,6 +32,7 @@ class LocalKernel(NamedTuple):
     has_spikes: bool = False  # single values are out of line, and mislead about their neighbours
     span: float = 1e100  # of the embedded rows, in space
     optimism: float = 0.0  # the share by which squared errors are too small in the rows fitted to
+    chart: tuple[float, ...] | None = None  # as in `Schema`
 
     @classmethod
     def of(cls, schema: Schema, parts: Parts, **facts: Any) -> Self:
@@ -38,11 +40,11 @@ class LocalKernel(NamedTuple):
         if schema.longitude is not None and schema.meridian is not None:
             longitude = schema.longitude, schema.meridian
         own = schema.coords, parts.embedding, parts.field, parts.axes.kinds
-        return cls(*own, longitude=longitude, **facts)
+        return cls(*own, longitude=longitude, chart=schema.chart, **facts)
 
     @property
     def sphere(self) -> bool:
-        return self.field.sphere
+        return self.field.sphere or self.chart is not None
 
     def digest(self) -> str:
         arrays = self.embedding.matrix, self.embedding.origin, *self.field
@@ -68,10 +70,12 @@ class LocalKernel(NamedTuple):
         field, places = self.field, self._places(points)
         kept = np.flatnonzero(np.isfinite(places).all(axis=1))
         coords = np.tile(self.embedding.origin, (len(kept), 1))
-        if field.sphere:
-            to_cartesian(places[kept, 0].copy(), places[kept, 1].copy(), coords)
-        else:
-            coords[:, : field.n_space] = places[kept]
+        space = places[kept]
+        if self.sphere:
+            to_cartesian(space[:, 0].copy(), space[:, 1].copy(), space := np.empty((len(kept), 3)))
+        if self.chart is not None:
+            space = Chart(*self.chart).flattened(space)
+        coords[:, : field.n_space] = space
         embedded = self.embedding(coords)
         order = spatial_order(embedded)
         shares = field.shares(embedded[order])

@@ -28,7 +28,7 @@ class Space(NamedTuple):
 
     @classmethod
     def of(cls, schema: Schema) -> Self:
-        return cls(schema.n_space, schema.time is not None, schema.sphere)
+        return cls(schema.n_space, schema.time is not None, schema.is_round)
 
     def field(self, kernel: np.ndarray) -> Field:
         """The same kernel, (1, width), everywhere."""

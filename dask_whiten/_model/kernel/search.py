@@ -8,9 +8,9 @@ from typing import TypeVar
 import numpy as np
 
 from ..._engine.graph import linking, tiling
-from ..._engine.graph.dropping import without_rows
 from ..._engine.graph.job import Job
 from ..._engine.graph.linking import Links
+from ..._engine.graph.restaging import without_rows
 from ..._engine.graph.scan import Scan
 from ..._engine.graph.tiling import Layout
 from ..._engine.settings import Settings
@@ -80,6 +80,10 @@ class Search:
             self._forget()
             self.is_fixed = False
         self.move(embedding)
+
+    def release_scan(self) -> None:
+        """Free the staged input, once the rows will not be tiled again."""
+        self.job.release("scan", "flat")
 
     def _forget(self) -> None:
         self.forget_samples()

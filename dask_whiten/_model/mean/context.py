@@ -13,7 +13,6 @@ import numpy as np
 from ..._base.records import record
 from ..._compute.solve import Rows
 from ..._engine.tile.chunks import side_by_side
-from ..._engine.tile.embedding import to_degrees
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.schema import Schema, unused
 from ..response.base import Gaussian, Latent, Response
@@ -59,13 +58,8 @@ def following(
     return found | {own_trend: 1, trend_contrast: 1, kriged: 1}
 
 
-def place_of(coords: np.ndarray, schema: Schema) -> np.ndarray:
-    """The coordinates and the time, with longitude and latitude in degrees."""
-    return np.hstack([to_degrees(coords[:, :3]), coords[:, 3:]]) if schema.sphere else coords
-
-
 def own_columns(trend: Additive, schema: Schema, values: np.ndarray, coords: np.ndarray) -> list:
-    return [values[:, : trend.n_features], place_of(coords, schema)]
+    return [values[:, : trend.n_features], schema.as_given(coords)]
 
 
 class Context(NamedTuple):
@@ -126,7 +120,7 @@ def widened(trend: Additive, query: Query, hood: Neighborhood) -> np.ndarray:
     last, first = kriging.prediction, len(schema.features)
     if not hood.is_new:
         last = (values[:, first : first + len(schema.targets)] - last) / np.sqrt(kriging.v)
-    own = features_of(values, query.new), place_of(coords, schema)
+    own = features_of(values, query.new), schema.as_given(coords)
     return side_by_side([*own, *columns, last, kriging.v], hood.n_queries)
 
 

@@ -224,7 +224,7 @@ def _summarized(parts: Parts, schema: Schema, lengths: _Lengths) -> Kernel:
     pools = repeats > 0.01 and schema.time is None and len(schema.classes or ()) < 3
     local = LocalKernel.of(schema, parts, has_repeats=pools, span=extent)
     told = {name: float(column[0]) for name, column in local.describe(shares).items()}
-    is_planar = len(schema.coords) == 2 and not schema.sphere
+    is_planar = len(schema.coords) == 2 and not schema.is_round
     summary = {
         "range": told["range"],
         "nugget": float(shares[0, 0]),

@@ -1,13 +1,34 @@
-"""Taking rows out of a scanned input, as if they had been missing."""
+"""Changing the scanned rows where they are staged, without reading the input again."""
 
 import dataclasses
 
 import numpy as np
 
 from ..tile.bundle import Bundle, MemoryBundle
+from ..tile.chart import Chart
 from ..tile.tiles import Placement, positions_of
 from .job import Job
 from .scan import Scan
+
+
+def on_chart(job: Job, scanned: Scan, chart: Chart) -> Scan:
+    """Return the scan of rows on the sphere, with their places on a flat map of their region."""
+    steps = [job.step("flat", k, _flattened, part, chart) for k, part in enumerate(scanned.parts)]
+    parts = job.run("", steps)
+    job.release("scan")
+    boxes = np.array([part.meta["box"] for part in parts])
+    return scanned._replace(
+        schema=dataclasses.replace(scanned.schema, chart=tuple(chart)),
+        parts=parts,
+        box=np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]),
+    )
+
+
+def _flattened(part: Bundle, chart: Chart) -> MemoryBundle:
+    arrays = {name: part.read(name) for name in part.names}
+    arrays["coords"] = coords = chart.flattened(arrays["coords"])
+    box = [[float(end(column)) for column in coords.T] for end in (np.min, np.max)]
+    return MemoryBundle(arrays, {**part.meta, "box": box})
 
 
 def without_rows(job: Job, scanned: Scan, rows: np.ndarray) -> Scan:
