@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 import dask_whiten as dw
@@ -202,3 +203,32 @@ def test_pickled_folds_of_version_3_are_the_same(third):
     folds = pickle.loads((third / "block_folds.pickle").read_bytes())
     found = [test for _, test in folds.split(pd.read_csv(third / "train.csv"))]
     assert_array_equal(np.concatenate(found), np.load(third / "expected.npz")["block_folds"])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    ("name", "target", "method", "metric"),
+    [
+        ("whiten_by_default", "z", "whiten", "euclidean"),
+        ("classes_by_default", "two", "whiten", "euclidean"),
+        ("context", "z", "context", "euclidean"),
+        ("sphere_named", "z", "whiten", "sphere"),
+        ("sphere_by_units", None, "whiten", "sphere"),
+    ],
+)
+def test_an_old_model_fits_again_as_it_did(third, name, target, method, metric):
+    expected, train = np.load(third / "expected.npz"), pd.read_csv(third / "train.csv")
+    for model in map(clone, saved_and_pickled(third, name)):
+        assert (model.method, model.metric) == (method, metric)
+        if target == "z":
+            found = model.fit(train, target).predict(pd.read_csv(third / "new.csv"))
+            assert_allclose(found, expected[f"{name}.predict"][0], atol=0.01 * train["z"].std())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_parameters_that_an_old_estimator_lacked_have_their_old_meaning(second, third):
+    for model in saved_and_pickled(second, "two_classes"):
+        assert (clone(model).method, clone(model).metric) == ("whiten", "euclidean")
+    for name in THIRD["others"]:
+        model = clone(pickle.loads((third / f"{name}.pickle").read_bytes()))
+        assert model.metric == ("sphere" if name == "lag_sphere" else "euclidean")

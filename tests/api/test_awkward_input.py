@@ -126,16 +126,16 @@ def test_coincident_points_need_a_nugget():
         whiten(frame, kernel=dw.Exponential(0.3, 0), tile_size=40)
 
 
-def test_singular_rows_get_a_counted_jitter(frame):
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_singular_rows_get_a_jitter(frame):
     w = whiten(frame, kernel=dw.Matern(smoothness=10, range=50, nugget=0))
-    with pytest.warns(UserWarning, match=r"singular for \d+ rows"):
-        result = oracles.arrays(w)
+    result = oracles.arrays(w)
     assert np.isfinite(result).all()
     assert (result[:, -1] > 0).all()
 
 
 @pytest.mark.parametrize("family", ["normal", "positive"])
-def test_jitter_is_reported_under_the_default_kernel_and_a_family(frame, family):
+def test_singular_rows_are_solved_under_the_default_kernel_and_a_family(frame, family):
     frame = frame.assign(z=np.exp(np.sin(frame["lon"]) + frame["lat"]))
     fitted = dw.SpatialRegressor(features=[]).fit(frame, "z").kernel_
     local = local_of(fitted)
@@ -143,8 +143,8 @@ def test_jitter_is_reported_under_the_default_kernel_and_a_family(frame, family)
     field = local.field._replace(kernels=smooth.repeat(len(local.field.knots), axis=0))
     local = local._replace(field=field, kinds=("smooth",), is_exponential=False)
     kernel = fitted_adaptive(fitted.get_params() | {"variance": 1e6}, local)
-    with pytest.warns(UserWarning, match=r"singular for \d+ rows"):
-        dw.SpatialRegressor(features=[], kernel=kernel, family=family).fit(frame, "z")
+    model = dw.SpatialRegressor(features=[], kernel=kernel, family=family).fit(frame, "z")
+    assert model.score(frame, "z") > 0.9
 
 
 def test_a_training_location_without_nugget_gives_the_observed_value(frame):
@@ -185,8 +185,9 @@ def test_any_way_of_writing_longitude(frame):
     expected = numbers(frame, **options)
     for lon in (frame["lon"] % 360, frame["lon"] + 720, frame["lon"].mask(frame.index < 2, 33)):
         assert_allclose(numbers(frame.assign(lon=lon), **options), expected, atol=1e-9)
+    assert_array_equal(numbers(frame, coords=("lat", "lon"), **options), expected)
     with pytest.raises(ValueError, match=r"beyond 90.*swapped"):
-        whiten(frame, coords=("lat", "lon"), **options)
+        whiten(frame.rename(columns={"lon": "p", "lat": "q"}), coords=("q", "p"), **options)
 
 
 @pytest.mark.parametrize(
@@ -233,7 +234,7 @@ def test_an_id_column_is_refused():
 
 def test_a_sentinel_is_noticed_and_can_be_declared(frame):
     marked = with_value(frame, "z", [4, 9], -9999)
-    with pytest.warns(UserWarning, match="'z' holds -9999 in 2 rows.*na_values=-9999"):
+    with pytest.raises(ValueError, match=r"'z' holds -9999 in 2 rows.*na_values=-9999"):
         whiten(marked)
     with pytest.warns(UserWarning, match="Dropped 2"):
         assert_array_equal(numbers(marked, na_values=-9999), numbers(frame.drop([4, 9])))

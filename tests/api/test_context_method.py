@@ -210,7 +210,7 @@ def test_a_gap_that_lacks_a_feature_is_filled():
     cloudy, options = grid.where(np.eye(15) == 0), {"target": "z", "features": ["a"]}
     found = dw.fill_gaps(cloudy, ("x", "y"), **options, estimator=Ridge(), method="context")
     assert_allclose(found["z"], grid["z"], atol=0.35)
-    with pytest.raises(ValueError, match="pass an estimator and method='context'"):
+    with pytest.raises(ValueError, match="pass an estimator"):
         dw.fill_gaps(cloudy, ("x", "y"), **options, context=True)
 
 

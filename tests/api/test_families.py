@@ -102,7 +102,7 @@ def test_the_same_bits_from_workers_files_stores_and_pickles(client, tmp_path):
 @pytest.mark.parametrize("learner", [DecisionTreeClassifier(max_depth=2), RidgeClassifier()])
 def test_a_learner_is_trusted_as_far_as_it_earns(learner, tmp_path):
     is_tree, frame = hasattr(learner, "max_depth"), FRAME.assign(z=FRAME["a"].abs() > 0.7)
-    model = classifier(learner).fit(frame[:300], "z")
+    model = classifier(learner).set_params(method="backfit").fit(frame[:300], "z")
     loss = metrics.log_loss(frame["z"][300:], found := model.predict_proba(TEST))
     assert loss < 0.1 if is_tree else 0.6 < loss < 0.8  # no line separates these
     model.save(tmp_path / "model.zarr")

@@ -1,7 +1,5 @@
 """What users bring with their learner, under every method, and what they are warned of."""
 
-import warnings
-
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -164,28 +162,29 @@ def test_the_names_of_a_learners_columns(method, names):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "message"),
-    [("context", "need not be monotone"), ("whiten", "is moved to"), ("backfit", "is moved to")],
-)
-def test_a_monotone_constraint_stays_with_its_feature(method, message):
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_monotone_constraint_stays_with_its_feature(method):
     model = model_of(DecisionTreeRegressor(max_depth=3, monotonic_cst=[0, 1]), method)
-    with pytest.warns(UserWarning, match=message):
-        model.fit(with_soil(300), "z")
-    names = model.get_feature_names_out()
-    assert_array_equal(model.estimator_.monotonic_cst, names == "a")
+    names = model.fit(with_soil(300), "z").get_feature_names_out()
+    rising = ["a", "a_contrast", "trend", "trend_contrast", "kriged"]
+    assert_array_equal(model.estimator_.monotonic_cst, np.isin(names, rising))
     assert model.estimator.monotonic_cst == [0, 1]
 
 
-@pytest.mark.parametrize(
-    "learner",
-    [
-        HistGradientBoostingRegressor(max_iter=2, interaction_cst=[[0], [1]]),
-        make_pipeline(make_column_transformer((StandardScaler(), [1])), Ridge()),
-    ],
-)
-def test_positions_that_cannot_be_moved_are_warned_of(learner):
-    with pytest.warns(UserWarning, match="may not be those that were meant"):
+def test_groups_of_features_become_groups_of_columns():
+    learner = HistGradientBoostingRegressor(max_iter=2, interaction_cst=[[0], [1]])
+    model = model_of(learner, "whiten").fit(with_soil(200), "z")
+    names = model.get_feature_names_out()
+    assert [list(names[group]) for group in model.estimator_.interaction_cst] == [
+        ["intercept", "soil_clay", "soil_loam", "soil_sand"],
+        ["intercept", "a"],
+    ]
+
+
+def test_positions_that_cannot_be_moved_are_refused():
+    learner = make_pipeline(make_column_transformer((StandardScaler(), [1])), Ridge())
+    with pytest.raises(ValueError, match=r"picks columns by position.*method='context'"):
         model_of(learner, "whiten").fit(with_soil(200), "z")
 
 
@@ -229,7 +228,7 @@ class Choosy(Ridge):
 @pytest.mark.parametrize(("method", "width"), [("context", 4), ("whiten", 2)])
 def test_a_learners_own_error_in_a_fallback_does_not_end_the_fit(method, width):
     frame = fields.waves(500)
-    with warnings.catch_warnings(action="ignore"):
+    with pytest.warns(UserWarning, match="could not be fitted to the features.*RefusalError"):
         model = dw.SpatialRegressor(Choosy(max_iter=width), method=method).fit(frame[:300], "z")
     assert model.score(frame[300:], "z") > 0.7
     with pytest.raises(RefusalError):

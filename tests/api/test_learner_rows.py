@@ -81,7 +81,9 @@ def test_tiles_with_no_row_in_the_sample(seen, method):
 
 
 def test_a_class_that_the_sample_lacks():
-    model = dw.SpatialClassifier(LogisticRegression(), max_learner_rows=20, **OPTIONS)
+    model = dw.SpatialClassifier(
+        LogisticRegression(), method="backfit", max_learner_rows=20, **OPTIONS
+    )
     label = np.where(np.arange(300) == 7, "bog", np.where(FRAME["a"][:300] > 0, "fen", "wood"))
     with pytest.warns(UserWarning, match="sample of 20 rows has none of the class 'bog'"):
         model.fit(FRAME[:300].assign(z=label), "z")
@@ -92,7 +94,10 @@ def test_a_class_that_the_sample_lacks():
 
 def test_dask_input_past_the_limit_is_sampled_with_a_warning(seen, monkeypatch):
     monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 400 * 3 * 8)
-    rows, model = dd.from_pandas(TRAIN, 2, sort=False), dw.SpatialRegressor(Ridge(), **OPTIONS)
+    rows, model = (
+        dd.from_pandas(TRAIN, 2, sort=False),
+        dw.SpatialRegressor(Ridge(), method="whiten", **OPTIONS),
+    )
     with pytest.warns(UserWarning, match="sample of 400 of the 1,000.*max_learner_rows"):
         found = model.fit(rows, "z").predict(TEST)
     model.fit(TRAIN, "z")  # a frame that is in memory already has no limit

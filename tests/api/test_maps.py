@@ -258,5 +258,5 @@ def test_warnings_about_units(model):
         model.predict_grid(1, (50, 50, 60, 60))
     with pytest.warns(UserWarning, match="at most 2 by 2 cells"):
         model.predict_grid(30)
-    with pytest.warns(UserWarning, match="max_distance=100 is in degrees"):
+    with pytest.raises(ValueError, match=r"max_distance=100 leaves every cell in.*metric="):
         fit(table(), ("lon", "lat")).predict_grid(0.1, max_distance=100)

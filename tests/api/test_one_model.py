@@ -204,9 +204,9 @@ def test_a_given_variance_holds_with_a_learner(method):
 @pytest.mark.parametrize(
     ("change", "n_far"),
     [
-        (lambda t: t.assign(lon=t["lon"] % 360), 30),
         (lambda t: t.assign(lon=t["lat"], lat=t["lon"]), 30),
         (lambda t: t.assign(lon=t["lon"] * 1e5), 30),
+        (lambda t: t.assign(lon=t["lon"] + 100), 30),
         (lambda t: t.assign(lat=np.where(t["id"] == 305, -t["lat"], t["lat"])), 1),
     ],
 )

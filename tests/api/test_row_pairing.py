@@ -71,7 +71,7 @@ def test_a_transformer_too():
     assert LassoSelector().fit(d[COLUMNS], d["y"]).coef_[2] == pytest.approx(3, abs=0.05)
 
 
-def test_arrays_that_cannot_be_tied_are_refused_or_warned_of():
+def test_arrays_that_cannot_be_tied_are_refused():
     d, model = restless(shuffled()), dw.SpatialRegressor(coords=(0, 1), kernel=KERNEL)
     with pytest.raises(ValueError, match="another order each time"):
         model.fit(d[COLUMNS].values, d["y"].values)
@@ -80,8 +80,10 @@ def test_arrays_that_cannot_be_tied_are_refused_or_warned_of():
     with pytest.raises(ValueError, match="another order each time"):
         SpatialLag().fit_transform(d[COLUMNS], d["y"])
     unique = dd.from_pandas(FRAME, 5).sort_values("x")
-    with pytest.warns(UserWarning, match="unique key"):
+    with pytest.raises(ValueError, match=r"persist\(\)"):
         model.fit(unique[COLUMNS].values, unique["y"].values)
+    unique = unique.persist()
+    model.fit(unique[COLUMNS].values, unique["y"].values)
     assert model.estimator_.coef_[0] == pytest.approx(3, abs=0.01)
 
 
@@ -96,9 +98,13 @@ def test_scores_come_from_one_computation(model):
     assert found == pytest.approx(dw.diagnostics.scores(FRAME["y"], 3 * FRAME["x"], FRAME["lat"]))
 
 
-def test_a_lazy_prediction_says_that_it_is_not_tied(model):
-    with pytest.warns(UserWarning, match="may not line up"):
-        model.predict(shuffled()[COLUMNS])
+def test_a_lazy_prediction_lines_up_or_is_refused(model):
+    w = dw.whiten(FRAME, kernel=KERNEL)
+    for call in (model.predict, model.predict_interval, model.sample, w.transform):
+        with pytest.raises(ValueError, match=r"would not line up.*persist\(\)"):
+            call(shuffled()[COLUMNS])
+    expected = model.predict_average(FRAME[COLUMNS])["mean"]
+    assert_allclose(model.predict_average(shuffled()[COLUMNS])["mean"], expected)
     kept = shuffled().persist()
     assert_allclose(*dask.compute(model.predict(kept[COLUMNS]), kept["y"].values), atol=0.1)
 

@@ -29,6 +29,7 @@ def test_matches_the_authors_program(shared, tile_size):
             target="pm25",
             features=["rh", "uwind"],
             kernel=dw.Matern(**dict(zip(keys, values, strict=True))),
+            metric="euclidean",
             ordering="given",
             tile_size=tile_size,
         )

@@ -1,7 +1,5 @@
 """``weights`` in an average, and the areas of a grid's cells."""
 
-import warnings
-
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -82,7 +80,7 @@ def test_weights_may_be_a_feature_and_bad_ones_are_named(model):
             model.predict_average(NEW, weights=weights)
 
 
-def test_a_grid_in_degrees_is_weighted_by_area_or_says_that_it_is_not(globe):
+def test_a_grid_in_degrees_is_weighted_by_area(globe):
     cells = globe.predict(grid()).reshape(6, 12).mean(axis=1)
     bands = -np.diff(np.sin(np.radians([90, 70, 45, 20, 5, -2.5, -7.5])))
     found = globe.predict_average(grid(), weights="area")["mean"].item()
@@ -92,12 +90,12 @@ def test_a_grid_in_degrees_is_weighted_by_area_or_says_that_it_is_not(globe):
     expected = np.average(globe.predict(table), weights=np.cos(np.radians(table["lat"])))
     for X in (grid(even), table):
         assert globe.predict_average(X, weights="area")["mean"].item() == pytest.approx(expected)
-        with pytest.warns(UserWarning, match="cells differ in area"):
-            plain = globe.predict_average(X)["mean"].item()
-        assert plain == pytest.approx(globe.predict(table).mean())
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        globe.predict_average(grid(np.array([1.0, 2, 3])))
-        globe.predict_average(NEW.assign(lon=360 * NEW["lon"], lat=80 * NEW["lat"]))
+        assert globe.predict_average(X)["mean"].item() == pytest.approx(expected)
+    equal = globe.predict_average(table, weights=np.ones(len(table)))["mean"].item()
+    assert equal == pytest.approx(globe.predict(table).mean()) != expected
+    scattered = NEW.assign(lon=360 * NEW["lon"], lat=80 * NEW["lat"])
+    found = globe.predict_average(scattered)["mean"].item()
+    assert found == pytest.approx(globe.predict(scattered).mean())
 
 
 def test_a_grid_in_degrees_under_a_projected_model():

@@ -61,7 +61,7 @@ def test_the_saved_model_is_the_estimators(target, flags, learner, capsys):
     assert ("--allow-pickle" in capsys.readouterr().out) == has_pickle
     model = dw.load("m.zarr", allow_pickle=has_pickle)
     assert type(model.estimator_).__name__.startswith(learner)
-    assert model.method == ("context" if has_pickle else "whiten")
+    assert model.method == "context"
     assert run(f"predict m.zarr new.parquet p.csv --quiet {'--allow-pickle' * has_pickle}") == 0
     found, again = pd.read_csv("p.csv"), clone(model).fit("in.parquet", target)
     if target == "cover":

@@ -93,7 +93,7 @@ def test_local_p_values_match_every_possible_draw():
         sums = (others[:, None] + others)[np.triu_indices(8, 1)]
         own = z[neighbors[i]].sum()
         expected.append(min(1, 2 * min((sums >= own).mean(), (sums <= own).mean())))
-    found = local_moran(frame, COORDS, "z", k=2, tile_size=4).p_value.compute()
+    found = local_moran(frame, COORDS, "z", k=2, tile_size=4, metric="euclidean").p_value.compute()
     np.testing.assert_allclose(found, expected, atol=0.03)
 
 

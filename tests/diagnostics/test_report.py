@@ -168,7 +168,8 @@ def test_a_model_and_its_store_have_the_report_of_their_rows(tmp_path):
     frame = dw.datasets.make_scenario("linear", 300, random_state=0)
     options = {"features": ["x1"], "kernel": dw.Exponential(0.2, 0.25)}
     expected = report(dw.whiten(frame, target="y", **options)).moran
-    for k, model in enumerate(dw.SpatialRegressor(own, **options) for own in (None, Ridge())):
+    for k, learner in enumerate((None, Ridge())):
+        model = dw.SpatialRegressor(learner, method="whiten", **options)
         model.fit(frame, "y").save(tmp_path / f"{k}.zarr")
         for given in (model, tmp_path / f"{k}.zarr"):
             np.testing.assert_allclose(report(given).moran, expected, atol=1e-9)

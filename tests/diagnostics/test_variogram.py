@@ -50,7 +50,7 @@ def test_partitioning_changes_nothing():
     expected = variogram(frame, values="z", tile_size=700)
     found = variogram(dd.from_pandas(frame, npartitions=5), values="z", tile_size=700)
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
-    assert found.upper.iloc[-1] == pytest.approx(2**0.5 / 3, rel=0.01)
+    assert found.upper.iloc[-1] == pytest.approx(111.2 * 2**0.5 / 3, rel=0.01)  # km
 
 
 def test_the_sphere_measures_km_across_the_date_line():

@@ -46,7 +46,9 @@ def check(whitened, points, m):
 def test_training_and_new_points(name, tile_size, m):
     frame = oracles.table(2400 if tile_size > 100 else 900, name)
     points = frame[["lon", "lat"]].to_numpy()
-    whitened = dw.whiten(frame, kernel=KERNEL, tile_size=tile_size, n_neighbors=m)
+    whitened = dw.whiten(
+        frame, kernel=KERNEL, metric="euclidean", tile_size=tile_size, n_neighbors=m
+    )
     assert len(whitened._training.layout.tiles) >= 8
     order = check(whitened, points, m)
 

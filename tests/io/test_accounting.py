@@ -156,7 +156,7 @@ def test_a_valid_range_never_acts_or_lapses_in_silence(tmp_path):
         )
 
 
-def test_a_dimension_that_locates_nothing_is_named(tmp_path, recwarn):
+def test_a_dimension_that_locates_nothing_is_named(tmp_path):
     days = xr.DataArray([0.0, 20], {"day": pd.date_range("2024-01-01", periods=2)})
     stack = (field() + days).where(lambda data: (data.lon != 3) | (data.lat != 3))
     with pytest.raises(ValueError, match=r"dimension 'day'.*2 layers.*time='day'"):
@@ -165,14 +165,15 @@ def test_a_dimension_that_locates_nothing_is_named(tmp_path, recwarn):
     filled = dw.fill_gaps(stack, target="t", time="day", kernel=in_time).t
     assert_allclose(filled.sel(lon=3, lat=3), [287, 307], atol=3)
     dw.whiten(field().expand_dims("level"), target="t", kernel=KERNEL)
-    dw.whiten(orbit(0, 5), target="t", kernel=KERNEL)
-    assert not [str(w.message) for w in recwarn if "pooled" in str(w.message)]
-    with pytest.warns(UserWarning, match="dimension 'member'.*replicates"):
-        assert len(dw.whiten(field().expand_dims(member=3), target="t", kernel=KERNEL).y) == 144
+    dw.whiten(orbit(0, 5), target="t", kernel=KERNEL, metric="euclidean")
+    members = field().expand_dims(member=3)
+    with pytest.raises(ValueError, match=r"dimension 'member'.*replicates"):
+        dw.whiten(members, target="t", kernel=KERNEL)
+    assert len(dw.whiten(members, target="t", kernel=KERNEL, read_options={"pool": True}).y) == 144
 
     for k in range(2):
         (field() + k).assign_coords(day=days.day[k]).to_netcdf(tmp_path / f"{k}.nc")
-    with pytest.warns(UserWarning, match="files.*time='day'"):
+    with pytest.raises(ValueError, match=r"files.*time='day'"):
         moran(tmp_path, values="t", permutations=0)
     assert gather(open_table(tmp_path, **ROLES, time="day"))["day"].nunique() == 2
 

@@ -188,12 +188,10 @@ def test_a_name_with_a_group_goes_through_a_store(tmp_path):
     whole = swath(0, (8, 5)).reset_coords()
     groups = {"geo": whole[["lon", "lat"]], "product": whole[["v"]]}
     xr.DataTree.from_dict(groups).to_netcdf(path := tmp_path / "a.nc")
-    dw.whiten(path, ("geo/lon", "geo/lat"), target="product/v", kernel=KERNEL).to_zarr(
-        tmp_path / "s.zarr"
-    )
-    expected = (
-        dw.SpatialRegressor(kernel=KERNEL, n_predict_neighbors=30).fit(whole, "v").predict(whole)
-    )
+    options = {"kernel": KERNEL, "metric": "euclidean"}
+    w = dw.whiten(path, ("geo/lon", "geo/lat"), target="product/v", **options)
+    w.to_zarr(tmp_path / "s.zarr")
+    expected = dw.SpatialRegressor(n_predict_neighbors=30, **options).fit(whole, "v").predict(whole)
     np.testing.assert_allclose(dw.load(tmp_path / "s.zarr").predict(path), expected)
 
 

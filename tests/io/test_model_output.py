@@ -1,7 +1,5 @@
 """The output of weather and ocean models: times in the coordinates, radians, curved grids."""
 
-import contextlib
-
 import numpy as np
 import pandas as pd
 import pyproj
@@ -71,7 +69,7 @@ def test_a_features_time_binds_the_places_only_if_nothing_else_has_times(wrf):
 
 
 def test_times_are_not_pooled_in_silence(wrf, tmp_path):
-    with pytest.warns(UserWarning, match="'Time' .* 3 layers are pooled.*time='Times'"):
+    with pytest.raises(ValueError, match=r"'Time' .* 3 layers would be pooled.*time='Times'"):
         dw.whiten(wrf, PLACE, target="T2", kernel=KERNEL, metric="sphere")
     with pytest.raises(ValueError, match="3 layers would be pooled"):
         dw.fill_gaps(wrf, PLACE, target="T2", kernel=KERNEL, metric="sphere")
@@ -131,17 +129,18 @@ def test_radians_become_degrees_unless_distances_are_planar(mesh):
     found, expected = (dw.whiten(d, coords, metric="sphere", **roles) for d in (mesh, degrees))
     np.testing.assert_allclose(found.y, expected.y, atol=1e-12)
     np.testing.assert_allclose(found.transform(mesh).X, expected.transform(degrees).X, atol=1e-12)
-    with pytest.warns(UserWarning, match="in radians. They are taken as planar"):
-        found = dw.whiten(mesh, coords, **roles)
-    with pytest.warns(UserWarning, match="as the Earth does in radians, but are taken as degrees"):
+    with pytest.raises(ValueError, match=r"in radians.*metric='sphere'.*metric='euclidean'"):
+        dw.whiten(mesh, coords, **roles)
+    with pytest.raises(ValueError, match="as the Earth does in radians"):
         dw.whiten(table, coords, metric="sphere", **roles)
+    found = dw.whiten(mesh, coords, metric="euclidean", **roles)
     np.testing.assert_array_equal(
         found.y, dw.whiten(table.to_numpy(), (0, 1), target=2, kernel=roles["kernel"]).y
     )
 
 
 @pytest.mark.parametrize(
-    ("names", "box", "metric", "warns"),
+    ("names", "box", "metric", "is_refused"),
     [
         (("lon", "lat"), (-120, 25, -70, 50), None, True),
         (("TH_LONG", "TH_LAT"), (-179, -5, 179, 5), None, True),
@@ -151,11 +150,15 @@ def test_radians_become_degrees_unless_distances_are_planar(mesh):
         (("x", "y"), (-120, 25, -70, 50), None, False),
     ],
 )
-def test_degrees_on_too_wide_a_plane(names, box, metric, warns):
+def test_degrees_on_too_wide_a_plane(names, box, metric, is_refused):
     rows = pd.DataFrame(np.random.default_rng(0).uniform(box[:2], box[2:], (50, 2)), columns=names)
-    with pytest.warns(UserWarning, match="a plane distorts") if warns else contextlib.nullcontext():
-        w = dw.whiten(rows, names, kernel=KERNEL, metric=metric)
-    assert f"range in the units of {names[0]} and {names[1]}" in repr(w)
+    if is_refused:
+        with pytest.raises(ValueError, match=r"a plane distorts.*'sphere'.*'euclidean'"):
+            dw.whiten(rows, names, kernel=KERNEL, metric=metric)
+        return
+    found = dw.whiten(rows, names, kernel=KERNEL, metric=metric)
+    planar = dw.whiten(rows.to_numpy(), (0, 1), kernel=KERNEL)
+    np.testing.assert_array_equal(found.variance, planar.variance)
 
 
 def test_a_fill_value_in_the_latitude_is_not_taken_for_a_swap():

@@ -60,14 +60,15 @@ def test_cf_degrees_select_the_sphere(globe, coords):
 
 @pytest.mark.parametrize("coords", [("lon", "lat"), ("lat", "lon")])
 def test_a_range_in_degrees_keeps_its_numbers_and_wraps_new_longitudes(globe, coords, tmp_path):
-    planar = dw.whiten(table_of(globe), coords, target="sst", kernel=KERNEL)
-    with pytest.warns(UserWarning, match="taken as planar.*metric='sphere'"):
-        w = dw.whiten(globe, coords, target="sst", kernel=KERNEL).to_zarr(tmp_path / "s.zarr")
+    options = {"target": "sst", "kernel": KERNEL, "metric": "euclidean"}
+    planar = dw.whiten(table_of(globe), coords, **options)
+    w = dw.whiten(globe, coords, **options).to_zarr(tmp_path / "s.zarr")
     assert_array_equal(w.y, planar.y)
     assert_array_equal(kriged(w, TWINS), kriged(planar, TWINS)[[0, 0]])
-    with pytest.warns(UserWarning, match="taken as planar"):
-        found = variogram(globe, coords, "sst", bins=[0, 25, 50])
-    assert found.equals(variogram(table_of(globe), coords, "sst", bins=[0, 25, 50]))
+    with pytest.raises(ValueError, match=r"metric='sphere'.*metric='euclidean'"):
+        dw.whiten(globe, coords, target="sst", kernel=KERNEL)
+    with pytest.raises(ValueError, match=r"metric='sphere'.*metric='euclidean'"):
+        variogram(globe, coords, "sst", bins=[0, 25, 50])
 
 
 def test_a_store_that_records_no_meridian_wraps_by_its_crs(globe):
@@ -103,7 +104,7 @@ def test_axes_in_km_stay_in_km_and_in_place(tmp_path, false_easting):
 def test_outputs_of_cf_degrees(globe, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     globe.isel(lon=slice(None, None, -1)).to_netcdf("in.nc")
-    roles = ["--coords", "lon,lat", "--target", "sst", *FLAGS]
+    roles = ["--coords", "lon,lat", "--target", "sst", "--metric", "euclidean", *FLAGS]
     assert main(["fill", "in.nc", "out.tif", *roles]) == 0
     with rasterio.open("out.tif") as raster:
         assert (raster.crs.to_epsg(), raster.units) == (4326, ("K", "K"))

@@ -132,8 +132,8 @@ def test_a_fitted_kernel_is_stored_pickled_and_passed_back(fitted, tmp_path):
     for kernel in (stored, pickle.loads(pickle.dumps(stored)), clone(stored)):
         again = dw.whiten(frame, features=["a"], kernel=kernel, tile_size=1_500)
         np.testing.assert_array_equal(again.X, result.X)
-    with pytest.raises(ValueError, match="fitted to 2 planar coordinates without time"):
-        dw.whiten(frame, kernel=stored, metric="sphere")
+    with pytest.raises(ValueError, match="fitted to the sphere without time"):
+        dw.whiten(frame, kernel=stored, metric="euclidean")
 
 
 def test_a_parameter_of_the_summary_means_the_exponential(fitted):
@@ -160,7 +160,7 @@ def test_at_takes_frames_and_arrays(fitted):
 @pytest.mark.parametrize("n", [48, 600])
 def test_few_rows_or_a_stationary_field_leave_the_exponential(n):
     frame = field(n, distance=0.5, nugget=0.05, stretch=(1, 3))
-    result = dw.whiten(frame, target="z", features=["a"], kernel=dw.Adaptive())
+    result = dw.whiten(frame, target="z", features=["a"], kernel=dw.Adaptive(), metric="euclidean")
     summary = dw.Exponential(**result.kernel.get_params())
     np.testing.assert_array_equal(result.y, dw.whiten(frame, target="z", kernel=summary).y)
     table = result.kernel.at(frame)

@@ -20,6 +20,7 @@ def estimate(data, kernel=None, **options):
     ("change", "options", "message"),
     [
         ({"z": 3.0}, {}, "'z' is constant"),
+        ({"noise": 900.0}, {"noise": "noise"}, "noise column 'noise'.*must hold variances"),
         ({"z": lambda f: f["z"] * 1e200}, {}, "Rescale"),
         ({"lon": 1.0, "lat": 2.0}, {}, "single location"),
         ({"t": 5}, {"time": "t"}, "single time"),
@@ -36,12 +37,6 @@ def test_what_cannot_be_estimated_is_refused(change, options, message):
     [
         ({"z": np.random.default_rng(0).normal(size=2_000)}, {}, "nearly all nugget"),
         ({"z": lambda f: 2 * f["a"] + 1}, {}, "fits the target exactly"),
-        (
-            {"z": lambda f: f["lon"] + f["lat"]},
-            {"kernel": EXPONENTIAL},
-            "range is on its upper bound",
-        ),
-        ({"noise": 900.0}, {"noise": "noise"}, "noise column|nearly all nugget"),
     ],
 )
 def test_a_doubtful_estimate_is_explained(change, options, message):

@@ -192,7 +192,8 @@ def test_several_targets_each_get_their_own_scale(tmp_path):
 
 def test_the_summary_is_solved_only_where_it_has_weight(monkeypatch):
     frame = patchy(1_600)
-    model = dw.SpatialRegressor(features=["a"], tile_size=600).fit(frame[:1_200], "z")
+    model = dw.SpatialRegressor(features=["a"], tile_size=600, metric="euclidean")
+    model.fit(frame[:1_200], "z")
     fitted, solved, forecast = model._fitted, [], Linear.forecast
     names, gaps = ("kernel", "summary", "summary, ordinary"), np.log([0.01, 0.02])
     baseline = fitted.trend._replace(coef=2 * fitted.trend.coef)

@@ -27,7 +27,8 @@ EXPONENTIAL = dw.Exponential()
 
 
 def estimate(data, kernel=None, **options):
-    return dw.whiten(data, **{"target": "z", "features": ["a"], **options}, kernel=kernel).kernel
+    options = {"target": "z", "features": ["a"], "metric": "euclidean", **options}
+    return dw.whiten(data, **options, kernel=kernel).kernel
 
 
 def turned(points, anisotropy):

@@ -94,7 +94,9 @@ class Fussy(DecisionTreeClassifier):
 def test_a_fold_that_fails_is_not_scored_by_a_learner_that_saw_it():
     random, frame = np.random.default_rng(0), waves(900)[["lon", "lat", "a"]]
     frame.loc[0, "a"], labels = 99.0, random.random(900) < 0.5
-    model = dw.SpatialClassifier(Fussy(random_state=0), kernel=dw.Exponential(0.1, variance=0.1))
+    model = dw.SpatialClassifier(
+        Fussy(random_state=0), method="backfit", kernel=dw.Exponential(0.1, variance=0.1)
+    )
     with pytest.warns(UserWarning, match=r"Fussy could not be fitted without 1 fold.*KeyError"):
         model.fit(frame[:500], labels[:500])
     assert log_loss(labels[500:], model.predict_proba(frame[500:])) < np.log(2) + 0.02
@@ -130,7 +132,8 @@ def test_the_baseline_has_a_level_although_its_learner_has_no_intercept(monkeypa
         return self
 
     monkeypatch.setattr(LinearRegression, "fit", watched)
-    dw.SpatialRegressor(LinearRegression(fit_intercept=False)).fit(frame.eval("z = z + 300"), "z")
+    model = dw.SpatialRegressor(LinearRegression(fit_intercept=False), method="whiten")
+    model.fit(frame.eval("z = z + 300"), "z")
     assert len(errors) > 6 and max(errors) < frame["z"].std()
 
 

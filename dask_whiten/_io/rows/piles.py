@@ -9,7 +9,7 @@ import numpy as np
 # Values that instruments and file formats commonly write for "missing".
 _FILL_VALUES = np.array(
     [
-        *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999),
+        *(-99, -99.9, -99.99, -999, -999.9, -999.99, -8888, -9999, -9999.9, -99999, -999999),
         *(-32767, -32768, -1e30, -3.4028235e38),
         *(999.9, 9999, 9999.9, 99999, 999999, 32767, 65535, 1e20, 1e30, 9.96921e36),
     ]
@@ -17,7 +17,7 @@ _FILL_VALUES = np.array(
 # How far from the other values a pile lies, in multiples of their span: a common fill value, and
 # any other value.
 _FILL_GAP, _PILE_GAP = 0.5, 3.0
-_SMALLEST_PILE, _FEWEST_OTHERS = 3, 20
+_SMALLEST_PILE, _FEWEST_OTHERS = 5, 20
 _SAMPLE_SIZE = 500
 
 #: [value, count] for a column's lowest and highest value, and [value, 0] for two values between.
