@@ -26,7 +26,7 @@ def california(folder):
     for total in ("total_rooms", "total_bedrooms"):
         data[total] /= data["households"]
     coords, target = ("longitude", "latitude"), "median_house_value"
-    lags = SpatialLag(coords, k=(5, 10, 15, 50))
+    lags = SpatialLag(coords, k=(5, 10, 15, 50), metric="euclidean")  # as in the paper
     # The paper counts 20,640 rows. Its script for lags keeps the first row at each location.
     distinct = data.drop_duplicates(list(coords))
     yield "forest", data, coords, target, None, 2, 65_946
@@ -59,9 +59,10 @@ def main():
             continue
         for name, data, coords, target, spatial, mtry, published in cases(arguments.folder):
             X, y, start, errors = data.drop(columns=target), data[target], time.process_time(), []
+            features = [column for column in X if column not in coords]
             for seed in range(repeats):
                 forest = RandomForestRegressor(200, min_samples_split=6, random_state=seed)
-                model = EXAMPLE["spatial_forest"](spatial, coords, forest)
+                model = EXAMPLE["spatial_forest"](spatial, coords, features, forest)
                 tried = grid if arguments.tune else [mtry]
                 errors.append(EXAMPLE["nested_rmse"](model, X, y, tried, seed=seed).mean())
             rmse = np.mean(errors)

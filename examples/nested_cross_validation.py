@@ -22,10 +22,16 @@ from dask_whiten.features import Eigenvectors, LassoSelector, SpatialLag
 RMSE = "neg_root_mean_squared_error"
 
 
-def spatial_forest(spatial, coords, forest, lasso_folds=10):
-    """The forest sees the ordinary features, and those spatial ones that the lasso keeps."""
-    step = "drop" if spatial is None else make_pipeline(spatial, LassoSelector(cv=lasso_folds))
-    columns = make_column_transformer((step, list(coords)), remainder="passthrough")
+def spatial_forest(spatial, coords, features, forest, lasso_folds=10):
+    """The forest sees the ordinary features, and those spatial ones that the lasso keeps.
+
+    The spatial step gets the features too, by which lags tell the rows at one place apart.
+    """
+    step = "drop"
+    if spatial is not None:
+        added = make_column_transformer(("drop", features), remainder="passthrough")
+        step = make_pipeline(spatial, added, LassoSelector(cv=lasso_folds))
+    columns = make_column_transformer((step, [*coords, *features]), ("passthrough", features))
     return Pipeline([("features", columns), ("forest", forest)])
 
 
@@ -55,16 +61,17 @@ def main(argv=None):
 
     data = make_scenario("nonlinear", arguments.rows, random_state=0)
     coords = ("lon", "lat")
-    X, y = data[[*coords, "x1", "x2", "x3"]], data["y"]
+    features = ["x1", "x2", "x3"]
+    X, y = data[[*coords, *features]], data["y"]
     candidates = {
         "no spatial features": None,
-        "lags": SpatialLag(coords, k=(5, 10, 15)),
-        "eigenvectors": Eigenvectors(coords, n_components=30),
+        "lags": SpatialLag(coords, k=(5, 10, 15), metric="euclidean"),
+        "eigenvectors": Eigenvectors(coords, n_components=30, metric="euclidean"),
     }
     forest = RandomForestRegressor(arguments.trees, min_samples_split=6, random_state=0)
     results = {}
     for name, spatial in candidates.items():
-        model = spatial_forest(spatial, coords, forest, arguments.lasso)
+        model = spatial_forest(spatial, coords, features, forest, arguments.lasso)
         rmse = nested_rmse(model, X, y, (2, 3), outer=arguments.outer, inner=arguments.inner)
         print(f"{name:<20} RMSE {rmse.mean():5.2f}   folds {np.round(rmse, 2)}")
         results[name] = rmse.mean()

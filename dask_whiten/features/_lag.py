@@ -19,39 +19,54 @@ from .._api.estimators.base import Estimator
 from .._api.estimators.columns import Columns, EstimatorInput
 from .._api.estimators.pairing import check_steady, frame_like
 from .._base.checks import check_count
-from .._base.errors import count, warn
+from .._base.errors import count
 from .._base.limits import MAX_NEIGHBORS
 from .._base.records import public, record
-from .._engine.column import tile_column
+from .._engine.settings import Settings, open_input
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
-from .._engine.tiled import Tiled
+from .._engine.tiled import Tiled, tile_by_hash
 from .._engine.workplace import Workplace
-from .._io.formats.frames import partitions_of
 from .._io.paths import PathLike
 from .._io.rows.shuffled import shuffles_in
 from .._io.rows.table import ReadOptions
+from ._identity import (
+    Digests,
+    HashedTable,
+    is_in_training_order,
+    mark_names,
+    marked,
+    permuted_feature,
+    same_rows,
+    survey_of,
+)
 
-_BASE, _MODULUS = 0x9E3779B97F4A7C15, 2**64
+_WIDENING = 4
 
 
 @record("lagged rows")
 class Lagged(NamedTuple):
-    """The training rows, and the hashes of `_Survey` by which they are recognised."""
+    """The training rows, and their `Digests`.
+
+    A fit of release 0.1 has no ``columns`` and no marks, and so knows only its whole table.
+    """
 
     tiled: Tiled
     digest: tuple[int, int]
     unordered: int
+    columns: tuple[tuple[int, int], ...] = ()
+    labels: tuple[int, int] = (0, 0)
 
 
 @public
 class SpatialLag(TransformerMixin, Estimator):
     """Replace the coordinates with the mean target of the k nearest training rows, for several k.
 
-    A training row is left out of its own lag, by position and never by distance. `transform`
-    recognises the training table as a whole, so ``fit(X, y).transform(X)`` equals
-    ``fit_transform(X, y)``. Any other table holds new rows, which see every training row: that
-    includes a part of the training table and, with a warning, a reordering of it.
+    A training row is left out of its own lag, in any table: the whole, a part, a reordering, a mix
+    with new rows, or one with a feature permuted. ``fit(X, y).transform(X)`` equals
+    ``fit_transform(X, y)``. Outside the whole table, a row is known by its place and X's other
+    columns, and sees no training row that equals it in all of them. So keep in X what tells the
+    readings at one place apart, such as their date.
 
     Parameters
     ----------
@@ -59,8 +74,9 @@ class SpatialLag(TransformerMixin, Estimator):
         The coordinate columns, by name or number. X's other columns pass through, first.
     k : int or sequence of int
         Each gives one column, ``lag_k5`` and so on.
-    metric : "euclidean" or "sphere"
-        On the sphere, ``coords`` are longitude and latitude in degrees.
+    metric : "euclidean" or "sphere", optional
+        By default, columns that are named as longitude and latitude are on the sphere, as for
+        `whiten`.
     tile_size, scratch
         As for `whiten`. A pickle holds the training tiles, and needs no scratch folder.
 
@@ -78,7 +94,7 @@ class SpatialLag(TransformerMixin, Estimator):
         coords: Columns = ("lon", "lat"),
         *,
         k: int | Sequence[int] = (5, 10, 15),
-        metric: str = "euclidean",
+        metric: str | None = None,
         tile_size: int = 250_000,
         scratch: PathLike | None = None,
     ) -> None:
@@ -88,24 +104,24 @@ class SpatialLag(TransformerMixin, Estimator):
         self.tile_size = tile_size
         self.scratch = scratch
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Tile the training rows. ``y`` holds one number for each row, or names a column of X."""
+    def fit(self, X: Any, y: Any, *, na_values: Any = None) -> Self:
+        """Tile the training rows. ``y`` holds one number for each row, or names a column of X.
+
+        ``na_values`` is as for `whiten`, and applies to the coordinates and the target.
+        """
         given: Any = self.k if np.iterable(self.k) else [self.k]
         sizes = tuple(check_count("k", size, MAX_NEIGHBORS) for size in given)
         if not sizes or len(set(sizes)) < len(sizes):
             raise ValueError(f"k must hold one or more different numbers. Got {self.k!r}.")
         data = self._fit_input(X, y, self.coords)
         data = dataclasses.replace(data, frame=self._pinned(data.frame))
-        _, tiled = tile_column(
-            data.frame, data.coords, data.target, max(sizes), self.get_params(deep=False)
-        )
+        tiled = self._tile(data, max(sizes), na_values)
         if tiled.n_rows <= max(sizes):
             raise ValueError(
                 f"k={max(sizes)} needs {max(sizes) + 1} training rows, but X has "
                 f"{count(tiled.n_rows, 'sample')} with a location and a target. Lower k."
             )
-        survey = _survey(data)
-        self._fitted = Lagged(tiled, survey.digest, survey.unordered)
+        self._fitted = Lagged(tiled, *survey_of(data).digests)
         self.k_ = sizes
         return self
 
@@ -117,27 +133,18 @@ class SpatialLag(TransformerMixin, Estimator):
         """
         data = self._new_input(X)
         data = dataclasses.replace(data, frame=self._pinned(data.frame))
-        survey, tiled = _survey(data), self._fitted.tiled
-        table, schema = tiled.open_new(data.frame, ReadOptions())
-        is_training = survey.digest == self._fitted.digest
-        if survey.unordered == self._fitted.unordered and not is_training:
-            warn(
-                "These are the training rows in another order, so they count as new rows and each "
-                "has its own target in its lags. Transform them in the order of fit. A Dask frame "
-                "that comes from a shuffle or a merge needs persist() to keep one order."
-            )
-        rows = tiled.locate(Workplace(self.scratch), table, schema, max(self.k_) + is_training)
-        function = functools.partial(_lags, self.k_, is_training)
-        arrays = rows.map(function, len(self.k_), {"lags": Output(slice(None))})
-        return _beside(data, survey, arrays["lags"], list(self.get_feature_names_out()))
+        trained = Digests(*self._fitted[1:])
+        survey = survey_of(data, as_first_released=not trained.columns)
+        lags = self._search(data, is_in_training_order(survey.digests, trained, len(data.coords)))
+        return _beside(data, survey, lags, list(self.get_feature_names_out()))
 
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
+    def fit_transform(self, X: Any, y: Any = None, *, na_values: Any = None) -> Any:
         """Fit, and return the training rows' lags, each without the row's own target."""
         if isinstance(y, str):
             X = self._pinned(X)
         elif shuffles_in(X):  # the next step pairs the result with y
             check_steady([X])
-        return self.fit(X, y).transform(X)
+        return self.fit(X, y, na_values=na_values).transform(X)
 
     def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
         """Return the other columns' names, then ``lag_k5`` and so on."""
@@ -149,62 +156,84 @@ class SpatialLag(TransformerMixin, Estimator):
         tags.target_tags.required = True
         return tags
 
+    def _tile(self, data: EstimatorInput, n_neighbors: int, na_values: Any) -> Tiled:
+        """Put the rows in tiles, each with its target and the marks of its features."""
+        settings = Settings(n_neighbors, tile_size=self.tile_size)
+        marks = mark_names(data)
+        options = ReadOptions.from_user(na_values=na_values, read_options={"pool": True})
+        options = dataclasses.replace(options, real=(*options.real, *marks))
+        table, schema = open_input(
+            marked(data, marks),
+            options,
+            coords=data.coords,
+            target=data.target,
+            features=marks,
+            metric=self.metric,
+        )
+        job, scanned = Workplace(self.scratch).scan(table, schema, settings, "drop")
+        settings.check_size(scanned.n_kept, len(marks) + 1)
+        tiled = tile_by_hash(job, scanned, settings)
+        job.release("scan")
+        return tiled
 
-def _lags(sizes: tuple[int, ...], is_training: bool, hood: Neighborhood) -> np.ndarray:
-    found, target = hood.neighbors, hood.known("values")[:, 0]
-    passed = np.zeros(len(found), bool)  # from a row's own place on, its neighbours move up by one
-    rows = (hood.known("row"), hood.queries.read("row")) if is_training else None
-    total, lags = np.zeros(len(found)), np.empty((len(found), len(sizes)))
-    for place in range(max(sizes)):
-        column = found[:, place]
-        if rows is not None:
-            passed |= rows[0][column] == rows[1]
-            column = np.where(passed, found[:, place + 1], column)
-        total += target[column]
-        if place + 1 in sizes:
-            lags[:, sizes.index(place + 1)] = total / (place + 1)
+    def _search(self, data: EstimatorInput, by_position: bool) -> da.Array:
+        """Return the lags, from a search that widens until each row has k neighbours left."""
+        tiled, place = self._fitted.tiled, Workplace(self.scratch)
+        marks = tiled.schema.features
+        table, schema = tiled.open_new(marked(data, marks), ReadOptions())
+        most = min(tiled.n_rows, MAX_NEIGHBORS)
+        width = min(max(self.k_) + 1, most)
+        rows = tiled.locate(place, table, schema, width)
+        while True:
+            permuted, needs_more = None, False
+            if marks and not by_position:
+                permuted, needs_more = permuted_feature(rows, len(data.features))
+            function = functools.partial(_lags, self.k_, by_position, permuted)
+            lags = rows.map(function, len(self.k_), {"lags": Output(slice(None))})["lags"]
+            if not data.is_dask:
+                lags = lags.persist()
+            is_settled = by_position and width > max(self.k_)
+            n_short = 0 if is_settled else int(da.isinf(lags).any(axis=1).sum().compute())
+            if width == most or not (n_short or needs_more):
+                break
+            width = min(width * _WIDENING, most)
+            rows = tiled.locate(place, table, schema, width, is_foreign=False)
+        if n_short:
+            raise ValueError(
+                f"For {count(n_short, 'row')} of X, fewer than k={max(self.k_)} of the {most} "
+                "nearest training rows are left, once those that may be the row itself are left "
+                "out. Add a column to X that tells the rows at one place apart, such as their "
+                "date, or lower k."
+            )
+        return lags
+
+
+def _lags(
+    sizes: tuple[int, ...], by_position: bool, permuted: int | None, hood: Neighborhood
+) -> np.ndarray:
+    """Average the nearest targets that cannot be the row's own. Too few give infinity."""
+    found, values = hood.neighbors, hood.known("values")
+    n_marks = hood.queries.read("values", 0, 0).shape[1]
+    if by_position:
+        is_own = hood.known("row")[found] == hood.queries.read("row")[:, None]
+    elif n_marks:
+        is_own = same_rows(hood, permuted)
+    else:
+        is_own = np.zeros(found.shape, bool)
+    target = np.ascontiguousarray(values[:, n_marks])
+    lags = np.full((len(found), len(sizes)), np.inf)
+    total = np.zeros(len(found))
+    n_taken = np.zeros(len(found), np.intp)
+    for neighbor, is_other in zip(found.T, ~is_own.T, strict=True):
+        total += np.where(is_other, target[neighbor], 0.0)
+        n_taken += is_other
+        for column, size in enumerate(sizes):
+            is_full = is_other & (n_taken == size)
+            lags[is_full, column] = total[is_full] / size
     return hood.by_arrival(lags)
 
 
-class _Survey(NamedTuple):
-    """X's partitions, their lengths, and a hash of its rows in order that ignores the cuts."""
-
-    parts: list[Any]
-    lengths: list[int]
-    digest: tuple[int, int]
-    unordered: int  # a hash that ignores the order too
-
-
-def _survey(data: EstimatorInput) -> _Survey:
-    measure = functools.partial(_hash_rows, [*data.coords, *data.features])
-    if data.is_dask:
-        parts = partitions_of(data.frame)
-        found = dask.compute(*map(dask.delayed(measure), parts))
-    else:
-        parts, found = [data.frame], (measure(data.frame),)
-    n_rows, total = 0, 0
-    for length, value, _ in found:
-        n_rows, total = n_rows + length, (total + pow(_BASE, n_rows, _MODULUS) * value) % _MODULUS
-    lengths, _, sums = zip(*found, strict=True)
-    return _Survey(parts, list(lengths), (n_rows, total), sum(sums) % _MODULUS)
-
-
-def _hash_rows(columns: list[str], frame: pd.DataFrame) -> tuple[int, int, int]:
-    """The length, and a polynomial and a sum of the rows' hashes. Equal numbers hash alike."""
-    rows = np.zeros(len(frame), np.uint64)
-    for name in columns:
-        column = frame[name].infer_objects()
-        if pd.api.types.is_numeric_dtype(column):
-            values = column.to_numpy(np.float64, na_value=np.nan)
-            values = np.where(np.isnan(values), np.nan, values + 0.0)
-        else:
-            values = column.astype(str).to_numpy(object)
-        rows = rows * np.uint64(1_000_003) + pd.util.hash_array(values)
-    powers = np.full(len(rows), _BASE, np.uint64).cumprod()
-    return len(rows), int((rows * powers).sum()), int(pd.util.hash_array(rows).sum())
-
-
-def _beside(data: EstimatorInput, survey: _Survey, lags: da.Array, names: list[str]) -> Any:
+def _beside(data: EstimatorInput, survey: HashedTable, lags: da.Array, names: list[str]) -> Any:
     """X's other columns and then the lags, in X's kind of container."""
     join = functools.partial(_join, list(data.features), names, data.is_array)
     if not data.is_dask:
