@@ -118,7 +118,7 @@ def california_sample(arguments):
     for total in ("total_rooms", "total_bedrooms"):
         data[total] /= data["households"]
     data = data.sample(arguments.sample, random_state=0)
-    show(arguments, data, ("longitude", "latitude"), "median_house_value")
+    show(arguments, data, ("longitude", "latitude"), "median_house_value", metric="euclidean")
 
 
 def space_time_field(seed):
@@ -149,7 +149,11 @@ def treeging(arguments):
     )
     for title, cases, options in (
         ("PM2.5", folds, {"metric": "sphere"}),
-        ("Space-time", [space_time_field(seed) for seed in range(5)], {"time": "day"}),
+        (
+            "Space-time",
+            [space_time_field(seed) for seed in range(5)],
+            {"time": "day", "metric": "euclidean"},
+        ),
     ):
         errors = {}
         for name, model in (

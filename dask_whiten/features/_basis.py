@@ -1,6 +1,6 @@
 """The multi-resolution basis of DeepKriging, as a transformer."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from numbers import Integral
 from typing import Any, Self
@@ -15,7 +15,6 @@ from sklearn.utils.validation import check_is_fitted
 from .._api.estimators.base import Estimator
 from .._api.estimators.columns import Columns
 from .._api.estimators.rowwise import (
-    Extent,
     complete,
     map_to_array,
     map_to_table,
@@ -23,6 +22,7 @@ from .._api.estimators.rowwise import (
     report_missing,
     summarise,
 )
+from .._api.estimators.sphere import Places, find_lon_lat
 from .._base.records import public
 from ._knots import KnotGrids, check_function
 
@@ -36,6 +36,9 @@ class Basis(TransformerMixin, Estimator):
     ``d = |s - u| / theta`` and theta 2.5 times the level's knot spacing. Columns that are zero
     on every training row are dropped.
 
+    On the sphere, rows within a hemisphere are first put on an equal-area map about their centre.
+    For wider rows, each level's knots are spread evenly over the Earth, and distances are chords.
+
     Parameters
     ----------
     coords : sequence of str or int
@@ -48,6 +51,9 @@ class Basis(TransformerMixin, Estimator):
     sparse_output : bool
         Return a CSR matrix, or a Dask array of them; the other columns must then be numbers.
         If false, the result is dense and in X's own kind of container.
+    metric : "euclidean" or "sphere", optional
+        By default, columns that are named as longitude and latitude are on the sphere, as for
+        `whiten`.
 
     Attributes
     ----------
@@ -67,25 +73,29 @@ class Basis(TransformerMixin, Estimator):
         n_levels: int = 3,
         function: str = "wendland",
         sparse_output: bool = True,
+        metric: str | None = None,
     ) -> None:
         self.coords = coords
         self.n_levels = n_levels
         self.function = function
         self.sparse_output = sparse_output
+        self.metric = metric
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Place the knots, in two passes over X. A ``y`` that names a column excludes it."""
+        """Place the knots. A ``y`` that names a column excludes it."""
         check_scalar(self.n_levels, "n_levels", Integral, min_val=1)
         check_function(self.function)
         data = self._fit_input(X, y, self.coords, needs_y=False)
         coords = data.coords
-        extent = summarise(data, lambda frame: Extent.of(numbers(frame, coords)), Extent.merge)
-        report_missing(extent.rows, extent.missing, coords)
-        grids = KnotGrids.spanning(extent.lower, extent.upper, self.n_levels, self.function)
-        self._fitted = grids.select(
-            summarise(data, partial(_reached, grids, coords), np.logical_or)
-        )
-        self.knots_ = grids.lower + grids.extent * np.concatenate(self._fitted.knots)
+        measure = partial(Places.of, find_lon_lat(coords, self.metric))
+        places = summarise(data, lambda frame: measure(numbers(frame, coords)), Places.merge)
+        report_missing(places.extent.rows, places.extent.missing, coords)
+
+        def walk(measure: Callable[[np.ndarray], Any], merge: Callable[[Any, Any], Any]) -> Any:
+            return summarise(data, partial(_on_complete, measure, coords), merge)
+
+        self._fitted = KnotGrids.fit(places, walk, self.n_levels, self.function)
+        self.knots_ = self._fitted.locations()
         return self
 
     def transform(self, X: Any) -> Any:
@@ -114,9 +124,11 @@ class Basis(TransformerMixin, Estimator):
         return self._output_names(added, input_features)
 
 
-def _reached(grids: KnotGrids, coords: tuple[str, ...], frame: pd.DataFrame) -> np.ndarray:
+def _on_complete(
+    measure: Callable[[np.ndarray], Any], coords: tuple[str, ...], frame: pd.DataFrame
+) -> Any:
     points = numbers(frame, coords)
-    return grids.reached(points[complete(points)])
+    return measure(points[complete(points)])
 
 
 def _evaluate(grids: KnotGrids, coords: tuple[str, ...], frame: pd.DataFrame) -> sparse.csr_matrix:

@@ -20,7 +20,6 @@ from sklearn.utils.validation import check_is_fitted
 from .._api.estimators.base import Estimator
 from .._api.estimators.columns import Columns
 from .._api.estimators.rowwise import (
-    Extent,
     batches,
     complete,
     map_to_table,
@@ -28,8 +27,10 @@ from .._api.estimators.rowwise import (
     report_missing,
     summarise,
 )
+from .._api.estimators.sphere import Places, SphereMap, find_lon_lat
 from .._base.errors import count, warn
 from .._base.records import public, record
+from .._compute.sphere import EARTH_RADIUS
 from ._moments import Moments
 
 _SAMPLE_PER_KNOT = 20
@@ -53,19 +54,24 @@ class Eigenvectors(TransformerMixin, Estimator):
     Parameters
     ----------
     coords : sequence of str or int
-        The planar coordinate columns, by name or number. X's other columns pass through, first.
+        The coordinate columns, by name or number. X's other columns pass through, first.
     n_components : int
         The most eigenvectors to keep. Few distinct locations give fewer.
     range : float, optional
-        In the coordinates' units. By default, the longest edge of the knots' minimum spanning
-        tree.
+        In the coordinates' units, or in km on the sphere. By default, the longest edge of the
+        knots' minimum spanning tree.
     n_knots : int
         The most knots. A fit takes time in proportion to ``n * n_knots**2``.
+    metric : "euclidean" or "sphere", optional
+        By default, columns that are named as longitude and latitude are on the sphere, as for
+        `whiten`. Distances are then chords in km. With a ``range`` and no metric, they are
+        degrees in a plane where that is sound, and otherwise the metric must be named.
 
     Attributes
     ----------
     range_ : float
     knots_ : ndarray of shape (n_knots, n_coords)
+        In the units and the order of ``coords``.
     eigenvalues_ : ndarray of shape (n_components,)
         In descending order, as the columns are.
 
@@ -81,14 +87,16 @@ class Eigenvectors(TransformerMixin, Estimator):
         n_components: int = 200,
         range: float | None = None,
         n_knots: int = 1000,
+        metric: str | None = None,
     ) -> None:
         self.coords = coords
         self.n_components = n_components
         self.range = range
         self.n_knots = n_knots
+        self.metric = metric
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the eigenvectors, in two passes over X. A ``y`` that names a column excludes it."""
+        """Find the eigenvectors. A ``y`` that names a column excludes it."""
         check_scalar(self.n_components, "n_components", Integral, min_val=1)
         check_scalar(self.n_knots, "n_knots", Integral, min_val=2)
         if self.range is not None and not (
@@ -96,15 +104,19 @@ class Eigenvectors(TransformerMixin, Estimator):
         ):
             raise ValueError(f"range must be a positive number or None, not {self.range!r}.")
         data = self._fit_input(X, y, self.coords, needs_y=False)
+        coords = data.coords
+        measure = partial(Places.of, find_lon_lat(coords, self.metric, self.range))
+        places = summarise(data, lambda frame: measure(numbers(frame, coords)), Places.merge)
+        report_missing(places.extent.rows, places.extent.missing, coords)
+        chart = places.chart()
         size = _SAMPLE_PER_KNOT * self.n_knots
-        extent, sample = summarise(data, partial(_scan, data.coords, size), partial(_merge, size))
-        report_missing(extent.rows, extent.missing, data.coords)
+        sample = summarise(data, partial(_scan, coords, chart, size), partial(_merge, size))
         if len(sample) < 2:
             raise ValueError(
                 f"Eigenvectors need two distinct locations, but X has "
-                f"{count(extent.rows, 'sample')} at a single location. Check coords."
+                f"{count(places.extent.rows, 'sample')} at a single location. Check coords."
             )
-        knots = _choose_knots(sample, self.n_knots)
+        knots = _choose_knots(sample, self.n_knots, chart)
         # Single linkage merges along the minimum spanning tree, its longest edge last.
         edges = linkage(pdist(knots), "single")[:, 2]
         reach = float(self.range or edges[-1])
@@ -116,7 +128,7 @@ class Eigenvectors(TransformerMixin, Estimator):
 
         # The approximate W is F F', so the eigenvectors follow from the small matrix F' M F.
         values, vectors = _leading(np.exp(-cdist(knots, knots) / reach), len(knots))
-        factor = _KernelMap(data.coords, knots, reach, vectors / np.sqrt(values), 0.0)
+        factor = _KernelMap(coords, knots, reach, vectors / np.sqrt(values), 0.0, chart)
         moments = summarise(data, factor.moments, add, _ENTRIES_AT_ONCE // len(knots))
         values, vectors = _leading(moments.scatter, min(self.n_components, len(knots) - 1))
         rotation = vectors / np.sqrt(values)
@@ -126,7 +138,9 @@ class Eigenvectors(TransformerMixin, Estimator):
         self._fitted = replace(
             factor, weights=weights * signs, offset=moments.mean @ rotation * signs
         )
-        self.knots_, self.range_, self.eigenvalues_ = knots, reach, values
+        self.knots_ = knots if chart is None else chart.from_km(knots)
+        self.range_ = reach
+        self.eigenvalues_ = values
         return self
 
     def transform(self, X: Any) -> Any:
@@ -155,9 +169,10 @@ class _KernelMap:
     range: float
     weights: np.ndarray
     offset: np.ndarray | float
+    chart: SphereMap | None = None  # on the sphere, where the knots are Earth-centred
 
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
-        points = numbers(frame, self.coords)
+        points = _points(frame, self.coords, self.chart)
         result = np.empty((len(points), self.weights.shape[1]))
         for rows in batches(len(points), _ENTRIES_AT_ONCE // len(self.knots)):
             kernel = np.exp(cdist(points[rows], self.knots) / -self.range)
@@ -169,16 +184,20 @@ class _KernelMap:
         return Moments.of(values[complete(values)])
 
 
-_Scan = tuple[Extent, np.ndarray]
-
-
-def _scan(coords: tuple[str, ...], size: int, frame: pd.DataFrame) -> _Scan:
+def _points(frame: pd.DataFrame, coords: tuple[str, ...], chart: SphereMap | None) -> np.ndarray:
     points = numbers(frame, coords)
-    return Extent.of(points), _sample(points[complete(points)], size)
+    return points if chart is None else chart.to_km(points)
 
 
-def _merge(size: int, first: _Scan, second: _Scan) -> _Scan:
-    return first[0].merge(second[0]), _sample(np.concatenate([first[1], second[1]]), size)
+def _scan(
+    coords: tuple[str, ...], chart: SphereMap | None, size: int, frame: pd.DataFrame
+) -> np.ndarray:
+    points = _points(frame, coords, chart)
+    return _sample(points[complete(points)], size)
+
+
+def _merge(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return _sample(np.concatenate([first, second]), size)
 
 
 def _sample(points: np.ndarray, size: int) -> np.ndarray:
@@ -188,10 +207,13 @@ def _sample(points: np.ndarray, size: int) -> np.ndarray:
     return points[np.sort(np.argsort(hashes, kind="stable")[:size])]
 
 
-def _choose_knots(sample: np.ndarray, n_knots: int) -> np.ndarray:
+def _choose_knots(sample: np.ndarray, n_knots: int, chart: SphereMap | None) -> np.ndarray:
     if len(sample) <= n_knots:
         return sample
-    return KMeans(n_knots, n_init=1, max_iter=30, random_state=0).fit(sample).cluster_centers_
+    centres = KMeans(n_knots, n_init=1, max_iter=30, random_state=0).fit(sample).cluster_centers_
+    if chart is None:
+        return centres
+    return EARTH_RADIUS * centres / np.linalg.norm(centres, axis=1, keepdims=True)
 
 
 def _leading(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -204,4 +204,4 @@ def _moran(rows: Dataset, error: np.ndarray) -> float:
     table, d = np.column_stack([rows.X[rows.coords], error]), len(rows.coords)
     options: dict[str, Any] = {"k": _MORAN_NEIGHBORS, "permutations": 0, "metric": rows.metric}
     with ignoring("A few extreme rows"):  # concerns only the p-value
-        return moran(table, range(d), d, **options).statistic
+        return moran(table, range(d), d, na_values=[], **options).statistic

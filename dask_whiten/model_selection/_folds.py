@@ -10,18 +10,11 @@ from scipy.spatial import KDTree
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
+from .._api.estimators.sphere import Places, check_metric, earth_centred, find_lon_lat
 from .._base.checks import check_n_splits
 from .._base.errors import count
 from .._base.records import public
-from ._places import (
-    Coords,
-    chord,
-    earth_centred,
-    planar_blocks,
-    read_coordinates,
-    sphere_blocks,
-    standard_degrees,
-)
+from ._places import Coords, chord, planar_blocks, read_coordinates, sphere_blocks
 
 _BLOCKS_PER_FOLD = 20
 _NUMBER = (int, float, np.integer, np.floating)
@@ -37,12 +30,11 @@ class _SpatialKFold(BaseCrossValidator):
         n_splits: int = 5,
         *,
         coords: Coords = ("lon", "lat"),
-        metric: str = "euclidean",
+        metric: str | None = None,
         random_state: _Seed = 0,
     ) -> None:
         check_n_splits(n_splits)
-        if metric not in ("euclidean", "sphere"):
-            raise ValueError(f"metric must be 'euclidean' or 'sphere', not {metric!r}.")
+        check_metric(metric)
         self.n_splits = n_splits
         self.coords = coords
         self.metric = metric
@@ -52,9 +44,13 @@ class _SpatialKFold(BaseCrossValidator):
         """Return the number of folds. The arguments are ignored."""
         return self.n_splits
 
-    def _points(self, X: Any) -> np.ndarray:
-        points = read_coordinates(X, self.coords)
-        return standard_degrees(points) if self.metric == "sphere" else points
+    def _points(self, X: Any, distance: float | None = None) -> tuple[np.ndarray, bool]:
+        """Return the rows' coordinates, and whether they are longitude and latitude on a sphere."""
+        points, names = read_coordinates(X, self.coords)
+        chart = Places.of(find_lon_lat(names, self.metric, distance), points).chart()
+        if chart is None:
+            return points, False
+        return chart.standard_degrees(points), True
 
     def _folds(self, keys: np.ndarray, noun: str, remedy: str) -> np.ndarray:
         """Give each row a fold. Groups, in random order, each join the smallest fold so far."""
@@ -87,9 +83,10 @@ class LocationKFold(_SpatialKFold):
         Number of folds. Their sizes differ by at most the rows of one location.
     coords : sequence of str or int
         Coordinate columns of `X`, by name or by position. Leave a time column out.
-    metric : {"euclidean", "sphere"}
-        With ``"sphere"`` the coordinates are longitude and latitude in degrees, compared to
-        nine decimals. Longitudes 360 apart are one location, and so is each pole.
+    metric : "euclidean" or "sphere", optional
+        By default, columns that are named as longitude and latitude are on the sphere, as for
+        `whiten`. There, degrees are compared to nine decimals. Longitudes 360 apart are one
+        location, and so is each pole.
     random_state : int, numpy.random.RandomState or None
         Seeds the assignment of locations to folds. None gives new folds at each call.
     """
@@ -102,7 +99,8 @@ class LocationKFold(_SpatialKFold):
         `X` is a table or 2-D array. If it is a Dask collection, its coordinates are brought
         into memory. `y` and `groups` are ignored.
         """
-        folds = self._folds(self._points(X), "location", "Lower n_splits.")
+        points, _ = self._points(X)
+        folds = self._folds(points, "location", "Lower n_splits.")
         for fold in range(self.n_splits):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
 
@@ -127,10 +125,12 @@ class BlockKFold(_SpatialKFold):
     buffer : float
         Rows closer than this to a test row are left out of that fold's training rows. In the
         units of `block_size`; on the sphere it is a great-circle distance.
-    metric : {"euclidean", "sphere"}
-        Planar blocks are squares, or cubes, starting at the lowest coordinates. With
-        ``"sphere"`` the coordinates are longitude and latitude in degrees, and blocks are bands
-        of latitude, each cut into cells of about the same area.
+    metric : "euclidean" or "sphere", optional
+        By default, columns that are named as longitude and latitude are on the sphere, as for
+        `whiten`. With a ``block_size`` or a ``buffer`` and no metric, they are degrees in a plane
+        where that is sound, and otherwise the metric must be named. Planar blocks are squares, or
+        cubes, starting at the lowest coordinates. On the sphere, blocks are bands of latitude,
+        each cut into cells of about the same area.
     random_state : int, numpy.random.RandomState or None
         Seeds the assignment of blocks to folds. None gives new folds at each call.
     """
@@ -142,7 +142,7 @@ class BlockKFold(_SpatialKFold):
         coords: Coords = ("lon", "lat"),
         block_size: float | None = None,
         buffer: float = 0.0,
-        metric: str = "euclidean",
+        metric: str | None = None,
         random_state: _Seed = 0,
     ) -> None:
         super().__init__(n_splits, coords=coords, metric=metric, random_state=random_state)
@@ -160,8 +160,7 @@ class BlockKFold(_SpatialKFold):
 
         The arguments are those of `LocationKFold.split`.
         """
-        points = self._points(X)
-        sphere = self.metric == "sphere"
+        points, sphere = self._points(X, max(self.block_size or 0, self.buffer) or None)
         space = earth_centred(points) if sphere else points
         # Where all rows coincide, any size gives the one block that is then reported.
         extent = np.ptp(space, axis=0).max() or 1.0

@@ -56,19 +56,23 @@ def build(name: str, rows: Dataset, learner: Any, seed: int) -> tuple[Any, pd.Da
         return Treeging(random_state=seed, **where), rows.X
     if name == "lags":
         return make_pipeline(SpatialLag(coords, metric=rows.metric), learner), rows.X
-
-    X = flattened(rows).X
     if name == "plain":
-        return learner, X
+        return learner, flattened(rows)
+
+    X, metric = rows.X, rows.metric
     if name == "eigenvectors":
         # Few enough for the lasso to choose among on a small table.
-        vectors = Eigenvectors(coords, n_components=min(len(X) // 4, 200))
+        vectors = Eigenvectors(coords, n_components=min(len(X) // 4, 200), metric=metric)
         return make_pipeline(vectors, LassoSelector(keep=rows.others), learner), X
     if len(coords) > 3:
         raise ValueError(f"A grid of basis functions in {len(coords)} dimensions is too large.")
     # The knots multiply with each dimension, and not every learner takes a sparse matrix.
     n_levels = 2 if len(coords) < 3 else 1
     if name == "basis":
-        return make_pipeline(Basis(coords, n_levels=n_levels, sparse_output=False), learner), X
+        basis = Basis(coords, n_levels=n_levels, sparse_output=False, metric=metric)
+        return make_pipeline(basis, learner), X
     n_epochs = min(max(_MOST_ROW_EPOCHS // len(X), 5), 200)
-    return DeepKriging(coords, n_levels=n_levels + 1, n_epochs=n_epochs, random_state=seed), X
+    network = DeepKriging(
+        coords, n_levels=n_levels + 1, metric=metric, n_epochs=n_epochs, random_state=seed
+    )
+    return network, X

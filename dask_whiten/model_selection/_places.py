@@ -9,14 +9,14 @@ import pandas as pd
 
 from .._api.estimators.pairing import unmasked
 from .._base.errors import count, unknown_column
-from .._compute.sphere import EARTH_RADIUS, to_cartesian
+from .._compute.sphere import EARTH_RADIUS
 from .._io.rows.shuffled import refuse_if_shuffled
 
 Coords = Sequence[Hashable] | str | int
 
 
-def read_coordinates(X: Any, coords: Coords) -> np.ndarray:
-    """Return the coordinate columns of a table or array as finite float64, shape (n, d)."""
+def read_coordinates(X: Any, coords: Coords) -> tuple[np.ndarray, list[Hashable]]:
+    """Return the coordinate columns as finite float64 of shape (n, d), and their labels."""
     wanted = [coords] if isinstance(coords, str | int | np.integer) else list(coords)
     if not wanted:
         raise ValueError("coords is empty. Give the names or numbers of the coordinate columns.")
@@ -47,7 +47,7 @@ def read_coordinates(X: Any, coords: Coords) -> np.ndarray:
                 f"{count(len(bad), 'row')}, such as {bad[:3].tolist()}. A row needs a location "
                 "to be given a fold: drop or repair those rows first."
             )
-    return points
+    return points, list(table.columns)
 
 
 def _position(column: Hashable, names: list[Hashable] | None, width: int) -> int:
@@ -66,28 +66,6 @@ def _position(column: Hashable, names: list[Hashable] | None, width: int) -> int
     if column not in names:
         raise unknown_column(column, names)
     return names.index(column)
-
-
-def standard_degrees(points: np.ndarray) -> np.ndarray:
-    """Give each place on the sphere one spelling, with longitude in [0, 360)."""
-    if points.shape[1] != 2:
-        raise ValueError(
-            f"metric='sphere' needs two coords, longitude and latitude, not {points.shape[1]}."
-        )
-    lat = points[:, 1].round(9)
-    if beyond := int(np.count_nonzero(np.abs(lat) > 90)):
-        raise ValueError(
-            f"The latitude is beyond 90 degrees in {count(beyond, 'row')}. "
-            "Are the columns swapped? coords must be longitude, then latitude."
-        )
-    lon = (points[:, 0] % 360).round(9) % 360
-    return np.column_stack([np.where(np.abs(lat) == 90, 0, lon), lat])
-
-
-def earth_centred(degrees: np.ndarray) -> np.ndarray:
-    space = np.empty((len(degrees), 3))
-    to_cartesian(degrees[:, 0].copy(), degrees[:, 1].copy(), space)
-    return space
 
 
 def chord(arc: float) -> float:

@@ -6,8 +6,8 @@ import dask
 import numpy as np
 import pandas as pd
 
+from .._api.estimators.sphere import Places, SphereMap, find_lon_lat
 from .._base.errors import ignoring, warn
-from .._compute.sphere import EARTH_RADIUS
 from .._engine.sampling import Subset, gather
 from .._engine.settings import Settings, open_input, plain_names
 from .._engine.tile.embedding import to_degrees
@@ -29,6 +29,7 @@ class Dataset(NamedTuple):
     family: str = "normal"
     exposure: np.ndarray | None = None
     n_classes: int = 0  # whose numbers are then ``y``
+    is_real: bool = False  # the caller has said that far values are no fill values
 
     @property
     def others(self) -> list[str]:
@@ -64,6 +65,7 @@ def read_rows(
     X = pd.DataFrame(np.column_stack([coords, encoded[:, :-1]]), columns=names)
     metric = "sphere" if schema.sphere else "euclidean"
     rows = Dataset(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
+    rows = rows._replace(is_real=bool(schema.real))
     if wanted is None:
         return rows
     exposure = None if wanted.exposure is None else X.pop(names[-1]).to_numpy()
@@ -85,17 +87,11 @@ def holds_names(data: Any, options: ReadOptions, coords: Any, target: Any) -> bo
     return bool(len(distinct) and is_text and pd.to_numeric(distinct, errors="coerce").isna().all())
 
 
-def flattened(rows: Dataset) -> Dataset:
-    """The sphere's rows on Lambert's azimuthal equal-area map about their centre, in km."""
+def flattened(rows: Dataset) -> pd.DataFrame:
+    """Return X for a learner that knows no sphere, with degrees as km on an equal-area map."""
     if rows.metric != "sphere":
-        return rows
-    lon, lat = np.radians(rows.X[rows.coords].to_numpy()).T
-    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    ((lon0, lat0),) = np.radians(to_degrees(unit.mean(axis=0, keepdims=True)))
-    along = np.cos(lat) * np.cos(lon - lon0)
-    east = np.cos(lat) * np.sin(lon - lon0)
-    north = np.cos(lat0) * np.sin(lat) - np.sin(lat0) * along
-    up = np.sin(lat0) * np.sin(lat) + np.cos(lat0) * along
-    scale = EARTH_RADIUS * np.sqrt(2 / np.maximum(1 + up, 1e-12))
-    planar = dict(zip(rows.coords, (scale * east, scale * north), strict=True))
-    return rows._replace(X=rows.X.assign(**planar), metric="euclidean")
+        return rows.X
+    degrees = rows.X[rows.coords].to_numpy()
+    centre = Places.of(find_lon_lat(rows.coords, "sphere"), degrees).centre
+    mapped = SphereMap((0, 1), centre=centre).to_km(degrees)
+    return rows.X.assign(**dict(zip(rows.coords, mapped.T, strict=True)))

@@ -5,11 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
+from .._api.classifier import SpatialClassifier
 from .._api.regressor import SpatialRegressor
 from .._engine.tile.schema import unused
 from .._model.mean.asking import predicted
 from ..diagnostics import scores
+from ..features import SpatialLag
+from ..models import Treeging
 from ._sample import Dataset
 
 _LEAST_SHARE = 1e-3  # of the mean rate, or of a chance: one certain miss would score infinity
@@ -26,8 +30,9 @@ def held_out(
 ) -> np.ndarray:
     """Predictions for the ``test`` rows: (rows, 1), or (rows, classes) of probabilities."""
     fitted, y = clone(model), rows.y[train]
+    options = _fit_options(model, rows)
     if rows.n_classes:
-        fitted.fit(X.iloc[train], y.astype(int))
+        fitted.fit(X.iloc[train], y.astype(int), **options)
         found = np.zeros((len(test), rows.n_classes))
         if hasattr(fitted, "predict_proba"):
             found[:, fitted.classes_] = fitted.predict_proba(X.iloc[test])
@@ -39,12 +44,22 @@ def held_out(
         if rows.exposure is not None:
             fitted.set_params(exposure=(name := unused("exposure", X.columns)))
             X = X.assign(**{name: exposure})
-        fitted.fit(X.iloc[train], y)
+        fitted.fit(X.iloc[train], y, **options)
         return predicted(fitted, X.iloc[test])
-    fitted.fit(X.iloc[train], rates := y / exposure[train])
+    fitted.fit(X.iloc[train], rates := y / exposure[train], **options)
     least = {"count": _LEAST_SHARE * rates.mean(), "normal": -np.inf}.get(rows.family, 0.0)
     most = 1.0 if rows.family == "binomial" else np.inf
     return predicted(fitted, X.iloc[test]).clip(least, most) * exposure[test, None]
+
+
+def _fit_options(model: Any, rows: Dataset) -> dict[str, Any]:
+    """Tell the methods that look for fill values what the caller has said of those."""
+    prefix = ""
+    if isinstance(model, Pipeline):
+        name, model = model.steps[0]
+        prefix = f"{name}__"
+    looks = isinstance(model, SpatialRegressor | SpatialClassifier | SpatialLag | Treeging)
+    return {f"{prefix}na_values": []} if looks and rows.is_real else {}
 
 
 def judged(rows: Dataset, found: np.ndarray) -> tuple[list[float], np.ndarray]:

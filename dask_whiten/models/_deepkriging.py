@@ -22,6 +22,7 @@ from tqdm import trange
 from .._api.estimators.base import Estimator
 from .._api.estimators.columns import Columns
 from .._api.estimators.rowwise import Extent, batches, map_to_array, partitions
+from .._api.estimators.sphere import find_lon_lat
 from .._base.checks import check_choice, check_level
 from .._base.records import public, record
 from ..features._knots import check_function
@@ -62,13 +63,15 @@ class DeepKriging(Estimator):
     Parameters
     ----------
     coords : sequence of str or int
-        The planar coordinate columns, by name or number. X's other columns are the features.
+        The coordinate columns, by name or number. X's other columns are the features.
     task : {"regression", "classification", "distribution"}
         The loss is squared error, cross-entropy, or the joint binary cross-entropy of a
         histogram with random bins. The last gives densities, quantiles and intervals.
     n_levels : int
         As in `dask_whiten.features.Basis`. With 0 the network gets the bare coordinates.
     function : {"wendland", "gaussian", "bisquare"}
+        As in `dask_whiten.features.Basis`.
+    metric : "euclidean" or "sphere", optional
         As in `dask_whiten.features.Basis`.
     hidden_layer_sizes : sequence of int
         The widths of the ReLU layers.
@@ -109,6 +112,7 @@ class DeepKriging(Estimator):
         task: str = "regression",
         n_levels: int = 3,
         function: str = "wendland",
+        metric: str | None = None,
         hidden_layer_sizes: Sequence[int] = (100, 100, 100),
         dropout: float = 0.5,
         batch_norm: bool = True,
@@ -123,6 +127,7 @@ class DeepKriging(Estimator):
         self.task = task
         self.n_levels = n_levels
         self.function = function
+        self.metric = metric
         self.hidden_layer_sizes = hidden_layer_sizes
         self.dropout = dropout
         self.batch_norm = batch_norm
@@ -138,6 +143,7 @@ class DeepKriging(Estimator):
         self._check_parameters()
         _network.import_torch()
         data = self._fit_input(X, y, self.coords)
+        lon_lat = find_lon_lat(data.coords, self.metric)
         extent, levels = scan(data, classify=self.task == "classification")
         if self.task == "classification":
             self.classes_ = _classes(levels[str(data.target)])
@@ -148,7 +154,9 @@ class DeepKriging(Estimator):
         with TemporaryDirectory(prefix="dask-whiten-", dir=scratch) as folder:
             blocks = (encode(frame, columns, levels) for frame in partitions(data))
             buckets = Buckets.deal(blocks, (extent.rows, len(columns)), Path(folder), random)
-            design = Design.fit(data, extent, levels, buckets, self.n_levels, self.function)
+            design = Design.fit(
+                data, extent, levels, buckets, self.n_levels, self.function, lon_lat
+            )
             sample = next(iter(buckets))[:, -1]
             outputs, loss, scaling, histograms = self._choose_loss(sample, extent, members, random)
             trainer = _network.Trainer(

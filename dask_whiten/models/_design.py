@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from scipy import sparse
 
 from .._api.estimators.columns import EstimatorInput
 from .._api.estimators.rowwise import Extent, batches, complete
+from .._api.estimators.sphere import Places
 from .._base.errors import warn
 from .._base.records import record
+from .._io.degrees import LonLat
 from ..features._knots import KnotGrids
 from ._network import Network
 from ._training_rows import Buckets, Levels, encode
@@ -25,7 +28,7 @@ _BATCHES_AT_ONCE = 64
 class Design:
     """Basis functions, then features scaled to [0, 1], with indicators for categories.
 
-    ``columns`` lists the coordinates first. Without ``grids`` they count as plain features.
+    ``columns`` lists the coordinates first. Without knots they count as plain features.
     """
 
     columns: tuple[str, ...]
@@ -43,11 +46,13 @@ class Design:
         buckets: Buckets,
         n_levels: int,
         function: str,
+        lon_lat: LonLat | None,
     ) -> "Design":
-        grids, axes = None, len(data.coords)
-        if n_levels:
-            full = KnotGrids.spanning(extent.lower[:axes], extent.upper[:axes], n_levels, function)
-            grids = full.select(reduce(np.logical_or, (full.reached(b[:, :axes]) for b in buckets)))
+        def walk(measure: Callable[[np.ndarray], Any], merge: Callable[[Any, Any], Any]) -> Any:
+            return reduce(merge, (measure(rows[:, : len(data.coords)]) for rows in buckets))
+
+        places = walk(partial(Places.of, lon_lat), Places.merge)
+        grids = KnotGrids.fit(places, walk, n_levels, function)
         return cls((*data.coords, *data.features), levels, extent.lower, extent.upper, grids)
 
     @property
@@ -56,8 +61,11 @@ class Design:
 
     def __call__(self, rows: np.ndarray) -> sparse.csr_matrix:
         """Embed complete encoded rows. A target after the last column is ignored."""
-        axes = len(self.grids.lower) if self.grids else 0
-        blocks = [self.grids.evaluate(rows[:, :axes])] if self.grids else []
+        axes, blocks = 0, []
+        if self.grids is not None:
+            axes = self.grids.n_coords
+            embed = self.grids.evaluate if self.grids.knots else self.grids.to_unit
+            blocks.append(sparse.csr_matrix(embed(rows[:, :axes])))
         for i, name in enumerate(self.columns[axes:], start=axes):
             if name in self.levels:
                 block = rows[:, [i]] == np.arange(len(self.levels[name]))

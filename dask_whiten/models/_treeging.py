@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._api.estimators.base import Estimator
 from .._api.estimators.columns import Columns
-from .._base.checks import check_choice, check_count, check_regressor
+from .._base.checks import check_count, check_regressor
 from .._base.errors import count
 from .._base.limits import MAX_GATHERED_BYTES
 from .._base.records import public
@@ -22,6 +22,7 @@ from .._engine.tile.chunks import Output
 from .._engine.tiled import tile_by_hash
 from .._engine.workplace import Workplace
 from .._io.paths import PathLike
+from .._io.rows.shuffled import refuse_if_shuffled
 from .._io.rows.table import ReadOptions
 from .._model.kernel.covariance import is_uncorrelated
 from ._ensemble import Average, Ensemble, train
@@ -52,9 +53,9 @@ class Treeging(RegressorMixin, Estimator):
         The share of the rows that each member draws, without replacement.
     n_neighbors : int
         Up to 500. A member uses about ``subsample`` of them.
-    metric : "euclidean" or "sphere"
-        On the sphere, ``coords`` are longitude and latitude in degrees, ranges are in km, and the
-        learner sees three Earth-centred coordinates.
+    metric : "euclidean" or "sphere", optional
+        By default, columns that are named as longitude and latitude are on the sphere, as for
+        `whiten`. Ranges are then in km, and the learner sees three Earth-centred coordinates.
     time : name or column number, optional
         Numbers or dates. The kernels are then `Separable`, spherical in space and in time.
     random_state : int or RandomState, optional
@@ -83,7 +84,7 @@ class Treeging(RegressorMixin, Estimator):
         n_estimators: int = 50,
         subsample: float = 0.632,
         n_neighbors: int = 50,
-        metric: str = "euclidean",
+        metric: str | None = None,
         time: str | int | None = None,
         random_state: int | np.random.RandomState | None = None,
         tile_size: int = 250_000,
@@ -100,16 +101,19 @@ class Treeging(RegressorMixin, Estimator):
         self.tile_size = tile_size
         self.scratch = scratch
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, *, na_values: Any = None) -> Self:
         """Train the members. ``y`` has a value for each row, or names a column of X.
 
         X is pandas, NumPy or Dask, of shape (n, columns). Rows with NaN are dropped and counted.
+        ``na_values`` is as for `whiten`, and holds for new rows too.
         """
         settings = self._settings()
         given = self._fit_input(X, y, self.coords)
         roles = given.roles(self._input_names(), time=self.time)
-        table, schema = open_input(given.frame, ReadOptions(), metric=self.metric, **roles)
+        options = ReadOptions.from_user(na_values=na_values, read_options={"pool": True})
+        table, schema = open_input(given.frame, options, metric=self.metric, **roles)
         job, scanned = Workplace(self.scratch).scan(table, schema, settings, "drop")
+        schema = scanned.schema
         size = self._subsample_size(scanned, settings, given.is_dask)
 
         # Until the kernels say how time compares with distance, their extents count as equal.
@@ -140,6 +144,7 @@ class Treeging(RegressorMixin, Estimator):
         """
         given, (tiled, members) = self._new_input(X), self._fitted
         table, new = tiled.open_new(given.frame, ReadOptions())
+        refuse_if_shuffled(table.partitions[0])
         rows = tiled.locate(Workplace(self.scratch), table, new, tiled.settings.n_neighbors)
         average = Average(members, tiled.schema, new, tiled.layout.embedding.origin)
         arrays = rows.map(average, 1, {"prediction": Output(0)})
@@ -157,7 +162,6 @@ class Treeging(RegressorMixin, Estimator):
 
     def _settings(self) -> Settings:
         check_regressor(self.estimator)
-        check_choice("metric", self.metric, ("euclidean", "sphere"))
         check_count("n_estimators", self.n_estimators, 100_000)
         if not (isinstance(self.subsample, Real) and 0 < self.subsample <= 1):
             raise ValueError(f"subsample must be above 0 and at most 1. Got {self.subsample!r}.")

@@ -74,6 +74,36 @@ def test_a_missing_coordinate_is_dropped_in_fit_and_nan_in_transform():
     np.testing.assert_array_equal(np.delete(found, 3, axis=0), expected)
 
 
+def degrees(west, south, east, north, n=1500):
+    lon, height = np.random.default_rng(0).random((2, n))
+    low, high = np.sin(np.radians([south, north]))
+    lat = np.degrees(np.arcsin(low + height * (high - low)))
+    return pd.DataFrame({"lon": (west + lon * (east - west) + 180) % 360 - 180, "lat": lat})
+
+
+@pytest.mark.parametrize("bounds", [(160, 40, 200, 60), (0, 70, 360, 90), (0, -90, 360, 90)])
+def test_the_sphere_has_no_tear_and_no_more_columns(bounds):
+    rows = degrees(*bounds)
+    basis = Basis(("lat", "lon"), n_levels=2).fit(rows)
+    middle = rows["lat"].median()
+    west = pd.DataFrame({"lon": [179.999, 190, 0], "lat": [middle, middle, 89.999]})
+    east = pd.DataFrame({"lon": [-179.999, -170, 180], "lat": west["lat"]})
+    found = basis.transform(west).toarray()
+    assert found[:2].max(axis=1).min() > 0.3
+    np.testing.assert_allclose(basis.transform(east).toarray(), found, atol=5e-3)
+    assert 300 < len(basis.knots_) <= 10**2 + 19**2
+    at_knots = basis.transform(pd.DataFrame(basis.knots_[:, ::-1], columns=["lon", "lat"]))
+    np.testing.assert_allclose(at_knots.diagonal(), 1)
+    lazy = dd.from_pandas(rows.assign(lon=rows["lon"] % 360), npartitions=3)
+    again = Basis(n_levels=2).fit(lazy).transform(west).toarray()
+    np.testing.assert_allclose(again, found, atol=1e-8)
+
+
+def test_rows_along_a_meridian_get_one_line_of_knots():
+    rows = pd.DataFrame({"lon": 33.3, "lat": np.linspace(10, 50, 200)})
+    assert len(Basis(n_levels=2).fit(rows).knots_) == 10 + 19
+
+
 @pytest.mark.parametrize(
     ("options", "table", "message"),
     [
@@ -82,6 +112,9 @@ def test_a_missing_coordinate_is_dropped_in_fit_and_nan_in_transform():
         ({}, TABLE.assign(lat=np.inf), "'lat' holds infinity"),
         ({}, TABLE.assign(lat="north"), "'lat' holds text"),
         ({}, TABLE.assign(lat=pd.Timestamp(0)), "'lat' has type"),
+        ({"metric": "flat"}, TABLE, "'euclidean', 'sphere'"),
+        ({}, degrees(-120, 0, -100, 9).set_axis(["lat", "lon"], axis=1), "swapped"),
+        ({"metric": "sphere"}, TABLE, "longitude is beyond"),
         ({}, TABLE[:0], "no rows"),
     ],
 )

@@ -71,6 +71,27 @@ def test_a_missing_coordinate_is_dropped_in_fit_and_nan_in_transform():
     np.testing.assert_allclose(found[1:], Eigenvectors((0, 1)).fit_transform(POINTS[:30]))
 
 
+@pytest.mark.parametrize("coords", [["lon", "lat"], ["lat", "lon"]])
+def test_longitude_and_latitude_use_chords_in_km(coords):
+    table = pd.DataFrame(POINTS[:80] * [225, 30] + [0, 60], columns=["lon", "lat"])
+    lon, lat = np.radians(table.to_numpy()).T
+    space = 6371 * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    model = Eigenvectors(coords, n_components=10).fit(table)
+    assert model.range_ == pytest.approx(minimum_spanning_tree(cdist(space, space)).max())
+    found = model.transform(table.assign(lon=table["lon"] - 360)).to_numpy()
+    vectors = dense_eigenpairs(space, model.range_, 10)[1]
+    np.testing.assert_allclose(np.abs(found), np.abs(vectors), atol=1e-7)
+    np.testing.assert_allclose(np.sort(model.knots_, axis=0), np.sort(table[coords], axis=0))
+
+
+def test_a_range_is_in_degrees_only_where_a_plane_is_sound():
+    near = pd.DataFrame(POINTS[:50], columns=["lon", "lat"])
+    expected = Eigenvectors(range=0.3, metric="euclidean").fit_transform(near)
+    pd.testing.assert_frame_equal(Eigenvectors(range=0.3).fit_transform(near), expected)
+    with pytest.raises(ValueError, match=r"metric='sphere'.*metric='euclidean'"):
+        Eigenvectors(range=10).fit(near * 80)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="single location"):
         Eigenvectors((0, 1)).fit(np.ones((5, 2)))

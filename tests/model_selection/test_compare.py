@@ -9,6 +9,7 @@ import pytest
 from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeRegressor
 
 import dask_whiten as dw
@@ -29,15 +30,15 @@ def test_scores_are_those_of_a_cross_validation_by_hand(folds):
     frame = field(150)
     X, y = frame.drop(columns="z"), frame["z"]
     methods = ["plain", "kriging", "context", ("mine", LinearRegression())]
-    lazy = dd.from_pandas(frame, npartitions=3)
-    table = dw.compare(lazy, methods=methods, folds=folds, n_splits=3, **LINEAR)
-    cv = dw.model_selection.BlockKFold(3)
+    lazy, planar = dd.from_pandas(frame, npartitions=3), {"metric": "euclidean"}
+    table = dw.compare(lazy, methods=methods, folds=folds, n_splits=3, **planar, **LINEAR)
+    cv = dw.model_selection.BlockKFold(3, **planar)
     cv = cv if folds == "block" else KFold(3, shuffle=True, random_state=0)
-    in_context = dw.SpatialRegressor(LinearRegression(), method="context")
-    models = LinearRegression(), dw.SpatialRegressor(), in_context, LinearRegression()
+    in_context = dw.SpatialRegressor(LinearRegression(), method="context", **planar)
+    models = LinearRegression(), dw.SpatialRegressor(**planar), in_context, LinearRegression()
     for name, model in zip([*methods[:3], "mine"], models, strict=True):
         error = y - cross_val_predict(model, X, y, cv=cv)
-        moran = dw.diagnostics.moran(X.assign(e=error), values="e", permutations=0)
+        moran = dw.diagnostics.moran(X.assign(e=error), values="e", permutations=0, **planar)
         assert table.loc[name, "rmse"] == pytest.approx(np.sqrt(np.mean(error**2)))
         assert table.loc[name, "moran"] == pytest.approx(moran.statistic)
 
@@ -58,8 +59,33 @@ def test_no_method_predicts_noise_with_text_gaps_and_the_date_line(monkeypatch):
 
 def test_the_flat_map_keeps_distances_across_the_date_line():
     X = field(3)[["lon", "lat"]].assign(lon=[179.5, -179.5, 180], lat=[60, 60, 61])
-    flat = flattened(Dataset(X, np.zeros(3), ["lon", "lat"], None, "sphere")).X.to_numpy()
+    flat = flattened(Dataset(X, np.zeros(3), ["lon", "lat"], None, "sphere")).to_numpy()
     np.testing.assert_allclose(np.ptp(flat, axis=0), [55.6, 111.2], rtol=0.01)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sphere"])
+def test_the_methods_get_the_settled_metric(metric):
+    frame = field(60)
+    frame = frame.assign(lon=360 * frame["lon"] - 180, lat=90 - 40 * frame["lat"])
+    options = {"target": "z", "estimator": Ridge(), "n_splits": 2, "metric": metric}
+    table = dw.compare(frame, methods=["basis", "lags"], **options)
+    steps = {
+        "basis": dw.features.Basis(n_levels=2, sparse_output=False, metric=metric),
+        "lags": dw.features.SpatialLag(metric=metric),
+    }
+    for name, step in steps.items():
+        cv = KFold(2, shuffle=True, random_state=0)
+        model = make_pipeline(step, Ridge())
+        error = frame["z"] - cross_val_predict(model, frame[["lon", "lat"]], frame["z"], cv=cv)
+        assert table.loc[name, "rmse"] == pytest.approx(np.sqrt(np.mean(error**2)))
+
+
+def test_values_that_are_said_to_be_real_are_so_for_every_method():
+    frame = field(100)
+    frame.loc[::5, "z"] = -9999
+    options = {"target": "z", "estimator": Ridge(), "n_splits": 2, "na_values": []}
+    table = dw.compare(frame, methods=["kriging", "lags", "treeging"], **options)
+    assert (table["rmse"] > 1000).all()
 
 
 class Stranger(BaseEstimator):

@@ -96,18 +96,35 @@ def test_one_place_written_in_two_ways_has_one_fold(globe, splitter):
 
 
 @pytest.mark.parametrize("splitter", [BlockKFold, LocationKFold])
+def test_names_and_values_choose_the_metric(globe, splitter):
+    expected = folds(splitter(metric="sphere"), globe)
+    for coords in (("lon", "lat"), ("lat", "lon"), (2, 1)):
+        np.testing.assert_array_equal(folds(splitter(coords=coords), globe), expected)
+    metres = globe * 1000
+    expected = folds(splitter(metric="euclidean"), metres)
+    np.testing.assert_array_equal(folds(splitter(), metres), expected)
+
+
+def test_a_block_size_is_in_degrees_where_a_plane_is_sound(globe):
+    expected = folds(BlockKFold(block_size=2, metric="euclidean"), globe / 20)
+    np.testing.assert_array_equal(folds(BlockKFold(block_size=2), globe / 20), expected)
+
+
+@pytest.mark.parametrize("splitter", [BlockKFold, LocationKFold])
 def test_folds_depend_on_the_seed_and_not_on_the_container_or_row_order(globe, splitter):
     expected = folds(splitter(), globe)
     lazy = dd.from_pandas(globe.reset_index(drop=True), npartitions=3)
     for X in (globe, globe.to_numpy(), da.from_array(globe.to_numpy(), chunks=300), lazy):
-        np.testing.assert_array_equal(folds(splitter(coords=(1, -1)), X), expected)
+        np.testing.assert_array_equal(folds(splitter(coords=(1, -1), metric="sphere"), X), expected)
     for X in (lazy, globe.convert_dtypes().assign(value="text")):
         np.testing.assert_array_equal(folds(splitter(), X), expected)
     np.testing.assert_array_equal(folds(splitter(), globe[::-1])[::-1], expected)
     assert (folds(splitter(random_state=1), globe) != expected).any()
 
 
-@pytest.mark.parametrize("splitter", [BlockKFold(3, buffer=5), LocationKFold(3)], ids=repr)
+@pytest.mark.parametrize(
+    "splitter", [BlockKFold(3, buffer=5, metric="euclidean"), LocationKFold(3)], ids=repr
+)
 @pytest.mark.parametrize("library", [sklearn.model_selection, dask_ml.model_selection])
 def test_searches_use_the_folds(globe, splitter, library):
     X = globe[["lon", "lat"]].reset_index(drop=True)
@@ -127,15 +144,17 @@ def test_searches_use_the_folds(globe, splitter, library):
     ("options", "change", "message"),
     [
         ({"n_splits": 1}, None, "at least 2"),
-        ({"metric": "haversine"}, None, "'euclidean' or 'sphere'"),
+        ({"metric": "haversine"}, None, "'euclidean', 'sphere'"),
         ({"block_size": 0}, None, "above 0"),
         ({"buffer": np.nan}, None, "0 or more"),
-        ({"block_size": 1000}, None, "1 block, too few for 5 folds"),
+        ({"block_size": 1000, "metric": "euclidean"}, None, "1 block, too few for 5 folds"),
+        ({"block_size": 10}, None, "metric='sphere'.*metric='euclidean'"),
+        ({"buffer": 1}, None, "metric='sphere'.*metric='euclidean'"),
         ({"buffer": 40_000, "metric": "sphere"}, None, "no training rows"),
         ({"coords": ()}, None, "coords is empty"),
         ({"coords": ("Lon", "lat")}, None, "Did you mean 'lon'"),
         ({"coords": (0, 3)}, None, "X has 3 columns"),
-        ({"coords": ("lat", "lon"), "metric": "sphere"}, None, "swapped"),
+        ({"coords": (2, 1), "metric": "sphere"}, pd.DataFrame.to_numpy, "swapped"),
         ({"coords": "lon", "metric": "sphere"}, None, "needs two coords"),
         ({}, pd.DataFrame.to_numpy, "Give column numbers"),
         ({}, lambda data: data.lon, "2-D array"),

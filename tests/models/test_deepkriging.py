@@ -148,3 +148,15 @@ def test_numbers_held_as_objects_are_not_categories():
         small(n_epochs=1).fit(TRAIN.astype({"height": t}), "z") for t in (float, object)
     )
     np.testing.assert_array_equal(boxed.predict(TEST), plain.predict(TEST))
+
+
+@pytest.mark.parametrize("n_levels", [0, 1])
+@pytest.mark.parametrize("south", [60, -90])
+def test_the_sphere_has_no_tear(n_levels, south):
+    rows = pd.DataFrame({"lon": 360 * TABLE["lon"] - 180, "lat": 90 + (south - 90) * TABLE["lat"]})
+    rows["z"] = np.cos(np.radians(rows["lon"])) * np.cos(np.radians(rows["lat"]))
+    model = small(coords=("lat", "lon"), n_levels=n_levels, n_epochs=40).fit(rows, "z")
+    assert model.score(rows, "z") > 0.9
+    west = pd.DataFrame({"lon": [179.999, 260, 0], "lat": [70, 70, 89.999]})
+    east = west.assign(lon=[-179.999, -100, 180])
+    np.testing.assert_allclose(model.predict(west), model.predict(east), atol=1e-3)

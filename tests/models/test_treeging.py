@@ -57,6 +57,7 @@ def test_matches_a_dense_implementation(learner, time, m):
         frame[time] = np.arange(140) % 4
     train, new = frame[:120], frame[120:]
     options = {"n_estimators": 4, "n_neighbors": m, "time": time, "tile_size": 50}
+    options["metric"] = "euclidean"
     model = Treeging(learner, random_state=0, **options).fit(train, "z")
     assert [len(rows) for rows in model.estimators_samples_] == [75] * 4
     assert len({tuple(rows) for rows in model.estimators_samples_}) == 4
@@ -100,6 +101,37 @@ def test_space_and_time_on_a_cluster(client):
     found = model.fit(lazy, "z").predict(lazy).compute()
     with dask.config.set(scheduler="synchronous"):
         np.testing.assert_array_equal(found, model.fit(frame, "z").predict(frame))
+
+
+def test_longitude_and_latitude_are_on_the_sphere_unless_they_are_no_degrees():
+    frame = field(100)
+    frame = frame.assign(lon=360 * frame["lon"], lat=90 - 20 * frame["lat"])
+    options = {"n_estimators": 3, "random_state": 0}
+    expected = Treeging(metric="sphere", **options).fit(frame, "z").predict(frame)
+    model = Treeging(coords=("lat", "lon"), **options).fit(frame, "z")
+    np.testing.assert_allclose(model.predict(frame.assign(lon=frame["lon"] - 360)), expected)
+    metres = frame.assign(lon=1000 * frame["lon"], lat=1000 * frame["lat"], day=np.arange(100) % 4)
+    planar = Treeging(metric="euclidean", time="day", **options).fit(metres, "z")
+    found = Treeging(time="day", **options).fit(metres, "z").predict(metres)
+    np.testing.assert_array_equal(found, planar.predict(metres))
+
+
+def test_a_fill_value_can_be_named():
+    frame = field(100)
+    filled = frame.assign(z=frame["z"].where(frame.index < 90, -9999))
+    model = Treeging(n_estimators=2, random_state=0)
+    expected = model.fit(frame[:90], "z").predict(frame)
+    with pytest.raises(ValueError, match="na_values"):
+        model.fit(filled, "z")
+    with pytest.warns(UserWarning, match="Dropped 10 of 100"):
+        model.fit(filled, "z", na_values=-9999)
+    np.testing.assert_array_equal(model.predict(frame), expected)
+
+
+def test_a_shuffled_frame_is_refused():
+    model = Treeging(n_estimators=2, random_state=0).fit(field(40), "z")
+    with pytest.raises(ValueError, match=r"persist\(\)"):
+        model.predict(dd.from_pandas(field(40), npartitions=3).shuffle("a"))
 
 
 def test_an_interpolating_learner_is_reported():
