@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from .._io.axis_names import named_axes
+from .._io.axis_names import named_axes, named_degrees
+from .._io.degrees import are_degrees
+from .._io.geometry import WGS84
 from .._io.reference import Wanted
 from .._io.rows.covariates import Raster
 from .._io.rows.listing import own_coords
@@ -34,7 +36,7 @@ def open_new_rows(
     if len(trained) == len(order):  # and so not a geometry
         trained = tuple(trained[k] for k in order)
 
-    def opened(names: tuple[Hashable, ...]) -> Table:
+    def opened(names: tuple[Hashable, ...], crs: str | None) -> Table:
         return open_table(
             data,
             coords=names,
@@ -43,16 +45,17 @@ def open_new_rows(
             time=schema.time,
             optional=[] if schema.noise is None else [schema.noise],
             text=classes,
-            wanted=Wanted(schema.crs, schema.sphere, trained),
+            wanted=Wanted(crs, schema.sphere, trained),
             options=options,
         )
 
     try:
-        table = opened(trained if coords is None else plain_names("coords", coords))
+        table = opened(trained if coords is None else plain_names("coords", coords), schema.crs)
     except ValueError as error:
         if coords is not None:
             raise
-        table = opened(_other_coords(data, options, schema, error))
+        crs = schema.crs or _system_by_name(schema)
+        table = opened(_other_coords(data, options, schema, crs, error), crs)
     if len(table.coords) != len(schema.coords):
         raise ValueError(
             f"The new points have {len(table.coords)} coordinates, and the training points "
@@ -66,7 +69,18 @@ def open_new_rows(
     return table, dataclasses.replace(schema, coords=table.coords, real=schema.real + options.real)
 
 
-def _other_coords(data: Any, options: ReadOptions, schema: Schema, error: ValueError) -> tuple:
+def _system_by_name(schema: Schema) -> str | None:
+    """Return WGS 84 for a plane whose columns are longitude and latitude, as its maps have it."""
+    spans = {name: (low, high) for name, low, high in schema.spans}
+    names = named_degrees([name for name in schema.coords if name in spans])
+    if names is None or schema.sphere:
+        return None
+    return WGS84 if are_degrees(spans[names[0]], spans[names[1]]) else None
+
+
+def _other_coords(
+    data: Any, options: ReadOptions, schema: Schema, crs: str | None, error: ValueError
+) -> tuple:
     """Where the training names are not there, take the input's own points or axes."""
     try:
         own = own_coords(data, options, schema.given_coords)
@@ -74,7 +88,7 @@ def _other_coords(data: Any, options: ReadOptions, schema: Schema, error: ValueE
         own = None
     if own is None:
         raise error from None
-    if own and len(schema.coords) == 2 and (schema.crs or schema.sphere):
+    if own and len(schema.coords) == 2 and (crs or schema.sphere):
         return own
     raise ValueError(
         f"{error} If the coordinates are called otherwise here, name them with coords=."

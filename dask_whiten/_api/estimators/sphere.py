@@ -10,7 +10,7 @@ from ..._base.checks import check_choice
 from ..._base.errors import count
 from ..._base.records import record
 from ..._compute.sphere import EARTH_RADIUS, to_cartesian
-from ..._engine.tile.embedding import to_degrees
+from ..._engine.tile.embedding import east_north_up, to_degrees
 from ..._io.axis_names import named_degrees
 from ..._io.degrees import MOST_LONGITUDE, LonLat
 from .rowwise import Extent, complete
@@ -61,7 +61,7 @@ class SphereMap(NamedTuple):
         space = earth_centred(self.standard_degrees(points))
         if self.centre is None:
             return space
-        east, north, up = ((space * axis).sum(axis=1) for axis in _east_north_up(*self.centre))
+        east, north, up = ((space * axis).sum(axis=1) for axis in east_north_up(*self.centre))
         scale = np.sqrt(2 / np.maximum(1 + up / EARTH_RADIUS, 1e-12))
         return np.column_stack([scale * east, scale * north])
 
@@ -71,7 +71,7 @@ class SphereMap(NamedTuple):
             flat = mapped / EARTH_RADIUS
             squared = np.minimum((flat**2).sum(axis=1, keepdims=True), 4)
             local = np.hstack([flat * np.sqrt(1 - squared / 4), 1 - squared / 2])
-            mapped = local @ _east_north_up(*self.centre)
+            mapped = local @ east_north_up(*self.centre)
         degrees = to_degrees(mapped)
         degrees[:, 0] -= 360 * np.rint((degrees[:, 0] - self.meridian) / 360)
         return degrees[:, list(self.axes)]
@@ -126,13 +126,6 @@ def earth_centred(degrees: np.ndarray) -> np.ndarray:
 def _axes_of(lon_lat: LonLat) -> tuple[int, int]:
     lon, lat = map(lon_lat.coords.index, lon_lat.names)
     return lon, lat
-
-
-def _east_north_up(lon: float, lat: float) -> np.ndarray:
-    lon, lat = np.radians([lon, lat])
-    east = np.array([-np.sin(lon), np.cos(lon), 0])
-    up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return np.array([east, np.cross(up, east), up])
 
 
 def _refuse_beyond(axis: str, values: np.ndarray, most: float) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._compute.sphere import EARTH_RADIUS
-from .embedding import to_degrees
+from .embedding import east_north_up, to_degrees
 
 # This far from its centre, in km, a chart stretches distances by 1.4%.
 _WIDEST_RADIUS = 1500.0
@@ -29,21 +29,11 @@ class Chart(NamedTuple):
             return None
         return cls(*to_degrees(box.mean(axis=0, keepdims=True))[0].tolist())
 
-    def _axes(self) -> list[tuple[float, float, float]]:
-        """Return east, north and up at the centre."""
-        lon, lat = math.radians(self.longitude), math.radians(self.latitude)
-        return [
-            (-math.sin(lon), math.cos(lon), 0.0),
-            (-math.sin(lat) * math.cos(lon), -math.sin(lat) * math.sin(lon), math.cos(lat)),
-            (math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)),
-        ]
-
     def flattened(self, coords: np.ndarray) -> np.ndarray:
         """Replace the first three columns, which are Earth-centred, by two on the chart."""
         x, y, z = coords.T[:3]
-        east, north, up = (
-            a * x + b * y + c * z for a, b, c in self._axes()
-        )  # BLAS rounds by batch
+        axes = east_north_up(*self)
+        east, north, up = (a * x + b * y + c * z for a, b, c in axes)  # BLAS rounds by batch
         is_antipode = up < -EARTH_RADIUS * (1 - 1e-12)
         scale = 2 / np.where(is_antipode, 1e-6, 1 + up / EARTH_RADIUS)
         east[is_antipode] = EARTH_RADIUS
@@ -54,5 +44,5 @@ class Chart(NamedTuple):
         x, y = coords.T[:2]
         share = 1 / (1 + (x**2 + y**2) / (2 * EARTH_RADIUS) ** 2)
         east, north, up = share * x, share * y, EARTH_RADIUS * (2 * share - 1)
-        space = [a * east + b * north + c * up for a, b, c in zip(*self._axes(), strict=True)]
+        space = [a * east + b * north + c * up for a, b, c in east_north_up(*self).T]
         return np.column_stack([*space, coords[:, 2:]])
