@@ -62,7 +62,7 @@ def split(data: pd.DataFrame) -> list[pd.DataFrame]:
 
 def recovery(options: argparse.Namespace) -> None:
     train, _ = split(pd.read_parquet(options.data / "modis_simulated.parquet"))
-    kernel = dw.whiten(train, target="temp").kernel
+    kernel = dw.whiten(train, target="temp", metric="euclidean").kernel  # as it was simulated
     rows = [
         (
             "Spatial variance / range",

@@ -251,8 +251,8 @@ def classes(options: argparse.Namespace) -> None:
     kinds = {
         "Plain LightGBM": (None, True),
         "`SpatialClassifier()`": ("whiten", False),
-        "With LightGBM": ("whiten", True),
-        'With LightGBM, `method="context"`': ("context", True),
+        'With LightGBM, `method="whiten"`': ("whiten", True),
+        "With LightGBM": ("context", True),
     }
 
     def row(name: str) -> list[Any]:

@@ -219,9 +219,7 @@ def large(folder: Path, options: argparse.Namespace) -> None:
     from lightgbm import LGBMRegressor
 
     n_files, test, errors = round(30 * options.share), bent(5_000, 1_000), []
-    model = dw.SpatialRegressor(
-        LGBMRegressor(verbose=-1), features=["x0", "x1", "x2"], method="context"
-    )
+    model = dw.SpatialRegressor(LGBMRegressor(verbose=-1), features=["x0", "x1", "x2"])
     with small_workers() as client:
         for n in (2, n_files):  # the rows are in random order, so two files are a sample
             (source := folder / f"rows-{n}").mkdir()

@@ -61,11 +61,9 @@ class Recipe:
         settings = Settings(**given)
         if (graph := keywords.get("graph")) is not None:
             settings, metric = _inherit(graph, settings, m, roles.get("metric"))
-            is_in_degrees = distance_in(keywords.get("kernel")) is not None and not roles.get(
-                "metric"
-            )
+            has_distance = distance_in(keywords.get("kernel")) is not None
             made = training_of(graph).schema
-            if is_in_degrees and made.sphere and made.is_metric_implied:
+            if has_distance and not roles.get("metric") and made.sphere and made.is_metric_implied:
                 keywords = {**keywords, "graph": None}  # whose neighbours are not the plane's
             else:
                 roles["metric"] = metric

@@ -70,9 +70,8 @@ def _about_places(table: Table, rows: pd.DataFrame) -> tuple[str, dict[str, Any]
     if table.degrees:
         return "", flags
     if fills_radians((lon.min(), lon.max()), (lat.min(), lat.max())):
-        return "The coordinates may be in radians: for the sphere, convert them to degrees. ", {
-            "metric": "euclidean"
-        }
+        remark = "The coordinates may be in radians: for the sphere, convert them to degrees. "
+        return remark, {"metric": "euclidean"}
     return "", {"metric": "sphere", **flags}
 
 

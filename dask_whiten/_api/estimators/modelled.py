@@ -149,8 +149,8 @@ class ModelEstimator(Estimator):
         -------
         xarray.Dataset
             ``prediction`` and ``std``, north up, with the CRS and units. It is lazy: a block of
-            cells is predicted when it is used. A cell that lacks a covariate is NaN, except under
-            ``method="context"``. An exposure is 1, unless a covariate gives it. A classifier has a
+            cells is predicted when it is used. A cell that lacks a covariate is NaN, unless a
+            learner has context. An exposure is 1, unless a covariate gives it. A classifier has a
             ``probability_NAME`` for each class in the place of ``std``, and its ``prediction`` is
             the label if all are whole numbers, or else its place in ``classes_``.
         """
