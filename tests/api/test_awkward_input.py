@@ -95,7 +95,7 @@ def test_bad_values_are_named(frame, column, value, dtype, message):
         ({"dtype": "int8"}, "dtype must be"),
         ({"kernel": dw.Exponential}, "must be an instance"),
         ({"kernel": dw.Exponential(1, 0.1, time_range=2)}, "pass the time column"),
-        ({"kernel": dw.Exponential(1, 0.1, anisotropy=(0, 2)), "metric": "sphere"}, "two planar"),
+        ({"kernel": dw.Exponential(1, 0.1, anisotropy=(0, 2)), "coords": ["lon"]}, "exactly two"),
         ({"kernel": dw.Spherical(1, 0.1), "coords": ["lon", "lat", "a", "b"]}, "up to 3 dim"),
         ({"noise": "a", "kernel": dw.Exponential(1, 0.1, variance=1)}, "'a' is negative"),
         ({"resume": True}, "needs scratch="),

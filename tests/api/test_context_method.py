@@ -132,7 +132,8 @@ def test_any_other_learner_gets_them_encoded_and_filled():
 def test_a_pipeline_picks_its_columns_by_name():
     frame = switching(500)
     steps = make_column_transformer((OneHotEncoder(), ["soil"]), ("passthrough", ["a_contrast"]))
-    model = fitted(make_pipeline(steps, Ridge()), frame[:400])
+    with pytest.warns(UserWarning, match="The blend does without that baseline"):
+        model = fitted(make_pipeline(steps, Ridge()), frame[:400])
     assert list(model.estimator_[0].get_feature_names_out())[-2:] == [
         "onehotencoder__soil_sand",
         "passthrough__a_contrast",

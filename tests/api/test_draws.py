@@ -251,7 +251,9 @@ def test_arrays_grids_and_a_raster_of_zones():
     points = cells[["lon", "lat"]].to_numpy()
     plain = dw.SpatialRegressor(coords=(0, 1), kernel=KERNEL).fit(rows.to_numpy()[:, :2], rows["z"])
     for X in (points, da.from_array(points, (20, 2))):
-        np.testing.assert_allclose(plain.predict_average(X, by=cells["zone"].to_numpy()), expected)
+        areas = np.cos(np.radians(points[:, 1]))
+        found = plain.predict_average(X, by=cells["zone"].to_numpy(), weights=areas)
+        np.testing.assert_allclose(found, expected)
         np.testing.assert_allclose(plain.sample(X, 2), model.sample(cells, 2))
 
 

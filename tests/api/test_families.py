@@ -131,7 +131,7 @@ def test_the_default_is_a_logistic_regression_where_place_says_nothing():
 @pytest.mark.slow
 @pytest.mark.parametrize("learner", [None, DecisionTreeRegressor(max_depth=2)])
 def test_counts_follow_their_exposure(learner, tmp_path):
-    model = regressor("count", learner, exposure="area").fit(TRAIN, "n")
+    model = regressor("count", learner, exposure="area", method="whiten").fit(TRAIN, "n")
     mean, (lower, upper) = model.predict(TEST), model.predict_interval(TEST, 0.8)
     assert metrics.d2_tweedie_score(TEST["n"], mean, power=1) > 0.6
     assert TEST["n"].between(lower, upper).mean() >= 0.8 and lower.min() == 0

@@ -217,10 +217,10 @@ class RefusalError(Exception):
 
 
 class Choosy(Ridge):
-    """It needs a column that only the method's own table has."""
+    """It needs some number of columns that vary, which only the method's own table has."""
 
     def fit(self, X, y):
-        if X.shape[1] < self.max_iter:
+        if np.count_nonzero(np.ptp(np.asarray(X), axis=0)) < self.max_iter:
             raise RefusalError
         return super().fit(X, y)
 

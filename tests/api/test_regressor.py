@@ -128,7 +128,7 @@ def test_training_locations_give_back_their_values_without_a_nugget(estimator, m
 @pytest.mark.slow
 def test_every_input_form_gives_the_same_numbers(estimator, method):
     train, test = halves(field(400), 300)
-    model = dw.SpatialRegressor(estimator, (0, 1), method=method, tile_size=120)
+    model = dw.SpatialRegressor(estimator, (0, 1), method=method, tile_size=120, metric="sphere")
     X, y, new = train.drop(columns="z"), train["z"], test.drop(columns="z")
     expected = clone(model).fit(X, y).predict(new, return_std=True)
     for arguments, rows, kind in [

@@ -115,7 +115,7 @@ def test_intervals_hold_at_every_level_and_in_every_place():
     frame = patchy(7_000)[["lon", "lat", "z", "a"]]
     frame["z"] += 0.2 * np.random.default_rng(0).standard_t(3, 7_000)
     train, test = frame[:4_000], frame[4_000:]
-    model = dw.SpatialRegressor().fit(train, "z")
+    model = dw.SpatialRegressor(metric="euclidean").fit(train, "z")
     for level in (0.5, 0.8, 0.99, 0.95):
         covered = test["z"].between(*model.predict_interval(test, level))
         # Three standard errors, of the test rows and of the hidden blocks together.

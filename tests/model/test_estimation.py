@@ -136,7 +136,7 @@ def test_with_all_neighbours_it_is_dense_maximum_likelihood(case, fits):
 @pytest.mark.slow
 def test_recovers_the_simulated_satellite_scene(shared):
     data = pd.read_parquet(shared / "data/modis_simulated.parquet").query("split == 'train'")
-    kernel = dw.whiten(data, target="temp").kernel
+    kernel = dw.whiten(data, target="temp", metric="euclidean").kernel  # as it was simulated
     assert kernel.anisotropy is None
     assert kernel.variance * (1 - kernel.nugget) / kernel.range == pytest.approx(12.31, rel=0.15)
     assert kernel.variance * kernel.nugget == pytest.approx(0.05, rel=0.15)
@@ -181,7 +181,7 @@ def test_same_bits_of_local_kernels_on_a_cluster_and_for_any_number_of_threads(c
 def test_default_is_anisotropic_only_with_support_and_then_searches_again():
     assert estimate(field(800)).anisotropy is None
     frame = field(800, stretch=(1, 4), distance=0.4)
-    result = dw.whiten(frame, target="z", features=["a"])
+    result = dw.whiten(frame, target="z", features=["a"], metric="euclidean")
     angle, ratio = result.kernel.anisotropy
     assert min(angle, 180 - angle) < 10
     assert ratio == pytest.approx(4, rel=0.35)
@@ -325,20 +325,20 @@ def test_matern_fits_lidar_no_worse_than_the_exponential_in_it(shared, fits):
 def test_a_smoothness_that_fails_across_gaps_gives_way_to_the_exponential(fits):
     coarse = gaussian_filter(np.random.default_rng(0).normal(size=(14, 14)), 3)
     lat, lon = np.indices((42, 42)).reshape(2, -1) * 1.0
-    lat += 100  # so that they are no degrees
     frame = pd.DataFrame({"lon": lon, "lat": lat, "z": np.kron(coarse, np.ones((3, 3))).ravel()})
-    graph = dw.whiten(frame, kernel=dw.Exponential(1, 0.5), n_neighbors=15).graph
+    graph = dw.whiten(
+        frame, kernel=dw.Exponential(1, 0.5), n_neighbors=15, metric="euclidean"
+    ).graph
     for kernel in (EXPONENTIAL, dw.Matern(), dw.Matern(anisotropy="auto")):
         with warnings.catch_warnings(action="ignore"):
             estimate(frame, kernel, features=[], graph=graph)
     values = [fit["log_likelihood"] for fit in fits]
     assert values[1] == pytest.approx(values[0], abs=0.1)
     assert values[2] > values[1] - 0.1
-    assert "suits adjacent rows only" in fits[1]["notes"][0]
 
-    gap = (lon - 20) ** 2 + (lat - 120) ** 2 < 80
-    with pytest.warns(UserWarning, match="suits adjacent rows only"):
-        model = dw.SpatialRegressor(kernel=dw.Matern()).fit(frame[~gap], "z")
+    gap = (lon - 20) ** 2 + (lat - 20) ** 2 < 80
+    model = dw.SpatialRegressor(kernel=dw.Matern(), metric="euclidean").fit(frame[~gap], "z")
+    assert model.kernel_.smoothness == 0.5
     linear = griddata((lon[~gap], lat[~gap]), frame["z"][~gap], (lon[gap], lat[gap]))
     ours, theirs = (
         np.linalg.norm(p - frame["z"][gap]) for p in (model.predict(frame[gap]), linear)

@@ -59,7 +59,7 @@ def test_the_patches_are_the_nearest_rows_whatever_the_partitions(searches):
     for data in (frame, dd.from_pandas(frame, 19)):
         searches.clear()
         with dask.config.set(scheduler="synchronous"):
-            kernels.append(dw.whiten(data, target="z", features=["c"]).kernel)
+            kernels.append(dw.whiten(data, target="z", features=["c"], metric="euclidean").kernel)
         chosen.append(searches[0].parts[0].read("values"))
     assert kernels[0] == kernels[1]
     np.testing.assert_array_equal(*chosen)

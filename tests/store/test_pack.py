@@ -96,6 +96,7 @@ def test_the_near_blocks_of_a_tile_give_the_same_neighbours(case, tmp_path, monk
         frame, new = (
             part.eval("lon = lon * 40 // 1\nlat = lat * 40 // 1") for part in (frame, new)
         )
+        options["metric"] = "euclidean"
     elif case == "far off and turned":
         frame, new = (part.eval("lon = lon + 1e7") for part in (frame, new))
         options["kernel"] = dw.Exponential(0.3, 0.1, anisotropy=(30, 2))

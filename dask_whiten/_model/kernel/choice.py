@@ -129,6 +129,8 @@ class _Choice:
         best = self._best_peak(template, self.fit(pilot, template, previous, held), held)
         if problem.is_default and held is None and template.anisotropy is None:
             template, best = self._with_anisotropy(template, best)
+        if schema.noise is not None and problem.if_constant is None:
+            advice.check_noise(schema, pilot.mean(best.squares.mean(axis=1)), len(best.v))
         gain = (best.value - self.fit(pilot, self.flat).value) * pilot.sampled
         if gain < LEAST_GAIN and is_uncorrelated(neutral):
             return self.fit(self.whole, neutral), [advice.NO_CORRELATION]
@@ -139,8 +141,6 @@ class _Choice:
         elif problem.search == "again" and previous is not None:
             moves = drift(previous, best.parameters.kernel, schema) > MOST_DRIFT
             held = None if moves else previous
-        if schema.noise is not None and not moves and problem.if_constant is None:
-            advice.check_noise(schema, pilot.mean(best.squares.mean(axis=1)), len(best.v))
         stopping = {"n_iterations": 2} if moves else {}  # another pass follows
         best = self.fit(self.whole, template, best.parameters.kernel, held, **stopping)
         if not moves:
