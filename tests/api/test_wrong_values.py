@@ -192,3 +192,18 @@ def test_each_band_is_filled_at_its_own_level():
         dw.fill_gaps(scene, target="r", **options)
     (filled, _) = dw.fill_gaps(scene, target="r[red]", **options).values()
     assert_allclose(filled, 2 * 295, rtol=0.02)
+
+
+@pytest.mark.parametrize("scale", [1, 1000], ids=["on a chart", "read again as a plane"])
+def test_a_job_that_dropped_an_outlier_resumes(scale, tmp_path):
+    frame = with_value(FRAME, "z", [7], 5000).eval(f"lon = lon * {scale}\nlat = lat * {scale}")
+
+    def whitened(**options):
+        with pytest.warns(UserWarning, match="in 1 row: row 7"):
+            return dw.whiten(
+                frame, target="z", features=["a"], tile_size=200, **options
+            ).y.compute()
+
+    expected = whitened()
+    for _ in range(2):  # the second run finds the first one's early stages freed
+        assert_array_equal(whitened(scratch=tmp_path, resume=True), expected)

@@ -55,7 +55,12 @@ def _find(search: Search, rough: Kernel, name: str) -> np.ndarray:
     whole = search.rows.scope(f"{name}.all")
     tiles = zip(whole.sample(trend, SampleSize(whole.n_rows)), whole.layout.tiles, strict=True)
     calls = [whole.job.task("gross", t, _in_tile, *own, judged) for t, own in enumerate(tiles)]
-    return np.unique(np.concatenate(whole.job.gather("", calls)))
+    # A resumed job needs the answer after these tiles are gone, so it is kept.
+    return whole.job.small("found", _together, calls).read("rows")
+
+
+def _together(rows: list[np.ndarray]) -> MemoryBundle:
+    return MemoryBundle({"rows": np.unique(np.concatenate(rows))})
 
 
 def _limits(samples: list[Bundle], is_open: list[bool], has_raw_targets: bool) -> MemoryBundle:
