@@ -96,7 +96,9 @@ def show(arguments, data, coords, target, **options):
     )
     for method in METHODS + peers:  # the seed gives each call the same folds
         if method == "deepkriging" and arguments.epochs:
-            network = dw.models.DeepKriging(coords, n_epochs=arguments.epochs, random_state=0)
+            network = dw.models.DeepKriging(
+                coords, metric=options.get("metric"), n_epochs=arguments.epochs, random_state=0
+            )
             method = (method, network)
         (row,) = dw.compare(data, coords, target=target, methods=[method], **options).itertuples()
         scores = f"{row.rmse:,.6g} | {row.moran:.3f} | {row.cpu_seconds:.1f}"
@@ -189,7 +191,7 @@ def main():
     # Load the compiled kernels and PyTorch before anything is timed.
     X, y, *_ = space_time_field(0)
     methods = ["kriging", "treeging", ("network", dw.models.DeepKriging(n_epochs=1))]
-    dw.compare(X.assign(y=y)[::10], target="y", methods=methods, n_splits=2)
+    dw.compare(X.assign(y=y)[::10], target="y", time="day", methods=methods, n_splits=2)
     for name in arguments.sections or sections:
         print(f"\n## {name}\n")
         sections[name](arguments)
