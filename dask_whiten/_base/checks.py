@@ -21,6 +21,10 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {listed}. Got {value!r}.")
 
 
+def check_metric(metric: str | None) -> None:
+    check_choice("metric", metric, (None, "euclidean", "sphere"))
+
+
 def check_regressor(estimator: Any) -> None:
     is_model = hasattr(estimator, "fit") and hasattr(estimator, "get_params")
     if estimator is not None and (isinstance(estimator, type) or not is_model):

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compute.sphere import EARTH_RADIUS, to_cartesian
+from .._compute.sphere import EARTH_RADIUS
 from .._io import geometry
 from .._io.output.map_grid import Bounds, is_lon_lat, projected
 from .graph.job import Job
 from .new_rows import x_first
 from .tile.bundle import Bundle
-from .tile.embedding import to_degrees
+from .tile.embedding import earth_centred, to_degrees
 from .tile.schema import Schema
 from .tiled import Tiled
 
@@ -64,7 +64,7 @@ class Footprint(NamedTuple):
 
         points = np.column_stack(columns)
         if self.schema.sphere:
-            to_cartesian(*map(np.array, columns), points := np.empty((len(points), 3)))
+            points = earth_centred(points)
             most = 2 * EARTH_RADIUS * math.sin(min(most / EARTH_RADIUS, math.pi) / 2)
         most, found = most * (1 + 1e-9) + 1e-100, np.zeros(len(points), bool)
         boxes, waiting = self.boxes[..., : points.shape[1]], np.arange(len(points))

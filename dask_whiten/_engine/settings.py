@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_count, check_dtype
+from .._base.checks import check_choice, check_count, check_dtype, check_metric
 from .._base.limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
 from .._base.records import record
 from .._io.axis_names import named_degrees
@@ -90,7 +90,7 @@ def open_input(
     ``distance`` is the longest that the caller gave, or 0 for a direction, as in `LonLat`.
     ``has_classes`` says that the one target holds labels.
     """
-    check_choice("metric", metric, (None, "euclidean", "sphere"))
+    check_metric(metric)
     coords, targets = plain_names("coords", coords), plain_names("target", target)
     features, time, noise = plain_names("features", features), _plain(time), _plain(noise)
     sampled = [name for name, _ in options.covariates]

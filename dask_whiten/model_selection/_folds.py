@@ -10,10 +10,11 @@ from scipy.spatial import KDTree
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
-from .._api.estimators.sphere import Places, check_metric, earth_centred, find_lon_lat
-from .._base.checks import check_n_splits
+from .._api.estimators.sphere import Places, find_lon_lat
+from .._base.checks import check_metric, check_n_splits
 from .._base.errors import count
 from .._base.records import public
+from .._engine.tile.embedding import earth_centred
 from ._places import Coords, chord, planar_blocks, read_coordinates, sphere_blocks
 
 _BLOCKS_PER_FOLD = 20

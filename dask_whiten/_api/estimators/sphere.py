@@ -6,18 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.checks import check_choice
+from ..._base.checks import check_metric
 from ..._base.errors import count
 from ..._base.records import record
-from ..._compute.sphere import EARTH_RADIUS, to_cartesian
-from ..._engine.tile.embedding import east_north_up, to_degrees
+from ..._compute.sphere import EARTH_RADIUS
+from ..._engine.tile.embedding import earth_centred, east_north_up, to_degrees
 from ..._io.axis_names import named_degrees
 from ..._io.degrees import MOST_LONGITUDE, LonLat
 from .rowwise import Extent, complete
-
-
-def check_metric(metric: str | None) -> None:
-    check_choice("metric", metric, (None, "euclidean", "sphere"))
 
 
 def find_lon_lat(
@@ -114,13 +110,6 @@ class Places:
         if not self.lon_lat.is_sphere(lon, lat, self.n_off_earth / self.extent.rows):
             return None
         return SphereMap(axes, (lon[0] + lon[1]) / 2)
-
-
-def earth_centred(degrees: np.ndarray) -> np.ndarray:
-    """Turn longitude and latitude (n, 2) into km from the Earth's centre (n, 3)."""
-    space = np.empty((len(degrees), 3))
-    to_cartesian(degrees[:, 0].copy(), degrees[:, 1].copy(), space)
-    return space
 
 
 def _axes_of(lon_lat: LonLat) -> tuple[int, int]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.records import record
+from ..._compute.sphere import to_cartesian
 
 
 @record("embedding", "matrix", "origin")
@@ -35,6 +36,13 @@ class Embedding:
 
     def to_json(self) -> dict[str, list]:
         return {"matrix": self.matrix.tolist(), "origin": self.origin.tolist()}
+
+
+def earth_centred(degrees: np.ndarray) -> np.ndarray:
+    """Turn longitude and latitude (n, 2) into km from the Earth's centre (n, 3)."""
+    space = np.empty((len(degrees), 3))
+    to_cartesian(degrees[:, 0].copy(), degrees[:, 1].copy(), space)
+    return space
 
 
 def to_degrees(points: np.ndarray) -> np.ndarray:

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..._base.records import record
 from ..._compute.matrix import PART_HEAD
-from ..._compute.sphere import to_cartesian
 from ..._compute.tree import spatial_order
 from ..._engine.tile.chart import Chart
-from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.embedding import Embedding, earth_centred
 from ..._engine.tile.field import Field, parts_of
 from ..._engine.tile.schema import Schema
 from .parts import STATION, Parts, of_symmetric
@@ -70,9 +69,7 @@ class LocalKernel(NamedTuple):
         field, places = self.field, self._places(points)
         kept = np.flatnonzero(np.isfinite(places).all(axis=1))
         coords = np.tile(self.embedding.origin, (len(kept), 1))
-        space = places[kept]
-        if self.sphere:
-            to_cartesian(space[:, 0].copy(), space[:, 1].copy(), space := np.empty((len(kept), 3)))
+        space = earth_centred(places[kept]) if self.sphere else places[kept]
         if self.chart is not None:
             space = Chart(*self.chart).flattened(space)
         coords[:, : field.n_space] = space
