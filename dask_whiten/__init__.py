@@ -9,6 +9,7 @@ from ._api.graph import Graph
 from ._api.transformed import Transformed
 from ._api.whiten import whiten
 from ._api.whitened import Whitened, open_zarr
+from ._base.fork import survive_forks as _survive_forks
 from ._base.version import __version__
 from ._store import version_2 as _version_2  # noqa: F401
 from .kernels import Adaptive, Exponential, Matern, Separable, Spherical
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from ._api.classifier import SpatialClassifier
     from ._api.regressor import SpatialRegressor, load
     from .model_selection._compare import compare
+
+_survive_forks()
 
 __all__ = [
     "Adaptive",

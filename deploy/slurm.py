@@ -5,14 +5,17 @@
 
 The scheduler and the client live in this process. The workers are cancelled when it ends. A
 worker hands its data over and leaves before its walltime is up, and a new job takes its place.
+All of them use TLS, with temporary certificates unless Dask's configuration requires your own.
 """
 
 import argparse
+import contextlib
+import os
 import re
 import shutil
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask
@@ -23,7 +26,7 @@ from dask_whiten._base.errors import require
 GIB_PER_THREAD = 2
 # Shares of the walltime. Workers leave between 70% and 90% of it, so some remain to take the data.
 LIFETIME, STAGGER = 0.8, 0.1
-# Dask serves HTTP even with no dashboard, and by default on every interface.
+# Dask serves HTTP even with no dashboard, by default on every interface, and without TLS.
 HTTP_ADDRESS = "127.0.0.1:0"
 
 
@@ -77,10 +80,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def make_cluster(options: argparse.Namespace) -> Any:
-    """Start a scheduler with no workers. Settings not given here come from Dask's own."""
+@contextlib.contextmanager
+def open_cluster(options: argparse.Namespace) -> Iterator[Any]:
+    """Start a scheduler with no workers, and let only this process's client and its jobs in."""
+    from distributed import Security
+
+    settings: dict[str, Any] = {"distributed.scheduler.http.routes": []}
+    security = Security()
+    if not security.require_encryption:
+        security = Security.temporary()
+        # The command makes its own client, which reads these.
+        settings["distributed.comm.require-encryption"] = True
+        settings["distributed.comm.tls.ca-file"] = security.tls_ca_file
+        settings["distributed.comm.tls.client.cert"] = security.tls_client_cert
+        settings["distributed.comm.tls.client.key"] = security.tls_client_key
+    with dask.config.set(settings), make_cluster(options, security) as cluster:
+        yield cluster
+
+
+def make_cluster(options: argparse.Namespace, security: Any) -> Any:
+    """Describe the jobs. Settings not given here come from Dask's own."""
     jobqueue = require("dask_jobqueue", "slurm", "Running on SLURM")
-    encrypted = dask.config.get("distributed.comm.require-encryption", False)
+    # A temporary key reaches the workers as a file that only its owner can read.
+    key_folder = dask.config.get("jobqueue.slurm.shared-temp-directory", None) or os.getcwd()
     lifetime = [
         *("--lifetime", f"{LIFETIME * options.seconds:.1f}s"),
         *("--lifetime-stagger", f"{STAGGER * options.seconds:.1f}s"),
@@ -94,7 +116,13 @@ def make_cluster(options: argparse.Namespace) -> Any:
         queue=options.partition,
         account=options.account,
         interface=options.interface,
-        protocol="tls://" if encrypted else "tcp://",
+        protocol="tls://",
+        security=security,
+        shared_temp_directory=key_folder,
+        job_script_prologue=[
+            *(dask.config.get("jobqueue.slurm.job-script-prologue") or ()),
+            "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'",
+        ],
         scheduler_options={"dashboard": False, "dashboard_address": HTTP_ADDRESS},
         worker_command="dask worker",
         worker_extra_args=[
@@ -108,7 +136,7 @@ def make_cluster(options: argparse.Namespace) -> Any:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on a new cluster, and return its exit status."""
     options = parse(argv)
-    with make_cluster(options) as cluster:
+    with open_cluster(options) as cluster:
         if options.dry_run:
             print(cluster.job_script())
             return 0

@@ -13,7 +13,7 @@ from .._base.checks import check_predict_neighbors
 from .._base.errors import check_options, count, warn
 from .._engine.column import read_column
 from .._engine.graph.scan import Scan
-from .._engine.prediction_grid import class_attrs, class_numbers
+from .._engine.prediction_grid import LazyMap, class_attrs, class_numbers
 from .._engine.settings import plain_names
 from .._engine.tile.schema import Schema, unused
 from .._engine.units import distance_unit
@@ -92,8 +92,8 @@ def fill_gaps(
     keywords |= {**options, "coords": coords, "target": target}
     keywords["family"] = family_of(keywords.get("family"), estimator)
     filling = Filling(mask, max_distance, keep_type)
-    grid, columns, _ = filled_columns(data, keywords, Method.of(keywords), filling)
-    return grid.to_dataset(columns)
+    filled = filled_columns(data, keywords, Method.of(keywords), filling)[0]
+    return filled.grid.to_dataset(filled.columns)
 
 
 class Filling(NamedTuple):
@@ -107,7 +107,7 @@ class Filling(NamedTuple):
 
 def filled_columns(
     data: Any, keywords: Mapping[str, Any], method: Method, filling: Filling
-) -> tuple["Grid", dict[str, da.Array], Schema]:
+) -> tuple[LazyMap, Schema]:
     """The targets come first, then their standard deviations. The schema is the last target's."""
     from .._engine.footprint import check_max_distance
 
@@ -120,9 +120,11 @@ def filled_columns(
     opened = [recipe.open(data) for recipe in recipes]
     grid = _common_grid(names, [table for table, _ in opened])
     values, spreads, attrs, packings = {}, dict[str, da.Array](), {}, {}
+    shares = []
     for name, recipe, (table, schema) in zip(names, recipes, opened, strict=True):
         assert table.grid is not None
-        observed, predicted, classes = _fill_one(recipe, table, schema, method, filling)
+        observed, predicted, classes, share = _fill_one(recipe, table, schema, method, filling)
+        shares.append(share)
         is_gap, prediction = da.isnan(observed), predicted.pop("prediction")
         described = table.grid.attrs.get(name, {})
         attrs[name] = {**described, **(class_attrs(classes) if classes else {})}
@@ -144,7 +146,8 @@ def filled_columns(
                 std = std if own.dtype.kind == "f" else da.ceil(std / own.scale) * own.scale
                 std = std.map_blocks(own.storable, dtype=float)
             spreads[spread], attrs[spread] = da.where(is_gap, std, known), units
-    return dataclasses.replace(grid, attrs=attrs, packings=packings), values | spreads, schema
+    grid = dataclasses.replace(grid, attrs=attrs, packings=packings)
+    return LazyMap(grid, values | spreads, lambda: sum(shares) / len(shares)), schema
 
 
 def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":
@@ -166,8 +169,11 @@ def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":
 
 def _fill_one(
     recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
-) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...]]:
-    """The observed values, the model's columns, which are NaN but in gaps, and any classes."""
+) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...], float]:
+    """Return the observed values, and the model's columns, which are NaN but in gaps.
+
+    Then come any classes, and the share of the cells that end up with a value.
+    """
     from .._engine.footprint import refuse_if_implied
     from .gaps import inside_mask, only_gaps
 
@@ -194,7 +200,8 @@ def _fill_one(
     are_numbers = list(map(str, class_numbers(classes))) == list(classes)
     read = None if are_numbers else partial(places_among, classes)
     observed = read_column(table, scanned, name, read)
-    return observed.rechunk((rows.sizes,)), model.columns(rows), classes
+    share = (scanned.n_kept + rows.scanned.n_kept) / scanned.n_rows
+    return observed.rechunk((rows.sizes,)), model.columns(rows), classes, share
 
 
 def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:

@@ -79,6 +79,14 @@ class Mapper:
             meta=np.empty((0, 0, 0, 0)),
         )
 
+    def share_with_values(
+        self, times: np.ndarray, y: np.ndarray, x: np.ndarray, n_columns: int
+    ) -> float:
+        """Estimate what share of a map's cells get a value, from one small block across it all."""
+        y_step, x_step = (math.ceil(len(axis) / _SMALLEST_SIDE) for axis in (y, x))
+        some = self.arrays(times[:1], y[y_step // 2 :: y_step], x[x_step // 2 :: x_step], n_columns)
+        return float(np.isfinite(some[-1].compute()).mean())
+
     def _side(self, height: int, width: int) -> int:
         """A coarse map of many rows gets small blocks, so that the workers share the tiles."""
         side, n_tiles = _LARGEST_SIDE, len(self.footprint.boxes)

@@ -1,16 +1,16 @@
 """The keywords of `predict_grid`, checked before any work, and the map that they describe."""
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, Self
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 
 from .._base.errors import warn
 from .._engine.footprint import KM_A_DEGREE, Footprint, check_max_distance, survey
 from .._engine.new_rows import x_first
-from .._engine.prediction_grid import output_attrs
+from .._engine.prediction_grid import LazyMap, output_attrs
 from .._engine.tile.schema import Schema
 from .._io import geometry
 from .._io.axis_names import named_degrees
@@ -87,8 +87,8 @@ class MapRequest:
                 "pass time= (--at TIME)."
             )
 
-    def made(self, model: Model, m: int) -> tuple[Grid, dict[str, da.Array]]:
-        """The grid, and the model's columns on it."""
+    def made(self, model: Model, m: int) -> LazyMap:
+        """Lay out the grid, and the model's columns on it."""
         training, schema = model.training, model.training.schema
         self.check(schema, model.response.has_exposure)
         times = _times(self.time, schema)
@@ -122,7 +122,8 @@ class MapRequest:
         shape = tuple(frame.sizes[dim] for dim in dims)
         layers = slice(None) if len(dims) == 3 else 0
         columns = {name: arrays[k, layers] for k, name in enumerate(names)}
-        return Grid(tuple(dims), shape, frame, MAPPING, output_attrs(schema)), columns
+        grid = Grid(tuple(dims), shape, frame, MAPPING, output_attrs(schema))
+        return LazyMap(grid, columns, partial(mapper.share_with_values, times, y, x, len(names)))
 
     def _cells(self, footprint: Footprint, crs: str | None) -> Cells:
         assert self.steps is not None

@@ -17,6 +17,7 @@ from .._engine.settings import Settings, distance_in, open_input
 from .._engine.tile.chart import Chart
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace, picked
+from .._io.paths import locate
 from .._io.rows.table import ReadOptions, Table
 from .._model.fitting import Method, fit_kernel, fit_model
 from .._model.kernel.covariance import chart_for, check_kernel, kernel_to_json, open_parameters
@@ -165,13 +166,13 @@ class Recipe:
             return job, uuid.uuid4().hex, scanned
         identity = {
             "input": table.fingerprint(),
-            "columns": schema.to_json(),
+            "columns": dataclasses.replace(schema, covariates=()).to_json(),  # "input" has those
             "kernel": kernel_to_json(kernel),
             **({"local_kernel": local.digest()} if (local := local_of(kernel)) else {}),
             **dataclasses.asdict(self.settings),
             "context": self.context,
         }
-        folder, job_id = resumable_folder(place.scratch, place.storage_options, identity)
+        folder, job_id = resumable_folder(*locate(place.scratch, place.storage_options), identity)
         if not self.checkpoint:
             place = dataclasses.replace(place, scratch=None)
             job, scanned = place.scan(table, schema, self.settings, self.missing)

@@ -20,6 +20,22 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def in_bytes(number: float) -> str:
+    """Return a size such as '950 MB' or '1.2 TB'."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if number < 999.5:
+            return f"{number:.3g} {unit}"
+        number /= 1000
+    return f"{number:,.0f} PB"
+
+
+def shortened(text: str, most: int = 200) -> str:
+    """Quote a user's text, or only its start if it is long."""
+    if len(text) <= most:
+        return repr(text)
+    return f"{text[:most]!r}... ({len(text):,} characters)"
+
+
 def listed(names: Iterable[Hashable], most: int = 40) -> str:
     """Return "'a', 'b'", and count the rest of a long list."""
     names = list(names)
@@ -67,10 +83,20 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"{purpose} needs the package {module!r}. "
-            f'Install it with: pip install "dask-whiten[{extra}]"'
-        ) from error
+        raise ImportError(f"{purpose} needs the package {module!r}. {_install(extra)}") from error
+
+
+def _install(extra: str) -> str:
+    """Name the extra's own packages. On an index, this project's name could be a stranger's."""
+    from importlib import metadata
+
+    try:
+        requirements = metadata.requires("dask-whiten") or []
+    except metadata.PackageNotFoundError:
+        return f'In the folder of your clone of dask-whiten, run: pip install ".[{extra}]"'
+    marker = re.compile(rf"\s*; *extra == .{extra}.$")
+    packages = [f'"{marker.sub("", line)}"' for line in requirements if marker.search(line)]
+    return f"Install it with: pip install {' '.join(packages)}"
 
 
 def warn(message: str) -> None:

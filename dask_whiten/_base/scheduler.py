@@ -29,10 +29,16 @@ class TemporaryFolder:
             from distributed import get_worker
 
             parent = get_worker().local_directory
-        if parent:
-            os.makedirs(parent, exist_ok=True)
+        parent = parent or tempfile.gettempdir()
+        os.makedirs(parent, exist_ok=True)
         self.path = tempfile.mkdtemp(prefix="dask-whiten-", dir=parent)
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        weakref.finalize(self, _remove_own, self.path, os.getpid())
+
+
+def _remove_own(folder: str, owner: int) -> None:
+    """A fork that ends must leave its parent's folder in place."""
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def in_worker() -> bool:

@@ -2,14 +2,16 @@
 
 import dataclasses
 import re
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._io.geometry import WGS84, parse_crs
 from .._io.source import fold
 from .tile.schema import Schema, unused
 
 if TYPE_CHECKING:
+    import dask.array as da
+
     from .._io.grid import Grid
 
 
@@ -35,6 +37,14 @@ def class_attrs(classes: Sequence[str]) -> dict[str, Any]:
     """The legend, as the CF conventions have it."""
     meanings = " ".join(re.sub(r"\s", "_", name) for name in classes)
     return {"flag_values": list(map(float, class_numbers(classes))), "flag_meanings": meanings}
+
+
+class LazyMap(NamedTuple):
+    """Hold a map before it is computed. ``share`` tells what share of its cells get a value."""
+
+    grid: "Grid"
+    columns: dict[str, "da.Array"]
+    share: Callable[[], float]
 
 
 def prediction_grid(schema: Schema, grid: "Grid | None") -> "Grid | None":

@@ -8,6 +8,7 @@ from typing import Any, Self
 from dask.delayed import Delayed
 
 from .._base.scheduler import active_client, is_local_cluster
+from .._io.credentials import StorageOptions, picklable_path
 from .._io.rows.table import ReadOptions, Table
 from .graph import scratch
 from .graph.job import Job
@@ -30,9 +31,16 @@ def picked(keywords: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
 class Workplace:
     """Where jobs may keep their scratch files, and whether they show progress."""
 
-    scratch: Any = None
-    storage_options: Any = dataclasses.field(default=None, repr=False)
+    scratch: Any = dataclasses.field(default=None, repr=False)
+    storage_options: Any = None
     progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.storage_options, Mapping):
+            object.__setattr__(self, "storage_options", StorageOptions(self.storage_options))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "scratch": picklable_path(self.scratch)}
 
     def given(self, keywords: Mapping[str, Any]) -> tuple[ReadOptions, Self]:
         """Group a caller's reading and running keywords. This place has the latter's defaults."""

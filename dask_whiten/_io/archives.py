@@ -5,20 +5,22 @@ import gzip
 import lzma
 import os
 import posixpath
-import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from pathlib import Path
 from typing import IO, Any
 
 from .._base.errors import count, listed
 from .._base.scheduler import TemporaryFolder
+from .disk import writing_to
 from .paths import File, is_bookkeeping, is_local, is_sidecar
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 ZIP = b"PK\x03\x04"
+_PIECE_BYTES = 1 << 22
 _NOTES = (".txt", ".pdf", ".html", ".htm", ".rtf", ".doc", ".docx")
 
 
@@ -109,8 +111,12 @@ def _copy(file: File, stamp: object) -> tuple[TemporaryFolder, str]:
 
     def save(stream: IO[bytes], ending: str) -> str:
         # An archive's own names could point anywhere.
-        with open(path := os.path.join(folder.path, f"data{ending}"), "wb") as copy:
-            shutil.copyfileobj(stream, copy, 1 << 20)
+        path = os.path.join(folder.path, f"data{ending}")
+        Path(path).touch()
+        # Only the writes are in the block, since an error in reading is the input's.
+        while piece := stream.read(_PIECE_BYTES):
+            with writing_to(path), open(path, "ab") as copy:
+                copy.write(piece)
         return path
 
     stem, suffix = posixpath.splitext(name)

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from .credentials import StorageOptions
 from .geometry import checked_crs
 from .rows.where import Node, parse
 
@@ -117,7 +118,7 @@ class ReadOptions:
             for column, values in by_column.items()
             if values is not None and not _listed(values)
         )
-        storage = dict(storage_options) if storage_options else None
+        storage = StorageOptions(storage_options) if storage_options else None
         rasters = tuple(
             (name, os.fspath(raster) if isinstance(raster, os.PathLike) else raster)
             for name, raster in (covariates or {}).items()

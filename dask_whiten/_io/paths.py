@@ -1,6 +1,7 @@
 """Paths, globs and URLs, through fsspec."""
 
 import glob
+import hashlib
 import io
 import os
 import posixpath
@@ -15,11 +16,13 @@ from fsspec.implementations import local
 from fsspec.implementations.memory import MemoryFileSystem
 
 from .._base.scheduler import in_worker
+from .credentials import has_credentials, hidden
+from .remote import guarded, link_of, split_link
 from .retry import RetriedReader, retried
 
 PathLike = str | os.PathLike[str]
 
-NO_LISTINGS = {"use_listings_cache": False}
+_NO_LISTINGS = {"use_listings_cache": False}
 
 _READ_AHEAD = 2**20  # s3fs would fetch 50 MiB past each column of a row group
 _MAGIC = re.compile(r"[*?\[]")
@@ -48,7 +51,7 @@ class File:
 
     @property
     def name(self) -> str:
-        return posixpath.basename(self.path.split("?")[0] if "://" in self.path else self.path)
+        return posixpath.basename(self.path)
 
     @property
     def url(self) -> str:
@@ -70,7 +73,7 @@ class File:
             return self.fs.open(self.path, "rb")
         file = retried(self.fs.open, self.path, "rb", block_size=_READ_AHEAD)
         can_seek = getattr(file, "size", None) and file.seekable()
-        return io.BufferedReader(RetriedReader(file)) if can_seek else file
+        return _RemoteStream(self, file) if can_seek else file
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         self.check_seen()
@@ -79,7 +82,19 @@ class File:
     def stamp(self) -> tuple[object, ...]:
         """Return values that change when the file does."""
         self.fs.invalidate_cache(self.path)
-        return self.url, stamp_of(retried(self.fs.info, self.path))
+        query = hashlib.sha256(link_of(self.fs).get("link_query", "").encode()).hexdigest()
+        return bare_url(self.fs, self.path), query, stamp_of(retried(self.fs.info, self.path))
+
+
+class _RemoteStream(io.BufferedReader):
+    """An open remote file that a lazy array can take to a worker, where it is opened again."""
+
+    def __init__(self, file: File, raw: IO[bytes]) -> None:
+        super().__init__(RetriedReader(raw))
+        self._file = file
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return File.open, (self._file,)
 
 
 def stamp_of(info: Mapping[str, Any]) -> tuple[object, ...]:
@@ -92,15 +107,25 @@ def locate(
 ) -> tuple[AbstractFileSystem, str]:
     """Return the file system of a path or URL, and the absolute path within it.
 
-    An object store's listings are not cached: another process may change what they show.
+    The path holds no credentials: those of a URL go to the file system, which guards them.
+    An object store's listings are not cached, since another process may change what they show.
     """
-    url, options = os.fspath(path), dict(storage_options or {})
-    fs, inner = url_to_fs(url, **options)
+    url, link = split_link(os.fspath(path))
+    fs, inner = url_to_fs(url, **(storage_options or {}))
+    inner = inner.rstrip("/") or "/"
+    if is_local(fs):  # options that are meant for another storage would travel with it
+        return local.LocalFileSystem(), inner
+    if has_credentials(fs.unstrip_protocol(inner)):
+        raise ValueError(
+            f"{hidden(url)} has a login or a query that this kind of URL does not take. "
+            "Give the credentials in storage_options, or in the environment."
+        )
     if type(fs).async_impl:
-        fs, inner = url_to_fs(url, **{**options, **NO_LISTINGS})
-    else:  # some of these take no option that they do not know
-        fs.invalidate_cache()
-    return fs, inner.rstrip("/") or "/"
+        return guarded(type(fs), {**fs.storage_options, **link, **_NO_LISTINGS}), inner
+    if fs.storage_options:
+        fs = guarded(type(fs), fs.storage_options)
+    fs.invalidate_cache()  # some of these take no option that they do not know
+    return fs, inner
 
 
 def is_local(fs: AbstractFileSystem) -> bool:
@@ -133,9 +158,14 @@ def sizes_under(fs: AbstractFileSystem, folder: str) -> dict[str, int]:
     }
 
 
-def full_url(fs: AbstractFileSystem, path: str) -> str:
-    """Return an absolute local path, or a URL with its scheme."""
+def bare_url(fs: AbstractFileSystem, path: str) -> str:
+    """Return an absolute local path, or a URL with its scheme and without a query."""
     return path if is_local(fs) else fs.unstrip_protocol(path)
+
+
+def full_url(fs: AbstractFileSystem, path: str) -> str:
+    """Return the name of a path for messages. A mark stands for the query of a link."""
+    return bare_url(fs, path) + link_of(fs).get("link_mark", "")
 
 
 def overlaps(a: PathLike, b: PathLike) -> bool:
@@ -149,7 +179,9 @@ def check_apart(url: str, inputs: Iterable[PathLike], beside: str = "") -> None:
     """Refuse an output that overlaps an input. Its work goes in ``url + beside``."""
     for source in inputs:
         if overlaps(url, source) or overlaps(url + beside, source):
-            raise ValueError(f"The output {url} overlaps the input {source}. Write it elsewhere.")
+            raise ValueError(
+                f"The output {url} overlaps the input {hidden(source)}. Write it elsewhere."
+            )
 
 
 def _parts(path: PathLike) -> list[object]:
@@ -173,10 +205,10 @@ def list_files(
             root, matches = posixpath.dirname(path), [path]
         elif found_type == "directory":
             root, matches = path, [path]
-        elif _MAGIC.search(os.fspath(given)):
+        elif _MAGIC.search(split_link(os.fspath(given))[0]):
             root, matches = retried(_expand, fs, path)
         else:
-            raise ValueError(f"The input {os.fspath(given)!r} does not exist. Check the path.")
+            raise ValueError(f"The input {hidden(given)!r} does not exist. Check the path.")
         found = {}
         for match in matches:
             found.update(_walk(fs, match))
@@ -186,7 +218,7 @@ def list_files(
             if name == path or not any(map(is_bookkeeping, parts)):
                 files.append(File(fs, name, found[name] or 0, tuple(parts[:-1])))
         if len(files) == before:
-            raise ValueError(f"There are no data files at {os.fspath(given)!r}. Check the path.")
+            raise ValueError(f"There are no data files at {hidden(given)!r}. Check the path.")
         places += [full_url(fs, match) for match in matches]
     return files, tuple(places)
 

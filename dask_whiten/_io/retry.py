@@ -5,7 +5,10 @@ import io
 import re
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import IO, Any, TypeVar
+
+from .credentials import hidden
 
 Result = TypeVar("Result")
 
@@ -18,16 +21,42 @@ _DROPPED = re.compile(r"Connection\w*Error|Timeout|Disconnected|IncompleteRead|P
 
 
 def retried(request: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
-    """Make a request that does no harm if it is made twice."""
+    """Make a request that does no harm if it is made twice. Its errors show no credentials."""
+    try:
+        return _patiently(partial(request, *arguments, **options))
+    except Exception as error:
+        if (safe := _without_credentials(error)) is None:
+            raise
+    raise safe  # outside the handler, so that it does not refer to the first error
+
+
+def _patiently(request: Callable[[], Result]) -> Result:
     deadline = time.monotonic() + _GIVE_UP_SECONDS
     for wait in _WAITS:
         try:
-            return request(*arguments, **options)
+            return request()
         except Exception as error:
             if not may_pass(error) or time.monotonic() + wait > deadline:
                 raise
         time.sleep(wait)
-    return request(*arguments, **options)
+    return request()
+
+
+def _without_credentials(error: Exception) -> Exception | None:
+    """Return a stand-in for an error whose chain holds a request's credentials, or else None."""
+    chain: list[BaseException] = []
+    link: BaseException | None = error
+    while link is not None and link not in chain:
+        chain.append(link)
+        link = link.__cause__ or link.__context__
+    has_headers = any(hasattr(each, "request_info") for each in chain)  # its repr shows them
+    if not has_headers and all(hidden(str(each)) == str(each) for each in chain):
+        return None
+    text = ": ".join(hidden(str(each)) for each in chain if str(each))
+    if may_pass(error):
+        return ConnectionError(text)
+    kinds = (FileNotFoundError, FileExistsError, PermissionError)
+    return next((kind for kind in kinds if isinstance(error, kind)), OSError)(text)
 
 
 class RetriedReader(io.RawIOBase):

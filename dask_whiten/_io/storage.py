@@ -7,6 +7,7 @@ pattern, and its ``exists`` may answer False when the storage fails. The package
 import contextlib
 import errno
 import glob
+import hashlib
 import os
 import posixpath
 import shutil
@@ -17,7 +18,7 @@ from typing import Any
 
 from fsspec import AbstractFileSystem
 
-from .paths import is_local, sizes_under
+from .paths import File, is_local, list_files, locate, sizes_under, stamp_of, type_of
 from .retry import Result, retried
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -56,6 +57,27 @@ def files_under(filesystem: AbstractFileSystem, folder: str) -> dict[str, int]:
     filesystem.invalidate_cache()
     inside, found = f"{folder}/", sizes_under(filesystem, folder)
     return {path[len(inside) :]: size for path, size in found.items() if path.startswith(inside)}
+
+
+def folder_stamp(filesystem: AbstractFileSystem, folder: str) -> str:
+    """Digest the names, sizes and times of the files below a folder."""
+    filesystem.invalidate_cache()
+    digest = hashlib.sha256(folder.encode())
+    for name, info in sorted(retried(filesystem.find, folder, detail=True).items()):
+        digest.update(repr((name, stamp_of(info))).encode())
+    return digest.hexdigest()
+
+
+def digest_of(paths: Iterable[str], storage_options: Mapping[str, Any] | None) -> str:
+    """Return a digest that changes with any of some files, folders or globs."""
+    stamps: list[object] = []
+    for given in paths:
+        filesystem, path = locate(given, storage_options)
+        if type_of(filesystem, path) == "directory":
+            stamps.append(folder_stamp(filesystem, path))
+        else:
+            stamps += together(filesystem, File.stamp, list_files([given], storage_options)[0])
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()
 
 
 def size_of(filesystem: AbstractFileSystem, path: str) -> int | None:

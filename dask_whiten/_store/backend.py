@@ -8,25 +8,16 @@ from typing import Any
 import numpy as np
 import zarr
 from fsspec import AbstractFileSystem
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import WrapperStore
 
 from .._base.errors import count
-from .._engine.tile.folder import WriteError
-from .._io.paths import full_url, is_local
+from .._io.disk import WriteError
+from .._io.paths import full_url
 from .._io.storage import files_under, read_file, remove_file
+from .._io.zarr_access import zarr_store
 from .draft import Draft
 
 _CHUNK = re.compile(r"(.*)/c(/\d+)*")
-
-
-def zarr_store(filesystem: AbstractFileSystem, path: str, read_only: bool) -> Store:
-    """Never delete through it, as mode="w" does: Zarr would take a remote path as a pattern."""
-    if is_local(filesystem):
-        return LocalStore(path, read_only=read_only)
-    # Zarr would copy the file system by way of JSON, which options such as a session cannot take.
-    return FsspecStore(AsyncFileSystemWrapper(filesystem, asynchronous=True), read_only, path)
 
 
 class StrictStore(WrapperStore):

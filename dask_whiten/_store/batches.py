@@ -7,7 +7,6 @@ gives one sequence of all rows, of which each shard takes a run.
 import itertools
 import operator
 import os
-import pickle
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -47,7 +46,7 @@ class Batches:
             [partial(call.function, *call.arguments) for call in arrays.calls[x]] for x in names
         ]
         self._templates = [arrays.templates[name] for name in names]
-        self._reads, self._sizes, width = pickle.dumps(reads), arrays.sizes, 1
+        self._reads, self._sizes, width = reads, arrays.sizes, 1
         if contents.training.settings.row_order != "random":
             template = arrays.templates["X"]
             chunk_bytes = arrays.sizes[0] * template.shape[1] * template.itemsize
@@ -76,9 +75,8 @@ class Batches:
         return self._batch(k, self._reader)
 
     def _new_reader(self) -> "_ReadAhead":
-        """A remote file system does not survive a fork, but its pickle does."""
         last = bisect_right(self._edges, self._stop - 1)
-        arrays = list(zip(self._templates, pickle.loads(self._reads), strict=True))
+        arrays = list(zip(self._templates, self._reads, strict=True))
         return _ReadAhead(arrays, self._sizes, self._windows[:last], self._seed)
 
     def _batch(self, k: int, reader: "_ReadAhead") -> tuple[np.ndarray, Any]:

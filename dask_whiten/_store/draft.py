@@ -10,7 +10,8 @@ from typing import Any
 
 from fsspec import AbstractFileSystem
 
-from .._engine.tile.folder import writing_to
+from .._io.disk import force, writing_to
+from .._io.paths import is_local
 from .._io.storage import (
     as_bytes,
     entry_type,
@@ -72,6 +73,9 @@ class Draft:
         with writing_to(self.claim.what), taken_back(self.filesystem, paths, marks):
             if not self.in_place:
                 write_files(self.filesystem, self.path, files)
+                # Before the step is noted as done, and on the machine whose cache holds the bytes.
+                for path in paths if is_local(self.filesystem) else ():
+                    force(path)
                 return
             make_parents(self.filesystem, paths)
             together(self.filesystem, lambda name: self._create(name, files[name]), files)

@@ -1,6 +1,8 @@
 """Write predictions, and read them back before they replace anything."""
 
+import contextlib
 import os
+import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path, PurePath
 from types import EllipsisType
@@ -11,20 +13,26 @@ import dask.array as da
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from .._base.errors import require, warn
-from .._engine.tile.folder import WriteError, writing_to
+from .._io.credentials import hidden
+from .._io.disk import WriteError, check_room, writing_to
 from .._io.output import writers
 from .._io.output.staging import Staged, stage
-from .._io.paths import PathLike
-from .._io.storage import entry_type, remove_file
+from .._io.paths import PathLike, is_local
+from .._io.storage import entry_type, files_under, remove_file
 from .backend import check_chunks
 from .target import FILE, Kind, Target
 
 if TYPE_CHECKING:
     from .._io.grid import Grid
 
+Staging = tuple[AbstractFileSystem, str]  # a folder for the computed chunks
+
+_COMPRESSED_SHARE = 0.5  # of its values' bytes, which a compressed output takes at the least
+_EMPTY_SHARE = 0.004  # the same for chunks with no value, which LZ4 shrinks 255 times at the most
 _SIDECAR = ".aux.xml"  # where GDAL keeps what a GeoTIFF's own keys cannot hold
 _PREDICTIONS = Kind("a folder of predictions", writers.MARKER)
 _WRITERS: dict[str, Callable[[Path, Staged, Any], None]] = {
@@ -35,6 +43,23 @@ _WRITERS: dict[str, Callable[[Path, Staged, Any], None]] = {
     ".tif": writers.write_geotiff,
     ".tiff": writers.write_geotiff,
 }
+
+
+def output_target(
+    path: PathLike,
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+    inputs: Iterable[PathLike] = (),
+) -> Target:
+    """Return the target for predictions at ``path``, whose suffix must name a format."""
+    suffix = _suffix(path)
+    if suffix not in _WRITERS:
+        raise ValueError(
+            f"Cannot tell the format of {hidden(path)}. End it in {', '.join(_WRITERS)}."
+        )
+    kind = _PREDICTIONS if suffix == ".zarr" else FILE
+    paths = [inputs] if isinstance(inputs, str) else inputs
+    return Target(path, storage_options, overwrite, paths, kind)
 
 
 def check_output(
@@ -49,7 +74,38 @@ def check_output(
 
     Leave out ``grid`` while the input is not yet open; None says that it has no grid.
     """
-    _target(path, grid, overwrite, storage_options, inputs).check()
+    target = output_target(path, overwrite, storage_options, inputs)
+    if not isinstance(grid, EllipsisType):
+        check_grid(grid, path)
+    target.check()
+
+
+def check_space(
+    target: Target,
+    what: str,
+    n_bytes: float,
+    share: Callable[[], float],
+    remedy: str,
+    staging: Staging | None = None,
+) -> None:
+    """Refuse columns of ``n_bytes`` that the local disks cannot hold, staged and then written.
+
+    Missing values take next to no room. ``share`` tells what share of the values are not missing,
+    and is asked only if that matters.
+    """
+    building = target.partial if is_local(target.filesystem) else tempfile.gettempdir()
+    filesystem, folder = staging or (LocalFileSystem(), building)
+
+    def check(size: float) -> None:
+        needs = [(building, _COMPRESSED_SHARE * size)]
+        if is_local(filesystem):
+            staged = sum(files_under(filesystem, folder).values()) if staging else 0
+            needs.append((folder, max(size - staged, 0)))
+        check_room(what, needs, remedy)
+
+    with contextlib.suppress(ValueError):
+        return check(n_bytes)
+    check(n_bytes * max(share(), _EMPTY_SHARE))
 
 
 def write_predictions(
@@ -61,33 +117,55 @@ def write_predictions(
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     kept: Sequence[Any] = (),
+) -> None:
+    """Take the lock on ``path``, and `write_columns` there."""
+    target = output_target(path, overwrite, storage_options)
+    check_grid(grid, path)
+    with target:
+        write_columns(target, path, columns, grid, progress, kept)
+
+
+def write_columns(
+    target: Target,
+    path: PathLike,
+    columns: Mapping[str, da.Array],
+    grid: "Grid | None",
+    progress: bool | None,
+    kept: Sequence[Any] = (),
+    staging: Staging | None = None,
     look: Callable[[dict[str, da.Array]], object] | None = None,
 ) -> None:
     """Compute arrays with a value for each input row or cell, and write them as the suffix says.
 
-    ``kept`` is as for `stage`. ``look`` gets the computed arrays, while they are still on disk.
+    ``target`` is held for ``path``, and ``kept`` is as for `stage`. The chunks wait in ``staging``,
+    or else beside the draft. ``look`` gets the computed arrays, while they are still there.
     """
-    target, suffix = _target(path, grid, overwrite, storage_options, ()), _suffix(path)
+    suffix = _suffix(path)
     shapes = {array.shape for array in columns.values()}
     if len(shapes) != 1 or (len(shape := shapes.pop()) != 1 and shape != (grid and grid.shape)):
         raise ValueError("Predictions must be one or more 1-D arrays of the same known length.")
-    with target, target.building() as result:
-        staged = stage(columns, result.parent, progress, kept)
-        # The staged files are on this machine.
-        with writing_to(str(result.parent)), dask.config.set(scheduler="synchronous"):
+    with target.building() as result:
+        filesystem, folder = staging or (LocalFileSystem(), result.parent.as_posix())
+        staged = stage(columns, filesystem, folder, progress, kept)
+        # The result is on this machine, where a cluster's workers could not write it.
+        with (
+            writing_to(target.place_of(result), by_library=True),
+            dask.config.set(scheduler="synchronous"),
+        ):
             _WRITERS[suffix](result, staged, grid)
             found, expected = _read_back(result, suffix, [*columns][-1]), staged.size
-            if look is not None:
-                look(staged.arrays())
         if found != expected:
             raise WriteError(
                 f"The new {target.url} reads back with {found:,} of its {expected:,} values, so "
-                "nothing was replaced. Check the free space."
+                f"nothing was replaced. Check the free space at {target.place_of(result)}."
             )
+        if look is not None:
+            with dask.config.set(scheduler="synchronous"):
+                look(staged.arrays())
         sidecar = Path(f"{result}{_SIDECAR}")
         remainder = sidecar.read_bytes() if sidecar.exists() else None
     if suffix in (".tif", ".tiff"):
-        _replace_sidecar(os.fspath(path) + _SIDECAR, remainder, storage_options)
+        _replace_sidecar(os.fspath(path) + _SIDECAR, remainder, target.storage_options)
 
 
 def _replace_sidecar(path: str, data: bytes | None, options: Mapping[str, Any] | None) -> None:
@@ -104,24 +182,11 @@ def _replace_sidecar(path: str, data: bytes | None, options: Mapping[str, Any] |
         remove_file(sidecar.filesystem, sidecar.path)
 
 
-def _target(
-    path: PathLike,
-    grid: "Grid | EllipsisType | None",
-    overwrite: bool,
-    storage_options: Mapping[str, Any] | None,
-    inputs: Iterable[PathLike],
-) -> Target:
+def check_grid(grid: "Grid | None", path: PathLike) -> None:
+    """Refuse a format that cannot hold the input's grid, or that needs one."""
     suffix = _suffix(path)
-    if suffix not in _WRITERS:
-        raise ValueError(f"Cannot tell the format of {path}. End it in {', '.join(_WRITERS)}.")
-    if suffix in (".nc", ".tif", ".tiff") and not isinstance(grid, EllipsisType):
-        _check_grid(grid, suffix)
-    kind = _PREDICTIONS if suffix == ".zarr" else FILE
-    paths = [inputs] if isinstance(inputs, str) else inputs
-    return Target(path, storage_options, overwrite, paths, kind)
-
-
-def _check_grid(grid: "Grid | None", suffix: str) -> None:
+    if suffix not in (".nc", ".tif", ".tiff"):
+        return
     if grid is None:
         raise ValueError(
             f"A {suffix} file needs a grid, and the input is a table of points. "

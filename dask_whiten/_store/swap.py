@@ -1,6 +1,7 @@
 """Exchanging an output for a finished draft, so that one of the two is always whole.
 
-A file is replaced in one step, and so is a local folder where the system can exchange two. Any
+On a disk the draft first gets the old output's permissions, and is forced there. A file is replaced
+in one step, and so is a local folder where the system can exchange two. Any
 other folder moves aside to ``previous`` first, and a marker brackets that swap. If the process dies
 inside it, the next writer puts ``previous`` back. A folder is a Zarr group, whose root file is
 copied last and removed first, so half of one never opens.
@@ -16,21 +17,20 @@ import time
 import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from fsspec import AbstractFileSystem
 
 from .._base.errors import count, warn
 from .._engine.graph.calls import Call
 from .._engine.graph.executor import counted_as_writer, drain, execute
-from .._engine.tile.folder import WriteError
+from .._io.disk import WriteError, copy_access, force, force_all
 from .._io.paths import full_url, is_bucket, is_local
 from .._io.retry import retried
 from .._io.storage import (
     copy_files,
     entry_type,
     files_under,
-    info_of,
-    read_file,
     remove,
     remove_file,
     remove_files,
@@ -46,10 +46,6 @@ _COPY_SECONDS = 60.0  # without one more finished copy
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's fcntl.h and fs.h
 
 
-class StuckCopy(WriteError):
-    """The storage took a request to copy, and has not carried it out."""
-
-
 @dataclass(frozen=True)
 class Swap:
     """``work`` is the folder for unfinished work. ``by_workers``: the workers can reach it."""
@@ -62,37 +58,28 @@ class Swap:
     top_level: Collection[str] | None
 
     def replace_file(self, staged: str) -> None:
+        """Only for a file system that renames. Elsewhere a file is uploaded to its own path."""
+        self._prepare(staged)
         self.claim.check()
-        if self.renames:
-            self._rename(staged, self.path)
-            return
-        filesystem, name = self.filesystem, posixpath.basename(self.path)
-        before = info_of(filesystem, self.path)
-
-        def look() -> dict[str, int | None]:
-            now = info_of(filesystem, self.path)
-            is_old = now == before != {} and (
-                read_file(filesystem, self.path) != read_file(filesystem, staged)
-            )
-            return {name: None if is_old else now.get("size")}
-
-        retried(filesystem.cp_file, staged, self.path)
-        self._await({name: size_of(filesystem, staged) or 0}, look)
+        self._rename(staged, self.path)
 
     def replace_folder(self, staged: str) -> None:
         filesystem, previous = self.filesystem, f"{self.work}/{PREVIOUS}"
         occupied, aside = self._is_whole(self.path), False
+        self._prepare(staged)
         self.claim.check()
         if occupied and is_local(filesystem):
             # Under the draft's own name, a resumed run would take the old chunks for its work.
             incoming = f"{self.work}/{DRAFT}{uuid.uuid4().hex}"
             self._rename(staged, incoming)
             if _exchange(staged := incoming, self.path):
+                self._force_names(self.path, incoming)
                 with tidying(filesystem, self.work):
                     remove(filesystem, incoming)
                 return
         try:
             retried(filesystem.pipe_file, f"{self.work}/{SWAPPING}", b"swapping")
+            self._force_names(f"{self.work}/{SWAPPING}", self.work)
             if entry_type(filesystem, previous):  # the last copies of a worker that was cut off
                 self._remove(previous)
             if occupied:
@@ -112,6 +99,20 @@ class Swap:
             raise
         with tidying(filesystem, self.work):
             self._finish()
+
+    def _prepare(self, staged: str) -> None:
+        """Make a local draft as private as the old output, and make it outlast a power cut."""
+        if is_local(self.filesystem):
+            if os.path.exists(self.path):
+                copy_access(Path(self.path), Path(staged))
+            force_all(Path(staged))
+
+    def _force_names(self, *paths: str) -> None:
+        """Force the folders that list ``paths``, so no later removal reaches the disk first."""
+        if is_local(self.filesystem):
+            for folder in dict.fromkeys(map(posixpath.dirname, paths)):
+                with contextlib.suppress(PermissionError):  # one that can be written but not read
+                    force(folder)
 
     def is_unfinished(self) -> bool:
         return entry_type(self.filesystem, f"{self.work}/{SWAPPING}") is not None
@@ -178,7 +179,7 @@ class Swap:
             if len(short) < fewest:
                 fewest, since = len(short), time.monotonic()
             if (waited := time.monotonic() - since) > _COPY_SECONDS:
-                raise StuckCopy(
+                raise WriteError(
                     f"The storage did not finish copying {count(len(short), 'file')} of "
                     f"{self.claim.what}, such as {min(short)[0]}, in {waited:.0f} seconds. "
                     "No existing output was lost. Try again, or write to a new path."
@@ -201,6 +202,7 @@ class Swap:
 
     def _rename(self, source: str, destination: str) -> None:
         (os.replace if is_local(self.filesystem) else self.filesystem.mv)(source, destination)
+        self._force_names(destination, source)
 
 
 def _copy(

@@ -1,8 +1,8 @@
 """The right to write an output, and the one way in which any output is put in place.
 
 All work happens in ``TARGET.partial/`` under a lock. A draft there replaces the target only once it
-is complete, and only while the lock is held. A new store on an object store has nothing to replace,
-and is written in place.
+is complete, and only while the lock is held. An object store cannot rename. A new store there has
+nothing to replace and is written in place, and a single file is replaced by its upload.
 """
 
 import contextlib
@@ -17,14 +17,14 @@ from typing import Any, Self
 from fsspec import AbstractFileSystem
 
 from .._engine.graph.scratch import PROBE, check_shared
-from .._engine.tile.folder import writing_to
+from .._io.disk import make_private, writing_to
 from .._io.paths import PathLike, check_apart, full_url, is_bucket, is_local, locate, real_path
 from .._io.retry import retried
 from .._io.storage import entry_type, files_under, make_parents, names_in, remove
 from .contents import RECORD, ROOT, TOP_LEVEL, read_root, record_of
 from .draft import Draft, remove_unfinished, writer_of
 from .lease import Lease
-from .swap import DRAFT, PREVIOUS, SWAPPING, StuckCopy, Swap, tidying
+from .swap import DRAFT, PREVIOUS, SWAPPING, Swap, tidying
 
 _PARTIAL, _LOCK, _SCRATCH = ".partial", "lock", "scratch"
 
@@ -88,6 +88,7 @@ class Target:
     ) -> None:
         self.filesystem, self.path = _resolve(path, storage_options)
         self.url, self.overwrite, self.kind = full_url(self.filesystem, self.path), overwrite, kind
+        self.storage_options = storage_options
         self.partial = _work_folder(self.filesystem, self.path)
         self.scratch = f"{self.partial}/{_SCRATCH}"
         self._lease = Lease(self.filesystem, f"{self.partial}/{_LOCK}", self.url)
@@ -103,7 +104,9 @@ class Target:
 
     def __enter__(self) -> Self:
         known = (_LOCK, PREVIOUS, SWAPPING, _SCRATCH, DRAFT, PROBE)
-        if any(not name.startswith(known) for name in names_in(self.filesystem, self.partial)):
+        with writing_to(self.url):
+            found = names_in(self.filesystem, self.partial)
+        if any(not name.startswith(known) for name in found):
             raise ValueError(
                 f"{full_url(self.filesystem, self.partial)} is needed for unfinished work, but "
                 "holds other files. Move it, or choose another path."
@@ -111,6 +114,8 @@ class Target:
         try:
             with writing_to(self.url):
                 self._lease.acquire()
+                if is_local(self.filesystem):
+                    make_private(self.partial)
                 self._swap.recover()
             self._check_replaceable()
             if self.kind.by_workers:
@@ -183,28 +188,30 @@ class Target:
             else:
                 with tempfile.TemporaryDirectory(prefix="dask-whiten-") as folder:
                     yield (result := Path(folder, "result"))
-                    with writing_to(self.url):
+                    if self.kind.marker or self._swap.renames:
                         self._upload(result, staged)
-                    try:
                         self.commit(staged)
-                    except StuckCopy:
-                        if self.kind.marker:
-                            raise
+                    else:  # an upload is all or nothing, but a copy on Azure first empties the file
                         self.check_held()
-                        with writing_to(self.url):  # the copy may have emptied the file
-                            self._upload(result, self.path)
+                        self._check_replaceable()
+                        self._upload(result, self.path)
         finally:
             self.discard_drafts()
 
     def write_bytes(self, data: bytes) -> None:
-        with self.building() as result, writing_to(self.url):
+        with self.building() as result, writing_to(self.place_of(result)):
             result.write_bytes(data)
+
+    def place_of(self, result: Path) -> str:
+        """Name the place that must have room for what `building` gave."""
+        return self.url if is_local(self.filesystem) else str(result.parent)
 
     def _upload(self, result: Path, staged: str) -> None:
         files = [file for file in (result, *result.rglob("*")) if file.is_file()]
         places = [staged + file.as_posix().removeprefix(result.as_posix()) for file in files]
-        make_parents(self.filesystem, places)
-        retried(self.filesystem.put, list(map(str, files)), places)  # two lists are literal
+        with writing_to(self.url):
+            make_parents(self.filesystem, places)
+            retried(self.filesystem.put, list(map(str, files)), places)  # two lists are literal
 
     def _remove_drafts(self, keep: str = "") -> None:
         if self._unfinished() not in (None, keep):

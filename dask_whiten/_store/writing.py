@@ -18,8 +18,9 @@ from .._engine.graph.job import Job
 from .._engine.sampling import Sample
 from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.chunks import cast
-from .._engine.tile.folder import Folder, writing_to
+from .._engine.tile.folder import Folder
 from .._engine.tile.ordering import ATLAS_ARRAYS
+from .._io.disk import writing_to
 from .._io.storage import files_under, read_file, remove_files
 from .._model.fitting import linear_model
 from .._model.mean.baseline import ordinary_sample

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import os
 import re
 import signal
@@ -9,9 +10,11 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NoReturn
 
 from .._base.errors import diverting
 from .._base.version import __version__
+from .._io.credentials import hidden
 from . import _compare, _demo, _fill, _fit, _grid, _info, _predict, _report, _run
 from ._wording import in_flags
 
@@ -30,9 +33,18 @@ _COMMANDS = {
 }
 
 
+class _CommandParser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Repeat a wrong word without its credentials. JSON may be mistyped storage options."""
+        super().error(re.sub(r'(?<!\')\{\s*["\'].*', "{...}", hidden(message), flags=re.DOTALL))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    parser = argparse.ArgumentParser(
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")  # the terminal may lack a name's letters
+    parser = _CommandParser(
         prog="dask-whiten", description="Whiten spatially correlated data for machine learning."
     )
     parser.add_argument("--version", action="version", version=f"dask-whiten {__version__}")
@@ -87,7 +99,7 @@ def _notes(error: BaseException) -> str:
 
 
 def _say(text: str) -> None:
-    print(f"dask-whiten: {text}", file=sys.stderr)
+    print(f"dask-whiten: {hidden(text)}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,9 @@ from typing import Any
 import dask
 
 _LOCAL_SETTINGS = {
+    # Dask serves HTTP even with no dashboard, and TLS does not guard that.
     "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
     # By default a worker that takes 15 seconds to restart is given up, and the job waits for ever.
     "distributed.deploy.lost-worker-timeout": "1h",
 }
@@ -32,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def local_cluster(
     n_workers: int, memory_limit: str = "auto", spill: str | None = None
 ) -> Iterator[Any]:
+    """Start workers on loopback. Temporary certificates keep the machine's other users out."""
     from distributed import Client, LocalCluster
 
     if n_workers < 1:
@@ -45,6 +48,7 @@ def local_cluster(
             memory_limit=memory_limit,
             local_directory=spill,
             host="127.0.0.1",
+            security=True,
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.ERROR,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._api.whiten import whiten
+from .._io.disk import writing_to
 from .._store.target import FILE, Target
 from ._cluster import local_cluster
 
@@ -104,5 +105,9 @@ def _draw(
     spread = last.imshow(laid(std, np.nan), cmap="magma_r", vmin=0)
     last.set_title("Kriging's standard deviation")
     figure.colorbar(spread, ax=last, label="m", shrink=0.85)
-    with Target(path, None, True, (), FILE) as target, target.building() as result:
+    with (
+        Target(path, None, True, (), FILE) as target,
+        target.building() as result,
+        writing_to(target.url),
+    ):
         figure.savefig(result, format="png", dpi=85)

@@ -8,6 +8,7 @@ import dask.array as da
 
 from .._base.errors import count
 from .._engine.tile.schema import unused
+from .._io.credentials import hidden
 from .._model.draws import grouping
 from .._model.draws.joint import NewRows
 
@@ -67,4 +68,4 @@ def write_averages(request: NewRows, arguments: argparse.Namespace, **where: Any
         columns = {name: frame.index.to_numpy(), **columns}
     lazy = {name: da.from_array(values, -1, name=False) for name, values in columns.items()}
     write_predictions(arguments.output, lazy, progress=False, **where)
-    return f"Wrote {count(len(frame), 'average')} to {arguments.output}"
+    return f"Wrote {count(len(frame), 'average')} to {hidden(arguments.output)}"

@@ -123,11 +123,15 @@ def add_file_options(group: Any) -> None:
     add_storage(group)
 
 
-def inputs(arguments: argparse.Namespace, *more: str | None) -> tuple[str, ...]:
-    """The places of the input, the covariates and ``more``, which no output may overlap."""
+def sources(arguments: argparse.Namespace, *more: str | None) -> list[str]:
+    """Return the paths of the input, the covariates and ``more``, without any variable's name."""
     paths = [*(path for _, path in arguments.covariates or ()), *filter(None, more)]
-    rasters = [split_variable(path)[0] for path in paths]
-    return list_files([arguments.input, *rasters], arguments.storage_options)[1]
+    return [arguments.input, *(split_variable(path)[0] for path in paths)]
+
+
+def inputs(arguments: argparse.Namespace, *more: str | None) -> tuple[str, ...]:
+    """Return the places of the `sources`, which no output may overlap."""
+    return list_files(sources(arguments, *more), arguments.storage_options)[1]
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:

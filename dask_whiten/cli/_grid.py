@@ -13,10 +13,11 @@ from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace
 from .._io import geometry
 from .._io.axis_names import named_degrees
+from .._io.credentials import hidden
 from .._io.paths import locate
 from .._model.model import Model
-from .._store.contents import read_record
-from . import _cluster, _flags, _kernel_flags, _learner_flags, _map_output, _predict
+from .._store.contents import Contents, read_record
+from . import _cluster, _flags, _kernel_flags, _learner_flags, _map_output, _predict, _resuming
 
 if TYPE_CHECKING:
     from .._api.map_request import MapRequest
@@ -27,7 +28,7 @@ _SUFFIXES = (".tif", ".tiff", ".nc", ".zarr")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="files, a folder, a glob, or a saved model")
     parser.add_argument("output", metavar="OUTPUT", help="a .tif, .nc or .zarr path")
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+    _resuming.add_arguments(parser, "an earlier output")
     add = (group := parser.add_argument_group("the map")).add_argument
     add("--resolution", type=_numbers, metavar="SIZE", help="of a cell in the map's units, or X,Y")
     add("--bounds", type=_numbers, metavar="LEFT,BOTTOM,RIGHT,TOP", help="default: the data's")
@@ -54,32 +55,38 @@ def _numbers(text: str) -> tuple[float, ...]:
 
 def execute(arguments: argparse.Namespace) -> None:
     from .._engine.tile.chunks import cast
-    from .._store.output import check_output
+    from .._store.reading import open_store
 
     options, suffix = arguments.storage_options, _map_output.split_suffix(arguments.output)[1]
     if suffix not in _SUFFIXES:
         raise ValueError(
-            f"Cannot tell the format of {arguments.output}. End it in .tif, .nc or .zarr."
+            f"Cannot tell the format of {hidden(arguments.output)}. End it in .tif, .nc or .zarr."
         )
     if suffix.startswith(".tif") and len(arguments.at or ()) > 1:
         raise ValueError("A GeoTIFF holds one time. Write .nc or .zarr, or give --at one value.")
-    output = _map_output.MapOutput(
-        arguments, _flags.inputs(arguments, arguments.like, arguments.mask)
-    )
-    with _cluster.computing(arguments):
-        is_model = read_record(*locate(arguments.input, options)) if _is_one(arguments) else None
-        request, model, m = (_loaded if is_model else _fitted)(arguments)
-        check_output(arguments.output, inputs=model.paths, **output.where)
-        grid, columns = request.made(model.asked(arguments.include_noise), m)
+    contents = None
+    if _is_one(arguments) and read_record(*locate(arguments.input, options)):
+        contents = open_store(arguments.input, options, arguments.allow_pickle)
+    given = dict(arguments.covariates or ())
+    stored = contents.training.schema.covariates if contents else ()
+    rasters = [path for name, path in stored if name not in given]
+    sources = _flags.sources(arguments, arguments.like, arguments.mask, *rasters)
+    with (
+        _map_output.opened(arguments, sources, contents.origin.paths if contents else ()) as output,
+        _cluster.computing(arguments),
+    ):
+        request, model, m = _loaded(arguments, contents) if contents else _fitted(arguments)
+        lazy = request.made(model.asked(arguments.include_noise), m)
+        columns = lazy.columns
         if arguments.dtype != "float64":
             for name, array in columns.items():
                 narrow = np.empty((0,) * array.ndim, arguments.dtype)
                 columns[name] = array.map_blocks(
                     partial(cast, name, dtype=narrow.dtype), meta=narrow
                 )
-        size = " by ".join(f"{length:,}" for length in grid.shape)
-        wrote = f"Wrote {_flags.listed(columns)} on {size} cells to {arguments.output}"
-        output.write(grid, columns, wrote + _map_output.reach(arguments, model.training.schema))
+        wrote = f"Wrote {_flags.listed(columns)} on {_map_output.cells(lazy.grid)}"
+        wrote += f" to {hidden(arguments.output)}"
+        output.write(lazy, wrote + _map_output.reach(arguments, model.training.schema))
 
 
 def _is_one(arguments: argparse.Namespace) -> bool:
@@ -97,9 +104,7 @@ def _request(arguments: argparse.Namespace, covariates: dict[str, str], at: Any)
     return MapRequest.of(options, **{name: keywords[name] for name in MapRequest.KEYWORDS})
 
 
-def _loaded(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
-    from .._store.reading import open_store
-
+def _loaded(arguments: argparse.Namespace, contents: Contents) -> tuple["MapRequest", Model, int]:
     defaults = argparse.ArgumentParser()
     _flags.add_columns(defaults, needs_coords=False)
     _flags.add_family(defaults)
@@ -115,7 +120,6 @@ def _loaded(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
         )
     at = arguments.at or _flags.names(arguments.time or "")  # there is no column to name
     request = _request(arguments, dict(arguments.covariates or ()), at)
-    contents = open_store(arguments.input, arguments.storage_options, arguments.allow_pickle)
     if contents.fitted is None:  # its trend is still to be fitted, which takes a while
         request.check(contents.training.schema, False)
     contents = dataclasses.replace(

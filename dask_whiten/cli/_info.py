@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator
 
 from .._base.errors import count, listed
+from .._io.credentials import has_credentials
 from .._io.formats.kinds import GRIDDED, KINDS, find
 from .._io.geometry import crs_title
 from .._io.options import READ_OPTIONS, ReadOptions
@@ -41,7 +42,11 @@ def execute(arguments: argparse.Namespace) -> None:
     for line in (f"{found.files[0].name}: {title}{others}", *_lines(parts)):
         print(_printable(line))
     remark, words = suggest(path, found, parts, options, given)
-    print(_printable(f"\n{remark}") + " Add your --storage-options." * bool(words and storage))
+    if words and storage:
+        remark += " Add your --storage-options."
+    if words and has_credentials(path):
+        remark += " Put the URL's credentials back."
+    print(_printable(f"\n{remark}"))
     if words:
         print(f"  {shlex.join(words)}")
 

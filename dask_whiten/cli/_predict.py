@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from .._base.checks import check_count, check_predict_neighbors
 from .._base.errors import count
 from .._base.limits import MAX_NEIGHBORS
+from .._engine.graph.scan import Scan
 from .._engine.prediction_grid import prediction_grid
+from .._io.credentials import hidden
 from .._io.rows.kept import kept_columns
 from .._model.draws.joint import NewRows
 from .._model.draws.results import sample
@@ -56,7 +59,7 @@ def stored_model(contents: "Contents", m: int | None) -> tuple[Model, int]:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._store.output import check_output, write_predictions
+    from .._store.output import check_output, check_space, output_target, write_predictions
     from .._store.reading import open_store
 
     _drawing.check(arguments)
@@ -77,6 +80,16 @@ def execute(arguments: argparse.Namespace) -> None:
         model = model.asked(arguments.include_noise)
         return NewRows(model, m, place, arguments.input, reading, arguments.coords)
 
+    def check_size(scanned: Scan, n_columns: int) -> None:
+        what = f"An output of {count(scanned.n_rows, 'row')} by {count(n_columns, 'column')}"
+        check_space(
+            output_target(arguments.output, **where),
+            what,
+            8 * scanned.n_rows * n_columns,
+            lambda: scanned.n_kept / scanned.n_rows,
+            "Make room, or ask for less.",
+        )
+
     with _cluster.computing(arguments):
         if _drawing.averages(arguments):
             print(_drawing.write_averages(requested(), arguments, **where))
@@ -90,9 +103,11 @@ def execute(arguments: argparse.Namespace) -> None:
         if arguments.n_draws is None:
             rows = training.locate(place, table, schema, request.m)
             columns, scanned = request.model.columns(rows, is_table), rows.scanned
+            check_size(scanned, len(columns))
         else:
             seed = arguments.random_state or 0
-            drawn, scanned = sample(request, table, schema, arguments.n_draws, seed)
+            check = partial(check_size, n_columns=arguments.n_draws)
+            drawn, scanned = sample(request, table, schema, arguments.n_draws, seed, check)
             columns, grid = _drawing.as_columns(drawn, grid)
             what = f"rows of {count(len(columns), 'draw')}"
         if taken := [name for name in names if name in columns]:
@@ -105,4 +120,4 @@ def execute(arguments: argparse.Namespace) -> None:
         write_predictions(
             arguments.output, columns, grid=grid, progress=place.progress, kept=kept, **where
         )
-    print(f"Wrote {scanned.n_rows:,} {what} to {arguments.output}")
+    print(f"Wrote {scanned.n_rows:,} {what} to {hidden(arguments.output)}")

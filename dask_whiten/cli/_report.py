@@ -2,6 +2,7 @@
 
 import argparse
 
+from .._io.credentials import hidden
 from . import _cluster, _flags
 
 
@@ -29,4 +30,4 @@ def execute(arguments: argparse.Namespace) -> None:
             scratch=arguments.scratch,
             progress=not arguments.quiet,
         )
-    print(f"{result.verdict}\nWrote {arguments.output}")
+    print(f"{result.verdict}\nWrote {hidden(arguments.output)}")

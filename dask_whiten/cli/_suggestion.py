@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._base.errors import ignoring
 from .._io.axis_names import named_degrees
+from .._io.credentials import has_credentials, hidden
 from .._io.degrees import fills_radians
 from .._io.formats.kinds import GRIDDED, Found
 from .._io.options import ReadOptions
@@ -32,7 +33,7 @@ def suggest(
         targets = [] if target is None else [target]
         try:
             with ignoring("", UserWarning):
-                files = [file.url for file in found.files[:2]]
+                files = [path] if has_credentials(path) else [file.url for file in found.files[:2]]
                 roles: Any = {"coords": coords, "numbers": targets, "targets": targets}
                 table = open_table(files, **roles, options=reading)
                 rows = _some_rows(table)
@@ -88,7 +89,7 @@ def _some_rows(table: Table) -> pd.DataFrame | None:
 def _words(path: str, flags: dict[str, Any]) -> list[str]:
     names = (f"out{k or ''}.zarr" for k in itertools.count())
     output = next(name for name in names if not os.path.exists(name))
-    words = ["dask-whiten", "run", f"./{path}" if path.startswith("-") else path, output]
+    words = ["dask-whiten", "run", f"./{path}" if path.startswith("-") else hidden(path), output]
     for key, value in flags.items():
         if value is True:
             words.append(f"--{key.replace('_', '-')}")

@@ -13,6 +13,7 @@ from .._api.estimators.columns import EstimatorInput
 from .._api.estimators.rowwise import Extent, complete, numbers, report_missing, summarise
 from .._base.limits import MAX_LEVELS
 from .._engine.tile.findings import check_for_names
+from .._io.disk import writing_to
 
 _BUCKET_VALUES = 4_000_000
 
@@ -107,8 +108,8 @@ class Buckets:
             order = np.argsort(buckets, kind="stable")
             hands = np.split(rows[order], np.searchsorted(buckets[order], np.arange(1, number)))
             for path, hand in zip(paths, hands, strict=True):
-                with path.open("ab") as file:
-                    hand.tofile(file)
+                with writing_to(folder), path.open("ab") as file:
+                    file.write(hand.tobytes())
         return cls([path for path in paths if path.stat().st_size], shape[1])
 
     def __iter__(self) -> Iterator[np.ndarray]:

@@ -21,6 +21,7 @@ from dask_whiten._engine.graph.scratch import resumable_folder
 from dask_whiten._engine.tile import routing
 from dask_whiten._engine.tile.bundle import MemoryBundle
 from dask_whiten._engine.tile.compact import Compact, shrink
+from dask_whiten._io.paths import locate
 from tests import oracles
 
 
@@ -38,12 +39,12 @@ def test_an_earlier_result_and_a_new_job_do_not_share_files(tmp_path):
 
 def test_a_late_task_of_a_killed_job_is_not_adopted(tmp_path):
     url = f"memory://{tmp_path}"  # where, as on an object store, a write needs no folder
-    old, _ = resumable_folder(url, None, {"input": "old"})
+    old, _ = resumable_folder(*locate(url), {"input": "old"})
     old.filesystem.rm(url, recursive=True)
-    new, job = resumable_folder(url, None, {"input": "new"})
+    new, job = resumable_folder(*locate(url), {"input": "new"})
     old.write("scan-0", MemoryBundle({}))
     new.write("scan-1", MemoryBundle({}))
-    resumed, same_job = resumable_folder(url, None, {"input": "new"})
+    resumed, same_job = resumable_folder(*locate(url), {"input": "new"})
     assert (resumed.names(), same_job) == (["scan-1"], job)
 
 

@@ -53,7 +53,7 @@ def test_no_method_predicts_noise_with_text_gaps_and_the_date_line(monkeypatch):
     with pytest.warns(UserWarning, match="Dropped 1 of 80") as caught:
         table = dw.compare(frame, target="z", features=["a", "kind"], n_splits=2, **options)
     assert len(caught) == 1
-    assert 'pip install "dask-whiten[torch]"' in table.loc["deepkriging", "note"]
+    assert 'pip install "torch>=' in table.loc["deepkriging", "note"]
     assert (table["rmse"].drop("deepkriging") > 0.9 * frame["z"].std()).all()
 
 

@@ -6,7 +6,6 @@ import os
 import re
 import runpy
 import shlex
-import shutil
 import socket
 import subprocess
 import sys
@@ -26,8 +25,11 @@ import psutil
 import pytest
 import yaml
 from dask.utils import parse_bytes
+from distributed import Security
 
 import dask_whiten as dw
+from tests.certificates import check_strangers_are_refused, tls_environment
+from tests.servers.processes import until
 from tests.store.storages import s3_server
 
 ROOT = Path(__file__).parents[2]
@@ -275,7 +277,7 @@ def test_slurm_script(site):
     assert site.wait(site.start(LAUNCHER + options)) == 0, site.log()
     for directive in ("-p batch", "-A geo", "--cpus-per-task=3", "--mem=6G", "-t 04:00:00"):
         assert f"#SBATCH {directive}\n" in site.log()
-    assert re.search(r"-m dask worker tcp://127\.0\.0\.1:\d+ .*--nthreads 3", site.log())
+    assert re.search(r"-m dask worker tls://127\.0\.0\.1:\d+ .*--nthreads 3", site.log())
     assert "--lifetime 11520.0s --lifetime-stagger 1440.0s" in site.log()
 
 
@@ -287,16 +289,39 @@ def test_slurm_walltimes():
         SLURM["seconds_of"]("4h")
 
 
-@pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl to make a certificate")
 @pytest.mark.slow
-def test_slurm_launcher_runs_a_whole_job_over_tls_and_replaces_a_worker(site):
-    cert, key = site.folder / "cert.pem", site.folder / "key.pem"
-    request = shlex.split("openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test")
-    subprocess.run([*request, "-out", cert, "-keyout", key], check=True, capture_output=True)
-    comm = "DASK_DISTRIBUTED__COMM__"
-    env = {f"{comm}REQUIRE_ENCRYPTION": "True", f"{comm}TLS__CA_FILE": str(cert)}
-    for role in ("SCHEDULER", "WORKER", "CLIENT"):
-        env |= {f"{comm}TLS__{role}__CERT": str(cert), f"{comm}TLS__{role}__KEY": str(key)}
+def test_slurm_launcher_turns_away_a_client_without_its_certificates(site):
+    # The worker takes no task, so the job stays open until this test ends it.
+    site.script(
+        "sbatch", 'sh -c "$(cat "$1") --preload stuck.py" >>log 2>&1 &\ntouch $!.job\necho job $!'
+    )
+    (site.folder / "stuck.py").write_text(
+        "import time\ndef dask_setup(worker):\n    worker.executor.submit(time.sleep, 600)\n"
+    )
+    site.script("scancel", "true")
+    command = ["run", "input.parquet", "w.zarr", "--coords", "lon,lat", "--target", "temp"]
+    launcher = site.start([*LAUNCHER, "--workers", "1", "--threads", "1", "--", *command])
+    until(lambda: "Registered to" in site.log() or launcher.poll() is not None, "a worker")
+    site.watch()
+    ports = {
+        each.laddr.port
+        for process in site.seen
+        if process.is_running()
+        for each in process.net_connections("tcp")
+        if each.status == "LISTEN"
+    }
+    (address,) = set(re.findall(r"Registered to: +tls://(\S+)", site.log()))
+    assert int(address.partition(":")[2]) in ports and len(ports) > 2
+    check_strangers_are_refused(ports)
+    keys = list(site.folder.glob(".dask-jobqueue.worker.key*"))
+    assert keys and all(key.stat().st_mode & 0o077 == 0 for key in keys)
+    assert "PRIVATE KEY" not in site.log()
+
+
+@pytest.mark.parametrize("has_own_certificates", [False, True])
+@pytest.mark.slow
+def test_slurm_launcher_runs_a_whole_job_over_tls_and_replaces_a_worker(site, has_own_certificates):
+    env = tls_environment(Security.temporary(), site.folder) if has_own_certificates else {}
     # Only the first job gets a short life, so that a slow machine still finishes.
     site.script(
         "sbatch",
@@ -313,6 +338,7 @@ def test_slurm_launcher_runs_a_whole_job_over_tls_and_replaces_a_worker(site):
     assert "worker-lifetime-reached" in site.log()
     submitted = [job.with_suffix(".cancelled").exists() for job in site.folder.glob("*.job")]
     assert submitted == [True, True]
+    assert not list(site.folder.glob(".dask-jobqueue*"))  # the temporary key
 
 
 @pytest.mark.slow

@@ -4,30 +4,39 @@ import sys
 import time
 
 import pytest
-from distributed import Client
+from distributed import Client, Security
 
+from tests.certificates import tls_environment
 from tests.servers.minio import BUCKET, Minio
 from tests.servers.network import DELAY, HUB, Host
 from tests.servers.processes import COMMAND, Job, finished, until
 
 OLD, NEW = Job(2400, 100), Job(2400, 100, seed=1)
-STORE, SCHEDULER = f"{BUCKET}/w.zarr", f"tcp://{HUB}:8786"
+STORE, SCHEDULER = f"{BUCKET}/w.zarr", f"tls://{HUB}:8786"
 
 
 class Site:
-    """The scheduler, the client and the S3 server are at the hub. Dask's timeouts are its own."""
+    """The scheduler, the client and the S3 server are at the hub. Dask's timeouts are its own.
 
-    def __init__(self, processes):
+    They use TLS, set up as deploy/README.md has it.
+    """
+
+    def __init__(self, processes, keys):
+        self.security = Security.temporary()
+        processes.env |= tls_environment(self.security, keys)
         self.processes, self.hosts = processes, [Host(processes, k) for k in (1, 2)]
         self.minio = Minio(processes, HUB)
-        dask, quiet = [sys.executable, "-m", "dask"], ["--no-dashboard"]
+        dask, quiet = [sys.executable, "-m", "dask"], ["--no-dashboard", "--protocol", "tls"]
         self.scheduler = processes.start(*dask, "scheduler", "--host", HUB, *quiet)
         self.workers = [
             host.start(*dask, "worker", SCHEDULER, "--host", host.address, "--nthreads", 1, *quiet)
             for host in self.hosts
         ]
-        with Client(SCHEDULER, timeout=120, set_as_default=False) as client:
+        with self.client() as client:
             client.wait_for_workers(2, timeout=120)
+
+    def client(self):
+        return Client(SCHEDULER, security=self.security, timeout=120, set_as_default=False)
 
     def run(self, job, *flags, store=STORE):
         source = self.minio.upload(job)
@@ -36,15 +45,17 @@ class Site:
 
     def check_nothing_left(self, *expected):
         assert self.minio.top() == ["in.parquet", *expected]
-        with Client(SCHEDULER, set_as_default=False) as client:
+        with self.client() as client:
             until(lambda: not any(client.has_what().values()), "the workers to let go")
         files = [name for host in self.hosts for name in host.files()]
         assert [name for name in files if not name.endswith("lock")] == []  # those are Dask's
 
 
 @pytest.fixture
-def site(processes):
-    return Site(processes)
+def site(processes, tmp_path_factory):
+    return Site(
+        processes, tmp_path_factory.mktemp("keys")
+    )  # the hosts cannot see the test's folder
 
 
 def test_the_default_kernel_gives_the_same_bits(site):
@@ -52,7 +63,7 @@ def test_the_default_kernel_gives_the_same_bits(site):
     finished(site.run(job))
     assert job.is_in(STORE, site.minio.options)
     site.check_nothing_left("w.zarr")
-    with Client(SCHEDULER, set_as_default=False) as client:
+    with site.client() as client:
         seen = client.run(
             lambda dask_worker: (len(dask_worker.transfer_incoming_log), dask_worker.latency)
         )
@@ -102,7 +113,7 @@ def test_a_link_that_comes_back_only_after_the_job(site, prefix):
     site.minio.wait_for(prefix, 10)
     site.hosts[0].toggle_link()
     finished(process)
-    assert f"Remove worker addr: tcp://{site.hosts[0].address}" in site.scheduler.log()
+    assert f"Remove worker addr: tls://{site.hosts[0].address}" in site.scheduler.log()
     written = site.minio.keys()
     site.hosts[0].toggle_link()
     site.workers[0].wait(timeout=120)

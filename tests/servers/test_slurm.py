@@ -87,6 +87,8 @@ def test_a_job_outlasts_its_workers_walltime(processes, slurm):
         re.findall(r"JobId=(\d+).*?JobState=(\w+)", processes.run("scontrol", "-o", "show", "jobs"))
     )
     assert "worker-lifetime-reached" in (folder / "slurm-1.out").read_text()
+    assert re.search(r"Registered to: +tls://", (folder / "slurm-1.out").read_text())
+    assert not list(folder.glob(".dask-jobqueue*"))  # the temporary key
     assert states["1"] == "COMPLETED"
     assert states["2"] == "TIMEOUT"
     assert len(states) > 2

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from aiobotocore.session import AioSession
+from botocore.exceptions import ClientError
 from fsspec.implementations import local
 from numpy.testing import assert_array_equal
 from sklearn.linear_model import Ridge
@@ -150,26 +151,50 @@ def test_clearing_a_killed_first_write_spares_files_in_folders_of_the_same_name(
 
 
 class LateCopies:
-    """As on Azure: a copy is empty for some requests, and for good if its source goes meanwhile."""
+    """Azure's rules for a pending copy, which here takes some requests.
+
+    The destination is empty at once, it cannot be written meanwhile, and it stays empty if the
+    source is changed or removed. Removing the destination ends the copy.
+    """
 
     def __init__(self, bucket, monkeypatch, is_stuck=lambda source: False, empties=True):
         self.bucket, self.pending, self.is_stuck, self.empties = bucket, {}, is_stuck, empties
         self.copy, bucket.on_call = bucket.copy, self.tick
+        self.put, self.delete = bucket._PutObject, bucket._DeleteObject
         monkeypatch.setattr(bucket, "copy", self.start)
+        monkeypatch.setattr(bucket, "_PutObject", self.write)
+        monkeypatch.setattr(bucket, "_DeleteObject", self.remove)
         monkeypatch.setattr("dask_whiten._io.storage._AT_ONCE", 1)
 
     def start(self, source, destination):
+        self.refuse_if_pending(destination)
         if self.empties:
             self.bucket.put(destination, b"")
         self.pending[destination] = source, len(self.bucket.requests) + 3
 
+    def refuse_if_pending(self, key):
+        if key in self.pending:
+            reply = {"Error": {"Code": "PendingCopyOperation"}}
+            raise ClientError({**reply, "ResponseMetadata": {"HTTPStatusCode": 409}}, "PutObject")
+
+    def fail_copies_of(self, key):
+        self.pending = {name: copy for name, copy in self.pending.items() if copy[0] != key}
+
+    def write(self, Key, *body, **more):
+        self.refuse_if_pending(Key)
+        self.fail_copies_of(Key)
+        return self.put(Key, *body, **more)
+
+    def remove(self, Key, **more):
+        self.pending.pop(Key, None)
+        self.fail_copies_of(Key)
+        return self.delete(Key, **more)
+
     def tick(self, _):
         for destination, (source, due) in list(self.pending.items()):
-            if len(self.bucket.requests) > due and not self.is_stuck(source):
-                del self.pending[destination]
-                needed = {source, destination} if self.empties else {source}
-                if needed <= self.bucket.files().keys():
-                    self.copy(source, destination)
+            is_due = len(self.bucket.requests) > due and not self.is_stuck(source)
+            if is_due and self.pending.pop(destination, None):
+                self.copy(source, destination)
 
 
 @pytest.mark.parametrize("empties", [True, False])
@@ -196,7 +221,7 @@ def test_a_copy_that_never_finishes_leaves_the_old_store(bucket, monkeypatch, st
     assert bucket.files() == before
 
 
-def test_a_file_whose_copy_never_finishes_is_uploaded(bucket, monkeypatch):
+def test_a_file_is_replaced_without_a_copy_that_could_stay_pending(bucket, monkeypatch):
     predict(bucket, "p.csv", 1)
     monkeypatch.setattr(swap, "_COPY_SECONDS", 0.1)
     LateCopies(bucket, monkeypatch, lambda source: True)

@@ -16,6 +16,7 @@ from ..._base.records import from_plain, to_plain
 from ..._compat import released_params, upgraded
 from ..._engine.tile.schema import unused
 from ..._engine.workplace import Workplace
+from ..._io.credentials import picklable_path
 from .columns import Columns, EstimatorInput, Roles, as_frame, resolve_columns
 from .pairing import attach, frame_like
 
@@ -186,6 +187,8 @@ class Estimator(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: to_plain(value) for name, value in super().__getstate__().items()}
+        if "scratch" in state:
+            state["scratch"] = picklable_path(state["scratch"])
         return {**state, _VERSION_KEY: PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -160,7 +160,7 @@ class ModelEstimator(Estimator):
         check_is_fitted(self)
         model, keywords = self._fitted.asked(include_noise), picked(locals(), MapRequest.KEYWORDS)
         m = check_predict_neighbors(self.n_predict_neighbors, model.training.settings.n_neighbors)
-        grid, columns = MapRequest.of(model.place.given(options)[0], **keywords).made(model, m)
+        grid, columns, _ = MapRequest.of(model.place.given(options)[0], **keywords).made(model, m)
         return grid.to_dataset(columns)
 
     def save(

@@ -21,7 +21,8 @@ from fsspec import AbstractFileSystem
 
 from ..._base.scheduler import active_client, waiting_client
 from ..._base.version import __version__
-from ..._io.paths import PathLike, full_url, locate
+from ..._io.disk import force, make_private, set_group_access, writing_to
+from ..._io.paths import PathLike, full_url, is_local, locate
 from ..._io.storage import (
     entry_type,
     files_under,
@@ -31,7 +32,7 @@ from ..._io.storage import (
     remove_file,
     write_file,
 )
-from ..tile.folder import Folder, writing_to
+from ..tile.folder import Folder
 
 PROBE = ".probe-"
 _MEMORY_SHARE = 0.25
@@ -58,35 +59,46 @@ def temporary_folder(scratch: PathLike | None, storage_options: Mapping[str, Any
     folder = Folder(filesystem, f"{path}/{name}", True, (f"{path}/{name}/{_IN_USE}",))
     with writing_to(path):
         if folder.local:
-            os.makedirs(folder.path, mode=0o700 if scratch is None else 0o777)
+            make_private(folder.path)
         else:
             write_file(filesystem, folder.marks[0], b"in use")
     _temporary[folder.path] = filesystem, os.getpid()
     weakref.finalize(folder, _let_go, folder.path, client, name).atexit = False
     if client is not None:
         folder.anchor = client.submit(int, key=name)
-    check_shared(filesystem, folder.path)
+    check_shared(filesystem, folder.path, may_widen=scratch is not None)
     return folder
 
 
 def fits_in_memory(n_bytes: int) -> bool:
+    return n_bytes < _MEMORY_SHARE * free_memory()
+
+
+def free_memory() -> int:
+    """Return the bytes that this process may still take, also in a container."""
     memory = psutil.virtual_memory().available
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError), open(path) as file:
             memory = min(memory, int(file.read()))
-    return n_bytes < _MEMORY_SHARE * memory
+    return memory
 
 
 def resumable_folder(
-    scratch: PathLike, storage_options: Mapping[str, Any] | None, identity: dict[str, Any]
+    filesystem: AbstractFileSystem,
+    path: str,
+    identity: dict[str, Any],
+    by_workers: bool = True,
 ) -> tuple[Folder, str]:
-    """Open the lasting folder under ``scratch``. Returns it and the id of the job that it holds.
+    """Open the lasting folder under ``path``. Returns it and the id of the job that it holds.
 
     It is named by that id, so the tasks and results of an earlier job never touch its files.
+    ``by_workers`` says whether the workers write in it, and so must see it.
     """
-    filesystem, path = locate(scratch, storage_options)
     home = Folder(filesystem, f"{path}/{_JOB}")
     identity = json.loads(json.dumps({**identity, "dask-whiten version": [__version__, _FORMAT]}))
+    if home.local:
+        with writing_to(path):
+            make_private(home.path)
     if has_work(filesystem, path):
         record = json.loads(read_file(filesystem, f"{home.path}/{_MANIFEST}"))
         changed = [key for key, value in identity.items() if record["identity"].get(key) != value]
@@ -101,10 +113,13 @@ def resumable_folder(
         with writing_to(path):
             make_parents(filesystem, [f"{home.path}/"])
         home.put(_MANIFEST, [json.dumps(record).encode()])
+        if home.local:
+            force(f"{home.path}/{_MANIFEST}")
     folder = Folder(filesystem, f"{home.path}/{record['id']}", marks=(f"{home.path}/{_MANIFEST}",))
     with writing_to(path):
         make_parents(filesystem, [f"{folder.path}/"])
-    check_shared(filesystem, folder.path)
+    if by_workers:
+        check_shared(filesystem, home.path)
     return folder, record["id"]
 
 
@@ -120,9 +135,17 @@ def sweep(filesystem: AbstractFileSystem, scratch: str) -> None:
             remove_file(filesystem, f"{home}/{path}")
 
 
-def check_shared(filesystem: AbstractFileSystem, path: str) -> None:
-    """Raise unless every worker sees what the client writes in the existing folder ``path``."""
-    if blind := _blind_workers(filesystem, path):
+def check_shared(filesystem: AbstractFileSystem, path: str, may_widen: bool = True) -> None:
+    """Raise unless every worker sees what the client writes in the private folder ``path``.
+
+    Workers may run as another user. Only if they need it is the folder opened to its group.
+    """
+    blind = _blind_workers(filesystem, path)
+    if blind and may_widen and is_local(filesystem):
+        set_group_access(path, True)
+        if blind := _blind_workers(filesystem, path):
+            set_group_access(path, False)
+    if blind:
         raise ValueError(
             f"The workers do not see the same storage as the client at {full_url(filesystem, path)}"
             f" ({', '.join(blind[:3])}). Use a shared file system or an object store."

@@ -9,14 +9,14 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterator
 from typing import Any
 
 import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from ..._io.retry import may_pass, retried
+from ..._io.disk import writing_to
+from ..._io.retry import retried
 from ..._io.storage import read_file, write_file
 from ..._io.stragglers import taken_back
 from .bundle import Bundle, MemoryBundle
@@ -62,7 +62,11 @@ class Folder:
         end = _LENGTH_BYTES + int.from_bytes(head[:_LENGTH_BYTES], "little")
         if end > len(head):
             head = read_file(self.filesystem, path, 0, end)
-        return FileBundle(self, name, end, **json.loads(head[_LENGTH_BYTES:end]))
+        try:
+            header = json.loads(head[_LENGTH_BYTES:end])
+        except ValueError:
+            raise _cut_short(path) from None
+        return FileBundle(self, name, end, **header)
 
     def write(self, name: str, bundle: MemoryBundle) -> "FileBundle":
         layout, at = {}, 0
@@ -100,25 +104,12 @@ def _header(layout: dict[str, Any], meta: dict[str, Any]) -> bytes:
     return len(text).to_bytes(_LENGTH_BYTES, "little") + text
 
 
-class WriteError(OSError):
-    """A failed write, with a message that says where."""
-
-
-@contextlib.contextmanager
-def writing_to(place: str) -> Iterator[None]:
-    try:
-        yield
-    except WriteError:
-        raise
-    except Exception as error:
-        if not ((is_outage := may_pass(error)) or isinstance(error, OSError)):
-            raise
-        check = "that the server can be reached" if is_outage else "its free space and permissions"
-        raise WriteError(
-            f"Writing to {place} failed: {getattr(error, 'strerror', None) or error}. "
-            f"Check {check}. No existing output was lost."
-            + "".join(f" {note}" for note in getattr(error, "__notes__", ()))
-        ) from error
+def _cut_short(path: str) -> OSError:
+    return OSError(
+        f"The scratch file {path} is missing or cut short. Every worker must see the scratch "
+        "folder, and it must stay in place while the result is in use. After a power cut, start "
+        "afresh: remove the folder, or use --overwrite without --resume."
+    )
 
 
 class FileBundle(Bundle):
@@ -163,10 +154,7 @@ class FileBundle(Bundle):
         except FileNotFoundError:
             size = 0
         if size != out.nbytes:
-            raise OSError(
-                f"The scratch file {path} is missing or cut short. Every worker must see the "
-                "scratch folder, and it must stay in place while the result is in use."
-            )
+            raise _cut_short(path)
 
     def _row_bytes(self, name: str) -> int:
         dtype, shape, _ = self.layout[name]

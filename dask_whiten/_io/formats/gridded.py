@@ -26,7 +26,7 @@ def open_tree(kind: str, file: File, request: Request) -> Iterator[Tree]:
     elif kind == "zarr":
         from .zarr_stores import zarr_tree
 
-        yield zarr_tree(file, request.options.storage_options)
+        yield zarr_tree(file)
     elif kind == "grib":
         from .grib import grib_tree
 

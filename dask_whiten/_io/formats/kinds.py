@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from .. import archives
 from ..options import ReadOptions
 from ..paths import File, PathLike, full_url, is_sidecar, list_files, locate, type_of
+from ..storage import folder_stamp
 
 
 class Format(NamedTuple):
@@ -50,18 +51,15 @@ class Found(NamedTuple):
     def stamps(self) -> Any:
         if self.kind != "zarr" or self.files[0].is_packed:
             return [file.stamp() for file in self.files]
-        from .zarr_stores import zarr_stamp
-
-        return zarr_stamp(self.files[0])
+        return folder_stamp(self.files[0].fs, self.files[0].path)
 
 
 def find(paths: Sequence[PathLike], options: ReadOptions) -> Found:
     """List files, folders, globs or URLs, and tell their kind."""
     fs, path = locate(paths[0], options.storage_options)
     markers = (f"{path}/{name}" for name in ("zarr.json", ".zgroup"))
-    if options.format == "zarr" or (
-        type_of(fs, path) == "directory" and any(type_of(fs, m) for m in markers)
-    ):
+    is_folder = path.endswith(".zarr") or type_of(fs, path) == "directory"  # the web has none
+    if options.format == "zarr" or (is_folder and any(type_of(fs, m) for m in markers)):
         if len(paths) > 1:
             raise ValueError("Name one Zarr store, or combine several with xarray.")
         is_packed = path.lower().endswith(".zip")

@@ -1,8 +1,6 @@
 """Zarr stores that xarray wrote, group by group."""
 
-import hashlib
 import posixpath
-from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
@@ -10,21 +8,21 @@ import zarr
 
 from ..._base.errors import ignoring
 from ..archives import members
-from ..paths import NO_LISTINGS, File, is_local, stamp_of
+from ..paths import File, is_local
+from ..zarr_access import zarr_store
 from .tree import Tree, lazy_group
 
 
-def zarr_tree(store: File, storage_options: Mapping[str, Any] | None) -> Tree:
-    fresh = NO_LISTINGS if type(store.fs).async_impl else {}  # Zarr makes its own file system
-    storage = None if is_local(store.fs) else {**(storage_options or {}), **fresh} or None
-    source, top = _zipped(store) if store.is_packed else (store.url, "")
+def zarr_tree(store: File) -> Tree:
+    source, top = (
+        _zipped(store) if store.is_packed else (zarr_store(store.fs, store.path, True), "")
+    )
     consolidated = None if store.fs.exists(f"{store.path}/.zmetadata") else False
 
     def open_group(path: str) -> xr.Dataset:
         options: Any = {
             "group": f"{top}/{path}".strip("/") or None,
             "consolidated": consolidated,
-            "storage_options": storage,
         }
         try:
             return lazy_group(source, engine="zarr", **options)
@@ -32,9 +30,7 @@ def zarr_tree(store: File, storage_options: Mapping[str, Any] | None) -> Tree:
             raise _unreadable(store, error) from None
 
     try:
-        root = zarr.open_group(
-            source, path=top, mode="r", use_consolidated=consolidated, storage_options=storage
-        )
+        root = zarr.open_group(source, path=top, mode="r", use_consolidated=consolidated)
         with ignoring("Object at .* is not recognized"):
             nodes = sorted(root.members(max_depth=None))
     except (OSError, KeyError, ValueError) as error:
@@ -53,12 +49,3 @@ def _zipped(file: File) -> tuple[Any, str]:
 
 def _unreadable(store: File, error: Exception) -> ValueError:
     return ValueError(f"{store.url} cannot be read as a Zarr group of xarray's: {error}")
-
-
-def zarr_stamp(store: File) -> str:
-    """Digest the names, sizes and times of a store's objects."""
-    store.fs.invalidate_cache()
-    digest = hashlib.sha256(store.path.encode())
-    for name, info in sorted(store.fs.find(store.path, detail=True).items()):
-        digest.update(repr((name, stamp_of(info))).encode())
-    return digest.hexdigest()

@@ -13,13 +13,15 @@ import xarray as xr
 from ..._base.errors import listed, warn
 from .. import cf, geometry
 from ..axis_names import guessed_axes
+from ..credentials import hidden
 from ..decoding import decoded, doubt_about, has_zero_as_fill
 from ..formats.geotiff import HAS_PALETTE, geotiff_tree, mosaic, read_tile
 from ..formats.gridded import open_tree
 from ..formats.kinds import GRIDDED, Found, find
 from ..formats.tree import Tree
 from ..options import ReadOptions, split_variable
-from ..paths import full_url, locate
+from ..paths import bare_url, locate
+from ..remote import link_of, stand_in
 from ..source import Request, fold, for_each
 from . import validity
 from .covariates import Raster
@@ -33,10 +35,8 @@ _CLASS_MARKS = ("flag_values", "flag_meanings")
 def _absolute(given: str, options: ReadOptions) -> str:
     """Spell a covariate's path so that it holds in any folder, without credentials."""
     path, variable = split_variable(given)
-    url = full_url(*locate(path, options.storage_options))
-    url = re.sub(r"(?<=://)[^/@]*:[^/@]*@", "", url)
-    if url.startswith(("http://", "https://")):
-        url = url.partition("?")[0]  # where a signed link has its key
+    filesystem, inner = locate(path, options.storage_options)
+    url = stand_in(path) if link_of(filesystem) else bare_url(filesystem, inner)
     return url if variable is None else f"{url}:{variable}"
 
 
@@ -56,7 +56,8 @@ def open_covariate(name: Hashable, given: Any, options: ReadOptions) -> Raster:
                 given = given.assign_attrs(_FillValue=given.attrs["nodata"])
             raster = _raster(given.to_dataset(name="<cells>"), "<cells>", False)
             origin = given.encoding.get("source")
-            return dataclasses.replace(raster, paths=(origin,) if isinstance(origin, str) else ())
+            paths = (hidden(origin),) if isinstance(origin, str) else ()
+            return dataclasses.replace(raster, paths=paths)
         raise ValueError(f"It is a {type(given).__name__}. Give a path or a DataArray.")
     except ValueError as error:
         raise ValueError(f"The covariate {name!r} cannot be used. {error}") from None
@@ -69,6 +70,7 @@ def open_grid(
     path, variable = split_variable(given)
     plain = ReadOptions(storage_options)
     found, request = find([path], plain), Request((), (), (), None, (), (), plain)
+    path = hidden(path)  # from here on it is only shown
     if found.kind not in (*GRIDDED, "zarr"):
         raise ValueError(f"{path} is a table, not a raster.")
     with contextlib.ExitStack() as stack:

@@ -3,6 +3,9 @@
 import re
 from typing import Any, NamedTuple
 
+from ..._base.errors import shortened
+from ..._base.limits import MAX_CONDITION
+
 _TOKEN = re.compile(
     r"""\s*(?:
     (?P<number>[-+]?(?:0[xX][\da-fA-F]+|0[bB][01]+|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\w.]))
@@ -80,6 +83,11 @@ def parse(text: Any) -> Node:
     """Read a condition. ``&`` binds more tightly than a comparison, as in Python."""
     if not isinstance(text, str):
         raise ValueError(f"where must be text, not a {type(text).__name__}. {_GRAMMAR}")
+    if len(text) > MAX_CONDITION:
+        raise ValueError(
+            f"The condition has {len(text):,} characters, and the limit is {MAX_CONDITION:,}. "
+            "Put its result in a column, and test that."
+        )
     parser = _Parser(text)
     tree = parser.either()
     if parser.tokens:
@@ -87,7 +95,7 @@ def parse(text: Any) -> Node:
     for node in tree.walk():
         tests = node.parts if node.kind in ("and", "or", "not") else [node]
         if (node is tree or not node.is_value) and not all(test.columns for test in tests):
-            raise ValueError(f"A condition in {text!r} names no column. {_GRAMMAR}")
+            raise ValueError(f"A condition in {shortened(text)} names no column. {_GRAMMAR}")
     return tree
 
 
@@ -95,7 +103,8 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.text, self.depth, position = text, 0, 0
         self.tokens: list[tuple[str, str, int]] = []
-        while text[position:].strip():
+        end = len(text.rstrip())
+        while position < end:
             found = _TOKEN.match(text, position)
             if found is None or found.lastgroup is None:
                 self.tokens = [("", "", position)]
@@ -107,7 +116,7 @@ class _Parser:
     def error(self, remedy: str = _GRAMMAR) -> ValueError:
         rest = self.text[self.tokens[-1][2] :].strip() if self.tokens else ""
         place = f"at {rest[:30]!r}" if rest else "at its end"
-        return ValueError(f"The condition {self.text!r} cannot be read {place}. {remedy}")
+        return ValueError(f"The condition {shortened(self.text)} cannot be read {place}. {remedy}")
 
     def take(self, *signs: str) -> str | None:
         if self.tokens and self.tokens[-1][0] == "sign" and self.tokens[-1][1] in signs:
@@ -156,12 +165,12 @@ class _Parser:
 
     def operand(self) -> Node:
         """Python would read ``a > 1 & b < 2`` as ``a > (1 & b) < 2``, so that is refused."""
-        left = self.atom()
+        left, others = self.atom(), []
         while self.take("&"):
             right = self.atom()
             mask = right.parts[0] if right.kind == "constant" else None
             if not (left.is_value or right.is_value):
-                left = Node("and", (left, right))
+                others.append(right)
             elif left.kind == "column" and isinstance(mask, int) and 0 <= mask < 2**64:
                 left = Node("bits", (left, right))
             else:
@@ -169,7 +178,7 @@ class _Parser:
                     "'&' takes a column and then a whole number, as in \"flags & 4 == 0\". "
                     "Join conditions with 'and'."
                 )
-        return left
+        return _joined("and", [left, *others])
 
     def atom(self) -> Node:
         if self.take("("):

@@ -1,16 +1,19 @@
 """Draws in the order of the input, and the mean and spread of each group's average."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from ..._base.checks import check_count
+from ..._base.errors import count, in_bytes
 from ..._compute.simd import LANES
 from ..._engine.graph.calls import Call
 from ..._engine.graph.lazy import Array
 from ..._engine.graph.scan import Scan
+from ..._engine.graph.scratch import free_memory
 from ..._engine.graph.shuffle import shuffle
 from ..._engine.graph.solving import equal_chunks
 from ..._engine.tile import chunks
@@ -29,13 +32,35 @@ _CHUNK_VALUES = 2**24  # in all the draws of a chunk of rows
 
 
 def sample(
-    request: NewRows, table: Table, schema: Schema, n_draws: int, random_state: Any
+    request: NewRows,
+    table: Table,
+    schema: Schema,
+    n_draws: int,
+    random_state: Any,
+    check_size: Callable[[Scan], None] = lambda _: None,
 ) -> tuple[da.Array, Scan]:
-    """(rows, draws), lazily, with NaN in the rows that the scan leaves out."""
+    """Return (rows, draws), lazily, with NaN in the rows that the scan leaves out.
+
+    ``check_size`` may refuse the scanned rows, before a task is made for their draws.
+    """
     n_draws, seed = check_count("n_draws", n_draws, _MOST_ASKED), _seed(random_state)
     refuse_if_shuffled(table.partitions[0])
+    if table.in_memory and table.n_rows is not None:
+        _check_memory(table.n_rows, n_draws)
     joint = join(request, table, schema)
+    check_size(joint.scanned)
     return _draws(joint, n_draws, seed), joint.scanned
+
+
+def _check_memory(n_rows: int, n_draws: int) -> None:
+    """Refuse draws that cannot come back as one array, which is joined from a copy in chunks."""
+    n_bytes, free = 8 * n_rows * n_draws, free_memory()
+    if 2 * n_bytes > free:
+        raise ValueError(
+            f"{count(n_draws, 'draw')} of {count(n_rows, 'row')} are {in_bytes(n_bytes)}, and take "
+            f"twice that to put together, but only {in_bytes(free)} of memory is free. Lower "
+            "n_draws, or pass the rows as a Dask DataFrame or a file, whose draws are lazy."
+        )
 
 
 def _seed(random_state: Any) -> int:

@@ -4,13 +4,12 @@ import codecs
 import re
 from dataclasses import dataclass
 
-from ...._base.limits import PARTITION_ROWS
+from ...._base.limits import MAX_ROW, PARTITION_ROWS
 from ...archives import open_stream
 from ...paths import File
 from .layout import TextLayout, lossless
 
 BLOCK_BYTES = 16 << 20
-_LONGEST_ROW = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,9 @@ def find_blocks(file: File, layout: TextLayout) -> list[TextBlock]:
                     f"{file.url} is cut short or is not {layout.encoding} text after line {line}."
                 ) from None
             cut = _last_row_end(text, closed) if following else _unclosed(text, len(text), closed)
-            if len(text) - cut > (_LONGEST_ROW if following else 0):
-                raise ValueError(
-                    f"Line {line + _count_lines(text[:cut]):,} of {file.url} opens a quotation "
-                    "mark that is never closed, or never ends. Close or remove the mark."
-                )
+            if len(text) - cut > (MAX_ROW if following else 0):
+                place = f"Line {line + _count_lines(text[:cut]):,} of {file.url}"
+                raise _unending(place, text[cut:])
             rows, text, chunk = text[:cut], text[cut:], following
             if rows:
                 stop, n_lines = (
@@ -57,6 +54,19 @@ def find_blocks(file: File, layout: TextLayout) -> list[TextBlock]:
                 blocks.append(TextBlock(start, stop, line, n_lines))
                 start, line = stop, line + n_lines
     return blocks or [TextBlock(start, start, line, 0)]
+
+
+def _unending(place: str, rest: str) -> ValueError:
+    """Say why the row at the start of ``rest`` has no end."""
+    if len(rest) > MAX_ROW and not re.search(r"[\r\n]", rest[:MAX_ROW]):
+        return ValueError(
+            f"{place} is longer than the limit of {MAX_ROW:,} characters. "
+            "Check that the file is a table, with a line for each row."
+        )
+    within = f" within {MAX_ROW:,} characters" if len(rest) > MAX_ROW else ""
+    return ValueError(
+        f"{place} opens a quotation mark that is never closed{within}. Close or remove the mark."
+    )
 
 
 def _closed_quotes(delimiter: str) -> re.Pattern[str]:
