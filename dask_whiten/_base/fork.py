@@ -4,27 +4,55 @@ A fork copies only the thread that calls it. Dask's pools and clients would wait
 ever, so the child starts without them.
 """
 
+import functools
 import os
 import sys
 import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_stand_ins: dict[int, ThreadPoolExecutor] = {}  # in a child, for the thread that forked it
+
+
+def clear_of_forks(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function that calls a learner on any thread but one that a fork has copied.
+
+    GNU OpenMP, which the boosters use, would wait on that thread for the team that it had.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        stand_in = _stand_ins.get(threading.get_ident())
+        if stand_in is None:
+            return function(*arguments, **keywords)
+        return stand_in.submit(function, *arguments, **keywords).result()
+
+    return call
 
 
 def _forget_threads() -> None:
+    _stand_ins.clear()
+    _stand_ins[threading.get_ident()] = ThreadPoolExecutor(1)  # it starts when it is first used
     if (threaded := sys.modules.get("dask.threaded")) is not None:
         vars(threaded).update(default_pool=None, pools_lock=threading.Lock())
         threaded.pools.clear()
-    if (distributed := sys.modules.get("distributed")) is not None:
-        _forget_clients(distributed.Client)
+    if (module := sys.modules.get("distributed.client")) is not None:
+        _forget_clients(vars(module))
 
 
-def _forget_clients(kind: type) -> None:
+def _forget_clients(names: dict[str, Any]) -> None:
     """Take the parent's clients as closed, without a word to their clusters.
 
     What they hold is then computed again from the input, as after any cluster has closed.
     """
     import dask
 
-    clients = list(vars(kind)["_instances"])
+    clients = list(vars(names["Client"])["_instances"])
+    names["_current_client"].set(None)
     for client in clients:
         client.status = "closed"
     scheduler = dask.config.get("scheduler", None)

@@ -24,15 +24,18 @@ class TemporaryFolder:
     """Removed once nothing refers to it. A worker's goes even if that worker is killed."""
 
     def __init__(self) -> None:
-        parent = dask.config.get("temporary-directory", None)
+        os.makedirs(parent := self.parent(), exist_ok=True)
+        self.path = tempfile.mkdtemp(prefix="dask-whiten-", dir=parent)
+        weakref.finalize(self, _remove_own, self.path, os.getpid())
+
+    @staticmethod
+    def parent() -> str:
+        """Return the folder in which this process makes its temporary ones."""
         if in_worker():
             from distributed import get_worker
 
-            parent = get_worker().local_directory
-        parent = parent or tempfile.gettempdir()
-        os.makedirs(parent, exist_ok=True)
-        self.path = tempfile.mkdtemp(prefix="dask-whiten-", dir=parent)
-        weakref.finalize(self, _remove_own, self.path, os.getpid())
+            return get_worker().local_directory
+        return dask.config.get("temporary-directory", None) or tempfile.gettempdir()
 
 
 def _remove_own(folder: str, owner: int) -> None:

@@ -106,13 +106,16 @@ def seekable(file: File) -> Iterator[IO[bytes]]:
 @lru_cache(maxsize=8)
 def _copy(file: File, stamp: object) -> tuple[TemporaryFolder, str]:
     """Each process unpacks for itself. The folder goes once nothing refers to it."""
-    folder, names = TemporaryFolder(), members(file)
+    with writing_to(TemporaryFolder.parent()):
+        folder = TemporaryFolder()
+    names = members(file)
     name = _dataset(names, file) if names else unpacked_name(file.name)
 
     def save(stream: IO[bytes], ending: str) -> str:
         # An archive's own names could point anywhere.
         path = os.path.join(folder.path, f"data{ending}")
-        Path(path).touch()
+        with writing_to(path):
+            Path(path).touch()
         # Only the writes are in the block, since an error in reading is the input's.
         while piece := stream.read(_PIECE_BYTES):
             with writing_to(path), open(path, "ab") as copy:

@@ -97,7 +97,8 @@ def may_pass(error: BaseException | None) -> bool:
         return False
     response = getattr(error, "response", None)
     reply = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-    statuses = [getattr(error, name, None) for name in ("status", "status_code", "code")]
+    status = getattr(error, "status", None) or getattr(error, "code", None)  # aiohttp has both
+    statuses = [status, getattr(error, "status_code", None)]
     return (
         any(isinstance(n, int) and n in _STATUSES for n in (*statuses, reply.get("HTTPStatusCode")))
         or getattr(error, "errno", None) in _NUMBERS

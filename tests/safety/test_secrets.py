@@ -259,9 +259,9 @@ def test_a_model_reads_a_covariates_link_again_only_where_it_was_given(files, tm
         model.fit(ROWS, "z", covariates={"height": f"http://{server.host}/height.tif?sig={SECRET}"})
         assert_array_equal(model.predict(new), expected)
         model.save(tmp_path / "model.zarr")
-        with mock.patch.dict(remote._links, clear=True):  # as in another process
-            with pytest.raises(ValueError, match="Give the link again, in covariates="):
-                dw.load(tmp_path / "model.zarr").predict(new)
+        elsewhere = mock.patch.dict(remote._links, clear=True)  # as in another process
+        with elsewhere, pytest.raises(ValueError, match="Give the link again, in covariates="):
+            dw.load(tmp_path / "model.zarr").predict(new)
 
 
 def test_options_for_another_storage_do_not_travel_with_a_local_file(files, tmp_path):

@@ -17,6 +17,7 @@ from ..._base.errors import count, ignoring, require
 from ..._base.scheduler import TemporaryFolder
 from ..archives import on_disk
 from ..decoding import DOUBT, FAULT
+from ..disk import writing_to
 from ..paths import File, is_local
 from .tree import LAZY, Tree
 from .windows import Window, lazy_variable
@@ -62,7 +63,8 @@ def _sorted(file: File, path: str, stamp: object) -> list[xr.Dataset]:
     """The messages as Datasets, with all of a field's points along one dimension."""
     cfgrib = require("cfgrib", "grib", "Reading GRIB")
     errors = require("eccodes", "grib", "Reading GRIB").CodesInternalError
-    folder = TemporaryFolder()
+    with writing_to(TemporaryFolder.parent()):
+        folder = TemporaryFolder()
     options: dict[str, Any] = {
         # With no index, the file is read again for each parameter. None is left beside the file.
         "indexpath": os.path.join(folder.path, "{short_hash}.idx"),

@@ -13,6 +13,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from ..._base.errors import require
 from ..archives import on_disk
+from ..disk import WriteError
 from ..paths import File, is_local
 from .tree import Tree, lazy_group
 
@@ -49,6 +50,8 @@ def open_netcdf(file: File) -> Iterator[Tree]:
     try:
         with (_local if is_local(file.fs) or file.is_packed else _remote)(file) as tree:
             yield tree
+    except WriteError:  # of an unpacked copy
+        raise
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{file.url} cannot be read as NetCDF: {error}.") from None
 

@@ -8,6 +8,7 @@ from typing import Any
 import dask
 
 from ..._base.errors import count, warn
+from ..disk import WriteError
 from ..formats.kinds import Found, find
 from ..paths import File, PathLike
 from ..source import Request, Source, blamed, for_each
@@ -72,6 +73,8 @@ def _problem(file: File, kind: str, request: Request) -> str | None:
     try:
         for part in open_files(kind, [file], request).partitions:
             dask.compute(part, scheduler="synchronous")
+    except WriteError:  # a full disk is no fault of the file
+        raise
     except (ValueError, OSError, RuntimeError) as error:
         return blamed(file, error)
     return None

@@ -4,7 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 from ..._base.errors import shortened
-from ..._base.limits import MAX_CONDITION
+from ..._base.limits import MAX_CONDITION, MAX_WORD
 
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -109,6 +109,9 @@ class _Parser:
             if found is None or found.lastgroup is None:
                 self.tokens = [("", "", position)]
                 raise self.error(_HINTS.get(text[position:].lstrip()[0], _GRAMMAR))
+            if len(found[found.lastgroup]) > MAX_WORD:
+                self.tokens = [("", "", position)]
+                raise self.error(f"A name, number or text may have up to {MAX_WORD} characters.")
             self.tokens.append((found.lastgroup, found[found.lastgroup], position))
             position = found.end()
         self.tokens.reverse()

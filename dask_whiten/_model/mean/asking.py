@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._base.fork import clear_of_forks
 from ..._base.records import record
 from .abilities import Predictor, UserEstimator
 from .distributed import unwrapped
@@ -21,6 +22,7 @@ class OfSomeClasses(NamedTuple):
         return self.classes[np.asarray(self.learner.predict(X)).astype(np.intp)]
 
 
+@clear_of_forks
 def predicted(learner: Predictor, X: Any, n_targets: int = 1) -> np.ndarray:
     """Return a fitted learner's (rows, targets) predictions."""
     if not len(X):
@@ -39,6 +41,7 @@ def predicted(learner: Predictor, X: Any, n_targets: int = 1) -> np.ndarray:
     return prediction.reshape(-1, n_targets)
 
 
+@clear_of_forks
 def class_probabilities(learner: Any, X: Any, n_classes: int) -> np.ndarray:
     """(rows, classes), from the best that a fitted classifier can tell."""
     from scipy.special import softmax

@@ -12,6 +12,7 @@ from dask.delayed import delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ... import cf
+from ...disk import WriteError
 from ...formats.gridded import open_tree
 from ...geometry import same_crs
 from ...options import SKIPPING
@@ -145,5 +146,7 @@ class _Named:
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
             return self.variable[key].to_numpy()
+        except WriteError:  # of an unpacked copy
+            raise
         except (OSError, RuntimeError) as error:
             raise ValueError(f"{self.file.url} cannot be read: {error}.{SKIPPING}") from None
