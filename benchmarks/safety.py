@@ -2,10 +2,12 @@
 
 python -m benchmarks.safety --rows 10000000
 
-Each round runs every side once, on a new cluster of two workers of 2 GB, in a turning order.
+Each round runs every side once, on a new cluster of two workers of 2 GB, in a turning order. A
+machine's speed can drift by more than either guard costs, so the time inside each is given too.
 """
 
 import argparse
+import collections
 import contextlib
 import os
 import statistics
@@ -20,6 +22,7 @@ import distributed
 from dask_whiten.cli import main as command
 from dask_whiten.cli._cluster import local_cluster
 
+from . import guard_times as timing
 from .cluster import write_parquet
 from .points import make_frame, whiten
 
@@ -31,7 +34,7 @@ def _stop_forcing() -> None:
 
 
 @contextlib.contextmanager
-def cluster_of(side: str) -> Iterator[None]:
+def cluster_of(side: str) -> Iterator[distributed.Client]:
     """Start the cluster of ``--workers 2``, with one of the two guards taken away."""
     start = distributed.LocalCluster.__init__
 
@@ -50,24 +53,35 @@ def cluster_of(side: str) -> Iterator[None]:
         w = whiten(frame, 1, tile_size=2000)  # so that the workers have loaded the kernels
         w.y.compute()
         w.transform(frame).variance.compute()
-        yield
+        client.run(timing.start)
+        yield client
 
 
 def compare(label: str, job: Callable[[], object], n_rounds: int) -> None:
     seconds: dict[str, list[float]] = {side: [] for side in SIDES}
+    shares: dict[str, list[float]] = {"TLS": [], "forcing": []}
     for turn in range(n_rounds):
         for side in SIDES[turn % 3 :] + SIDES[: turn % 3]:
-            with cluster_of(side):
+            with cluster_of(side) as client:
                 os.sync()  # or this side would wait for the writes of the one before
+                timing.take()
                 start = time.perf_counter()
                 job()
-                seconds[side].append(time.perf_counter() - start)
+                seconds[side].append(elapsed := time.perf_counter() - start)
+                own, workers = timing.take(), client.run(timing.take).values()
+                if side == SIDES[0]:
+                    inside = sum(workers, collections.Counter())
+                    # Two cores share the CPU time, but the job waits for the client's forcing.
+                    shares["TLS"].append((own["TLS"] + inside["TLS"]) / 2 / elapsed)
+                    shares["forcing"].append((own["forcing"] + inside["forcing"] / 2) / elapsed)
     shipped = seconds[SIDES[0]]
     print(f"{label}: {' '.join(f'{each:.1f}' for each in shipped)} s as shipped")
     for side in SIDES[1:]:
         ratios = [own / other for own, other in zip(shipped, seconds[side], strict=True)]
         spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-        print(f"  over the time {side}: {statistics.median(ratios):.3f} ({spread})", flush=True)
+        print(f"  over the time {side}: {statistics.median(ratios):.3f} ({spread})")
+    for name, found in shares.items():
+        print(f"  share of the time inside {name}: {statistics.median(found):.1%}", flush=True)
 
 
 def main() -> None:
@@ -76,6 +90,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--rounds", type=int, default=6)
     options = parser.parse_args()
+    timing.start()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with local_cluster(2) as client:

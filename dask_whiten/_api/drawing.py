@@ -49,8 +49,8 @@ class Drawing(ModelEstimator):
         Returns
         -------
         array of shape (n, n_draws)
-            NumPy for input in memory. For Dask input and files, the correlations are found now
-            and the result is a lazy Dask array.
+            NumPy for input in memory, where draws of over half the free memory are refused. For
+            Dask input and files, the correlations are found now and the result is a lazy array.
         """
         check_options(options, self.sample, _OPTIONS)
         check_is_fitted(self)
