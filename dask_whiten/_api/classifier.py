@@ -9,6 +9,8 @@ from sklearn.metrics import accuracy_score
 
 from .._base.records import public
 from .._io.paths import PathLike
+from .._io.rows.clean import label
+from .._io.rows.spellings import places_of
 from .._model.draws.joint import ONLY_NUMBERS
 from .._model.mean.trends import Linear, LinearFields
 from .._model.model import Model
@@ -122,8 +124,16 @@ class SpatialClassifier(ClassifierMixin, ModelEstimator):
         The rows that have both a class and a prediction count.
         """
         if self._is_table(X):
-            return self._score(accuracy_score, X, y, sample_weight, **options)
+            return self._score(self._accuracy, X, y, sample_weight, **options)
         return float(np.mean(np.equal(*self._beside_target(X, y, sample_weight, options))))
+
+    def _accuracy(self, y: Any, predicted: Any, sample_weight: Any) -> float:
+        """Count a class as right however it is spelled, as `fit` would have read it."""
+        classes = np.asarray(self.classes_)
+        if classes.dtype == object:
+            places = places_of(map(label, np.ravel(y)), list(map(label, classes)))
+            y = np.where(places < 0, np.ravel(y), classes[places])
+        return accuracy_score(y, predicted, sample_weight=sample_weight)
 
     def __getattr__(self, name: str) -> Any:
         reason = f". {ONLY_NUMBERS}" if name in ("sample", "predict_average") else ""

@@ -20,8 +20,9 @@ from .._engine.units import distance_unit
 from .._io.output.stored_type import Packing
 from .._io.rows.table import Table
 from .._model.fitting import Method
+from . import directions
 from .estimators.labels import family_of, places_among, settings_of
-from .recipe import Recipe
+from .recipe import Recipe, TargetOfClasses
 from .whiten import whiten
 
 if TYPE_CHECKING:
@@ -59,7 +60,8 @@ def fill_gaps(
         `SpatialClassifier` stands for its own estimator and settings, but for ``coords``.
     family : "normal", "count", "binomial", "positive" or "class", optional
         As for `SpatialRegressor`, and "class" fills as `SpatialClassifier` would. The default is
-        "class" if ``estimator`` is a classifier, and otherwise "normal".
+        "class" if ``estimator`` is a classifier, or if there is none and the target has CF flag
+        values. Otherwise it is "normal", under which a direction is filled as one.
     mask : variable, condition, array, raster or polygons, optional
         Only the gaps inside it are filled. A condition is written as for ``where``. Cells that are
         0 or missing are outside.
@@ -90,7 +92,8 @@ def fill_gaps(
     keywords = {"estimator": estimator, "method": method, **settings_of(estimator)}
     keywords |= {name: value for name, value in given.items() if value is not None}
     keywords |= {**options, "coords": coords, "target": target}
-    keywords["family"] = family_of(keywords.get("family"), estimator)
+    chosen = family_of(keywords.get("family"), estimator)
+    keywords["family"] = keywords.get("family") if chosen == "normal" else chosen
     filling = Filling(mask, max_distance, keep_type)
     filled = filled_columns(data, keywords, Method.of(keywords), filling)[0]
     return filled.grid.to_dataset(filled.columns)
@@ -116,18 +119,22 @@ def filled_columns(
     names = plain_names("target", keywords["target"])
     if not names:
         raise ValueError("target must name the variable to fill, or several.")
-    recipes = [Recipe.of({**keywords, "target": name}) for name in names]
-    opened = [recipe.open(data) for recipe in recipes]
-    grid = _common_grid(names, [table for table, _ in opened])
+    opened = [_opened(data, {**keywords, "target": name}, method) for name in names]
+    grid = _common_grid(names, [table for _, table, _ in opened])
     values, spreads, attrs, packings = {}, dict[str, da.Array](), {}, {}
     shares = []
-    for name, recipe, (table, schema) in zip(names, recipes, opened, strict=True):
+    for name, (recipe, table, schema) in zip(names, opened, strict=True):
         assert table.grid is not None
-        observed, predicted, classes, share = _fill_one(recipe, table, schema, method, filling)
+        is_direction = name in table.periods and recipe.family is None
+        fill = _fill_direction if is_direction else _fill_one
+        observed, predicted, classes, share = fill(recipe, table, schema, method, filling)
         shares.append(share)
         is_gap, prediction = da.isnan(observed), predicted.pop("prediction")
         described = table.grid.attrs.get(name, {})
         attrs[name] = {**described, **(class_attrs(classes) if classes else {})}
+        bounds = table.grid.stored[name]["bounds"]
+        if not classes and np.isfinite(bounds).any():
+            prediction = da.clip(prediction, *bounds)
         units = {key: value for key, value in described.items() if key == "units" and not classes}
         certain = [observed == number for number in class_numbers(classes)] or [0.0]
         if filling.keep_type:
@@ -150,6 +157,32 @@ def filled_columns(
     return LazyMap(grid, values | spreads, lambda: sum(shares) / len(shares)), schema
 
 
+def _opened(data: Any, keywords: dict[str, Any], method: Method) -> tuple[Recipe, Table, Schema]:
+    """Open one target. With neither a family nor a learner, its attributes choose the family."""
+    recipe = Recipe.of({**keywords, "family": keywords["family"] or "normal"})
+    try:
+        return recipe, *recipe.open(data)
+    except TargetOfClasses:
+        if keywords["family"] is not None or method.estimator is not None:
+            raise
+    return _opened(data, {**keywords, "family": "class"}, method)
+
+
+def _fill_direction(
+    recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
+) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...], float]:
+    """Return what `_fill_one` does. The filled values keep the observed ones' sign."""
+    (name,) = schema.targets
+    sine, cosine = (
+        _fill_one(recipe, *directions.component(table, schema, wave), method, filling, table)
+        for wave in (np.sin, np.cos)
+    )
+    observed, _, _, share = sine
+    period = table.periods[name]
+    lowest = -period / 2 if da.nanmin(observed).compute() < 0 else 0.0
+    return observed, directions.from_components(sine[1], cosine[1], period, lowest), (), share
+
+
 def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":
     first = tables[0].grid
     for name, table in zip(names, tables, strict=True):
@@ -168,11 +201,17 @@ def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":
 
 
 def _fill_one(
-    recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
+    recipe: Recipe,
+    table: Table,
+    schema: Schema,
+    method: Method,
+    filling: Filling,
+    source: Table | None = None,
 ) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...], float]:
     """Return the observed values, and the model's columns, which are NaN but in gaps.
 
-    Then come any classes, and the share of the cells that end up with a value.
+    Then come any classes, and the share of the cells that end up with a value. The observed
+    values are those of ``source``, if the ``table`` was derived from one.
     """
     from .._engine.footprint import refuse_if_implied
     from .gaps import inside_mask, only_gaps
@@ -199,7 +238,7 @@ def _fill_one(
     classes = training.schema.classes or ()
     are_numbers = list(map(str, class_numbers(classes))) == list(classes)
     read = None if are_numbers else partial(places_among, classes)
-    observed = read_column(table, scanned, name, read)
+    observed = read_column(source or table, scanned, name, read)
     share = (scanned.n_kept + rows.scanned.n_kept) / scanned.n_rows
     return observed.rechunk((rows.sizes,)), model.columns(rows), classes, share
 

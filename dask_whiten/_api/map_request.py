@@ -119,6 +119,8 @@ class MapRequest:
             frame, dims = frame.assign_coords(time=times), ["time", *dims]
         elif self.time is not None:
             frame = frame.assign_coords(time=times[0])
+        if self.time is not None and schema.dated:
+            frame["time"].attrs.update(standard_name="time", axis="T")
         shape = tuple(frame.sizes[dim] for dim in dims)
         layers = slice(None) if len(dims) == 3 else 0
         columns = {name: arrays[k, layers] for k, name in enumerate(names)}

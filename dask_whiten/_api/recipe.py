@@ -17,6 +17,7 @@ from .._engine.settings import Settings, distance_in, open_input
 from .._engine.tile.chart import Chart
 from .._engine.tile.schema import Schema
 from .._engine.workplace import Workplace, picked
+from .._io.meaning import AS_NUMBERS
 from .._io.paths import locate
 from .._io.rows.table import ReadOptions, Table
 from .._model.fitting import Method, fit_kernel, fit_model
@@ -35,6 +36,10 @@ _ROLES = ("coords", "target", "features", "metric", "time", "noise", "weight")
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 _OTHERS = ("kernel", "missing", "graph", "resume", "context")
 _FAMILY = ("family", "exposure", "labels_of")
+
+
+class TargetOfClasses(ValueError):
+    """A caller that was given no family catches this, and starts again with classes."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +82,13 @@ class Recipe:
 
     def open(self, data: Any) -> tuple[Table, Schema]:
         opened = open_input if self.family is None else self.family.open
-        return opened(data, self.reading, distance=distance_in(self.kernel), **self.roles)
+        table, schema = opened(data, self.reading, distance=distance_in(self.kernel), **self.roles)
+        if self.family is None and (coded := [n for n in schema.targets if n in table.coded]):
+            raise TargetOfClasses(
+                f"The target {coded[0]!r} has flag_values, so its numbers stand for classes. Use "
+                f"SpatialClassifier, or family='class'. {AS_NUMBERS}"
+            )
+        return table, schema
 
     def _search(
         self, table: Table, schema: Schema, is_model: bool

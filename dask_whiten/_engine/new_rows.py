@@ -30,6 +30,7 @@ def open_new_rows(
         options,
         na_values=schema.na_values + options.na_values,
         covariates=_covariates(schema, rasters, options),
+        **{key: value for key, value in schema.reading if getattr(options, key) is None},
     )
     order = x_first(schema)
     trained = schema.given_coords
@@ -46,6 +47,7 @@ def open_new_rows(
             optional=[] if schema.noise is None else [schema.noise],
             text=classes,
             wanted=Wanted(crs, schema.sphere, trained),
+            units=schema.stated_units,
             options=options,
         )
 

@@ -1,6 +1,7 @@
 """The grid on which a model's predictions are written."""
 
 import dataclasses
+import json
 import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -34,9 +35,13 @@ def class_numbers(classes: Sequence[str]) -> list[int]:
 
 
 def class_attrs(classes: Sequence[str]) -> dict[str, Any]:
-    """The legend, as the CF conventions have it."""
-    meanings = " ".join(re.sub(r"\s", "_", name) for name in classes)
-    return {"flag_values": list(map(float, class_numbers(classes))), "flag_meanings": meanings}
+    """Return the legend as CF has it, and the labels themselves if its words cannot spell them."""
+    words: list[str] = []
+    for name in classes:
+        words.append(unused(re.sub(r"[^A-Za-z0-9_.+@-]", "_", name) or "_", words))
+    numbers = list(map(float, class_numbers(classes)))
+    labels = {} if words == list(classes) else {"flag_labels": json.dumps(list(classes))}
+    return {"flag_values": numbers, "flag_meanings": " ".join(words), **labels}
 
 
 class LazyMap(NamedTuple):

@@ -12,6 +12,7 @@ from .._base.records import record
 from .._io.axis_names import named_degrees
 from .._io.degrees import LonLat
 from .._io.geometry import parse_crs
+from .._io.meaning import is_length
 from .._io.rows.table import ReadOptions, Table, open_table
 from ..kernels import Kilometres  # earlier pickles look for it here
 from .tile.schema import Schema
@@ -143,7 +144,18 @@ def open_input(
         weight=weight,
         is_metric_implied=sphere and metric is None and table.degrees is None,
         real=tuple(map(_plain, options.real)),
+        stated_units=_stated_units(table, (*features, *targets, time, noise, *table.coords[2:])),
+        reading=tuple((key, getattr(options, key)) for key in ("packing", "as_numbers")),
     )
+
+
+def _stated_units(table: Table, names: Iterable[Hashable]) -> tuple[tuple[Hashable, str], ...]:
+    """Return the units of amounts, and of an x and a y in a length that no system accounts for."""
+    plain = [
+        name for name in table.coords[:2] if not table.crs and is_length(table.units.get(name))
+    ]
+    amounts = [name for name in (*names, *plain) if name not in table.categorical]
+    return tuple((name, table.units[name]) for name in amounts if table.units.get(name))
 
 
 def distance_in(kernel: Any) -> float | None:

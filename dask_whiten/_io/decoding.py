@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._base.errors import ignoring
+from .._base.errors import ignoring, require
+from .axis_names import words_of
+from .options import spell
 
 #: Attributes that say why a variable cannot be used, or why its values may not be what they seem.
 FAULT, DOUBT = "dask_whiten_fault", "dask_whiten_doubt"
@@ -16,12 +18,18 @@ _SCALING, _FILLS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _OTHER_FILLS = ("FillValue", "MissingValue", "CodeMissingValue")  # of plain HDF5 products
 _ABSOLUTE = "day as %Y%m%d.%f"  # the time unit of CDO and ICON
-# Other conventions' names for a scale and an offset, each with the value that changes nothing.
-_FOREIGN = {
-    **dict.fromkeys(("slope", "scale", "scalefactor", "scalingfactor", "reflectancescales"), 1),
-    **dict.fromkeys(("intercept", "offset", "addoff", "addoffset"), 0),
-    "radiancescales": 1,
-}
+#: Where the HDF4 reader leaves a scale and an offset whose rule it cannot tell.
+HDF4_SCALING = ("hdf4_scale_factor", "hdf4_add_offset")
+#: The ``packing`` of models that earlier releases fitted, which left all but HDF4's as it was.
+ONLY_HDF4 = "only hdf4"
+# Other conventions' names for a scale and for an offset, without case or separators.
+_OTHER_SCALES = (
+    *("slope", "scale", "scalefactor", "scalingfactor", "hdf4scalefactor"),
+    *("reflectancescales", "radiancescales"),
+)
+_OTHER_OFFSETS = ("intercept", "offset", "addoff", "addoffset", "hdf4addoffset")
+_FLAG_WORDS = {"qc", "qa", "quality", "qual", "flag", "flags"}
+_NO_DATA = re.compile("no_?data|fill|missing|not_?(processed|available)|unclassified", re.I)
 
 
 def decoded_group(raw: xr.Dataset) -> xr.Dataset:
@@ -49,23 +57,73 @@ def decoded(variable: xr.Variable, name: Hashable) -> xr.Variable:
     return variable
 
 
-def doubt_about(variable: xr.Variable, name: Hashable) -> str | None:
-    """Say why a decoded variable may still be packed, or be unpacked wrongly."""
-    if DOUBT in variable.attrs:
-        return f"{name!r} {variable.attrs[DOUBT]}"
-    if variable.encoding.keys() & {*_SCALING}:
-        return None
+def unpacked(variable: xr.Variable, name: Hashable, packing: str | None) -> xr.Variable:
+    """Decode a variable, and apply a scale and an offset that have other names than CF's.
+
+    ``packing`` is the caller's rule for those. With none, the file must leave no doubt of it.
+    """
+    variable = decoded(variable, name)
+    scales = _stated_as(_OTHER_SCALES, 1, variable)
+    offsets = _stated_as(_OTHER_OFFSETS, 0, variable)
+    if not (scales or offsets) or variable.encoding.keys() & {*_SCALING}:
+        return variable
+    if packing == ONLY_HDF4:
+        packing = "hdf4" if HDF4_SCALING[1] in offsets else "none"
+    if packing == "none":
+        return variable
+    factors = np.hstack([*scales.values()] or [1])
+    shifts = np.hstack([*offsets.values()] or [0])
+    is_single = len(factors) == len(shifts) == 1 and factors[0] != 0
+    if not is_single or not (packing or _is_plainly_cf(variable, scales, offsets)):
+        raise _unknown_packing(name, scales | offsets, is_single)
+    scale, offset = float(factors[0]), float(shifts[0])
+    rules = {"hdf4": (scale, -scale * offset), "divide": (1 / scale, offset)}
+    bare = variable.to_base_variable()
+    attrs = {key: value for key, value in variable.attrs.items() if key not in scales | offsets}
+    scaling = dict(zip(_SCALING, rules.get(packing or "cf", (scale, offset)), strict=True))
+    bare.attrs = attrs | scaling
+    result = decoded(bare, name)
+    result.encoding = variable.encoding | scaling
+    return result
+
+
+def _stated_as(names: tuple[str, ...], neutral: int, variable: xr.Variable) -> dict[Any, Any]:
+    """Return the attributes of these names that would change the values."""
+    found = {}
     for key, value in variable.attrs.items():
-        neutral = _FOREIGN.get(re.sub("[^a-z]", "", str(key).lower()))
-        if neutral is None:
-            continue
-        stated = np.ravel(as_number(value))
-        if stated.dtype.kind in "fiu" and (stated != neutral).any():
-            return (
-                f"{name!r} has the attribute {key} = {stated[0]:g}, which is not applied: only "
-                "scale_factor and add_offset are. Its values are read as they are stored."
-            )
-    return None
+        if re.sub("[^a-z0-9]", "", str(key).lower()) in names and variable.dtype.kind in "fiu":
+            numbers = np.ravel(as_number(value))
+            if numbers.dtype.kind in "fiu" and (numbers != neutral).any():
+                found[key] = pd.unique(numbers)
+    return found
+
+
+def _is_plainly_cf(variable: xr.Variable, scales: dict[Any, Any], offsets: dict[Any, Any]) -> bool:
+    """Say whether stored whole numbers can only be meant as ``stored * scale + offset``.
+
+    Floats may be unpacked already, a scale above 1 may divide, and an offset may come first.
+    """
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    if stored.kind == "f" or str(variable.attrs.get("Scaling", "linear")).lower() != "linear":
+        return False
+    is_line = {str(key).lower() for key in (*scales, *offsets)} <= {"slope", "intercept"}
+    is_slope = [str(key).lower() for key in scales] == ["slope"]
+    return is_line or is_slope or (not offsets and all(0 < s[0] < 1 for s in scales.values()))
+
+
+def _unknown_packing(name: Hashable, stated: dict[Any, Any], is_single: bool) -> ValueError:
+    shown = " and ".join(f"{str(k).removeprefix('hdf4_')} = {v[0]:g}" for k, v in stated.items())
+    remedy = "They differ from band to band, or contradict each other, so unpack it yourself."
+    if is_single:
+        remedy = (
+            f"Look up the product's rule, and name it, as in {spell('packing', 'cf')}: 'cf' is "
+            "stored * scale + offset, 'hdf4' is (stored - offset) * scale, and 'divide' is "
+            "stored / scale + offset."
+        )
+    return ValueError(
+        f"{name!r} states {shown}, but not how to apply that. {remedy} "
+        f"To keep the stored values, pass {spell('packing', 'none')}."
+    )
 
 
 def has_zero_as_fill(variable: xr.Variable) -> bool:
@@ -81,12 +139,31 @@ def _decode(raw: xr.Dataset, dates: Any = True) -> xr.Dataset:
 
 def _from_absolute(variable: xr.Variable) -> xr.Variable:
     part, day = np.modf(variable.to_numpy().ravel())
+    calendar = str(variable.attrs.get("calendar", "standard")).lower()
+    if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
+        return _in_calendar(variable, day, part, calendar)
     dates = pd.to_datetime([f"{each:08.0f}" for each in day], format="%Y%m%d", errors="coerce")
-    if dates.hasnans:  # another calendar
-        note = "counts as 20200131.5, which is read as a plain number, so months end in a jump."
-        return xr.Variable(variable.dims, variable.data, {**variable.attrs, DOUBT: note})
+    if dates.hasnans:
+        return _no_dates(variable, calendar)
     times = (dates + pd.to_timedelta(np.rint(86400 * part), "s")).to_numpy()
     return xr.Variable(variable.dims, times.reshape(variable.shape))
+
+
+def _in_calendar(variable: xr.Variable, day: Any, part: Any, calendar: str) -> xr.Variable:
+    """Count days such as 20200230 from 1970, in a model's calendar."""
+    cftime, units = require("cftime", "netcdf", "Reading a model calendar"), "days since 1970-01-01"
+    try:
+        whole = [(int(each // 10_000), int(each // 100 % 100), int(each % 100)) for each in day]
+        dates = [cftime.datetime(*each, calendar=calendar) for each in whole]
+    except ValueError:
+        return _no_dates(variable, calendar)
+    days = (cftime.date2num(dates, units, calendar) + part).reshape(variable.shape)
+    return xr.Variable(variable.dims, days, {"units": units, "calendar": calendar})
+
+
+def _no_dates(variable: xr.Variable, calendar: str) -> xr.Variable:
+    fault = f"has days that the {calendar} calendar lacks. Give it the right calendar attribute."
+    return xr.Variable(variable.dims, variable.data, {**variable.attrs, FAULT: fault})
 
 
 def _has_dates(variable: xr.Variable) -> bool:
@@ -121,10 +198,18 @@ def _usable(name: Hashable, variable: xr.Variable) -> dict[Hashable, Any]:
                 f"cannot be unpacked, because its {key} is {np.asarray(stated).tolist()!r}, and "
                 "not one number. Correct or remove that attribute."
             )
-    # In a field of bits, 0 says that all is well. MODIS temperatures declare it as their fill.
-    if kind in "iu" and ("flag_masks" in attrs or re.match("QC($|_)", str(name))):
+    if kind in "iu" and _has_zero_as_flag(name, attrs):
         attrs = {k: v for k, v in attrs.items() if k not in _FILLS or np.any(v != 0)}
     return attrs
+
+
+def _has_zero_as_flag(name: Hashable, attrs: dict[Hashable, Any]) -> bool:
+    """Say whether 0 is a flag's value. It says that all is well, yet some declare it their fill."""
+    flags = np.ravel(as_number(attrs.get("flag_values", "")))
+    meanings = dict(zip(flags.tolist(), str(attrs.get("flag_meanings", "")).split(), strict=False))
+    if meanings and "flag_masks" not in attrs:
+        return 0 in meanings and not _NO_DATA.search(meanings[0])
+    return "flag_masks" in attrs or bool(_FLAG_WORDS & {*words_of(name)})
 
 
 def _scales(key: str, value: float) -> bool:

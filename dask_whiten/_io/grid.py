@@ -97,6 +97,9 @@ class Grid:
             described = {**self.attrs.get(name, {}), **attrs}
             cells = values if values.ndim > 1 else self._lay(values, row, starts)
             encoding = self.packings[name].encoding() if name in self.packings else None
+            if "flag_values" in described:  # CF wants them in the variable's own type
+                stored = encoding["dtype"] if encoding else cells.dtype
+                described["flag_values"] = np.array(described["flag_values"], stored)
             dataset[name] = xr.Variable(self.dims, cells, described, encoding)
         return dataset
 
@@ -132,8 +135,8 @@ class Grid:
                 sizes = {dim: max(chunks.get(dim, (-1,))) for dim in variable.dims}
                 frame.coords[name] = variable.chunk(sizes)
         for name, variable in list(frame.variables.items()):
-            if name == self.mapping and variable.dtype.kind not in "fiu":  # its value means nothing
-                frame.coords[name] = xr.Variable((), 0, variable.attrs)
+            if name == self.mapping and variable.dtype != np.int32:  # its value means nothing
+                frame.coords[name] = xr.Variable((), np.int32(0), variable.attrs)
             elif variable.dtype.kind in "SU":  # Zarr has no settled type for text of one width
                 text = variable.to_numpy()
                 if text.dtype.kind == "S":

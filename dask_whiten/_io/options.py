@@ -28,13 +28,19 @@ READ_OPTIONS: dict[str, tuple[type, str]] = {
     "group": (str, "group, layer or sheet to read; groups may be a pattern, such as 'BEAM*'"),
     "skip_broken": (bool, "choice to leave out the files that cannot be read, with a warning"),
     "pool": (bool, "choice to take dates, levels, bands or files at one place as replicates"),
+    "packing": (
+        str,
+        "rule that unpacks values, where a file leaves it open: cf, hdf4, divide, none",
+    ),
+    "as_numbers": (bool, "choice to overlook what attributes say of units, classes and directions"),
 }
 #: The read options whose flags take no value.
-SWITCHES = ("skip_broken", "pool")
+SWITCHES = ("skip_broken", "pool", "as_numbers")
 SKIPPING = " To leave out such files, pass read_options={'skip_broken': True} (--skip-broken)."
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _CHOICES = {"format": FORMATS, "decimal": (".", ","), "thousands": (",", ".", " ", "'")}
+_CHOICES["packing"] = ("cf", "hdf4", "divide", "none")
 
 
 def split_variable(given: str) -> tuple[str, str | None]:
@@ -80,6 +86,8 @@ class ReadOptions:
     group: str | None = None
     skip_broken: bool | None = None
     pool: bool | None = None
+    packing: str | None = None
+    as_numbers: bool | None = None
 
     @classmethod
     def from_user(
@@ -132,6 +140,10 @@ class ReadOptions:
     def decimal_mark(self) -> str | None:
         """The one that the caller named, or that the thousands separator leaves."""
         return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
+
+    def is_real(self, column: Hashable) -> bool:
+        """Say whether the caller has vouched for all of a column's values."""
+        return None in self.real or column in self.real
 
     def sentinels(self, column: Hashable) -> tuple[float | str, ...]:
         """Return the values that mean 'missing' in a column."""

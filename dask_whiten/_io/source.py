@@ -39,6 +39,8 @@ class Request:
     verbatim: tuple[Hashable, ...] = ()
     #: A column of points that stands in for ``coords``.
     geometry: Hashable | None = None
+    #: The unit in which each file is to give a column, as (column, unit).
+    units: tuple[tuple[Hashable, str], ...] = ()
     #: The columns that ``where`` tests, and that have no other role.
     only_tested: tuple[Hashable, ...] = ()
     #: The columns whose choice of a level, as in ``t[time=0]``, holds for the others too.
@@ -132,6 +134,7 @@ class Source:
     that is still to be split. ``token`` returns a value that changes with the input.
     ``degrees`` names the longitude and latitude of an input that says so only by their units.
     ``doubts`` are warnings about it, and ``zero_fills`` the columns in which 0 means missing.
+    ``described`` has each variable's unit and names, and ``coded`` those whose numbers are classes.
     """
 
     partitions: list[Delayed]
@@ -145,11 +148,17 @@ class Source:
     paths: tuple[str, ...] = ()
     degrees: tuple[Hashable, Hashable] | None = None
     repeats: tuple[Repeat, ...] = ()
-    units: Mapping[Hashable, str] = field(default_factory=dict)
+    described: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
     zero_fills: tuple[Hashable, ...] = ()
     categorical: tuple[Hashable, ...] = ()  # the columns whose own type says so
+    coded: tuple[Hashable, ...] = ()
     n_files: int = 0
+
+    @property
+    def units(self) -> dict[Hashable, str]:
+        """The unit of each variable that states one."""
+        return {name: str(own["units"]) for name, own in self.described.items() if "units" in own}
 
 
 def task(function: Callable[..., Any], *bound: Any, **keywords: Any) -> Delayed:

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NoReturn
 
+from .._api.recipe import TargetOfClasses
 from .._base.errors import diverting
 from .._base.version import __version__
 from .._io.credentials import hidden
@@ -62,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             diverting(lambda text: _say(f"warning: {reword(text)}"), only_ours=not is_debugged),
             _terminate_as_interrupt(),
         ):
-            arguments.execute(arguments)
+            _execute(arguments)
     except KeyboardInterrupt as interrupt:
         print(f"\ndask-whiten: interrupted.{reword(_notes(interrupt))}", file=sys.stderr)
         return 130
@@ -73,6 +74,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {reword(message + _notes(error))}")
         return 1
     return 0
+
+
+def _execute(arguments: argparse.Namespace) -> None:
+    """Run the command. With no --family, a target that says that it holds classes is taken so."""
+    try:
+        arguments.execute(arguments)
+    except TargetOfClasses:
+        if getattr(arguments, "family", "") is not None:
+            raise
+        arguments.execute(argparse.Namespace(**{**vars(arguments), "family": "class"}))
 
 
 def _attached(words: Sequence[str]) -> list[str]:

@@ -23,7 +23,7 @@ _COLUMNS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a file, folder, glob or URL")
     _flags.add_columns(parser, needs_target=True)
-    _flags.add_family(parser, default=None)
+    _flags.add_family(parser)
     add = parser.add_argument_group("comparison").add_argument
     add(
         "--methods",

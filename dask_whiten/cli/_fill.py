@@ -27,6 +27,7 @@ def execute(arguments: argparse.Namespace) -> None:
     sources = _flags.sources(arguments, arguments.mask if is_mask_file(arguments.mask) else None)
     keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
     keywords |= _flags.family(arguments)
+    keywords["family"] = arguments.family  # with none, each target has its own
     one_type = arguments.output.lower().endswith((".tif", ".tiff"))
     filling = Filling(arguments.mask, arguments.max_distance, arguments.keep_type, one_type)
     method = _learner_flags.method(arguments)

@@ -65,9 +65,9 @@ def add_columns(
     add("--metric", choices=("euclidean", "sphere"), help="sphere: degrees in, range in km")
 
 
-def add_family(parser: argparse.ArgumentParser, default: str | None = "normal") -> None:
+def add_family(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the kind of target").add_argument
-    add("--family", choices=FAMILIES, default=default, help="default: normal")
+    add("--family", choices=FAMILIES, help="default: class if the target says so, or normal")
     add("--exposure", metavar="NAME", help="an area or a duration; or the number of trials")
 
 
@@ -81,7 +81,7 @@ def add_include_noise(group: Any) -> None:
 
 
 def family(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {"family": arguments.family, "exposure": arguments.exposure}
+    return {"family": arguments.family or "normal", "exposure": arguments.exposure}
 
 
 def listed(words: Iterable[str]) -> str:

@@ -41,7 +41,10 @@ def scan(data: EstimatorInput, *, classify: bool) -> tuple[Extent, Levels]:
     extent, found = summarise(data, partial(_measure, columns, categorical), _merge)
     report_missing(extent.rows, extent.missing, columns)
     for name in data.features:
-        check_for_names(name, tuple(sorted(map(str, found.get(name, ())))), extent.rows)
+        is_declared = isinstance(dtypes[name], pd.CategoricalDtype)
+        check_for_names(
+            name, tuple(sorted(map(str, found.get(name, ())))), extent.rows, is_declared
+        )
     return extent, {name: _sorted(values) for name, values in found.items()}
 
 

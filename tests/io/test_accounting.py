@@ -63,14 +63,10 @@ def test_joined_files_may_have_text_and_scan_times(tmp_path):
     assert_array_equal(xr.load_dataset(tmp_path / "out.nc").time, xr.decode_cf(whole).time)
 
 
-def test_files_in_other_units_or_systems_are_named(tmp_path):
-    for k, (units, epsg) in enumerate([("K", 4326), ("degC", 4267)]):
-        day = field(units=units).expand_dims(time=[k])
-        day.to_netcdf(tmp_path / f"units{k}.nc")
+def test_files_in_other_systems_do_not_join(tmp_path):
+    for k, epsg in enumerate([4326, 4267]):
         mapping = ((), 0, {"crs_wkt": f"EPSG:{epsg}"})
         field().expand_dims(time=[k]).assign(spatial_ref=mapping).to_netcdf(tmp_path / f"crs{k}.nc")
-    with pytest.warns(UserWarning, match=r"units of 't' are 'K' in .*units0.nc and 'degC'"):
-        open_table(tmp_path / "units*", **ROLES)
     assert open_table(tmp_path / "crs*", **ROLES).grid is None  # and so they can be projected
 
 
@@ -140,20 +136,25 @@ def test_a_valid_range_never_acts_or_lapses_in_silence(tmp_path):
     opened = xr.load_dataset(tmp_path / "packed.nc")
     with pytest.warns(UserWarning, match="3 cells of 't' outside its valid range"):
         assert dw.fill_gaps(opened, target="t", kernel=KERNEL).t.min() > 280
-    with pytest.warns(UserWarning, match="valid range of 't' is not applied"):
-        dw.whiten(opened.where(opened.lat >= 0), target="t", kernel=KERNEL)
+    changed = (
+        (opened + 0.5).where(opened.lat >= 0).assign(t=lambda d: d.t.assign_attrs(opened.t.attrs))
+    )
+    with pytest.raises(ValueError, match=r"valid range of 't' counts in packed units.*na_values"):
+        dw.whiten(changed, target="t", kernel=KERNEL)
+    assert len(dw.whiten(changed, target="t", kernel=KERNEL, na_values={"t": []}).y) == 48
     opened["t"] -= 273
     with pytest.raises(ValueError, match=r"48 outside its valid range.*change of units"):
         dw.whiten(opened, target="t", kernel=KERNEL)
-    with pytest.warns(UserWarning, match="Kept 3 cells of 't' outside its valid range"):
-        assert (
-            len(
-                dw.whiten(
-                    data.assign(t=data.t.assign_attrs(valid_min=273.0)), target="t", kernel=KERNEL
-                ).y
-            )
-            == 48
-        )
+    plain = data.assign(t=data.t.assign_attrs(valid_min=273.0))
+    with pytest.warns(UserWarning, match=r"Dropped 3 .* outside its valid range of 273 to inf"):
+        assert len(dw.whiten(plain, target="t", kernel=KERNEL).y) == 45
+    noise = np.random.default_rng(0).normal(size=data.t.shape)
+    anomalies = plain.assign(t=(plain.t * 0 + noise).assign_attrs(valid_min=0.0))
+    with pytest.raises(ValueError, match="valid range of 't' leaves out much of it"):
+        dw.whiten(anomalies, target="t", kernel=KERNEL)
+    whole_type = {"valid_min": np.int16(-32767), "valid_max": np.int16(32767)}
+    anomalies["t"].attrs = whole_type
+    assert len(dw.whiten(anomalies, target="t", kernel=KERNEL).y) == 48
 
 
 def test_a_dimension_that_locates_nothing_is_named(tmp_path):
@@ -184,8 +185,10 @@ def test_a_column_of_sample_names_is_named():
         with pytest.raises(ValueError, match="'sample' has 48 different values in 48 rows"):
             model.fit(rows, "t")
     rows.loc[0, "sample"] = "S1"
-    with pytest.warns(UserWarning, match="'sample' has 47 different values"):
+    with pytest.raises(ValueError, match=r"'sample' has 47 different values.*categorical"):
         dw.whiten(rows, target="t", features=["sample"], kernel=KERNEL)
+    with pytest.warns(UserWarning, match="'sample' has 47 different values"):
+        dw.whiten(rows, target="t", features=["sample"], categorical=["sample"], kernel=KERNEL)
 
 
 def test_real_granules(shared):

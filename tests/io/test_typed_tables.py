@@ -124,14 +124,10 @@ def test_every_format_gets_the_same_checks(form, tmp_path):
             data, ("x", "y"), features=[feature], kernel=dw.Exponential(1, 0.1), **more
         ).feature_names
 
-    with pytest.warns(UserWarning, match="classes 'Hay' and 'hay'.*--categorical"):
-        names("land")
+    assert names("land") == ["intercept", "land_hay", "land_sand"]
     assert len(names("land", categorical=["land"])) == 4
-    if form in ("csv", "xlsx"):
-        assert names("depth") == ["intercept", "depth"]
-    else:
-        with pytest.warns(UserWarning, match="'depth' holds numbers as text"):
-            assert len(names("depth")) == 3
+    assert names("depth") == ["intercept", "depth"]
+    assert len(names("depth", categorical=["depth"])) == 3
     table = open_table(data, coords="z", options=options("n.d.", decimal=","))
     np.testing.assert_array_equal(
         gather(table)["z"].astype(float), [1.5, np.nan, np.nan, *range(1, 10)]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._io.rows.clean import label
+from ..._io.rows.spellings import places_of
 from ..._model.response.targets import guess_labels
 
 
@@ -67,5 +68,5 @@ def labels_like(column: Any, names: Sequence[str]) -> np.ndarray:
 def places_among(classes: Sequence[str], frame: pd.DataFrame, name: Hashable) -> np.ndarray:
     """Each row's place among the classes: NaN if it has no label, and -1 if it has another."""
     codes, found = pd.factorize(frame[name])
-    places = pd.Index(classes).get_indexer([label(value) for value in found])
+    places = places_of(map(label, found), classes)
     return np.append(places, np.nan)[codes]

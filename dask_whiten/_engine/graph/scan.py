@@ -15,7 +15,7 @@ from ..._compute.solve import prepare
 from ..._io.rows.shuffled import order_digest
 from ..._io.rows.table import Table
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
-from ..tile.findings import review
+from ..tile.findings import check_directions, review
 from ..tile.partition import scan_partition, used_columns
 from ..tile.schema import Schema
 from ..tile.tiles import Placement, sample_part
@@ -23,7 +23,6 @@ from .calls import Call
 from .job import Job
 from .pooling import check_dimensions, check_table, sketch_of
 from .second_look import settled
-from .suspicions import warn_of_spellings
 
 _FILL_ROWS = 5_000
 _has_said = False
@@ -81,9 +80,9 @@ def scan(job: Job, table: Table, schema: Schema, missing: str, stage: str = "sca
     first_rows, first_positions = (
         offsets_of(meta[key] for meta in metas).tolist() for key in ("n_rows", "n_kept")
     )
-    schema, codes = review(schema, metas, first_rows, missing)
+    schema, codes = review(schema, metas, first_rows, missing, table.categorical)
     if is_training:
-        warn_of_spellings(schema, table.categorical)
+        check_directions(schema, metas, table.periods)
     if may_hide_layers:
         check_table(table, schema, [meta["places"] for meta in metas])
     filled = [k for k, meta in enumerate(metas) if meta["n_kept"]] or [0]

@@ -1,4 +1,4 @@
-"""What only the scanned values can settle: the metric, and a raster's unmarked padding."""
+"""What only the scanned values can settle: the metric, numbers as text, and a raster's padding."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -8,7 +8,7 @@ from ..._base.errors import count, warn
 from ..._io.degrees import are_degrees
 from ..._io.geometry import WGS84
 from ..._io.rows.table import Table
-from ..tile.findings import piles_in, reports_of, span_of
+from ..tile.findings import are_numbers, piles_in, reports_of, span_of
 from ..tile.losses import Report
 from ..tile.schema import Schema
 
@@ -21,10 +21,28 @@ def settled(table: Table, schema: Schema, metas: list[dict[str, Any]]) -> tuple[
     The ``table`` is changed to match.
     """
     reports = reports_of(schema, metas)
+    if _found_numbers(table, schema, reports):
+        return schema, True
     if (unpadded := _without_padding(table, schema, reports)) is not None:
         return unpadded, True
     measured = _with_metric(table, schema, reports)
     return measured, measured.sphere != schema.sphere
+
+
+def _read_as(table: Table, again: Table) -> None:
+    table.partitions, table.numbers = again.partitions, again.numbers
+    table.with_na_value, table.with_number = again.with_na_value, again.with_number
+
+
+def _found_numbers(table: Table, schema: Schema, reports: Reports) -> bool:
+    """Have the features that hold numbers as text read as numbers, as in a text file."""
+    is_found = False
+    for name in schema.features:
+        levels = sorted({level for report in reports[name] for level in report.get("levels", ())})
+        if name not in (*table.categorical, *table.numbers) and are_numbers(levels):
+            _read_as(table, table.with_number(name))
+            is_found = True
+    return is_found
 
 
 def _without_padding(table: Table, schema: Schema, reports: Reports) -> Schema | None:
@@ -40,8 +58,7 @@ def _without_padding(table: Table, schema: Schema, reports: Reports) -> Schema |
                 f"values ({pile.low:g} to {pile.high:g}), so 0 is taken as missing. If it is real, "
                 "say so with na_values=[] (--na-values='')."
             )
-            again = table.with_na_value(name, 0.0)
-            table.partitions, table.with_na_value = again.partitions, again.with_na_value
+            _read_as(table, table.with_na_value(name, 0.0))
             return dataclasses.replace(schema, na_values=(*schema.na_values, (name, "0.0")))
     return None
 

@@ -1,14 +1,19 @@
 """Adding up the partitions' reports into errors, warnings and the final schema."""
 
 import dataclasses
-from collections.abc import Hashable
+import re
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ..._base.errors import count, warn
 from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
+from ..._io.meaning import AS_NUMBERS
+from ..._io.rows import text
 from ..._io.rows.piles import Pile, far_piles
+from ..._io.rows.spellings import merged, places_of
 from .losses import Report, account
 from .partition import N_EXAMPLES, used_columns
 from .schema import Schema
@@ -18,6 +23,8 @@ _FEWEST_NAMES = 20
 # A long tail puts a few new rows far out by chance. This share of them, or one this many margins
 # out, is something else.
 _FAR_SHARE, _FAR_MARGINS = 0.01, 10
+
+_WRAPPING_SHARE = 0.75  # of a full turn
 
 _FAULTS = {
     "infinite": ("is infinite", "Replace such values with NaN to drop their rows."),
@@ -44,11 +51,16 @@ _FAULTS = {
 
 
 def review(
-    schema: Schema, metas: list[dict[str, Any]], first_rows: list[int], missing: str
+    schema: Schema,
+    metas: list[dict[str, Any]],
+    first_rows: list[int],
+    missing: str,
+    declared: Collection[Hashable] = (),
 ) -> tuple[Schema, list[dict[int, np.ndarray]]]:
     """Raise or warn about what the scan saw.
 
-    ``missing`` is "drop", "gaps" (drop, and expect to), "raise" or "keep" (for new rows).
+    ``missing`` is "drop", "gaps" (drop, and expect to), "raise" or "keep" (for new rows). The
+    ``declared`` columns hold classes, however those are spelled.
 
     Returns the schema with its levels, and each partition's own codes as the overall ones. A
     schema that has levels already is that of training rows, which the scanned rows must fit.
@@ -70,11 +82,13 @@ def review(
     dated = None if schema.time is None else kinds[schema.time] == "date"
     if schema.levels is None:
         levels = tuple(
-            _levels(name, reports[name], first_rows) if kinds[name] == "class" else None
+            _levels(name, reports[name], first_rows, name in declared)
+            if kinds[name] == "class"
+            else None
             for name in schema.features
         )
         for name, found in zip(schema.features, levels, strict=True):
-            check_for_names(name, found or (), n_kept)
+            check_for_names(name, found or (), n_kept, name in declared)
         watched = [name for name, *_ in schema.extents if kinds[name] == "number"]
         extents = tuple(filter(None, (_extent(name, reports[name], n_kept) for name in watched)))
         numbers = [name for name in (*schema.coords, *schema.features) if kinds[name] == "number"]
@@ -99,7 +113,10 @@ def review(
         _check_level_count(name, reports[name], 0)
         for own, report in zip(codes, reports[name], strict=True):
             own[k] = _codes(known, report)
-        if unseen := sorted(_seen(reports[name]) - set(known)):
+        seen = sorted(_seen(reports[name]))
+        if unseen := [
+            each for each, at in zip(seen, places_of(seen, known), strict=True) if at < 0
+        ]:
             warn(
                 f"Column {name!r} has {count(len(unseen), 'category value')} unseen in training, "
                 f"such as {', '.join(map(repr, unseen[:N_EXAMPLES]))}. All their indicators are 0, "
@@ -107,7 +124,7 @@ def review(
             )
     if schema.classes is not None and schema.targets:
         target = schema.targets[0]
-        classes = schema.classes or _levels(target, reports[target], first_rows)
+        classes = schema.classes or _levels(target, reports[target], first_rows, target in declared)
         schema = dataclasses.replace(schema, classes=classes)
         for own, report in zip(codes, reports[target], strict=True):
             own[len(schema.features)] = _codes(classes, report)
@@ -121,8 +138,22 @@ def reports_of(schema: Schema, metas: list[dict[str, Any]]) -> dict[Hashable, li
 
 
 def _codes(levels: tuple[str, ...], report: Report) -> np.ndarray:
-    number = {level: code for code, level in enumerate(levels)}
-    return np.array([number.get(level, -1) for level in report.get("levels", ())], float)
+    return places_of(report.get("levels", ()), levels).astype(float)
+
+
+def check_directions(
+    schema: Schema, metas: list[dict[str, Any]], periods: Mapping[Hashable, float]
+) -> None:
+    """Refuse a target that is a direction, if its values lie on both sides of where it wraps."""
+    reports = reports_of(schema, metas)
+    for name in (name for name in schema.targets if name in periods):
+        low, high = span_of(reports[name])
+        if high - low > _WRAPPING_SHARE * periods[name]:
+            raise ValueError(
+                f"The target {name!r} is a direction, in which {high:g} lies close to {low:g}, and "
+                "here it would be taken as an amount. Use its sine and its cosine as the targets, "
+                f"as fill_gaps does by itself. {AS_NUMBERS}"
+            )
 
 
 def _raise_faults(name: Hashable, faults: list[Report | None], first_rows: list[int]) -> None:
@@ -207,6 +238,14 @@ def _pile_error(name: Hashable, pile: Pile) -> ValueError:
     )
 
 
+def are_numbers(levels: Collection[str]) -> bool:
+    """Say whether a column's texts are meant as numbers. Codes such as 02134 are not."""
+    if not levels or any(re.match(r"\s*0\d", level) for level in levels):
+        return False
+    values = text.tidy(pa.array(list(levels), pa.string()), ())
+    return bool(text.holds_numbers(values)) and not text.all_boolean(values)
+
+
 def _seen(reports: list[Report]) -> set[str]:
     return {level for report in reports for level in report.get("levels", ())}
 
@@ -221,7 +260,9 @@ def _check_level_count(name: Hashable, reports: list[Report], n_seen: int) -> No
         )
 
 
-def check_for_names(name: Hashable, levels: tuple[str, ...], n_rows: int) -> None:
+def check_for_names(
+    name: Hashable, levels: tuple[str, ...], n_rows: int, is_declared: bool = False
+) -> None:
     """An indicator that is set in one row fits that row exactly, and leaves it no residual."""
     if len(levels) <= max(n_rows / 2, _FEWEST_NAMES / 4):
         return
@@ -233,14 +274,20 @@ def check_for_names(name: Hashable, levels: tuple[str, ...], n_rows: int) -> Non
     )
     if len(levels) == n_rows >= _FEWEST_NAMES:
         raise ValueError(message)
+    if n_rows >= _FEWEST_NAMES and not is_declared:
+        raise ValueError(f"{message} If they are classes, list it in categorical (--categorical).")
     warn(message)
 
 
-def _levels(name: Hashable, reports: list[Report], first_rows: list[int]) -> tuple[str, ...]:
+def _levels(
+    name: Hashable, reports: list[Report], first_rows: list[int], is_declared: bool
+) -> tuple[str, ...]:
     strays = [report.get("stray") for report in reports]
-    if sum(r.get("n_numeric", 0) for r in reports) > 2 * sum(s["count"] for s in strays if s):
+    n_numeric = sum(report.get("n_numeric", 0) for report in reports)
+    is_mostly_numbers = n_numeric > 2 * sum(stray["count"] for stray in strays if stray)
+    if is_mostly_numbers or (not is_declared and are_numbers(_seen(reports))):
         _raise_faults(name, strays, first_rows)
-    seen = _seen(reports)
+    seen = _seen(reports) if is_declared else merged(name, _seen(reports))
     _check_level_count(name, reports, len(seen))
     numbered = all(level.isascii() and level.isdigit() for level in seen)
     return tuple(sorted(seen, key=lambda level: (len(level) if numbered else 0, level)))

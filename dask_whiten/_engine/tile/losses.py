@@ -14,11 +14,6 @@ _STALE = (
     "If the values were changed after they were read, as by a change of units, delete the "
     "variable's valid_range, valid_min and valid_max attributes."
 )
-_UNAPPLIED = (
-    "xarray drops a variable's encoding in arithmetic and in where, so the range may no longer "
-    "hold. Mask the invalid cells yourself, and delete its valid_range, valid_min and valid_max "
-    "attributes."
-)
 
 
 def account(
@@ -33,8 +28,6 @@ def account(
     The ``n_excluded`` rows that fail ``where`` are left out of every count.
     """
     reasons = {name: _reasons(column) for name, column in reports.items()}
-    for name, counts in reasons.items():
-        _warn_of_unapplied_range(name, counts)
     invalid = [
         f"{count(n, 'cell')} of {name!r} {reason}"
         for name, counts in reasons.items()
@@ -93,14 +86,3 @@ def _explained(n_missing: int, reasons: Counter[str]) -> str:
     rest = n_missing - reasons.total()
     parts = [f"{n:,} {reason}" for reason, n in sorted(reasons.items())]
     return f" ({', '.join(parts + [f'{rest:,} NaN'] * (rest > 0))})"
-
-
-def _warn_of_unapplied_range(name: Hashable, reasons: Counter[str]) -> None:
-    """Also take these counts out of ``reasons``, since their cells are not missing."""
-    if n := reasons.pop(tally.KEPT_OUTSIDE, 0):
-        warn(f"Kept {count(n, 'cell')} of {name!r} outside its valid range. {_UNAPPLIED}")
-    if n := reasons.pop(tally.KEPT_UNCHECKED, 0):
-        warn(
-            f"The valid range of {name!r} is not applied to its {count(n, 'cell')}, because it "
-            f"may be in packed units. {_UNAPPLIED}"
-        )

@@ -36,6 +36,9 @@ class Schema:
     # No metric was named, and names alone chose the sphere, or a distance chose a plane in degrees.
     is_metric_implied: bool = False
     real: tuple[Hashable, ...] = ()  # the columns, or None for all, whose every value is real
+    stated_units: tuple[tuple[Hashable, str], ...] = ()  # to which new rows are converted
+    # The read options that hold for new rows too. The default reads them as earlier releases did.
+    reading: tuple[tuple[str, Any], ...] = (("packing", "only hdf4"), ("as_numbers", True))
     # Known once the training rows have been scanned:
     spans: tuple[tuple[Hashable, float, float], ...] = ()  # each number's lowest and highest value
     chart: tuple[float, ...] | None = None  # the `Chart` that holds a region of the sphere

@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..._base.errors import require
 from ..archives import on_disk
-from ..decoding import DOUBT, as_number, decoded_group
+from ..decoding import HDF4_SCALING, as_number, decoded_group
 from ..geometry import WGS84, parse_crs
 from ..paths import File
 from .tree import Tree
@@ -100,10 +100,8 @@ def _in_cf(stated: dict[str, Any], dtype: np.dtype, product: str) -> dict[str, A
     scale = 1 / scale if scale in _DIVISORS and re.search(_DIVIDING, product) else scale
     if offset and not re.search(_ADDING, product):
         if "calibrated_nt" not in attrs and not re.search(_MODIS, product):
-            attrs[DOUBT] = (
-                f"is unpacked by HDF4's rule, {scale:g} * (stored - {offset:g}). Some products "
-                "add the offset after scaling instead, so check its values against their guide."
-            )
+            # Some products add the offset after scaling instead, so the caller has to say.
+            return attrs | dict(zip(HDF4_SCALING, (scale, offset), strict=True))
         offset = -scale * offset
     if (scale, offset) != (1, 0):
         attrs |= {"scale_factor": float(scale), "add_offset": float(offset)}

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import json
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -88,6 +89,7 @@ def write_zarr(path: Path, staged: Staged, grid: "Grid | None") -> None:
 def write_netcdf(path: Path, staged: Staged, grid: "Grid") -> None:
     dataset = grid.to_dataset(staged.arrays())
     holders: list[Any] = [dataset, *dataset.variables.values()]
+    lacks_int64 = re.search(r"CF-1\.[0-8]\b", str(dataset.attrs.get("Conventions")))
     for holder in holders:
         holder.attrs = {key: _netcdf_attribute(value) for key, value in holder.attrs.items()}
     for name, variable in dataset.variables.items():
@@ -96,7 +98,16 @@ def write_netcdf(path: Path, staged: Staged, grid: "Grid") -> None:
             variable.encoding |= {"zlib": True, "complevel": 1, "chunksizes": chunks}
         elif name in dataset.dims:
             variable.encoding["_FillValue"] = None  # CF allows an axis none
+        if name not in staged.dtypes and lacks_int64 and _would_be_int64(variable):
+            variable.encoding["dtype"] = np.float64
     _without_groups(dataset).to_netcdf(path, engine="netcdf4")
+
+
+def _would_be_int64(variable: Any) -> bool:
+    """Say whether a coordinate would be written in 64-bit integers, and floats can hold it."""
+    if variable.dtype.kind in "iu" and variable.dtype.itemsize == 8:
+        return variable.size > 0 and abs(variable.astype(float)).max().values < 2**53
+    return variable.dtype.kind == "M" and not variable.chunks and "dtype" not in variable.encoding
 
 
 def flat_name(name: Any) -> str:

@@ -14,11 +14,12 @@ from ..._base.errors import listed, warn
 from .. import cf, geometry
 from ..axis_names import guessed_axes
 from ..credentials import hidden
-from ..decoding import decoded, doubt_about, has_zero_as_fill
+from ..decoding import DOUBT, decoded, has_zero_as_fill, unpacked
 from ..formats.geotiff import HAS_PALETTE, geotiff_tree, mosaic, read_tile
 from ..formats.gridded import open_tree
 from ..formats.kinds import GRIDDED, Found, find
 from ..formats.tree import Tree
+from ..meaning import holds_classes, period_of
 from ..options import ReadOptions, split_variable
 from ..paths import bare_url, locate
 from ..remote import link_of, stand_in
@@ -28,8 +29,6 @@ from .covariates import Raster
 from .gridded.dimensions import layer_dims
 from .gridded.groups import find_places
 from .gridded.variables import choose
-
-_CLASS_MARKS = ("flag_values", "flag_meanings")
 
 
 def _absolute(given: str, options: ReadOptions) -> str:
@@ -47,14 +46,14 @@ def open_covariate(name: Hashable, given: Any, options: ReadOptions) -> Raster:
     try:
         if isinstance(given, str):
             dataset, own, found = open_grid(given, name, options.storage_options)
-            raster, address = _raster(dataset, own, True), _absolute(given, options)
+            raster, address = _raster(dataset, own, name, True, options), _absolute(given, options)
             return dataclasses.replace(
                 raster, paths=found.places, token=found.stamps, address=address
             )
         if isinstance(given, xr.DataArray):
             if "nodata" in given.attrs and "_FillValue" not in given.attrs:  # as odc-geo marks it
                 given = given.assign_attrs(_FillValue=given.attrs["nodata"])
-            raster = _raster(given.to_dataset(name="<cells>"), "<cells>", False)
+            raster = _raster(given.to_dataset(name="<cells>"), "<cells>", name, False, options)
             origin = given.encoding.get("source")
             paths = (hidden(origin),) if isinstance(origin, str) else ()
             return dataclasses.replace(raster, paths=paths)
@@ -117,7 +116,9 @@ def _only_variable(tree: Tree, name: Hashable | None, path: str) -> str:
     return (named or distinct)[0]
 
 
-def _raster(dataset: xr.Dataset, own: Hashable, from_file: bool) -> Raster:
+def _raster(
+    dataset: xr.Dataset, own: Hashable, name: Hashable, from_file: bool, options: ReadOptions
+) -> Raster:
     axes = cf.horizontal_axes(dataset, own) or ()
     dataset = cf.with_degrees(dataset, axes)
     array, mapping = dataset[own], cf.grid_mapping(dataset, [own])
@@ -138,17 +139,19 @@ def _raster(dataset: xr.Dataset, own: Hashable, from_file: bool) -> Raster:
                 raise ValueError(
                     "Each of its axes needs two values or more, which only rise or fall."
                 )
-    variable = decoded(array.variable, own)
+    variable = unpacked(array.variable, own, options.packing)
     if variable.dtype.kind not in "fiub":
         raise ValueError(f"It holds {variable.dtype}, not numbers.")
-    if doubt := doubt_about(variable, own):
-        warn(doubt)
+    if DOUBT in variable.attrs:
+        warn(f"{own!r} {variable.attrs[DOUBT]}")
     variable = variable.isel({dim: 0 for dim in array.dims if dim not in dims})
-    cells = _Cells(variable, dims, validity.rule_of(variable, from_file))
-    is_class = any(mark in array.attrs for mark in _CLASS_MARKS) or bool(
-        array.encoding.get(HAS_PALETTE)
-    )
-    return Raster(cells, x, y, crs, is_class, inverse, zero_is_fill=has_zero_as_fill(variable))
+    cells = _Cells(variable, dims, validity.rule_of(variable, name, from_file, options))
+    raster = Raster(cells, x, y, crs, False, inverse, zero_is_fill=has_zero_as_fill(variable))
+    if options.as_numbers:
+        return raster
+    is_class = holds_classes(variable) or bool(array.encoding.get(HAS_PALETTE))
+    meaning: Any = {"period": period_of(variable.attrs), "described": dict(variable.attrs)}
+    return dataclasses.replace(raster, is_class=is_class, **meaning)
 
 
 def _geometry(dataset: xr.Dataset, array: xr.DataArray, axes: Any, mapping: str | None) -> tuple:

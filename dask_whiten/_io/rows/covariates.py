@@ -23,7 +23,7 @@ _MIDDLE_CELLS = 1000
 _SNAP = 1e-7
 
 
-@record("raster", "cells", "x", "y", "crs", "is_class", "inverse")
+@record("raster", "cells", "x", "y", "crs", "is_class", "inverse", "period")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Raster:
     """``cells[i, j]`` lies at ``(x[j], y[i])``, and may be lazy.
@@ -43,6 +43,8 @@ class Raster:
     token: Any = None
     address: str | None = None
     zero_is_fill: bool = False
+    period: float | None = None  # a full turn, if the cells are directions
+    described: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # its unit and names
 
     def gathered(self) -> Self:
         return dataclasses.replace(self, cells=np.asarray(self.cells[:, :]))
@@ -148,7 +150,13 @@ def _sampled(
     weights[np.isnan(corners)] = 0
     with np.errstate(invalid="ignore", divide="ignore"):
         # As departures from the point's own cell, so that a flat area is exactly flat.
-        mean = own + np.where(weights > 0, weights * (corners - own), 0).sum(0) / weights.sum(0)
+        departures = corners - own
+        if period := raster.period:  # the short way round
+            departures -= period * np.rint(departures / period)
+        mean = own + np.where(weights > 0, weights * departures, 0).sum(0) / weights.sum(0)
+        if period:
+            lowest = np.where((corners < 0).any(axis=0), -period / 2, 0)
+            mean = np.where(mean == own, own, (mean - lowest) % period + lowest)
     is_there = np.isfinite(own)
     middle = np.median(own[is_there][:_MIDDLE_CELLS]) if is_there.any() else 0.0
     farthest = np.where(weights > 0, abs(corners - middle), -1).argmax(axis=0)

@@ -5,7 +5,7 @@ A test of a missing value is neither true nor false, as in SQL, and only true pa
 """
 
 import operator
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -35,10 +35,14 @@ def exclude(
     options: ReadOptions,
     kept: tuple[Hashable, ...],
     blanked: tuple[Hashable, ...],
+    zeros: tuple[Hashable, ...] = (),
 ) -> pd.DataFrame:
-    """Mark the rows that fail, make their ``blanked`` columns missing, and keep only ``kept``."""
+    """Mark the rows that fail, make their ``blanked`` columns missing, and keep only ``kept``.
+
+    In the columns ``zeros``, a missing value is tested as the 0 that it was.
+    """
     assert options.condition is not None
-    failed = ~passes(options.condition, frame, options)
+    failed = ~passes(options.condition, _with_zeros(frame, zeros), options)
     frame = frame[list(kept)].copy(deep=False)
     for name in blanked:
         frame[name] = frame[name].mask(failed).array
@@ -46,16 +50,36 @@ def exclude(
     return frame
 
 
-def doubts_about_zero(zero_fills: Sequence[Hashable], options: ReadOptions) -> Iterator[str]:
-    """Some products declare 0 as the fill value of a flag, although it is the best one."""
-    tested = () if options.condition is None else options.condition.columns
-    for name in (name for name in tested if name in zero_fills):
-        trial = pd.DataFrame({each: [0.0 if each == name else np.nan] for each in tested})
-        if options.condition and _truth(options.condition, trial, options)[0] > 0:
-            yield (
-                f"{name!r} declares 0 as its fill value, so its cells of 0 count as missing and "
-                "fail where=, although 0 could pass. If 0 is a real value, remove that attribute."
+def real_zeros(zero_fills: Sequence[Hashable], options: ReadOptions) -> tuple[Hashable, ...]:
+    """Return the tested columns in which 0 is a value, although they declare it as their fill.
+
+    Where 0 could pass, only the caller can say whether it is one.
+    """
+    condition = options.condition
+    if condition is None:
+        return ()
+    found = []
+    for name in (name for name in condition.columns if name in zero_fills):
+        trial = pd.DataFrame(
+            {each: [0.0 if each == name else np.nan] for each in condition.columns}
+        )
+        if 0 in options.sentinels(name) or _truth(condition, trial, options)[0] == 0:
+            continue
+        if not options.is_real(name):
+            raise ValueError(
+                f"{name!r} declares 0 as its fill value, and 0 could pass where=. If 0 is a real "
+                f"value, pass na_values={{{name!r}: []}} (--na-values=''). If it means missing, "
+                f'add "and {name} != 0" to the condition.'
             )
+        found.append(name)
+    return tuple(found)
+
+
+def _with_zeros(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name in names:
+        frame[name] = frame[name].astype(float).fillna(0)
+    return frame
 
 
 def passes(condition: Node, frame: pd.DataFrame, options: ReadOptions) -> np.ndarray:

@@ -17,14 +17,16 @@ from .. import geometry
 from ..axis_names import named_axes, named_degrees
 from ..degrees import LonLat
 from ..formats import frames
+from ..meaning import Conversion, conversion, period_of
 from ..options import ReadOptions
 from ..reference import Wanted, settled
 from ..source import Repeat, Request, Source
+from . import tally
 from .clean import clean
 from .covariates import Raster, add_covariates
 from .files import is_paths, open_paths
 from .listing import column_names
-from .selection import doubts_about_zero, exclude
+from .selection import exclude, real_zeros
 
 if TYPE_CHECKING:
     from ..grid import Grid
@@ -59,6 +61,7 @@ class Table:
     n_files : how many files are read.
     list_columns : names the columns that a table has, also those that are not read.
     with_na_value : opens the input again, with one more value of a column taken as missing.
+    with_number : opens the input again, with a column of text read as numbers.
     reopen : opens the input with more columns, as they are stored, in the same partitions.
 
     With ``where``, a partition has one more column, `tally.EXCLUDED`.
@@ -76,6 +79,7 @@ class Table:
     reopen: Callable[[tuple[Hashable, ...]], Source]
     list_columns: Callable[[], list[Hashable]]
     with_na_value: Callable[[Hashable, float], "Table"]
+    with_number: Callable[[Hashable], "Table"]
     degrees: tuple[Any, Any] | None = None
     repeats: tuple[Repeat, ...] = ()
     units: Mapping[Hashable, str] = field(default_factory=dict)
@@ -83,6 +87,9 @@ class Table:
     xy: tuple[Any, Any] | None = None
     rasters: Mapping[Hashable, Raster] = field(default_factory=dict)
     categorical: tuple[Hashable, ...] = ()
+    numbers: tuple[Hashable, ...] = ()  # the columns whose text is read as numbers
+    coded: tuple[Hashable, ...] = ()  # the columns whose attributes say that they hold classes
+    periods: Mapping[Hashable, float] = field(default_factory=dict)  # of those that are directions
     lon_lat: LonLat | None = None
     may_pool: bool = False
     n_files: int = 0
@@ -106,6 +113,7 @@ def open_table(
     planar: bool = False,
     has_distance: bool = False,
     wanted: Wanted | None = None,
+    units: Iterable[tuple[Hashable, str]] = (),
     options: ReadOptions = _DEFAULT_OPTIONS,
 ) -> Table:
     """Open a frame, array, Dataset, path, glob or URL.
@@ -115,7 +123,7 @@ def open_table(
     delivered as labels. ``targets`` are made missing in the rows that fail ``where``. ``sphere``
     says that the coordinates are degrees, and ``planar`` that distances are in their own units,
     whatever those are. ``has_distance`` says that one was given with no metric. New rows are
-    projected to what is ``wanted``.
+    projected to what is ``wanted``, and their columns converted to the ``units``.
     """
     coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
     numbers, text, targets = tuple(numbers), tuple(text), tuple(targets)
@@ -134,6 +142,7 @@ def open_table(
         planar=planar,
         has_distance=has_distance,
         wanted=wanted,
+        units=units,
     )
     if options.condition is not None and all(isinstance(name, int) for name in coords):
         options = replace(options, condition=options.condition.numbered())
@@ -145,8 +154,16 @@ def open_table(
     request = replace(request, targets=targets, is_planar=planar, has_distance=has_distance)
     source = _open(data, request)
     zero_fills = (*source.zero_fills, *(n for n, each in rasters.items() if each.zero_is_fill))
-    for doubt in (*source.doubts, *doubts_about_zero(zero_fills, options)):
+    zeros = real_zeros(zero_fills, options)
+    for doubt in source.doubts:
         warn(doubt)
+    described = {**source.described, **{name: each.described for name, each in rasters.items()}}
+    coded = (*source.coded, *(name for name, each in rasters.items() if each.is_class))
+    if options.as_numbers:
+        described, coded = {}, ()
+    if wanted is None:  # a feature of new rows is what it was in training
+        features = (n for n in coded if n in request.others and not request.is_number(n))
+        request = replace(request, labels=(*request.labels, *features))
     steps: list[Callable[[pd.DataFrame], pd.DataFrame]] = []
     coords, columns = request.coords, (*source.columns, *rasters)
     if source.geometry is not None:
@@ -162,7 +179,14 @@ def open_table(
         at = xy or named_axes(coords) or coords[:2]
         steps.append(partial(add_covariates, rasters=rasters, xy=at, crs=own, options=plain))
     if options.condition is not None:
-        steps.append(partial(exclude, options=plain, kept=columns, blanked=targets))
+        steps.append(partial(exclude, options=plain, kept=columns, blanked=targets, zeros=zeros))
+    conversions = {
+        name: convert
+        for name, unit in units
+        if name in columns and (convert := conversion(name, described.get(name, {}), unit))
+    }
+    if conversions:
+        steps.append(partial(_converted, conversions))
     if source.crs and target and xy and not geometry.same_crs(source.crs, target):
         geometry.check_projection(source.crs, target)
         systems = {"source": source.crs, "target": target}
@@ -180,7 +204,13 @@ def open_table(
         geographic=geographic,
         degrees=xy if geographic else None if target else source.degrees,
         repeats=source.repeats,
-        units=source.units,
+        units={
+            **source.units,
+            **{n: str(d["units"]) for n, d in described.items() if "units" in d},
+        },
+        numbers=numbers,
+        coded=coded,
+        periods={name: turn for name, own in described.items() if (turn := period_of(own))},
         in_memory=not (is_paths(data) or is_dask_collection(data)),
         paths=(*source.paths, *(path for each in rasters.values() for path in each.paths)),
         grid=source.grid,
@@ -190,6 +220,7 @@ def open_table(
             *options.categorical,
             *source.categorical,
             *(name for name, each in rasters.items() if each.is_class),
+            *coded,
         ),
         may_pool=bool(options.pool),
         n_files=source.n_files,
@@ -197,6 +228,7 @@ def open_table(
         with_na_value=lambda name, value: again(
             options=replace(options, na_values=(*options.na_values, (name, value)))
         ),
+        with_number=lambda name: again(numbers=(*numbers, name), options=options),
         reopen=lambda names: _open(
             data, replace(request, others=(*request.others, *names), verbatim=names)
         ),
@@ -282,6 +314,16 @@ def _sampled_in(
             "Say which they are in, as in crs='EPSG:4326'."
         )
     return None
+
+
+def _converted(conversions: Mapping[Hashable, Conversion], frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, convert in conversions.items():
+        frame[name] = convert(frame[name].to_numpy(dtype=float, na_value=np.nan))
+        if ends := tally.noted_ends(frame, name):
+            values = convert(np.array([value for value, _ in ends])).tolist()
+            tally.note_ends(frame, name, [[v, n] for v, (_, n) in zip(values, ends, strict=True)])
+    return frame
 
 
 def _apply(steps: list[Callable[[pd.DataFrame], pd.DataFrame]], frame: Any) -> pd.DataFrame:

@@ -18,9 +18,6 @@ MASKED = "masked"
 LISTED = "listed in na_values"
 INVALID = "outside its valid range"
 OUTSIDE = "outside the raster"
-#: These two count cells that are kept, although the column states a valid range.
-KEPT_OUTSIDE = "kept outside"
-KEPT_UNCHECKED = "kept unchecked"
 
 
 def note(frame: pd.DataFrame, name: Hashable, reason: str, cells: Any) -> None:

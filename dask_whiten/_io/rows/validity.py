@@ -1,6 +1,7 @@
 """Which cells of a grid's variable are missing: fill values, masks and CF valid ranges."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import xarray as xr
 
 from ..._base.errors import require
 from ..formats.frames import unmask
+from ..meaning import Conversion
+from ..options import ReadOptions
 from . import tally
 
 #: In a variable's encoding: that NaN comes from its file's mask.
@@ -17,7 +20,14 @@ _RANGE = ("valid_range", "valid_min", "valid_max")
 _UNWRITTEN = 9.969209968386869e36
 # Stands for a cell outside its own file's range, in files that have been joined.
 _INVALID = -_UNWRITTEN
+# The same for whole numbers, by their type. Bytes have none (NetCDF's User Guide).
+_UNWRITTEN_CODES = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_UNWRITTEN_CODES |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
 _UNBOUNDED = (-np.inf, np.inf)
+_BOUNDS = "dask_whiten_bounds"  # the attribute in which `marked` leaves a valid range
+# Beyond a range that may be stale, more different values than these are no codes for "invalid",
+# and more than this share of the cells are no stray measurements.
+_MOST_CODES, _MOST_STRAYS = 10, 0.1
 
 
 class Rule(NamedTuple):
@@ -26,9 +36,13 @@ class Rule(NamedTuple):
     limits: tuple[float, float] | None = None
     outside: str = tally.INVALID
     blank: str | None = None
+    unwritten: tuple[float, float] | None = None  # the span of the value in cells never written
+    # The variable's name, if xarray has changed it and so its limits may no longer hold.
+    changed: Hashable | None = None
+    may_be_packed: bool = False  # whether those limits may count in steps that are now unknown
 
 
-def rule_of(variable: xr.Variable, from_file: bool) -> Rule:
+def rule_of(variable: xr.Variable, name: Hashable, from_file: bool, options: ReadOptions) -> Rule:
     """Read a decoded variable's attributes. In a file, NaN can come only from the fill value."""
     encoding, stated = variable.encoding, _stated(variable)
     fill = encoding.get("_FillValue", encoding.get("missing_value"))
@@ -36,14 +50,47 @@ def rule_of(variable: xr.Variable, from_file: bool) -> Rule:
     blank = tally.MASKED if encoding.get(HAS_MASK) else blank
     if stated is None:
         return Rule(blank=blank)
+    limits = _unpacked(stated, {"dtype": variable.dtype, **encoding})
+    outside = tally.INVALID + (
+        "" if limits == _UNBOUNDED else " of {:.6g} to {:.6g}".format(*limits)
+    )
     if "dtype" in encoding:
-        limits = _unpacked(stated, encoding)
-        shown = "" if limits == _UNBOUNDED else " of {:.6g} to {:.6g}".format(*limits)
-        return Rule(limits, tally.INVALID + shown, blank)
+        return Rule(limits, outside, blank, _unwritten(variable) if fill is None else None)
     # Arithmetic and where drop the encoding, and keep attributes that may no longer hold.
-    if variable.dtype.kind == "f" and any(isinstance(limit, np.integer) for limit in stated):
-        return Rule(_UNBOUNDED, tally.KEPT_UNCHECKED)
-    return Rule(_unpacked(stated, {"dtype": variable.dtype}), tally.KEPT_OUTSIDE)
+    if options.is_real(name) or limits == _UNBOUNDED or _spans_its_type(stated):
+        return Rule(blank=blank)
+    is_short = any(isinstance(limit, np.integer) and limit.itemsize < 8 for limit in stated)
+    return Rule(limits, outside, blank, None, name, is_short and variable.dtype.kind == "f")
+
+
+def bounds_of(variable: xr.Variable, rule: Rule) -> tuple[float, float]:
+    """Return the lowest and the highest valid value, without the slack of `Rule.limits`."""
+    if rule.limits is None or rule.may_be_packed or _BOUNDS in variable.attrs:
+        return tuple(variable.attrs.get(_BOUNDS, _UNBOUNDED))
+    return _unpacked(_stated(variable), {"dtype": variable.dtype, **variable.encoding}, slack=0)
+
+
+def _spans_its_type(stated: Any) -> bool:
+    """Say whether packed limits leave out no more than a fill value, so that all else is valid."""
+    for limit, end in zip(stated, ("min", "max"), strict=True):
+        is_end = (
+            isinstance(limit, np.integer) and abs(getattr(np.iinfo(limit), end) - int(limit)) < 3
+        )
+        if not (is_end or limit is None):
+            return False
+    return True
+
+
+def _unwritten(variable: xr.Variable) -> tuple[float, float] | None:
+    """Only NetCDF fills the cells that were never written, and only its readers note this shape."""
+    encoding = variable.encoding
+    stored = np.dtype(encoding["dtype"])
+    if "original_shape" not in encoding or "flag_masks" in variable.attrs:
+        return None
+    if stored.kind == "f":  # which may have been scaled, and so rounded
+        return _unpacked((0.9999 * _UNWRITTEN, 1.0001 * _UNWRITTEN), encoding)
+    code = _UNWRITTEN_CODES.get(stored.str[1:])
+    return None if code is None else _unpacked((code, code), encoding)
 
 
 def _stated(variable: xr.Variable) -> Any:
@@ -53,7 +100,7 @@ def _stated(variable: xr.Variable) -> Any:
     return stated if usable and variable.dtype.kind in "fiu" else None
 
 
-def _unpacked(stated: Any, encoding: dict[Any, Any]) -> tuple[float, float]:
+def _unpacked(stated: Any, encoding: dict[Any, Any], slack: float = 0.5) -> tuple[float, float]:
     stored = np.dtype(encoding["dtype"])
     limits = np.array([np.nan if limit is None else limit for limit in stated], dtype=np.float64)
     limits = np.where(np.isnan(limits), _UNBOUNDED, limits)
@@ -65,10 +112,10 @@ def _unpacked(stated: Any, encoding: dict[Any, Any]) -> tuple[float, float]:
     # Limits are in stored units, unless they are floats for values that are stored as integers.
     is_float = any(isinstance(limit, float | np.floating) for limit in stated)
     if is_float and stored.kind != "f":
-        limits += np.array([-0.5, 0.5]) * abs(encoding.get("scale_factor", 0))
+        limits += np.array([-slack, slack]) * abs(encoding.get("scale_factor", 0))
     else:
         packed = stored.kind != "f" or (not is_float and "scale_factor" in encoding)
-        limits += [-0.5, 0.5] if packed else [0, 0]
+        limits += [-slack, slack] if packed else [0, 0]
         limits = np.sort(limits * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))
     return float(limits[0]), float(limits[1])
 
@@ -89,39 +136,62 @@ def cell_values(cells: Any, rule: Rule) -> tuple[np.ndarray, dict[str, np.ndarra
         found[rule.blank] = np.isnan(values)
     if rule.limits is None:
         return values, found
-    if rule.outside == tally.KEPT_UNCHECKED:
-        return values, {**found, rule.outside: ~np.isnan(values)}
-    outside = (values < rule.limits[0]) | (values > rule.limits[1])
-    if rule.outside == tally.KEPT_OUTSIDE:
-        return values, {**found, rule.outside: outside}
-    lost = outside
-    if values.dtype.kind == "f" and values.itemsize >= 4:
-        unwritten = values == _UNWRITTEN
-        outside = (outside & ~unwritten) | (values == _INVALID)
-        found[tally.FILL] = unwritten | found.get(tally.FILL, False)
-        lost = outside | unwritten
-    return np.where(lost, np.nan, values) if lost.any() else values, {
-        **found,
-        rule.outside: outside,
-    }
+    unwritten = _is_unwritten(values, rule)
+    outside = _is_outside(values, rule) & ~unwritten
+    if rule.changed is not None:
+        _check_still_holds(values, outside, rule)
+    found[tally.FILL] = unwritten | found.get(tally.FILL, False)
+    found[rule.outside] = outside
+    lost = outside | unwritten
+    return np.where(lost, np.nan, values) if lost.any() else values, found
 
 
-def marked(dataset: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
-    """Settle a file's valid ranges before it joins others, which may be packed differently."""
-    dataset = dataset.copy()
-    for name in names:
-        variable = dataset.variables[name]
-        limits = rule_of(variable, True).limits
-        if limits is None or not variable.chunks:
-            continue
-        kind = np.promote_types(variable.dtype, np.float32)
-        data = variable.data.astype(kind).map_blocks(_mark, limits, dtype=kind)
-        attrs = {key: value for key, value in variable.attrs.items() if key not in _RANGE}
-        encoding = {"dtype": kind, "_FillValue": variable.encoding.get("_FillValue")}
-        dataset[name] = xr.Variable(variable.dims, data, attrs, encoding)
-    return dataset
+def _is_unwritten(values: np.ndarray, rule: Rule) -> np.ndarray:
+    if rule.unwritten is not None:
+        return (values >= rule.unwritten[0]) & (values <= rule.unwritten[1])
+    return values == np.float64(_UNWRITTEN)
 
 
-def _mark(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
-    outside = ((values < limits[0]) | (values > limits[1])) & (values != _UNWRITTEN)
-    return np.where(outside, values.dtype.type(_INVALID), values)
+def _is_outside(values: np.ndarray, rule: Rule) -> np.ndarray:
+    low, high = rule.limits or _UNBOUNDED
+    return (values < low) | (values > high) | (values == np.float64(_INVALID))
+
+
+def _check_still_holds(values: np.ndarray, outside: np.ndarray, rule: Rule) -> None:
+    """Refuse limits that the values of a changed variable do not bear out."""
+    present = values[~np.isnan(values)]
+    if rule.may_be_packed and (present != np.rint(present)).any():
+        problem = "counts in packed units, which xarray forgets in where and in arithmetic"
+    elif outside.sum() > _MOST_STRAYS * len(present) and len(set(values[outside])) > _MOST_CODES:
+        problem = "leaves out much of it, as after a change of units"
+    else:
+        return
+    raise ValueError(
+        f"The valid range of {rule.changed!r} {problem}. Pass the variable as it was opened, and "
+        "choose its cells with where=. If all its values are valid, delete its valid_range, "
+        f"valid_min and valid_max attributes, or pass na_values={{{rule.changed!r}: []}}."
+    )
+
+
+def marked(
+    variable: xr.Variable, rule: Rule, convert: Conversion | None, sentinels: Sequence[Any]
+) -> xr.Variable:
+    """Settle a file's valid range and its unit lazily, since other files may have others."""
+    if rule.limits is None:
+        return variable
+    kind = np.promote_types(variable.dtype, np.float32)
+    cells = variable.data if variable.chunks else variable.chunk("auto").data
+    data = cells.astype(kind).map_blocks(partial(_mark, rule, convert, sentinels), dtype=kind)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _RANGE}
+    bounds = np.array(bounds_of(variable, rule))
+    attrs[_BOUNDS] = (bounds if convert is None else convert(bounds)).tolist()
+    encoding = {"dtype": kind, "_FillValue": variable.encoding.get("_FillValue")}
+    return xr.Variable(variable.dims, data, attrs, encoding)
+
+
+def _mark(
+    rule: Rule, convert: Conversion | None, sentinels: Sequence[Any], values: np.ndarray
+) -> np.ndarray:
+    marks = [_is_unwritten(values, rule), _is_outside(values, rule)]
+    amounts = values if convert is None else convert(values, sentinels)
+    return np.select(marks, [_UNWRITTEN, _INVALID], amounts).astype(values.dtype)

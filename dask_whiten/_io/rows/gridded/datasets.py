@@ -12,9 +12,10 @@ import xarray as xr
 
 from ...._base.errors import ignoring
 from ... import cf
-from ...decoding import decoded, doubt_about, has_zero_as_fill
+from ...decoding import DOUBT, has_zero_as_fill, unpacked
 from ...formats.frames import lazy_content
 from ...grid import Grid
+from ...meaning import conversion, holds_classes
 from ...source import Request, Source
 from .. import tally, validity
 from .dimensions import repeats, row_dims
@@ -35,8 +36,10 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
         )
     if not request.is_planar:
         dataset = cf.with_degrees(dataset, list(coords.values()))
-    variables = {name: decoded(dataset[own[name]].variable, name) for name in own}
-    doubts = [doubt for name in own if (doubt := doubt_about(variables[name], name))]
+    variables = {name: in_wanted_unit(dataset[own[name]].variable, name, request) for name in own}
+    doubts = [
+        f"{name!r} {each.attrs[DOUBT]}" for name, each in variables.items() if DOUBT in each.attrs
+    ]
     radians = cf.in_radians(dataset, list(coords.values()))
     mapping = None if radians else cf.grid_mapping(dataset, list(own.values()))
     dims = row_dims(dataset, list(own.values()), list(coords.values()))
@@ -50,7 +53,10 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
     crs, xy = cf.reference(dataset, coords, mapping)
     if crs is None and request.options.crs is not None:
         grid = _declared(grid, request.options.crs, list(coords.values()))
-    rules = {name: validity.rule_of(variable, from_file) for name, variable in variables.items()}
+    rules = {
+        name: validity.rule_of(variable, name, from_file, request.options)
+        for name, variable in variables.items()
+    }
     grid = replace(grid, stored={name: _stored(variables[name], rules[name]) for name in own})
     partitions = _partitions(variables, rules, dims, grid)
     token = partial(_token, grid, partitions)
@@ -69,10 +75,30 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
         paths=paths,
         degrees=None if crs else cf.in_degrees(dataset, coords),
         repeats=repeats(dataset, dims, list(coords.values()), own.get(request.time), pinned),
-        units={name: str(found["units"]) for name, found in attrs.items() if "units" in found},
+        described=attrs,
+        coded=tuple(name for name in own if holds_classes(variables[name])),
         doubts=tuple(doubts),
         zero_fills=tuple(name for name in own if has_zero_as_fill(variables[name])),
     )
+
+
+def in_wanted_unit(
+    variable: xr.Variable, name: Hashable, request: Request, is_joining: bool = False
+) -> xr.Variable:
+    """Unpack a file's variable, and convert it to the unit that the other files have.
+
+    One that ``is_joining`` others also has its valid range settled, which would be lost there.
+    """
+    options, wanted = request.options, dict(request.units).get(name)
+    variable = unpacked(variable, name, options.packing)
+    convert = conversion(name, variable.attrs, wanted)
+    if convert is not None or is_joining:
+        rule = validity.rule_of(variable, name, True, options)
+        variable = validity.marked(variable, rule, convert, options.sentinels(name))
+    if wanted is not None and "units" in variable.attrs:
+        variable = variable.copy(deep=False)
+        variable.attrs = {**variable.attrs, "units": wanted}
+    return variable
 
 
 def _declared(grid: Grid, crs: str, coords: list[Hashable]) -> Grid:
@@ -89,8 +115,9 @@ def _declared(grid: Grid, crs: str, coords: list[Hashable]) -> Grid:
 
 
 def _stored(variable: xr.Variable, rule: validity.Rule) -> dict[str, Any]:
-    limits = rule.limits if rule.outside.startswith(tally.INVALID) else None
-    return {"dtype": variable.dtype, **variable.encoding, "limits": limits}
+    bounds = validity.bounds_of(variable, rule)
+    limits = bounds if rule.may_be_packed else rule.limits
+    return {"dtype": variable.dtype, **variable.encoding, "limits": limits, "bounds": bounds}
 
 
 def _frame(dataset: xr.Dataset, dims: tuple[Hashable, ...], extra: list[Hashable]) -> xr.Dataset:

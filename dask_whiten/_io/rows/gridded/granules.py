@@ -14,6 +14,7 @@ from ...._base.limits import PARTITION_ROWS
 from ... import geometry
 from ...formats.gridded import open_tree, tree_of
 from ...formats.tree import Tree
+from ...meaning import conversion, is_length
 from ...options import SKIPPING
 from ...paths import File
 from ...source import Repeat, Request, Source, blamed, for_each, task
@@ -56,9 +57,13 @@ def open_granules(kind: str, files: list[File], request: Request) -> Source:
             raise ValueError(_problems([first], files))
     surveys = for_each(files, _survey, kind, request)
     pieces = [piece for survey in surveys for piece in survey.pieces]
-    _check_units(pieces)
+    units, converted = _common_units(pieces, request)
+    request = replace(request, units=tuple(units.items()))
     outlines = [survey.outline for survey in surveys if survey.outline]
-    if len(outlines) == len(files) and (whole := joined(kind, files, outlines, request)):
+    # Neither an axis nor a tile of a mosaic is converted as it joins.
+    is_fixed = any(kind == "geotiff" or name in request.coords for name in converted)
+    may_join = len(outlines) == len(files) and not is_fixed
+    if may_join and (whole := joined(kind, files, outlines, request)):
         _warn_of_lacking(files, outlines)
         return open_dataset(whole, request, from_file=True)
     if any(survey.problem for survey in surveys):
@@ -135,15 +140,25 @@ def _warn_of_lacking(files: list[File], outlines: list[Outline]) -> None:
         )
 
 
-def _check_units(pieces: list[Piece]) -> None:
-    units: dict[Hashable, dict[str, str]] = {}
-    for piece in pieces:
-        for name, stated in piece.source.units.items():
-            units.setdefault(name, {}).setdefault(stated, piece.file.url)
-    for name, found in units.items():
-        if len(found) > 1:
-            listed = " and ".join(f"{unit!r} in {url}" for unit, url in list(found.items())[:2])
-            warn(f"The units of {name!r} are {listed}. The values are not converted.")
+def _common_units(
+    pieces: list[Piece], request: Request
+) -> tuple[dict[Hashable, str], set[Hashable]]:
+    """Return each column's unit in the first file, and the columns that others have in another."""
+    first: dict[Hashable, str] = {}
+    converted = set()
+    for piece in () if request.options.as_numbers else pieces:
+        source = piece.source
+        for name, stated in source.units.items():
+            if name in request.coords[:2] and (source.crs or not is_length(stated)):
+                continue  # a reference system has a unit of its own
+            if not stated.strip():
+                continue
+            try:
+                if conversion(name, source.described[name], first.setdefault(name, stated)):
+                    converted.add(name)
+            except ValueError as error:
+                raise ValueError(blamed(piece.file, error)) from None
+    return first, converted
 
 
 def _stacked(kind: str, pieces: list[Piece], request: Request) -> Source:
@@ -177,6 +192,7 @@ def _stacked(kind: str, pieces: list[Piece], request: Request) -> Source:
         n_rows=sum(piece.source.n_rows or 0 for piece in pieces),
         crs=crs,
         repeats=tuple(repeats.values()),
+        described={n: own for piece in pieces[::-1] for n, own in piece.source.described.items()},
         doubts=tuple(dict.fromkeys(doubt for piece in pieces for doubt in piece.source.doubts)),
     )
 

@@ -12,13 +12,14 @@ from dask.delayed import delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ... import cf
+from ...decoding import unpacked
 from ...disk import WriteError
 from ...formats.gridded import open_tree
 from ...geometry import same_crs
 from ...options import SKIPPING
 from ...paths import File
 from ...source import Request, batched, for_each
-from .. import validity
+from .datasets import in_wanted_unit
 from .dimensions import sample_of
 from .variables import Chosen, choose
 
@@ -127,13 +128,19 @@ def _part(file: File, kind: str, request: Request) -> Chosen:
         kept = sorted(numeric, key=lambda name: -dataset[name].ndim)[:1]
     mapping = cf.grid_mapping(dataset, list(own.values()))
     dataset = dataset.drop_vars([n for n in dataset.data_vars if n not in (*kept, mapping)]).copy()
+    asked_as = {own_name: name for name, own_name in own.items() if own_name in kept}
+    for own_name, name in asked_as.items():  # while its cells are not yet behind Dask's
+        dataset[own_name] = unpacked(dataset.variables[own_name], name, request.options.packing)
     for name, variable in dataset.variables.items():
         if variable.ndim and name not in dataset.indexes:
             chunks = -1 if variable.dtype.kind == "O" else "auto"
             reader = _Named(variable.copy(deep=False), file)
             meta = np.empty((0,) * variable.ndim, variable.dtype)
             variable.data = da.from_array(reader, chunks, name=False, meta=meta, fancy=False)
-    return Chosen(validity.marked(dataset, kept), own)
+    for own_name, name in asked_as.items():
+        if dataset.variables[own_name].ndim:
+            dataset[own_name] = in_wanted_unit(dataset.variables[own_name], name, request, True)
+    return Chosen(dataset, own)
 
 
 class _Named:

@@ -14,6 +14,8 @@ from .dimensions import is_unnamed, layer_dims
 from .groups import Place, find_places, upwards
 from .levels import choose_levels
 
+_MOST_CORNERS = 6
+
 
 class Chosen(NamedTuple):
     """``own`` has the Dataset's name for each requested one."""
@@ -48,7 +50,8 @@ def choose(tree: Tree, base: str, request: Request, partly: bool = False) -> Cho
                 variable.sizes[dim] > 1 or level == "0" for dim, level in pairs
             )
             extra.sort(key=lambda dim: variable.sizes[dim] == 1 and not is_spelled)
-            extra = extra[-len(place.levels) :] if name in request.coords else extra
+            if name in request.coords:
+                extra = _levels_of_place(variable, extra, len(place.levels))
             beside = {
                 n: v for g in [*upwards(place.group)][::-1] for n, v in tree[g].variables.items()
             }
@@ -66,6 +69,15 @@ def choose(tree: Tree, base: str, request: Request, partly: bool = False) -> Cho
             dataset = _with_companions(dataset, tree, Place(home, name), dims)
     own = {name: own[name] for name in places}
     return Chosen(_at_levels(dataset, own, taken, request), own)
+
+
+def _levels_of_place(variable: xr.Variable, dims: list[Hashable], n_levels: int) -> list[Hashable]:
+    """Return the dimensions that a coordinate's bare levels choose from.
+
+    They are the first, as in NumPy and as WRF's times are, unless the last can be a cell's corners.
+    """
+    has_corners = bool(dims) and variable.sizes[dims[-1]] <= _MOST_CORNERS
+    return dims[-n_levels:] if has_corners else dims[:n_levels]
 
 
 def _row_dims(dataset: xr.Dataset, own: dict, request: Request) -> set[Hashable]:
