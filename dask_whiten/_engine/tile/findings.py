@@ -69,7 +69,7 @@ def review(
     reports = reports_of(schema, metas)
     for name in names:
         _raise_faults(name, [report.get("fault") for report in reports[name]], first_rows)
-    kinds = {name: _kind(name, reports[name]) for name in names}
+    kinds = {name: _kind(name, reports[name], first_rows) for name in names}
     n_kept = sum(meta["n_kept"] for meta in metas)
     account(reports, first_rows, n_kept, sum(meta["n_excluded"] for meta in metas), missing)
     for name in names:
@@ -170,9 +170,11 @@ def _raise_faults(name: Hashable, faults: list[Report | None], first_rows: list[
     )
 
 
-def _kind(name: Hashable, reports: list[Report]) -> str | None:
+def _kind(name: Hashable, reports: list[Report], first_rows: list[int]) -> str | None:
     kinds = {report["kind"] for report in reports if "kind" in report}
     if len(kinds) > 1:
+        if are_numbers(_seen(reports)):  # a few stray words have kept some partitions as text
+            _raise_faults(name, [report.get("stray") for report in reports], first_rows)
         other = "dates" if "date" in kinds else "text"
         raise ValueError(
             f"Column {name!r} holds numbers in some partitions and {other} in others. "
