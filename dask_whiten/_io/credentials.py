@@ -13,12 +13,13 @@ from typing import Any
 
 from .._base.errors import warn
 
-# A bare name before the @ is a token on the web, but a container's name on Azure.
-_LOGIN = re.compile(
-    r"""(?<=://)[^\s/:@'"]*:(?!\d+/)[^\s'"]*@|(?:(?<=http://)|(?<=https://))[^\s/'"]*@"""
+# In both, {any} is a character of the URL. A bare name before the @ is a token on the web, but a
+# container's name on Azure.
+_LOGIN = (
+    r"(?<=://)(?:(?![/:@]){any})*:(?!\d+/){any}*@|(?:(?<=http://)|(?<=https://))(?:(?![/?]){any})*@"
 )
 # Outside the web, a question mark with no name and value after it belongs to a glob.
-_QUERY = re.compile(r"""(https?://[^\s?'"]*|://[^\s?'"]*(?=\?[\w-]+=))\?(?!\[hidden)[^\s'"]+""")
+_QUERY = r"(https?://(?:(?!\?){any})*|://(?:(?!\?){any})*(?=\?[\w-]+=))\?(?!\[hidden){any}+"
 
 #: The options that say where the storage is. Any other text or object may be a secret.
 _PUBLIC = {
@@ -36,9 +37,19 @@ _CARRIERS = {
 _known: dict[str, dict[str, Any]] = {}  # the options that this process was given, by their keys
 
 
-def hidden(text: str | os.PathLike[str]) -> str:
-    """Return the text without the login and the query of any URL in it."""
-    return _QUERY.sub(r"\1?[hidden]", _LOGIN.sub("", os.fspath(text)))
+def hidden(path: str | os.PathLike[str]) -> str:
+    """Return a path or a URL without its login and its query, whatever characters those have."""
+    return _without_secrets(os.fspath(path), r"[\s\S]")
+
+
+def scrubbed(text: str) -> str:
+    """Return another library's text with every URL in it `hidden`. There, a space ends a URL."""
+    return _without_secrets(text, r"\S")
+
+
+def _without_secrets(text: str, character: str) -> str:
+    text = re.sub(_LOGIN.format(any=character), "", text)
+    return re.sub(_QUERY.format(any=character), r"\1?[hidden]", text)
 
 
 def has_credentials(path: object) -> bool:

@@ -82,8 +82,11 @@ class File:
     def stamp(self) -> tuple[object, ...]:
         """Return values that change when the file does."""
         self.fs.invalidate_cache(self.path)
-        query = hashlib.sha256(link_of(self.fs).get("link_query", "").encode()).hexdigest()
-        return bare_url(self.fs, self.path), query, stamp_of(retried(self.fs.info, self.path))
+        info = retried(self.fs.info, self.path)
+        # A query may choose the data. With an ETag to tell that, a signature can be renewed.
+        query = "" if "ETag" in info else link_of(self.fs).get("link_query", "")
+        place = bare_url(self.fs, real_path(self.fs, self.path))
+        return place, hashlib.sha256(query.encode()).hexdigest(), stamp_of(info)
 
 
 class _RemoteStream(io.BufferedReader):
@@ -208,7 +211,11 @@ def list_files(
         elif _MAGIC.search(split_link(os.fspath(given))[0]):
             root, matches = retried(_expand, fs, path)
         else:
-            raise ValueError(f"The input {hidden(given)!r} does not exist. Check the path.")
+            is_web = path.startswith(("http://", "https://"))  # where fsspec cannot tell which
+            refused = ", or its server refuses these credentials" if is_web else ""
+            raise ValueError(
+                f"The input {hidden(given)!r} does not exist{refused}. Check the path."
+            )
         found = {}
         for match in matches:
             found.update(_walk(fs, match))

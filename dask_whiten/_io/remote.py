@@ -6,11 +6,11 @@ import os
 import re
 import secrets
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from fsspec import AbstractFileSystem
 
-from .credentials import StorageOptions
+from .credentials import StorageOptions, is_for_own_process
 
 _LINK = re.compile(
     r"(?P<scheme>https?://)(?:(?P<login>[^/?#]*)@)?(?P<host>[^/?#]*)"
@@ -53,9 +53,20 @@ def stand_in(url: str) -> str:
     return name
 
 
+def known_links() -> dict[str, str]:
+    """Return the links behind this process's stand-ins, for a pickle that goes to its own child."""
+    return dict(_links) if is_for_own_process() else {}
+
+
+def learn_links(links: Mapping[str, str]) -> None:
+    """Take over the `known_links` of the process that made a pickle."""
+    _links.update(links)
+
+
 def link_of(filesystem: AbstractFileSystem) -> Mapping[str, str]:
     """Return the options that `split_link` gave a file system."""
-    return filesystem.link if isinstance(filesystem, _Guarded) else {}
+    # A caching file system hands even its __dict__ on to the one behind it.
+    return object.__getattribute__(filesystem, "__dict__").get("link", {})
 
 
 def guarded(kind: type, options: Mapping[str, Any]) -> AbstractFileSystem:
@@ -75,7 +86,7 @@ class _Guarded:
     that they belong to.
     """
 
-    unguarded_class: type
+    unguarded_class: ClassVar[type]
     storage_options: dict[str, Any]
 
     def __init__(self, **options: Any) -> None:
@@ -84,7 +95,7 @@ class _Guarded:
         super().__init__(**options)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return guarded, (self.unguarded_class, StorageOptions(self.storage_options))
+        return guarded, (type(self).unguarded_class, StorageOptions(self.storage_options))
 
     def __getattribute__(self, name: str) -> Any:
         """In a fork, answer from a new connection. The parent's has lost its thread there."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import IO, Any, TypeVar
 
-from .credentials import hidden
+from .credentials import scrubbed
 
 Result = TypeVar("Result")
 
@@ -50,9 +50,9 @@ def _without_credentials(error: Exception) -> Exception | None:
         chain.append(link)
         link = link.__cause__ or link.__context__
     has_headers = any(hasattr(each, "request_info") for each in chain)  # its repr shows them
-    if not has_headers and all(hidden(str(each)) == str(each) for each in chain):
+    if not has_headers and all(scrubbed(str(each)) == str(each) for each in chain):
         return None
-    text = ": ".join(hidden(str(each)) for each in chain if str(each))
+    text = ": ".join(scrubbed(str(each)) for each in chain if str(each))
     if may_pass(error):
         return ConnectionError(text)
     kinds = (FileNotFoundError, FileExistsError, PermissionError)

@@ -18,7 +18,7 @@ from typing import Any
 
 from fsspec import AbstractFileSystem
 
-from .paths import File, is_local, list_files, locate, sizes_under, stamp_of, type_of
+from .paths import File, is_local, list_files, locate, real_path, sizes_under, stamp_of, type_of
 from .retry import Result, retried
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -74,7 +74,7 @@ def digest_of(paths: Iterable[str], storage_options: Mapping[str, Any] | None) -
     for given in paths:
         filesystem, path = locate(given, storage_options)
         if type_of(filesystem, path) == "directory":
-            stamps.append(folder_stamp(filesystem, path))
+            stamps.append(folder_stamp(filesystem, real_path(filesystem, path)))
         else:
             stamps += together(filesystem, File.stamp, list_files([given], storage_options)[0])
     return hashlib.sha256(repr(stamps).encode()).hexdigest()

@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from .._base.errors import diverting
 from .._base.version import __version__
-from .._io.credentials import hidden
+from .._io.credentials import hidden, scrubbed
 from . import _compare, _demo, _fill, _fit, _grid, _info, _predict, _report, _run
 from ._wording import in_flags
 
@@ -36,7 +36,7 @@ _COMMANDS = {
 class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """Repeat a wrong word without its credentials. JSON may be mistyped storage options."""
-        super().error(re.sub(r'(?<!\')\{\s*["\'].*', "{...}", hidden(message), flags=re.DOTALL))
+        super().error(re.sub(r"""(?<!')\{\s*["'].*""", "{...}", hidden(message), flags=re.DOTALL))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -99,7 +99,7 @@ def _notes(error: BaseException) -> str:
 
 
 def _say(text: str) -> None:
-    print(f"dask-whiten: {hidden(text)}", file=sys.stderr)
+    print(f"dask-whiten: {scrubbed(text)}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -115,7 +115,7 @@ def _loaded(arguments: argparse.Namespace, contents: Contents) -> tuple["MapRequ
     if given := [name for name in given if name != "time" or arguments.at]:
         flag = "input-crs" if given[0] == "crs" else given[0].replace("_", "-")
         raise ValueError(
-            f"{arguments.input} is a fitted model, so --{flag} would change nothing. "
+            f"{hidden(arguments.input)} is a fitted model, so --{flag} would change nothing. "
             "Leave it out, or give the data."
         )
     at = arguments.at or _flags.names(arguments.time or "")  # there is no column to name
@@ -131,7 +131,7 @@ def _loaded(arguments: argparse.Namespace, contents: Contents) -> tuple["MapRequ
 def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
     if not (arguments.coords and arguments.target):
         raise ValueError(
-            f"{arguments.input} is not a saved model, so it needs --coords and --target. "
+            f"{hidden(arguments.input)} is not a saved model, so it needs --coords and --target. "
             "'dask-whiten info' lists what it has."
         )
     request, method = _request(arguments, {}, arguments.at), _learner_flags.method(arguments)

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import os
 import posixpath
 import sys
 from collections.abc import Iterator, Sequence
@@ -15,8 +16,9 @@ from .._engine.tile.folder import Folder
 from .._engine.tile.schema import Schema
 from .._engine.units import distance_unit
 from .._io.credentials import hidden
+from .._io.options import split_variable
 from .._io.paths import list_files
-from .._io.storage import digest_of
+from .._io.storage import digest_of, files_under
 from ._resuming import Work, kept_work
 
 if TYPE_CHECKING:
@@ -112,16 +114,32 @@ def opened(
     target.check()
     preview = None if arguments.preview is None else _preview(arguments, places)
     identity = {
-        name.replace("_", "-"): hidden(repr(value))
+        name.replace("_", "-"): repr(_wherever(value))
         for name, value in vars(arguments).items()
         if name not in _FREE_TO_CHANGE
     }
     identity["input"] = digest_of(sources, options)
-    with target, kept_work(arguments, target) as work:
+    with target, kept_work(arguments, target, _has_blocks) as work:
         output = MapOutput(arguments, target, preview, work, identity)
         if work.is_resumed:
             output.blocks_folder()  # which refuses before a model is fitted
         yield output
+
+
+def _has_blocks(work: Work) -> bool:
+    """Say whether a block is finished. A reader may take an outage for a fault of its file."""
+    return any(name.endswith(".arrow") for name in files_under(work.filesystem, work.path))
+
+
+def _wherever(value: Any) -> Any:
+    """Spell a flag's value without credentials, and its paths as they are from any folder."""
+    if isinstance(value, list | tuple):
+        return list(map(_wherever, value))
+    if not isinstance(value, str):
+        return value
+    path, variable = split_variable(value)
+    is_path = os.path.splitext(path)[1] and os.path.exists(path)
+    return (os.path.realpath(path), variable) if is_path else hidden(value)
 
 
 def _preview(arguments: argparse.Namespace, places: Sequence[str]) -> "Target":

@@ -3,13 +3,14 @@
 import argparse
 import contextlib
 import hashlib
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from fsspec import AbstractFileSystem
 
 from .._engine.graph.scratch import has_work, sweep
-from .._io.paths import locate
+from .._io.paths import full_url, locate
 from .._io.retry import may_pass
 from .._io.storage import remove
 
@@ -32,10 +33,17 @@ def add_arguments(parser: argparse.ArgumentParser, output: str) -> None:
 
 
 @contextlib.contextmanager
-def kept_work(arguments: argparse.Namespace, target: "Target") -> Iterator[Work]:
-    """Give a folder for the target's work. It stays only after a failure that can be resumed."""
+def kept_work(
+    arguments: argparse.Namespace,
+    target: "Target",
+    is_precious: Callable[[Work], bool] = lambda _: False,
+) -> Iterator[Work]:
+    """Give a folder for the target's work. It stays only after a failure that can be resumed.
+
+    A mistake would only happen again, so its work goes, unless that ``is_precious``.
+    """
     filesystem, path = target.filesystem, target.scratch
-    if arguments.scratch:
+    if arguments.scratch and not has_work(filesystem, path):
         filesystem, parent = locate(arguments.scratch, arguments.storage_options)
         path = f"{parent}/dask-whiten-{hashlib.sha256(target.url.encode()).hexdigest()[:16]}"
     started = has_work(filesystem, path)
@@ -45,13 +53,19 @@ def kept_work(arguments: argparse.Namespace, target: "Target") -> Iterator[Work]
             "or --overwrite to start afresh."
         )
     resuming = started and arguments.resume
+    if arguments.resume and not (started or arguments.quiet):
+        print(
+            f"{full_url(filesystem, path)} has no earlier work, so this starts afresh.",
+            file=sys.stderr,
+        )
+    work = Work(filesystem, path, resuming)
     if not resuming:
         target.check_held()
         remove(filesystem, path)
     try:
-        yield Work(filesystem, path, resuming)
+        yield work
     except BaseException as error:
-        mistake = isinstance(error, ValueError | ImportError)  # it would only happen again
+        mistake = isinstance(error, ValueError | ImportError) and not is_precious(work)
         is_outage = may_pass(error)  # nothing can be asked or cleaned up
         if is_outage or resuming or (not mistake and has_work(filesystem, path)):
             if not is_outage:

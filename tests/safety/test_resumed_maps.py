@@ -115,6 +115,34 @@ def test_the_blocks_of_another_map_are_refused_and_kept(saved, capsys, monkeypat
     assert main([*FROM_DATA, *more, "--overwrite"]) == 0 and len(saved) == 10 + N_BLOCKS
 
 
+def test_blocks_outlast_an_error_that_looks_like_a_mistake(saved, monkeypatch, capsys):
+    block = map_blocks._block
+
+    def failing(*given):
+        if saved:
+            raise ValueError("height.tif cannot be read.")
+        return block(*given)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(map_blocks, "_block", failing)
+        assert main(FROM_DATA) == 1 and "--resume" in capsys.readouterr().err
+    assert main([*FROM_DATA, "--resume"]) == 0 and len(saved) == N_BLOCKS
+
+
+def test_a_map_is_resumed_from_another_folder_and_with_a_new_scratch(saved, monkeypatch, capsys):
+    axis = np.linspace(0, 1, 5)
+    xr.Dataset({"m": (("lat", "lon"), np.ones((5, 5)))}, {"lat": axis, "lon": axis}).to_netcdf(
+        "m.nc"
+    )
+    assert main(["fit", "rows.csv", "model.zarr", *MODEL, "--n-neighbors=5"]) == 0
+    interrupt(["grid", "model.zarr", "map.nc", *CELLS, "--mask=m.nc", "--resume"], saved)
+    assert "has no earlier work" in capsys.readouterr().err
+    os.mkdir("other")
+    monkeypatch.chdir("other")
+    words = ["grid", "../model.zarr", "../map.nc", *CELLS, "--mask=../m.nc", "--scratch=work"]
+    assert main([*words, "--resume"]) == 0 and len(saved) == N_BLOCKS
+
+
 def test_a_saved_models_covariate_must_not_have_changed(saved, capsys):
     axis = np.linspace(0, 1, 5)
     height = xr.Dataset({"h": (("lat", "lon"), np.eye(5))}, {"lat": axis, "lon": axis})

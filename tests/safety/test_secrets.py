@@ -11,6 +11,7 @@ import subprocess
 import sys
 import traceback
 import warnings
+from multiprocessing.reduction import ForkingPickler
 from unittest import mock
 
 import cloudpickle
@@ -23,7 +24,7 @@ from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._io import remote, retry
-from dask_whiten._io.credentials import hidden
+from dask_whiten._io.credentials import hidden, scrubbed
 from dask_whiten._io.paths import list_files
 from dask_whiten.cli import main
 from tests import oracles
@@ -250,6 +251,19 @@ def test_links_that_differ_only_in_their_queries_stay_apart(files):
         first, second = list_files(links, None)[0]
         assert first != second and first.url != second.url and first.stamp() != second.stamp()
         assert not holds_secret(repr((first, first.url, first.stamp())))
+        server.has_tags = True  # which show that a renewed link gives the same file
+        assert first.stamp() == second.stamp()
+
+
+@pytest.mark.parametrize("prefix", ["simplecache::", "filecache::"])
+def test_a_cached_input_can_go_to_a_worker(files, prefix):
+    (file,) = list_files([f"{prefix}file://{files}/rows.csv"], None)[0]
+    assert pickle.loads(pickle.dumps(file)).read() == (files / "rows.csv").read_bytes()
+
+
+def test_a_librarys_message_keeps_all_but_its_urls_secrets():
+    said = "403, url='http://host/a?x=\"1\"&sig=2' and ftp://a:b@c/d failed"
+    assert scrubbed(said) == "403, url='http://host/a?[hidden] and ftp://c/d failed"
 
 
 def test_a_model_reads_a_covariates_link_again_only_where_it_was_given(files, tmp_path):
@@ -259,6 +273,9 @@ def test_a_model_reads_a_covariates_link_again_only_where_it_was_given(files, tm
         model.fit(ROWS, "z", covariates={"height": f"http://{server.host}/height.tif?sig={SECRET}"})
         assert_array_equal(model.predict(new), expected)
         model.save(tmp_path / "model.zarr")
+        for_child = ForkingPickler.dumps(model)
+        with mock.patch.dict(remote._links, clear=True):
+            assert_array_equal(pickle.loads(for_child).predict(new), expected)
         elsewhere = mock.patch.dict(remote._links, clear=True)  # as in another process
         with elsewhere, pytest.raises(ValueError, match="Give the link again, in covariates="):
             dw.load(tmp_path / "model.zarr").predict(new)
@@ -273,6 +290,7 @@ def test_options_for_another_storage_do_not_travel_with_a_local_file(files, tmp_
 def test_an_estimator_is_pickled_without_a_scratch_that_has_a_password():
     for scratch, kept in ((f"sftp://me:{SECRET}@host/tmp", None), ("s3://b/tmp", "s3://b/tmp")):
         pickled = pickle.dumps(dw.SpatialRegressor(scratch=scratch))
+        assert not holds_secret(repr(dw.SpatialRegressor(scratch=scratch)))
         assert not holds_secret(pickled) and pickle.loads(pickled).scratch == kept
 
 
@@ -288,10 +306,9 @@ def test_a_login_in_a_url_that_takes_none_is_refused_without_it():
         ("https://token@host/a.csv?sig=1&se=2", "https://host/a.csv?[hidden]"),
         ("s3://key:se/cret@bucket/a.csv", "s3://bucket/a.csv"),
         ("abfs://box@account/a.csv?sv=1&sig=2", "abfs://box@account/a.csv?[hidden]"),
-        (
-            "403, url='http://host/a?x' and ftp://a:b@c/d",
-            "403, url='http://host/a?[hidden]' and ftp://c/d",
-        ),
+        ("http://host/a.csv?station=\"A B\"&sig='x'", "http://host/a.csv?[hidden]"),
+        ("http://me:it's mine@host/a.csv", "http://host/a.csv"),
+        ("http://host?to=me@home", "http://host?[hidden]"),
         ("http://host:80/tile@2x.tif", None),
         ("sftp://me@host/a.csv", None),
         ("s3://bucket/part-?.csv", None),

@@ -37,6 +37,8 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             start = int(asked[1])
             data = data[start : int(asked[2] or size) + 1]
             self.send_header("Content-Range", f"bytes {start}-{start + len(data) - 1}/{size}")
+        if self.server.has_tags:
+            self.send_header("ETag", f'"{path.stat().st_mtime_ns}"')
         self.send_header("Content-Length", str(len(data)))
         self.end_headers()
         if self.command == "GET":
@@ -47,9 +49,10 @@ class _Handler(http.server.BaseHTTPRequestHandler):
 
 @contextlib.contextmanager
 def web_server(folder):
-    """Give the server, which has its ``host``, what it was ``asked``, and ``has_expired``."""
+    """Give the server, which has its ``host``, what it was ``asked``, and two switches."""
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
         server.folder, server.asked, server.has_expired = folder, [], False
+        server.has_tags = False
         server.host = f"127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:

@@ -16,11 +16,13 @@ from ..._base.records import from_plain, to_plain
 from ..._compat import released_params, upgraded
 from ..._engine.tile.schema import unused
 from ..._engine.workplace import Workplace
-from ..._io.credentials import picklable_path
+from ..._io.credentials import picklable_path, scrubbed
+from ..._io.remote import known_links, learn_links
 from .columns import Columns, EstimatorInput, Roles, as_frame, resolve_columns
 from .pairing import attach, frame_like
 
 PICKLE_VERSION, _VERSION_KEY = 3, "dask_whiten_pickle"
+_LINKS_KEY = "dask_whiten_links"
 
 
 class Estimator(BaseEstimator):
@@ -185,14 +187,20 @@ class Estimator(BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return scrubbed(super().__repr__(N_CHAR_MAX))  # scratch may be a URL with a password
+
     def __getstate__(self) -> dict[str, Any]:
         state = {name: to_plain(value) for name, value in super().__getstate__().items()}
         if "scratch" in state:
             state["scratch"] = picklable_path(state["scratch"])
+        if links := known_links():  # through which a model's covariates are read
+            state[_LINKS_KEY] = links
         return {**state, _VERSION_KEY: PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
+        learn_links(state.pop(_LINKS_KEY, {}))
         version = state.pop(_VERSION_KEY, None)
         if version is None:
             state = upgraded(self, state)
