@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import warn
+from .._base.version import __version__
 from .._engine.footprint import KM_A_DEGREE, Footprint, check_max_distance, survey
 from .._engine.new_rows import x_first
 from .._engine.prediction_grid import LazyMap, output_attrs
@@ -114,7 +115,7 @@ class MapRequest:
         mapper, names = _tried(Mapper(model, m, *parts), times)
         arrays = mapper.arrays(times, y, x, len(names))
 
-        frame, dims = cells.frame.assign_attrs(Conventions="CF-1.8"), list(cells.dims)
+        frame, dims = _described(cells.frame, schema), list(cells.dims)
         if np.ndim(self.time):
             frame, dims = frame.assign_coords(time=times), ["time", *dims]
         elif self.time is not None:
@@ -124,7 +125,8 @@ class MapRequest:
         shape = tuple(frame.sizes[dim] for dim in dims)
         layers = slice(None) if len(dims) == 3 else 0
         columns = {name: arrays[k, layers] for k, name in enumerate(names)}
-        grid = Grid(tuple(dims), shape, frame, MAPPING, output_attrs(schema))
+        attrs: Any = {name: {"long_name": name.replace("_", " ")} for name in names}
+        grid = Grid(tuple(dims), shape, frame, MAPPING, {**attrs, **output_attrs(schema)})
         return LazyMap(grid, columns, partial(mapper.share_with_values, times, y, x, len(names)))
 
     def _cells(self, footprint: Footprint, crs: str | None) -> Cells:
@@ -146,6 +148,16 @@ class MapRequest:
                 "resolution=."
             )
         return cells
+
+
+def _described(frame: Any, schema: Schema) -> Any:
+    """Add the attributes that CF asks of a file, and of its grid mapping."""
+    mapping = frame[MAPPING].assign_attrs(long_name="Coordinate reference system")
+    return frame.assign_coords({MAPPING: mapping.variable}).assign_attrs(
+        Conventions="CF-1.8",
+        title=f"Map of {', '.join(map(str, schema.targets))}",
+        history=f"Predicted by dask-whiten {__version__}",
+    )
 
 
 def _system(model: Model) -> str | None:

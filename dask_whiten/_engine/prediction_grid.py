@@ -1,6 +1,7 @@
 """The grid on which a model's predictions are written."""
 
 import dataclasses
+import itertools
 import json
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -17,14 +18,16 @@ if TYPE_CHECKING:
 
 
 def output_attrs(schema: Schema) -> dict[Hashable, Any]:
-    """The units of ``prediction`` and ``std``, with or without the target's name after them."""
+    """Describe ``prediction`` and ``std``, with or without the target's name after them."""
     if schema.classes:
-        return {"prediction": class_attrs(schema.classes)}
+        legend = class_attrs(schema.classes)
+        return {"prediction": {"long_name": f"Most probable {schema.targets[0]}", **legend}}
     attrs: dict[Hashable, Any] = {}
-    for target, units in zip(schema.targets, schema.units, strict=False):
+    for target, units in itertools.zip_longest(schema.targets, schema.units[: len(schema.targets)]):
         end = f"_{target}" if len(schema.targets) > 1 else ""
-        if units is not None:
-            attrs |= {f"{name}{end}": {"units": units} for name in ("prediction", "std")}
+        stated = {} if units is None else {"units": units}
+        attrs[f"prediction{end}"] = {"long_name": f"Predicted {target}", **stated}
+        attrs[f"std{end}"] = {"long_name": f"Standard deviation of {target}", **stated}
     return attrs
 
 

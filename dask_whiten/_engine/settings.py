@@ -105,9 +105,9 @@ def open_input(
         raise ValueError(f"Column {shared[0]!r} is both a target and a feature.")
     if time in coords:
         raise ValueError(f"Column {time!r} is both a coordinate and the time.")
-    if stray := [name for name in options.categorical if name not in features]:
-        raise ValueError(f"categorical names {stray[0]!r}, which is not one of the features.")
     labelled = targets if has_classes else ()
+    if stray := [name for name in options.categorical if name not in (*features, *labelled)]:
+        raise ValueError(f"categorical names {stray[0]!r}, which is not one of the features.")
     numeric = (*targets[len(labelled) :], *(name for name in (noise, weight) if name is not None))
     table = open_table(
         data,

@@ -73,7 +73,7 @@ def read_rows(
 
 
 def holds_names(data: Any, options: ReadOptions, coords: Any, target: Any) -> bool:
-    """Whether the first rows of the target hold text, of which none is a number."""
+    """Say whether the target has CF flags, or text of which none is a number in its first rows."""
     try:
         with ignoring(""):
             table, _ = open_input(data, options, coords=coords, features=target)
@@ -83,6 +83,8 @@ def holds_names(data: Any, options: ReadOptions, coords: Any, target: Any) -> bo
         )
     except (ValueError, IndexError):  # which reading it as a target reports better
         return False
+    if plain_names("target", target)[0] in table.coded:
+        return True
     is_text = distinct.map(lambda value: isinstance(value, str)).all()
     return bool(len(distinct) and is_text and pd.to_numeric(distinct, errors="coerce").isna().all())
 

@@ -12,8 +12,9 @@ from pandas.api import types
 from .._api.estimators.columns import EstimatorInput
 from .._api.estimators.rowwise import Extent, complete, numbers, report_missing, summarise
 from .._base.limits import MAX_LEVELS
-from .._engine.tile.findings import check_for_names
+from .._engine.tile.findings import are_numbers, check_for_names
 from .._io.disk import writing_to
+from .._io.rows.spellings import merged, places_of
 
 _BUCKET_VALUES = 4_000_000
 
@@ -25,11 +26,19 @@ def encode(frame: pd.DataFrame, columns: Iterable[str], levels: Levels) -> np.nd
     encoded = []
     for name in columns:
         if name in levels:
-            codes = levels[name].get_indexer(frame[name].astype(object))
+            codes = _places(frame[name], levels[name])
             encoded.append(np.where(frame[name].isna(), np.nan, codes))
         else:
             encoded.append(numbers(frame, [name])[:, 0])
     return np.column_stack(encoded)
+
+
+def _places(column: pd.Series, levels: pd.Index) -> np.ndarray:
+    """Return each cell's position among the levels, whichever way a text is spelled."""
+    codes, found = pd.factorize(column.astype(object))
+    is_text = all(isinstance(value, str) for value in (*found, *levels))
+    places = places_of(found, list(levels)) if is_text else levels.get_indexer(found)
+    return np.append(places, -1)[codes]
 
 
 def scan(data: EstimatorInput, *, classify: bool) -> tuple[Extent, Levels]:
@@ -40,6 +49,15 @@ def scan(data: EstimatorInput, *, classify: bool) -> tuple[Extent, Levels]:
     categorical += [columns[-1]] if classify else []
     extent, found = summarise(data, partial(_measure, columns, categorical), _merge)
     report_missing(extent.rows, extent.missing, columns)
+    for name, values in found.items():
+        is_text = all(isinstance(value, str) for value in values)
+        if is_text and not isinstance(dtypes[name], pd.CategoricalDtype):
+            if name in data.features and are_numbers(values):
+                raise ValueError(
+                    f"Column {name!r} holds numbers as text. Convert it with pandas.to_numeric "
+                    "or, if they are classes, give it pandas' category type."
+                )
+            found[name] = set(merged(name, values))
     for name in data.features:
         is_declared = isinstance(dtypes[name], pd.CategoricalDtype)
         check_for_names(

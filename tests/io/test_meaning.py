@@ -160,6 +160,7 @@ def test_a_target_with_flag_values_is_filled_with_classes(tmp_path):
     amounts = dw.fill_gaps(data, XY, target="cover", read_options={"as_numbers": True}, **GIVEN)
     assert not np.isin(amounts["cover"], [10, 50, 80]).all()
 
+    assert "log_loss" in dw.compare(data, XY, target="cover", methods=["kriging"], n_splits=2)
     data.to_netcdf(path := tmp_path / "cover.nc")
     words = [
         "grid",
@@ -246,12 +247,25 @@ def test_spellings_of_one_class_are_one_class(lazy):
     assert classifier.score(given, "soil") == classifier.score(clean, "soil") == 1
 
 
+@pytest.mark.slow
+def test_a_network_reads_spellings_and_numbers_as_the_others_do():
+    pytest.importorskip("torch")
+    clean, typed = soil_rows(["clay"]), soil_rows(["clay", "Clay", " clay"])
+    network = dw.models.DeepKriging(coords=XY, n_epochs=2, random_state=0)
+    expected = network.fit(clean, "z").predict(clean)
+    assert_array_equal(network.fit(typed, "z").predict(typed), expected)
+    with pytest.raises(ValueError, match="'soil' holds numbers as text"):
+        network.fit(soil_rows(["1.5"]).replace("sand", "2.5"), "z")
+
+
 def test_short_codes_that_differ_in_case_are_left_to_the_caller():
     rows = soil_rows(["Pz", "PZ"])
     with pytest.raises(ValueError, match=r"codes 'P[zZ]' and 'P[zZ]'.*categorical"):
         regressor().fit(rows, "z")
     w = dw.whiten(rows, XY, target="z", features=["soil"], categorical=["soil"], **GIVEN)
     assert w.feature_names[1:] == ["soil_PZ", "soil_Pz", "soil_sand"]
+    classifier = dw.SpatialClassifier(coords=XY, **GIVEN).fit(rows, "soil", categorical=["soil"])
+    assert classifier.classes_.tolist() == ["PZ", "Pz", "sand"]
 
 
 @pytest.mark.parametrize("lazy", [False, True])
