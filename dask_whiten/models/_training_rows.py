@@ -48,16 +48,17 @@ def scan(data: EstimatorInput, *, classify: bool) -> tuple[Extent, Levels]:
     categorical = [name for name in data.features if _is_categorical(dtypes[name])]
     categorical += [columns[-1]] if classify else []
     extent, found = summarise(data, partial(_measure, columns, categorical), _merge)
+    texts = [
+        name
+        for name, values in found.items()
+        if all(isinstance(value, str) for value in values)
+        and not isinstance(dtypes[name], pd.CategoricalDtype)
+    ]
+    if typed := [name for name in texts if name in data.features and are_numbers(found[name])]:
+        categorical = [name for name in categorical if name not in typed]
+        extent, found = summarise(data, partial(_measure, columns, categorical), _merge)
+    found |= {name: set(merged(name, found[name])) for name in texts if name in found}
     report_missing(extent.rows, extent.missing, columns)
-    for name, values in found.items():
-        is_text = all(isinstance(value, str) for value in values)
-        if is_text and not isinstance(dtypes[name], pd.CategoricalDtype):
-            if name in data.features and are_numbers(values):
-                raise ValueError(
-                    f"Column {name!r} holds numbers as text. Convert it with pandas.to_numeric "
-                    "or, if they are classes, give it pandas' category type."
-                )
-            found[name] = set(merged(name, values))
     for name in data.features:
         is_declared = isinstance(dtypes[name], pd.CategoricalDtype)
         check_for_names(

@@ -254,8 +254,10 @@ def test_a_network_reads_spellings_and_numbers_as_the_others_do():
     network = dw.models.DeepKriging(coords=XY, n_epochs=2, random_state=0)
     expected = network.fit(clean, "z").predict(clean)
     assert_array_equal(network.fit(typed, "z").predict(typed), expected)
-    with pytest.raises(ValueError, match="'soil' holds numbers as text"):
-        network.fit(soil_rows(["1.5"]).replace("sand", "2.5"), "z")
+    text = soil_rows(["1.5", "4"]).replace("sand", "2.5")
+    numbers = text.astype({"soil": float})
+    expected = network.fit(numbers, "z").predict(numbers)
+    assert_array_equal(network.fit(text, "z").predict(text), expected)
 
 
 def test_short_codes_that_differ_in_case_are_left_to_the_caller():
