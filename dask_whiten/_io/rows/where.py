@@ -1,25 +1,34 @@
 """The language of ``where``: text becomes a tree of conditions, and is never run as code."""
 
+import ast
+import itertools
 import re
 from typing import Any, NamedTuple
 
 from ..._base.errors import shortened
 from ..._base.limits import MAX_CONDITION, MAX_WORD
 
-_TOKEN = re.compile(
-    r"""\s*(?:
-    (?P<number>[-+]?(?:0[xX][\da-fA-F]+|0[bB][01]+|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\w.]))
+_WORD = re.compile(
+    r"""(?P<number>[-+]?(?:0[xX][\da-fA-F]+|0[bB][01]+|(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)
+        (?![\w.]))
     |(?P<text>b?(?:'[^']*'|"[^"]*"))
     |(?P<quoted>`[^`]+`)
     |(?P<sign>(?:and|or|not|in)(?![\w/.])|[<>=!]=|[<>&(),\[\]{}])
     |(?P<name>/?\w[\w/.]*(?:\[[^\[\]]+\])*)
-    )""",
+    |(?P<stray>\S)""",
     re.VERBOSE,
 )
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_CLOSING = {"(": ")", "[": "]", "{": "}"}
+_COMPARISONS = {
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
 _TRUTHS = {"true": 1, "false": 0}
 _MOST_DEPTH = 50
+_TOO_DEEP = f"It is nested more than {_MOST_DEPTH} deep."
 _HINTS = {
     "=": "Write == to compare.",
     "|": "Join conditions with 'or'.",
@@ -53,7 +62,7 @@ class Node(NamedTuple):
         return tuple(
             name
             for node in self.walk()
-            if node.kind in (*_COMPARISONS, "in")
+            if node.kind in (*_COMPARISONS.values(), "in")
             and any(p.kind == "constant" and isinstance(p.parts[0], str) for p in node.parts)
             for name in node.columns
         )
@@ -88,10 +97,7 @@ def parse(text: Any) -> Node:
             f"The condition has {len(text):,} characters, and the limit is {MAX_CONDITION:,}. "
             "Put its result in a column, and test that."
         )
-    parser = _Parser(text)
-    tree = parser.either()
-    if parser.tokens:
-        raise parser.error()
+    tree = _Condition(text.strip()).tree()
     for node in tree.walk():
         tests = node.parts if node.kind in ("and", "or", "not") else [node]
         if (node is tree or not node.is_value) and not all(test.columns for test in tests):
@@ -99,118 +105,108 @@ def parse(text: Any) -> Node:
     return tree
 
 
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text, self.depth, position = text, 0, 0
-        self.tokens: list[tuple[str, str, int]] = []
-        end = len(text.rstrip())
-        while position < end:
-            found = _TOKEN.match(text, position)
-            if found is None or found.lastgroup is None:
-                self.tokens = [("", "", position)]
-                raise self.error(_HINTS.get(text[position:].lstrip()[0], _GRAMMAR))
-            if len(found[found.lastgroup]) > MAX_WORD:
-                self.tokens = [("", "", position)]
-                raise self.error(f"A name, number or text may have up to {MAX_WORD} characters.")
-            self.tokens.append((found.lastgroup, found[found.lastgroup], position))
-            position = found.end()
-        self.tokens.reverse()
+class _Condition:
+    """Let ``ast`` find the structure, in a copy of the text whose names and values are blanked."""
 
-    def error(self, remedy: str = _GRAMMAR) -> ValueError:
-        rest = self.text[self.tokens[-1][2] :].strip() if self.tokens else ""
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.leaves: dict[tuple[int, int | None], Node] = {}  # by their place in the text
+
+    def error(self, position: int, remedy: str = _GRAMMAR) -> ValueError:
+        rest = self.text[position:].strip()
         place = f"at {rest[:30]!r}" if rest else "at its end"
         return ValueError(f"The condition {shortened(self.text)} cannot be read {place}. {remedy}")
 
-    def take(self, *signs: str) -> str | None:
-        if self.tokens and self.tokens[-1][0] == "sign" and self.tokens[-1][1] in signs:
-            return self.tokens.pop()[1]
-        return None
+    def blank(self, word: re.Match[str]) -> str:
+        if word.lastgroup == "sign":
+            return word[0]
+        if word.lastgroup == "stray":
+            raise self.error(word.start(), _HINTS.get(word[0], _GRAMMAR))
+        if len(word[0]) > MAX_WORD:
+            limit = f"A name, number or text may have up to {MAX_WORD} characters."
+            raise self.error(word.start(), limit)
+        self.leaves[word.span()] = _leaf(word.lastgroup, word[0])
+        blanks = "_" * len(word[0])
+        return f"'{blanks[2:]}'" if word.lastgroup in ("text", "quoted") else blanks
 
-    def expect(self, *signs: str) -> str:
-        if (sign := self.take(*signs)) is None:
-            raise self.error()
-        return sign
+    def tree(self) -> Node:
+        code = re.sub(r"\s", " ", _WORD.sub(self.blank, self.text))
+        if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in f" {code}")) > _MOST_DEPTH:
+            raise self.error(0, _TOO_DEEP)
+        try:
+            return self.node(ast.parse(code, mode="eval").body, 0)
+        except SyntaxError as error:
+            is_cut_short = not error.offset or "never closed" in error.msg
+            raise self.error(len(code) if is_cut_short else (error.offset or 1) - 1) from None
+        except (RecursionError, MemoryError):  # how Python's parser says that its stack is full
+            raise self.error(0, f"{_TOO_DEEP} Join a long chain with 'and'.") from None
 
-    def either(self) -> Node:
-        parts = [self.both()]
-        while self.take("or"):
-            parts.append(self.both())
-        return _joined("or", parts)
+    def node(self, part: ast.expr, depth: int) -> Node:
+        """Translate the forms that the language has, and refuse any other."""
+        if leaf := self.leaves.get((part.col_offset, part.end_col_offset)):
+            return leaf
+        match part:
+            case ast.UnaryOp(ast.Not(), inner):
+                if depth >= _MOST_DEPTH:
+                    raise self.error(part.col_offset, _TOO_DEEP)
+                return Node("not", (self.node(inner, depth + 1),))
+            case ast.BoolOp(sign, parts):
+                kind = "and" if isinstance(sign, ast.And) else "or"
+                return Node(kind, tuple(self.node(each, depth) for each in parts))
+            case ast.BinOp(op=ast.BitAnd()):
+                return self.ampersands(part, depth)
+            case ast.Compare(left, [ast.In() | ast.NotIn() as sign], [choices]):
+                test = Node("in", (self.value(left, depth), *self.constants(choices, depth)))
+                return test if isinstance(sign, ast.In) else Node("not", (test,))
+            case ast.Compare(left, signs, others) if {*map(type, signs)} <= {*_COMPARISONS}:
+                pairs = itertools.pairwise(self.value(each, depth) for each in (left, *others))
+                kinds = (_COMPARISONS[type(sign)] for sign in signs)
+                return _joined("and", list(map(Node, kinds, pairs)))
+            case ast.Call(name):
+                raise self.error(name.end_col_offset or 0)
+        raise self.error(part.col_offset)
 
-    def both(self) -> Node:
-        parts = [self.negation()]
-        while self.take("and"):
-            parts.append(self.negation())
-        return _joined("and", parts)
-
-    def negation(self) -> Node:
-        self.depth += 1
-        if self.depth > _MOST_DEPTH:
-            raise self.error(f"It is nested more than {_MOST_DEPTH} deep.")
-        node = Node("not", (self.negation(),)) if self.take("not") else self.comparison()
-        self.depth -= 1
+    def value(self, part: ast.expr, depth: int) -> Node:
+        if not (node := self.node(part, depth)).is_value:
+            raise self.error(part.col_offset, "Only columns and constants can be compared.")
         return node
 
-    def comparison(self) -> Node:
-        left, tests = self.operand(), []
-        if left.is_value and (word := self.take("in", "not")):
-            if word == "not":
-                self.expect("in")
-            node = Node("in", (left, *self.constants()))
-            return Node("not", (node,)) if word == "not" else node
-        while left.is_value and (sign := self.take(*_COMPARISONS)):
-            right = self.operand()
-            if not right.is_value:
-                raise self.error("Only columns and constants can be compared.")
-            tests.append(Node(sign, (left, right)))
-            left = right
-        return _joined("and", tests or [left])
-
-    def operand(self) -> Node:
-        """Python would read ``a > 1 & b < 2`` as ``a > (1 & b) < 2``, so that is refused."""
-        left, others = self.atom(), []
-        while self.take("&"):
-            right = self.atom()
-            mask = right.parts[0] if right.kind == "constant" else None
-            if not (left.is_value or right.is_value):
-                others.append(right)
-            elif left.kind == "column" and isinstance(mask, int) and 0 <= mask < 2**64:
-                left = Node("bits", (left, right))
-            else:
-                raise self.error(
-                    "'&' takes a column and then a whole number, as in \"flags & 4 == 0\". "
-                    "Join conditions with 'and'."
-                )
-        return _joined("and", [left, *others])
-
-    def atom(self) -> Node:
-        if self.take("("):
-            inner = self.either()
-            self.expect(")")
-            return inner
-        if not self.tokens or self.tokens[-1][0] == "sign":
-            raise self.error()
-        kind, word, _ = self.tokens.pop()
-        if kind == "number":
-            based = word.lstrip("+-")[:2].lower() in ("0x", "0b")
-            whole = word.lstrip("+-").isdigit()
-            return Node("constant", (int(word, 0) if based else (int if whole else float)(word),))
-        if kind == "text":
-            return Node("constant", (word.removeprefix("b")[1:-1].strip(),))
-        if kind == "name" and word.lower() in _TRUTHS:
-            return Node("constant", (_TRUTHS[word.lower()],))
-        return Node("column", (word.strip("`"),))
-
-    def constants(self) -> list[Node]:
-        closing, found = _CLOSING[self.expect(*_CLOSING)], list[Node]()
-        while not (found and self.take(closing)):
-            found.append(self.atom())
-            if found[-1].kind != "constant":
-                raise self.error("'in' takes a list of numbers or quoted text, as in (1, 2).")
-            if not self.take(","):
-                self.expect(closing)
-                break
+    def constants(self, part: ast.expr, depth: int) -> list[Node]:
+        found = [self.node(each, depth) for each in getattr(part, "elts", [part])]
+        if {node.kind for node in found} != {"constant"}:
+            remedy = "'in' takes a list of numbers or quoted text, as in (1, 2)."
+            raise self.error(part.col_offset, remedy)
         return found
+
+    def ampersands(self, part: ast.expr, depth: int) -> Node:
+        """Refuse ``a > 1 & b < 2``, which Python reads as ``a > (1 & b) < 2``."""
+        others = []
+        while isinstance(part, ast.BinOp):
+            others.append(self.node(part.right, depth))
+            part = part.left
+        nodes = (self.node(part, depth), *reversed(others))
+        match nodes:
+            case (Node("column"), Node("constant", (int(mask),))) if 0 <= mask < 2**64:
+                return Node("bits", nodes)
+        if any(node.is_value for node in nodes):
+            raise self.error(
+                part.col_offset,
+                "'&' takes a column and then a whole number, as in \"flags & 4 == 0\". "
+                "Join conditions with 'and'.",
+            )
+        return Node("and", nodes)
+
+
+def _leaf(kind: str | None, word: str) -> Node:
+    if kind == "number":
+        based = word.lstrip("+-")[:2].lower() in ("0x", "0b")
+        whole = word.lstrip("+-").isdigit()
+        return Node("constant", (int(word, 0) if based else (int if whole else float)(word),))
+    if kind == "text":
+        return Node("constant", (word.removeprefix("b")[1:-1].strip(),))
+    if word.lower() in _TRUTHS:
+        return Node("constant", (_TRUTHS[word.lower()],))
+    return Node("column", (word.strip("`"),))
 
 
 def _joined(kind: str, parts: list[Node]) -> Node:
