@@ -29,6 +29,7 @@ def open_new_rows(
     options = dataclasses.replace(
         options,
         na_values=schema.na_values + options.na_values,
+        real=schema.real + options.real,
         covariates=_covariates(schema, rasters, options),
     )
     order = x_first(schema)

@@ -1,10 +1,11 @@
 """Compressed files, and zip archives that hold one dataset."""
 
-import bz2
 import gzip
 import lzma
 import os
 import posixpath
+import re
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -12,6 +13,9 @@ from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
+from weakref import WeakValueDictionary
+
+from fsspec.compression import compr
 
 from .._base.errors import count, listed
 from .._base.scheduler import TemporaryFolder
@@ -20,8 +24,10 @@ from .paths import File, is_bookkeeping, is_local, is_sidecar
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 ZIP = b"PK\x03\x04"
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh.1AY&SY", "xz": rb"\xfd7zXZ"}
 _PIECE_BYTES = 1 << 22
 _NOTES = (".txt", ".pdf", ".html", ".htm", ".rtf", ".doc", ".docx")
+_unpacking: WeakValueDictionary[File, Any] = WeakValueDictionary()  # a lock for each file
 
 
 @contextmanager
@@ -30,21 +36,14 @@ def open_stream(file: File) -> Iterator[Any]:
     with file.open() as raw:
         magic = raw.read(10)
         raw.seek(0)
+        kind = next((name for name, start in _COMPRESSIONS.items() if re.match(start, magic)), None)
         try:
-            if magic.startswith(b"\x1f\x8b"):
-                with gzip.GzipFile(fileobj=raw, mode="rb") as stream:
-                    yield stream
-            elif magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
-                with bz2.BZ2File(raw) as stream:
-                    yield stream
-            elif magic.startswith(b"\xfd7zXZ"):
-                with lzma.LZMAFile(raw) as stream:
-                    yield stream
-            elif magic.startswith(ZIP):
+            if magic.startswith(ZIP):
                 archive = zipfile.ZipFile(raw)
                 yield _open_member(archive, _dataset(archive.namelist(), file), file)
             else:
-                yield raw
+                with compr[kind](raw, mode="rb") as stream:
+                    yield stream
         except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile) as e:
             raise ValueError(f"{file.url} is cut short or damaged ({e}). Copy it again.") from None
 
@@ -88,7 +87,8 @@ def on_disk(file: File) -> Iterator[str]:
     if is_local(file.fs) and not file.is_packed:
         yield file.path
     else:
-        _folder, path = _copy(file, file.stamp())
+        with _unpacking.setdefault(file, threading.Lock()):
+            _folder, path = _copy(file, file.stamp())
         yield path
 
 

@@ -47,6 +47,8 @@ class Request:
     is_planar: bool = False
     #: Whether a distance was given with no metric, so that its unit is open for radians.
     has_distance: bool = False
+    #: Whether only the first rows are wanted, so that a large text file need not be read through.
+    head_only: bool = False
 
     @property
     def required(self) -> tuple[Hashable, ...]:

@@ -21,4 +21,5 @@ def small_partitions(monkeypatch):
     ):
         monkeypatch.setattr(f"dask_whiten._io.{module}.PARTITION_ROWS", 16)
     monkeypatch.setattr("dask_whiten._io.formats.frames.SLICE_ROWS", 16)
-    monkeypatch.setattr("dask_whiten._io.formats.delimited.streams._CHECKPOINT_BYTES", 100)
+    monkeypatch.setattr("dask_whiten._io.formats.delimited.reader.BLOCK_BYTES", 2000)
+    monkeypatch.setattr("dask_whiten._io.formats.delimited.fields._FEWEST_BYTES", 0)

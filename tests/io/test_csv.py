@@ -3,11 +3,17 @@ import csv
 import gzip
 import lzma
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
 
+from dask_whiten._io import archives
+from dask_whiten._io.formats.delimited.layout import find_layout
+from dask_whiten._io.formats.kinds import find
+from dask_whiten._io.rows.files import open_paths
 from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.source import Request
 from tests.io.helpers import ROLES, assert_same, gather, options, read
 
 pytestmark = pytest.mark.usefixtures("small_partitions")
@@ -35,7 +41,7 @@ FORMS = {
     "index": lambda r: text(r, index=True),
     "bom": lambda r: text(r).encode("utf-8-sig"),
     "utf16": lambda r: text(r, sep="\t", lineterminator="\r\n").encode("utf-16"),
-    "utf16-unmarked": lambda r: text(r).encode("utf-16-be"),
+    "utf16-big": lambda r: ("\ufeff" + text(r)).encode("utf-16-be"),
     "utf32": lambda r: text(r).encode("utf-32"),
     "cp1252-unused": lambda r: (
         text(r.assign(é=["é"] * len(r))).encode().replace(b"\xc3\xa9", b"\xe9")
@@ -90,6 +96,59 @@ def test_gzip_blocks_read_in_any_order(save, monkeypatch):
     assert_same(pd.concat(reversed(backwards)), frame)
 
 
+def test_only_a_large_packed_file_is_unpacked_to_disk_and_only_once(rows, save, tmp_path):
+    archives._copy.cache_clear()
+    with dask.config.set({"temporary-directory": str(folder := tmp_path / "copies")}):
+        assert_same(read(save(gzip.compress(text(rows[:20]).encode()))), rows[:20])
+        assert not folder.exists()
+        assert_same(read(save(gzip.compress(text(rows).encode()))), rows)
+    assert archives._copy.cache_info().misses == 1
+    assert [copy.read_bytes() for copy in folder.glob("*/*")] == [text(rows).encode()]
+
+
+def test_the_head_of_a_file_is_read_without_the_rest(save):
+    frame = pd.DataFrame({"x": np.random.default_rng(1).random(100_000)})
+    path = save(gzip.compress(text(frame).encode(), 1)[:-100])  # the end cannot be read
+    request = Request(("x",), (), (), None, (), (), options(), head_only=True)
+    (head,) = dask.compute(*open_paths([path], request).partitions)
+    assert len(head) > 10
+    assert_same(head, frame[: len(head)])
+
+
+def test_a_name_in_a_code_page_needs_the_encoding(save):
+    path = save("x,Höhe\n1,2\n3,4\n".encode("cp1252"))
+    assert gather(open_table(path, coords="x"))["x"].tolist() == [1, 3]
+    for role in ("numbers", "optional"):
+        with pytest.raises(ValueError, match=r"The header of .*--encoding"):
+            open_table(path, coords="x", **{role: ["Höhe"]})
+    table = open_table(path, coords="x", numbers=["Höhe"], options=options(encoding="cp1252"))
+    assert gather(table)["Höhe"].tolist() == [2, 4]
+
+
+@pytest.mark.parametrize(
+    ("top", "row", "delimiter", "names"),
+    [
+        ("a,x,y,note\n", 'A,1.5,2.5,"Fair, model 2 of 3 used"\n', ",", ("a", "x", "y", "note")),
+        ("x,note\n", "1.5,bands 1 2 3 4 5 6\n", ",", ("x", "note")),
+        ("x\tnote\n", "1.5\tbands 1 2 3, 4, 5, 6\n", "\t", ("x", "note")),
+        ("x;y;z\n", "1,5;2,25;3,1\n", ";", ("x", "y", "z")),
+        ("x;y;zinc, total, ppm\n", "1,5;2,25;3,1\n", ";", ("x", "y", "zinc, total, ppm")),
+        ("x,y,Clay 0 to 30 cm\n", "4,5,6\n", ",", ("x", "y", "Clay 0 to 30 cm")),
+        ("Survey 12 of 2024\nx,y\n", "4,5\n", ",", ("x", "y")),
+        ("Site,Ulm\nOwner,us\n\nx,y,z\n", "4,5,6\n", ",", ("x", "y", "z")),
+        ("x y z\n", "1,5 2,25 3,1\n", " ", ("x", "y", "z")),
+        ("# x y z\n", "4 5 6\n", " ", ("x", "y", "z")),
+        ("", "1,5 2,25 3,1\n", " ", ("0", "1", "2")),
+        ("", "1,2,model 2 of 3\n", ",", ("0", "1", "2")),
+    ],
+)
+def test_the_layout_is_found_with_no_names_to_go_by(save, top, row, delimiter, names):
+    (file,) = find([save(top + row * 30)], options()).files
+    layout = find_layout(file, Request((), (), (), None, (), (), options()))
+    assert (layout.delimiter, layout.names) == (delimiter, names)
+    assert layout.line == top.count("\n") + 1
+
+
 @pytest.mark.parametrize("name", ["meuse.csv", "pm25.csv"])
 def test_real_files_match_pandas(shared, name):
     path = shared / "data" / name
@@ -127,6 +186,8 @@ def test_stray_text_is_an_error_with_its_line(rows, save, column):
         ('x,v\n1,"1,234"\n2,5\n', "'1,234' on line 2.*--decimal", {"thousands": ","}, [1234, 5]),
         ('x,v\n1,1.5\n2,"1,234"\n', "'1,234' on line 3", {"decimal": "."}, [1.5, 1234]),
         (b"x,v\n1,\xe9\n2,a\n", "line 2.*--encoding", {"encoding": "cp1252"}, ["é", "a"]),
+        ("x,v\n1,2\n".encode("utf-16-le"), "--encoding", {"encoding": "utf-16"}, [2]),
+        ("x,v\n1,2\n".encode("utf-16-be"), "--encoding", {"encoding": "utf-16-be"}, [2]),
         ("x,v\nm,kg\n1,2\n3,4\n", "--data-row 3", {"data_row": 3}, [2, 4]),
         ("x,v\nx,v\n1,2\n3,4\n", "'x' on line 2", {"header_row": 2}, [2, 4]),
         ("x:v\n1:2\n3:4\n", "no column 'x'", {"delimiter": ":"}, [2, 4]),

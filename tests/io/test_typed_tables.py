@@ -1,6 +1,8 @@
 """Tables as people type and save them give the clean table, or a message that names the cause."""
 
 import datetime
+import re
+import zipfile
 
 import dask.dataframe as dd
 import geopandas as gpd
@@ -11,6 +13,7 @@ import pytest
 
 import dask_whiten as dw
 from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.totals import row_of_totals
 from tests.io.helpers import assert_same, gather, options
 
 pytestmark = [
@@ -89,15 +92,97 @@ def test_a_text_file_and_a_workbook_are_read_alike(name, tmp_path):
     assert_same(gather(table).set_axis(CLEAN.columns, axis=1), CLEAN)
 
 
+SURVEY = pd.DataFrame(np.random.default_rng(0).uniform(0, 900, (30, 3)).round(1), columns=[*"xyz"])
+SUMS, MEANS = SURVEY.sum().round(1).tolist(), SURVEY.mean().tolist()
+
+
+def survey(path, *last_rows):
+    return save(
+        [[*"xyz", "site"], *([*row, "a"] for row in SURVEY.values.tolist()), *last_rows], path
+    )
+
+
+def points(path, **given):
+    roles = {"coords": ("x", "y"), "numbers": ["z"], "others": ["site"]}
+    return gather(open_table(path, **roles, options=options(**given)))[[*"xyz"]].values.tolist()
+
+
 @pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
-@pytest.mark.parametrize("kind", ["sum", "mean"])
-def test_a_row_of_totals_is_pointed_out(name, kind, tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(0).random((9, 3)).round(4), columns=[*"xyz"])
-    rows = [[*frame], *frame.to_numpy().tolist()]
-    open_table(save(rows, tmp_path / name), coords=("x", "y"), numbers=["z"])
-    path = save([*rows, frame.agg(kind).round(4).tolist()], tmp_path / name)
-    with pytest.warns(UserWarning, match=f"11, holds the {kind} of each column"):
-        open_table(path, coords=("x", "y"), numbers=["z"])
+@pytest.mark.parametrize(
+    "last_rows",
+    [
+        [[*SUMS, "Total"]],
+        [[*MEANS, None]],
+        [[*np.round(MEANS).tolist(), "Mittel"]],
+        [[*MEANS[:2], SUMS[2], "All"]],
+        [[0, 0, SUMS[2], "Total"]],
+        [[*MEANS, "Mean"], [*SURVEY.std(), "SD"], [30, 30, 30, "n"]],
+    ],
+)
+def test_a_row_of_totals_is_refused_unless_it_is_real(name, last_rows, tmp_path):
+    path = survey(tmp_path / name, *last_rows)
+    with pytest.raises(ValueError, match=r"(Line|Row) 32 of .* sums or means.*na_values=\[\]"):
+        points(path)
+    found = points(path, na_values=[])
+    np.testing.assert_allclose(found, [*SURVEY.values, *(row[:3] for row in last_rows)])
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+def test_a_total_with_a_label_for_its_place_is_no_point(name, tmp_path):
+    path = survey(tmp_path / name, ["Total", *SUMS[1:], None])
+    with pytest.raises(ValueError, match=r"'Total' on (line|row) 32.*holds totals, remove it"):
+        points(path)
+    assert np.isnan(points(path, na_values="Total")[-1][0])
+
+
+def test_a_model_remembers_that_the_last_row_is_real(tmp_path):
+    path = survey(tmp_path / "a.csv", [*SUMS, "a"])
+    model = dw.SpatialRegressor(coords=("x", "y"), features=[], kernel=dw.Exponential(300, 0.1))
+    assert model.fit(path, "z", na_values=[]).predict(path).shape == (31,)
+
+
+def test_real_rows_are_not_taken_for_totals():
+    random = np.random.default_rng(0)
+    for n_rows in (6, 12, 100):
+        for _ in range(200):
+            assert row_of_totals(random.poisson(0.5, (4, n_rows))) is None
+            assert row_of_totals(random.lognormal(0, 2, (4, n_rows)).round(1)) is None
+    corners = 1000.0 * np.array([[-1, -1, 1, 1, -1, 1, 0, 0, 0], [-1, 1, -1, 1, 0, 0, -1, 1, 0]])
+    assert row_of_totals(corners) is None  # whose centre is both their sum and their mean
+    assert row_of_totals(np.vstack([corners, random.random(9)])) is None
+
+
+def with_results(path, **replacements):
+    """Put into the sheet what another program would have stored."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    sheet = members["xl/worksheets/sheet1.xml"].decode()
+    for cell, (kind, result) in replacements.items():
+        stored = rf'<c r="{cell}" t="{kind}">\1<v>{result}</v></c>'
+        sheet = re.sub(rf'<c r="{cell}">(<f>.*?</f>).*?</c>', stored, sheet)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"xl/worksheets/sheet1.xml": sheet}).items():
+            archive.writestr(name, content)
+    return path
+
+
+def test_formulas_need_a_stored_result(tmp_path):
+    rows = cells(depth=[5, "=31/2", '=""', -30], unused=["=1"] * 4)
+    path = save(rows, tmp_path / "a.xlsx")
+    with pytest.raises(ValueError, match="2 formulas with no stored result, in 'C3', 'C4'"):
+        open_table(path, **ROLES)
+    assert_same(gather(open_table(path, coords=("x", "y"))), CLEAN[["x", "y"]])
+    with_results(path, C3=("n", 15.5), C4=("str", ""))
+    assert_same(gather(open_table(path, **ROLES)), CLEAN)
+
+
+def test_zeros_that_stand_in_for_all_results_are_none(tmp_path):
+    path = save(cells(depth=[5, "=31/2", "=1-1", -30]), tmp_path / "a.xlsx")
+    with pytest.raises(ValueError, match="2 formulas with no stored result"):
+        open_table(with_results(path, C3=("n", 0), C4=("n", 0)), **ROLES)
+    path = save(cells(depth=[5, "=31/2", "=1-1", -30]), path)
+    table = open_table(with_results(path, C3=("n", 15.5), C4=("n", 0)), **ROLES)
+    assert gather(table)["depth"].tolist() == [5, 15.5, 0, -30]
 
 
 def test_a_workbooks_own_numbers_ignore_the_decimal_mark(tmp_path):
@@ -209,6 +294,14 @@ def test_columns_of_fixed_width(header, names, tmp_path, monkeypatch):
     path.write_text(header + "".join(lines) + "000051234567890123 Ulm 48.5\n", encoding="utf-8")
     with pytest.raises(ValueError, match="does not keep to the fixed columns"):
         gather(open_table(path, coords=names[::2]))
+
+
+@pytest.mark.usefixtures("small_partitions")
+def test_fixed_widths_hold_in_blocks_that_lack_a_column(tmp_path):
+    frame = pd.DataFrame({"x": np.arange(60) * 7, "depth": np.nan, "flag": np.nan, "z": 2.5})
+    frame.loc[:5, "depth"] = 12.25
+    (path := tmp_path / "a.txt").write_text(frame.to_string(index=False, na_rep=""))
+    assert_same(gather(open_table(path, coords="x", numbers=["depth", "flag", "z"])), frame)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -10,6 +10,7 @@ import tempfile
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -80,6 +81,15 @@ def test_unpacking_an_input_names_the_temporary_file(tmp_path):
     (tmp_path / "scene.nc.gz").write_bytes(gzip.compress((tmp_path / "scene.nc").read_bytes()))
     with files_of_at_most(10_000), pytest.raises(OSError, match=f"^Writing to {tmp_path}/tmp/"):
         dw.whiten("scene.nc.gz", target="z", read_options={"skip_broken": True})
+
+
+def test_unpacking_a_large_text_file_names_the_temporary_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_whiten._io.formats.delimited.blocks.BLOCK_BYTES", 5_000)
+    monkeypatch.setattr("dask_whiten._io.formats.delimited.reader.BLOCK_BYTES", 5_000)
+    rows = pd.DataFrame(np.random.default_rng(0).random((500, 3)), columns=[*"xyz"])
+    rows.to_csv("rows.csv.gz", index=False)
+    with files_of_at_most(10_000), pytest.raises(OSError, match=f"^Writing to {tmp_path}/tmp/"):
+        dw.whiten("rows.csv.gz", ("x", "y"), target="z")
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """Excel and OpenDocument workbooks, through pandas and calamine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from numbers import Real
@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..._base.errors import require
+from ..._base.errors import count, listed, require
 from ..archives import seekable
 from ..paths import File
 from ..rows.clean import label
 from ..rows.text_columns import Habits, TextColumns, agreed, converted, habits_of, source_of
 from ..source import Request, Source, chosen_part, fold, for_each, resolve_in, task
 from .delimited.header import has_name, is_data, numbered
+from .formulas import uncalculated
 
 _MOST_TITLE_ROWS = 1000
 
@@ -50,16 +51,39 @@ def read_sheet(file: File, request: Request, sheet: str | None = None) -> pd.Dat
         if sheet is None and names[1:]:
             fitting = [name for name in names if _header(_cells(book, name), wanted)[1]]
             sheet = fitting[0] if len(fitting) == 1 else None
-        cells = _cells(book, chosen_part(file, "sheet", names, sheet))
+        sheet = chosen_part(file, "sheet", names, sheet)
+        cells = _cells(book, sheet)
     header = _header(cells, wanted)[0] if options.header_row is None else options.header_row
     if header > len(cells):
         raise ValueError(f"{file.url} has {len(cells):,} rows, so header_row={header} is none.")
     if options.data_row is not None and options.data_row <= header:
         raise ValueError(f"data_row must be a row of {file.url} below the header, row {header}.")
-    rows = cells[(options.data_row or header + 1) - 1 :]
+    first_row = options.data_row or header + 1
+    rows = cells[first_row - 1 :]
     rows = rows[rows.map(lambda cell: not isinstance(cell, str) or bool(cell.strip())).any(axis=1)]
     own = [_text(name).strip().strip("\ufeff\u200b") for name in cells.iloc[header - 1]]
-    return rows.set_axis(own if header else numbered(len(own)), axis=1).set_axis(rows.index + 1)
+    columns = own if header else numbered(len(own))
+    _refuse_formulas(file, sheet, columns, first_row, request)
+    return rows.set_axis(columns, axis=1).set_axis(rows.index + 1)
+
+
+def _refuse_formulas(
+    file: File, sheet: str, columns: Sequence[str], first_row: int, request: Request
+) -> None:
+    """Refuse the formulas with no result in a used column, which would pass for empty cells."""
+    names = (*request.required, *request.optional)
+    wanted = {fold(name) for name in names if name not in request.verbatim}
+    used = {position for position, name in enumerate(columns) if fold(name) in wanted}
+    if not used:
+        return
+    with seekable(file) as stream:
+        formulas = uncalculated(stream, sheet)
+    if cells := [cell for cell, row, column in formulas if row >= first_row and column in used]:
+        raise ValueError(
+            f"The sheet {sheet!r} of {file.url} has {count(len(cells), 'formula')} with no stored "
+            f"result, in {listed(cells, 3)}. Open the workbook in Excel or LibreOffice, "
+            "recalculate it and save it, or write values in place of the formulas."
+        )
 
 
 def _cells(book: pd.ExcelFile, sheet: str) -> pd.DataFrame:
@@ -109,7 +133,17 @@ def _fields(file: File, request: Request) -> tuple[TextColumns, pd.DataFrame]:
         for name in mapping
     }
     lines = partial(_numbers_of, rows.index)
-    return TextColumns(columns, file.url, lines, True, True, "row", stored), cells
+    fields = TextColumns(
+        columns,
+        file.url,
+        lines,
+        is_first=True,
+        is_last=True,
+        has_points=True,
+        noun="row",
+        stored=stored,
+    )
+    return fields, cells
 
 
 def _numbers_of(index: pd.Index, rows: list[int]) -> list[int]:

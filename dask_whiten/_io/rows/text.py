@@ -23,6 +23,8 @@ _APOSTROPHES = "'\N{RIGHT SINGLE QUOTATION MARK}"
 _OTHER = {".": ",", ",": "."}
 #: A number such as 1.234 or 1,234, whose mark may be decimal or separate thousands.
 _EITHER = r"^[+-]?[1-9]\d{{0,2}}[{}]\d{{3}}$"
+#: A number whose point can only be decimal.
+_FRACTION = re.compile(r"[+-]?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
 
 
 class Unreadable(Exception):
@@ -59,10 +61,18 @@ def holds_numbers(text: pa.Array) -> bool | None:
     values, counts = tally.field("values"), tally.field("counts").to_numpy()
     if all_boolean(values):
         return True
+    if pc.all(pc.ascii_is_alpha(pc.utf8_slice_codeunits(values, 0, 1))).as_py():
+        return False  # which spares compiling the pattern, for each of many small files
     # Amounts such as $5, <0.1 or 12 m are numbers gone wrong, and must not become classes.
     amount = rf"^[$€£<>~('=]?\s?(?:{_pattern('.')}|{_pattern(',')})(?:\s?[-%€°)*]|\s\S{{1,5}})?$"
     numeric = _matches(pc.utf8_normalize(values, "NFKC"), amount).to_numpy(zero_copy_only=False)
     return bool(2 * numeric.sum() > len(values) or 2 * counts[numeric].sum() >= counts.sum())
+
+
+def are_fractions(text: pa.Array) -> bool:
+    """Say at little cost that all values are plain numbers, with a point that must be decimal."""
+    first = filter(None, text[:20].to_pylist())
+    return any(map(_FRACTION.fullmatch, first)) and try_floats(text) is not None
 
 
 def decimal_mark(text: pa.Array) -> str | None:

@@ -1,6 +1,6 @@
 """Columns that people typed, as in a text file or a sheet: numbers, dates or classes."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,9 +13,9 @@ from ..._base.errors import count
 from ..options import spell
 from ..source import Request, Source
 from . import dates, tally, text
+from .totals import row_of_totals
 
 _SAMPLE_VALUES = 20_000
-_BY_HAND = range(6, 50_000)  # rows
 _COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}$"
 
 
@@ -27,6 +27,7 @@ class TextColumns:
     url: str
     lines: Callable[[list[int]], list[int]]  # gives the place in the file of a few ascending rows
     is_first: bool
+    is_last: bool
     has_points: bool  # whether 1.234 is a fraction, unless the values show otherwise
     noun: str = "line"
     #: The cells that the file holds as numbers. Their text has a point, whatever the others have.
@@ -43,7 +44,6 @@ class Habits:
     numeric: dict[Hashable, bool | None]
     decimals: dict[Hashable, str | None] = field(default_factory=dict)
     dayfirst: bool | None = None
-    doubts: tuple[str, ...] = ()
 
 
 def habits_of(names: Iterable[Hashable], blocks: Iterable[TextColumns], request: Request) -> Habits:
@@ -55,7 +55,6 @@ def habits_of(names: Iterable[Hashable], blocks: Iterable[TextColumns], request:
             habits.numeric[name] = request.is_number(name)
         elif name == request.time and options.date_format:
             habits.numeric[name] = options.date_format == "number"
-    fields = None
     for fields in blocks:
         if _learn(habits, fields, request):
             break
@@ -63,30 +62,7 @@ def habits_of(names: Iterable[Hashable], blocks: Iterable[TextColumns], request:
     common = shown.pop() if len(shown) == 1 else None
     stated = options.decimal_mark
     habits.decimals = {n: stated or habits.decimals.get(n) or common for n in habits.numeric}
-    if fields is not None and fields.is_first:
-        habits.doubts = tuple(_doubts_about_totals(fields, habits, request))
     return habits
-
-
-def _doubts_about_totals(fields: TextColumns, habits: Habits, request: Request) -> Iterator[str]:
-    """A table that was made by hand may end in a row of totals, which would pass for a point."""
-    names = [name for name in fields.columns if habits.numeric[name] and name != request.time]
-    if len(names) < 2 or (n_rows := len(fields.columns[names[0]])) not in _BY_HAND:
-        return
-    try:
-        table = np.array([_numbers(fields, n, habits.decimals[n], request) for n in names])
-    except ValueError:  # which reading the rows reports
-        return
-    table[np.isinf(table)] = np.nan
-    above, last = pd.DataFrame(table[:, :-1].T), table[:, -1]
-    for kind, summary, fewest in (("sum", above.sum(), 2), ("mean", above.mean(), 3)):
-        # The last row may have been rounded.
-        is_near = abs(last - summary) < 1e-3 * above.std()
-        if is_near.sum() >= fewest and (is_near | np.isnan(last)).all():
-            yield (
-                f"The last {fields.noun} of {fields.url}, {fields.lines([n_rows - 1])[0]:,}, holds "
-                f"the {kind} of each column above it, and is read as one more point. Remove it."
-            )
 
 
 def agreed(each: list[Habits]) -> list[Habits]:
@@ -105,14 +81,17 @@ def agreed(each: list[Habits]) -> list[Habits]:
 
 
 def source_of(partitions: list[Any], habits: list[Habits], n_rows: int) -> Source:
-    doubts = tuple(doubt for each in habits for doubt in each.doubts)
-    return Source(partitions, tuple(habits[0].numeric), n_rows, doubts=doubts)
+    return Source(partitions, tuple(habits[0].numeric), n_rows)
 
 
 def _learn(habits: Habits, fields: TextColumns, request: Request) -> bool:
     settled = True
     for name, raw in fields.columns.items():
         if name in request.labels or (name in request.verbatim and not request.is_number(name)):
+            continue
+        if habits.numeric[name] is not False and text.are_fractions(fields.typed(name, raw)):
+            habits.numeric[name] = True
+            habits.decimals[name] = habits.decimals.get(name) or "."
             continue
         values = text.tidy(raw, request.options.sentinels(name))
         if habits.numeric[name] is None:
@@ -170,11 +149,30 @@ def converted(fields: TextColumns, habits: Habits, request: Request) -> pd.DataF
         if spellings := [value.lower() for value in sentinels if isinstance(value, str)]:
             hit = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(values)), pa.array(spellings))
             listed[name] = np.asarray(hit) & np.asarray(pd.isna(columns[name]))
+    if fields.is_first and fields.is_last:
+        _refuse_totals({n: c for n, c in columns.items() if habits.numeric[n]}, fields, request)
     # An optional column that only other files have is missing here.
     frame = pd.DataFrame({name: columns.get(name, np.nan) for name in habits.numeric}, copy=False)
     for name, cells in listed.items():
         tally.note(frame, name, tally.LISTED, cells)
     return frame
+
+
+def _refuse_totals(
+    numbers: Mapping[Hashable, np.ndarray], fields: TextColumns, request: Request
+) -> None:
+    real = request.options.real
+    names = [name for name in numbers if name not in real and name != request.time]
+    if None in real or not names:
+        return
+    row = row_of_totals(np.array([numbers[name] for name in names]))
+    # A row with no place is dropped anyway.
+    if row is not None and not any(np.isnan(numbers[name][row]) for name in request.coords):
+        raise ValueError(
+            f"{fields.noun.capitalize()} {fields.lines([row])[0]:,} of {fields.url} holds the sums "
+            f"or means of the {fields.noun}s above it. Remove that row of totals or, if it is a "
+            "real point, say that all values are real with na_values=[] (--na-values='')."
+        )
 
 
 def _numbers(
@@ -223,6 +221,8 @@ def _unreadable(
     if first == [0] and fields.is_first:
         skip = spell("data_row", fields.lines([0])[0] + 1)
         remedy += f" If that {fields.noun} holds units, skip it with {skip}."
+    if first == [len(values) - 1] and fields.is_last:
+        remedy += f" If that last {fields.noun} holds totals, remove it."
     if not request.is_number(name) and name != request.time:
         remedy += " If the column holds classes, list it in categorical (--categorical)."
     return ValueError(

@@ -1,5 +1,5 @@
 """CSV and its relatives, as spreadsheets and loggers save them.
 
-``layout`` finds the columns, by ``top``, ``header`` and ``widths``. ``blocks`` cuts between rows,
-``streams`` fetches a block, ``fields`` splits its rows, and ``reader`` joins these steps.
+``layout`` finds the columns, by ``top``, ``header`` and ``aligned``. ``blocks`` cuts between rows,
+``fields`` splits a block's rows, and ``reader`` joins these steps.
 """

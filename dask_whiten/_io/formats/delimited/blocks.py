@@ -20,9 +20,10 @@ class TextBlock:
     stop: int
     line: int
     n_lines: int
+    is_last: bool = True
 
 
-def find_blocks(file: File, layout: TextLayout) -> list[TextBlock]:
+def find_blocks(file: File, layout: TextLayout, head_only: bool = False) -> list[TextBlock]:
     """Return at least one block. No cut falls inside a quoted field or a character."""
     size = int(min(BLOCK_BYTES, max(layout.line_bytes, 2) * PARTITION_ROWS))
     errors = lossless(layout.encoding)
@@ -33,7 +34,7 @@ def find_blocks(file: File, layout: TextLayout) -> list[TextBlock]:
     with open_stream(file) as stream:
         stream.seek(start)
         chunk = stream.read(size)
-        while chunk:
+        while chunk and not (head_only and blocks):
             following = stream.read(size)
             try:
                 text += decoder.decode(chunk, final=not following)
@@ -47,11 +48,9 @@ def find_blocks(file: File, layout: TextLayout) -> list[TextBlock]:
                 raise _unending(place, text[cut:])
             rows, text, chunk = text[:cut], text[cut:], following
             if rows:
-                stop, n_lines = (
-                    start + len(rows.encode(layout.encoding, errors)),
-                    _count_lines(rows),
-                )
-                blocks.append(TextBlock(start, stop, line, n_lines))
+                stop = start + len(rows.encode(layout.encoding, errors))
+                n_lines = _count_lines(rows)
+                blocks.append(TextBlock(start, stop, line, n_lines, is_last=not following))
                 start, line = stop, line + n_lines
     return blocks or [TextBlock(start, start, line, 0)]
 

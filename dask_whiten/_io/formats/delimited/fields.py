@@ -11,9 +11,11 @@ import pyarrow.csv
 
 from ...._base.errors import count
 from ...options import spell
+from .aligned import read_aligned, stray_line
 from .layout import TextLayout
 from .top import fits
-from .widths import split_at
+
+_FEWEST_BYTES = 10_000  # for Arrow, whose reader takes longer to start than a few rows take
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class TextRows:
     def columns(self, positions: list[int]) -> list[pa.Array]:
         """Return binary columns, without the rows in which every field is empty."""
         try:
-            columns = self._regular()
+            columns = self._regular() if len(self.data) >= _FEWEST_BYTES else None
         except pa.ArrowInvalid:
             columns = None
         if columns is not None:
@@ -47,7 +49,7 @@ class TextRows:
     def _regular(self) -> list[pa.ChunkedArray] | None:
         data, names = self.data, self.layout.names
         if self.layout.delimiter == " ":
-            if b'"' in data or self.layout.starts:
+            if b'"' in data or self.layout.guide:
                 return None
             data = b"\n".join([b" ".join(line.split()) for line in data.splitlines()])
         first = next(self._records(), None)
@@ -71,7 +73,7 @@ class TextRows:
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         """Yield each row with its line. Latin-1 carries the bytes through unchanged."""
-        if self.layout.starts:
+        if self.layout.guide:
             yield from self._aligned()
             return
         names, delimiter = self.layout.names, self.layout.delimiter
@@ -99,15 +101,19 @@ class TextRows:
             raise ValueError(f"Line {line:,} of {self.url} cannot be read: {error}.") from None
 
     def _aligned(self) -> Iterator[tuple[int, list[str]]]:
-        for line, raw in enumerate(self.data.splitlines(), self.line):
-            if raw.strip() and not raw.startswith(b"#"):
-                text = raw.decode(errors="surrogateescape")  # widths count characters
-                if (fields := split_at(text, self.layout.starts)) is None:
-                    raise ValueError(
-                        f"Line {line:,} of {self.url} does not keep to the fixed columns of the "
-                        f"lines above it: {raw.decode(errors='replace').strip()[:80]!r}. Align it."
-                    )
-                yield line, [f.encode(errors="surrogateescape").decode("latin-1") for f in fields]
+        lines = {
+            line: raw.decode(errors="surrogateescape")  # widths count characters
+            for line, raw in enumerate(self.data.splitlines(), self.line)
+            if raw.strip() and not raw.startswith(b"#")
+        }
+        if (rows := read_aligned(self.layout.guide, lines.values())) is None:
+            line = stray_line(self.layout.guide, lines)
+            raise ValueError(
+                f"Line {line:,} of {self.url} does not keep to the fixed columns of the lines "
+                f"above it: {lines[line].strip()[:80]!r}. Align it."
+            )
+        for line, fields in zip(lines, rows, strict=True):
+            yield line, [f.encode(errors="surrogateescape").decode("latin-1") for f in fields]
 
     def _ragged(self, line: int, fields: list[str], text: str) -> ValueError:
         shown = text.strip()[:80].encode("latin-1").decode(errors="replace")

@@ -9,9 +9,9 @@ from ...archives import open_stream
 from ...options import spell
 from ...paths import File
 from ...source import Request
-from .header import is_ruler, numbered
+from .aligned import aligned_columns
+from .header import is_ruler
 from .top import find_top, tidy_name
-from .widths import fixed_columns
 
 _HEAD_BYTES = 1 << 20
 _MARKS = (
@@ -27,8 +27,8 @@ _MARKS = (
 class TextLayout:
     """Data starts at byte ``start`` of the decompressed file, which is on ``line``.
 
-    Columns of fixed width have ``starts``. ``aliases`` are other names for the first columns, and
-    ``hint`` is added to an error about a name.
+    Columns of fixed width have a ``guide``: a line with a mark wherever a column is. ``aliases``
+    are other names for the first columns, and ``hint`` is added to an error about a name.
     """
 
     encoding: str
@@ -37,7 +37,7 @@ class TextLayout:
     start: int
     line: int
     line_bytes: float
-    starts: tuple[int, ...] = ()
+    guide: str = ""
     aliases: tuple[str, ...] = ()
     hint: str = ""
 
@@ -62,7 +62,8 @@ def find_layout(file: File, request: Request) -> TextLayout:
     if re.match(r"[^\r\n]*\0", text):
         raise ValueError(
             f"{file.url} is not {encoding} text, nor another kind of file that can be read. "
-            f"Convert it or, if it is text, name its encoding: {spell('encoding', 'utf-16')}."
+            "Convert it or, if it is text, name its encoding, as in "
+            f"{spell('encoding', 'utf-16-le')}."
         )
     lines = io.StringIO(text, newline="").readlines()
     top = find_top(lines, request)
@@ -76,11 +77,11 @@ def find_layout(file: File, request: Request) -> TextLayout:
         end = options.data_row - 1
     elif has_header and any(map(is_ruler, lines[end : end + 1])):
         end += 1
-    starts: list[int] = []
+    guide = ""
     rows = lines[end : -1 if len(head) == _HEAD_BYTES else None]
     header = lines[first] if has_header else None
-    if delimiter == " " and (fixed := fixed_columns(header, len(names), rows)):
-        names, starts = tuple(map(tidy_name, fixed[0])) or numbered(len(fixed[1])), fixed[1]
+    if delimiter == " " and (aligned := aligned_columns(header, len(names), rows)):
+        names, guide = tuple(map(tidy_name, aligned[0])), aligned[1]
     is_xyz = not has_header and (len(names) == 3 or ".xyz" in file.name.lower())
     start = mark + len("".join(lines[:end]).encode(encoding, lossless(encoding)))
     line_bytes = (len(head) - start) / max(len(lines) - end, 1)
@@ -88,8 +89,8 @@ def find_layout(file: File, request: Request) -> TextLayout:
     if has_header:
         hint = f" If line {first + 1} is not its header, name that line, or 0 for none, as in "
         hint += f"{spell('header_row', 0)}."
-    more = tuple(starts), tuple("xyz"[: len(names)] * is_xyz), hint
-    return TextLayout(encoding, delimiter, names, start, end + 1, line_bytes, *more)
+    aliases = tuple("xyz"[: len(names)]) if is_xyz else ()
+    return TextLayout(encoding, delimiter, names, start, end + 1, line_bytes, guide, aliases, hint)
 
 
 def _encoding(head: bytes, given: str | None) -> tuple[int, str]:
@@ -97,10 +98,5 @@ def _encoding(head: bytes, given: str | None) -> tuple[int, str]:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return len(mark), encoding
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    order = "be" if even > odd else "le"
-    if given in ("utf-16", "utf-32"):
-        return 0, f"{given}-{order}"
-    if given is None and abs(even - odd) > len(head[:400]) / 4:
-        return 0, f"utf-16-{order}"
-    return 0, "utf-8" if given in (None, "utf-8-sig") else str(given)
+    unmarked = {None: "utf-8", "utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+    return 0, unmarked.get(given, str(given))

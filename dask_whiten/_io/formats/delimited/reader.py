@@ -1,21 +1,19 @@
 """Plan the partitions of CSV files, and read one of them."""
 
-import uuid
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-import dask
 import pandas as pd
 import pyarrow as pa
 
+from ...archives import open_stream, seekable
 from ...options import spell
 from ...paths import File
 from ...rows.text_columns import Habits, TextColumns, agreed, converted, habits_of, source_of
-from ...source import Request, Source, resolve_in, task
+from ...source import Request, Source, for_each, resolve_in, task
 from .blocks import BLOCK_BYTES, TextBlock, find_blocks
 from .fields import TextRows
 from .layout import TextLayout, find_layout
-from .streams import read_range
 
 
 @dataclass(frozen=True)
@@ -23,15 +21,11 @@ class TextFile:
     file: File
     layout: TextLayout
     positions: dict[Hashable, int]
-    version: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 def open_csv(files: list[File], request: Request) -> Source:
     """Survey each file, and settle each column's type once for all of them."""
-    if len(files) > 1 and sum(file.size for file in files) > BLOCK_BYTES:
-        plans = dask.compute(*(task(_survey, file, request) for file in files))
-    else:
-        plans = tuple(_survey(file, request) for file in files)
+    plans = for_each(files, _survey, request)
     habits = agreed([own for *_, own in plans])
     partitions = [
         task(_read, source, block, own, request)
@@ -44,12 +38,16 @@ def open_csv(files: list[File], request: Request) -> Source:
 
 def _survey(file: File, request: Request) -> tuple[TextFile, list[TextBlock], Habits]:
     layout = find_layout(file, request)
+    used = (name for name in (*request.required, *request.optional) if name not in request.verbatim)
+    is_garbled = "\N{REPLACEMENT CHARACTER}" in "".join(layout.names)
+    if is_garbled and not all(str(name).isascii() for name in used):
+        raise _wrong_encoding(f"The header of {file.url}", layout.encoding)
     try:
         mapping = resolve_in(file, request, (*layout.names, *layout.aliases))
     except ValueError as error:
         raise ValueError(f"{error}{layout.hint}") from None
     source = TextFile(file, layout, {name: layout.position(own) for name, own in mapping.items()})
-    blocks = find_blocks(file, layout)
+    blocks = find_blocks(file, layout, request.head_only)
     return source, blocks, habits_of(mapping, (_fields(source, b) for b in blocks), request)
 
 
@@ -61,13 +59,17 @@ def _fields(source: TextFile, block: TextBlock) -> TextColumns:
     rows, layout = _rows(source, block), source.layout
     pairs = zip(source.positions, rows.columns(list(source.positions.values())), strict=True)
     columns = {name: _decode(raw, name, rows) for name, raw in pairs}
-    return TextColumns(
-        columns, rows.url, rows.lines, rows.line == layout.line, layout.delimiter in ", "
-    )
+    is_first = block.line == layout.line
+    has_points = layout.delimiter in ", "
+    return TextColumns(columns, rows.url, rows.lines, is_first, block.is_last, has_points)
 
 
 def _rows(source: TextFile, block: TextBlock) -> TextRows:
-    data = read_range(source.file, block.start, block.stop, source.version)
+    # A seek in a packed stream unpacks all that comes before, so later blocks come from a copy.
+    needs_copy = source.file.is_packed and block.start >= BLOCK_BYTES
+    with (seekable if needs_copy else open_stream)(source.file) as stream:
+        stream.seek(block.start)
+        data = stream.read(block.stop - block.start)
     url, encoding = source.file.url, source.layout.encoding
     if len(data) != block.stop - block.start:
         raise ValueError(f"{url} changed while it was being read. Run again once it is complete.")

@@ -1,5 +1,6 @@
 """Finding the delimiter of a text file, and its header or the lack of one."""
 
+import contextlib
 import csv
 import itertools
 import re
@@ -7,10 +8,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...source import Request, fold
+from .aligned import aligned_columns
 from .header import has_name, is_data, is_number, is_ruler, numbered
-from .widths import fixed_columns
 
 _HEADER_LINES = 1000
+_TRIED_ROWS = 20
 _DELIMITERS = ",;\t| "
 
 
@@ -44,6 +46,8 @@ def find_top(lines: list[str], request: Request) -> Top | None:
     best, headers, rows = _search(lines, delimiters, options.header_row, wanted)
     if (row := _first_row(lines, rows)) is None:
         return best
+    if not wanted and (header := _delimited_header(lines, headers, rows)):
+        return header
     has_wanted = best and wanted & {*map(fold, best.names)}
     if best and has_wanted and (has_name(best.names, wanted) or best.first < row.first):
         return best
@@ -72,11 +76,31 @@ def _search(
             score = (found, is_table, regular, delimiter != " ", place, len(names))
             if best is None or score > best[0]:
                 best = (score, top)
-            if found == len(wanted) and regular and (wanted or is_table):
+            if wanted and found == len(wanted) and regular:
                 break
         if wanted and best and best[0][0] == len(wanted) and best[0][2]:
             break
     return best and best[1], headers, rows
+
+
+def _delimited_header(lines: list[str], headers: list[Top], rows: list[Top]) -> Top | None:
+    """Return the first header that the rows below it fit, whatever else may split those rows.
+
+    Sentences and decimal commas can make a line look like data under another delimiter.
+    """
+    numeric = {row.first for row in rows if 2 * _n_numbers(row) > len(row.names)}
+    for top in sorted(headers, key=lambda top: (top.first, -len(top.names))):
+        if top.delimiter == " " or top.first in numeric:
+            continue
+        is_late = any(row.delimiter == top.delimiter and row.first < top.first for row in rows)
+        if is_late or not any(0 <= row.first - top.end < _TRIED_ROWS for row in rows):
+            continue
+        rest = (line for line in lines[top.end :] if line.strip() and not is_ruler(line))
+        below = csv.reader(rest, delimiter=top.delimiter, skipinitialspace=True)
+        with contextlib.suppress(csv.Error):
+            if all(fits(fields, top.names) for fields in itertools.islice(below, _TRIED_ROWS)):
+                return top
+    return None
 
 
 def _n_numbers(top: Top) -> int:
@@ -98,7 +122,7 @@ def _aligned_header(lines: list[str], row: Top) -> Top | None:
     filled = [k for k in range(row.first) if lines[k].strip() and not is_ruler(lines[k])]
     if row.delimiter != " " or not filled or (line := lines[filled[-1]]).startswith("#"):
         return None
-    is_header = fixed_columns(line, 0, lines[row.first : -1])
+    is_header = aligned_columns(line, 0, lines[row.first : -1])
     return Top(" ", tuple(line.split()), filled[-1], filled[-1] + 1) if is_header else None
 
 
@@ -129,7 +153,5 @@ def _candidates(
 
 
 def tidy_name(field: str) -> str:
-    if re.search("[\udc80-\udcff]", field):
-        # A guess is safe here: the name is used only if it matches what the caller typed.
-        field = field.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-    return field.strip().strip("\ufeff\u200b")
+    """Trim a name, and put the replacement character for each byte that is no text."""
+    return re.sub("[\ud800-\udfff]", "\ufffd", field).strip().strip("\ufeff\u200b")
