@@ -106,6 +106,16 @@ def test_only_a_large_packed_file_is_unpacked_to_disk_and_only_once(rows, save, 
     assert [copy.read_bytes() for copy in folder.glob("*/*")] == [text(rows).encode()]
 
 
+def test_more_packed_files_than_copies_are_each_unpacked_once(rows, tmp_path):
+    rows = pd.concat([rows] * 2)
+    for k in range(20):
+        rows.to_csv(tmp_path / f"{k}.csv.gz")
+    archives._copy.cache_clear()
+    with dask.config.set(scheduler="synchronous"):
+        assert_same(read(tmp_path), pd.concat([rows] * 20))
+    assert archives._copy.cache_info().misses == 20
+
+
 def test_the_head_of_a_file_is_read_without_the_rest(save):
     frame = pd.DataFrame({"x": np.random.default_rng(1).random(100_000)})
     path = save(gzip.compress(text(frame).encode(), 1)[:-100])  # the end cannot be read
@@ -136,6 +146,7 @@ def test_a_name_in_a_code_page_needs_the_encoding(save):
         ("x,y,Clay 0 to 30 cm\n", "4,5,6\n", ",", ("x", "y", "Clay 0 to 30 cm")),
         ("Survey 12 of 2024\nx,y\n", "4,5\n", ",", ("x", "y")),
         ("Site,Ulm\nOwner,us\n\nx,y,z\n", "4,5,6\n", ",", ("x", "y", "z")),
+        ("Survey,,\n,,\nx,y,z\n", "4,5,6\n", ",", ("x", "y", "z")),
         ("x y z\n", "1,5 2,25 3,1\n", " ", ("x", "y", "z")),
         ("# x y z\n", "4 5 6\n", " ", ("x", "y", "z")),
         ("", "1,5 2,25 3,1\n", " ", ("0", "1", "2")),

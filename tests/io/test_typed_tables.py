@@ -147,6 +147,7 @@ def test_real_rows_are_not_taken_for_totals():
         for _ in range(200):
             assert row_of_totals(random.poisson(0.5, (4, n_rows))) is None
             assert row_of_totals(random.lognormal(0, 2, (4, n_rows)).round(1)) is None
+    assert row_of_totals(np.array([[0, 0, 0, 0, 0, 0, 186.25, 186.25]] * 3)) is None
     corners = 1000.0 * np.array([[-1, -1, 1, 1, -1, 1, 0, 0, 0], [-1, 1, -1, 1, 0, 0, -1, 1, 0]])
     assert row_of_totals(corners) is None  # whose centre is both their sum and their mean
     assert row_of_totals(np.vstack([corners, random.random(9)])) is None

@@ -110,6 +110,7 @@ def test_the_highest_bit_of_a_wide_flag():
         ("mode == 'R' 'D'", "cannot be read"),
         ("(qa)[0] > 1", "cannot be read"),
         ("(qa, flags)", "cannot be read"),
+        ("mode in 'RA'", "list of numbers"),
         ("qa in ()", "list of numbers"),
         ("0 < qa in (1, 2)", "cannot be read"),
         ("(qa > 1) == 1", "Only columns and constants"),

@@ -16,16 +16,14 @@ def row_of_totals(table: np.ndarray) -> int | None:
     """
     if table.shape[1] < 2 * _LAST_ROWS:
         return None
-    is_there = np.isfinite(table)
-    values = np.where(is_there, table, 0)
-    last = values[:, -_LAST_ROWS:]
-    body = np.where(is_there, table, np.nan)[:, :-_LAST_ROWS]
-    low = np.fmin.reduce(body, axis=1, keepdims=True)
-    high = np.fmax.reduce(body, axis=1, keepdims=True)
-    counts = is_there.cumsum(axis=1)[:, -_LAST_ROWS - 1 : -1]
-    is_there = is_there[:, -_LAST_ROWS:]
+    last = table[:, -_LAST_ROWS:]
+    is_there = np.isfinite(last)
+    is_gap = np.isnan(table)
     with np.errstate(all="ignore"):
-        sums = values.cumsum(axis=1)[:, -_LAST_ROWS - 1 : -1]
+        low = _above(np.fmin, table)
+        high = _above(np.fmax, table)
+        counts = _above(np.add, ~is_gap)
+        sums = _above(np.add, np.where(is_gap, 0, table))
         means = sums / counts
         spread = (high - low) / 4
         # A total may have been rounded to its last digit, and so may each of its terms.
@@ -34,10 +32,16 @@ def row_of_totals(table: np.ndarray) -> int | None:
         is_sum = is_there & (abs(last - sums) <= np.fmax(unit * np.sqrt(counts), spread / 1000))
         is_mean = is_there & (abs(last - means) <= np.fmax(unit, spread / 1000))
         is_far = is_sum & ((last < low) | (last > high))
-        miss = np.fmax(abs(last - np.where(is_sum, sums, means)), unit / 2)
-        chance = np.fmin(miss / np.where(is_far, abs(last - means) * counts, spread), 1)
-    is_total = is_sum | is_mean
-    is_whole = (is_total | ~is_there).all(axis=0)
-    is_whole &= (is_total & (spread > 0)).sum(axis=0) >= _FEWEST_MEANS
-    found = np.flatnonzero(chance.prod(axis=0, where=is_far | is_total & is_whole) < _BY_CHANCE)
+        miss = np.fmax(abs(last - np.where(is_far, sums, means)), unit / 2)
+        chance = np.fmin(miss / np.where(is_far, abs(last - means), spread), 1)
+    is_telling = is_far | (is_mean & (spread > 0))
+    is_whole = (is_sum | is_mean | ~is_there).all(axis=0)
+    is_whole &= is_telling.sum(axis=0) >= _FEWEST_MEANS
+    found = np.flatnonzero(chance.prod(axis=0, where=is_far | (is_telling & is_whole)) < _BY_CHANCE)
     return table.shape[1] - _LAST_ROWS + int(found[0]) if len(found) else None
+
+
+def _above(combine: np.ufunc, table: np.ndarray) -> np.ndarray:
+    """Combine, for each of the last rows, all the rows above it."""
+    body = combine.reduce(table[:, :-_LAST_ROWS], axis=1)
+    return combine.accumulate(np.column_stack([body, table[:, -_LAST_ROWS:-1]]), axis=1)

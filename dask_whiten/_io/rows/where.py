@@ -173,7 +173,8 @@ class _Condition:
 
     def constants(self, part: ast.expr, depth: int) -> list[Node]:
         found = [self.node(each, depth) for each in getattr(part, "elts", [part])]
-        if {node.kind for node in found} != {"constant"}:
+        is_list = hasattr(part, "elts") or self.text[: part.col_offset].rstrip().endswith("(")
+        if not is_list or {node.kind for node in found} != {"constant"}:
             remedy = "'in' takes a list of numbers or quoted text, as in (1, 2)."
             raise self.error(part.col_offset, remedy)
         return found

@@ -1,10 +1,12 @@
 """Plan the partitions of CSV files, and read one of them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import pandas as pd
 import pyarrow as pa
+from dask.delayed import Delayed, delayed
 
 from ...archives import open_stream, seekable
 from ...options import spell
@@ -28,9 +30,9 @@ def open_csv(files: list[File], request: Request) -> Source:
     plans = for_each(files, _survey, request)
     habits = agreed([own for *_, own in plans])
     partitions = [
-        task(_read, source, block, own, request)
+        part
         for (source, blocks, _), own in zip(plans, habits, strict=True)
-        for block in blocks
+        for part in _partitions(source, blocks, own, request)
     ]
     n_rows = sum(block.n_lines for _, blocks, _ in plans for block in blocks)
     return source_of(partitions, habits, n_rows)
@@ -49,6 +51,17 @@ def _survey(file: File, request: Request) -> tuple[TextFile, list[TextBlock], Ha
     source = TextFile(file, layout, {name: layout.position(own) for name, own in mapping.items()})
     blocks = find_blocks(file, layout, request.head_only)
     return source, blocks, habits_of(mapping, (_fields(source, b) for b in blocks), request)
+
+
+def _partitions(
+    source: TextFile, blocks: list[TextBlock], habits: Habits, request: Request
+) -> list[Delayed]:
+    if not source.file.is_packed or len(blocks) == 1:
+        return [task(_read, source, block, habits, request) for block in blocks]
+    # Dask runs tasks that share an input together, so a file is read while its copy is kept.
+    shared = task(replace, source)
+    reads = (partial(_read, block=block, habits=habits, request=request) for block in blocks)
+    return [delayed(read, pure=False)(shared) for read in reads]
 
 
 def _read(source: TextFile, block: TextBlock, habits: Habits, request: Request) -> pd.DataFrame:

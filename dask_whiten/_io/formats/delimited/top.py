@@ -1,6 +1,5 @@
 """Finding the delimiter of a text file, and its header or the lack of one."""
 
-import contextlib
 import csv
 import itertools
 import re
@@ -84,23 +83,32 @@ def _search(
 
 
 def _delimited_header(lines: list[str], headers: list[Top], rows: list[Top]) -> Top | None:
-    """Return the first header that the rows below it fit, whatever else may split those rows.
+    """Return the header of the first table that has a delimiter, whatever else splits its rows.
 
     Sentences and decimal commas can make a line look like data under another delimiter.
     """
     numeric = {row.first for row in rows if 2 * _n_numbers(row) > len(row.names)}
-    for top in sorted(headers, key=lambda top: (top.first, -len(top.names))):
-        if top.delimiter == " " or top.first in numeric:
-            continue
-        is_late = any(row.delimiter == top.delimiter and row.first < top.first for row in rows)
-        if is_late or not any(0 <= row.first - top.end < _TRIED_ROWS for row in rows):
-            continue
-        rest = (line for line in lines[top.end :] if line.strip() and not is_ruler(line))
-        below = csv.reader(rest, delimiter=top.delimiter, skipinitialspace=True)
-        with contextlib.suppress(csv.Error):
-            if all(fits(fields, top.names) for fields in itertools.islice(below, _TRIED_ROWS)):
-                return top
-    return None
+    ordered = sorted(headers, key=lambda top: (top.first, -len(top.names)))
+    fitting = (top for top in ordered if top.first not in numeric and _heads(top, lines, rows))
+    found = list(itertools.islice(fitting, _TRIED_ROWS))
+    # A spreadsheet pads a title to the table's width, with fields that are empty.
+    alike = {top: sum(map(bool, top.names)) for top in found if top.delimiter == found[0].delimiter}
+    return next((top for top, n_names in alike.items() if 2 * n_names > max(alike.values())), None)
+
+
+def _heads(top: Top, lines: list[str], rows: list[Top]) -> bool:
+    """Say whether data starts soon below a line, and not above it, and fits it."""
+    is_late = any(row.delimiter == top.delimiter and row.first < top.first for row in rows)
+    if top.delimiter == " " or is_late:
+        return False
+    if not any(0 <= row.first - top.end < _TRIED_ROWS for row in rows):
+        return False
+    rest = (line for line in lines[top.end :] if line.strip() and not is_ruler(line))
+    below = csv.reader(rest, delimiter=top.delimiter, skipinitialspace=True)
+    try:
+        return all(fits(fields, top.names) for fields in itertools.islice(below, _TRIED_ROWS))
+    except csv.Error:
+        return False
 
 
 def _n_numbers(top: Top) -> int:
