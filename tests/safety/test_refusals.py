@@ -97,6 +97,21 @@ def test_a_row_with_no_end_is_blamed_on_its_true_cause(tmp_path, monkeypatch, la
     assert len(str(caught.value)) < 400
 
 
+@pytest.mark.parametrize(
+    ("start", "line"),
+    [
+        ("lon,lat,z," + "a," * 600_000 + "b\n", 1),
+        ("lon,lat,z,note\n0,0,1," + "x" * 200_000 + "\n", 2),
+        ("lon,lat,z,note\n0,0,1," + "x" * 2_000_000 + "\n", 2),
+    ],
+    ids=["header", "field", "row"],
+)
+def test_a_long_line_at_the_top_is_named(tmp_path, start, line):
+    (path := tmp_path / "rows.csv").write_text(start)
+    with pytest.raises(ValueError, match=f"Line {line} of .* is too long"):
+        dw.whiten(path, target="z", **GIVEN)
+
+
 @pytest.mark.parametrize("sign", ["&", "and", "or"])
 def test_a_long_chain_of_tests_is_read(sign):
     where = f" {sign} ".join(["(z > 0)"] * 2_000)

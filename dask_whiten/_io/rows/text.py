@@ -2,14 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..options import ReadOptions
-from ..source import fold
 
 # A label such as "none" or "-" may well be a class, so fewer spellings count there.
 _NO_LABEL = ("", "na", "n/a", "n.a.", "nan", "nat", "null", "#n/a", "#na", "<na>", "\\n")
@@ -125,16 +124,6 @@ def try_floats(text: pa.Array) -> np.ndarray | None:
 def to_label(text: str) -> str:
     """Spell a class the same whether 1 was saved as a float, or an accent apart from its letter."""
     return re.sub(r"^(-?\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", text))
-
-
-def lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
-    """Return two labels that differ only in case, width, spacing or a final full stop."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        first = seen.setdefault(fold(label).rstrip("."), label)
-        if first != label:
-            return first, label
-    return None
 
 
 def _check_grouping(text: pa.Array, decimal: str) -> None:

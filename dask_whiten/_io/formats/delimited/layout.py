@@ -1,6 +1,7 @@
 """What the top of a text file shows: its encoding, delimiter and header."""
 
 import codecs
+import csv
 import io
 import re
 from dataclasses import dataclass
@@ -66,7 +67,14 @@ def find_layout(file: File, request: Request) -> TextLayout:
             f"{spell('encoding', 'utf-16-le')}."
         )
     lines = io.StringIO(text, newline="").readlines()
-    top = find_top(lines, request)
+    is_cut = len(head) == _HEAD_BYTES and len(lines) < 3  # within the header or the first row
+    top = None if is_cut else find_top(lines, request)
+    if top is None and max(map(len, lines), default=0) > csv.field_size_limit():
+        raise ValueError(
+            f"Line {lines.index(max(lines, key=len)) + 1:,} of {file.url} is too long. The header "
+            f"and the first row may take {_HEAD_BYTES:,} bytes together, and a field of them "
+            f"{csv.field_size_limit():,}. Check that the file is a table, with a line for each row."
+        )
     if top is None:
         raise ValueError(f"{file.url} has no header line: it is empty, or ends before header_row.")
     delimiter, names, first, end = top
