@@ -13,6 +13,8 @@ from .rows import tally
 
 #: The columns that stand for a geometry. Given as ``coords``, they mean ``"geometry"``.
 POINT_COLUMNS = ("<geometry x>", "<geometry y>")
+#: The keys under which an Arrow field names its extension type, and describes it.
+EXTENSION_NAME, EXTENSION_RECORD = b"ARROW:extension:name", b"ARROW:extension:metadata"
 
 #: Spelled out, so that plain longitude and latitude need no pyproj.
 WGS84 = (
@@ -120,43 +122,29 @@ def frame_geometry(frame: Any, name: Hashable) -> tuple[Hashable, str | None] | 
     return name, None if crs is None else crs.to_wkt()
 
 
-def parquet_geometry(metadata: dict | None, name: Hashable) -> tuple[Hashable, str | None] | None:
-    """Return the GeoParquet column that ``name`` means, and its CRS, if there is one."""
-    if not metadata or b"geo" not in metadata:
+def arrow_geometry(schema: Any, name: Hashable) -> tuple[Hashable, str | None] | None:
+    """Return the GeoParquet or GeoArrow column that ``name`` means, and its CRS, if any."""
+    record = json.loads((schema.metadata or {}).get(b"geo", "{}"))
+    # GeoParquet's default system is longitude and latitude. Null means that it is unknown.
+    columns = {own: {"crs": "OGC:CRS84", **each} for own, each in record.get("columns", {}).items()}
+    for field in schema:
+        marks = field.metadata or {}
+        kind = getattr(field.type, "extension_name", marks.get(EXTENSION_NAME, b"").decode())
+        if kind.startswith("geoarrow."):
+            serialize = getattr(field.type, "__arrow_ext_serialize__", None)
+            stated = json.loads((serialize() if serialize else marks.get(EXTENSION_RECORD)) or "{}")
+            columns.setdefault(field.name, {**stated, "encoding": kind.removeprefix("geoarrow.")})
+    if name == "geometry" and name not in schema.names:
+        name = record.get("primary_column") or next(iter(columns), None)
+    if name not in columns or name not in schema.names:
         return None
-    record = json.loads(metadata[b"geo"])
-    if name == "geometry" and name not in record["columns"]:
-        name = record["primary_column"]
-    if name not in record["columns"]:
-        return None
-    column = record["columns"][name]
-    if column["encoding"] not in ("WKB", "point"):
-        raise _not_points(f"{column['encoding']} geometries")
-    crs = column.get("crs", "OGC:CRS84")  # the format's default; null means unknown
-    return name, None if crs is None else parse_crs(crs).to_wkt()
+    encoding, crs = columns[name]["encoding"], columns[name].get("crs")
+    if encoding.lower() not in ("wkb", "wkt", "point"):
+        raise not_points(f"{encoding} geometries")
+    return name, stated_crs(lambda: crs, f"column {name!r}", None) if crs else None
 
 
-def split_points(frame: pd.DataFrame, name: Hashable) -> pd.DataFrame:
-    """Replace a column of points by their x and y. Missing and empty points give NaN."""
-    shapely = require("shapely", "geo", "Reading geometries")
-    present = frame[name].notna().to_numpy()
-    shapes = np.asarray(frame[name].array, dtype=object)[present]
-    xy = np.full((2, len(frame)), np.nan)
-    if len(shapes) and isinstance(shapes[0], dict):  # GeoParquet's native encoding
-        xy[:, present] = [[point[axis] for point in shapes] for axis in "xy"]
-    elif len(shapes):
-        shapes = shapely.from_wkb(shapes) if isinstance(shapes[0], bytes) else shapes
-        filled = ~shapely.is_empty(shapes)
-        other = shapes[filled & (shapely.get_type_id(shapes) != shapely.GeometryType.POINT)]
-        if len(other):
-            raise _not_points(f"{count(len(other), 'shape')} such as a {other[0].geom_type}")
-        xy[:, np.flatnonzero(present)[filled]] = shapely.get_coordinates(shapes[filled]).T
-    points = dict(zip(POINT_COLUMNS, xy, strict=True))
-    rest = {column: frame[column].array for column in frame.columns if column != name}
-    return pd.DataFrame({**points, **rest}, index=frame.index, copy=False)
-
-
-def _not_points(found: str) -> ValueError:
+def not_points(found: str) -> ValueError:
     return ValueError(
         f"The geometry must be points, but it has {found}. Choose one point for each row, "
         "such as each shape's centroid, or give each point of a multi-point its own row."

@@ -12,7 +12,10 @@ from .credentials import StorageOptions
 from .geometry import checked_crs
 from .rows.where import Node, parse
 
-FORMATS = ("csv", "parquet", "netcdf", "zarr", "geotiff", "las", "grib", "hdf4", "vector", "excel")
+FORMATS = (
+    *("csv", "excel", "parquet", "feather", "las", "vector"),
+    *("netcdf", "zarr", "geotiff", "raster", "grib", "hdf4"),
+)
 
 #: The keys of ``read_options``, each with its type and a line of help.
 READ_OPTIONS: dict[str, tuple[type, str]] = {

@@ -31,6 +31,8 @@ _SIDECARS = (
     *(".md", ".json", ".xml", ".yml", ".yaml", ".log", ".prj", ".lax", ".tfw", ".ovr", ".msk"),
     *(".shx", ".dbf", ".cpg", ".qix", ".sbn", ".sbx", ".qmd", ".idx", ".md5", ".sha256", ".met"),
     *(".png", ".jpg", "-wal", "-shm"),
+    *(".hdr", ".aux", ".rrd", ".stx", ".sta", ".clr", ".rdc", ".sgrd", ".mgrd"),
+    *(".wld", ".j2w", ".pgw", ".jgw", ".blw"),
 )
 _SCHEME_ALIASES = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
 

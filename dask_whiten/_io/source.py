@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .grid import Grid
 
 _MOST_FILES = 32  # in one task
+#: How many rows are enough for a look at a table.
+HEAD_ROWS = 100_000
 
 
 def fold(name: Hashable) -> str:
@@ -47,6 +49,8 @@ class Request:
     is_planar: bool = False
     #: Whether a distance was given with no metric, so that its unit is open for radians.
     has_distance: bool = False
+    #: Whether only the first rows are wanted, so that a large text file need not be read through.
+    head_only: bool = False
 
     @property
     def required(self) -> tuple[Hashable, ...]:

@@ -1,24 +1,12 @@
 """Which of an input's columns are likely to be its coordinates, and what its user came for."""
 
-import math
 import posixpath
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._io.axis_names import guessed_axes, words_of
+from .._io.axis_names import guessed_axes
 from .._io.rows.listing import Column, Listed
-
-# Words in the names of columns that describe a measurement, and in those of what is measured.
-_DULL = re.compile(
-    r"flags?|qual\w*|qc|qa|x?times?|dates?|year|month|num\w*|no|nr|count|index|idx|f?id|objectid"
-    r"|unnamed|obs|err\w*|unc\w*|bias|state|model|bnds|bounds|angle|zenith|azimuth|range|altitude"
-    r"|orbit|prob|rms|std|sd|sigma|cor|corr|mask|dir|solar|sensor|lat\w*|lon\w*|x|y"
-)
-_MEASURED = re.compile(
-    r"temp\w*|sst|lst|tas|t|h|precip\w*|prcp|rain\w*|wind|refl\w*|ndvi|canopy|elev\w*|ssha|moisture"
-)
-_PLAIN = {"sea", "land", "air", "surface", "speed"}
 
 
 class Candidate(NamedTuple):
@@ -29,7 +17,7 @@ class Candidate(NamedTuple):
 
 
 def candidates(parts: dict[str, Listed], is_tree: bool, group: str | None) -> list[Candidate]:
-    """The most likely come first, and those with no target last."""
+    """Rank by what the file states, and then by its order. Those with no target come last."""
     from .._io.formats.tree import Tree
 
     placed = {path: coords for path, part in parts.items() if (coords := _coords(part))}
@@ -58,9 +46,10 @@ def candidates(parts: dict[str, Listed], is_tree: bool, group: str | None) -> li
 
 
 def _coords(part: Listed) -> tuple[str, ...]:
-    """Those that the input marks, or else numbers whose names are a pair, such as TH_LAT."""
+    """Take those that the input marks, or numbers whose names are a pair, or else shapes."""
     usable = [c.name for c in part.columns if _holds_numbers(c) and "," not in c.name]
-    return part.coords or next(iter(guessed_axes(usable)), ())
+    shapes = [(c.name,) for c in part.columns if c.summary and c.summary.kind == "shapes"]
+    return part.coords or next(iter((*guessed_axes(usable), *shapes)), ())
 
 
 def _in_tree(
@@ -102,17 +91,14 @@ def _holds_numbers(column: Column) -> bool:
 
 
 def _may_be_target(column: Column) -> bool:
-    if column.is_place or (column.summary and column.summary.counts_rows):
+    if column.is_place or column.is_flag or " since " in column.units:
         return False
-    is_plain = "," not in column.name and column.name.isprintable()
-    return is_plain and _holds_numbers(column) and not {"bnds", "bounds"} & {*words_of(column.name)}
+    if column.summary and column.summary.counts_rows:
+        return False
+    return "," not in column.name and column.name.isprintable() and _holds_numbers(column)
 
 
 def _rank(column: Column, n_extra: int) -> tuple:
-    """A name that says what is measured, and little else, comes first."""
-    words = [word for word in words_of(re.sub("(?i)no2", "", column.name)) if word.isalpha()]
+    """Put first what has units, then what has fractions, then what has the fewest levels."""
     is_whole = "int" in column.dtype or bool(column.summary and "whole" in column.summary.kind)
-    others = [word for word in words if not _MEASURED.fullmatch(word)]
-    n_asides = len({*others} - _PLAIN) if others != words else math.inf
-    is_dull = any(map(_DULL.fullmatch, words))
-    return is_dull, n_asides, not column.units, is_whole and column.name != "z", n_extra
+    return column.units in ("", "1"), is_whole, n_extra

@@ -65,6 +65,8 @@ def _lines(parts: dict[str, Listed]) -> Iterator[str]:
         if part.n_rows is not None:
             some = f"; the values are those of the first {part.n_summarised:,}"
             yield f"  {count(part.n_rows, 'row')}" + some * (0 < part.n_summarised < part.n_rows)
+        elif part.n_summarised:
+            yield f"  The values are those of the first {count(part.n_summarised, 'row')}."
         if part.coords:
             system = crs_title(part.crs) if part.crs else "none stated"
             yield f"  coords {', '.join(part.coords)}; CRS: {system}"

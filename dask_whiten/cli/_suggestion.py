@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import ignoring
+from .._engine.graph.pooling import layers_by_column
 from .._io.axis_names import named_degrees
 from .._io.credentials import has_credentials, hidden
 from .._io.degrees import fills_radians
@@ -26,7 +27,8 @@ def suggest(
 ) -> tuple[str, list[str]]:
     """Return a remark, and the words of a command if one was found."""
     problem = "No columns look like coordinates. Name them with --coords."
-    likely = candidates(parts, found.kind in (*GRIDDED, "zarr"), options.group)
+    is_tree = found.kind in (*GRIDDED, "zarr")
+    likely = candidates(parts, is_tree, options.group)
     bare = [each for each in likely[_MOST_TRIES:] if each.target is None]
     for _, group, coords, target in (*likely[:_MOST_TRIES], *bare[:2]):
         reading = replace(options, group=group, format=found.kind)
@@ -35,16 +37,21 @@ def suggest(
             with ignoring("", UserWarning):
                 files = [path] if has_credentials(path) else [file.url for file in found.files[:2]]
                 roles: Any = {"coords": coords, "numbers": targets, "targets": targets}
-                table = open_table(files, **roles, options=reading)
+                table = open_table(files, **roles, head_only=True, options=reading)
                 rows = _some_rows(table)
+                layers = table.repeats if is_tree else tuple(layers_by_column(table).values())
         except ValueError as error:
             problem = f"No command can be suggested. {error}"
             continue
-        if rows is None:
+        time = next((each.time for each in layers if each.time), None)
+        if rows is None or (time is not None and time == target):
             continue
         flags = {**given, "group": group, "coords": ",".join(coords), "target": target}
         remark, more = _about_places(table, rows)
         flags |= more
+        if layers and not is_tree and (time is None or target is None):
+            remark += f"{layers[0].what} has several values at each place, which this pools. "
+            flags["pool"] = True
         if target is None:  # so there is nothing to estimate a kernel from
             scale = 100 if table.degrees or "metric" in flags else 1
             width = np.ptp(rows[table.coords[0]]) * scale
@@ -53,7 +60,7 @@ def suggest(
             unit = "km" if "metric" in flags else "the coordinates' units"
             remark += "No column holds values that vary. This orders the places alone, "
             return f"{remark}with a range in {unit}:", _words(path, flags)
-        flags["time"] = next((each.time for each in table.repeats if each.time), None)
+        flags["time"] = time
         return f"{remark}Try this, with your own --target:", _words(path, flags)
     return problem, []
 

@@ -10,6 +10,7 @@ import pandas as pd
 from .._api.estimators.pairing import unmasked
 from .._base.errors import count, unknown_column
 from .._compute.sphere import EARTH_RADIUS
+from .._io.formats.frames import as_pandas
 from .._io.rows.shuffled import refuse_if_shuffled
 
 Coords = Sequence[Hashable] | str | int
@@ -20,6 +21,7 @@ def read_coordinates(X: Any, coords: Coords) -> tuple[np.ndarray, list[Hashable]
     wanted = [coords] if isinstance(coords, str | int | np.integer) else list(coords)
     if not wanted:
         raise ValueError("coords is empty. Give the names or numbers of the coordinate columns.")
+    X = as_pandas(X)
     if hasattr(X, "columns"):
         names = list(X.columns)
         selected = X.iloc[:, [_position(column, names, len(names)) for column in wanted]]

@@ -33,6 +33,15 @@ def text(path):
     pd.DataFrame(columns).to_csv(path, index=False, sep=";")
 
 
+def written_points(path):
+    points = [f"POINT ({x} {y})" for x, y in zip(LON, LAT, strict=True)]
+    pd.DataFrame({"v": V, "WKT": points}).to_csv(path, index=False)
+
+
+def feather(path):
+    pd.DataFrame({"x": LON, "y": LAT, "v": V}).to_feather(path)
+
+
 def places(path):
     gpd.GeoSeries.from_xy(LON, LAT, crs=4326).to_file(path)
 
@@ -43,6 +52,8 @@ def places(path):
         (beams, "a.h5", ["BEAM0/canopy (and likewise 'BEAM1/canopy')", "(25 x 3)", "sphere"]),
         (groups, "a.zarr", ["product", "(n: 40)  ppb", "--target /product/no2"]),
         (text, "my $file.csv", ["40 rows", r"name\x1b[2J", "--target=-$(v)"]),
+        (written_points, "a.csv", ["--coords WKT --target v"]),
+        (feather, "a.arrow", ["Feather", "40 rows", "--coords x,y --target v"]),
         (places, "a.gpkg", ["coords geometry; CRS: WGS 84 (EPSG:4326)"]),
     ],
 )
@@ -72,9 +83,11 @@ def suggested(path, capsys):
         ("POINT_Y", "POINT_X"),
     ],
 )
-def test_coordinates_and_a_target_are_found_by_their_names(lat, lon, tmp_path, capsys):
-    columns = {"site": "a", "n": range(40), "lat_error": V, "lon_error": V, lat: LAT, lon: LON}
-    pd.DataFrame({**columns, "year": V // 9, "zinc": V}).to_csv(tmp_path / "a.csv", index=False)
+def test_coordinates_are_found_by_their_names_and_a_target_by_its_type(lat, lon, tmp_path, capsys):
+    columns = {"site": "a", "n": range(40), "year": V // 9, "zinc": V, "lat_error": V}
+    pd.DataFrame({**columns, "lon_error": V, lat: LAT, lon: LON}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
     words = shlex.split(suggested(tmp_path / "a.csv", capsys).splitlines()[-1])
     sphere = ["--metric", "sphere"] * (lat != "POINT_Y")
     assert words[4:] == ["--coords", f"{lon},{lat}", "--target", "zinc", *sphere]
@@ -111,6 +124,50 @@ def test_the_axes_are_those_of_the_data_and_bounds_are_no_target(tmp_path, capsy
     )
 
 
+def test_the_target_is_the_first_that_has_units_and_is_no_flag_or_time(tmp_path, capsys):
+    stated = {
+        "temperature": {},
+        "a": {"units": "m", "flag_values": [0, 1]},
+        "b": {"units": "days since launch"},
+        "quality": {"units": "K"},
+        "d": {"units": "K"},
+    }
+    variables = {name: ("n", V, attrs) for name, attrs in stated.items()}
+    xr.Dataset(variables, {"x": ("n", LON), "y": ("n", LAT)}).to_netcdf(tmp_path / "a.nc")
+    assert suggested(tmp_path / "a.nc", capsys).endswith("--target quality\n")
+
+
+@pytest.mark.parametrize(
+    ("layer", "values", "flags"),
+    [
+        ("when", pd.date_range("2024-01-30", periods=5), "--time when"),
+        ("depth", list("abcde"), "--pool"),
+    ],
+)
+@pytest.mark.parametrize("name", ["a.csv", "a.gpkg"])
+def test_places_that_repeat_get_their_flag(
+    name, layer, values, flags, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    rows = pd.DataFrame({"x": LON[:8], "y": LAT[:8]}).merge(pd.Series(values, name=layer), "cross")
+    rows["v"] = V
+    if name == "a.csv":
+        rows.to_csv(name, index=False)
+    else:
+        points = gpd.points_from_xy(rows.pop("x"), rows.pop("y"), crs=32633)
+        gpd.GeoDataFrame(rows, geometry=points).to_file(name)
+    command = suggested(name, capsys).splitlines()[-1]
+    assert flags in command
+    assert main([*shlex.split(command)[1:], "--quiet"]) == 0
+
+
+def test_a_large_text_file_has_no_row_count(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("dask_whiten._io.rows.listing._SMALL_FILE", 100)
+    pd.DataFrame({"x": LON, "y": LAT, "v": V}).to_csv(tmp_path / "a.csv", index=False)
+    lines = suggested(tmp_path / "a.csv", capsys).splitlines()
+    assert lines[1] == "  The values are those of the first 40 rows."
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target"),
@@ -118,16 +175,16 @@ def test_the_axes_are_those_of_the_data_and_bounds_are_no_target(tmp_path, capsy
         *{
             "amsr2_l2p.nc": "sea_surface_temperature",
             "argo": "TEMP[0]",
-            "ascat": "wind_speed",
-            "atl08_clip.h5": "canopy/h_canopy",
+            "ascat": "model_speed",
+            "atl08_clip.h5": "asr",
             "autzen_trim.laz": "z",
-            "bcsd_obs_1999.nc": "tas[0]",
+            "bcsd_obs_1999.nc": "pr[0]",
             "era5.grib": "t2m[0]",
-            "gedi_l2a.h5": "elev_highestreturn",
+            "gedi_l2a.h5": "delta_time",
             "lcc_km.nc": None,
-            "mod09ga.hdf": "sur_refl_b01_1",
+            "mod09ga.hdf": "num_observations_1km",
             "oisst.nc": "sst",
-            "sentinel6": "ku/ssha",
+            "sentinel6": "altitude",
             "srtm.tif": "band_1",
             "zion_points.gpkg": None,
         }.items()

@@ -17,6 +17,7 @@ from ..._compat import released_params, upgraded
 from ..._engine.tile.schema import unused
 from ..._engine.workplace import Workplace
 from ..._io.credentials import picklable_path
+from ..._io.formats.frames import as_pandas
 from .columns import Columns, EstimatorInput, Roles, as_frame, resolve_columns
 from .pairing import attach, frame_like
 
@@ -115,6 +116,7 @@ class Estimator(BaseEstimator):
         X, y and the weights come from one computation.
         """
         frame, is_array, lengths = as_frame(X)
+        y, weights = as_pandas(y), as_pandas(weights)
         columns, labels = list(frame.columns), {"y": _named(frame, y)}
         if any(map(dask.is_dask_collection, (X, y, weights))):
             for key, values in (("y", y), ("weights", weights)):

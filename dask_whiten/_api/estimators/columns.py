@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_array
 
 from ..._base.errors import unknown_column
 from ..._base.records import record
+from ..._io.formats.frames import as_pandas
 from .pairing import unmasked
 
 Columns = str | int | Sequence[str | int]
@@ -104,6 +105,7 @@ def resolve_columns(
 
 def as_frame(X: Any) -> tuple[Any, bool, tuple[int, ...] | None]:
     """Also returns whether X was an array, and its chunks' lengths if it tells them."""
+    X = as_pandas(X)
     if isinstance(X, pd.DataFrame | dd.DataFrame):
         repeated = X.columns[X.columns.duplicated()]
         if len(repeated):

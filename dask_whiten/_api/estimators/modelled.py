@@ -18,6 +18,7 @@ from ..._engine.settings import plain_names
 from ..._engine.tile.schema import unused
 from ..._engine.tiled import Located
 from ..._engine.workplace import READING, ROWS, RUNNING, Workplace, picked
+from ..._io.formats.frames import as_pandas
 from ..._io.paths import PathLike
 from ..._io.rows.files import is_paths
 from ..._io.rows.shuffled import refuse_if_shuffled
@@ -237,7 +238,7 @@ class ModelEstimator(Estimator):
         """Whether a frame of new rows may well have other columns than those of `fit`."""
         if not (hasattr(X, "columns") and hasattr(self, "feature_names_in_")):
             return False
-        has_points = any(str(dtype) == "geometry" for dtype in X.dtypes)
+        has_points = any(str(dtype) == "geometry" for dtype in getattr(X, "dtypes", ()))
         return any(options.get(key) is not None for key in ("coords", "where", "covariates")) or (
             has_points and not {*self._roles.coords} <= {*X.columns}
         )
@@ -250,6 +251,7 @@ class ModelEstimator(Estimator):
 
     def _with_levels(self, X: Any) -> Any:
         """Coordinates and times may be in a frame's index, as xarray leaves them."""
+        X = as_pandas(X)
         if not hasattr(X, "reset_index") or not hasattr(X, "columns"):
             return X
         wanted = {*plain_names("coords", self.coords), self.time} - {None, *X.columns}

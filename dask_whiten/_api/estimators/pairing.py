@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from ..._base.errors import count
-from ..._io.formats.frames import unmask
+from ..._io.formats.frames import as_pandas, unmask
 from ..._io.rows.shuffled import shuffles_in
 
 
@@ -29,6 +29,7 @@ def frame_like(frame: Any, parts: list[Any], meta: pd.DataFrame) -> Any:
 
 def as_series(y: Any) -> Any:
     """One column, as a pandas or Dask Series."""
+    y = as_pandas(y)
     if not dask.is_dask_collection(y):
         if not isinstance(y, pd.Series):
             y = pd.Series(column_or_1d(np.asarray(unmasked(y)), warn=True))

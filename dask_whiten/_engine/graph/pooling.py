@@ -45,7 +45,7 @@ def check_table(table: Table, schema: Schema, sketches: list[list[int]]) -> None
     sample = pd.Series(sorted(place for own in sketches for place in own)[:_SKETCH_ROWS])
     if not _is_mostly(sample.duplicated(keep=False)):
         return
-    layers = _layers_by_column(table)
+    layers = layers_by_column(table)
     used = {*schema.features, *schema.targets}
     if layers and not any(name in used for name in layers):
         raise _refusal(next(iter(layers.values())), schema)
@@ -59,7 +59,7 @@ def _is_mostly(flags: pd.Series) -> bool:
     return bool(flags.sum() > len(flags) / 2)
 
 
-def _layers_by_column(table: Table) -> dict[Hashable, Repeat]:
+def layers_by_column(table: Table) -> dict[Hashable, Repeat]:
     """Find the dates or levels that differ among the first rows at one place. Dates come first."""
     names = [name for name in table.list_columns() if name not in table.coords][:_MOST_COLUMNS]
     source = table.reopen(tuple(names))
@@ -67,7 +67,7 @@ def _layers_by_column(table: Table) -> dict[Hashable, Repeat]:
     if source.geometry is None:
         place = [rows[name] for name in table.coords]
     else:
-        place = [rows[source.geometry].astype(str)]
+        place = [rows[source.geometry].astype(object).map(str)]  # WKB is no UTF-8
     times, levels = dict[Hashable, Repeat](), dict[Hashable, Repeat]()
     for name in names:
         column, words = rows[name], set(words_of(name))

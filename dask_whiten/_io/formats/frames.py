@@ -1,4 +1,4 @@
-"""pandas and Dask DataFrames."""
+"""pandas and Dask DataFrames, and the frames of Arrow and Polars as those of pandas."""
 
 import hashlib
 import uuid
@@ -9,16 +9,71 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 
-from ..geometry import frame_geometry
-from ..rows import tally
+from ..geometry import arrow_geometry, frame_geometry
+from ..rows import points, tally
 from ..rows.dates import to_time
 from ..source import Request, Source, task
 
 SLICE_ROWS = 250_000
+# In the attrs of a frame that came from Arrow: its fields, which may mark a geometry.
+_ARROW_SCHEMA = "dask_whiten_arrow_schema"
+_VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+
+
+def as_pandas(data: Any) -> Any:
+    """Convert a table or a column of Arrow or Polars. Return anything else as it is."""
+    if type(data).__module__.startswith("polars."):
+        if not hasattr(data, "to_arrow"):
+            raise ValueError(
+                f"Cannot read a Polars {type(data).__name__}. Call its collect() or, for more "
+                "rows than fit in memory, its sink_parquet(path), and pass that path."
+            )
+        data = data.to_arrow()
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return as_pandas(pa.table([data], names=[""])).iloc[:, 0].rename(None)
+    if not isinstance(data, pa.Table | pa.RecordBatch):
+        return data
+    columns = []
+    for column in map(plain_column, data.columns):
+        # pandas would hold these as Python objects, which are taken for classes.
+        has_gaps = pa.types.is_boolean(column.type) and column.null_count
+        columns.append(
+            as_floats(column) if has_gaps or pa.types.is_decimal(column.type) else column
+        )
+    # Of what pandas has recorded in a table, only the index still holds for the cast columns.
+    record = data.schema.pandas_metadata or {}
+    index = [name for name in record.get("index_columns", ()) if name in data.schema.names]
+    frame = pa.table(columns, names=data.schema.names).to_pandas(
+        date_as_object=False, split_blocks=True
+    )
+    frame = frame.set_index(index) if index else frame
+    if b"geo" in (data.schema.metadata or ()) or "geoarrow." in str(data.schema):
+        frame.attrs[_ARROW_SCHEMA] = data.schema.serialize().to_pybytes().hex()
+    return frame
+
+
+def plain_column(column: Any) -> Any:
+    """Cast an Arrow column of views, or of a geometry's own type, to what pandas can hold."""
+    kind = column.type
+    if getattr(kind, "extension_name", "").startswith("geoarrow."):
+        return plain_column(column.cast(kind.storage_type))
+    if pa.types.is_dictionary(kind) and kind.value_type in _VIEWS:
+        return column.cast(pa.dictionary(pa.int32(), _VIEWS[kind.value_type], kind.ordered))
+    return column.cast(_VIEWS[kind]) if kind in list(_VIEWS) else column
+
+
+def as_floats(column: Any) -> Any:
+    """Cast an Arrow column of numbers. Floats keep their precision."""
+    if pa.types.is_floating(column.type):
+        return column
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.string())  # the direct cast is not correctly rounded
+    return column.cast(pa.float64(), safe=False)
 
 
 def open_pandas(frame: pd.DataFrame, request: Request) -> Source:
@@ -106,8 +161,22 @@ def partitions_of(frame: Any) -> list[Delayed]:
 
 
 def _locate(frame: Any, request: Request) -> tuple[Request, str | None]:
-    found = None if request.single_coord is None else frame_geometry(frame, request.single_coord)
-    return (request, None) if found is None else (request.with_geometry(found[0]), found[1])
+    """Take a single coordinate column as a geometry, if its type or its first values say so."""
+    name = request.single_coord
+    if name is None:
+        return request, None
+    found = frame_geometry(frame, name)
+    if found is None and isinstance(frame, pd.DataFrame) and _ARROW_SCHEMA in frame.attrs:
+        stored = pa.py_buffer(bytes.fromhex(frame.attrs[_ARROW_SCHEMA]))
+        found = arrow_geometry(pa.ipc.read_schema(stored), name)
+    if found is not None:
+        return request.with_geometry(found[0]), found[1]
+    if list(frame.columns).count(name) != 1 or pd.api.types.is_numeric_dtype(frame[name].dtype):
+        return request, None
+    column = frame[name] if isinstance(frame, pd.DataFrame) else frame[name].partitions[0].compute()
+    if encoding := points.encoding_of(column):
+        return request.with_geometry(name), points.implied_crs(encoding, request.options.crs)
+    return request, None
 
 
 def select(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> pd.DataFrame:

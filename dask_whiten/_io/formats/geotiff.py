@@ -1,10 +1,7 @@
-"""GeoTIFF, read in windows: one file, or tiles that lie on one grid."""
+"""GeoTIFF and GDAL's other rasters, read in windows: one file, or tiles that lie on one grid."""
 
 import json
-import posixpath
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,13 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..._base.errors import ignoring, require
-from ..archives import on_disk
 from ..geometry import is_geographic, same_crs
 from ..grid import slab_chunks
-from ..paths import File, is_local
+from ..paths import File
 from ..rows.validity import HAS_MASK
 from ..source import fold
+from .gdal import check_sources, open_raster
 from .tree import Tree
 from .windows import Window, lazy_variable
 
@@ -42,31 +38,9 @@ class Tile(NamedTuple):
     start: tuple[int, int] = (0, 0)
 
 
-@contextmanager
-def _opened(file: File) -> Iterator[Any]:
-    rasterio = require("rasterio", "raster", "Reading GeoTIFF")
-
-    def opener(path: str, mode: str = "rb") -> Any:
-        if not path.startswith(posixpath.splitext(file.path)[0]):  # rasterio tries a made-up name
-            raise FileNotFoundError(path)
-        return replace(file, path=path).open()
-
-    is_file = is_local(file.fs) or file.is_packed
-    try:
-        # Listing the folder, in search of sidecars, would take longer than reading a small tile.
-        with (
-            on_disk(file) if is_file else nullcontext(file.path) as path,
-            ignoring("", rasterio.errors.NotGeoreferencedWarning),
-            rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=is_file),
-            rasterio.open(path, opener=None if is_file else opener) as raster,
-        ):
-            yield raster
-    except rasterio.errors.RasterioIOError as error:
-        raise ValueError(f"{file.url} is not a complete GeoTIFF: {error}") from None
-
-
 def read_tile(file: File) -> Tile:
-    with _opened(file) as raster:
+    check_sources(file)
+    with open_raster(file) as raster:
         (points, points_crs), located = raster.gcps, {}
         if points:
             record = {"crs": points_crs and points_crs.to_wkt()}
@@ -163,7 +137,7 @@ def _read(tiles: Sequence[Tile], band: int, dtype: Any, window: Window) -> np.nd
     for tile in tiles:
         start, stop = np.maximum(low, tile.start), np.minimum(high, np.add(tile.start, tile.shape))
         if (start < stop).all():
-            with _opened(tile.file) as raster:
+            with open_raster(tile.file) as raster:
                 within = tuple(zip(start - tile.start, stop - tile.start, strict=True))
                 cells = raster.read(band + 1, window=within, masked=True)
             values, encoding = cells.data.astype(dtype), tile.bands[band][2]

@@ -73,15 +73,19 @@ def _sorted(file: File, path: str, stamp: object) -> list[xr.Dataset]:
         "read_keys": _KEYS,
     }
     try:
-        with _LOCK, ignoring("In a future version of xarray", FutureWarning):
+        # cfgrib keeps two grids apart only if xarray refuses to merge them, as it does by default.
+        with (
+            _LOCK,
+            xr.set_options(use_new_combine_kwarg_defaults=False),
+            ignoring("In a future version of xarray", FutureWarning),
+        ):
             try:
                 found = [xr.open_dataset(path, engine="cfgrib", backend_kwargs=options, **LAZY)]
             except cfgrib.DatasetBuildError:
                 found = cfgrib.open_datasets(path, backend_kwargs=options, **LAZY)
             keys = cfgrib.dataset.compute_index_keys()
-            index = cfgrib.dataset.open_fileindex(
-                cfgrib.FileStream(path), options["indexpath"], keys
-            )
+            stream = cfgrib.FileStream(path, errors="raise")  # as the index was made
+            index = cfgrib.dataset.open_fileindex(stream, options["indexpath"], keys)
             for array in (array for dataset in found for array in dataset.data_vars.values()):
                 array.attrs.update(_collisions(index, _keys(array)))
             return found

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..paths import File
 from ..source import Request
+from .kinds import RASTERS
 from .tree import Tree
 
 
@@ -19,7 +20,7 @@ def open_tree(kind: str, file: File, request: Request) -> Iterator[Tree]:
 
         with open_netcdf(file) as tree:
             yield tree
-    elif kind == "geotiff":
+    elif kind in RASTERS:
         from .geotiff import geotiff_tree, read_tile
 
         yield geotiff_tree([read_tile(file)], request.coords)

@@ -1,5 +1,6 @@
 """Tell what kind of data a path holds."""
 
+import codecs
 import posixpath
 import re
 from collections.abc import Sequence
@@ -20,10 +21,17 @@ class Format(NamedTuple):
 
 KINDS = {
     "parquet": Format("Parquet", (".parquet", ".parq", ".pq", ".geoparquet"), b"PAR1"),
+    "feather": Format("Feather", (".feather", ".arrow", ".ipc"), b"ARROW1\0|FEA1"),
     "netcdf": Format(
         "NetCDF or HDF5", (".nc", ".nc4", ".h5", ".he5", ".hdf5"), b"\x89HDF|CDF[\x01\x02\x05]"
     ),
     "geotiff": Format("GeoTIFF", (".tif", ".tiff"), b"II[*+]\0|MM\0[*+]"),
+    # GDAL is asked about binary files. These starts are those of its rasters that are text.
+    "raster": Format(
+        "raster",
+        (".vrt", ".jp2"),
+        rb"(?i)\s*((ncols|nrows)\s+\d+\s|north:\s*[-\d]|DSAA\r?\n|(<[?!].*)?<VRTDataset)",
+    ),
     "las": Format("LAS", (".las", ".laz"), b"LASF"),
     # The eighth byte is the edition, which tells it from a header such as GRIB_ID.
     "grib": Format("GRIB", (".grib", ".grb", ".grib2", ".grb2"), b"GRIB...[\x01\x02]"),
@@ -37,7 +45,11 @@ KINDS = {
     "excel": Format("Excel", (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), b"\xd0\xcf\x11\xe0"),
     "csv": Format("CSV", (".csv", ".tsv")),
 }
-GRIDDED = ("netcdf", "geotiff", "grib", "hdf4")
+COLUMNAR = ("parquet", "feather")
+RASTERS = ("geotiff", "raster")
+GRIDDED = ("netcdf", *RASTERS, "grib", "hdf4")
+_CONTROL_BYTES = re.compile(rb"[\0-\x08\x0e-\x19]")
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _HEAD_BYTES = 512
 
 
@@ -65,8 +77,8 @@ def find(paths: Sequence[PathLike], options: ReadOptions) -> Found:
         is_packed = path.lower().endswith(".zip")
         return Found("zarr", [File(fs, path, 0, is_packed=is_packed)], (full_url(fs, path),))
     files, places = list_files(paths, options.storage_options)
-    files = _without_sidecars(files)
-    return Found(*_told(files, options.format), places)
+    files = _without_sidecars(files, options)
+    return Found(*_told(files, options), places)
 
 
 def _by_name(name: str) -> str | None:
@@ -74,40 +86,47 @@ def _by_name(name: str) -> str | None:
     return next((kind for kind, each in KINDS.items() if name.endswith(each.suffixes)), None)
 
 
-def _without_sidecars(files: list[File]) -> list[File]:
+def _without_sidecars(files: list[File], options: ReadOptions) -> list[File]:
     """Leave out the notes and indexes that lie beside data files."""
     kinds = {_by_name(file.name) for file in files} - {None}
-    if not kinds:
-        return files
     notes = () if "csv" in kinds else (".txt",)
-    return [
+    data = [
         file
         for file in files
         if not file.name.startswith("~$")  # Excel's mark that a workbook is open
         if _by_name(file.name) or not (is_sidecar(file.name) or file.name.lower().endswith(notes))
     ]
+    if kinds or len(data) == len(files):
+        return data
+    # What is a note or a picture beside other data may be the data itself.
+    data = data or [file for file in files if file.name.lower().endswith((".txt", ".png", ".jpg"))]
+    is_raster = data and (options.format or _kind_of(data[0], options)[0]) in RASTERS
+    return data if is_raster else files
 
 
-def _told(files: list[File], given: str | None) -> tuple[str, list[File]]:
+def _told(files: list[File], options: ReadOptions) -> tuple[str, list[File]]:
     """Tell the kind from one file, and mark those that have to be unpacked."""
     named = {kind: file for file in files if (kind := _by_name(file.name))}
-    if len(named) > 1 and not given:
-        first, second, *_ = named.values()
+    # A VRT beside its sources would give each cell twice.
+    by_virtual = {file.name.lower().endswith(".vrt"): file for file in files}
+    mixed = max(list(named.values()), list(by_virtual.values()), key=len)
+    if len(mixed) > 1 and not options.format:
+        first, second, *_ = mixed
         pattern = "*" + posixpath.splitext(first.name)[1]
         raise ValueError(
             f"The input mixes kinds of file, such as {first.url} and {second.url}. "
             f"Choose one kind with a glob such as {pattern}."
         )
     sample = next(iter(named.values()), files[0])
-    kind, is_packed = _kind_of(sample)
+    kind, is_packed = _kind_of(sample, options)
 
     # Those that are named as the sample is are packed as it is. Of others, the name must tell.
     alike = {_has_suffix(sample): is_packed}
     files = [replace(f, is_packed=alike.get(_has_suffix(f), _has_suffix(f))) for f in files]
-    return given or kind, files
+    return options.format or kind, files
 
 
-def _kind_of(file: File) -> tuple[str, bool]:
+def _kind_of(file: File, options: ReadOptions) -> tuple[str, bool]:
     """Also say whether it is packed. The libraries read a workbook and a zipped shapefile whole."""
     with file.open() as stream:
         start = stream.read(_HEAD_BYTES)
@@ -127,7 +146,19 @@ def _kind_of(file: File) -> tuple[str, bool]:
     if inside[257:262] == b"ustar":
         raise ValueError(f"{file.url} is a tar archive. Unpack it, and name the files to read.")
     kind = _by_content(inside) or ("excel" if inside.startswith(archives.ZIP) else None)
-    return kind or _by_name(file.name) or "csv", inside != start
+    kind, is_packed = kind or _by_name(file.name), inside != start
+    if not (kind or options.format or options.encoding) and _is_binary(inside):
+        from .gdal import is_raster
+
+        kind = "raster" if is_raster(replace(file, is_packed=is_packed)) else None
+    return kind or "csv", is_packed
+
+
+def _is_binary(start: bytes) -> bool:
+    """Say whether bytes cannot start a text. A raster's corner often repeats one value."""
+    is_constant = len(start) == _HEAD_BYTES and len(set(start)) <= 4 and b"\n" not in start
+    has_controls = bool(_CONTROL_BYTES.search(start))
+    return (is_constant or has_controls) and not start.startswith(_BYTE_ORDER_MARKS)
 
 
 def _has_suffix(file: File) -> bool:

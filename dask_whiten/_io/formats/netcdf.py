@@ -102,7 +102,13 @@ def _check_length(root: Any, size: int) -> None:
 @contextlib.contextmanager
 def _remote(file: File) -> Iterator[Tree]:
     stream = file.open()
-    if stream.read(3) == b"CDF":
+    start = stream.read(4)
+    if start == b"CDF\x05":  # which only the C library reads, from a copy on disk
+        stream.close()
+        with _local(file) as tree:
+            yield tree
+        return
+    if start.startswith(b"CDF"):
         stream.seek(0)
         yield Tree.of({"": lazy_group(stream, engine="scipy")})
         return

@@ -1,9 +1,11 @@
-"""Parquet files and folders, read by row groups."""
+"""Parquet files and folders, read by row groups. Feather's columns are handled here too."""
 
-from collections.abc import Hashable, Iterator
+import json
+from collections.abc import Callable, Generator, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pandas as pd
@@ -12,19 +14,30 @@ import pyarrow.parquet as pq
 
 from ..._base.limits import PARTITION_ROWS
 from ..archives import seekable
-from ..geometry import common_crs, parquet_geometry
+from ..geometry import EXTENSION_NAME, EXTENSION_RECORD, arrow_geometry, common_crs
 from ..paths import File
-from ..source import Request, Source, resolve_in, task
+from ..source import HEAD_ROWS, Request, Source, resolve_in, task
+from .frames import as_floats, plain_column
 
 _BATCH_ROWS = 65_536
+Batches = Generator[pa.RecordBatch, None, None]
 
 
-def open_parquet(files: list[File], request: Request) -> Source:
+class Outline(NamedTuple):
+    """A file's columns, the lengths of its groups of rows, and how to read some of both."""
+
+    schema: pa.Schema
+    sizes: list[int]
+    batches: Callable[[File, list[int], list[str]], Batches]
+
+
+def open_columnar(kind: str, files: list[File], request: Request) -> Source:
     """Plan partitions from the files' footers. Folders called ``key=value`` add columns."""
-    footers = _footers(files)
-    schemas = [footer.schema.to_arrow_schema() for footer in footers]
+    with ThreadPoolExecutor(8) as pool:
+        outlines = list(pool.map(partial(outline_of, kind), files))
+    schemas = [outline.schema for outline in outlines]
     keys = _hive_keys(files)
-    found = [parquet_geometry(schema.metadata, request.single_coord) for schema in schemas]
+    found = [arrow_geometry(schema, request.geometry or request.single_coord) for schema in schemas]
     crs = None
     if found[0] is not None:
         request = request.with_geometry(found[0][0])
@@ -40,12 +53,14 @@ def open_parquet(files: list[File], request: Request) -> Source:
         name: _kind(name, request, files, list(map(partial(_type, name), mappings, schemas, keys)))
         for name in names
     }
-    partitions = [
-        task(_read, file, piece, mapping, values, kinds)
-        for file, footer, mapping, values in zip(files, footers, mappings, keys, strict=True)
-        for piece in _pieces(footer)
-    ]
-    n_rows = sum(footer.num_rows for footer in footers)
+    partitions = []
+    for file, outline, mapping, values in zip(files, outlines, mappings, keys, strict=True):
+        used = pa.schema(field for field in outline.schema if field.name in mapping.values())
+        partitions += [
+            task(_read, file, outline.batches, piece, mapping, values, kinds, used)
+            for piece in _pieces(outline.sizes, request.head_only)
+        ]
+    n_rows = sum(sum(outline.sizes) for outline in outlines)
     first = partial(_type, mapping=mappings[0], schema=schemas[0], values=keys[0])
     classes = tuple(name for name in names if pa.types.is_dictionary(first(name)))
     return Source(
@@ -53,17 +68,58 @@ def open_parquet(files: list[File], request: Request) -> Source:
     )
 
 
-def _footers(files: list[File]) -> list[pq.FileMetaData]:
-    with ThreadPoolExecutor(8) as pool:
-        return list(pool.map(footer_of, files))
-
-
-def footer_of(file: File) -> pq.FileMetaData:
+def outline_of(kind: str, file: File) -> Outline:
+    """Describe a Parquet or Feather file."""
     try:
         with seekable(file) as stream:
-            return pq.read_metadata(stream)
+            return _parquet_outline(stream) if kind == "parquet" else _feather_outline(stream)
     except pa.ArrowInvalid as error:
-        raise ValueError(f"{file.url} is not a complete Parquet file: {error}") from None
+        title = "Parquet" if kind == "parquet" else "Arrow or Feather 2"
+        raise ValueError(f"{file.url} is not a complete {title} file: {error}") from None
+
+
+def _parquet_outline(stream: Any) -> Outline:
+    """Mark the columns of Parquet's own geometry types as GeoArrow would."""
+    footer = pq.read_metadata(stream)
+    schema = footer.schema.to_arrow_schema()
+    for column in map(footer.schema.column, range(footer.num_columns)):
+        is_shape = str(column.logical_type).startswith(("Geometry", "Geography"))
+        if is_shape and (position := schema.get_field_index(column.path)) >= 0:
+            crs = json.loads(column.logical_type.to_json()).get("crs") or "OGC:CRS84"
+            if crs.startswith("projjson:"):  # and then the key under which the footer has it
+                key = crs.removeprefix("projjson:").encode()
+                crs = (footer.metadata or {}).get(key, key).decode()
+            record = {} if crs == "srid:0" else {"crs": crs.replace("srid:", "EPSG:")}
+            marks = {EXTENSION_NAME: "geoarrow.wkb", EXTENSION_RECORD: json.dumps(record)}
+            schema = schema.set(position, pa.field(column.path, pa.binary(), metadata=marks))
+    sizes = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+    return Outline(schema, sizes, _parquet_batches)
+
+
+def _parquet_batches(file: File, groups: list[int], names: list[str]) -> Batches:
+    with seekable(file) as stream:
+        reader = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+        yield from reader.iter_batches(_BATCH_ROWS, groups, names, use_threads=False)
+
+
+def _feather_outline(stream: Any) -> Outline:
+    """Read one column, since the footer does not give the lengths of the batches."""
+    schema = pa.ipc.open_file(stream).schema
+    narrow = [field.name for field in schema if pa.types.is_primitive(field.type)]
+    reader = _feather_reader(stream, (narrow or schema.names)[:1])
+    sizes = [len(reader.get_batch(group)) for group in range(reader.num_record_batches)]
+    return Outline(schema, sizes, _feather_batches)
+
+
+def _feather_batches(file: File, groups: list[int], names: list[str]) -> Batches:
+    with seekable(file) as stream:
+        yield from map(_feather_reader(stream, names).get_batch, groups)
+
+
+def _feather_reader(stream: Any, names: list[str]) -> pa.ipc.RecordBatchFileReader:
+    fields = list(map(pa.ipc.open_file(stream).schema.get_field_index, names))
+    options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+    return pa.ipc.open_file(stream, options=options)
 
 
 def _hive_keys(files: list[File]) -> list[dict[str, Any]]:
@@ -129,12 +185,14 @@ def _family(kind: pa.DataType) -> str:
     return "numbers" if numeric else "text"
 
 
-def _pieces(footer: pq.FileMetaData) -> Iterator[tuple[list[int], int, int]]:
+def _pieces(sizes: list[int], head_only: bool) -> Iterator[tuple[list[int], int, int]]:
     """Yield (row groups, first row, end row): small groups are joined and huge ones split."""
+    if head_only:
+        yield list(range(len(sizes))), 0, min(sum(sizes), HEAD_ROWS)
+        return
     groups: list[int] = []
     rows = 0
-    for group in range(footer.num_row_groups):
-        size = footer.row_group(group).num_rows
+    for group, size in enumerate(sizes):
         if groups and rows + size > PARTITION_ROWS:
             yield groups, 0, rows
             groups, rows = [], 0
@@ -145,21 +203,25 @@ def _pieces(footer: pq.FileMetaData) -> Iterator[tuple[list[int], int, int]]:
                 yield [group], start, min(start + step, size)
         else:
             groups, rows = [*groups, group], rows + size
-    if groups or not footer.num_row_groups:
+    if groups or not sizes:
         yield groups, 0, rows
 
 
 def _read(
-    file: File, piece: tuple[list[int], int, int], mapping: dict, values: dict, kinds: dict
+    file: File,
+    read_batches: Callable[..., Batches],
+    piece: tuple[list[int], int, int],
+    mapping: dict,
+    values: dict,
+    kinds: dict,
+    schema: pa.Schema,
 ) -> pd.DataFrame:
     groups, start, stop = piece
-    with seekable(file) as stream:
-        reader = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
-        schema = reader.schema_arrow
-        stored = [own for own in dict.fromkeys(mapping.values()) if own in schema.names]
-        batches, position = [], 0
-        if stored and stop:
-            for batch in reader.iter_batches(_BATCH_ROWS, groups, stored, use_threads=False):
+    stored = schema.names
+    batches, position = [], 0
+    if stored and stop:
+        with closing(read_batches(file, groups, stored)) as stream:
+            for batch in stream:
                 if position + len(batch) > start:
                     batches.append(batch[max(start - position, 0) : stop - position])
                 position += len(batch)
@@ -170,17 +232,10 @@ def _read(
     for name, kind in kinds.items():
         own = mapping.get(name)
         column = table[own] if own in stored else pa.repeat(values.get(own), stop - start)
-        if kind == "numbers":
-            column = _numbers(column)
+        column = plain_column(column)
+        # Text is left to be cleaned, as that of any format is.
+        if kind == "numbers" and _family(column.type) != "text":
+            column = as_floats(column)
         series = column.to_pandas(types_mapper=pd.ArrowDtype if kind == "verbatim" else None)
         columns[name] = series.astype("category") if kind == "classes" else series
     return pd.DataFrame(columns, copy=False)
-
-
-def _numbers(column: Any) -> Any:
-    """Text is left to be cleaned, as that of any format is."""
-    if pa.types.is_floating(column.type) or _family(column.type) == "text":
-        return column
-    if pa.types.is_decimal(column.type):
-        column = column.cast(pa.string())  # the direct cast is not correctly rounded
-    return column.cast(pa.float64(), safe=False)

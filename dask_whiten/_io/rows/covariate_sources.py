@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import importlib.util
 import posixpath
 import re
 from collections.abc import Hashable, Mapping
@@ -15,9 +16,10 @@ from .. import cf, geometry
 from ..axis_names import guessed_axes
 from ..credentials import hidden
 from ..decoding import decoded, doubt_about, has_zero_as_fill
+from ..formats.gdal import is_raster
 from ..formats.geotiff import HAS_PALETTE, geotiff_tree, mosaic, read_tile
 from ..formats.gridded import open_tree
-from ..formats.kinds import GRIDDED, Found, find
+from ..formats.kinds import GRIDDED, RASTERS, Found, find
 from ..formats.tree import Tree
 from ..options import ReadOptions, split_variable
 from ..paths import bare_url, locate
@@ -71,17 +73,21 @@ def open_grid(
     plain = ReadOptions(storage_options)
     found, request = find([path], plain), Request((), (), (), None, (), (), plain)
     path = hidden(path)  # from here on it is only shown
+    # Some rasters look like tables from outside: rarer forms of text, and GeoPackages.
+    may_be_raster = found.kind in ("csv", "vector") and importlib.util.find_spec("rasterio")
+    if may_be_raster and is_raster(found.files[0]):
+        found = found._replace(kind="raster")
     if found.kind not in (*GRIDDED, "zarr"):
         raise ValueError(f"{path} is a table, not a raster.")
     with contextlib.ExitStack() as stack:
         if not found.files[1:]:
             tree = stack.enter_context(open_tree(found.kind, found.files[0], request))
-        elif found.kind == "geotiff" and (tiles := mosaic(for_each(found.files, read_tile))):
+        elif found.kind in RASTERS and (tiles := mosaic(for_each(found.files, read_tile))):
             tree = geotiff_tree(tiles, ())
         else:
             raise ValueError(
-                f"{path} is {len(found.files):,} files. Several must be GeoTIFF tiles with the "
-                "same cell size, bands and CRS."
+                f"{path} is {len(found.files):,} files. Several must be tiles of a raster, with "
+                "the same cell size, bands and CRS."
             )
         variable = variable or _only_variable(tree, name, path)
         place = find_places(tree, "", dataclasses.replace(request, numbers=(variable,)), False)[

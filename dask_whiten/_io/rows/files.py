@@ -1,17 +1,20 @@
 """Open files with the adapter for their kind."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import dask
+import pandas as pd
 
 from ..._base.errors import count, warn
 from ..disk import WriteError
-from ..formats.kinds import Found, find
+from ..formats.kinds import COLUMNAR, Found, find
+from ..options import ReadOptions
 from ..paths import File, PathLike
-from ..source import Request, Source, blamed, for_each
+from ..source import HEAD_ROWS, Request, Source, blamed, for_each
+from . import points
 
 
 def is_paths(data: Any) -> bool:
@@ -29,14 +32,39 @@ def open_paths(paths: Sequence[PathLike], request: Request) -> Source:
 
 
 def open_files(kind: str, files: list[File], request: Request) -> Source:
+    """Take a single coordinate column of a table as a geometry, if its first values are shapes."""
+    name = request.single_coord
+    if name is not None and kind in ("csv", "excel", *COLUMNAR):
+        rows = first_rows(kind, files[0], request.required, request.options)
+        if rows is not None and (encoding := points.encoding_of(rows[name])):
+            request = replace(request.with_geometry(name), verbatim=(*request.verbatim, name))
+            source = _open_kind(kind, files, request)
+            crs = source.crs or points.implied_crs(encoding, request.options.crs)
+            return replace(source, geometry=name, crs=crs)
+    return _open_kind(kind, files, request)
+
+
+def first_rows(
+    kind: str, file: File, names: tuple[Hashable, ...], options: ReadOptions
+) -> pd.DataFrame | None:
+    """Return the start of some columns as they are stored, or None if they cannot be read."""
+    request = Request((), (), names, None, (), (), options, verbatim=names, head_only=True)
+    try:
+        first = _open_kind(kind, [file], request).partitions[0]
+        return first.compute(scheduler="synchronous")[:HEAD_ROWS]
+    except ValueError:
+        return None
+
+
+def _open_kind(kind: str, files: list[File], request: Request) -> Source:
     if kind == "csv":
         from ..formats.delimited.reader import open_csv
 
         return open_csv(files, request)
-    if kind == "parquet":
-        from ..formats.parquet import open_parquet
+    if kind in COLUMNAR:
+        from ..formats.parquet import open_columnar
 
-        return open_parquet(files, request)
+        return open_columnar(kind, files, request)
     if kind == "las":
         from ..formats.point_clouds import open_las
 

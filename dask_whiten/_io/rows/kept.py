@@ -7,7 +7,8 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed, delayed
 
-from ..geometry import POINT_COLUMNS, split_points
+from ..geometry import POINT_COLUMNS
+from .points import split_points
 from .table import Table
 
 

@@ -5,23 +5,24 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import pandas as pd
-
 from .. import geometry
 from ..axis_names import named_axes
-from ..formats.kinds import GRIDDED, Found, find
+from ..formats.frames import as_pandas
+from ..formats.kinds import COLUMNAR, GRIDDED, Found, find
 from ..options import ReadOptions
 from ..paths import File
 from ..source import Request, fold
-from .files import is_paths, open_files
+from .files import first_rows, is_paths, open_files
 from .summary import Summary, summary_of
 
 if TYPE_CHECKING:
     from ..formats.tree import Tree
 
 _BOUNDS = ("bounds", "climatology")
-_MOST_ROWS, _MOST_COLUMNS, _SMALL_FILE = 100_000, 500, 1 << 22
-_PARQUET_COLUMNS = 20  # at a time, since a partition has a million rows however wide they are
+_FLAG_MARKS = {"flag_values", "flag_masks", "flag_meanings"}
+_MOST_COLUMNS = 500
+_SMALL_FILE = 1 << 22
+_PARQUET_COLUMNS = 100  # at a time, since as many rows are read however wide they are
 
 
 class Column(NamedTuple):
@@ -30,6 +31,7 @@ class Column(NamedTuple):
     sizes: Mapping[Hashable, int] = MappingProxyType({})
     units: str = ""
     is_place: bool = False  # whether the file marks it as an axis, or as the bounds of one
+    is_flag: bool = False
     summary: Summary | None = None
 
 
@@ -58,34 +60,31 @@ def parts_of(found: Found, options: ReadOptions) -> dict[str, Listed]:
         return {name: _layer(layer_info(file, name)) for name in layers_of(file)}
     if found.kind == "excel":
         return _sheets(file, request)
-    return {"": {"las": _cloud, "parquet": _parquet, "csv": _text}[found.kind](file, request)}
+    if found.kind in COLUMNAR:
+        return {"": _columnar(found.kind, file)}
+    return {"": _cloud(file, request) if found.kind == "las" else _text(file, request)}
 
 
 def summarised(found: Found, path: str, part: Listed, options: ReadOptions) -> Listed:
     """Add what the first rows of a table hold. A column that cannot be read is left as it is."""
     names = [fold(column.name) for column in part.columns]
     wanted = [c.name for c in part.columns if names.count(fold(c.name)) == 1]
-    wanted = [name for name in wanted if name != "geometry"][:_MOST_COLUMNS]
+    wanted = [name for name in wanted if (name,) != part.coords][:_MOST_COLUMNS]
     options = replace(options, group=path or None)
-
-    def first_rows(own: tuple[str, ...]) -> pd.DataFrame | None:
-        request = Request((), (), own, None, (), (), options, verbatim=own)
-        try:
-            first = open_files(found.kind, found.files[:1], request).partitions[0]
-            return first.compute(scheduler="synchronous")[:_MOST_ROWS]
-        except ValueError:
-            return None
-
-    step = _PARQUET_COLUMNS if found.kind == "parquet" else _MOST_COLUMNS
+    kind, file = found.kind, found.files[0]
+    step = _PARQUET_COLUMNS if kind in COLUMNAR else _MOST_COLUMNS
     summaries, n_rows = dict[str, Summary](), 0
     for group in (tuple(wanted[k : k + step]) for k in range(0, len(wanted), step)):
-        tried = [first_rows(group)]
-        if tried[0] is None and found.files[0].size < _SMALL_FILE:
-            tried = [first_rows((name,)) for name in group]
+        tried = [first_rows(kind, file, group, options)]
+        if tried[0] is None and file.size < _SMALL_FILE:
+            tried = [first_rows(kind, file, (name,), options) for name in group]
         for rows in (rows for rows in tried if rows is not None):
             summaries |= {name: summary_of(rows[name], options) for name in rows}
             n_rows = len(rows)
     columns = [column._replace(summary=summaries.get(column.name)) for column in part.columns]
+    if part.n_rows is None and file.size < _SMALL_FILE:  # text, which must be read to be counted
+        bare = Request((), (), (), None, (), (), options)
+        part = part._replace(n_rows=open_files(kind, [file], bare).n_rows)
     return part._replace(columns=columns, n_summarised=n_rows)
 
 
@@ -108,6 +107,7 @@ def column_names(data: Any, options: ReadOptions) -> list[Hashable]:
 
 def own_coords(data: Any, options: ReadOptions, wanted: Sequence[Hashable]) -> tuple | None:
     """Return None if an input has the ``wanted`` coordinates, and else any that it marks."""
+    data = as_pandas(data)
     if is_paths(data):
         parts = parts_of(find(data if isinstance(data, list | tuple) else [data], options), options)
     elif type(data).__module__.startswith("xarray"):
@@ -154,6 +154,7 @@ def _groups(tree: "Tree") -> dict[str, Listed]:
                 name in (*dataset.coords, *bounds)
                 or "axis" in each.attrs
                 or bool(cf.role(name, each)),
+                bool(_FLAG_MARKS & each.attrs.keys()),
             )
             for name, each in dataset.variables.items()
         ]
@@ -193,22 +194,19 @@ def _cloud(file: File, request: Request) -> Listed:
     return Listed(columns, ("x", "y"), crs_of(header, file, request), header.point_count)
 
 
-def _parquet(file: File, request: Request) -> Listed:
-    from ..formats.parquet import footer_of
+def _columnar(kind: str, file: File) -> Listed:
+    from ..formats.parquet import outline_of
 
-    footer = footer_of(file)
-    schema = footer.schema.to_arrow_schema()
+    schema, sizes, _ = outline_of(kind, file)
     columns = [Column(field.name, str(field.type)) for field in schema]
     columns += [Column(folder.partition("=")[0]) for folder in file.folders if "=" in folder]
-    points = geometry.parquet_geometry(schema.metadata, "geometry")
-    return _table(columns, bool(points), crs=points and points[1], n_rows=footer.num_rows)
+    points = geometry.arrow_geometry(schema, "geometry")
+    return _table(columns, bool(points), crs=points and points[1], n_rows=sum(sizes))
 
 
 def _text(file: File, request: Request) -> Listed:
-    from ..formats.delimited.blocks import find_blocks
     from ..formats.delimited.layout import find_layout
 
     layout = find_layout(file, request)
-    n_rows = sum(block.n_lines for block in find_blocks(file, layout))
     names = (*layout.aliases, *layout.names[len(layout.aliases) :])
-    return _table([Column(name) for name in names if name], n_rows=n_rows)
+    return _table([Column(name) for name in names if name])

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import os
+import re
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -23,13 +24,16 @@ from .date_line import on_earth
 Mask = Callable[[np.ndarray, np.ndarray, str | None], np.ndarray]
 
 _VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
-_RASTERS = (".tif", ".tiff", ".nc", ".nc4", ".zarr", ".h5", ".hdf", ".grib", ".grib2", ".grb")
 
 
 def is_mask_file(given: Any) -> bool:
-    if not isinstance(given, str | os.PathLike):
-        return False
-    return split_variable(os.fspath(given))[0].rstrip("/").lower().endswith(_VECTORS + _RASTERS)
+    """Tell a path from a condition: it has a scheme, a suffix and no comparison, or exists."""
+    if not isinstance(given, str):
+        return isinstance(given, os.PathLike)
+    path = split_variable(given)[0]
+    has_suffix = re.search(r"\.[A-Za-z]\w*/?$", path) and not re.search("[<>]|[=!]=", path)
+    exists = not path.isidentifier() and os.path.exists(path)
+    return bool(re.match(r"[\w:+]+://", path) or has_suffix or exists)
 
 
 def open_mask(given: Any, options: ReadOptions) -> Mask:

@@ -9,7 +9,7 @@ from pandas.api import types
 
 from ..._base.errors import count, listed
 from ..options import ReadOptions
-from . import text
+from . import points, text
 from .clean import label
 from .dates import to_time
 
@@ -17,7 +17,7 @@ _MOST_DATES = 2000
 
 
 class Summary(NamedTuple):
-    kind: str  # "numbers", "whole numbers", "dates", "text", "mixed" or "empty"
+    kind: str  # "numbers", "whole numbers", "dates", "text", "shapes", "mixed" or "empty"
     values: str = ""
     counts_rows: bool = False
 
@@ -27,6 +27,8 @@ def summary_of(column: pd.Series, options: ReadOptions) -> Summary:
         return _of_numbers(column.to_numpy(np.float64, na_value=np.nan))
     if column.dtype.kind == "M":
         return Summary("dates", _span(column.dropna(), len(column)))
+    if encoding := points.encoding_of(column):
+        return Summary("shapes", encoding)
     raw = pa.array(
         column.astype(object).map(label, na_action="ignore"), pa.string(), from_pandas=True
     )

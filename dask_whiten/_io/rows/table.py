@@ -24,6 +24,7 @@ from .clean import clean
 from .covariates import Raster, add_covariates
 from .files import is_paths, open_paths
 from .listing import column_names
+from .points import split_points
 from .selection import doubts_about_zero, exclude
 
 if TYPE_CHECKING:
@@ -105,6 +106,7 @@ def open_table(
     sphere: bool = False,
     planar: bool = False,
     has_distance: bool = False,
+    head_only: bool = False,
     wanted: Wanted | None = None,
     options: ReadOptions = _DEFAULT_OPTIONS,
 ) -> Table:
@@ -115,8 +117,9 @@ def open_table(
     delivered as labels. ``targets`` are made missing in the rows that fail ``where``. ``sphere``
     says that the coordinates are degrees, and ``planar`` that distances are in their own units,
     whatever those are. ``has_distance`` says that one was given with no metric. New rows are
-    projected to what is ``wanted``.
+    projected to what is ``wanted``. With ``head_only``, a large table may end after its first rows.
     """
+    data = frames.as_pandas(data)
     coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
     numbers, text, targets = tuple(numbers), tuple(text), tuple(targets)
     others, optional = tuple(others), tuple(optional)
@@ -133,6 +136,7 @@ def open_table(
         sphere=sphere,
         planar=planar,
         has_distance=has_distance,
+        head_only=head_only,
         wanted=wanted,
     )
     if options.condition is not None and all(isinstance(name, int) for name in coords):
@@ -143,6 +147,7 @@ def open_table(
     if options.crs is not None:
         planar = has_distance = False
     request = replace(request, targets=targets, is_planar=planar, has_distance=has_distance)
+    request = replace(request, head_only=head_only)
     source = _open(data, request)
     zero_fills = (*source.zero_fills, *(n for n, each in rasters.items() if each.zero_is_fill))
     for doubt in (*source.doubts, *doubts_about_zero(zero_fills, options)):
@@ -152,7 +157,8 @@ def open_table(
     if source.geometry is not None:
         coords = geometry.POINT_COLUMNS
         columns = (*coords, *(name for name in columns if name != source.geometry))
-        steps.append(partial(geometry.split_points, name=source.geometry))
+        sentinels = options.sentinels(source.geometry)
+        steps.append(partial(split_points, name=source.geometry, sentinels=sentinels))
     columns = tuple(name for name in columns if name not in request.only_tested)
     source, target = settled(source, coords, options.crs, wanted)
     xy, plain = source.xy or source.degrees, request.options
@@ -306,8 +312,8 @@ def _open(data: Any, request: Request) -> Source:
 
         return open_in_memory(data, request)
     raise ValueError(
-        f"Cannot read a {type(data).__name__}. Pass a pandas or Dask DataFrame, "
-        "an xarray Dataset, or a path."
+        f"Cannot read a {type(data).__name__}. Pass a pandas, Polars or Dask DataFrame, "
+        "an Arrow table, an xarray Dataset, or a path."
     )
 
 

@@ -24,12 +24,14 @@ from .joint import NewRows, join
 from .results import averages
 
 AREA, COLUMNS = "area", ["n_rows", "mean", "std"]
-_RASTER = re.compile(r"\.(tiff?|nc4?|zarr|h5|hdf[45]?|he5|gri?b2?)/?(\?.*)?$", re.IGNORECASE)
+_SUFFIXES = "tiff?|nc4?|zarr|h5|hdf[45]?|he5|gri?b2?|jp2|vrt|img|asc|bil"
+_RASTER = re.compile(rf"://|\.({_SUFFIXES})/?$", re.IGNORECASE)
 
 
 def is_raster(by: Any) -> bool:
     if isinstance(by, str):
-        return bool(_RASTER.search(split_variable(by)[0]))
+        path = split_variable(by)[0]
+        return bool(_RASTER.search(path)) or (not path.isidentifier() and os.path.isfile(path))
     return isinstance(by, os.PathLike) or (type(by).__name__ == "DataArray" and by.ndim > 1)
 
 

@@ -68,7 +68,7 @@ def joined(
     systems = list({each.crs for each in outlines} - {None})
     if not all(same_crs(systems[0], other) for other in systems):
         return None
-    if kind == "geotiff":
+    if kind in ("geotiff", "raster"):
         return _mosaic(files, request) if len(files) <= _MOST_TILES else None
     if not all(each.has_axes for each in outlines):  # swaths and tracks, which seldom join
         if sum(each.n_steps for each in outlines) > _MOST_STEPS:
