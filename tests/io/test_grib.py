@@ -5,6 +5,7 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import xarray as xr
 
 from dask_whiten._io.rows.table import open_table
 from tests.io import grib_files
@@ -50,6 +51,26 @@ def test_a_file_is_read_through_a_few_times_however_many_parameters_it_has(tmp_p
     for _ in range(3):
         open_table(path, coords=("longitude", "latitude"), numbers=["t"])
     assert len(keys) < len(calls) < 6 * len(keys)
+
+
+def test_a_sound_file_gets_no_remark_on_its_index(tmp_path, caplog):
+    (path := tmp_path / "a.grib2").write_bytes(grib_files.message("regular", 0, CELLS))
+    open_table(path, coords=("longitude", "latitude"), numbers=["t"])
+    assert caplog.messages == []
+
+
+@pytest.mark.parametrize("has_new_defaults", [False, True])
+def test_each_variable_keeps_its_own_grid(has_new_defaults, tmp_path):
+    wests, messages = {"t": 10.0, "q": 100.0}, []
+    for name, west in wests.items():
+        ends = {"First": west, "Last": west + 8}
+        keys = {f"longitudeOf{end}GridPointInDegrees": lon for end, lon in ends.items()}
+        messages.append(grib_files.message("regular", 0, CELLS, shortName=name, **keys))
+    (path := tmp_path / "a.grib2").write_bytes(b"".join(messages))
+    with xr.set_options(use_new_combine_kwarg_defaults=has_new_defaults):
+        for name, west in wests.items():
+            table = open_table(path, coords=("longitude", "latitude"), numbers=[name])
+            assert gather(table)["longitude"].min() == west
 
 
 def write_grib(path, fields):

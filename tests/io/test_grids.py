@@ -60,6 +60,12 @@ def test_dataset(scene, chunks):
     assert table.fingerprint() != open_table(scene + 1, **ROLES).fingerprint()
 
 
+def test_the_64_bit_data_format_opens_at_a_url(scene, tmp_path):
+    scene.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_64BIT_DATA", engine="netcdf4")
+    fsspec.filesystem("memory").put(str(path), url := f"memory://{tmp_path.name}/a.nc")
+    assert_same(gather(open_table(url, **ROLES)), cells(scene))
+
+
 @pytest.mark.parametrize("form", ["nc", "cdf", "zarr", "tif"])
 def test_files_and_urls(scene, tmp_path, form):
     path = saved(scene, tmp_path, form)

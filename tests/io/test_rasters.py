@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import rasterio
 import rasterio.shutil
+import rasterio.vrt
 import rasterio.warp
 
 import dask_whiten as dw
@@ -193,6 +194,26 @@ def test_a_vrt_runs_no_python(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="Python"):
         cells_of(tmp_path / "a.vrt")
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_vrt_may_warp_a_raster_or_describe_bare_numbers(tmp_path):
+    with rasterio.open(tiff(tmp_path / "a.tif")) as raster, rasterio.vrt.WarpedVRT(raster) as same:
+        converted(same, tmp_path / "warped.vrt")
+    assert_same(cells_of(tmp_path / "warped.vrt"), cells_of(tmp_path / "a.tif"))
+    (tmp_path / "bare").write_bytes(bytes(range(16)))
+    band = '<SourceFilename relativeToVRT="1">bare</SourceFilename>'
+    (tmp_path / "bare.vrt").write_text(vrt(band, 'subClass="VRTRawRasterBand"'))
+    assert cells_of(tmp_path / "bare.vrt")["band_1"].tolist() == list(range(16))
+
+
+def test_a_geopackage_of_cells_is_a_raster(tmp_path):
+    rasterio.shutil.copy(tiff(tmp_path / "a.tif"), path := tmp_path / "a.gpkg", driver="GPKG")
+    rows = cells_of(tmp_path / "a.tif")
+    assert_same(cells_of(path, format="raster"), rows)
+    table = open_table(
+        rows, coords=("x", "y"), options=ReadOptions.from_user(covariates={"c": path})
+    )
+    np.testing.assert_allclose(gather(table)["c"], rows["band_1"])
 
 
 def test_a_vrt_that_names_itself_is_refused(tmp_path):

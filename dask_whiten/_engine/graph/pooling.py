@@ -18,7 +18,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _MOST_COLUMNS, _MOST_PARTITIONS = 100, 2
 _TIME_WORDS = {"date", "datetime", "time", "timestamp", "hour", "day", "doy", "month", "year"}
 _LEVEL_WORDS = {"level", "depth", "band", "layer", "channel"}
-_DATE = re.compile(r"\s*\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}\b")
+_DATE = re.compile(r"\s*\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}(\b|T)")
 
 
 def check_dimensions(table: Table, schema: Schema, missing: str) -> None:

@@ -23,7 +23,7 @@ _BATCH_ROWS = 65_536
 Batches = Generator[pa.RecordBatch, None, None]
 
 
-class Outline(NamedTuple):
+class Footer(NamedTuple):
     """A file's columns, the lengths of its groups of rows, and how to read some of both."""
 
     schema: pa.Schema
@@ -34,8 +34,8 @@ class Outline(NamedTuple):
 def open_columnar(kind: str, files: list[File], request: Request) -> Source:
     """Plan partitions from the files' footers. Folders called ``key=value`` add columns."""
     with ThreadPoolExecutor(8) as pool:
-        outlines = list(pool.map(partial(outline_of, kind), files))
-    schemas = [outline.schema for outline in outlines]
+        footers = list(pool.map(partial(footer_of, kind), files))
+    schemas = [footer.schema for footer in footers]
     keys = _hive_keys(files)
     found = [arrow_geometry(schema, request.geometry or request.single_coord) for schema in schemas]
     crs = None
@@ -54,13 +54,13 @@ def open_columnar(kind: str, files: list[File], request: Request) -> Source:
         for name in names
     }
     partitions = []
-    for file, outline, mapping, values in zip(files, outlines, mappings, keys, strict=True):
-        used = pa.schema(field for field in outline.schema if field.name in mapping.values())
+    for file, footer, mapping, values in zip(files, footers, mappings, keys, strict=True):
+        used = pa.schema(field for field in footer.schema if field.name in mapping.values())
         partitions += [
-            task(_read, file, outline.batches, piece, mapping, values, kinds, used)
-            for piece in _pieces(outline.sizes, request.head_only)
+            task(_read, file, footer.batches, piece, mapping, values, kinds, used)
+            for piece in _pieces(footer.sizes, request.head_only)
         ]
-    n_rows = sum(sum(outline.sizes) for outline in outlines)
+    n_rows = sum(sum(footer.sizes) for footer in footers)
     first = partial(_type, mapping=mappings[0], schema=schemas[0], values=keys[0])
     classes = tuple(name for name in names if pa.types.is_dictionary(first(name)))
     return Source(
@@ -68,17 +68,17 @@ def open_columnar(kind: str, files: list[File], request: Request) -> Source:
     )
 
 
-def outline_of(kind: str, file: File) -> Outline:
+def footer_of(kind: str, file: File) -> Footer:
     """Describe a Parquet or Feather file."""
     try:
         with seekable(file) as stream:
-            return _parquet_outline(stream) if kind == "parquet" else _feather_outline(stream)
+            return _parquet_footer(stream) if kind == "parquet" else _feather_footer(stream)
     except pa.ArrowInvalid as error:
         title = "Parquet" if kind == "parquet" else "Arrow or Feather 2"
         raise ValueError(f"{file.url} is not a complete {title} file: {error}") from None
 
 
-def _parquet_outline(stream: Any) -> Outline:
+def _parquet_footer(stream: Any) -> Footer:
     """Mark the columns of Parquet's own geometry types as GeoArrow would."""
     footer = pq.read_metadata(stream)
     schema = footer.schema.to_arrow_schema()
@@ -93,7 +93,7 @@ def _parquet_outline(stream: Any) -> Outline:
             marks = {EXTENSION_NAME: "geoarrow.wkb", EXTENSION_RECORD: json.dumps(record)}
             schema = schema.set(position, pa.field(column.path, pa.binary(), metadata=marks))
     sizes = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
-    return Outline(schema, sizes, _parquet_batches)
+    return Footer(schema, sizes, _parquet_batches)
 
 
 def _parquet_batches(file: File, groups: list[int], names: list[str]) -> Batches:
@@ -102,13 +102,13 @@ def _parquet_batches(file: File, groups: list[int], names: list[str]) -> Batches
         yield from reader.iter_batches(_BATCH_ROWS, groups, names, use_threads=False)
 
 
-def _feather_outline(stream: Any) -> Outline:
+def _feather_footer(stream: Any) -> Footer:
     """Read one column, since the footer does not give the lengths of the batches."""
     schema = pa.ipc.open_file(stream).schema
     narrow = [field.name for field in schema if pa.types.is_primitive(field.type)]
     reader = _feather_reader(stream, (narrow or schema.names)[:1])
     sizes = [len(reader.get_batch(group)) for group in range(reader.num_record_batches)]
-    return Outline(schema, sizes, _feather_batches)
+    return Footer(schema, sizes, _feather_batches)
 
 
 def _feather_batches(file: File, groups: list[int], names: list[str]) -> Batches:

@@ -195,9 +195,9 @@ def _cloud(file: File, request: Request) -> Listed:
 
 
 def _columnar(kind: str, file: File) -> Listed:
-    from ..formats.parquet import outline_of
+    from ..formats.parquet import footer_of
 
-    schema, sizes, _ = outline_of(kind, file)
+    schema, sizes, _ = footer_of(kind, file)
     columns = [Column(field.name, str(field.type)) for field in schema]
     columns += [Column(folder.partition("=")[0]) for folder in file.folders if "=" in folder]
     points = geometry.arrow_geometry(schema, "geometry")

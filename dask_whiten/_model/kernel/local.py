@@ -85,6 +85,9 @@ class LocalKernel(NamedTuple):
         return pd.DataFrame(table, index, list(columns))
 
     def _places(self, points: Any) -> np.ndarray:
+        from ..._io.formats.frames import as_pandas
+
+        points = as_pandas(points)
         names, given = list(self.coords), points
         if hasattr(points, "columns") and set(names) <= set(points.columns):
             given = points[names]
