@@ -162,7 +162,17 @@ def server(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["curl.vrt", "url.vrt", "attribute.vrt", "nested.vrt", "tiles.vrt", "a.wms", "a.tif"]
+    "name",
+    [
+        "curl.vrt",
+        "url.vrt",
+        "attribute.vrt",
+        "keyed.vrt",
+        "nested.vrt",
+        "tiles.vrt",
+        "a.wms",
+        "a.tif",
+    ],
 )
 def test_a_local_file_does_not_reach_a_server(name, server, tmp_path):
     url, calls = server
@@ -170,6 +180,7 @@ def test_a_local_file_does_not_reach_a_server(name, server, tmp_path):
         "curl.vrt": vrt(source(f"/vsicurl/{url}/a.tif")),
         "url.vrt": vrt(source(f"{url}/a.tif")),
         "attribute.vrt": vrt(f'<SimpleSource sourcefilename="{url}/a.tif"/>'),
+        "keyed.vrt": vrt(source(f"{url}/a.tif").replace("relative", 'key="a" relative')),
         "nested.vrt": vrt(source("url.vrt")),
         "tiles.vrt": vrt(source("a.wms")),
         "a.wms": f"<GDAL_WMTS><GetCapabilitiesUrl>{url}/a</GetCapabilitiesUrl></GDAL_WMTS>",

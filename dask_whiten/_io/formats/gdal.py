@@ -105,7 +105,9 @@ def _sources_of(path: str, file: File) -> Iterator[str]:
     for element in root.iter():
         # GDAL takes a setting from an attribute, from a child, or from a child with a key.
         settings = list(element.attrib.items())
-        settings += [(c.get("key") or c.get("name") or c.tag, c.text or "") for c in element]
+        for child in element:
+            settings += [(key, child.text or "") for key in (child.tag, *child.attrib.values())]
+        is_bare = (element.tag, element.get("subClass")) == ("VRTRasterBand", "VRTRawRasterBand")
         for name in (text.strip() for key, text in settings if _NAMES_A_FILE.search(key)):
             beside = os.path.join(os.path.dirname(os.path.realpath(path)), name)
             found = [place for place in (beside, name) if os.path.isfile(place)]
@@ -114,5 +116,5 @@ def _sources_of(path: str, file: File) -> Iterator[str]:
                     f"{file.url} names {hidden(name)!r}, which is no local file. A VRT is "
                     "followed only to local files: name its sources, or convert it to GeoTIFF."
                 )
-            if element.get("subClass") != "VRTRawRasterBand":  # whose source is bare numbers
+            if not is_bare:  # bare numbers are read as they are, by no driver
                 yield from found
