@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .grid import Grid
 
 _MOST_FILES = 32  # in one task
+#: How many rows are enough for a look at a table.
+HEAD_ROWS = 100_000
 
 
 def fold(name: Hashable) -> str:

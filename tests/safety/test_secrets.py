@@ -4,6 +4,7 @@ import contextlib
 import copy
 import json
 import logging
+import math
 import multiprocessing
 import os
 import pickle
@@ -26,6 +27,7 @@ import dask_whiten as dw
 from dask_whiten._io import remote, retry
 from dask_whiten._io.credentials import hidden, scrubbed
 from dask_whiten._io.paths import list_files
+from dask_whiten._io.rows.table import ReadOptions, open_table
 from dask_whiten.cli import main
 from tests import oracles
 from tests.safety.web import LOGIN, SECRET, web_server
@@ -35,7 +37,7 @@ ROWS = oracles.table(120)[["lon", "lat", "z"]]
 KERNEL = dw.Exponential(0.3, 0.1)
 GIVEN = {"target": "z", "kernel": KERNEL, "metric": "euclidean", "n_neighbors": 5}
 FLAGS = ["--coords=lon,lat", "--target=z", "--metric=euclidean", "--range=0.3", "--nugget=0.1"]
-INPUTS = ("rows.csv", "rows.parquet", "scene.nc", "scene.zarr")
+INPUTS = ("rows.csv", "rows.parquet", "scene.nc", "classic.nc", "scene.zarr")
 WAYS = ("password", "signature", "header", "s3")
 
 
@@ -48,6 +50,9 @@ def files(tmp_path_factory):
     cells[3, 3] = np.nan
     scene = xr.Dataset({"z": (("lat", "lon"), cells)}, {"lat": axis, "lon": axis})
     scene.to_netcdf(folder / "scene.nc")
+    scene.to_netcdf(folder / "classic.nc", format="NETCDF3_CLASSIC")
+    square = {"type": "Polygon", "coordinates": [[[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]]}
+    (folder / "area.geojson").write_text(json.dumps(square))
     scene.to_zarr(folder / "scene.zarr", zarr_format=2)
     raster = scene["z"].fillna(1.5).rename(lon="x", lat="y").rio.write_crs(4326)
     raster.rio.to_raster(folder / "height.tif")
@@ -116,7 +121,10 @@ def results_of(way):
     like = way.url("height.tif")
     results["map"] = model.predict_grid(like=like, mask=like, **sampled)
     assert np.isfinite(results["map"]["prediction"].compute()).all()
-    results["filled"] = dw.fill_gaps(way.url("scene.nc"), **GIVEN, **storage)
+    for mask in ("height.tif", "area.geojson"):
+        filled = dw.fill_gaps(way.url("scene.nc"), **GIVEN, mask=way.url(mask), **storage)
+        assert filled["z"].notnull().all()
+        results[f"filled in {mask}"] = filled
     return results
 
 
@@ -137,10 +145,10 @@ def failures_of(way):
     if way.server:
         stored = dw.open_zarr(way.url("w.zarr"), **storage)
         filled = dw.fill_gaps(way.url("scene.zarr"), **GIVEN, **storage)
-        way.server.has_expired = True
+        way.server.n_gets_left = 0
         found += [failure(stored.y.compute), failure(filled.compute)]
         found += [failure(lambda n=n: dw.whiten(way.url(n), **GIVEN, **storage)) for n in INPUTS]
-        way.server.has_expired = False
+        way.server.n_gets_left = math.inf
     return found
 
 
@@ -243,6 +251,20 @@ def test_a_query_reaches_the_server_as_it_was_typed(files):
         w = dw.whiten(f"http://{server.host}/rows.csv?{query}", **GIVEN)
         assert_array_equal(w.y, dw.whiten(files / "rows.csv", **GIVEN).y)
         assert set(server.asked) == {f"/rows.csv?{query}"}
+
+
+@pytest.mark.parametrize("n_allowed", [0, 1])
+def test_a_raster_whose_access_ends_is_not_called_damaged(tmp_path, n_allowed):
+    axis = np.linspace(0, 1, 800)  # larger than what is read ahead
+    cells = xr.DataArray(np.ones((800, 800)), {"y": axis, "x": axis}).rio.write_crs(4326)
+    cells.rio.to_raster(tmp_path / "large.tif")
+    with web_server(tmp_path) as server:
+        covariates = {"h": f"http://{server.host}/large.tif?sig={SECRET}"}
+        options = ReadOptions.from_user(covariates=covariates)
+        (part,) = open_table(ROWS, coords=("lon", "lat"), options=options).partitions
+        server.n_gets_left = n_allowed
+        with pytest.raises(OSError, match="403"):
+            part.compute()
 
 
 def test_links_that_differ_only_in_their_queries_stay_apart(files):

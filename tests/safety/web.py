@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import http.server
+import math
 import re
 import threading
 from urllib.parse import parse_qs, urlsplit
@@ -23,7 +24,8 @@ class _Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         path = self.server.folder / urlsplit(self.path).path.lstrip("/")
         self.server.asked.append(self.path)
-        if not self.is_allowed() or (self.server.has_expired and self.command == "GET"):
+        self.server.n_gets_left -= self.command == "GET"
+        if not self.is_allowed() or (self.server.n_gets_left < 0 and self.command == "GET"):
             return self.send_error(403)
         if path.is_dir():
             data = b"<html></html>"
@@ -49,9 +51,9 @@ class _Handler(http.server.BaseHTTPRequestHandler):
 
 @contextlib.contextmanager
 def web_server(folder):
-    """Give the server, which has its ``host``, what it was ``asked``, and two switches."""
+    """Give the server, which has its ``host``, what it was ``asked``, and two settings."""
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
-        server.folder, server.asked, server.has_expired = folder, [], False
+        server.folder, server.asked, server.n_gets_left = folder, [], math.inf
         server.has_tags = False
         server.host = f"127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()

@@ -102,9 +102,10 @@ def _check_length(root: Any, size: int) -> None:
 @contextlib.contextmanager
 def _remote(file: File) -> Iterator[Tree]:
     stream = file.open()
-    if stream.read(3) == b"CDF":
-        stream.seek(0)
-        yield Tree.of({"": lazy_group(stream, engine="scipy")})
+    if stream.read(3) == b"CDF":  # a classic file, which the C library reads from a copy on disk
+        stream.close()
+        with _local(file) as tree:
+            yield tree
         return
     with require("h5netcdf", "netcdf", "Reading NetCDF from a URL").File(
         stream, "r", phony_dims="access"

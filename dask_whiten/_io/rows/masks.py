@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import os
+import re
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -15,6 +16,7 @@ from .. import geometry
 from ..options import ReadOptions, split_variable
 from ..output.map_grid import is_lon_lat, projected
 from ..paths import is_local, list_files
+from ..remote import split_link
 from .covariate_sources import open_covariate
 from .covariates import Raster, add_covariates
 from .date_line import on_earth
@@ -23,20 +25,24 @@ from .date_line import on_earth
 Mask = Callable[[np.ndarray, np.ndarray, str | None], np.ndarray]
 
 _VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
-_RASTERS = (".tif", ".tiff", ".nc", ".nc4", ".zarr", ".h5", ".hdf", ".grib", ".grib2", ".grb")
 
 
 def is_mask_file(given: Any) -> bool:
-    if not isinstance(given, str | os.PathLike):
-        return False
-    return split_variable(os.fspath(given))[0].rstrip("/").lower().endswith(_VECTORS + _RASTERS)
+    """Tell a path from a condition: it has a scheme, a suffix and no comparison, or exists."""
+    if not isinstance(given, str):
+        return isinstance(given, os.PathLike)
+    path = split_variable(given)[0]
+    has_suffix = re.search(r"\.[A-Za-z]\w*/?$", path) and not re.search("[<>]|[=!]=", path)
+    exists = not path.isidentifier() and os.path.exists(path)
+    return bool(re.match(r"[\w:+]+://", path) or has_suffix or exists)
 
 
 def open_mask(given: Any, options: ReadOptions) -> Mask:
     given = os.fspath(given) if isinstance(given, os.PathLike) else given
-    if isinstance(given, str) and split_variable(given)[0].lower().endswith(_VECTORS):
+    name = split_link(split_variable(given)[0])[0].lower() if isinstance(given, str) else ""
+    if name.endswith(_VECTORS):
         path, layer = split_variable(given)
-        is_oriented = not path.lower().endswith(".shp")  # a shapefile turns every ring clockwise
+        is_oriented = not name.endswith(".shp")  # a shapefile turns every ring clockwise
         return _polygons(*_read_shapes(path, layer, options), is_oriented)
     if hasattr(given, "geom_type"):  # a shape, or GeoPandas' frame or series
         crs = getattr(given, "crs", None)

@@ -13,6 +13,7 @@ from ...._base.errors import count, warn
 from ...._base.limits import PARTITION_ROWS
 from ... import geometry
 from ...formats.gridded import open_tree, tree_of
+from ...formats.kinds import RASTERS
 from ...formats.tree import Tree
 from ...meaning import conversion, is_length
 from ...options import SKIPPING
@@ -61,7 +62,7 @@ def open_granules(kind: str, files: list[File], request: Request) -> Source:
     request = replace(request, units=tuple(units.items()))
     outlines = [survey.outline for survey in surveys if survey.outline]
     # Neither an axis nor a tile of a mosaic is converted as it joins.
-    is_fixed = any(kind == "geotiff" or name in request.coords for name in converted)
+    is_fixed = any(kind in RASTERS or name in request.coords for name in converted)
     may_join = len(outlines) == len(files) and not is_fixed
     if may_join and (whole := joined(kind, files, outlines, request)):
         _warn_of_lacking(files, outlines)
