@@ -39,6 +39,8 @@ READ_OPTIONS: dict[str, tuple[type, str]] = {
 }
 #: The read options whose flags take no value.
 SWITCHES = ("skip_broken", "pool", "as_numbers")
+#: The ``packing`` of models that earlier releases fitted, which left all but HDF4's as it was.
+ONLY_HDF4 = "only hdf4"
 SKIPPING = " To leave out such files, pass read_options={'skip_broken': True} (--skip-broken)."
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.records import record
+from ..._io.options import ONLY_HDF4
 from .chart import Chart
 from .embedding import to_degrees
 
@@ -38,7 +39,7 @@ class Schema:
     real: tuple[Hashable, ...] = ()  # the columns, or None for all, whose every value is real
     stated_units: tuple[tuple[Hashable, str], ...] = ()  # to which new rows are converted
     # The read options that hold for new rows too. The default reads them as earlier releases did.
-    reading: tuple[tuple[str, Any], ...] = (("packing", "only hdf4"), ("as_numbers", True))
+    reading: tuple[tuple[str, Any], ...] = (("packing", ONLY_HDF4), ("as_numbers", True))
     # Known once the training rows have been scanned:
     spans: tuple[tuple[Hashable, float, float], ...] = ()  # each number's lowest and highest value
     chart: tuple[float, ...] | None = None  # the `Chart` that holds a region of the sphere

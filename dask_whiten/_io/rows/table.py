@@ -17,12 +17,12 @@ from .. import geometry
 from ..axis_names import named_axes, named_degrees
 from ..degrees import LonLat
 from ..formats import frames
-from ..meaning import Conversion, conversion, period_of
+from ..meaning import period_of
 from ..options import ReadOptions
 from ..reference import Wanted, settled
 from ..source import Repeat, Request, Source
-from . import tally
 from .clean import clean
+from .converting import converting_steps
 from .covariates import Raster, add_covariates
 from .files import is_paths, open_paths
 from .listing import column_names
@@ -187,13 +187,7 @@ def open_table(
         steps.append(partial(add_covariates, rasters=rasters, xy=at, crs=own, options=plain))
     if options.condition is not None:
         steps.append(partial(exclude, options=plain, kept=columns, blanked=targets, zeros=zeros))
-    conversions = {
-        name: convert
-        for name, unit in units
-        if name in columns and (convert := conversion(name, described.get(name, {}), unit))
-    }
-    if conversions:
-        steps.append(partial(_converted, conversions))
+    steps += converting_steps([pair for pair in units if pair[0] in columns], described)
     if source.crs and target and xy and not geometry.same_crs(source.crs, target):
         geometry.check_projection(source.crs, target)
         systems = {"source": source.crs, "target": target}
@@ -321,16 +315,6 @@ def _sampled_in(
             "Say which they are in, as in crs='EPSG:4326'."
         )
     return None
-
-
-def _converted(conversions: Mapping[Hashable, Conversion], frame: pd.DataFrame) -> pd.DataFrame:
-    frame = frame.copy(deep=False)
-    for name, convert in conversions.items():
-        frame[name] = convert(frame[name].to_numpy(dtype=float, na_value=np.nan))
-        if ends := tally.noted_ends(frame, name):
-            values = convert(np.array([value for value, _ in ends])).tolist()
-            tally.note_ends(frame, name, [[v, n] for v, (_, n) in zip(values, ends, strict=True)])
-    return frame
 
 
 def _apply(steps: list[Callable[[pd.DataFrame], pd.DataFrame]], frame: Any) -> pd.DataFrame:

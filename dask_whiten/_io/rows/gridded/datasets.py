@@ -12,10 +12,11 @@ import xarray as xr
 
 from ...._base.errors import ignoring
 from ... import cf
-from ...decoding import DOUBT, has_zero_as_fill, unpacked
+from ...decoding import DOUBT, has_zero_as_fill
 from ...formats.frames import lazy_content
 from ...grid import Grid
 from ...meaning import conversion, holds_classes
+from ...packing import unpacked
 from ...source import Request, Source
 from .. import tally, validity
 from .dimensions import repeats, row_dims
