@@ -131,8 +131,8 @@ def filled_columns(
         shares.append(share)
         is_gap, prediction = da.isnan(observed), predicted.pop("prediction")
         described = table.grid.attrs.get(name, {})
-        attrs[name] = {**described, **(class_attrs(classes) if classes else {})}
-        bounds = table.grid.stored[name]["bounds"]
+        bounds, legend = (table.grid.stored[name][key] for key in ("bounds", "legend"))
+        attrs[name] = {**described, **(class_attrs(classes, legend) if classes else {})}
         if not classes and np.isfinite(bounds).any():
             prediction = da.clip(prediction, *bounds)
         units = {key: value for key, value in described.items() if key == "units" and not classes}
@@ -171,16 +171,14 @@ def _opened(data: Any, keywords: dict[str, Any], method: Method) -> tuple[Recipe
 def _fill_direction(
     recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
 ) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...], float]:
-    """Return what `_fill_one` does. The filled values keep the observed ones' sign."""
-    (name,) = schema.targets
+    """Return what `_fill_one` does."""
+    circle = directions.circle_of(table, schema)
     sine, cosine = (
-        _fill_one(recipe, *directions.component(table, schema, wave), method, filling, table)
+        _fill_one(recipe, *circle.component(table, schema, wave), method, filling, table)
         for wave in (np.sin, np.cos)
     )
     observed, _, _, share = sine
-    period = table.periods[name]
-    lowest = -period / 2 if da.nanmin(observed).compute() < 0 else 0.0
-    return observed, directions.from_components(sine[1], cosine[1], period, lowest), (), share
+    return observed, circle.direction(sine[1], cosine[1]), (), share
 
 
 def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":

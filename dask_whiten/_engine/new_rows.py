@@ -49,6 +49,7 @@ def open_new_rows(
             text=classes,
             wanted=Wanted(crs, schema.sphere, trained),
             units=schema.stated_units,
+            spans=schema.spans,
             options=options,
         )
 

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import json
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._io.geometry import WGS84, parse_crs
@@ -37,13 +37,18 @@ def class_numbers(classes: Sequence[str]) -> list[int]:
     return list(map(int, classes) if are_whole else range(len(classes)))
 
 
-def class_attrs(classes: Sequence[str]) -> dict[str, Any]:
-    """Return the legend as CF has it, and the labels themselves if its words cannot spell them."""
+def class_attrs(classes: Sequence[str], legend: Mapping[Any, str] | None = None) -> dict[str, Any]:
+    """Return the legend as CF has it, and the labels themselves if its words cannot spell them.
+
+    Classes that were read as numbers keep the words of their source's ``legend``.
+    """
     words: list[str] = []
     for name in classes:
         words.append(unused(re.sub(r"[^A-Za-z0-9_.+@-]", "_", name) or "_", words))
     numbers = list(map(float, class_numbers(classes)))
     labels = {} if words == list(classes) else {"flag_labels": json.dumps(list(classes))}
+    if legend and list(map(str, class_numbers(classes))) == list(classes):
+        words = [legend.get(number, word) for number, word in zip(numbers, words, strict=True)]
     return {"flag_values": numbers, "flag_meanings": " ".join(words), **labels}
 
 

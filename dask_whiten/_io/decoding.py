@@ -1,6 +1,5 @@
 """Fill values, scaling and dates. xarray applies them, once their attributes are fit for it."""
 
-import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,16 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from .._base.errors import ignoring, require
-from .axis_names import words_of
+from .meaning import as_number
 
 #: Attributes that say why a variable cannot be used, or why its values may not be what they seem.
 FAULT, DOUBT = "dask_whiten_fault", "dask_whiten_doubt"
-SCALING, _FILLS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
+SCALING, FILLS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _OTHER_FILLS = ("FillValue", "MissingValue", "CodeMissingValue")  # of plain HDF5 products
+#: A key that only the readers of NetCDF and HDF5 leave in a variable's encoding.
+NETCDF_MARK = "original_shape"
 _ABSOLUTE = "day as %Y%m%d.%f"  # the time unit of CDO and ICON
-_FLAG_WORDS = {"qc", "qa", "quality", "qual", "flag", "flags"}
-_NO_DATA = re.compile("no_?data|fill|missing|not_?(processed|available)|unclassified", re.I)
 
 
 def decoded_group(raw: xr.Dataset) -> xr.Dataset:
@@ -37,19 +36,14 @@ def decoded_group(raw: xr.Dataset) -> xr.Dataset:
 
 def decoded(variable: xr.Variable, name: Hashable) -> xr.Variable:
     """Return a variable that is about to be used. It may have been opened without decoding."""
-    if variable.attrs.keys() & {*SCALING, *_FILLS}:
+    if variable.attrs.keys() & {*SCALING, *FILLS}:
         bare = variable.to_base_variable()  # which, unlike its data, stays lazy
-        bare.attrs, bare.encoding = _usable(name, variable), {}
+        bare.attrs = _usable(name, variable)
+        bare.encoding = {k: v for k, v in variable.encoding.items() if k == NETCDF_MARK}
         variable = _decode(xr.Dataset({"values": bare})).variables["values"]
     if FAULT in variable.attrs:
         raise ValueError(f"{name!r} {variable.attrs[FAULT]}")
     return variable
-
-
-def has_zero_as_fill(variable: xr.Variable) -> bool:
-    encoding = variable.encoding
-    is_plain = (encoding.get("scale_factor", 1), encoding.get("add_offset", 0)) == (1, 0)
-    return is_plain and any(0 in np.ravel(encoding.get(key, ())) for key in _FILLS)
 
 
 def _decode(raw: xr.Dataset, dates: Any = True) -> xr.Dataset:
@@ -100,11 +94,11 @@ def _usable(name: Hashable, variable: xr.Variable) -> dict[Hashable, Any]:
     if kind not in "fiu":
         return {key: value for key, value in attrs.items() if key not in SCALING}
     others = [attrs[key] for key in _OTHER_FILLS if key in attrs]
-    if others and not attrs.keys() & {*_FILLS}:
+    if others and not attrs.keys() & {*FILLS}:
         attrs["missing_value"] = others[0]
-    for key in attrs.keys() & {*_FILLS, *_LIMITS}:
+    for key in attrs.keys() & {*FILLS, *_LIMITS}:
         value = as_number(attrs.pop(key))
-        if value is not None and kind == "f" and key in _FILLS:
+        if value is not None and kind == "f" and key in FILLS:
             with np.errstate(over="ignore"):  # a cell equals it only in the cell's own precision
                 attrs[key] = np.asarray(value, variable.dtype)[()]
         elif value is not None:
@@ -118,32 +112,8 @@ def _usable(name: Hashable, variable: xr.Variable) -> dict[Hashable, Any]:
                 f"cannot be unpacked, because its {key} is {np.asarray(stated).tolist()!r}, and "
                 "not one number. Correct or remove that attribute."
             )
-    if kind in "iu" and _has_zero_as_flag(name, attrs):
-        attrs = {k: v for k, v in attrs.items() if k not in _FILLS or np.any(v != 0)}
     return attrs
-
-
-def _has_zero_as_flag(name: Hashable, attrs: dict[Hashable, Any]) -> bool:
-    """Say whether 0 is a flag's value. It says that all is well, yet some declare it their fill."""
-    flags = np.ravel(as_number(attrs.get("flag_values", "")))
-    meanings = dict(zip(flags.tolist(), str(attrs.get("flag_meanings", "")).split(), strict=False))
-    if meanings and "flag_masks" not in attrs:
-        return 0 in meanings and not _NO_DATA.search(meanings[0])
-    return "flag_masks" in attrs or bool(_FLAG_WORDS & {*words_of(name)})
 
 
 def _scales(key: str, value: float) -> bool:
     return bool(np.isfinite(value) and (value != 0 or key == "add_offset"))
-
-
-def as_number(stated: Any) -> Any:
-    """An attribute as it is, or the numbers that its text spells, or None."""
-    if np.asarray(stated).dtype.kind in "fiub":
-        return stated
-    text = stated.decode(errors="replace") if isinstance(stated, bytes) else str(stated)
-    words = re.split(r"[\s,]+", re.sub(r"(?<=[\d.])[fF]\b", "", text.strip("\0 ")))
-    try:
-        found = [int(word) if word.lstrip("-").isdigit() else float(word) for word in words]
-    except ValueError:
-        return None
-    return np.array(found) if found[1:] else found[0]

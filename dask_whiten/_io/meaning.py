@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ _UNITS: dict[str, dict[str, tuple[float, float]]] = {
         "c degc degreec celsius degreecelsius degcelsius": (1, 273.15),
         "f degf degreef fahrenheit degreefahrenheit": (5 / 9, 273.15 - 32 * 5 / 9),
     },
+    "variance of a temperature": {"k2 kelvin2 degk2 degc2 degreec2 celsius2": (1, 0)},
     "length": {
         "m meter metre": (1, 0),
         "km kilometer kilometre": (1e3, 0),
@@ -33,12 +35,15 @@ _UNITS: dict[str, dict[str, tuple[float, float]]] = {
         "dbar decibar": (1e4, 0),
     },
     "speed": {
-        "ms-1 metersecond-1 metresecond-1": (1, 0),
+        "ms-1 meters-1 metres-1": (1, 0),
         "cms-1": (1e-2, 0),
         "kmh-1": (1 / 3.6, 0),
         "knot kt": (1852 / 3600, 0),
     },
-    "share": {"1 none dimensionless unitless fraction": (1, 0), "% percent": (0.01, 0)},
+    "share": {"1 fraction": (1, 0), "% percent": (0.01, 0)},
+    "salinity": {"psu pss pss-78 1e-3 0.001": (1, 0)},
+    "latitude": {"degreenorth degreen degn": (1, 0)},
+    "longitude": {"degreeeast degreee dege": (1, 0)},
     "angle": {"degree deg degreetrue degt": (1, 0), "rad radian": (180 / math.pi, 0)},
 }
 _KNOWN = {
@@ -47,8 +52,17 @@ _KNOWN = {
     for spellings, way in units.items()
     for spelling in spellings.split()
 }
+# These do not say whether a share runs to 1 or to 100.
+_NO_UNIT = {"none", "dimensionless", "unitless", "-", "na-1"}
+_SHORT_WORDS = {"day": "d", "hour": "h", "hr": "h", "second": "s", "sec": "s", "year": "yr"}
 # A difference of 1 K is one of 1 degree Celsius.
-_DIFFERENCE = re.compile("anomal|differen|bias|error|uncertain|deviation|change|depression")
+_DIFFERENCE = re.compile(
+    "(?<![a-z])(anomal|differen|uncertain|deviation|depression|departure|increment|residual"
+    "|(bias|error|(?<!climate.)change|delta|std|stdev|sd|sigma|spread|noise|rmse?|precision"
+    "|range|amplitude)s?(?![a-z])(?!.?(correct|adjust|remov|free)))"
+)
+# In kelvin, differences stay below the first of these, and temperatures lie between the others.
+_MOST_DIFFERENCE, _COLDEST, _HOTTEST = 50, 150, 400
 _DIRECTION = re.compile(r"(?<![a-z])(direction|azimuth|aspect|heading|bearing)(?![a-z])")
 
 
@@ -57,20 +71,47 @@ class Conversion(NamedTuple):
 
     factor: float
     shift: float
+    kelvins: Hashable | None = None  # the variable's name, if its values are in kelvin
+    is_difference: bool = False
 
     def __call__(self, values: np.ndarray, kept: Sequence[Any] = ()) -> np.ndarray:
         """Convert all but the ``kept`` values, which are codes and no amounts."""
         codes = np.array([code for code in kept if not isinstance(code, str)], values.dtype)
-        converted = values.astype(np.float64) * self.factor + self.shift
-        return np.where(np.isin(values, codes), values, converted)
+        is_code = np.isin(values, codes)
+        if self.kelvins is not None:
+            self._check_kelvins(values[~is_code])
+        return np.where(is_code, values, values.astype(np.float64) * self.factor + self.shift)
+
+    def _check_kelvins(self, values: np.ndarray) -> None:
+        """Refuse values that contradict what the variable's names say that it is."""
+        has_temperatures = ((values > _COLDEST) & (values < _HOTTEST)).any()
+        has_differences = (
+            not has_temperatures and ((values > 0) & (values < _MOST_DIFFERENCE)).any()
+        )
+        if has_temperatures if self.is_difference else has_differences:
+            raise ValueError(
+                f"{self.kelvins!r} is in kelvin here, and must be converted. Its names and its "
+                "values disagree on whether it is a temperature or a difference of two. Set its "
+                "attribute units_metadata to 'temperature: on_scale' or 'temperature: difference'. "
+                + AS_NUMBERS
+            )
 
 
 def _spelled_alike(unit: str) -> str:
-    """Reduce a unit to what stays the same in "m/s", "m s**-1" and "m.s^-1"."""
-    unit = unit.lower().replace("°", "deg").replace("**", "").replace("^", "")
+    """Reduce a unit to what stays the same in "m/s", "m sec**-1" and "m.s^-1"."""
+    unit = unicodedata.normalize("NFKC", unit).replace("\N{GREEK SMALL LETTER MU}", "u")
+    unit = re.sub(r"\bM(?=(g|J|W|Pa)\b)", "mega", unit)  # which only its case tells from milli
+    unit = (
+        unit.lower()
+        .replace("°", "deg")
+        .replace("**", "")
+        .replace("^", "")
+        .replace("\N{MINUS SIGN}", "-")
+    )
+    unit = re.sub(r"(?<=[a-z]{3})(?<!s)(?<!iu)s(?![a-z])", "", unit)  # plurals
+    unit = re.sub("[a-z]+", lambda word: _SHORT_WORDS.get(word[0], word[0]), unit)
     unit = re.sub(r"(?:/| per ) *([a-z]+)(\d?)", lambda found: f" {found[1]}-{found[2] or 1}", unit)
-    words = re.split(r"[\s_*]+|\.(?!\d)", unit)
-    return "".join(re.sub(r"(?<=[a-z]{3})(?<!s)(?<!iu)s$", "", word) for word in words)
+    return re.sub(r"[\s_*]+|\.(?!\d)", "", unit)
 
 
 def _known(unit: Any) -> tuple[str | None, float, float]:
@@ -84,7 +125,10 @@ def _described(attrs: Mapping[Any, Any]) -> str:
 def conversion(name: Hashable, attrs: Mapping[Any, Any], wanted: str | None) -> Conversion | None:
     """Return how a variable's values become those in the unit ``wanted``, unless they are."""
     stated = str(attrs.get("units", "")).strip()
-    if not (stated and wanted) or _spelled_alike(stated) == _spelled_alike(wanted):
+    if not (stated and wanted):
+        return None
+    spellings = {_spelled_alike(stated), _spelled_alike(wanted)}
+    if len(spellings) == 1 or spellings <= {*_NO_UNIT, "1"}:
         return None
     kind, factor, shift = _known(stated)
     wanted_kind, wanted_factor, wanted_shift = _known(wanted)
@@ -93,11 +137,16 @@ def conversion(name: Hashable, attrs: Mapping[Any, Any], wanted: str | None) -> 
             f"The units of {name!r} are {stated!r} here, and {wanted!r} in the first file or in "
             f"training, and no way to convert them is known. Convert it yourself. {AS_NUMBERS}"
         )
-    is_difference = _DIFFERENCE.search(f"{name} {_described(attrs)}".lower())
+    if (factor, shift) == (wanted_factor, wanted_shift):
+        return None
+    # CF's own attribute settles whether a temperature is a difference, and else its names tell.
+    told = str(attrs.get("units_metadata", ""))
+    is_named_so = bool(_DIFFERENCE.search(f"{name} {_described(attrs)}".lower()))
+    is_settled = "difference" in told or "on_scale" in told
+    is_difference = "difference" in told if is_settled else is_named_so
+    kelvins = name if (kind, shift) == ("temperature", 0) and not is_settled else None
     shift = 0 if is_difference else (shift - wanted_shift) / wanted_factor
-    return (
-        None if (factor, shift) == (wanted_factor, 0) else Conversion(factor / wanted_factor, shift)
-    )
+    return Conversion(factor / wanted_factor, shift, kelvins, is_difference)
 
 
 def is_length(unit: Any) -> bool:
@@ -108,6 +157,25 @@ def period_of(attrs: Mapping[Any, Any]) -> float | None:
     """Return a full turn in a variable's unit, if it says that it is a direction."""
     kind, degrees, _ = _known(attrs.get("units"))
     return 360 / degrees if kind == "angle" and _DIRECTION.search(_described(attrs)) else None
+
+
+def as_number(stated: Any) -> Any:
+    """Return an attribute as it is, or the numbers that its text spells, or None."""
+    if np.asarray(stated).dtype.kind in "fiub":
+        return stated
+    text = stated.decode(errors="replace") if isinstance(stated, bytes) else str(stated)
+    words = re.split(r"[\s,]+", re.sub(r"(?<=[\d.])[fF]\b", "", text.strip("\0 ")))
+    try:
+        found = [int(word) if word.lstrip("-").isdigit() else float(word) for word in words]
+    except ValueError:
+        return None
+    return np.array(found) if found[1:] else found[0]
+
+
+def legend_of(attrs: Mapping[Any, Any]) -> dict[Any, str]:
+    """Return the word that a variable's CF flags give to each of its values."""
+    flags = np.ravel(as_number(attrs.get("flag_values", ""))).tolist()
+    return dict(zip(flags, str(attrs.get("flag_meanings", "")).split(), strict=False))
 
 
 def holds_classes(variable: Any) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .decoding import SCALING, as_number, decoded
+from .decoding import SCALING, decoded
+from .meaning import as_number
 from .options import ONLY_HDF4, spell
 
 #: Where the HDF4 reader leaves a scale and an offset whose rule it cannot tell.
@@ -47,7 +48,7 @@ def unpacked(variable: xr.Variable, name: Hashable, packing: str | None) -> xr.V
     scaling = dict(zip(SCALING, rules.get(packing or "cf", (scale, offset)), strict=True))
     bare.attrs = attrs | scaling
     result = decoded(bare, name)
-    result.encoding = variable.encoding | scaling
+    result.encoding = {"dtype": variable.dtype} | variable.encoding | scaling
     return result
 
 
@@ -65,14 +66,16 @@ def _stated_as(names: tuple[str, ...], neutral: int, variable: xr.Variable) -> d
 def _is_plainly_cf(variable: xr.Variable, scales: dict[Any, Any], offsets: dict[Any, Any]) -> bool:
     """Say whether stored whole numbers can only be meant as ``stored * scale + offset``.
 
-    Floats may be unpacked already, a scale above 1 may divide, and an offset may come first.
+    Floats may be unpacked already, a scale above 1 may divide, an offset may come first, and a
+    bare "scale" may be the size of a cell.
     """
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
     if stored.kind == "f" or str(variable.attrs.get("Scaling", "linear")).lower() != "linear":
         return False
     is_line = {str(key).lower() for key in (*scales, *offsets)} <= {"slope", "intercept"}
     is_slope = [str(key).lower() for key in scales] == ["slope"]
-    return is_line or is_slope or (not offsets and all(0 < s[0] < 1 for s in scales.values()))
+    is_factor = all(0 < s[0] < 1 and str(key).lower() != "scale" for key, s in scales.items())
+    return is_line or is_slope or (is_factor and not offsets)
 
 
 def _unknown_packing(name: Hashable, stated: dict[Any, Any], is_single: bool) -> ValueError:

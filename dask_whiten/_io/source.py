@@ -137,7 +137,7 @@ class Source:
     ``xy`` names the columns that are x and y in ``crs``, and ``geometry`` a column of points
     that is still to be split. ``token`` returns a value that changes with the input.
     ``degrees`` names the longitude and latitude of an input that says so only by their units.
-    ``doubts`` are warnings about it, and ``zero_fills`` the columns in which 0 means missing.
+    ``doubts`` are warnings about it.
     ``described`` has each variable's unit and names, and ``coded`` those whose numbers are classes.
     """
 
@@ -154,7 +154,6 @@ class Source:
     repeats: tuple[Repeat, ...] = ()
     described: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
-    zero_fills: tuple[Hashable, ...] = ()
     categorical: tuple[Hashable, ...] = ()  # the columns whose own type says so
     coded: tuple[Hashable, ...] = ()
     n_files: int = 0

@@ -139,7 +139,9 @@ def test_a_valid_range_never_acts_or_lapses_in_silence(tmp_path):
     changed = (
         (opened + 0.5).where(opened.lat >= 0).assign(t=lambda d: d.t.assign_attrs(opened.t.attrs))
     )
-    with pytest.raises(ValueError, match=r"valid range of 't' counts in packed units.*na_values"):
+    with pytest.raises(
+        ValueError, match=r"valid range of 't' may count in packed units.*na_values"
+    ):
         dw.whiten(changed, target="t", kernel=KERNEL)
     assert len(dw.whiten(changed, target="t", kernel=KERNEL, na_values={"t": []}).y) == 48
     opened["t"] -= 273

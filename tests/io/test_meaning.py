@@ -55,6 +55,12 @@ def regressor(**more):
         ("kg/m2", "kg m-2", 7, 7),
         ("mol m^-2", "mol.m-2", 7, 7),
         ("", "K", 7, 7),
+        ("mm/day", "mm d-1", 7, 7),
+        ("\N{MICRO SIGN}g/m³", "ug m-3", 7, 7),
+        ("degrees_north", "degree_N", 7, 7),
+        ("K2", "degC2", 7, 7),
+        ("psu", "1e-3", 7, 7),
+        ("none", "1", 7, 7),
     ],
 )
 def test_units_are_converted_or_known_to_be_the_same(stated, wanted, value, expected):
@@ -62,10 +68,125 @@ def test_units_are_converted_or_known_to_be_the_same(stated, wanted, value, expe
     assert_allclose(convert(np.array([value], float)), expected)
 
 
-def test_a_difference_of_temperatures_is_not_shifted():
-    assert conversion("sst_anomaly", {"units": "K"}, "degC") is None
-    convert = conversion("v", {"units": "degF", "long_name": "Retrieval error"}, "K")
-    assert_allclose(convert(np.array([9.0])), 5)
+@pytest.mark.parametrize(("stated", "wanted"), [("Mg/ha", "mg/ha"), ("none", "%"), ("m", "K")])
+def test_units_that_only_look_alike_are_refused(stated, wanted):
+    with pytest.raises(ValueError, match="no way to convert"):
+        conversion("v", {"units": stated}, wanted)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "kelvins", "celsius"),
+    [
+        ("sst_anomaly", {}, 2, 2),
+        ("t_std", {}, 0.3, 0.3),
+        ("v", {"long_name": "Retrieval error"}, 0.3, 0.3),
+        ("v", {"long_name": "Bias-corrected air temperature"}, 300, 26.85),
+        ("v", {"long_name": "ESA Climate Change Initiative SST"}, 300, 26.85),
+        ("v", {"units_metadata": "temperature: difference"}, 2, 2),
+        ("v_bias", {"units_metadata": "temperature: on_scale"}, 300, 26.85),
+        ("v", {}, 2, None),
+        ("v_bias", {}, 300, None),
+    ],
+)
+def test_a_difference_of_temperatures_is_not_shifted(name, attrs, kelvins, celsius):
+    convert, values = conversion(name, {"units": "K", **attrs}, "degC"), np.array([kelvins], float)
+    if celsius is None:
+        with pytest.raises(ValueError, match="units_metadata"):
+            convert(values)
+    else:
+        assert_allclose(convert(values), celsius)
+
+
+def halves(folder, first, second, **options):
+    """Write the upper half of one scene and the lower half of another, which join."""
+    first.isel(y=slice(6)).to_netcdf(folder / "0.nc", **options)
+    second.isel(y=slice(6, None)).to_netcdf(folder / "1.nc", **options)
+    return folder
+
+
+@pytest.mark.parametrize("is_coordinate", [False, True])
+def test_an_axis_in_other_units_is_converted(tmp_path, is_coordinate):
+    for k, (units, depths) in enumerate((("m", [1.0, 2.0]), ("cm", [300.0, 400.0]))):
+        data = scene(z=WAVE).expand_dims(depth=depths).copy()
+        data["depth"].attrs["units"] = units
+        data.to_netcdf(tmp_path / f"{k}.nc")
+    coords = (*XY, "depth") if is_coordinate else XY
+    rows = gather(open_table(tmp_path, coords=coords, numbers=["z", "depth"]))
+    assert_allclose(rows["depth"].unique(), [1, 2, 3, 4])
+
+
+def test_a_stale_unit_does_not_convert_new_rows():
+    model = regressor(features=["air"]).fit(scene(z=X, air=(15 + WAVE, {"units": "K"})), "z")
+    with pytest.raises(ValueError, match=r"'air' states other units.*stale"):
+        model.predict(scene(air=(15 + WAVE, {"units": "degC"})))
+
+
+def test_an_amount_with_a_few_flags_stays_one_when_files_join(tmp_path):
+    attrs = {"flag_values": np.uint8([200, 250]), "valid_range": np.uint8([0, 100])}
+    data = scene(z=X, snow=(np.rint(50 + 10 * WAVE).astype("uint8"), attrs), cover=(COVER, LEGEND))
+    w = dw.whiten(halves(tmp_path, data, data), XY, target="z", features=["snow", "cover"], **GIVEN)
+    assert w.feature_names[1:] == ["snow", "cover_10", "cover_50", "cover_80"]
+
+
+@pytest.mark.parametrize(("name", "attrs"), [("air_quality", {}), ("cover", LEGEND)])
+def test_a_targets_fill_value_of_0_is_a_gap(tmp_path, name, attrs):
+    data = scene(**{name: (np.where(GAPS, np.nan, COVER), attrs)})
+    data.to_netcdf(tmp_path / "a.nc", encoding={name: {"dtype": "int16", "_FillValue": 0}})
+    filled = dw.fill_gaps(tmp_path / "a.nc", XY, target=name, where=f"{name} < 99", **GIVEN)
+    assert_array_equal(filled[name], dw.fill_gaps(data, XY, target=name, **GIVEN)[name])
+
+
+@pytest.mark.parametrize("form", ["file", "joined", "covariate"])
+def test_real_zeros_do_not_bring_invalid_cells_back(tmp_path, form):
+    cloud = np.select([X < 4, X < 8], [0.0, 1.0], 99.0)
+    data = scene(z=WAVE, cloud=(cloud, {"valid_max": np.int16(3)}))
+    stored = {"encoding": {"cloud": {"dtype": "int16", "_FillValue": 0}}}
+    roles = {"target": "z", "where": "cloud < 2", "na_values": {"cloud": []}, **GIVEN}
+    if form == "joined":
+        given = halves(tmp_path, data, data, **stored)
+    else:
+        data.to_netcdf(given := tmp_path / "a.nc", **stored)
+    if form == "covariate":
+        given, roles["covariates"] = data[["z"]], {"cloud": given}
+    assert_array_equal(dw.whiten(given, XY, **roles).row, np.flatnonzero(X < 8))
+
+
+@pytest.mark.parametrize("is_clean", [True, False])
+def test_a_packed_range_after_where_is_refused_only_if_a_value_stands_out(tmp_path, is_clean):
+    cells = np.where(GAPS & (not is_clean), 100.0, 288 + WAVE)
+    stored = {"t": {"dtype": "int16", "scale_factor": 0.01, "add_offset": 273.15, "_FillValue": -1}}
+    data = scene(t=(cells, {"valid_range": np.int16([-5000, 5000])}))
+    data.to_netcdf(tmp_path / "a.nc", encoding=stored)
+    chosen = xr.load_dataset(tmp_path / "a.nc").where(lambda opened: opened["x"] > 0)
+    table = open_table(chosen, coords=XY, numbers=["t"])
+    if is_clean:
+        assert_array_equal(gather(table)["t"], chosen["t"].values.ravel())
+    else:
+        with pytest.raises(ValueError, match="may count in packed units"):
+            gather(table)
+
+
+@pytest.mark.parametrize("form", ["path", "undecoded"])
+@pytest.mark.parametrize("attrs", [{"missing_value": np.int16(-999)}, {"scale_factor": 0.01}])
+def test_unwritten_cells_are_those_that_netcdf4_masks(tmp_path, form, attrs):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as root:
+        for name in XY:
+            root.createDimension(name, 12)
+            root.createVariable(name, "f8", (name,))[:] = AXIS
+        root.createVariable("v", "i2", ("y", "x"))[:11] = COVER[:11]
+        root["v"].setncatts(attrs)
+        expected = root["v"][:].astype(float).filled(np.nan).ravel()
+    with xr.open_dataset(path, mask_and_scale=False) as undecoded:
+        table = open_table(path if form == "path" else undecoded, coords=XY, numbers=["v"])
+        assert_allclose(gather(table)["v"], expected)
+    assert np.isnan(expected).sum() == 12
+
+
+def test_a_saturated_cell_of_plain_hdf5_is_data(tmp_path):
+    cells = np.where(GAPS, 65535, COVER).astype("uint16").ravel()
+    with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as root:
+        root["x"], root["y"], root["v"] = X.ravel(), Y.ravel(), cells
+    assert_array_equal(gather(open_table(tmp_path / "a.h5", coords=XY, numbers=["v"]))["v"], cells)
 
 
 @pytest.mark.parametrize("joins", [True, False])
@@ -149,6 +270,7 @@ def test_a_target_with_flag_values_is_filled_with_classes(tmp_path):
     filled = dw.fill_gaps(data, XY, target=["cover", "t"], **GIVEN)
     named = dw.fill_gaps(data, XY, target="cover", family="class", **GIVEN)
     assert_array_equal(filled["cover"], named["cover"])
+    assert filled["cover"].attrs["flag_meanings"] == LEGEND["flag_meanings"]
     assert (filled["cover"] == COVER).values[GAPS].mean() > 0.9 and "std_t" in filled
     for refused in (
         lambda: dw.fill_gaps(data, XY, target="cover", family="normal", **GIVEN),
@@ -214,9 +336,35 @@ def test_a_direction_is_filled_across_its_wrap(lowest):
     regressor().fit(scene(wind=(90 + 30 * WAVE, WIND)), "wind")  # which wraps nowhere
 
 
-def test_a_fill_value_does_not_hide_in_a_direction():
-    with pytest.raises(ValueError, match=r"holds -9999.*na_values"):
-        dw.fill_gaps(scene(wind=(np.where(GAPS, -9999, WAVE), WIND)), XY, target="wind", **GIVEN)
+@pytest.mark.parametrize("middle", [45, 90, 200])
+@pytest.mark.parametrize(
+    "given",
+    [{"kernel": dw.Exponential(8, 0.01, variance=200)}, {"noise": "v", **GIVEN}, GIVEN],
+    ids=["variance", "noise", "estimated"],
+)
+def test_a_direction_that_wraps_nowhere_is_filled_as_an_amount_would_be(middle, given):
+    data = scene(wind=(np.where(GAPS, np.nan, middle + 20 * WAVE), WIND), v=0.25 + 0 * WAVE)
+    filled, plain = (
+        dw.fill_gaps(data, XY, target="wind", read_options={"as_numbers": each}, **given)
+        for each in (False, True)
+    )
+    assert_allclose(filled["wind"], plain["wind"], atol=0.2)
+    assert_allclose(filled["std"], plain["std"], rtol=0.05)
+
+
+def test_a_direction_wraps_into_its_valid_range():
+    truth = np.clip(30 * WAVE + 5, 0, None)
+    data = scene(wind=(np.where(GAPS, np.nan, truth), {**WIND, "valid_range": [-180.0, 180.0]}))
+    smooth = dw.Matern(range=8, nugget=1e-4, smoothness=1.5)
+    filled = dw.fill_gaps(data, XY, target="wind", kernel=smooth)["wind"].values
+    assert filled.min() < 0 and abs(filled - truth).max() < 2
+
+
+@pytest.mark.parametrize("code", [-9999, -1])
+def test_a_code_does_not_hide_in_a_direction(code):
+    data = scene(wind=(np.where(GAPS, code, 270 + WAVE), WIND))
+    with pytest.raises(ValueError, match=rf"holds {code}\..*na_values"):
+        dw.fill_gaps(data, XY, target="wind", **GIVEN)
 
 
 @pytest.mark.parametrize(
@@ -242,7 +390,8 @@ def test_spellings_of_one_class_are_one_class(lazy):
     expected = regressor().fit(clean, "z").predict(clean)
     assert_allclose(regressor().fit(given, "z").predict(clean), expected)
     assert_allclose(regressor().fit(clean, "z").predict(given), expected)
-    classifier = dw.SpatialClassifier(coords=XY, **GIVEN).fit(given, "soil")
+    with pytest.warns(UserWarning, match="another spelling of 'clay'.*scorers"):
+        classifier = dw.SpatialClassifier(coords=XY, **GIVEN).fit(given, "soil")
     assert classifier.classes_.tolist() == ["clay", "sand"]
     assert classifier.score(given, "soil") == classifier.score(clean, "soil") == 1
 
@@ -289,10 +438,11 @@ def test_numbers_gone_wrong_do_not_become_classes(typed):
         regressor().fit(soil_rows(typed).replace("sand", typed[0]), "z")
 
 
-def test_codes_with_a_leading_zero_stay_classes():
-    rows = soil_rows(["02134"]).replace("sand", "10115")
+@pytest.mark.parametrize("codes", [("02134", "10115"), ("11 Water", "21 Urban")])
+def test_codes_and_numbered_labels_stay_classes(codes):
+    rows = soil_rows(codes[:1]).replace("sand", codes[1])
     w = dw.whiten(rows, XY, target="z", features=["soil"], **GIVEN)
-    assert w.feature_names[1:] == ["soil_02134", "soil_10115"]
+    assert w.feature_names[1:] == [f"soil_{code}" for code in codes]
 
 
 @pytest.mark.parametrize("name", ["XLONG[1]", "corners[1]"])

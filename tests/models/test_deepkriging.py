@@ -108,7 +108,7 @@ def test_only_fitting_needs_torch(regressor, monkeypatch):
     expected = regressor.predict(TEST)
     monkeypatch.setitem(sys.modules, "torch", None)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(regressor)).predict(TEST), expected)
-    with pytest.raises(ImportError, match=r"dask-whiten\[torch\]"):
+    with pytest.raises(ImportError, match=r'pip install "torch>='):
         small().fit(TRAIN, "z")
 
 

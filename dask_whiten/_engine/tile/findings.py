@@ -125,6 +125,12 @@ def review(
     if schema.classes is not None and schema.targets:
         target = schema.targets[0]
         classes = schema.classes or _levels(target, reports[target], first_rows, target in declared)
+        if not schema.classes and (others := sorted(_seen(reports[target]) - {*classes})):
+            warn(
+                f"The target's label {others[0]!r} is taken as another spelling of "
+                f"{classes[places_of(others, classes)[0]]!r}. scikit-learn's own scorers would "
+                "count it as a wrong prediction, so spell each class one way before you use them."
+            )
         schema = dataclasses.replace(schema, classes=classes)
         for own, report in zip(codes, reports[target], strict=True):
             own[len(schema.features)] = _codes(classes, report)

@@ -15,7 +15,7 @@ from ..._base.errors import listed, warn
 from .. import cf, geometry
 from ..axis_names import guessed_axes
 from ..credentials import hidden
-from ..decoding import DOUBT, decoded, has_zero_as_fill
+from ..decoding import DOUBT, decoded
 from ..formats.gdal import is_raster
 from ..formats.geotiff import HAS_PALETTE, geotiff_tree, mosaic, read_tile
 from ..formats.gridded import open_tree
@@ -42,21 +42,26 @@ def _absolute(given: str, options: ReadOptions) -> str:
     return url if variable is None else f"{url}:{variable}"
 
 
-def open_covariate(name: Hashable, given: Any, options: ReadOptions) -> Raster:
+def open_covariate(
+    name: Hashable, given: Any, options: ReadOptions, is_target: bool = False
+) -> Raster:
     """Find a raster's axes and CRS. No cell is read."""
     if isinstance(given, Raster):
         return given
     try:
         if isinstance(given, str):
             dataset, own, found = open_grid(given, name, options.storage_options)
-            raster, address = _raster(dataset, own, name, True, options), _absolute(given, options)
+            raster = _raster(dataset, own, name, True, options, is_target)
+            address = _absolute(given, options)
             return dataclasses.replace(
                 raster, paths=found.places, token=found.stamps, address=address
             )
         if isinstance(given, xr.DataArray):
             if "nodata" in given.attrs and "_FillValue" not in given.attrs:  # as odc-geo marks it
                 given = given.assign_attrs(_FillValue=given.attrs["nodata"])
-            raster = _raster(given.to_dataset(name="<cells>"), "<cells>", name, False, options)
+            raster = _raster(
+                given.to_dataset(name="<cells>"), "<cells>", name, False, options, is_target
+            )
             origin = given.encoding.get("source")
             paths = (hidden(origin),) if isinstance(origin, str) else ()
             return dataclasses.replace(raster, paths=paths)
@@ -124,7 +129,12 @@ def _only_variable(tree: Tree, name: Hashable | None, path: str) -> str:
 
 
 def _raster(
-    dataset: xr.Dataset, own: Hashable, name: Hashable, from_file: bool, options: ReadOptions
+    dataset: xr.Dataset,
+    own: Hashable,
+    name: Hashable,
+    from_file: bool,
+    options: ReadOptions,
+    is_target: bool,
 ) -> Raster:
     axes = cf.horizontal_axes(dataset, own) or ()
     dataset = cf.with_degrees(dataset, axes)
@@ -152,11 +162,11 @@ def _raster(
     if DOUBT in variable.attrs:
         warn(f"{own!r} {variable.attrs[DOUBT]}")
     variable = variable.isel({dim: 0 for dim in array.dims if dim not in dims})
-    cells = _Cells(variable, dims, validity.rule_of(variable, name, from_file, options))
-    raster = Raster(cells, x, y, crs, False, inverse, zero_is_fill=has_zero_as_fill(variable))
+    cells = _Cells(variable, dims, validity.rule_of(variable, name, from_file, options, is_target))
+    raster = Raster(cells, x, y, crs, bool(array.encoding.get(HAS_PALETTE)), inverse)
     if options.as_numbers:
         return raster
-    is_class = holds_classes(variable) or bool(array.encoding.get(HAS_PALETTE))
+    is_class = raster.is_class or holds_classes(variable)
     meaning: Any = {"period": period_of(variable.attrs), "described": dict(variable.attrs)}
     return dataclasses.replace(raster, is_class=is_class, **meaning)
 

@@ -42,7 +42,6 @@ class Raster:
     paths: tuple[str, ...] = ()
     token: Any = None
     address: str | None = None
-    zero_is_fill: bool = False
     period: float | None = None  # a full turn, if the cells are directions
     described: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # its unit and names
 
@@ -155,7 +154,8 @@ def _sampled(
             departures -= period * np.rint(departures / period)
         mean = own + np.where(weights > 0, weights * departures, 0).sum(0) / weights.sum(0)
         if period:
-            lowest = np.where((corners < 0).any(axis=0), -period / 2, 0)
+            is_signed = (corners < 0).any(axis=0) & ~(corners > period / 2).any(axis=0)
+            lowest = np.where(is_signed, -period / 2, 0)
             mean = np.where(mean == own, own, (mean - lowest) % period + lowest)
     is_there = np.isfinite(own)
     middle = np.median(own[is_there][:_MIDDLE_CELLS]) if is_there.any() else 0.0

@@ -5,7 +5,7 @@ A test of a missing value is neither true nor false, as in SQL, and only true pa
 """
 
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import reduce
 from typing import Any
 
@@ -35,14 +35,10 @@ def exclude(
     options: ReadOptions,
     kept: tuple[Hashable, ...],
     blanked: tuple[Hashable, ...],
-    zeros: tuple[Hashable, ...] = (),
 ) -> pd.DataFrame:
-    """Mark the rows that fail, make their ``blanked`` columns missing, and keep only ``kept``.
-
-    In the columns ``zeros``, a missing value is tested as the 0 that it was.
-    """
+    """Mark the rows that fail, make their ``blanked`` columns missing, and keep only ``kept``."""
     assert options.condition is not None
-    failed = ~passes(options.condition, _with_zeros(frame, zeros), options)
+    failed = ~passes(options.condition, frame, options)
     frame = frame[list(kept)].copy(deep=False)
     for name in blanked:
         frame[name] = frame[name].mask(failed).array
@@ -50,36 +46,10 @@ def exclude(
     return frame
 
 
-def real_zeros(zero_fills: Sequence[Hashable], options: ReadOptions) -> tuple[Hashable, ...]:
-    """Return the tested columns in which 0 is a value, although they declare it as their fill.
-
-    Where 0 could pass, only the caller can say whether it is one.
-    """
-    condition = options.condition
-    if condition is None:
-        return ()
-    found = []
-    for name in (name for name in condition.columns if name in zero_fills):
-        trial = pd.DataFrame(
-            {each: [0.0 if each == name else np.nan] for each in condition.columns}
-        )
-        if 0 in options.sentinels(name) or _truth(condition, trial, options)[0] == 0:
-            continue
-        if not options.is_real(name):
-            raise ValueError(
-                f"{name!r} declares 0 as its fill value, and 0 could pass where=. If 0 is a real "
-                f"value, pass na_values={{{name!r}: []}} (--na-values=''). If it means missing, "
-                f'add "and {name} != 0" to the condition.'
-            )
-        found.append(name)
-    return tuple(found)
-
-
-def _with_zeros(frame: pd.DataFrame, names: tuple[Hashable, ...]) -> pd.DataFrame:
-    frame = frame.copy(deep=False)
-    for name in names:
-        frame[name] = frame[name].astype(float).fillna(0)
-    return frame
+def could_pass(condition: Node, name: Hashable, value: float, options: ReadOptions) -> bool:
+    """Say whether the condition tests a column, and a row with this value there could pass."""
+    trial = pd.DataFrame({each: [value if each == name else np.nan] for each in condition.columns})
+    return name in condition.columns and bool(_truth(condition, trial, options)[0] > 0)
 
 
 def passes(condition: Node, frame: pd.DataFrame, options: ReadOptions) -> np.ndarray:

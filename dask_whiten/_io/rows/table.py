@@ -27,7 +27,7 @@ from .covariates import Raster, add_covariates
 from .files import is_paths, open_paths
 from .listing import column_names
 from .points import split_points
-from .selection import exclude, real_zeros
+from .selection import exclude
 
 if TYPE_CHECKING:
     from ..grid import Grid
@@ -116,6 +116,7 @@ def open_table(
     head_only: bool = False,
     wanted: Wanted | None = None,
     units: Iterable[tuple[Hashable, str]] = (),
+    spans: Iterable[tuple[Hashable, float, float]] = (),
     options: ReadOptions = _DEFAULT_OPTIONS,
 ) -> Table:
     """Open a frame, array, Dataset, path, glob or URL.
@@ -125,8 +126,8 @@ def open_table(
     delivered as labels. ``targets`` are made missing in the rows that fail ``where``. ``sphere``
     says that the coordinates are degrees, and ``planar`` that distances are in their own units,
     whatever those are. ``has_distance`` says that one was given with no metric. New rows are
-    projected to what is ``wanted``, and their columns converted to the ``units``. With
-    ``head_only``, a large table may end after its first rows.
+    projected to what is ``wanted``, and their columns converted to the ``units``, in which the
+    training rows had the ``spans``. With ``head_only``, a large table may end after its first rows.
     """
     data = frames.as_pandas(data)
     coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
@@ -148,10 +149,11 @@ def open_table(
         head_only=head_only,
         wanted=wanted,
         units=units,
+        spans=spans,
     )
     if options.condition is not None and all(isinstance(name, int) for name in coords):
         options = replace(options, condition=options.condition.numbered())
-    rasters = _covariates(options, coords, numbers, text)
+    rasters = _covariates(options, coords, numbers, text, targets)
     request = _request(coords, numbers, others, time, optional, text, options)
     planar = planar if wanted is None else not (wanted.crs or wanted.sphere)
     if options.crs is not None:
@@ -159,8 +161,6 @@ def open_table(
     request = replace(request, targets=targets, is_planar=planar, has_distance=has_distance)
     request = replace(request, head_only=head_only)
     source = _open(data, request)
-    zero_fills = (*source.zero_fills, *(n for n, each in rasters.items() if each.zero_is_fill))
-    zeros = real_zeros(zero_fills, options)
     for doubt in source.doubts:
         warn(doubt)
     described = {**source.described, **{name: each.described for name, each in rasters.items()}}
@@ -186,8 +186,8 @@ def open_table(
         at = xy or named_axes(coords) or coords[:2]
         steps.append(partial(add_covariates, rasters=rasters, xy=at, crs=own, options=plain))
     if options.condition is not None:
-        steps.append(partial(exclude, options=plain, kept=columns, blanked=targets, zeros=zeros))
-    steps += converting_steps([pair for pair in units if pair[0] in columns], described)
+        steps.append(partial(exclude, options=plain, kept=columns, blanked=targets))
+    steps += converting_steps([pair for pair in units if pair[0] in columns], spans, described)
     if source.crs and target and xy and not geometry.same_crs(source.crs, target):
         geometry.check_projection(source.crs, target)
         systems = {"source": source.crs, "target": target}
@@ -282,7 +282,7 @@ def _request(
 
 
 def _covariates(
-    options: ReadOptions, coords: tuple, numbers: tuple, text: tuple
+    options: ReadOptions, coords: tuple, numbers: tuple, text: tuple, targets: tuple
 ) -> dict[Hashable, Raster]:
     rasters = {}
     for name, given in options.covariates:
@@ -290,7 +290,7 @@ def _covariates(
 
         if name in coords:
             raise ValueError(f"{name!r} is both a coordinate and a covariate. Rename the latter.")
-        raster = open_covariate(name, given, options)
+        raster = open_covariate(name, given, options, name in targets)
         is_class = raster.is_class or name in text or name in options.categorical
         rasters[name] = replace(raster, is_class=is_class and name not in numbers)
     return rasters

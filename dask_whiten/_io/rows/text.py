@@ -65,6 +65,10 @@ def holds_numbers(text: pa.Array) -> bool | None:
     # Amounts such as $5, <0.1 or 12 m are numbers gone wrong, and must not become classes.
     amount = rf"^[$€£<>~('=]?\s?(?:{_pattern('.')}|{_pattern(',')})(?:\s?[-%€°)*]|\s\S{{1,5}})?$"
     numeric = _matches(pc.utf8_normalize(values, "NFKC"), amount).to_numpy(zero_copy_only=False)
+    # A word that follows only one number, as in "11 Water" and "21 Urban", is a label and no unit.
+    words = [each.split()[-1] for each in values.filter(numeric).to_pylist() if each[-1].isalpha()]
+    if len({*words}) == len(words) == numeric.sum() > 1:
+        return False
     return bool(2 * numeric.sum() > len(values) or 2 * counts[numeric].sum() >= counts.sum())
 
 

@@ -8,13 +8,17 @@ import numpy as np
 import xarray as xr
 
 from ..._base.errors import require
+from ..decoding import NETCDF_MARK
 from ..formats.frames import unmask
-from ..meaning import Conversion
-from ..options import ReadOptions
+from ..meaning import Conversion, holds_classes
+from ..options import ONLY_HDF4, ReadOptions
 from . import tally
+from .gridded.dimensions import is_unnamed
+from .zeros import has_real_zeros
 
 #: In a variable's encoding: that NaN comes from its file's mask.
 HAS_MASK = "has_mask"
+_FLAGS = ("flag_values", "flag_meanings")
 _RANGE = ("valid_range", "valid_min", "valid_max")
 # What NetCDF returns for floats that were never written, in a variable with no fill value.
 _UNWRITTEN = 9.969209968386869e36
@@ -40,27 +44,34 @@ class Rule(NamedTuple):
     # The variable's name, if xarray has changed it and so its limits may no longer hold.
     changed: Hashable | None = None
     may_be_packed: bool = False  # whether those limits may count in steps that are now unknown
+    has_real_zeros: bool = False  # whether NaN stands for a 0 that was declared as the fill value
 
 
-def rule_of(variable: xr.Variable, name: Hashable, from_file: bool, options: ReadOptions) -> Rule:
+def rule_of(
+    variable: xr.Variable, name: Hashable, from_file: bool, options: ReadOptions, is_target: bool
+) -> Rule:
     """Read a decoded variable's attributes. In a file, NaN can come only from the fill value."""
     encoding, stated = variable.encoding, _stated(variable)
     fill = encoding.get("_FillValue", encoding.get("missing_value"))
     blank = tally.FILL if from_file and fill is not None and np.all(fill == fill) else None
     blank = tally.MASKED if encoding.get(HAS_MASK) else blank
+    zeros = not is_target and has_real_zeros(variable, name, options)
+    unlimited = Rule(blank=blank, has_real_zeros=zeros)
     if stated is None:
-        return Rule(blank=blank)
+        return unlimited
     limits = _unpacked(stated, {"dtype": variable.dtype, **encoding})
     outside = tally.INVALID + (
         "" if limits == _UNBOUNDED else " of {:.6g} to {:.6g}".format(*limits)
     )
+    limited = unlimited._replace(limits=limits, outside=outside)
+    is_as_released = options.packing == ONLY_HDF4
     if "dtype" in encoding:
-        return Rule(limits, outside, blank, _unwritten(variable) if fill is None else None)
+        return limited._replace(unwritten=_unwritten(variable, is_as_released))
     # Arithmetic and where drop the encoding, and keep attributes that may no longer hold.
-    if options.is_real(name) or limits == _UNBOUNDED or _spans_its_type(stated):
-        return Rule(blank=blank)
+    if options.is_real(name) or is_as_released or limits == _UNBOUNDED or _spans_its_type(stated):
+        return unlimited
     is_short = any(isinstance(limit, np.integer) and limit.itemsize < 8 for limit in stated)
-    return Rule(limits, outside, blank, None, name, is_short and variable.dtype.kind == "f")
+    return limited._replace(changed=name, may_be_packed=is_short and variable.dtype.kind == "f")
 
 
 def bounds_of(variable: xr.Variable, rule: Rule) -> tuple[float, float]:
@@ -81,14 +92,16 @@ def _spans_its_type(stated: Any) -> bool:
     return True
 
 
-def _unwritten(variable: xr.Variable) -> tuple[float, float] | None:
-    """Only NetCDF fills the cells that were never written, and only its readers note this shape."""
+def _unwritten(variable: xr.Variable, only_floats: bool) -> tuple[float, float] | None:
+    """Return the span of the value that NetCDF, unlike plain HDF5, puts in unwritten cells."""
     encoding = variable.encoding
     stored = np.dtype(encoding["dtype"])
-    if "original_shape" not in encoding or "flag_masks" in variable.attrs:
+    if NETCDF_MARK not in encoding or encoding.get("_FillValue") is not None:
         return None
     if stored.kind == "f":  # which may have been scaled, and so rounded
         return _unpacked((0.9999 * _UNWRITTEN, 1.0001 * _UNWRITTEN), encoding)
+    if only_floats or "flag_masks" in variable.attrs or any(map(is_unnamed, variable.dims)):
+        return None
     code = _UNWRITTEN_CODES.get(stored.str[1:])
     return None if code is None else _unpacked((code, code), encoding)
 
@@ -129,6 +142,7 @@ def cell_values(cells: Any, rule: Rule) -> tuple[np.ndarray, dict[str, np.ndarra
     if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar"):
         cftime = require("cftime", "netcdf", "Reading a model calendar")
         return np.asarray(cftime.date2num(values, "days since 1970-01-01"), dtype=np.float64), {}
+    values = _with_zeros(values, rule)
     found = {}
     if np.ma.is_masked(cells):
         found[tally.MASKED] = cells.mask
@@ -138,12 +152,19 @@ def cell_values(cells: Any, rule: Rule) -> tuple[np.ndarray, dict[str, np.ndarra
         return values, found
     unwritten = _is_unwritten(values, rule)
     outside = _is_outside(values, rule) & ~unwritten
-    if rule.changed is not None:
+    if rule.may_be_packed and (values % 1 > 0).any():
+        _check_none_stands_out(values[~(np.isnan(values) | unwritten)], outside.any(), rule)
+        outside[...] = False
+    elif rule.changed is not None:
         _check_still_holds(values, outside, rule)
     found[tally.FILL] = unwritten | found.get(tally.FILL, False)
     found[rule.outside] = outside
     lost = outside | unwritten
     return np.where(lost, np.nan, values) if lost.any() else values, found
+
+
+def _with_zeros(values: np.ndarray, rule: Rule) -> np.ndarray:
+    return np.where(np.isnan(values), 0, values) if rule.has_real_zeros else values
 
 
 def _is_unwritten(values: np.ndarray, rule: Rule) -> np.ndarray:
@@ -157,16 +178,31 @@ def _is_outside(values: np.ndarray, rule: Rule) -> np.ndarray:
     return (values < low) | (values > high) | (values == np.float64(_INVALID))
 
 
+def _check_none_stands_out(present: np.ndarray, has_outside: bool, rule: Rule) -> None:
+    """Refuse values that may be invalid, when the limits count in a packing that was forgotten.
+
+    The limits still tell how many steps lie between the ends. Codes for "invalid" lie far out.
+    """
+    steps = np.diff(np.unique(present).astype(np.float64))
+    low, high = rule.limits or _UNBOUNDED
+    if not len(steps):
+        return
+    is_too_wide = has_outside and steps.sum() > 1.01 * (high - low) * steps.min()
+    if is_too_wide or (len(steps) > 1 and steps.max() > steps.sum() / 2):
+        raise _stale(
+            rule, "may count in packed units, which xarray forgets in where and arithmetic"
+        )
+
+
 def _check_still_holds(values: np.ndarray, outside: np.ndarray, rule: Rule) -> None:
     """Refuse limits that the values of a changed variable do not bear out."""
-    present = values[~np.isnan(values)]
-    if rule.may_be_packed and (present != np.rint(present)).any():
-        problem = "counts in packed units, which xarray forgets in where and in arithmetic"
-    elif outside.sum() > _MOST_STRAYS * len(present) and len(set(values[outside])) > _MOST_CODES:
-        problem = "leaves out much of it, as after a change of units"
-    else:
-        return
-    raise ValueError(
+    n_present = np.count_nonzero(~np.isnan(values))
+    if outside.sum() > _MOST_STRAYS * n_present and len(set(values[outside])) > _MOST_CODES:
+        raise _stale(rule, "leaves out much of it, as after a change of units")
+
+
+def _stale(rule: Rule, problem: str) -> ValueError:
+    return ValueError(
         f"The valid range of {rule.changed!r} {problem}. Pass the variable as it was opened, and "
         "choose its cells with where=. If all its values are valid, delete its valid_range, "
         f"valid_min and valid_max attributes, or pass na_values={{{rule.changed!r}: []}}."
@@ -180,18 +216,24 @@ def marked(
     if rule.limits is None:
         return variable
     kind = np.promote_types(variable.dtype, np.float32)
-    cells = variable.data if variable.chunks else variable.chunk("auto").data
+    cells = variable.data if variable.chunks else variable.to_base_variable().chunk("auto").data
     data = cells.astype(kind).map_blocks(partial(_mark, rule, convert, sentinels), dtype=kind)
-    attrs = {key: value for key, value in variable.attrs.items() if key not in _RANGE}
+    # Without its range and its packing, an amount with a few flags would look like classes.
+    spent = _RANGE if holds_classes(variable) else (*_RANGE, *_FLAGS)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in spent}
     bounds = np.array(bounds_of(variable, rule))
-    attrs[_BOUNDS] = (bounds if convert is None else convert(bounds)).tolist()
-    encoding = {"dtype": kind, "_FillValue": variable.encoding.get("_FillValue")}
+    attrs[_BOUNDS] = (
+        bounds if convert is None else bounds * convert.factor + convert.shift
+    ).tolist()
+    fill = None if rule.has_real_zeros else variable.encoding.get("_FillValue")
+    encoding = {"dtype": kind, "_FillValue": fill}
     return xr.Variable(variable.dims, data, attrs, encoding)
 
 
 def _mark(
     rule: Rule, convert: Conversion | None, sentinels: Sequence[Any], values: np.ndarray
 ) -> np.ndarray:
+    values = _with_zeros(values, rule)
     marks = [_is_unwritten(values, rule), _is_outside(values, rule)]
     amounts = values if convert is None else convert(values, sentinels)
     return np.select(marks, [_UNWRITTEN, _INVALID], amounts).astype(values.dtype)

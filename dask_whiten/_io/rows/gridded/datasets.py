@@ -12,17 +12,17 @@ import xarray as xr
 
 from ...._base.errors import ignoring
 from ... import cf
-from ...decoding import DOUBT, has_zero_as_fill
+from ...decoding import DOUBT
 from ...formats.frames import lazy_content
 from ...grid import Grid
-from ...meaning import conversion, holds_classes
+from ...meaning import conversion, holds_classes, legend_of
 from ...packing import unpacked
 from ...source import Request, Source
 from .. import tally, validity
 from .dimensions import repeats, row_dims
 from .variables import Chosen
 
-_DESCRIPTIONS = ("units", "long_name", "standard_name")
+_DESCRIPTIONS = ("units", "units_metadata", "long_name", "standard_name")
 
 
 def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -> Source:
@@ -55,7 +55,7 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
     if crs is None and request.options.crs is not None:
         grid = _declared(grid, request.options.crs, list(coords.values()))
     rules = {
-        name: validity.rule_of(variable, name, from_file, request.options)
+        name: validity.rule_of(variable, name, from_file, request.options, name in request.targets)
         for name, variable in variables.items()
     }
     grid = replace(grid, stored={name: _stored(variables[name], rules[name]) for name in own})
@@ -79,7 +79,6 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
         described=attrs,
         coded=tuple(name for name in own if holds_classes(variables[name])),
         doubts=tuple(doubts),
-        zero_fills=tuple(name for name in own if has_zero_as_fill(variables[name])),
     )
 
 
@@ -94,7 +93,7 @@ def in_wanted_unit(
     variable = unpacked(variable, name, options.packing)
     convert = conversion(name, variable.attrs, wanted)
     if convert is not None or is_joining:
-        rule = validity.rule_of(variable, name, True, options)
+        rule = validity.rule_of(variable, name, True, options, name in request.targets)
         variable = validity.marked(variable, rule, convert, options.sentinels(name))
     if wanted is not None and "units" in variable.attrs:
         variable = variable.copy(deep=False)
@@ -118,7 +117,8 @@ def _declared(grid: Grid, crs: str, coords: list[Hashable]) -> Grid:
 def _stored(variable: xr.Variable, rule: validity.Rule) -> dict[str, Any]:
     bounds = validity.bounds_of(variable, rule)
     limits = bounds if rule.may_be_packed else rule.limits
-    return {"dtype": variable.dtype, **variable.encoding, "limits": limits, "bounds": bounds}
+    stated = {"limits": limits, "bounds": bounds, "legend": legend_of(variable.attrs)}
+    return {"dtype": variable.dtype, **variable.encoding, **stated}
 
 
 def _frame(dataset: xr.Dataset, dims: tuple[Hashable, ...], extra: list[Hashable]) -> xr.Dataset:

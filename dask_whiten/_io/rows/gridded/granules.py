@@ -23,7 +23,7 @@ from .. import tally
 from .datasets import open_dataset
 from .dimensions import time_along
 from .joining import Outline, joined, outline_of
-from .variables import choose
+from .variables import Chosen, choose
 
 _MOST_FILES_IN_A_TASK = 64
 _MANY_FILES = 50
@@ -38,6 +38,7 @@ class Piece(NamedTuple):
     sizes: list[int]  # of its partitions
     dtypes: tuple[str, ...]
     time: Hashable | None  # a coordinate that gives the whole of it one time
+    fixed: frozenset[Hashable]  # the columns that are coordinates or single values
 
 
 class Survey(NamedTuple):
@@ -61,8 +62,8 @@ def open_granules(kind: str, files: list[File], request: Request) -> Source:
     units, converted = _common_units(pieces, request)
     request = replace(request, units=tuple(units.items()))
     outlines = [survey.outline for survey in surveys if survey.outline]
-    # Neither an axis nor a tile of a mosaic is converted as it joins.
-    is_fixed = any(kind in RASTERS or name in request.coords for name in converted)
+    # Neither those columns nor the tiles of a mosaic are converted as they join.
+    is_fixed = converted and (kind in RASTERS or any(converted & each.fixed for each in pieces))
     may_join = len(outlines) == len(files) and not is_fixed
     if may_join and (whole := joined(kind, files, outlines, request)):
         _warn_of_lacking(files, outlines)
@@ -104,10 +105,16 @@ def _survey(file: File, kind: str, request: Request) -> Survey:
                 sizes = list(map(math.prod, itertools.product(*source.grid.chunks)))
                 dtypes = tuple(str(chosen.dataset[own].dtype) for own in chosen.own.values())
                 bare = replace(source, partitions=[], grid=None, token=tuple)
-                pieces.append(Piece(file, group, bare, sizes, dtypes, _own_time(chosen.dataset)))
+                time = _own_time(chosen.dataset)
+                pieces.append(Piece(file, group, bare, sizes, dtypes, time, _fixed(chosen)))
     except ValueError as error:
         return Survey([], outline, blamed(file, error))
     return Survey(pieces, outline)
+
+
+def _fixed(chosen: Chosen) -> frozenset[Hashable]:
+    cells = {name for name, each in chosen.dataset.data_vars.items() if each.ndim}
+    return frozenset(name for name, own in chosen.own.items() if own not in cells)
 
 
 def _own_time(dataset: Any) -> Hashable | None:
