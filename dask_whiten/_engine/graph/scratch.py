@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import json
 import os
-import pickle
 import subprocess
 import sys
 import tempfile
@@ -13,6 +12,7 @@ import time
 import uuid
 import weakref
 from collections.abc import Mapping
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
 import dask
@@ -218,7 +218,7 @@ def _remove_at_exit() -> None:
         # Python has stopped its thread pools, without which asyncio cannot look up a host.
         code = "import pickle, sys; f, *arguments = pickle.load(sys.stdin.buffer); f(*arguments)"
         with contextlib.suppress(Exception):
-            order = pickle.dumps((remove, filesystem, path))
+            order = bytes(ForkingPickler.dumps((remove, filesystem, path)))  # with credentials
             env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
             command = [sys.executable, "-P", "-c", code]
             subprocess.run(command, input=order, env=env, capture_output=True, check=True)
