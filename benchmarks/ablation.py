@@ -1,13 +1,15 @@
 """What each mechanism of the default fit earns: its scores with that one switched off.
 
-    python -m benchmarks.ablation [PATTERN] [--data FOLDER]
+    python -m benchmarks.ablation [PATTERN] [--sets PATTERN] [--data FOLDER] [--shuffles 3]
 
-It runs the mechanisms whose names match, on every shared data set, in two processes.
+It runs the mechanisms whose names match on the shared data sets, once for each shuffle of the
+training rows. A shuffle changes only which rows the fit samples, so it shows a score's noise.
 """
 
 import argparse
 import contextlib
 import functools
+import itertools
 import multiprocessing
 import re
 import warnings
@@ -20,12 +22,15 @@ import pandas as pd
 
 import dask_whiten as dw
 from benchmarks.accuracy import show
-from benchmarks.splits import Split, splits, table_splits
+from benchmarks.splits import Split, large_splits, splits, table_splits
+from dask_whiten._model.fit import tuning, weights
 from dask_whiten._model.kernel import adaptive, choice, estimation, knots, likelihood, overall
+from dask_whiten._model.predict import blend
+from dask_whiten._model.predict.training_set import TrainingSet
 from dask_whiten._model.response.base import Normal
-from dask_whiten._model.training_set import TrainingSet
-from dask_whiten._model.validation import blend, calibration, tuning
 from dask_whiten.diagnostics import scores
+
+TEST_ROWS = 20_000
 
 
 def _without_candidates(word: str) -> tuple:
@@ -59,7 +64,6 @@ SWITCHES = {
     "Searching again for the parts": [(estimation, "PARTS_SEARCHES", 1)],
     "Doubting spikes": [(adaptive, "_spikes_mislead", lambda *_: False)],
     "Local kernels": [(Knots, "_has_kernels", lambda *_: False)],
-    "Several steps at one size of knot": [(knots, "KNOT_STEPS", 1)],
     "A step of all knots together": [(Knots, "_together", lambda _, rows: 0 * rows[0, 0, 1:])],
     "Local variances": [(Knots, "_rescale", lambda *_: False)],
     "Local variances by size of gap": [_around(Knots, "_rescale", lambda f, fit, _: f(fit, False))],
@@ -75,52 +79,76 @@ SWITCHES = {
     "Blending with both at once": [_without_candidates("summary, ordinary")],
     "Blending with the baseline": [_without_candidates("baseline")],
     "Blend and calibration by size of gap": [(tuning, "MOST_BANDS", 1)],
-    "The neighbours' scatter": [(calibration, "VARIANCE_SHARES", (0.98, 1e-12, 0.02))],
+    "The neighbours' scatter": [(weights, "VARIANCE_SHARES", (0.98, 1e-12, 0.02))],
     "Quantiles of held-out errors": [(Normal, "with_tails", lambda self, _: self)],
 }
 
 
-def _scores(case: Split) -> tuple[float, float]:
+def _scores(case: Split, shuffle: int) -> tuple[float, float]:
+    """Return the CRPS, and the share of the test rows that a 95% interval covers."""
     found = []
     for held in case.held:
-        model = dw.SpatialRegressor(coords=case.coords, **case.options)
-        test = case.data[held]
-        prediction, std = model.fit(case.data[~held], case.target).predict(test, return_std=True)
+        train = case.data[~held].sample(frac=1, random_state=shuffle)
+        test = case.data[held].sample(min(held.sum(), TEST_ROWS), random_state=0)
+        model = dw.SpatialRegressor(coords=case.coords, **case.options).fit(train, case.target)
+        prediction, std = model.predict(test, return_std=True)
         widths = np.subtract(*model.predict_interval(test[:1])[::-1]) / 2 / std[0] * std
         found.append((test[case.target], prediction, std, widths))
     y, prediction, std, widths = map(np.concatenate, zip(*found, strict=True))
     return scores(y, prediction, std)["crps"], float((abs(y - prediction) <= widths).mean())
 
 
-def run(folder: Path, name: str | None) -> pd.DataFrame:
+@functools.cache
+def _cases(folder: Path, sets: str) -> dict[str, Split]:
+    makers = splits(folder) | table_splits(folder) | large_splits(folder)
+    return {key: make() for key, make in makers.items() if re.search(sets, key)}
+
+
+def run(folder: Path, sets: str, trial: tuple[str | None, int]) -> pd.DataFrame:
+    """Score the matching sets under one shuffle, with the named mechanism switched off."""
+    name, shuffle = trial
     warnings.simplefilter("ignore")
     with contextlib.ExitStack() as stack, dask.config.set(scheduler="synchronous"):
         for patch in SWITCHES.get(name, ()):
             stack.enter_context(mock.patch.object(*patch))
-        cases = splits(folder) | table_splits(folder)
-        found = {key: _scores(make()) for key, make in cases.items()}
+        found = {key: _scores(case, shuffle) for key, case in _cases(folder, sets).items()}
     return pd.DataFrame(found, ["crps", "coverage"]).T
 
 
-def _row(name: str, found: pd.DataFrame, whole: pd.DataFrame) -> tuple[str, ...]:
-    worse = found["crps"] / whole["crps"] - 1
-    before, after = whole["coverage"], found["coverage"]
+def _row(name: str, without: list[pd.DataFrame], whole: list[pd.DataFrame]) -> tuple[str, ...]:
+    """The noise is the standard error of a loss, over the shuffles."""
+    pairs = zip(without, whole, strict=True)
+    losses = pd.concat([off["crps"] / on["crps"] - 1 for off, on in pairs], axis=1)
+    loss, noise = losses.mean(axis=1), losses.sem(axis=1)
+    surest = (loss - 2 * noise.fillna(0)).idxmax()
+    before, after = (
+        sum(each["coverage"] for each in side) / len(side) for side in (whole, without)
+    )
     lost = (abs(after - 0.95) - abs(before - 0.95)).idxmax()
-    most = f"{worse.max():+.1%}, {worse.idxmax()}"
-    return name, f"{worse.mean():+.2%}", most, f"{before[lost]:.1%} to {after[lost]:.1%}, {lost}"
+    return (
+        name,
+        f"{loss.mean():+.2%} ± {losses.mean().sem():.2%}",
+        f"{loss[surest]:+.1%} ± {noise[surest]:.1%}, {surest}",
+        f"{before[lost]:.1%} to {after[lost]:.1%}, {lost}",
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--shuffles", type=int, default=3)
+    parser.add_argument("--sets", default="")
     options = parser.parse_args()
     names = [name for name in SWITCHES if re.search(options.pattern, name)]
+    trials = itertools.product([None, *names], range(options.shuffles))
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        results = pool.imap(functools.partial(run, options.data), [None, *names])
-        whole = next(results)
-        header = "Switched off", "Mean CRPS", "Most CRPS", "Most coverage lost"
-        show(header, (_row(*pair, whole) for pair in zip(names, results, strict=True)))
+        results = pool.imap(functools.partial(run, options.data, options.sets), trials)
+        whole = list(itertools.islice(results, options.shuffles))
+        rows = (
+            _row(name, list(itertools.islice(results, options.shuffles)), whole) for name in names
+        )
+        show(("Switched off", "Mean CRPS", "Surest loss of CRPS", "Most coverage lost"), rows)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 import dask_whiten as dw
 from benchmarks.accuracy import show
 from benchmarks.splits import Split, splits
-from dask_whiten.datasets._random_fields import matern_field
+from dask_whiten.datasets._scenarios import matern_field
 
 
 def places(random: np.random.Generator, n: int) -> tuple[pd.DataFrame, np.ndarray]:

@@ -20,7 +20,7 @@ import pandas as pd
 import xarray as xr
 
 import dask_whiten as dw
-from dask_whiten._model.draws import joint
+from dask_whiten._model.predict.draws import joint
 from tests.fields import draw, kriging_covariance
 from tests.oracles import correlation, with_intercept
 

@@ -15,8 +15,6 @@ import cloudpickle
 import dask
 from dask.callbacks import Callback
 
-from dask_whiten._api.graph import links_of
-
 from .points import make_frame, whiten
 
 TILE_SIZE = 500
@@ -40,7 +38,7 @@ class GraphMeter(Callback):
 
 def exchange_of(w: object) -> tuple[float, float]:
     """Halo rows for each own row, and the number of tiles that a tile asks."""
-    links, n_tiles = links_of(w.graph), len(links_of(w.graph).linked)
+    links, n_tiles = w.graph._linked(), len(w.graph._linked().linked)
     halo = sum(linked.meta["offsets"][-1] for linked in links.linked)
     return halo / len(w.row), sum(len(s.meta["tiles"]) for s in links.searched) / n_tiles
 
@@ -54,7 +52,7 @@ def measure(n_tiles: int, folder: Path) -> None:
         w = whiten(folder / "in", 3, tile_size=TILE_SIZE, scratch=folder)
         with contextlib.suppress(Measured):
             w.to_zarr(folder / "out.zarr")
-    n = len(links_of(w.graph).linked)
+    n = len(w.graph._linked().linked)
     share, asked = exchange_of(w)
     print(
         f"{n:>7,}{meter.tasks:>10,}{meter.tasks / n:>12.1f}{meter.edges / n:>12.1f}"

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
-from dask_whiten.datasets._random_fields import matern_field
+from dask_whiten.datasets._scenarios import matern_field
 
 RANGE, SIZE, NOISE = 0.15, 4.0, 0.3
 # For each family: the fields' standard deviation, and each one's intercept and slope.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import dask_whiten as dw
-from dask_whiten._store.reading import open_store
+from dask_whiten._api.stores import open_store
 
 from .cluster import FILE_ROWS, small_workers
 from .points import make_frame, whiten

@@ -27,7 +27,7 @@ from distributed import Client
 from scipy.spatial.distance import cdist
 
 import dask_whiten as dw
-from dask_whiten._store.reading import open_store
+from dask_whiten._api.stores import open_store
 from dask_whiten.cli import main
 
 from .cluster import measured, small_workers, write_parquet

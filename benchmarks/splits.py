@@ -105,18 +105,31 @@ def splits(folder: Path) -> dict[str, Callable[[], Split]]:
     }
 
 
+def _table(path: Path, about: dict[str, Any], how: str) -> Split:
+    data, time = pd.read_parquet(path), about["time"]
+    used = [*about["coords"], about["target"], *about["features"], *filter(None, [time]), how]
+    data = data[list(dict.fromkeys(used))].dropna()
+    data = data.astype(dict.fromkeys(about["categorical"], "category"))
+    return _split(data, about["target"], how, metric=about["metric"], time=time)
+
+
 def table_splits(folder: Path) -> dict[str, Callable[[], Split]]:
     """The tables with features, each with a random split and a block split."""
-
-    def table(name: str, about: dict[str, Any], how: str) -> Split:
-        data, time = read(folder, f"tables/{name}.parquet"), about["time"]
-        used = [*about["coords"], about["target"], *about["features"], *filter(None, [time]), how]
-        data = data[list(dict.fromkeys(used))].dropna()
-        data = data.astype(dict.fromkeys(about["categorical"], "category"))
-        return _split(data, about["target"], how, metric=about["metric"], time=time)
-
     return {
-        f"{name}, {how}": functools.partial(table, name, about, f"{how}_split")
+        f"{name}, {how}": functools.partial(
+            _table, folder / f"tables/{name}.parquet", about, f"{how}_split"
+        )
         for name, about in json.loads((folder / "tables/tables.json").read_text()).items()
         for how in ("random", "block")
+    }
+
+
+def large_splits(folder: Path) -> dict[str, Callable[[], Split]]:
+    """The large tables, with each of their splits."""
+    return {
+        f"{name}, {how}": functools.partial(
+            _table, folder / f"large/{name}.parquet", about, f"{how}_split"
+        )
+        for name, about in json.loads((folder / "large/tables.json").read_text()).items()
+        for how in about["splits"]
     }

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _compat  # noqa: F401
+from . import _legacy  # noqa: F401
 from ._api.fill import fill_gaps
 from ._api.graph import Graph
 from ._api.transformed import Transformed
@@ -11,13 +11,13 @@ from ._api.whiten import whiten
 from ._api.whitened import Whitened, open_zarr
 from ._base.fork import survive_forks as _survive_forks
 from ._base.version import __version__
-from ._store import version_2 as _version_2  # noqa: F401
 from .kernels import Adaptive, Exponential, Matern, Separable, Spherical
 
 if TYPE_CHECKING:
     from . import datasets, diagnostics, features, model_selection, models
     from ._api.classifier import SpatialClassifier
     from ._api.regressor import SpatialRegressor, load
+    from ._api.write_map import write_map
     from .model_selection._compare import compare
 
 _survive_forks()
@@ -44,6 +44,7 @@ __all__ = [
     "models",
     "open_zarr",
     "whiten",
+    "write_map",
 ]
 
 # These load on first use, so that workers and the command line do not import scikit-learn.
@@ -52,6 +53,7 @@ _HOMES = {
     "load": "_api.regressor",
     "SpatialClassifier": "_api.classifier",
     "SpatialRegressor": "_api.regressor",
+    "write_map": "_api.write_map",
     "compare": "model_selection._compare",
 }
 

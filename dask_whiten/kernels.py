@@ -20,14 +20,15 @@ if TYPE_CHECKING:
 __all__ = ["Adaptive", "Exponential", "Matern", "Separable", "Spherical"]
 
 _MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 0.05, 50.0
+_IN_KM = "range_in_km"  # the key of that flag in a pickled kernel
 
 
 class Kilometres(float):
-    """A range on the sphere, so that a fitted kernel that is passed back is not read as degrees."""
+    """Mark a fitted range as km, so that it is not read as degrees when it is passed back."""
 
 
 class _Parameters:
-    """scikit-learn's parameter protocol, so that searches can set ``kernel__range``."""
+    """Follow scikit-learn's parameter protocol, so that searches can set ``kernel__range``."""
 
     _names: ClassVar[tuple[str, ...]]
 
@@ -46,19 +47,33 @@ class _Parameters:
 
     def __replace__(self, **params: Any) -> Self:
         """Return a checked copy with some parameters changed."""
-        own = {
+        arguments = {
             name: changed(part) if isinstance(part, _Parameters) else copy.copy(part)
             for name, part in self.get_params(deep=False).items()
         }
         for key, value in sorted(params.items(), key=lambda item: "__" in item[0]):
             name, _, rest = key.partition("__")
-            if name not in own or (rest and not isinstance(own[name], _Parameters)):
+            if name not in arguments or (rest and not isinstance(arguments[name], _Parameters)):
                 raise ValueError(
                     f"{type(self).__name__} has no parameter {key!r}. "
                     f"It has: {', '.join(self.get_params())}."
                 )
-            own[name] = changed(own[name], **{rest: value}) if rest else value
-        return type(self)(**own)
+            arguments[name] = changed(arguments[name], **{rest: value}) if rest else value
+        return type(self)(**arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Hold a range in km as a float and a flag, so that a pickle names only the kernel."""
+        state = dict(vars(self))
+        if isinstance(state.get("range"), Kilometres):
+            state["range"] = float(state["range"])
+            state[_IN_KM] = True
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop(_IN_KM, False):
+            state["range"] = Kilometres(state["range"])
+        vars(self).update(state)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other) == vars(self)
@@ -69,7 +84,7 @@ class _Parameters:
 
 
 def changed(kernel: Any, **params: Any) -> Any:
-    """`copy.replace`, which Python has from 3.13 on."""
+    """Return a copy with some parameters changed, as `copy.replace` does from Python 3.13 on."""
     return kernel.__replace__(**params)
 
 
@@ -86,6 +101,7 @@ def _check(name: str, value: Any, low: float, high: float, wanted: str) -> None:
 
 
 def in_days(value: Any) -> Any:
+    """Convert a timedelta to a number of days, and return anything else as it is."""
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(days=1)
     return value / np.timedelta64(1, "D") if isinstance(value, np.timedelta64) else value
@@ -112,8 +128,11 @@ class _Stationary(_Parameters):
                 "anisotropy must be None, 'auto', or (angle in degrees, ratio above 0). "
                 f"Got {anisotropy!r}."
             )
-        self.range, self.nugget, self.time_range = range, nugget, time_range
-        self.anisotropy, self.variance = anisotropy, variance
+        self.range = range
+        self.nugget = nugget
+        self.time_range = time_range
+        self.anisotropy = anisotropy
+        self.variance = variance
 
 
 def _is_auto(anisotropy: Any) -> bool:
@@ -242,8 +261,9 @@ class Adaptive(_Parameters):
     Attributes
     ----------
     range, nugget, variance, anisotropy, time_range
-        A summary: those of the best single `Exponential`, or None before fitting. Setting one
-        with ``set_params`` turns the kernel into that exponential.
+        A summary: those of the best single `Exponential`, or None before fitting. They cannot be
+        changed: start from ``Exponential(**kernel.get_params())``. An estimator's ``set_params``
+        does that for you when it is given ``kernel__range`` or the like.
     """
 
     _names = _Stationary._names
@@ -286,12 +306,17 @@ class Adaptive(_Parameters):
         return self._local.at(points, self.variance, bool(self.range))
 
     def set_params(self, **params: Any) -> Self:
-        """Change parameters in place, which leaves an `Exponential`."""
-        other = changed(self, **params)
-        self.__class__, self.__dict__ = type(other), vars(other)
+        """Accept the present values, and refuse any other: a summary cannot be changed."""
+        if not isinstance(changed(self, **params), Adaptive):
+            raise ValueError(
+                f"An Adaptive kernel learns its parameters, so {', '.join(params)} cannot be set. "
+                "Start from Exponential(...), or from Exponential(**kernel.get_params()) to keep "
+                "the fitted values."
+            )
         return self
 
     def __replace__(self, **params: Any) -> Any:
+        """Return a copy, or the summary's `Exponential` if a parameter gets another value."""
         summary = self.get_params()
         if all(name in summary and summary[name] == value for name, value in params.items()):
             return fitted_adaptive(summary | params, self._local)
@@ -301,10 +326,10 @@ class Adaptive(_Parameters):
         return changed(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_local": to_plain(self._local)}
+        return {**super().__getstate__(), "_local": to_plain(self._local)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _local=from_plain(state["_local"]))
+        super().__setstate__({**state, "_local": from_plain(state["_local"])})
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Adaptive) or other.get_params() != self.get_params():
@@ -317,12 +342,12 @@ Kernel = Adaptive | Exponential | Matern | Spherical | Separable
 
 
 def fitted_adaptive(summary: dict[str, Any], local: Any) -> Adaptive:
-    """``local`` is a `LocalKernel`, which lives in a layer above this one."""
+    """Make a fitted `Adaptive`. ``local`` is a `LocalKernel`, from a layer above this one."""
     kernel = Adaptive()
     vars(kernel).update(summary, _local=local)
     return kernel
 
 
 def local_of(kernel: Kernel | None) -> Any:
-    """What a fitted `Adaptive` holds beyond its summary. None for any other kernel."""
+    """Return what a fitted `Adaptive` holds beyond its summary, or None for any other kernel."""
     return kernel._local if isinstance(kernel, Adaptive) else None

@@ -59,7 +59,7 @@ def one_thread():
 @pytest.fixture
 def one_trend(monkeypatch):
     """Every fit of context gets the additive trend of the first, until ``undo()``."""
-    from dask_whiten._model.mean import in_context
+    from dask_whiten._model.fit import in_context
 
     fit, found = in_context.fit_additive, []
 

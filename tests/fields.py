@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_factor, cho_solve
 
-from dask_whiten._api.whitened import contents_of
+from dask_whiten._api.stores import stored_model
 from dask_whiten._io.rows.table import ReadOptions
 from tests.oracles import correlation
 
@@ -61,11 +61,11 @@ def log_likelihood(covariance, X, y):
 
 def krige(whitened, new, n_neighbors=None):
     """What ``dask-whiten predict`` gives from a result, with or without a store."""
-    contents = contents_of(whitened)
+    contents = whitened._contents
     training = contents.training
     m = n_neighbors or training.settings.n_neighbors
     rows = training.locate(contents.place, *training.open_new(new, ReadOptions()), m)
-    return contents.model()[0].columns(rows)
+    return stored_model(contents)[0].columns(rows)
 
 
 def patchy(n, seed=0):

@@ -9,11 +9,10 @@ from sklearn.metrics import accuracy_score
 
 from .._base.records import public
 from .._io.paths import PathLike
-from .._io.rows.clean import label
-from .._io.rows.spellings import places_of
-from .._model.draws.joint import ONLY_NUMBERS
-from .._model.mean.trends import Linear, LinearFields
-from .._model.model import Model
+from .._io.rows.clean import label, places_of
+from .._model.predict.draws.joint import ONLY_NUMBERS
+from .._model.predict.model import Model
+from .._model.predict.trends import Linear, LinearFields
 from .._model.response.classes import Classes
 from ..kernels import Kernel
 from .estimators.columns import Columns

@@ -17,7 +17,7 @@ import pandas as pd
 from dask.delayed import delayed
 
 from .._engine.column import floats_of
-from .._engine.tile.schema import Schema
+from .._io.roles.schema import Schema
 from .._io.rows.table import Table
 
 _WIDEST = np.pi / np.sqrt(3)  # the standard deviation of a direction that could be any
@@ -26,7 +26,7 @@ _FLAT = -1  # what GIS programs write for the aspect of flat ground
 
 
 class Circle(NamedTuple):
-    """``period`` is a full turn, which starts at ``lowest``. Angles are turned by ``offset``."""
+    """Describe a full turn of ``period`` that starts at ``lowest``, and is turned by ``offset``."""
 
     period: float
     lowest: float

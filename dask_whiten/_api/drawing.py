@@ -8,18 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.checks import check_predict_neighbors
 from .._base.errors import check_options
-from .._engine.tile.schema import unused
-from .._engine.workplace import ROWS, RUNNING
+from .._io.roles.schema import unused
 from .._io.rows.clean import to_labels
-from .._model.draws import grouping, results
-from .._model.draws.joint import NewRows
+from .._model.predict.draws import grouping, results
 from .estimators.columns import resolve_columns
-from .estimators.modelled import ModelEstimator
+from .estimators.modelled import NEW_OPTIONS, ModelEstimator
 from .estimators.pairing import as_series, attach, check_order
 
-_OPTIONS = ("coords", *ROWS, *RUNNING)
 _EACH = {
     "by": "label for each row of X. To group by several columns, combine them into one.",
     "weights": "number for each row of X.",
@@ -27,7 +23,7 @@ _EACH = {
 
 
 class Drawing(ModelEstimator):
-    """What a regressor says of many new rows together."""
+    """Add what a regressor says of many new rows together."""
 
     def sample(self, X: Any, n_draws: int = 100, random_state: Any = 0, **options: Any) -> Any:
         """Draw new observations at all the rows together, given the training rows.
@@ -52,13 +48,10 @@ class Drawing(ModelEstimator):
             NumPy for input in memory, where draws of over half the free memory are refused. For
             Dask input and files, the correlations are found now and the result is a lazy array.
         """
-        check_options(options, self.sample, _OPTIONS)
+        check_options(options, self.sample, NEW_OPTIONS)
         check_is_fitted(self)
-        lengths = None
-        if self._is_checked(X, options):
-            given = self._new_input(self._with_levels(X))
-            X, lengths = given.frame, given.lengths
-        request = self._request(X, options)
+        X, lengths = self._checked(X, options)
+        request = self._new_rows(X, options)
         table, schema = request.open()
         drawn, _ = results.sample(request, table, schema, n_draws, random_state)
         if table.in_memory:
@@ -66,7 +59,13 @@ class Drawing(ModelEstimator):
         return drawn if lengths is None else drawn.rechunk({0: lengths})
 
     def predict_average(
-        self, X: Any, by: Any = None, *, weights: Any = None, **options: Any
+        self,
+        X: Any,
+        by: Any = None,
+        *,
+        weights: Any = None,
+        count_rows: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
         """Predict the average of new observations over each group of rows.
 
@@ -80,6 +79,8 @@ class Drawing(ModelEstimator):
         weights : name of a column, array-like of shape (n,), or raster, optional
             Such as each row's area or population. By default the cells of a grid in degrees count
             by their area, as they do for "area" if there is no such column, and other rows equally.
+        count_rows : bool
+            Put ``n_rows``, the number of rows in each average, before the other columns.
         options
             As for `predict`.
 
@@ -91,40 +92,48 @@ class Drawing(ModelEstimator):
             estimated from draws with a fixed seed. Its standard error is 1% on up to 16,000 rows,
             and 3% on over 130,000.
         """
-        check_options(options, self.predict_average, _OPTIONS)
+        check_options(options, self.predict_average, NEW_OPTIONS)
         check_is_fitted(self)
         name, given, values = by, {"by": by, "weights": weights}, None
         if self._is_table(X):
             X, given, columns = self._with_columns(self._with_levels(X), given, options)
             values = columns.get("by")
-        for role, own in given.items():
-            if not (own is None or np.isscalar(own) or grouping.is_raster(own)):
+        for role, source in given.items():
+            if not (source is None or np.isscalar(source) or grouping.is_raster(source)):
                 raise ValueError(
                     f"For a path or a grid, {role} must name a column or a raster."
                     + " For the areas of cells in degrees, pass 'area'." * (role == "weights")
                 )
-        frame = grouping.average_by(self._request(X, options), **given)[["mean", "std"]]
+        frame = grouping.average_by(self._new_rows(X, options), **given)
+        if not count_rows:
+            frame = frame[["mean", "std"]]
         if values is None:
             return grouping.as_read(frame, self._fitted.training.schema)
         distinct = dask.compute(values.dropna().drop_duplicates())[0]
-        own = dict(zip(to_labels(distinct), range(len(distinct)), strict=True))
-        index = pd.Index(distinct.iloc[[own[spelled] for spelled in frame.index]])
+        places = dict(zip(to_labels(distinct), range(len(distinct)), strict=True))
+        index = pd.Index(distinct.iloc[[places[spelled] for spelled in frame.index]])
         frame.index = index.rename(name if np.isscalar(name) else getattr(name, "name", None))
         return frame if index.inferred_type.startswith("mixed") else frame.sort_index()
 
     def _with_columns(
         self, X: Any, given: dict[str, Any], options: Mapping[str, Any]
     ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-        """The rows as a frame that holds what is ``given``; its names there; and its values."""
+        """Attach ``by`` and ``weights`` to X as columns.
+
+        Return the frame, what stands for each of the two there, and the values of those attached.
+        """
         has_names = hasattr(self, "feature_names_in_") and hasattr(X, "columns")
-        given, found, lengths, is_named = dict(given), {}, None, False
-        for role, own in given.items():
-            if has_names and np.isscalar(own):
+        given = dict(given)
+        found = {}
+        lengths = None
+        is_named = False
+        for role, source in given.items():
+            if has_names and np.isscalar(source):
                 levels = X.index.names if isinstance(X, pd.DataFrame) else [X.index.name]
-                X = X.reset_index() if own in levels and own not in X.columns else X
-                is_named |= own in X.columns or isinstance(own, str)
-                if own in X.columns:
-                    found[role] = X[own]
+                X = X.reset_index() if source in levels and source not in X.columns else X
+                is_named |= source in X.columns or isinstance(source, str)
+                if source in X.columns:
+                    found[role] = X[source]
         if "by" in found:  # a copy, since the model may read the column in its own way
             given["by"] = unused("group", X.columns)
             X = X.assign(**{given["by"]: found["by"]})
@@ -132,25 +141,26 @@ class Drawing(ModelEstimator):
         if self._is_checked(X, options) and not is_named:
             checked = self._new_input(X)
             frame, lengths = checked.frame, checked.lengths
-        for role, own in given.items():
-            if role in found or own is None or isinstance(own, str) or grouping.is_raster(own):
+        for role, source in given.items():
+            if (
+                role in found
+                or source is None
+                or isinstance(source, str)
+                or grouping.is_raster(source)
+            ):
                 continue
-            if isinstance(own, int | np.integer):
-                own = frame[resolve_columns([int(own)], list(frame.columns), role)[0]]
-            elif isinstance(own, pd.Categorical | pd.Index):
-                own = pd.Series(own)
-            if np.ndim(own) != 1 or (isinstance(frame, pd.DataFrame) and len(own) != len(frame)):
+            if isinstance(source, int | np.integer):
+                source = frame[resolve_columns([int(source)], list(frame.columns), role)[0]]
+            elif isinstance(source, pd.Categorical | pd.Index):
+                source = pd.Series(source)
+            if np.ndim(source) != 1 or (
+                isinstance(frame, pd.DataFrame) and len(source) != len(frame)
+            ):
                 raise ValueError(
                     f"{role} must be the name of one column, a raster, or one {_EACH[role]}"
                 )
             if role == "weights":
-                check_order({"X": X, role: own})
-            given[role], found[role] = unused(role, frame.columns), as_series(own)
+                check_order({"X": X, role: source})
+            given[role], found[role] = unused(role, frame.columns), as_series(source)
             frame = attach(frame, found[role], given[role], lengths, hasattr(X, "columns"), role)
         return frame, given, found
-
-    def _request(self, X: Any, options: Mapping[str, Any]) -> NewRows:
-        model = self._fitted
-        reading, place = model.place.given({"scratch": self.scratch, **options})
-        m = check_predict_neighbors(self.n_predict_neighbors, model.training.settings.n_neighbors)
-        return NewRows(model, m, place, X, reading, options.get("coords"))

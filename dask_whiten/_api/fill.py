@@ -13,16 +13,18 @@ from .._base.checks import check_predict_neighbors
 from .._base.errors import check_options, count, warn
 from .._engine.column import read_column
 from .._engine.graph.scan import Scan
-from .._engine.prediction_grid import LazyMap, class_attrs, class_numbers
-from .._engine.settings import plain_names
-from .._engine.tile.schema import Schema, unused
-from .._engine.units import distance_unit
+from .._engine.workplace import Workplace, picked
+from .._io.output.map_notes import PROBABILITY_OF, STD_OF, noted_dataset, places_of
 from .._io.output.stored_type import Packing
+from .._io.roles.describing import LazyMap, class_attrs, class_numbers, distance_unit
+from .._io.roles.schema import Schema, unused
+from .._io.roles.training_rows import plain_names
 from .._io.rows.table import Table
-from .._model.fitting import Method
+from .._model.fit.families import Family
+from .._model.fit.method import Method
 from . import directions
 from .estimators.labels import family_of, places_among, settings_of
-from .recipe import Recipe, TargetOfClasses
+from .recipe import TRANSFORMING, ColumnRoles, Recipe, TargetOfClasses
 from .whiten import whiten
 
 if TYPE_CHECKING:
@@ -94,25 +96,29 @@ def fill_gaps(
     keywords |= {**options, "coords": coords, "target": target}
     chosen = family_of(keywords.get("family"), estimator)
     keywords["family"] = keywords.get("family") if chosen == "normal" else chosen
-    filling = Filling(mask, max_distance, keep_type)
-    filled = filled_columns(data, keywords, Method.of(keywords), filling)[0]
-    return filled.grid.to_dataset(filled.columns)
+    fitting = Method.of(
+        keywords["estimator"],
+        keywords["method"],
+        keywords.get("n_predict_neighbors"),
+        keywords.get("max_learner_rows"),
+    )
+    return _filled(data, keywords, fitting, Filling(mask, max_distance, keep_type))
 
 
 class Filling(NamedTuple):
-    """The keywords of `fill_gaps` that a fit does not have."""
+    """Hold the keywords of `fill_gaps` that a fit does not have."""
 
     mask: Any
     max_distance: float | None
     keep_type: bool
-    one_type: bool = False  # the standard deviations take their targets' type, as a GeoTIFF needs
 
 
-def filled_columns(
+def _filled(
     data: Any, keywords: Mapping[str, Any], method: Method, filling: Filling
-) -> tuple[LazyMap, Schema]:
-    """The targets come first, then their standard deviations. The schema is the last target's."""
+) -> "xr.Dataset":
+    """Fill each target. The targets come first, and then their companions, such as ``std``."""
     from .._engine.footprint import check_max_distance
+    from .._io.rows.masks import is_mask_file
 
     method.check()
     check_max_distance(filling.max_distance)
@@ -121,7 +127,11 @@ def filled_columns(
         raise ValueError("target must name the variable to fill, or several.")
     opened = [_opened(data, {**keywords, "target": name}, method) for name in names]
     grid = _common_grid(names, [table for _, table, _ in opened])
-    values, spreads, attrs, packings = {}, dict[str, da.Array](), {}, {}
+    values: dict[str, da.Array] = {}
+    spreads: dict[str, da.Array] = {}
+    attrs: dict[Hashable, Mapping[str, Any]] = {}
+    packings: dict[Hashable, Packing] = {}
+    belongs_to: dict[str, dict[str, str]] = {}  # the encoding that names a companion's target
     shares = []
     for name, (recipe, table, schema) in zip(names, opened, strict=True):
         assert table.grid is not None
@@ -145,21 +155,29 @@ def filled_columns(
         for (kind, std), known in zip(predicted.items(), certain, strict=True):
             taken = [*names, *grid.frame.variables, *spreads]
             spread = unused(f"{kind}_{name}" if names[1:] else kind, taken)
-            if filling.keep_type and filling.one_type:
-                if classes:  # a band of class numbers cannot hold a probability
-                    continue
-                packings[spread] = own = packing.for_spread()
-                # Upwards, since 0 is for the observed cells.
-                std = std if own.dtype.kind == "f" else da.ceil(std / own.scale) * own.scale
-                std = std.map_blocks(own.storable, dtype=float)
-            spreads[spread], attrs[spread] = da.where(is_gap, std, known), units
+            spreads[spread] = da.where(is_gap, std, known)
+            attrs[spread] = units
+            belongs_to[spread] = {PROBABILITY_OF if classes else STD_OF: str(name)}
+
+    inputs = [path for _, table, _ in opened for path in table.paths]
+    if is_mask_file(filling.mask) or not isinstance(filling.mask, str):
+        inputs += places_of([filling.mask], recipe.reading.storage_options)
     grid = dataclasses.replace(grid, attrs=attrs, packings=packings)
-    return LazyMap(grid, values | spreads, lambda: sum(shares) / len(shares)), schema
+    lazy = LazyMap(grid, values | spreads, lambda: sum(shares) / len(shares))
+    dataset = noted_dataset(lazy, schema, inputs)
+    for spread, encoding in belongs_to.items():
+        dataset[spread].encoding.update(encoding)
+    return dataset
 
 
 def _opened(data: Any, keywords: dict[str, Any], method: Method) -> tuple[Recipe, Table, Schema]:
     """Open one target. With neither a family nor a learner, its attributes choose the family."""
-    recipe = Recipe.of({**keywords, "family": keywords["family"] or "normal"})
+    recipe = Recipe.of(
+        ColumnRoles(**picked(keywords, ColumnRoles._fields)),
+        *Workplace().given(keywords),
+        family=Family.of(keywords["family"] or "normal", keywords.get("exposure")),
+        **picked(keywords, TRANSFORMING),
+    )
     try:
         return recipe, *recipe.open(data)
     except TargetOfClasses:
@@ -243,7 +261,9 @@ def _fill_one(
 
 def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:
     if stored.dtype.kind not in "fiu":
-        raise ValueError(f"{name!r} is stored as {stored.dtype}. Leave out keep_type=True.")
+        raise ValueError(
+            f"{name!r} is stored as {stored.dtype}. Leave out keep_type=True (--keep-type)."
+        )
     if stored.fill is not None:
         return stored
     low, high = dask.compute(da.nanmin(observed), da.nanmax(observed))
@@ -257,8 +277,8 @@ def _account(scanned: Scan, n_wanted: int, n_filled: int, target: Hashable) -> N
     names = " or ".join(repr(k) for k, n in scanned.n_missing.items() if n and k != target)
     if n_gaps and not n_wanted:
         warn(
-            f"None of the {count(n_gaps, 'gap')} of {target!r} is within mask= and max_distance=, "
-            f"which is in {distance_unit(scanned.schema)}."
+            f"None of the {count(n_gaps, 'gap')} of {target!r} is within mask= (--mask) and "
+            f"max_distance= (--max-distance), which is in {distance_unit(scanned.schema)}."
         )
     if n_filled < n_wanted:
         warn(

@@ -11,16 +11,15 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from .._engine.carrying import carried
 from .._engine.column import floats_of
 from .._engine.footprint import Footprint, survey
-from .._engine.new_rows import x_first
-from .._engine.tile.schema import Schema
-from .._engine.tiled import Tiled
+from .._engine.tiled import Tiled, carried
 from .._io import geometry
 from .._io.axis_names import named_degrees
 from .._io.decoding import decoded
 from .._io.formats.frames import unmask
+from .._io.roles.new_rows import x_first
+from .._io.roles.schema import Schema
 from .._io.rows import where
 from .._io.rows.masks import Mask, is_mask_file, open_mask
 from .._io.rows.selection import passes
@@ -35,7 +34,9 @@ def inside_mask(mask: Any, table: Table, schema: Schema, options: ReadOptions) -
         condition = where.parse(mask)
         parts = table.reopen(condition.columns).partitions
         if len(parts) != len(table.partitions):
-            raise ValueError(f"mask={mask!r} must have one value for each cell of the target.")
+            raise ValueError(
+                f"mask={mask!r} (--mask) must have one value for each cell of the target."
+            )
         test = delayed(partial(passes, condition, options=options), pure=False)
         return lambda _: [test(part) for part in parts]
     if (cells := _by_position(mask, table)) is not None:
@@ -48,7 +49,7 @@ def inside_mask(mask: Any, table: Table, schema: Schema, options: ReadOptions) -
 
 
 def _by_position(mask: Any, table: Table) -> da.Array | None:
-    """A mask on the grid's own cells, which need not have axes for x and y."""
+    """Return a mask on the grid's own cells, which need not have axes for x and y."""
     grid: Any = table.grid
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
     if isinstance(mask, np.ndarray | da.Array):
@@ -78,7 +79,7 @@ def _by_place(mask: Mask, schema: Schema, frame: pd.DataFrame) -> np.ndarray:
 def only_gaps(
     table: Table, training: Tiled, inside: list[Delayed] | None, max_distance: float | None
 ) -> Table:
-    """The table with no coordinate in the other rows, which keep their place but are not sought."""
+    """Blank a coordinate of the other rows, which keep their place but are not predicted."""
     near: tuple = ()
     if max_distance is not None:
         (footprint := survey(training)).check_units(max_distance, training.n_rows)

@@ -5,13 +5,12 @@ import functools
 import dask.array as da
 
 from .._engine.graph import linking
-from .._engine.graph.global_order import global_order
 from .._engine.graph.job import Job
-from .._engine.graph.solving import map_neighborhoods
+from .._engine.graph.solving import global_order, map_neighborhoods
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import neighbor_rows
 from .._engine.workplace import Workplace
-from .._model.training_set import TrainingSet
+from .._model.predict.training_set import TrainingSet
 
 
 class Graph:
@@ -25,6 +24,13 @@ class Graph:
         self, training: TrainingSet, place: Workplace, links: linking.Links | None
     ) -> None:
         self._training, self._place, self._links = training, place, links
+
+    def _linked(self) -> linking.Links:
+        """Return the neighbour sets, which a store's graph has to find first."""
+        if self._links is None:
+            m = self._training.settings.n_neighbors
+            self._links = linking.connect(self._job(), self._training.layout, m, "earlier")
+        return self._links
 
     def _job(self) -> Job:
         n_rows, settings = self._training.n_rows, self._training.settings
@@ -41,7 +47,7 @@ class Graph:
         training, outputs = self._training, {"neighbors": Output(slice(None), "int64")}
         return map_neighborhoods(
             self._job(),
-            links_of(self),
+            self._linked(),
             training.layout.tiles,
             neighbor_rows,
             training.settings.n_neighbors,
@@ -56,14 +62,3 @@ class Graph:
             f"Graph(rows={training.n_rows:,}, n_neighbors={training.settings.n_neighbors}, "
             f"ordering={training.settings.ordering!r}, tiles={len(training.layout.tiles):,})"
         )
-
-
-def training_of(graph: Graph) -> TrainingSet:
-    return graph._training
-
-
-def links_of(graph: Graph) -> linking.Links:
-    if graph._links is None:
-        layout, m = graph._training.layout, graph._training.settings.n_neighbors
-        graph._links = linking.connect(graph._job(), layout, m, "earlier")
-    return graph._links

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Index(NamedTuple):
-    """The input's partitions, and where each starts among all rows and among the kept ones."""
+    """Hold the input's partitions, and where each starts among all rows and among the kept ones."""
 
     partitions: list[Delayed]
     first_rows: list[int]

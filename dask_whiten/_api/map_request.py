@@ -1,8 +1,9 @@
 """The keywords of `predict_grid`, checked before any work, and the map that they describe."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,23 +11,25 @@ import pandas as pd
 from .._base.errors import warn
 from .._base.version import __version__
 from .._engine.footprint import KM_A_DEGREE, Footprint, check_max_distance, survey
-from .._engine.new_rows import x_first
-from .._engine.prediction_grid import LazyMap, output_attrs
-from .._engine.tile.schema import Schema
+from .._engine.graph.job import Job
+from .._engine.graph.scan import compile_kernels
 from .._io import geometry
 from .._io.axis_names import named_degrees
 from .._io.grid import Grid
 from .._io.output import map_grid
 from .._io.output.map_grid import MAPPING, Bounds, Cells
+from .._io.roles.describing import LazyMap, output_attrs
+from .._io.roles.new_rows import x_first
+from .._io.roles.schema import Schema
 from .._io.rows.masks import Mask, open_mask
 from .._io.rows.table import ReadOptions
-from .._model.model import Model
-from .map_blocks import Mapper
+from .._model.predict.map_blocks import CellReader, Coverage, Mapper
+from .._model.predict.model import Model
 
 
 @dataclasses.dataclass(frozen=True)
 class MapRequest:
-    KEYWORDS: ClassVar = ("resolution", "bounds", "crs", "like", "max_distance", "mask", "time")
+    """Hold the checked keywords of `predict_grid`."""
 
     reading: ReadOptions  # of the covariates, the mask and the like
     steps: tuple[float, float] | None
@@ -42,16 +45,19 @@ class MapRequest:
         cls,
         reading: ReadOptions,
         *,
-        resolution: Any,
-        bounds: Any,
-        crs: Any,
-        like: Any,
-        max_distance: Any,
-        mask: Any,
-        time: Any,
+        resolution: float | tuple[float, ...] | None = None,
+        bounds: Sequence[float] | None = None,
+        crs: Any = None,
+        like: Any = None,
+        max_distance: float | None = None,
+        mask: Any = None,
+        time: Any = None,
     ) -> Self:
         if like is not None and not (resolution is None and bounds is None):
-            raise ValueError("like= gives the cells, so leave out resolution= and bounds=.")
+            raise ValueError(
+                "like= (--like) gives the cells, so leave out resolution= (--resolution) and "
+                "bounds= (--bounds)."
+            )
         check_max_distance(max_distance)
         return cls(
             reading,
@@ -88,7 +94,7 @@ class MapRequest:
                 "pass time= (--at TIME)."
             )
 
-    def made(self, model: Model, m: int) -> LazyMap:
+    def predict(self, model: Model, m: int) -> LazyMap:
         """Lay out the grid, and the model's columns on it."""
         training, schema = model.training, model.training.schema
         self.check(schema, model.response.has_exposure)
@@ -111,9 +117,13 @@ class MapRequest:
         step = max(self.steps or [abs(np.diff(axis)).max(initial=0) for axis in (y, x)]) or np.inf
         footprint.check_units(self.max_distance, training.n_rows, _in_km(step, cells.crs))
         _warn_if_apart(cells, footprint, step)
-        parts = self.reading, (source, target), footprint, step, self.max_distance, self.mask
-        mapper, names = _tried(Mapper(model, m, *parts), times)
-        arrays = mapper.arrays(times, y, x, len(names))
+        read = CellReader.of(model, self.reading, times)
+        _look_at_one_place(model, read, times, footprint)
+        compile_kernels(Job(None, False))
+        coverage = Coverage((source, target), footprint, step, self.max_distance, self.mask)
+        mapper = Mapper(model, m, read, coverage)
+        names = mapper.column_names
+        arrays = mapper.arrays(training, times, y, x)
 
         frame, dims = _described(cells.frame, schema), list(cells.dims)
         if np.ndim(self.time):
@@ -127,7 +137,7 @@ class MapRequest:
         columns = {name: arrays[k, layers] for k, name in enumerate(names)}
         attrs: Any = {name: {"long_name": name.replace("_", " ")} for name in names}
         grid = Grid(tuple(dims), shape, frame, MAPPING, {**attrs, **output_attrs(schema)})
-        return LazyMap(grid, columns, partial(mapper.share_with_values, times, y, x, len(names)))
+        return LazyMap(grid, columns, partial(mapper.share_with_values, training, times, y, x))
 
     def _cells(self, footprint: Footprint, crs: str | None) -> Cells:
         assert self.steps is not None
@@ -136,7 +146,7 @@ class MapRequest:
         if footprint.extent is None:
             raise ValueError(
                 f"None of the training rows has a place in {geometry.parse_crs(crs).name}, or in "
-                "its hemisphere. Choose another crs=."
+                "its hemisphere. Choose another crs= (--crs)."
             )
         bounds = map_grid.enclosing(footprint.extent, self.steps, crs)
         cells = map_grid.regular_cells(bounds, self.steps, crs)
@@ -145,7 +155,7 @@ class MapRequest:
             warn(
                 f"The map has at most 2 by 2 cells, since the data are {right - left:g} wide in "
                 f"{'degrees' if map_grid.is_lon_lat(crs) else 'its units'}, which are those of "
-                "resolution=."
+                "resolution= (--resolution)."
             )
         return cells
 
@@ -161,7 +171,7 @@ def _described(frame: Any, schema: Schema) -> Any:
 
 
 def _system(model: Model) -> str | None:
-    """That of the training rows. Planar columns called lon and lat are degrees if they can be."""
+    """Return the training rows' system. Planar lon and lat are degrees if they can be."""
     schema = model.training.schema
     if schema.crs or schema.sphere:
         return schema.crs or geometry.WGS84
@@ -201,22 +211,24 @@ def _times(given: Any, schema: Schema) -> np.ndarray:
     return times.to_numpy()
 
 
-def _tried(mapper: Mapper, times: np.ndarray) -> tuple[Mapper, list[str]]:
-    """Look at one place now, so that faults show early and the covariates are opened once."""
-    schema, box = mapper.model.training.schema, mapper.footprint.box
-    coords = mapper.model.training.layout.tiles[0].load(["coords"]).read("coords")[:1]
+def _look_at_one_place(
+    model: Model, read: CellReader, times: np.ndarray, footprint: Footprint
+) -> None:
+    """Read a training row's place now, so that a fault shows early, and check the map's times."""
+    schema = model.training.schema
+    coords = model.training.layout.tiles[0].load(["coords"]).read("coords")[:1]
     x, y = schema.as_given(coords)[:, x_first(schema)].T
-    table, rows = mapper.locate(x.repeat(len(times)), y.repeat(len(times)), times)
-    if schema.time is not None and rows.scanned.n_kept:
-        (first, last), (low, high) = box[:, -1], rows.scanned.box[:, -1]
-        if max(first - low, high - last) > last - first:
-            warn(
-                f"The map's time is {max(first - low, high - last):g}{' days' * bool(schema.dated)}"
-                f" outside the training rows' {schema.time!r}, which spans {last - first:g}. They "
-                "may say next to nothing about it."
-            )
-    reading = dataclasses.replace(mapper.reading, covariates=tuple(table.rasters.items()))
-    return dataclasses.replace(mapper, reading=reading), list(mapper.model.columns(rows))
+    rows = read(x.repeat(len(times)), y.repeat(len(times)), times)
+    if schema.time is None or not len(rows.coords):
+        return
+    first, last = footprint.box[:, -1]
+    beyond = max(first - rows.coords[:, -1].min(), rows.coords[:, -1].max() - last)
+    if beyond > last - first:
+        warn(
+            f"The map's time is {beyond:g}{' days' if schema.dated else ''} outside the training "
+            f"rows' {schema.time!r}, which spans {last - first:g}. They may say next to nothing "
+            "about it."
+        )
 
 
 def _warn_if_apart(cells: Cells, footprint: Footprint, step: float) -> None:

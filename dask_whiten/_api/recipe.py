@@ -2,9 +2,8 @@
 
 import dataclasses
 import uuid
-import zlib
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, NamedTuple, Self
 
 from .._base.checks import check_choice
 from .._engine.graph import tiling
@@ -13,42 +12,59 @@ from .._engine.graph.linking import Links
 from .._engine.graph.restaging import on_chart
 from .._engine.graph.scan import Scan, scan
 from .._engine.graph.scratch import resumable_folder
-from .._engine.settings import Settings, distance_in, open_input
-from .._engine.tile.chart import Chart
-from .._engine.tile.schema import Schema
-from .._engine.workplace import Workplace, picked
+from .._engine.workplace import Settings, Workplace
 from .._io.meaning import AS_NUMBERS
 from .._io.paths import locate
+from .._io.roles.chart import Chart
+from .._io.roles.schema import Schema
+from .._io.roles.training_rows import distance_in, open_input
 from .._io.rows.table import ReadOptions, Table
-from .._model.fitting import Method, fit_kernel, fit_model
+from .._learners.fitting import rows_in_memory
+from .._model.fit.families import Family
+from .._model.fit.in_context import with_context
+from .._model.fit.method import Method
+from .._model.fit.steps import fit_kernel, fit_model
 from .._model.kernel.covariance import chart_for, check_kernel, kernel_to_json, open_parameters
 from .._model.kernel.search import Search
-from .._model.mean.in_context import with_context
-from .._model.mean.learner import rows_in_memory
-from .._model.model import Model
-from .._model.response.targets import Family
-from .._model.training_set import TrainingSet
+from .._model.predict.context import most_context_columns
+from .._model.predict.model import Model
+from .._model.predict.training_set import TrainingSet
 from .._store.contents import Contents, Origin
 from ..kernels import Kernel, local_of
-from .graph import Graph, links_of, training_of
+from .graph import Graph
 
-_ROLES = ("coords", "target", "features", "metric", "time", "noise", "weight")
-_SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
-_OTHERS = ("kernel", "missing", "graph", "resume", "context")
-_FAMILY = ("family", "exposure", "labels_of")
+#: The keywords of `Recipe.of` that `whiten` has too.
+TRANSFORMING = (
+    *("kernel", "n_neighbors", "ordering", "tile_size", "row_order", "dtype"),
+    *("missing", "graph", "resume", "context"),
+)
+
+
+class ColumnRoles(NamedTuple):
+    """Say which columns play which role, in the caller's own words."""
+
+    coords: Hashable | Sequence[Hashable]
+    target: Hashable | Sequence[Hashable] | None = None
+    features: Sequence[Hashable] | None = None
+    metric: str | None = None
+    time: Hashable | None = None
+    noise: Hashable | None = None
+    weight: Hashable | None = None
 
 
 class TargetOfClasses(ValueError):
-    """A caller that was given no family catches this, and starts again with classes."""
+    """Tell a caller that was given no family to start again with classes."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    roles: Mapping[str, Any]
+    """Hold the checked options of a transform or a fit, and run its stages."""
+
+    roles: ColumnRoles
     settings: Settings
     reading: ReadOptions
     place: Workplace
-    kernel: Any = None
+    kernel: Kernel | None = None
     missing: str = "drop"
     graph: Graph | None = None
     resume: bool = False
@@ -57,36 +73,64 @@ class Recipe:
     context: bool = False
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any]) -> Self:
-        """Check those of `whiten`'s keywords that are there."""
-        check_choice("missing", keywords.get("missing", "drop"), ("drop", "raise"))
-        check_choice("context", keywords.get("context", False), (False, True))
-        roles, given = picked(keywords, _ROLES), picked(keywords, _SETTINGS)
-        if (m := given.get("n_neighbors")) is None:
-            given.pop("n_neighbors", None)
-        settings = Settings(**given)
-        if (graph := keywords.get("graph")) is not None:
-            settings, metric = _inherit(graph, settings, m, roles.get("metric"))
-            has_distance = distance_in(keywords.get("kernel")) is not None
-            made = training_of(graph).schema
-            if has_distance and not roles.get("metric") and made.sphere and made.is_metric_implied:
-                keywords = {**keywords, "graph": None}  # whose neighbours are not the plane's
-            else:
-                roles["metric"] = metric
-        if keywords.get("resume") and (keywords.get("scratch") is None or graph is not None):
+    def of(
+        cls,
+        roles: ColumnRoles,
+        reading: ReadOptions,
+        place: Workplace,
+        *,
+        kernel: Kernel | None = None,
+        n_neighbors: int | None = None,
+        ordering: str = Settings.ordering,
+        tile_size: int = Settings.tile_size,
+        row_order: str = Settings.row_order,
+        dtype: Any = Settings.dtype,
+        missing: str = "drop",
+        graph: Graph | None = None,
+        resume: bool | Literal["chunks"] = False,
+        context: bool = False,
+        family: Family | None = None,
+    ) -> Self:
+        """Check the options, which mean what they do for `whiten`."""
+        check_choice("missing", missing, ("drop", "raise"))
+        check_choice("context", context, (False, True))
+        m = Settings.n_neighbors if n_neighbors is None else n_neighbors
+        settings = Settings(m, ordering, tile_size, row_order, dtype)
+        if resume and (place.scratch is None or graph is not None):
             raise ValueError("resume=True needs scratch=, and cannot be combined with graph=.")
-        others = {**picked(keywords, _OTHERS), "family": Family.of(**picked(keywords, _FAMILY))}
-        if others["family"] and (graph is not None or keywords.get("resume")):
+        if family and (graph is not None or resume):
             raise ValueError("graph= and resume= are for family='normal'. Leave them out.")
-        return cls(roles, settings, *Workplace().given(keywords), **others)
+        if graph is not None:
+            settings, metric = _inherit(graph, settings, n_neighbors, roles.metric)
+            made = graph._training.schema
+            is_planar = distance_in(kernel) is not None and not roles.metric
+            if is_planar and made.sphere and made.is_metric_implied:
+                graph = None  # its neighbours are those of the sphere
+            else:
+                roles = roles._replace(metric=metric)
+        return cls(
+            roles,
+            settings,
+            reading,
+            place,
+            kernel=kernel,
+            missing=missing,
+            graph=graph,
+            resume=bool(resume),
+            checkpoint=resume != "chunks",
+            family=family,
+            context=context,
+        )
 
     def open(self, data: Any) -> tuple[Table, Schema]:
         opened = open_input if self.family is None else self.family.open
-        table, schema = opened(data, self.reading, distance=distance_in(self.kernel), **self.roles)
+        table, schema = opened(
+            data, self.reading, distance=distance_in(self.kernel), **self.roles._asdict()
+        )
         if self.family is None and (coded := [n for n in schema.targets if n in table.coded]):
             raise TargetOfClasses(
                 f"The target {coded[0]!r} has flag_values, so its numbers stand for classes. Use "
-                f"SpatialClassifier, or family='class'. {AS_NUMBERS}"
+                f"SpatialClassifier, or family='class' (--family class). {AS_NUMBERS}"
             )
         return table, schema
 
@@ -107,9 +151,9 @@ class Recipe:
         if self.family or not is_fitted or all(map(schema.is_real, schema.targets)):
             outliers = "keep"
         if self.graph is not None:
-            made = training_of(self.graph)
+            made = self.graph._training
             if outliers == "keep" or not made.schema.n_outliers:  # else they must be found again
-                graph = _retile(job, scanned, made), links_of(self.graph)
+                graph = _retile(job, scanned, made), self.graph._linked()
         return Search(job, scanned, self.settings, graph, outliers), given, job_id
 
     def _chart(self, given: Kernel | None, scanned: Scan) -> Chart | None:
@@ -117,7 +161,7 @@ class Recipe:
         own = chart_for(given, scanned.box)
         if self.graph is None or local_of(given):
             return own
-        kept = training_of(self.graph).schema.chart
+        kept = self.graph._training.schema.chart
         if kept is None and given is not None and given.anisotropy is not None:
             raise ValueError(
                 "This graph is round, and cannot take an anisotropy. Leave out graph=."
@@ -127,17 +171,17 @@ class Recipe:
     def train(self, table: Table, schema: Schema) -> "Prepared":
         """Read the rows, estimate the kernel, and find each row's earlier neighbours."""
         if self.context and not schema.targets:
-            raise ValueError("context=True describes the target around each row. Pass target=.")
+            raise ValueError(
+                "context=True (--context) describes the target around each row. Pass target= "
+                "(--target)."
+            )
         schema = self._for_learner(schema, False) if self.context else schema
         search, given, job_id = self._search(table, schema, False)
         training = dataclasses.replace(fit_kernel(search, given), rasters=_unfiled(table))
         if self.context:
             training = with_context(search.rows._replace(job=search.job), training)
         if self.resume:  # another CPU may estimate other last digits, and chunks must not mix
-            local = local_of(training.kernel)
-            text = repr((kernel_to_json(training.kernel), local and local.digest()))
-            trend = training.context.heights.tobytes() if training.context else b""
-            job_id += f"{zlib.crc32(text.encode() + trend):08x}"
+            job_id += training.digest()
         origin = Origin(job_id, self.resume, table.paths, search.scanned.n_rows, table.grid)
         arrays = training.whitened(search.job, search.links)
         return Prepared(
@@ -193,7 +237,7 @@ class Recipe:
 
 
 class Prepared(NamedTuple):
-    """Rows whose whitening is still lazy."""
+    """Hold rows whose whitening is still lazy."""
 
     contents: Contents
     links: Links
@@ -205,12 +249,12 @@ def _default_quota(method: Method, scanned: Scan) -> int | None:
         return None
     schema, width = scanned.schema, scanned.schema.n_encoded + 2
     if method.has_context:
-        width += len(schema.features) + schema.n_dimensions + 5
+        width += most_context_columns(schema)
     return rows_in_memory(method.estimator, scanned.n_kept, width)
 
 
 def _unfiled(table: Table) -> tuple:
-    """The covariates that are in no file, and so stay with the model."""
+    """Return the covariates that are in no file, and so stay with the model."""
     return tuple(item for item in table.rasters.items() if item[1].address is None)
 
 
@@ -219,7 +263,7 @@ def _inherit(
 ) -> tuple[Settings, str]:
     if not isinstance(graph, Graph):
         raise ValueError(f"graph must be the .graph of a result, not a {type(graph).__name__}.")
-    made = training_of(graph)
+    made = graph._training
     own_metric = "sphere" if made.schema.sphere else "euclidean"
     for name, given, own in (
         ("n_neighbors", n_neighbors, made.settings.n_neighbors),

@@ -1,5 +1,6 @@
 """The scikit-learn face of whitening."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,14 +12,15 @@ from sklearn.metrics import r2_score
 from .._base.checks import check_level
 from .._base.records import public
 from .._io.paths import PathLike
-from .._model.mean.trends import Linear
-from .._model.model import Model
+from .._model.predict.model import Model
+from .._model.predict.trends import Linear
 from ..kernels import Kernel
 from .classifier import SpatialClassifier
 from .drawing import Drawing
 from .estimators.columns import Columns
 from .estimators.labels import family_of
 from .estimators.modelled import ModelEstimator, from_contents
+from .stores import open_store
 
 
 @public
@@ -141,7 +143,8 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             Any input of `whiten`. Rows with NaN are dropped, with a warning. Under "context", a
             row that lacks only features is kept.
         y : array-like of shape (n,), or the name of a column of X
-            A path or a grid needs the name.
+            A path or a grid needs the name. Without an estimator it may have a list of names, whose
+            targets share one kernel and get a column each in every prediction.
         sample_weight : array-like of shape (n,), or the name of a column of X, optional
             Weighs the rows for the estimator and the trend. Every row is still a neighbour; use
             ``noise`` to say that a measurement is imprecise.
@@ -150,14 +153,14 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             early and has none is given held-out places.
         options
             ``where``, ``crs``, ``covariates``, ``categorical``, ``na_values``, ``read_options``,
-            ``storage_options`` and ``progress``, as for `whiten`. With ``features=None``, a
-            column of a frame stays a feature when ``where`` tests it.
+            ``storage_options``, ``ordering`` and ``progress``, as for `whiten`. With
+            ``features=None``, a column of a frame stays a feature when ``where`` tests it.
         """
         if self.family == "class":
             raise ValueError("For classes, use SpatialClassifier.")
         if self.family != "normal":
             family_of(self.family, self.estimator)
-        return self._fit(X, y, options)
+        return self._fit(X, y, options, self.family)
 
     def predict(
         self, X: Any, return_std: bool = False, *, include_noise: bool = True, **options: Any
@@ -182,7 +185,7 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
             NumPy for input in memory. For Dask input and files, the neighbours are found now and
             the result is a lazy Dask array.
         """
-        names = ("prediction", "std")[: 1 + bool(return_std)]
+        names = ("prediction", "std") if return_std else ("prediction",)
         found = self._predict(X, names, options, include_noise=include_noise)
         return found if return_std else found[0]
 
@@ -228,7 +231,12 @@ class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
 
 
 def load(
-    path: PathLike, *, allow_pickle: bool = False, storage_options: Mapping[str, Any] | None = None
+    path: PathLike,
+    *,
+    allow_pickle: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    scratch: PathLike | None = None,
+    progress: bool | None = None,
 ) -> SpatialRegressor | SpatialClassifier:
     """Open a regressor or a classifier that ``save`` wrote. Its rows stay in the store.
 
@@ -243,10 +251,12 @@ def load(
         a store that you trust. Otherwise loading runs no code from the store.
     storage_options : dict, optional
         For fsspec.
+    scratch, progress
+        As for `whiten`. They serve a store whose trend is still to be fitted, and later work.
     """
-    from .._store.reading import open_store
-
     contents = open_store(path, storage_options, allow_pickle)
+    place = contents.place.changed(scratch=scratch, progress=progress)
+    contents = dataclasses.replace(contents, place=place)
     kind: Any = SpatialClassifier if contents.training.schema.classes else SpatialRegressor
     return from_contents(kind, contents)
 

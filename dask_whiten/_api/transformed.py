@@ -7,7 +7,7 @@ import numpy as np
 from dask import is_dask_collection
 
 from .._engine.graph.solving import Chunked
-from .._model.training_set import TrainingSet
+from .._model.predict.training_set import TrainingSet
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,14 +1,16 @@
 """The entry point: from a table to whitened arrays."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
+from .._engine.workplace import Workplace
+from .._io.options import ReadOptions
 from .._io.paths import PathLike
 from .._io.rows.shuffled import shuffles_in
 from ..kernels import Kernel
 from .graph import Graph
 from .indexed import Index
-from .recipe import Recipe
+from .recipe import ColumnRoles, Recipe
 from .whitened import Whitened
 
 
@@ -38,7 +40,7 @@ def whiten(
     read_options: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scratch: PathLike | None = None,
-    resume: bool = False,
+    resume: bool | Literal["chunks"] = False,
     progress: bool | None = None,
 ) -> Whitened:
     """Remove the spatial correlation from a target and its features.
@@ -113,9 +115,10 @@ def whiten(
     scratch : path or URL, optional
         Keep the stages as files here, where every worker must see them. By default a cluster's
         workers hold them. Threads use memory, or Dask's temporary directory for large data.
-    resume : bool
+    resume : bool or "chunks"
         Keep the staged work in ``scratch``, and go on from what an earlier call left there. Pass it
-        on the first call too. A changed input or setting is refused.
+        on the first call too. A changed input or setting is refused. With "chunks" the stages stay
+        where they would be without ``scratch``, and only what `Whitened.to_zarr` wrote is kept.
     progress : bool, optional
         A bar on stderr for each step. By default, slow steps show one in a terminal or notebook.
 
@@ -123,7 +126,29 @@ def whiten(
     -------
     Whitened
     """
-    recipe = Recipe.of(locals())
+    recipe = Recipe.of(
+        ColumnRoles(coords, target, features, metric=metric, time=time, noise=noise),
+        ReadOptions.from_user(
+            storage_options=storage_options,
+            na_values=na_values,
+            categorical=categorical,
+            read_options=read_options,
+            where=where,
+            crs=crs,
+            covariates=covariates,
+        ),
+        Workplace(scratch, storage_options, progress),
+        kernel=kernel,
+        n_neighbors=n_neighbors,
+        ordering=ordering,
+        tile_size=tile_size,
+        row_order=row_order,
+        dtype=dtype,
+        missing=missing,
+        graph=graph,
+        resume=resume,
+        context=context,
+    )
     table, schema = recipe.open(data)
     if shuffles_in(table.partitions[0]):  # to_dataframe reads the index later, in the same order
         table.partitions = recipe.place.pin(table.partitions)

@@ -11,15 +11,19 @@ from .._base.checks import check_count, check_dtype
 from .._base.errors import check_options
 from .._base.limits import MAX_NEIGHBORS
 from .._engine.graph.linking import Links
-from .._engine.prediction_grid import prediction_grid
-from .._engine.tile.schema import unused
 from .._engine.workplace import ROWS, RUNNING
+from .._io.options import ReadOptions
 from .._io.paths import PathLike
+from .._io.roles.describing import prediction_grid
+from .._io.roles.schema import unused
 from .._io.rows.shuffled import refuse_if_shuffled
+from .._learners.abilities import unfitted
+from .._model.fit.prefit import prefit_model, prefit_trend
 from .._store.contents import Contents, as_dataset
 from ..kernels import Kernel
 from .graph import Graph
 from .indexed import Index, to_frame
+from .stores import open_store, write_whitened
 from .transformed import Transformed
 
 if TYPE_CHECKING:
@@ -114,7 +118,15 @@ class Whitened:
         -------
         Transformed
         """
-        options, place = self._contents.place.given(locals())
+        place = self._contents.place.changed(scratch, storage_options, progress)
+        options = ReadOptions.from_user(
+            storage_options=place.storage_options,
+            na_values=na_values,
+            read_options=read_options,
+            where=where,
+            crs=crs,
+            covariates=covariates,
+        )
         training = self._training
         m = training.settings.n_neighbors if n_neighbors is None else n_neighbors
         m = check_count("n_neighbors", m, MAX_NEIGHBORS)
@@ -173,10 +185,30 @@ class Whitened:
         options
             As for `transform`: how to read ``validation``, and where to work.
         """
-        from .to_model import to_model
+        from .estimators.modelled import estimator_of
+        from .regressor import SpatialRegressor
 
         check_options(options, self.to_model, ("coords", *ROWS, *RUNNING))
-        return to_model(self._contents, trained, validation, options)
+        contents, training = self._contents, self._training
+        targets = training.schema.targets
+        if not targets:
+            raise ValueError("There is no target to predict. Whiten again with target=.")
+        reading, place = contents.place.given(options)
+        trend = prefit_trend(trained, training, self._arrays)
+        held_out = None
+        if validation is not None:
+            table, schema = training.open_new(validation, reading, targets, options.get("coords"))
+            schema = dataclasses.replace(schema, targets=targets)
+            held_out = training.locate(place, table, schema, training.settings.n_neighbors)
+        model = prefit_model(trend, training, self._arrays, held_out)
+        model = dataclasses.replace(model, place=contents.place, paths=contents.origin.paths)
+        is_estimator = hasattr(trained, "get_params") and hasattr(trained, "fit")
+        return estimator_of(
+            SpatialRegressor,
+            model,
+            estimator=unfitted(trained) if is_estimator else model.learner,
+            method="whiten" if training.context is None else "context",
+        )
 
     def _columns(self) -> dict[Hashable, da.Array]:
         """Every column under a name of its own. The user's names come first."""
@@ -242,13 +274,12 @@ class Whitened:
         Whitened
             The same result, backed by the store.
         """
-        from .._store.target import Target
-        from .._store.writing import write_store
+        from .._store.target import holding_store
 
-        _, place = self._contents.place.given(locals())
+        place = self._contents.place.changed(storage_options=storage_options, progress=progress)
         contents = dataclasses.replace(self._contents, place=place)
-        with Target(path, place.storage_options, overwrite, contents.origin.paths) as target:
-            stored = write_store(target, contents, None if dtype is None else check_dtype(dtype))
+        with holding_store(path, place.storage_options, overwrite, contents.origin.paths) as target:
+            stored = write_whitened(target, contents, None if dtype is None else check_dtype(dtype))
         return Whitened(stored, index=self._index)
 
     def __repr__(self) -> str:
@@ -261,10 +292,6 @@ class Whitened:
             for key, text in self._contents.facts.items()
         )
         return f"<table><caption><b>Whitened</b></caption>{rows}</table>"
-
-
-def contents_of(whitened: Whitened) -> Contents:
-    return whitened._contents
 
 
 def open_zarr(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Whitened:
@@ -283,6 +310,4 @@ def open_zarr(path: PathLike, *, storage_options: Mapping[str, Any] | None = Non
     -------
     Whitened
     """
-    from .._store.reading import open_store
-
     return Whitened(open_store(path, storage_options))

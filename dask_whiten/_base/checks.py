@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .limits import MAX_NEIGHBORS
+from .limits import MAX_COLUMNS, MAX_NEIGHBORS
+
+FAMILIES = ("normal", "count", "binomial", "positive", "class")
 
 
 def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
@@ -19,6 +21,14 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         listed = ", ".join(repr(choice) for choice in choices if choice is not None)
         raise ValueError(f"{name} must be one of {listed}. Got {value!r}.")
+
+
+def check_n_columns(n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(
+            f"There are {n_columns:,} columns after one-hot encoding, and the limit is "
+            f"{MAX_COLUMNS:,}. Use fewer features, or merge rare categories."
+        )
 
 
 def check_metric(metric: str | None) -> None:

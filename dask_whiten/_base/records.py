@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
-Maker = TypeVar("Maker", bound=Callable[..., Any])
+Step = Callable[[dict[str, Any]], dict[str, Any]]
 
 _TAG = "record"
 _CLASSES: dict[str, Callable[..., Any]] = {}
+_STEPS: dict[str, Step] = {}
 _FIELDS: dict[type, tuple[str, tuple[str, ...]]] = {}
 
 
@@ -20,25 +21,26 @@ def record(name: str, *fields: str) -> Callable[[Class], Class]:
     """Mark a class whose constructor takes ``fields``: by default, all of a dataclass or tuple."""
 
     def mark(cls: Any) -> Any:
-        own = fields or getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
-        _CLASSES[name], _FIELDS[cls] = cls, (name, tuple(own))
+        names = fields or getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
+        _CLASSES[name] = cls
+        _FIELDS[cls] = name, tuple(names)
         return cls
 
     return mark
 
 
-def retired(name: str) -> Callable[[Maker], Maker]:
-    """Mark what reads the fields of a record that an earlier release wrote."""
+def retired(name: str) -> Callable[[Step], Step]:
+    """Mark the step from the plain fields of an earlier release's record to a later record."""
 
-    def mark(make: Maker) -> Maker:
-        _CLASSES[name] = make
-        return make
+    def mark(step: Step) -> Step:
+        _STEPS[name] = step
+        return step
 
     return mark
 
 
 def to_plain(value: Any) -> Any:
-    """Records become dicts. What is held elsewhere has a ``gathered`` method that fetches it."""
+    """Turn records into dicts. One that is held elsewhere has a ``gathered`` method to fetch it."""
     if type(value) in _FIELDS:
         name, fields = _FIELDS[type(value)]
         value = value.gathered() if hasattr(value, "gathered") else value
@@ -47,7 +49,10 @@ def to_plain(value: Any) -> Any:
 
 
 def from_plain(value: Any) -> Any:
+    """Turn dicts back into records, after any steps that retired ones need."""
     if type(value) is dict and isinstance(name := value.get(_TAG), str):
+        if name in _STEPS:
+            return from_plain(_STEPS[name](dict(value)))
         if name not in _CLASSES:
             raise ValueError(f"This release knows no {name!r}. Upgrade dask-whiten to load it.")
         return _CLASSES[name](**{k: from_plain(v) for k, v in value.items() if k != _TAG})

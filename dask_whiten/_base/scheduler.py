@@ -1,15 +1,13 @@
 """Which Dask scheduler is in use, and what it offers."""
 
 import asyncio
-import contextlib
-import contextvars
 import functools
 import os
 import shutil
 import sys
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,7 +15,6 @@ import dask
 from dask.system import CPU_COUNT
 
 _ROWS_A_THREAD, _MOST_THREADS = 500, 8
-_inline = contextvars.ContextVar("inline", default=False)
 
 
 class TemporaryFolder:
@@ -56,20 +53,6 @@ def in_worker() -> bool:
     return True
 
 
-@contextlib.contextmanager
-def inline() -> Iterator[None]:
-    """Let a task run whole jobs, on its own thread. Dask's configuration is the process's."""
-    token = _inline.set(True)
-    try:
-        yield
-    finally:
-        _inline.reset(token)
-
-
-def in_task() -> bool:
-    return _inline.get() or in_worker()
-
-
 def in_slices(function: Callable[[slice], Any], n: int) -> list[Any]:
     """Apply ``function`` to consecutive slices of ``n`` rows, for a step that runs all alone.
 
@@ -78,7 +61,7 @@ def in_slices(function: Callable[[slice], Any], n: int) -> list[Any]:
     """
     is_threaded = dask.config.get("scheduler", None) in (None, "threads", "threading")
     n_cores = dask.config.get("num_workers", None) or CPU_COUNT
-    if _inline.get() or not (is_threaded or in_worker()):
+    if not (is_threaded or in_worker()):
         n_cores = 1
     step = -(-n // max(min(n_cores, _MOST_THREADS, n // _ROWS_A_THREAD), 1)) or 1
     pool = _pool(os.getpid())
@@ -98,7 +81,7 @@ def active_client() -> Any:
     A task waits on its own cluster only if it has given up its thread, as `worker_client` does.
     """
     scheduler = dask.config.get("scheduler", None)
-    if "distributed" not in sys.modules or _inline.get():
+    if "distributed" not in sys.modules:
         return None
     from distributed import Client, get_client
 
@@ -142,7 +125,7 @@ def n_threads() -> int:
     """How many tasks can run at once."""
     if (client := waiting_client()) is not None:
         return max(sum(client.nthreads().values()), 1)
-    if in_task() or dask.config.get("scheduler", None) not in (None, "threads", "threading"):
+    if in_worker() or dask.config.get("scheduler", None) not in (None, "threads", "threading"):
         return 1
     return dask.config.get("num_workers", None) or CPU_COUNT
 

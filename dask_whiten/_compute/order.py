@@ -7,18 +7,7 @@ descending level, then by a hash of the point's position among the kept rows.
 import numpy as np
 
 from .jit import inlined, kernel
-from .simd import (
-    LANES,
-    at_most,
-    largest,
-    less,
-    load,
-    lowest_bit,
-    maximum,
-    minimum,
-    splat,
-    store,
-)
+from .simd import LANES, at_most, largest, less, load, lowest_bit, maximum, minimum, splat, store
 from .tree import LEAF, box_gaps, build_tree, point_gaps
 
 

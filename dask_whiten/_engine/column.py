@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
+from .._io.roles.training_rows import open_input
 from .._io.rows.table import Table
 from .graph.job import Job
 from .graph.scan import Scan
-from .settings import Settings, open_input
 from .tiled import Tiled, tile_by_hash
-from .workplace import ROWS, RUNNING, Workplace, picked
+from .workplace import ROWS, RUNNING, Settings, Workplace, picked
 
 COLUMN_OPTIONS = ("metric", "tile_size", *ROWS, *RUNNING)
 

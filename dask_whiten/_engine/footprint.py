@@ -10,11 +10,12 @@ import numpy as np
 from .._compute.sphere import EARTH_RADIUS
 from .._io import geometry
 from .._io.output.map_grid import Bounds, is_lon_lat, projected
+from .._io.roles.chart import to_degrees
+from .._io.roles.new_rows import x_first
+from .._io.roles.schema import Schema
 from .graph.job import Job
-from .new_rows import x_first
 from .tile.bundle import Bundle
-from .tile.embedding import earth_centred, to_degrees
-from .tile.schema import Schema
+from .tile.embedding import earth_centred
 from .tiled import Tiled
 
 # The longitudes without data that make it worth while to lay a map across the date line.
@@ -52,7 +53,8 @@ class Footprint(NamedTuple):
             raise ValueError(
                 "With a range or an anisotropy given, the coordinates are a plane in degrees, so "
                 f"max_distance={max_distance:g} leaves every cell in. Fit with metric='sphere' "
-                "for distances in km, or metric='euclidean' for degrees."
+                "(--metric sphere) for distances in km, or metric='euclidean' (--metric "
+                "euclidean) for degrees."
             )
 
     def near(self, tiles: Sequence[Bundle], columns: list[np.ndarray], most: float) -> np.ndarray:
@@ -87,9 +89,10 @@ def refuse_if_implied(schema: Schema, too_short: float | None) -> None:
     if too_short and schema.sphere and schema.is_metric_implied:
         raise ValueError(
             f"{schema.coords[0]!r} and {schema.coords[1]!r} are on the sphere, so "
-            f"max_distance={too_short:g} is in km, which leaves next to no cell. {too_short:g} "
-            f"degrees are {too_short * KM_A_DEGREE:.3g} km. To keep this distance, fit with "
-            "metric='sphere' for km, or metric='euclidean' for degrees."
+            f"max_distance={too_short:g} (--max-distance) is in km, which leaves next to no cell. "
+            f"{too_short:g} degrees are {too_short * KM_A_DEGREE:.3g} km. To keep this distance, "
+            "fit with metric='sphere' (--metric sphere) for km, or metric='euclidean' (--metric "
+            "euclidean) for degrees."
         )
 
 

@@ -1,26 +1,71 @@
-"""The running options as one value, beside the reading options of `ReadOptions`."""
+"""The settings of a job, and where it keeps its work."""
 
 import contextlib
 import dataclasses
+import pickle
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
 
+from .._base.checks import check_choice, check_count, check_dtype, check_n_columns
+from .._base.limits import MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
+from .._base.records import record
 from .._base.scheduler import active_client, is_local_cluster
 from .._io.credentials import StorageOptions, picklable_path
+from .._io.paths import PathLike
+from .._io.roles.schema import Schema
+from .._io.rows.shuffled import order_digest
 from .._io.rows.table import ReadOptions, Table
 from .graph import scratch
 from .graph.job import Job
-from .graph.pinning import pin
+from .graph.lazy import as_delayed
 from .graph.scan import Scan, scan
-from .settings import Settings
-from .tile.schema import Schema
+from .tile.bundle import Bundle, MemoryBundle
+from .tile.tiles import CHANGED_INPUT
 
 #: The keywords that go wherever rows are read.
 ROWS = ("where", "crs", "covariates", "na_values", "read_options")
 READING = (*ROWS, "categorical", "storage_options")
 RUNNING = ("scratch", "storage_options", "progress")
+
+
+@record("settings")
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    n_neighbors: int = 30
+    ordering: str = "maxmin"
+    tile_size: int = 250_000
+    row_order: str = "input"
+    dtype: str = "float64"
+
+    def __post_init__(self) -> None:
+        for name, most in (("n_neighbors", MAX_NEIGHBORS), ("tile_size", 2**31 - 1)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), most))
+        check_choice("ordering", self.ordering, ("maxmin", "exact", "given"))
+        check_choice("row_order", self.row_order, ("input", "tile", "random"))
+        object.__setattr__(self, "dtype", check_dtype(self.dtype))
+
+    def job_bytes(self, n_rows: int, n_columns: int) -> int:
+        """Reckon what a job holds at its peak: neighbour sets, and a few copies of the rows."""
+        return n_rows * (4 * self.n_neighbors + 40 * (n_columns + 5))
+
+    def check_size(self, n_rows: int, n_columns: int) -> None:
+        check_n_columns(n_columns)
+        row_bytes = 4 * self.n_neighbors + 8 * n_columns
+        if min(self.tile_size, n_rows) * row_bytes > MAX_TILE_BYTES:
+            raise ValueError(
+                f"With {n_columns:,} columns and {self.n_neighbors} neighbours, a tile would take "
+                f"over {MAX_TILE_BYTES >> 30} GiB. Try tile_size={2**28 // row_bytes:,} "
+                f"(--tile-size {2**28 // row_bytes})."
+            )
+        if n_rows > MAX_TILES * self.tile_size:
+            raise ValueError(
+                f"{n_rows:,} rows in tiles of {self.tile_size:,} are more than {MAX_TILES:,} "
+                "tiles. Pass a larger tile_size (--tile-size)."
+            )
 
 
 def picked(keywords: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
@@ -29,7 +74,7 @@ def picked(keywords: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Workplace:
-    """Where jobs may keep their scratch files, and whether they show progress."""
+    """Say where jobs may keep their scratch files, and whether they show progress."""
 
     scratch: Any = dataclasses.field(default=None, repr=False)
     storage_options: Any = None
@@ -42,15 +87,28 @@ class Workplace:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "scratch": picklable_path(self.scratch)}
 
-    def given(self, keywords: Mapping[str, Any]) -> tuple[ReadOptions, Self]:
-        """Group a caller's reading and running keywords. This place has the latter's defaults."""
-        changes = {k: v for k, v in picked(keywords, RUNNING).items() if v is not None}
-        place = dataclasses.replace(self, **changes)
-        reading = {**picked(keywords, READING), "storage_options": place.storage_options}
+    def changed(
+        self,
+        scratch: PathLike | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Return this place with the options that a caller gave. None keeps what it has."""
+        return dataclasses.replace(
+            self,
+            scratch=self.scratch if scratch is None else scratch,
+            storage_options=self.storage_options if storage_options is None else storage_options,
+            progress=self.progress if progress is None else progress,
+        )
+
+    def given(self, options: Mapping[str, Any]) -> tuple[ReadOptions, Self]:
+        """Group the ``**options`` of a public call into how to read, and where to work."""
+        place = self.changed(**picked(options, RUNNING))
+        reading = {**picked(options, READING), "storage_options": place.storage_options}
         return ReadOptions.from_user(**reading), place
 
     def job(self, n_bytes: int | None = None) -> Job:
-        """A temporary job that holds about ``n_bytes``."""
+        """Start a temporary job that holds about ``n_bytes``."""
         return Job(
             scratch.choose_folder(n_bytes, self.scratch, self.storage_options), self.progress
         )
@@ -80,3 +138,20 @@ class Workplace:
         elif job.folder is None:
             job.folder = scratch.choose_folder(n_bytes, None, None)
         return job, scanned
+
+
+def pin(job: Job, partitions: list[Delayed]) -> list[Delayed]:
+    """Return the same partitions, read from where ``job`` keeps its stages."""
+    kept = job.run("Read", [job.step("pin", k, _pack, part) for k, part in enumerate(partitions)])
+    return as_delayed([job.task("pinned", k, _unpack, b, b.meta) for k, b in enumerate(kept)])
+
+
+def _pack(frame: pd.DataFrame) -> MemoryBundle:
+    arrays = {"frame": np.frombuffer(pickle.dumps(frame, protocol=5), np.uint8)}
+    return MemoryBundle(arrays, {"n": len(frame), "digest": order_digest(frame)})
+
+
+def _unpack(bundle: Bundle, first_meta: dict[str, int]) -> pd.DataFrame:
+    if bundle.meta != first_meta:
+        raise ValueError(CHANGED_INPUT)
+    return pickle.loads(bundle.read("frame").data)

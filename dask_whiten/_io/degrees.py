@@ -44,8 +44,8 @@ class LonLat(NamedTuple):
             raise ValueError(
                 f"{named} run from {lon[0]:.3g} to {lon[1]:.3g} and from {lat[0]:.3g} to "
                 f"{lat[1]:.3g}, as the Earth does in radians. If they are radians, convert them to "
-                "degrees. If they are degrees, say so with crs='EPSG:4326'. For a plane, pass "
-                "metric='euclidean'."
+                "degrees. If they are degrees, say so with crs='EPSG:4326' (--crs; for grid, "
+                "--input-crs). For a plane, pass metric='euclidean' (--metric euclidean)."
             )
         if not self.expects_sphere:
             if are_degrees(lon, lat):
@@ -57,7 +57,7 @@ class LonLat(NamedTuple):
             raise ValueError(
                 f"{self.names[1]!r} runs from {lat[0]:g} to {lat[1]:g}, which is beyond any "
                 f"latitude, and {self.names[0]!r} would fit one. Are the columns swapped? If they "
-                "are not degrees, pass metric='euclidean'."
+                "are not degrees, pass metric='euclidean' (--metric euclidean)."
             )
         return False
 
@@ -75,12 +75,14 @@ class LonLat(NamedTuple):
             raise ValueError(
                 f"{named} are longitude and latitude. With a further coordinate they would be "
                 f"taken as a plane, but {cause}. Project them first, or pass the third as time= "
-                "with metric='sphere'. To keep degrees in a plane, pass metric='euclidean'."
+                "(--time) with metric='sphere' (--metric sphere). To keep degrees in a plane, "
+                "pass metric='euclidean' (--metric euclidean)."
             )
         raise ValueError(
             f"{named} are longitude and latitude. With a distance or an anisotropy given they "
-            f"would be taken as a plane in degrees, but {cause}. Pass metric='sphere' with "
-            "distances in km, or metric='euclidean' to keep them in degrees."
+            f"would be taken as a plane in degrees, but {cause}. Pass metric='sphere' (--metric "
+            "sphere) with distances in km, or metric='euclidean' (--metric euclidean) to keep "
+            "them in degrees."
         )
 
 

@@ -47,7 +47,7 @@ def stated_crs(read: Callable[[], Any], url: str, declared: str | None) -> str |
         if declared is None:
             warn(
                 f"The coordinate reference system of {url} cannot be read, so it counts as having "
-                "none. Declare it with crs=."
+                "none. Declare it with crs= (--crs; for grid, --input-crs)."
             )
         return None
 

@@ -103,7 +103,7 @@ class ReadOptions:
         read_options: Mapping[str, Any] | None = None,
         where: str | None = None,
         crs: Any = None,
-        covariates: Mapping[Hashable, Any] | None = None,
+        covariates: Mapping[Any, Any] | None = None,
     ) -> "ReadOptions":
         """Check the caller's arguments. ``na_values`` is a value, a list, or a dict by column."""
         for name, given in (

@@ -123,7 +123,7 @@ def locate(
     if has_credentials(fs.unstrip_protocol(inner)):
         raise ValueError(
             f"{hidden(url)} has a login or a query that this kind of URL does not take. "
-            "Give the credentials in storage_options, or in the environment."
+            "Give the credentials in storage_options (--storage-options), or in the environment."
         )
     if type(fs).async_impl:
         return guarded(type(fs), {**fs.storage_options, **link, **_NO_LISTINGS}), inner

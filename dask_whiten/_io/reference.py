@@ -41,7 +41,7 @@ def settled(
 
 def _declared(source: Source, coords: tuple[Hashable, ...], crs: str) -> Source:
     if len(coords) < 2:
-        raise ValueError("crs= needs two coords, x and then y.")
+        raise ValueError("crs= (--crs) needs two coords, x and then y.")
     if source.crs and not same_crs(source.crs, crs):
         stated = parse_crs(source.crs).name
     elif source.degrees and not geometry.is_geographic(crs):
@@ -51,7 +51,8 @@ def _declared(source: Source, coords: tuple[Hashable, ...], crs: str) -> Source:
         return replace(source, crs=source.crs or crs, xy=xy)
     raise ValueError(
         f"The input says that its coordinates are in {stated}, not {parse_crs(crs).name}. Leave "
-        "out crs=, which is for an input that names no reference system, and projects nothing."
+        "out crs= (--crs; for grid, --input-crs), which is for an input that names no reference "
+        "system, and projects nothing."
     )
 
 
@@ -60,7 +61,7 @@ def _target(source: Source, wanted: Wanted, n_coords: int, is_declared: bool) ->
         if wanted.crs is not None and source.geometry is not None:
             raise ValueError(
                 "The new points have no coordinate reference system, but the training data is in "
-                f"{parse_crs(wanted.crs).name}. Declare theirs with crs=."
+                f"{parse_crs(wanted.crs).name}. Declare theirs with crs= (--crs)."
             )
         return None
     own = parse_crs(source.crs)
@@ -72,7 +73,7 @@ def _target(source: Source, wanted: Wanted, n_coords: int, is_declared: bool) ->
         if is_declared and not wanted.sphere:
             raise ValueError(
                 f"The new points cannot be projected from {own.name}, because the training data "
-                "named no reference system. Train with crs=, or leave it out here."
+                "named no reference system. Train with crs= (--crs), or leave it out here."
             )
         return source.crs
     if n_coords > 2 and not same_crs(source.crs, wanted.crs):

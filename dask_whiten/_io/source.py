@@ -26,6 +26,11 @@ def fold(name: Hashable) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def numbered(n_columns: int) -> tuple[str, ...]:
+    """Name columns that have no header by their numbers, like those of an array."""
+    return tuple(map(str, range(n_columns)))
+
+
 @dataclass(frozen=True)
 class Request:
     """The columns to read, by role. ``labels`` are the features to deliver as text."""

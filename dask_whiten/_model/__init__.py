@@ -1,1 +1,1 @@
-"""The fitted model. `fitting` has the steps of a fit, and docs/equations.md the formulas."""
+"""The model. Each of kernel, response, predict and fit imports only those before it."""

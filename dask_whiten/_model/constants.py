@@ -1,4 +1,4 @@
-"""Every number that steers a fit, with its reason. Those of numerical methods stay beside them.
+"""The numbers that steer a fit, with their reasons. Those of numerical methods stay beside them.
 
 Gains are in log-likelihood. docs/accuracy.md says what each mechanism earns.
 """
@@ -59,13 +59,11 @@ MOST_KERNEL_KNOTS = 600  # finer knots change only the variance, which needs no 
 STEP_PRIORS = (0.04, 0.08, 0.16, 0.32, 0.64)  # standard deviations of a knot's step
 VARIANCE_PRIORS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)  # terms that the coarser knots count as
 KNOT_GAIN = 4.0  # held out; twice the usual, because the best of several priors is taken
-KNOT_STEP, KNOT_STEPS = 1.0, 3  # the longest, and the most for one size of knot
-LARGE_GAIN = 0.01  # for each term: the step was long, so another from its end may gain
+KNOT_STEP = 1.0  # the longest step of a knot's parameters
 KNOT_SQUARE = 30.0  # the most that one squared whitened error counts as
 BAND_TERMS = 100  # in the band of the widest gaps, which tells its variance to within 14%
 
-# Holding rows out.
-N_FOLDS = 5  # a fold's learner has four fifths of the rows, so it errs nearly as the final one
+# Holding rows out. The number of folds is in `_learners/rows.py`.
 ENOUGH_HELD_OUT = 1_000  # rows; a fit to more folds than give these is not worth its time
 ENOUGH_PLACES = 20  # likewise; the many readings of a few stations say little of a new one
 PLACE_RADIUS = 0.5  # of the radius of an eighth of the rows, which leaves about 140 places

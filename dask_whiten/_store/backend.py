@@ -5,15 +5,10 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import zarr
 from fsspec import AbstractFileSystem
 from zarr.storage import WrapperStore
 
-from .._base.errors import count
-from .._io.disk import WriteError
-from .._io.paths import full_url
-from .._io.storage import files_under, read_file, remove_file
+from .._io.storage import read_file
 from .._io.zarr_access import zarr_store
 from .draft import Draft
 
@@ -64,31 +59,3 @@ class DraftStore(WrapperStore):
 
     async def set(self, key: str, value: Any) -> None:
         await asyncio.to_thread(self.draft.write, {f"{self.group}/{key}": value.to_bytes()})
-
-
-def check_present(filesystem: AbstractFileSystem, path: str, missing: list[str]) -> None:
-    if missing:
-        raise WriteError(
-            f"{count(len(missing), 'chunk')}, such as {missing[0]}, did not reach "
-            f"{full_url(filesystem, path)}, so nothing was replaced. Check that every worker "
-            "writes to the same storage, and start afresh."
-        )
-
-
-def check_chunks(filesystem: AbstractFileSystem, path: str) -> None:
-    """Raise unless a new Zarr group opens and has every chunk of every array.
-
-    It also sweeps up the half-written files of killed workers.
-    """
-    root = zarr.open_group(zarr_store(filesystem, path, read_only=True), mode="r", zarr_format=3)
-    found = set(files_under(filesystem, path))
-    for name in found:
-        if name.endswith(".partial"):
-            remove_file(filesystem, f"{path}/{name}")
-    for name, array in root.members(max_depth=None):
-        if not isinstance(array, zarr.Array):
-            continue
-        steps = zip(array.shape, array.shards or array.chunks, strict=True)
-        places = np.ndindex(*(-(-length // max(step, 1)) for length, step in steps))
-        keys = (f"{name}/{array.metadata.encode_chunk_key(place)}" for place in places)
-        check_present(filesystem, path, [key for key in keys if key not in found])

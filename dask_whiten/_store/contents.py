@@ -1,11 +1,13 @@
 """What a store holds. Importing this does not import Zarr."""
 
+import contextlib
 import dataclasses
 import functools
 import json
 import re
 import uuid
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,24 +15,23 @@ from fsspec import AbstractFileSystem
 
 from .._base.version import __version__
 from .._engine.graph.solving import Chunked
-from .._engine.units import range_units
 from .._engine.workplace import Workplace
-from .._io.storage import read_file
-from .._model.fitting import linear_model
+from .._io.output.groups import ROOT, read_root
+from .._io.paths import full_url
+from .._io.roles.describing import range_units
 from .._model.kernel.covariance import kernel_to_json
-from .._model.mean.least_squares import fit_least_squares
-from .._model.model import Model
+from .._model.predict.model import Model
+from .._model.predict.training_set import TrainingSet
 from .._model.response.sites import SITES
-from .._model.training_set import TrainingSet
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from .._io.grid import Grid
 
+
 FORMAT_VERSION = 4
 RECORD = "dask_whiten"  # the root attribute; writing it is what completes a store
-ROOT = "zarr.json"
 
 VARIABLES = {
     "X": ("point", "feature"),
@@ -46,12 +47,12 @@ _OWN_KEY = re.compile(rf"(.*/)?zarr\.json|.*/c(/\d+)*|{PACKS}/(tile-\d+|atlas|un
 
 
 def is_own(key: str, top_level: Collection[str] | None = TOP_LEVEL) -> bool:
-    """Whether a file is named as those of a group are. Where others may lie about, no more go."""
+    """Say whether a file is named as a store's are. Only such files are ever removed."""
     return bool(_OWN_KEY.fullmatch(key)) and (top_level is None or key.split("/")[0] in top_level)
 
 
 class Origin(NamedTuple):
-    """Where a result came from."""
+    """Say where a result came from."""
 
     id: str  # the same for a resumed job, and for nothing else
     resumable: bool
@@ -59,12 +60,11 @@ class Origin(NamedTuple):
     n_rows: int  # of the input, dropped rows included
     grid: "Grid | None"
     store: str | None = None
-    version: int = FORMAT_VERSION  # of that store
 
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
-    """A result of `whiten` or a fitted model, on its way into a store or out of one."""
+    """Hold a result of `whiten` or a fitted model, on its way into a store or out of one."""
 
     training: TrainingSet
     origin: Origin
@@ -78,24 +78,6 @@ class Contents:
         origin = Origin(uuid.uuid4().hex, False, model.paths, model.training.n_rows, None)
         fitted = functools.partial(tuple, (*model.parts, estimator))
         return cls(model.training, origin, model.place, None, fitted)
-
-    def model(self) -> tuple[Model, Any]:
-        """The model, and the description of the estimator that saved it, if one did."""
-        training, estimator = self.training, None
-        if not training.schema.targets:
-            raise ValueError("The store has no target to predict. Whiten again with target=.")
-        if self.fitted is not None:
-            *parts, estimator = self.fitted()
-            model = Model(training, *parts)
-        else:
-            arrays, progress, m = self.arrays, self.place.progress, training.settings.n_neighbors
-            if arrays is None or training.context is not None:
-                schema = dataclasses.replace(training.schema, extents=())
-                training = dataclasses.replace(training, schema=schema, context=None)
-                arrays = training.as_held().whitened(self.place.job())
-            fit = fit_least_squares(arrays["X"], arrays["y"], progress)
-            model = linear_model(training, fit, m, progress)
-        return dataclasses.replace(model, place=self.place, paths=self.origin.paths), estimator
 
     @property
     def facts(self) -> dict[str, str]:
@@ -127,7 +109,7 @@ class Contents:
 
 
 def labels(training: TrainingSet) -> dict[str, list[str]]:
-    """The names along each labelled dimension."""
+    """Return the names along each labelled dimension."""
     targets = [str(name) for name in training.schema.targets]
     return {
         "feature": training.feature_names,
@@ -167,24 +149,42 @@ def make_record(
     }
 
 
-def read_root(filesystem: AbstractFileSystem, path: str, marker: str = RECORD) -> Any:
-    """The root of the Zarr group at ``path`` if it has the attribute ``marker``, or else None."""
-    try:
-        root = json.loads(read_file(filesystem, f"{path}/{ROOT}"))
-        return (
-            root if isinstance(root["attributes"], dict) and marker in root["attributes"] else None
-        )
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return None
-    except (ValueError, KeyError, TypeError):  # somebody else's file
-        return None
-
-
 def record_of(root: Any) -> dict[str, Any]:
-    """The record in what `read_root` found. It is empty if there is no complete store."""
+    """Return the record in what `read_root` found. It is empty if there is no complete store."""
     record = root and root["attributes"][RECORD]
     return record if isinstance(record, dict) and "format_version" in record else {}
 
 
 def read_record(filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
-    return record_of(read_root(filesystem, path))
+    return record_of(read_root(filesystem, path, RECORD))
+
+
+@dataclass(frozen=True)
+class Handle:
+    """Small enough to travel in every task. A store that is not yet complete has no ``id``."""
+
+    filesystem: AbstractFileSystem
+    path: str
+    id: str | None
+
+    @property
+    def url(self) -> str:
+        return full_url(self.filesystem, self.path)
+
+    def check_current(self) -> None:
+        if self.id and read_record(self.filesystem, self.path).get("id") != self.id:
+            raise ValueError(
+                f"The store {self.url} was replaced or removed after it was opened, or a worker "
+                "cannot see it. Open it again."
+            ) from None
+
+    @contextlib.contextmanager
+    def diagnosing(self, what: str) -> Iterator[None]:
+        """Only the root tells a chunk that is damaged from one of another store."""
+        try:
+            yield
+        except (FileNotFoundError, ValueError, RuntimeError) as error:
+            self.check_current()
+            raise ValueError(
+                f"The store {self.url} is damaged: {what} cannot be read ({error}). Write it again."
+            ) from None

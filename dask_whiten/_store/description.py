@@ -19,7 +19,7 @@ _INLINE_VALUES = 512
 
 
 def describe(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
-    """``keep`` stores a flat array and returns its name. Every dict comes out with one tag."""
+    """Turn a value into JSON, in which every dict has one tag. ``keep`` stores a flat array."""
     value = to_plain(value)
     if isinstance(value, np.generic):
         value = value.item()
@@ -50,7 +50,10 @@ def describe(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
 
 
 def restore(described: Any, read: Callable[[str], np.ndarray], allow_pickle: bool | None) -> Any:
-    """If ``allow_pickle`` is None, a pickle is left unread, and comes back as None."""
+    """Undo `describe`, as far as plain data, which `from_plain` turns into objects.
+
+    If ``allow_pickle`` is None, a pickle is left unread, and comes back as None.
+    """
     if type(described) is list:
         return [restore(item, read, allow_pickle) for item in described]
     if type(described) is not dict:
@@ -61,11 +64,11 @@ def restore(described: Any, read: Callable[[str], np.ndarray], allow_pickle: boo
     if tag == "tuple":
         return tuple(restore(body, read, allow_pickle))
     if tag == "dict":
-        return from_plain({key: restore(item, read, allow_pickle) for key, item in body.items()})
+        return {key: restore(item, read, allow_pickle) for key, item in body.items()}
     if tag == "kernel":
         return kernel_from_json(body)
     if tag == "adaptive":
-        return kernel_from_json(body[0], restore(body[1], read, False))
+        return kernel_from_json(body[0], from_plain(restore(body[1], read, False)))
     if tag == "array":
         values, dtype, shape = body
         flat = read(values) if isinstance(values, str) else restore(values, read, False)
@@ -75,6 +78,6 @@ def restore(described: Any, read: Callable[[str], np.ndarray], allow_pickle: boo
     if not allow_pickle:
         raise ValueError(
             f"This model's learner, a {body[1]!r}, is stored as a pickle, and loading a pickle can "
-            "run any code. If you trust the store, pass allow_pickle=True."
+            "run any code. If you trust the store, pass allow_pickle=True (--allow-pickle)."
         )
     return pickle.loads(read(body[0]).tobytes())

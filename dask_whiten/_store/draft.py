@@ -11,6 +11,8 @@ from typing import Any
 from fsspec import AbstractFileSystem
 
 from .._io.disk import force, writing_to
+from .._io.output.groups import ROOT
+from .._io.output.lease import Claim
 from .._io.paths import is_local
 from .._io.storage import (
     as_bytes,
@@ -26,8 +28,7 @@ from .._io.storage import (
     write_files,
 )
 from .._io.stragglers import taken_back
-from .contents import PACKS, ROOT, is_own
-from .lease import Claim
+from .contents import PACKS, is_own
 
 UNFINISHED = f"{PACKS}/unfinished"
 

@@ -18,8 +18,7 @@ from zarr.storage import MemoryStore, StorePath
 from .._engine.tile.bundle import plain
 from .._io.paths import is_local
 from .._io.storage import read_file
-from .contents import VARIABLES
-from .handle import Handle
+from .contents import VARIABLES, Handle
 
 EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _UNCOMPRESSED = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]

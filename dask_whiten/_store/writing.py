@@ -1,11 +1,10 @@
 """Streaming a result into a store. Exactly one task writes each chunk."""
 
-import dataclasses
 import functools
 import json
-import operator
 import uuid
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 import zarr
@@ -15,54 +14,46 @@ from zarr.storage import MemoryStore
 from .._base.errors import consolidating
 from .._engine.graph.executor import counted_as_writer, drain
 from .._engine.graph.job import Job
-from .._engine.sampling import Sample
 from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.chunks import cast
 from .._engine.tile.folder import Folder
 from .._engine.tile.ordering import ATLAS_ARRAYS
 from .._io.disk import writing_to
+from .._io.output.groups import check_chunks, check_present
 from .._io.storage import files_under, read_file, remove_files
-from .._model.fitting import linear_model
-from .._model.mean.baseline import ordinary_sample
-from .._model.mean.least_squares import factor_of, fit_from_factors
-from .._model.training_set import TrainingSet
-from .._model.validation.cross_fit import is_blended
 from ..kernels import local_of
-from .backend import DraftStore, check_chunks, check_present
-from .contents import (
-    ATLAS,
-    GRID,
-    PACKS,
-    RECORD,
-    ROOT,
-    TILE,
-    Contents,
-    is_own,
-    labels,
-    make_record,
-)
+from .backend import DraftStore
+from .contents import ATLAS, GRID, PACKS, RECORD, ROOT, TILE, Contents, is_own, labels, make_record
 from .description import describe
 from .draft import UNFINISHED, Draft
-from .pack import encode, types_of
+from .pack import encode, encode_tile, types_of
 from .reading import read_store
 from .rows import EVERY_CHUNK, RowArray
-from .stored_tiles import encode_tile
-from .target import Target
-
-_MOST_TREND_COLUMNS = 256
+from .target import StoreTarget
 
 
-def write_store(target: Target, contents: Contents, dtype: str | None = None) -> Contents:
-    """Write and put in place. Returns the same contents, backed by the store."""
-    training, origin = contents.training, contents.origin
-    settings = dataclasses.replace(training.settings, dtype=dtype or training.settings.dtype)
-    training = dataclasses.replace(training, settings=settings)
-    contents = dataclasses.replace(contents, training=training)
-    name = f"{origin.id}-{settings.dtype}" if origin.resumable else uuid.uuid4().hex
+class Onlooker(Protocol):
+    """Take notes of the tiles and the chunks as they are written, which saves a pass over them."""
+
+    def of_tile(self, tile: Bundle) -> dict[str, np.ndarray]: ...
+
+    def of_chunk(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]: ...
+
+
+#: An onlooker, and the function from the job and its notes on tiles and chunks to `Model.parts`.
+Fitting = tuple[Onlooker, Callable[[Job, list[Bundle], list[Bundle]], tuple[object, ...]]]
+
+
+def write_store(
+    target: StoreTarget, contents: Contents, fitting: Fitting | None = None
+) -> Contents:
+    """Write a store and put it in place. Return the same contents, backed by the store."""
+    origin, dtype = contents.origin, contents.training.settings.dtype
+    name = f"{origin.id}-{dtype}" if origin.resumable else uuid.uuid4().hex
     try:
         draft = target.store_draft(name, origin.resumable)
         try:
-            text, keys = _write_all_but_root(draft, contents)
+            text, keys = _write_all_but_root(draft, contents, fitting)
         except BaseException:
             drain(draft.path)
             raise
@@ -85,7 +76,9 @@ def write_store(target: Target, contents: Contents, dtype: str | None = None) ->
     return read_store(target.filesystem, target.path, root, contents.place)
 
 
-def _write_all_but_root(draft: Draft, contents: Contents) -> tuple[bytes, list[str]]:
+def _write_all_but_root(
+    draft: Draft, contents: Contents, fitting: Fitting | None
+) -> tuple[bytes, list[str]]:
     """Return the root file, and the names of the others."""
     training, origin = contents.training, contents.origin
     # Zarr makes several requests for each array, so they are set up in memory.
@@ -95,7 +88,10 @@ def _write_all_but_root(draft: Draft, contents: Contents) -> tuple[bytes, list[s
     in_grid = _write_grid(draft, contents, files)
     done = Folder(draft.filesystem, draft.done, marks=draft.marks) if origin.resumable else None
     job = Job(done, contents.place.progress, resume=origin.resumable)
-    tiles, written = _write_chunks(job, draft, contents, rows)
+    tiles, written = _write_chunks(job, draft, contents, rows, fitting[0] if fitting else None)
+    model = contents.fitted() if contents.fitted and contents.arrays is None else None
+    if fitting is not None:
+        model = *fitting[1](job, tiles, written), None  # no estimator has saved it
 
     atlas = {name: training.layout.atlas.read(name) for name in ATLAS_ARRAYS}
     atlas["sizes"] = np.array(training.layout.sizes)
@@ -103,7 +99,7 @@ def _write_all_but_root(draft: Draft, contents: Contents) -> tuple[bytes, list[s
         atlas[f"seals/{name}"] = np.array([step.meta[name] for step in steps], np.uint32)
     keep = functools.partial(_keep, atlas)
     fitted = {
-        "model": _fitted(contents, job, tiles, written),
+        "model": model,
         "rasters": training.rasters,
         "local_kernel": local_of(training.kernel),
         "context": training.context,
@@ -130,39 +126,6 @@ def _check_files(draft: Draft, keys: list[str]) -> None:
     if draft.in_place:  # where a user may have put something
         strays = set(filter(is_own, strays))
     remove_files(draft.filesystem, draft.path, strays)
-
-
-def _stores_trend(training: TrainingSet) -> bool:
-    """A wide table's least squares would cost more than writing it. Context has no such trend."""
-    n_targets = len(training.schema.targets) * (training.context is None)
-    return n_targets > 0 and training.schema.n_encoded + n_targets <= _MOST_TREND_COLUMNS
-
-
-def _sample(contents: Contents, job: Job) -> Sample | None:
-    """What the model's baseline needs of each tile, which may have to come back from a disk.
-
-    It is taken as the tile is written, unless the job keeps its results in files.
-    """
-    training = contents.training
-    is_needed = contents.arrays is not None and _stores_trend(training) and is_blended(training)
-    return ordinary_sample(training) if is_needed and job.folder is None else None
-
-
-def _fitted(
-    contents: Contents, job: Job, tiles: list[Bundle], written: list[Bundle]
-) -> tuple[Any, ...] | None:
-    """A whitened table's trend comes from the factors that were taken as its chunks went by."""
-    training, arrays = contents.training, contents.arrays
-    if arrays is None:
-        return contents.fitted and contents.fitted()
-    if not _stores_trend(training):
-        return None
-    read = operator.methodcaller("read", "factor")
-    factors = [job.task("factor", k, read, chunk) for k, chunk in enumerate(written)]
-    shape = training.n_rows, arrays.templates["X"].shape[1]
-    fit = fit_from_factors(factors, shape, arrays.templates["y"].ndim, training.settings.dtype)
-    m, shares = training.settings.n_neighbors, tiles if _sample(contents, job) else None
-    return *linear_model(training, fit, m, job.progress, shares).parts, None
 
 
 def _keep(atlas: dict[str, np.ndarray], array: np.ndarray) -> str:
@@ -202,25 +165,29 @@ def _write_grid(draft: Draft, contents: Contents, files: dict[str, Any]) -> list
 
 
 def _write_chunks(
-    job: Job, draft: Draft, contents: Contents, rows: dict[str, RowArray]
+    job: Job, draft: Draft, contents: Contents, rows: dict[str, RowArray], onlooker: Onlooker | None
 ) -> tuple[list[Bundle], list[Bundle]]:
-    """Returns what the steps give for each tile, and for each chunk of rows."""
-    layout, arrays, sample = contents.training.layout, contents.arrays, _sample(contents, job)
+    """Return what the steps give for each tile, and for each chunk of rows."""
+    layout, arrays = contents.training.layout, contents.arrays
     steps = [
-        job.step("keep", t, _write_tile, draft, t, tile, order, sample)
+        job.step("keep", t, _write_tile, draft, t, tile, order, onlooker)
         for t, (tile, order) in enumerate(zip(layout.tiles, layout.orders, strict=True))
     ]
     if arrays is not None:
         shared = job.task("arrays", 0, list, tuple(rows.values()))
         for k in range(len(arrays.sizes)):
-            chunk = k, [arrays.calls[name][k] for name in rows], _stores_trend(contents.training)
+            chunk = k, [arrays.calls[name][k] for name in rows], onlooker
             steps.append(job.step("write", k, _write_rows, draft, shared, *chunk))
     results = job.gather("Solve, write" if arrays else "Write", steps)
     return results[: len(layout.tiles)], results[len(layout.tiles) :]
 
 
 def _write_rows(
-    draft: Draft, targets: list[RowArray], k: int, blocks: list[np.ndarray], factors: bool
+    draft: Draft,
+    targets: list[RowArray],
+    k: int,
+    blocks: list[np.ndarray],
+    onlooker: Onlooker | None,
 ) -> MemoryBundle:
     stored, files, seals = {}, {}, {}
     with counted_as_writer(draft.path):
@@ -228,14 +195,14 @@ def _write_rows(
             stored[array.name] = cast(array.name, block, array.template.dtype)
             files[array.key(k)], seals[array.name] = array.encode(k, stored[array.name])
         draft.write(files)
-    return MemoryBundle({"factor": factor_of(stored["X"], stored["y"])} if factors else {}, seals)
+    return MemoryBundle(onlooker.of_chunk(stored) if onlooker else {}, seals)
 
 
 def _write_tile(
-    draft: Draft, index: int, tile: Bundle, order: Bundle, sample: Sample | None
+    draft: Draft, index: int, tile: Bundle, order: Bundle, onlooker: Onlooker | None
 ) -> MemoryBundle:
     with counted_as_writer(draft.path):
         pack, seal, types = encode_tile(tile, order)
         draft.write({f"{TILE}{index}": pack})
-    share = sample.share_of(tile).arrays if sample else {}
-    return MemoryBundle(share, {"tiles": seal} if index else {"tiles": seal, "types": types})
+    notes = onlooker.of_tile(tile) if onlooker else {}
+    return MemoryBundle(notes, {"tiles": seal} if index else {"tiles": seal, "types": types})

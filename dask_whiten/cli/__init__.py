@@ -8,16 +8,13 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
 
-from .._api.recipe import TargetOfClasses
 from .._base.errors import diverting
 from .._base.version import __version__
 from .._io.credentials import hidden, scrubbed
 from . import _compare, _demo, _fill, _fit, _grid, _info, _predict, _report, _run
-from ._wording import in_flags
 
 __all__ = ["main"]
 
@@ -56,34 +53,35 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(execute=module.execute)
     arguments = parser.parse_args(_attached(sys.argv[1:] if argv is None else argv))
-    arguments.reword = reword = partial(in_flags, commands=list(commands.choices.values()))
     is_debugged = bool(os.environ.get("DASK_WHITEN_TRACEBACK"))
     try:
         with (
-            diverting(lambda text: _say(f"warning: {reword(text)}"), only_ours=not is_debugged),
+            diverting(_show_warnings_once(), only_ours=not is_debugged),
             _terminate_as_interrupt(),
         ):
-            _execute(arguments)
+            arguments.execute(arguments)
     except KeyboardInterrupt as interrupt:
-        print(f"\ndask-whiten: interrupted.{reword(_notes(interrupt))}", file=sys.stderr)
+        print(f"\ndask-whiten: interrupted.{_notes(interrupt)}", file=sys.stderr)
         return 130
     except Exception as error:
         if is_debugged or not _is_plain(error):
             raise
         message = str(error) or type(error).__name__
-        _say(f"error: {reword(message + _notes(error))}")
+        _say(f"error: {message}{_notes(error)}")
         return 1
     return 0
 
 
-def _execute(arguments: argparse.Namespace) -> None:
-    """Run the command. With no --family, a target that says that it holds classes is taken so."""
-    try:
-        arguments.execute(arguments)
-    except TargetOfClasses:
-        if getattr(arguments, "family", "") is not None:
-            raise
-        arguments.execute(argparse.Namespace(**{**vars(arguments), "family": "class"}))
+def _show_warnings_once() -> Callable[[str], None]:
+    """Return what shows a warning unless it has been shown: a command may open an input twice."""
+    shown: set[str] = set()
+
+    def show(text: str) -> None:
+        if text not in shown:
+            shown.add(text)
+            _say(f"warning: {text}")
+
+    return show
 
 
 def _attached(words: Sequence[str]) -> list[str]:
@@ -98,7 +96,7 @@ def _attached(words: Sequence[str]) -> list[str]:
 
 
 def _is_plain(error: Exception) -> bool:
-    """Whether the message says all that a user can act on."""
+    """Say whether the message says all that a user can act on."""
     plain = ValueError | OSError | ImportError | MemoryError
     return isinstance(error, plain) or type(error).__module__.startswith(
         ("distributed", "botocore")
@@ -115,7 +113,7 @@ def _say(text: str) -> None:
 
 @contextlib.contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """Batch systems stop a job with SIGTERM, which should clean up as Ctrl-C does."""
+    """Clean up as Ctrl-C does on SIGTERM, with which batch systems stop a job."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

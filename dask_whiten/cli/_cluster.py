@@ -7,9 +7,12 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _LOCAL_SETTINGS = {
     # Dask serves HTTP even with no dashboard, and TLS does not guard that.
@@ -25,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where = group.add_mutually_exclusive_group()
     where.add_argument("--scheduler", metavar="ADDRESS", help="or set DASK_SCHEDULER_ADDRESS")
     where.add_argument("--workers", type=int, metavar="N", help="start N worker processes here")
-    group.add_argument("--memory-limit", default="auto", metavar="2GB", help="of each of --workers")
+    group.add_argument("--memory-limit", metavar="2GB", help="of each of --workers")
     group.add_argument("--scratch", metavar="DIR", help="keep stages in this shared place")
     group.add_argument("--quiet", action="store_true", help="show no progress")
 
@@ -33,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @contextlib.contextmanager
 def local_cluster(
     n_workers: int, memory_limit: str = "auto", spill: str | None = None
-) -> Iterator[Any]:
+) -> Iterator["Client"]:
     """Start workers on loopback. Temporary certificates keep the machine's other users out."""
     from distributed import Client, LocalCluster
 
@@ -69,7 +72,7 @@ def _emptied(folder: str | None) -> Iterator[None]:
 
 
 def _ignore_interrupts() -> None:
-    """Ctrl-C reaches the whole process group. The client stops the workers in good order."""
+    """Leave Ctrl-C, which reaches the whole process group, to the client, which stops workers."""
     import signal
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -79,9 +82,10 @@ def _ignore_interrupts() -> None:
 
 @contextlib.contextmanager
 def computing(arguments: argparse.Namespace, spill: str | None = None) -> Iterator[None]:
+    """Compute where the flags say. Workers that are started here spill to the folder ``spill``."""
     address = arguments.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
     if arguments.workers is not None:
-        with local_cluster(arguments.workers, arguments.memory_limit, spill):
+        with local_cluster(arguments.workers, arguments.memory_limit or "auto", spill):
             yield
     elif address:
         from distributed import Client

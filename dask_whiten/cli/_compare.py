@@ -3,12 +3,9 @@
 import argparse
 import textwrap
 
-from . import _cluster, _flags
+from . import _cluster, _flags, _model_flags
 
-_PASSED_ON = (
-    *("coords", "target", "features", "categorical", "time", "metric", "family", "exposure"),
-    *("methods", "folds", "n_splits", "block_size", "max_rows", "random_state"),
-)
+_COMPARISON = ("methods", "folds", "n_splits", "block_size", "max_rows", "random_state")
 _COLUMNS = {
     "brier": ("Brier", "{:.4f}"),
     "log_loss": ("Log loss", "{:.4f}"),
@@ -23,7 +20,7 @@ _COLUMNS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a file, folder, glob or URL")
     _flags.add_columns(parser, needs_target=True)
-    _flags.add_family(parser)
+    _model_flags.add_family(parser)
     add = parser.add_argument_group("comparison").add_argument
     add(
         "--methods",
@@ -35,25 +32,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--folds",
         choices=("random", "block", "location"),
-        default="random",
         help="what to hold out",
     )
-    add("--n-splits", type=int, default=5, metavar="K", help="default: 5")
+    add("--n-splits", type=int, metavar="K", help="default: 5")
     add("--block-size", type=float, help="in the coordinates' units, or km on the sphere")
-    add("--max-rows", type=int, default=25_000, metavar="N", help="thin to this; default: 25000")
-    add("--random-state", type=int, default=0, metavar="SEED", help="default: 0")
+    add("--max-rows", type=int, metavar="N", help="thin to this; default: 25000")
+    add("--random-state", type=int, metavar="SEED", help="default: 0")
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from ..model_selection._compare import compare
+    from .. import compare
 
     with _cluster.computing(arguments):
         table = compare(
             arguments.input,
-            **{name: getattr(arguments, name) for name in _PASSED_ON},
-            **_flags.options(arguments),
+            **_flags.given(arguments, *_flags.COLUMNS, "family", "exposure", *_COMPARISON),
+            **_flags.reading(arguments),
+            **_flags.running(arguments),
         )
     headings = {name: heading for name, (heading, _) in _COLUMNS.items() if name in table}
     shown = table[list(headings)].rename(columns=headings).rename_axis(None)
@@ -61,7 +58,4 @@ def execute(arguments: argparse.Namespace) -> None:
     print(shown.to_string(formatters=formats, na_rep="-", col_space=10))
     for name, note in table["note"].items():
         if note:
-            print(
-                "\n"
-                + textwrap.fill(f"{name}: {arguments.reword(note)}", 100, break_on_hyphens=False)
-            )
+            print("\n" + textwrap.fill(f"{name}: {note}", 100, break_on_hyphens=False))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._api.whiten import whiten
+from .. import whiten
 from .._io.disk import writing_to
-from .._store.target import FILE, Target
+from .._io.output.target import Target
 from ._cluster import local_cluster
 
 _N_HOLES, _HOLE_CELLS = 60, (3, 18)
@@ -30,7 +30,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from scipy.interpolate import griddata
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    from .._api.regressor import load
+    from .. import load
     from ..datasets import load_elevation
 
     folder, cells = Path(arguments.output), load_elevation()
@@ -106,7 +106,7 @@ def _draw(
     last.set_title("Kriging's standard deviation")
     figure.colorbar(spread, ax=last, label="m", shrink=0.85)
     with (
-        Target(path, None, True, (), FILE) as target,
+        Target(path, None, True, ()) as target,
         target.building() as result,
         writing_to(target.url),
     ):

@@ -1,22 +1,45 @@
-"""Flags that several commands share."""
+"""Flags that several commands share.
+
+A flag that is not given is None, and is not passed on, so the library's own default holds.
+"""
 
 import argparse
 import json
 import re
+import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from .._io.options import READ_OPTIONS, SWITCHES, split_variable
+from .._io.options import READ_OPTIONS, SWITCHES, ReadOptions, split_variable
 from .._io.paths import list_files
-from .._model.response.targets import FAMILIES
+
+if TYPE_CHECKING:
+    from .._api.holding import Work
+
+
+#: What flags can be added to: a command's parser, or one of its groups.
+Flags: TypeAlias = "argparse._ActionsContainer"
+COLUMNS = ("coords", "target", "features", "categorical", "time", "metric")
+
+
+def given(arguments: argparse.Namespace, *flags: str) -> dict[str, Any]:
+    """Return those of the ``flags`` that the user gave, as keywords."""
+    values = {name: getattr(arguments, name) for name in flags}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def flag_of(keyword: str) -> str:
+    """Spell a keyword as its flag."""
+    return "--" + keyword.replace("_", "-")
 
 
 def names(text: str) -> list[str]:
+    """Split a flag's value at its commas."""
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
-    """A comma in a path starts a new pair only if a name and an equals sign follow it."""
+    """Split NAME=PATH pairs. A comma starts a new one only if a name and an equals sign follow."""
     pairs = [item.partition("=") for item in re.split(r",(?=[^,=/\[]+=)", text)]
     found = {name.strip(): path.strip() for name, _, path in pairs}
     if len(found) < len(pairs) or not all((*found, *found.values())):
@@ -34,7 +57,7 @@ def _mapping(text: str) -> dict[str, Any]:
     return value
 
 
-def add_storage(parser: Any) -> None:
+def add_storage(parser: Flags) -> None:
     parser.add_argument(
         "--storage-options", type=_mapping, metavar="JSON", help="fsspec options for URLs"
     )
@@ -53,11 +76,10 @@ def add_columns(
         help="coordinates, or 'geometry'",
     )
     add("--target", type=names, required=needs_target, metavar="NAME", help="what to predict")
-    add("--features", type=names, default=[], metavar="A,B", help="text is one-hot encoded")
+    add("--features", type=names, metavar="A,B", help="text is one-hot encoded")
     add(
         "--categorical",
         type=names,
-        default=[],
         metavar="A,B",
         help="features that hold class numbers",
     )
@@ -65,26 +87,34 @@ def add_columns(
     add("--metric", choices=("euclidean", "sphere"), help="sphere: degrees in, range in km")
 
 
-def add_family(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the kind of target").add_argument
-    add("--family", choices=FAMILIES, help="default: class if the target says so, or normal")
-    add("--exposure", metavar="NAME", help="an area or a duration; or the number of trials")
+def add_resuming(parser: argparse.ArgumentParser, output: str) -> None:
+    add = parser.add_argument
+    add("--overwrite", action="store_true", help=f"replace {output}, or an unfinished run")
+    add("--resume", action="store_true", help="go on from an interrupted run")
 
 
-def add_include_noise(group: Any) -> None:
+def tell_of_fresh_start(arguments: argparse.Namespace, work: "Work") -> None:
+    """Say so if ``--resume`` has found nothing to go on from."""
+    if arguments.resume and not (work.is_resumed or arguments.quiet):
+        print(f"{work.url} has no earlier work, so this starts afresh.", file=sys.stderr)
+
+
+def add_allow_pickle(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow-pickle", action="store_true", help="load a model's learner, which can run any code"
+    )
+
+
+def add_include_noise(group: Flags) -> None:
     group.add_argument(
         "--include-noise",
         action=argparse.BooleanOptionalAction,
-        default=True,
         help="std is that of a new observation; or, without, of the surface itself",
     )
 
 
-def family(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {"family": arguments.family or "normal", "exposure": arguments.exposure}
-
-
 def listed(words: Iterable[str]) -> str:
+    """Join words as in 'a, b and c'."""
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
 
@@ -114,12 +144,12 @@ def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> Non
     add_file_options(group)
 
 
-def add_file_options(group: Any) -> None:
+def add_file_options(group: Flags) -> None:
     for key, (kind, meaning) in READ_OPTIONS.items():
         how: dict[str, Any] = {"type": int if kind is int else str}
         if key in SWITCHES:
             how = {"action": "store_true", "default": None}
-        group.add_argument(f"--{key.replace('_', '-')}", help=meaning, **how)
+        group.add_argument(flag_of(key), help=meaning, **how)
     add_storage(group)
 
 
@@ -134,15 +164,21 @@ def inputs(arguments: argparse.Namespace, *more: str | None) -> tuple[str, ...]:
     return list_files(sources(arguments, *more), arguments.storage_options)[1]
 
 
-def options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The reading and running flags, as keywords of `whiten`."""
-    return {
-        "scratch": arguments.scratch,
-        "progress": not arguments.quiet,
-        "where": arguments.where,
-        "crs": arguments.crs,
-        "covariates": dict(arguments.covariates or ()),
-        "na_values": arguments.na_values,
-        "read_options": {key: getattr(arguments, key) for key in READ_OPTIONS},
-        "storage_options": arguments.storage_options,
-    }
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the flags of `add_reading` as keywords."""
+    keywords = given(arguments, "where", "crs", "na_values", "storage_options")
+    if arguments.covariates:
+        keywords["covariates"] = dict(arguments.covariates)
+    if of_files := given(arguments, *READ_OPTIONS):
+        keywords["read_options"] = of_files
+    return keywords
+
+
+def read_options(arguments: argparse.Namespace) -> ReadOptions:
+    """Check the flags of `add_reading`, for a look at the input before any work is done."""
+    return ReadOptions.from_user(**reading(arguments))
+
+
+def running(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that say where to keep the stages, and whether to show progress."""
+    return {**given(arguments, "scratch"), "progress": not arguments.quiet}

@@ -1,34 +1,24 @@
 """Make a map, with its standard deviation, from data or a saved model."""
 
 import argparse
-import dataclasses
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from .._api.recipe import Recipe
-from .._base.checks import check_predict_neighbors
-from .._engine.tile.schema import Schema
-from .._engine.workplace import Workplace
+from .._api.inspecting import StorePreview, check_map, is_store, summarise_fit
 from .._io import geometry
 from .._io.axis_names import named_degrees
 from .._io.credentials import hidden
-from .._io.paths import locate
-from .._model.model import Model
-from .._store.contents import Contents, read_record
-from . import _cluster, _flags, _kernel_flags, _learner_flags, _map_output, _predict, _resuming
+from .._io.roles.schema import Schema
+from .._io.roles.training_rows import open_input
+from . import _cluster, _flags, _map_output, _model_flags
 
 if TYPE_CHECKING:
-    from .._api.map_request import MapRequest
-
-_SUFFIXES = (".tif", ".tiff", ".nc", ".zarr")
+    import xarray as xr
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="files, a folder, a glob, or a saved model")
     parser.add_argument("output", metavar="OUTPUT", help="a .tif, .nc or .zarr path")
-    _resuming.add_arguments(parser, "an earlier output")
+    _flags.add_resuming(parser, "an earlier output")
     add = (group := parser.add_argument_group("the map")).add_argument
     add("--resolution", type=_numbers, metavar="SIZE", help="of a cell in the map's units, or X,Y")
     add("--bounds", type=_numbers, metavar="LEFT,BOTTOM,RIGHT,TOP", help="default: the data's")
@@ -36,12 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--like", metavar="RASTER", help="take its cells, in place of the three above")
     add("--mask", metavar="PATH", help="polygons, or a raster that is 0 or missing outside")
     add("--at", type=_flags.names, metavar="TIME,...", help="the map's time, in a model with one")
-    add("--dtype", choices=("float64", "float32"), default="float64", help="of the output")
+    add("--dtype", choices=("float64", "float32"), help="of the output")
     _map_output.add_arguments(group)
     _flags.add_include_noise(group)
     _flags.add_columns(parser, needs_coords=False)
-    _learner_flags.add_model(parser)
-    _predict.add_allow_pickle(parser)
+    _model_flags.add_model(parser)
+    _flags.add_allow_pickle(parser)
     _flags.add_reading(parser, crs_flag="--input-crs")
     _cluster.add_arguments(parser)
 
@@ -54,107 +44,116 @@ def _numbers(text: str) -> tuple[float, ...]:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._engine.tile.chunks import cast
-    from .._store.reading import open_store
+    from .._io.output.columns import is_geotiff
 
-    options, suffix = arguments.storage_options, _map_output.split_suffix(arguments.output)[1]
-    if suffix not in _SUFFIXES:
-        raise ValueError(
-            f"Cannot tell the format of {hidden(arguments.output)}. End it in .tif, .nc or .zarr."
-        )
-    if suffix.startswith(".tif") and len(arguments.at or ()) > 1:
+    if is_geotiff(arguments.output) and len(arguments.at or ()) > 1:
         raise ValueError("A GeoTIFF holds one time. Write .nc or .zarr, or give --at one value.")
-    contents = None
-    if _is_one(arguments) and read_record(*locate(arguments.input, options)):
-        contents = open_store(arguments.input, options, arguments.allow_pickle)
-    given = dict(arguments.covariates or ())
-    stored = contents.training.schema.covariates if contents else ()
-    rasters = [path for name, path in stored if name not in given]
-    sources = _flags.sources(arguments, arguments.like, arguments.mask, *rasters)
+    store = _saved_model(arguments)
+    rasters = [arguments.like, arguments.mask]
+    if store is not None:
+        replaced = dict(arguments.covariates or ())
+        rasters += [path for name, path in store.schema.covariates if name not in replaced]
+    sources = _flags.sources(arguments, *rasters)
     with (
-        _map_output.opened(arguments, sources, contents.origin.paths if contents else ()) as output,
+        _map_output.held(arguments, sources, store.inputs if store else ()) as output,
         _cluster.computing(arguments),
     ):
-        request, model, m = _loaded(arguments, contents) if contents else _fitted(arguments)
-        lazy = request.made(model.asked(arguments.include_noise), m)
-        columns = lazy.columns
-        if arguments.dtype != "float64":
-            for name, array in columns.items():
-                narrow = np.empty((0,) * array.ndim, arguments.dtype)
-                columns[name] = array.map_blocks(
-                    partial(cast, name, dtype=narrow.dtype), meta=narrow
-                )
-        wrote = f"Wrote {_flags.listed(columns)} on {_map_output.cells(lazy.grid)}"
-        wrote += f" to {hidden(arguments.output)}"
-        output.write(lazy, wrote + _map_output.reach(arguments, model.training.schema))
+        grid = _from_data(arguments) if store is None else _from_store(arguments, store)
+        _map_output.write(arguments, grid, output, arguments.dtype)
 
 
-def _is_one(arguments: argparse.Namespace) -> bool:
-    """A store is one folder, and a web server may answer any path."""
-    return not (arguments.coords and arguments.input.startswith(("http://", "https://")))
+def _saved_model(arguments: argparse.Namespace) -> StorePreview | None:
+    """Look at the input if it is a store or a saved model, and not data."""
+    # A web server may answer any path, so --coords settles that such an input is data.
+    if arguments.coords and arguments.input.startswith(("http://", "https://")):
+        return None
+    if not is_store(arguments.input, arguments.storage_options):
+        return None
+    return StorePreview(arguments.input, arguments.storage_options)
 
 
-def _request(arguments: argparse.Namespace, covariates: dict[str, str], at: Any) -> "MapRequest":
-    from .._api.map_request import MapRequest
+def _cells(arguments: argparse.Namespace, times: list[str] | None) -> dict[str, Any]:
+    """Return the keywords of `predict_grid` that describe the map."""
+    keywords = _flags.given(arguments, "resolution", "bounds", "like", "max_distance", "mask")
+    if arguments.map_crs is not None:
+        keywords["crs"] = arguments.map_crs
+    if times:
+        keywords["time"] = times[0] if len(times) == 1 else times
+    return keywords
 
-    reading = {"covariates": covariates, "storage_options": arguments.storage_options}
-    time = at[0] if at and len(at) == 1 else at or None
-    keywords = {**vars(arguments), "crs": arguments.map_crs, "time": time}
-    options = Workplace().given({**reading, "na_values": arguments.na_values})[0]
-    return MapRequest.of(options, **{name: keywords[name] for name in MapRequest.KEYWORDS})
 
+def _from_store(arguments: argparse.Namespace, store: StorePreview) -> "xr.Dataset":
+    from .. import load
 
-def _loaded(arguments: argparse.Namespace, contents: Contents) -> tuple["MapRequest", Model, int]:
-    defaults = argparse.ArgumentParser()
-    _flags.add_columns(defaults, needs_coords=False)
-    _flags.add_family(defaults)
-    _learner_flags.add_arguments(defaults)
-    _kernel_flags.add_arguments(defaults)
-    fitting = {**vars(defaults.parse_args([])), "where": None, "crs": None}
-    given = [name for name, value in fitting.items() if getattr(arguments, name) != value]
-    if given := [name for name in given if name != "time" or arguments.at]:
-        flag = "input-crs" if given[0] == "crs" else given[0].replace("_", "-")
+    idle = _flags.given(arguments, *_model_flags.FITTING, "where", "crs")
+    times = arguments.at
+    if not times:  # there is no column to name, so --time can stand for --at
+        times = _flags.names(idle.pop("time", ""))
+    if idle:
+        name = next(iter(idle))
+        flag = "--input-crs" if name == "crs" else _flags.flag_of(name)
         raise ValueError(
-            f"{hidden(arguments.input)} is a fitted model, so --{flag} would change nothing. "
+            f"{hidden(arguments.input)} is a fitted model, so {flag} would change nothing. "
             "Leave it out, or give the data."
         )
-    at = arguments.at or _flags.names(arguments.time or "")  # there is no column to name
-    request = _request(arguments, dict(arguments.covariates or ()), at)
-    if contents.fitted is None:  # its trend is still to be fitted, which takes a while
-        request.check(contents.training.schema, False)
-    contents = dataclasses.replace(
-        contents, place=contents.place.given(_flags.options(arguments))[1]
+    cells = _cells(arguments, times)
+    if store.needs_fit:
+        check_map(store.schema, _flags.read_options(arguments), cells)
+    model = load(
+        arguments.input,
+        allow_pickle=arguments.allow_pickle,
+        storage_options=arguments.storage_options,
+        **_flags.running(arguments),
     )
-    return request, *_predict.stored_model(contents, arguments.n_predict_neighbors)
+    model.set_params(**_flags.given(arguments, "n_predict_neighbors"))
+    options = _flags.given(arguments, "include_noise", "na_values")
+    return model.predict_grid(**cells, **options, covariates=dict(arguments.covariates or ()))
 
 
-def _fitted(arguments: argparse.Namespace) -> tuple["MapRequest", Model, int]:
+def _from_data(arguments: argparse.Namespace) -> "xr.Dataset":
     if not (arguments.coords and arguments.target):
         raise ValueError(
             f"{hidden(arguments.input)} is not a saved model, so it needs --coords and --target. "
             "'dask-whiten info' lists what it has."
         )
-    request, method = _request(arguments, {}, arguments.at), _learner_flags.method(arguments)
-    keywords = {**_kernel_flags.options(arguments), **_flags.options(arguments)}
-    keywords |= _flags.family(arguments)
-    recipe = Recipe.of(keywords := {**keywords, "row_order": method.row_order})
-    m = check_predict_neighbors(arguments.n_predict_neighbors, recipe.settings.n_neighbors)
-    table, schema = recipe.open(arguments.input)
-    assumed = request.crs if _lacks_system(schema) else None
-    if assumed:
-        recipe = Recipe.of({**keywords, "crs": assumed})
-        table, schema = recipe.open(arguments.input)
-    request.check(schema, arguments.exposure is not None)
-    model, scanned = recipe.fit(table, schema, method)
-    if assumed and not geometry.is_geographic(assumed) and abs(scanned.box[:, :2]).max() <= 360:
-        raise ValueError(
-            "The coordinates could be degrees, or in the map's own system. Say which, with "
-            "--input-crs EPSG:4326 or the same code as the map's."
-        )
-    return request, model, m
+    cells = _cells(arguments, arguments.at)
+    schema = _columns(arguments)
+    check_map(schema, _flags.read_options(arguments), cells)
+    assumed = None if _is_placed(schema) else arguments.map_crs
+    model = _model_flags.fit(arguments, assumed or arguments.crs)
+    if assumed and not geometry.is_geographic(geometry.checked_crs(assumed)):
+        spans = summarise_fit(model).spans
+        if all(abs(end) <= 360 for name in schema.coords for end in spans[name]):
+            raise ValueError(
+                "The coordinates could be degrees, or in the map's own system. Say which, with "
+                "--input-crs EPSG:4326 or the same code as the map's."
+            )
+    return model.predict_grid(**cells, **_flags.given(arguments, "include_noise", "na_values"))
 
 
-def _lacks_system(schema: Schema) -> bool:
-    """Say whether two coordinates are placed neither by a system nor by their names."""
-    is_placed = schema.crs or schema.sphere or named_degrees(schema.coords)
-    return len(schema.coords) == 2 and not is_placed
+def _columns(arguments: argparse.Namespace) -> Schema:
+    """Describe the data's columns. The input is opened only for what the flags cannot tell."""
+    features = [name for name in arguments.features or () if name != arguments.exposure]
+    named = Schema(
+        tuple(arguments.coords),
+        sphere=arguments.metric == "sphere",
+        time=arguments.time,
+        features=tuple(features),
+        crs=arguments.crs,
+    )
+    may_be_geometry = len(named.coords) == 1
+    if not may_be_geometry and (arguments.map_crs is None or _is_placed(named)):
+        return named
+    _, schema = open_input(
+        arguments.input,
+        _flags.read_options(arguments),
+        features=features,
+        has_classes=arguments.family == "class",
+        **_flags.given(arguments, "coords", "target", "metric", "time"),
+    )
+    return schema
+
+
+def _is_placed(schema: Schema) -> bool:
+    """Say whether a reference system, or their own names, place the coordinates on the Earth."""
+    return bool(schema.crs or schema.sphere or named_degrees(schema.coords))

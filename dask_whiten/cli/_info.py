@@ -4,6 +4,7 @@ import argparse
 import shlex
 from collections.abc import Iterator
 
+from .._api.inspecting import StorePreview, is_store
 from .._base.errors import count, listed
 from .._io.credentials import has_credentials
 from .._io.formats.kinds import GRIDDED, KINDS, find
@@ -21,17 +22,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._store.contents import read_record
-    from .._store.reading import open_store
-
     path, storage = arguments.input, arguments.storage_options
-    given = {key: value for key in READ_OPTIONS if (value := getattr(arguments, key)) is not None}
+    given = _flags.given(arguments, *READ_OPTIONS)
     options = ReadOptions.from_user(storage, read_options=given)
     filesystem, inner = locate(path, storage)
     # The store's reader explains a store that is missing, or that was left half written.
     is_zarr = any(filesystem.exists(f"{inner}/{name}") for name in ("zarr.json", ".zgroup"))
-    if read_record(filesystem, inner) if is_zarr else inner.endswith(".zarr"):
-        print(open_store(path, storage))
+    if is_store(path, storage) if is_zarr else inner.endswith(".zarr"):
+        print(StorePreview(path, storage))
         return
     found = find([path], options)
     parts = parts_of(found, options)
@@ -52,7 +50,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _lines(parts: dict[str, Listed]) -> Iterator[str]:
-    """Groups with the same variables, such as beams, are listed once."""
+    """List the columns. Groups with the same variables, such as beams, are listed once."""
     alike: dict[tuple[str, ...], list[str]] = {}
     for path, part in parts.items():
         alike.setdefault(tuple(column.name for column in part.columns), []).append(path)
@@ -86,6 +84,6 @@ def _shape(column: Column) -> str:
 
 
 def _printable(line: str) -> str:
-    """A file's names must not steer the terminal."""
+    """Escape a line, since a file's names must not steer the terminal."""
     start = len(line) - len(line.lstrip("\n"))
     return line[:start] + "".join(c if c.isprintable() else repr(c)[1:-1] for c in line[start:])

@@ -1,26 +1,17 @@
 """Predict, draw or average at new points, from a store or a saved model."""
 
 import argparse
-import dataclasses
-from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from .._base.checks import check_count, check_predict_neighbors
+from .._base.checks import check_count
 from .._base.errors import count
 from .._base.limits import MAX_NEIGHBORS
-from .._engine.graph.scan import Scan
-from .._engine.prediction_grid import prediction_grid
 from .._io.credentials import hidden
-from .._io.rows.kept import kept_columns
-from .._model.draws.joint import NewRows
-from .._model.draws.results import sample
-from .._model.model import Model
-from . import _cluster, _drawing, _flags
+from . import _cluster, _flags
 
 if TYPE_CHECKING:
-    from .._store.contents import Contents
+    from .. import SpatialClassifier, SpatialRegressor
+    from .._api.prediction_file import PredictionFile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,87 +28,107 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns of the new rows").add_argument
     add("--coords", type=_flags.names, metavar="X,Y", help="if they are called otherwise here")
     add("--keep", type=_flags.names, metavar="A,B", help="copy these to a .csv or .parquet output")
-    _drawing.add_arguments(parser)
-    add_allow_pickle(parser)
+
+    group = parser.add_argument_group("in place of a prediction for each row")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--n-draws", type=int, metavar="N", help="correlated draws, as draw_1, draw_2 and so on")
+    add("--by", metavar="COLUMN|RASTER", help="the average of each group or zone, with its std")
+    add("--average", action="store_true", help="the average of all rows, with its std")
+    group.add_argument("--random-state", type=int, metavar="SEED", help="of the draws; default: 0")
+    group.add_argument(
+        "--weights", metavar="COLUMN|RASTER", help="in an average; 'area' for a grid in degrees"
+    )
+    _flags.add_allow_pickle(parser)
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
-def add_allow_pickle(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--allow-pickle", action="store_true", help="load a model's learner, which can run any code"
-    )
-
-
-def stored_model(contents: "Contents", m: int | None) -> tuple[Model, int]:
-    """A store's model, and the number of neighbours that it predicts with unless ``m`` is given."""
-    model, saved_by = contents.model()
-    own = contents.training.settings.n_neighbors
-    if saved_by is not None:
-        own = check_predict_neighbors(saved_by[0]["n_predict_neighbors"], own)
-    return model, own if m is None else check_count("n_neighbors", m, MAX_NEIGHBORS)
-
-
 def execute(arguments: argparse.Namespace) -> None:
-    from .._store.output import check_output, check_space, output_target, write_predictions
-    from .._store.reading import open_store
+    from .. import load
+    from .._api.inspecting import StorePreview
+    from .._api.prediction_file import PredictionFile
 
-    _drawing.check(arguments)
-    options = arguments.storage_options
-    contents = open_store(arguments.store, options, arguments.allow_pickle)
-    reading, place = contents.place.given(_flags.options(arguments))
-    inputs = (*contents.origin.paths, *_flags.inputs(arguments, *_drawing.rasters(arguments)))
-    where = {"overwrite": arguments.overwrite, "storage_options": options}
-    check_output(arguments.output, inputs=inputs, **where)
-    is_table = arguments.output.lower().endswith((".csv", ".parquet"))
-    if arguments.keep and not is_table:
-        raise ValueError("--keep copies columns to a table. Write .csv or .parquet.")
-    if arguments.keep and _drawing.averages(arguments):
-        raise ValueError("--keep copies a value for each row, and averages have none. Drop it.")
-
-    def requested() -> NewRows:
-        model, m = stored_model(dataclasses.replace(contents, place=place), arguments.n_neighbors)
-        model = model.asked(arguments.include_noise)
-        return NewRows(model, m, place, arguments.input, reading, arguments.coords)
-
-    def check_size(scanned: Scan, n_columns: int) -> None:
-        what = f"An output of {count(scanned.n_rows, 'row')} by {count(n_columns, 'column')}"
-        check_space(
-            output_target(arguments.output, **where),
-            what,
-            8 * scanned.n_rows * n_columns,
-            lambda: scanned.n_kept / scanned.n_rows,
-            "Make room, or ask for less.",
-        )
-
+    _check_flags(arguments)
+    output = PredictionFile(
+        StorePreview(arguments.store, arguments.storage_options),
+        data=arguments.input,
+        reading=_flags.read_options(arguments),
+        coords=arguments.coords,
+        path=arguments.output,
+        keep=arguments.keep or (),
+        overwrite=arguments.overwrite,
+        progress=not arguments.quiet,
+    )
+    output.check([arguments.by, arguments.weights])
+    if _asks_for_averages(arguments) or arguments.n_draws is not None:
+        output.check_numbers()
     with _cluster.computing(arguments):
-        if _drawing.averages(arguments):
-            print(_drawing.write_averages(requested(), arguments, **where))
-            return
-        training = contents.training
-        table, schema = training.open_new(arguments.input, reading, coords=arguments.coords)
-        names, kept = kept_columns(table, arguments.keep or ())
-        grid = prediction_grid(training.schema, table.grid)
-        check_output(arguments.output, grid=grid, **where)
-        request, what = requested(), "predictions"
-        if arguments.n_draws is None:
-            rows = training.locate(place, table, schema, request.m)
-            columns, scanned = request.model.columns(rows, is_table), rows.scanned
-            check_size(scanned, len(columns))
-        else:
-            seed = arguments.random_state or 0
-            check = partial(check_size, n_columns=arguments.n_draws)
-            drawn, scanned = sample(request, table, schema, arguments.n_draws, seed, check)
-            columns, grid = _drawing.as_columns(drawn, grid)
-            what = f"rows of {count(len(columns), 'draw')}"
-        if taken := [name for name in names if name in columns]:
-            raise ValueError(
-                f"The output has a {taken[0]!r} of its own, so leave it out of --keep."
-            )
-        if kept:
-            sizes = tuple(np.diff(scanned.first_rows).tolist())
-            columns = {name: array.rechunk((sizes,)) for name, array in columns.items()}
-        write_predictions(
-            arguments.output, columns, grid=grid, progress=place.progress, kept=kept, **where
+        output.check_rows()
+        if arguments.n_draws is not None:
+            output.check_room_for_draws(arguments.n_draws)
+        model = load(
+            arguments.store,
+            allow_pickle=arguments.allow_pickle,
+            storage_options=arguments.storage_options,
+            **_flags.running(arguments),
         )
-    print(f"Wrote {scanned.n_rows:,} {what} to {hidden(arguments.output)}")
+        if arguments.n_neighbors is not None:
+            model.set_params(n_predict_neighbors=arguments.n_neighbors)
+        written = _predict(arguments, model, output)
+    print(f"Wrote {written} to {hidden(arguments.output)}")
+
+
+def _predict(
+    arguments: argparse.Namespace,
+    model: "SpatialRegressor | SpatialClassifier",
+    output: "PredictionFile",
+) -> str:
+    """Ask the model for what the flags say, write that, and return words for it."""
+    from .. import SpatialClassifier
+
+    rows = arguments.input
+    options = _flags.reading(arguments) | _flags.given(arguments, "coords")
+    if isinstance(model, SpatialClassifier):
+        if arguments.include_noise is False:
+            raise ValueError("--no-include-noise is for numbers, and this model predicts classes.")
+        probabilities = model.predict_proba(rows, **options)
+        output.write_classes(probabilities)
+        return f"{len(probabilities):,} predictions"
+    if _asks_for_averages(arguments):
+        options |= _flags.given(arguments, "by", "weights")
+        averages = model.predict_average(rows, count_rows=True, **options)
+        output.write_averages(averages)
+        return count(len(averages), "average")
+    if arguments.n_draws is not None:
+        options |= _flags.given(arguments, "n_draws", "random_state")
+        drawn = model.sample(rows, **options)
+        output.write_draws(drawn)
+        return f"{len(drawn):,} rows of {count(arguments.n_draws, 'draw')}"
+    options |= _flags.given(arguments, "include_noise")
+    prediction, std = model.predict(rows, return_std=True, **options)
+    output.write_numbers(prediction, std)
+    return f"{len(prediction):,} predictions"
+
+
+def _asks_for_averages(arguments: argparse.Namespace) -> bool:
+    return arguments.average or arguments.by is not None
+
+
+def _check_flags(arguments: argparse.Namespace) -> None:
+    """Refuse flags that do not go together."""
+    from .._io.output.columns import is_table
+
+    are_averages = _asks_for_averages(arguments)
+    are_draws = arguments.n_draws is not None
+    if arguments.n_neighbors is not None:  # which the model knows by another name
+        check_count("--n-neighbors", arguments.n_neighbors, MAX_NEIGHBORS)
+    if arguments.random_state is not None and not are_draws:
+        raise ValueError("--random-state seeds the draws of --n-draws. Give both, or neither.")
+    if arguments.weights is not None and not are_averages:
+        raise ValueError("--weights are those of an average. Give --average or --by too.")
+    if arguments.include_noise is False and (are_averages or are_draws):
+        raise ValueError("Draws and averages are of new observations. Drop --no-include-noise.")
+    if are_averages and not is_table(arguments.output):
+        raise ValueError("Averages are a table with a row for each group. Write .csv or .parquet.")
+    if are_averages and arguments.keep:
+        raise ValueError("--keep copies a value for each row, and averages have none. Drop it.")

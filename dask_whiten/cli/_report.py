@@ -24,10 +24,8 @@ def execute(arguments: argparse.Namespace) -> None:
         result = report(
             arguments.store,
             arguments.output,
-            target=arguments.target,
             overwrite=arguments.overwrite,
-            storage_options=arguments.storage_options,
-            scratch=arguments.scratch,
-            progress=not arguments.quiet,
+            **_flags.given(arguments, "target", "storage_options"),
+            **_flags.running(arguments),
         )
     print(f"{result.verdict}\nWrote {hidden(arguments.output)}")

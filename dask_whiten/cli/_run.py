@@ -1,50 +1,60 @@
 """Whiten a table into a Zarr store."""
 
 import argparse
-import dataclasses
 
-from .._api.recipe import Recipe
+from .. import whiten
 from .._base.scheduler import active_client
-from .._io.paths import full_url, is_local
-from . import _cluster, _flags, _kernel_flags, _resuming
+from .._io.paths import is_local
+from . import _cluster, _flags, _model_flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a file, folder, glob or URL")
     parser.add_argument("output", metavar="OUT.zarr")
-    _resuming.add_arguments(parser, "a store")
+    _flags.add_resuming(parser, "a store")
     _flags.add_columns(parser)
 
-    add = _kernel_flags.add_arguments(parser).add_argument
-    add("--context", action="store_true", help="raw features and context, for any learner")
-    add("--row-order", choices=("input", "tile", "random"), default="input", help="of the store")
-    add("--missing", choices=("drop", "raise"), default="drop", help="for rows with NaN")
-    add("--dtype", choices=("float64", "float32"), default="float64", help="of the stored arrays")
+    add = _model_flags.add_kernel(parser).add_argument
+    add(
+        "--context",
+        action="store_true",
+        default=None,
+        help="raw features and context, for any learner",
+    )
+    add("--row-order", choices=("input", "tile", "random"), help="of the store")
+    add("--missing", choices=("drop", "raise"), help="for rows with NaN")
+    add("--dtype", choices=("float64", "float32"), help="of the stored arrays")
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._store.target import Target
-    from .._store.writing import write_store
+    from .._api.holding import hold_store, resumable_work
 
-    model, options = _kernel_flags.options(arguments), arguments.storage_options
-    inputs = _flags.inputs(arguments)
+    keywords = _model_flags.transform_keywords(arguments) | _flags.reading(arguments)
+    keywords |= _flags.given(arguments, "context", "row_order", "missing", "dtype")
     with (
-        Target(arguments.output, options, arguments.overwrite, inputs) as target,
-        _resuming.kept_work(arguments, target) as work,
-        _cluster.computing(arguments, _spill_folder(work)),
+        hold_store(
+            arguments.output,
+            _flags.inputs(arguments),
+            overwrite=arguments.overwrite,
+            storage_options=arguments.storage_options,
+        ) as store,
+        resumable_work(store, arguments.resume, arguments.scratch) as work,
     ):
-        target.check_shared()
-        kept = {"scratch": full_url(work.filesystem, work.path), "resume": True}
-        recipe = Recipe.of({**vars(arguments), **model, **_flags.options(arguments), **kept})
-        # One process has to spill somewhere, and beside a local output there is room.
-        is_free = active_client() is None and is_local(target.filesystem)
-        checkpoint = bool(arguments.resume or arguments.scratch or is_free)
-        recipe = dataclasses.replace(recipe, checkpoint=checkpoint)
-        print(write_store(target, recipe.train(*recipe.open(arguments.input)).contents))
-
-
-def _spill_folder(work: _resuming.Work) -> str | None:
-    """For workers that the command starts. The temporary folder is often on a small disk."""
-    return f"{work.path}/spill" if is_local(work.filesystem) else None
+        _flags.tell_of_fresh_start(arguments, work)
+        # Workers that start here spill beside the work: the temporary folder's disk is often small.
+        spill = f"{work.path}/spill" if is_local(work.filesystem) else None
+        with _cluster.computing(arguments, spill):
+            store.check_shared()
+            # One process has to spill somewhere, and beside a local output there is room.
+            is_free = active_client() is None and is_local(store.filesystem)
+            keeps_stages = arguments.resume or arguments.scratch or is_free
+            whitened = whiten(
+                arguments.input,
+                scratch=work.url,
+                resume=True if keeps_stages else "chunks",
+                progress=not arguments.quiet,
+                **keywords,
+            )
+            print(whitened.to_zarr(store))

@@ -7,25 +7,26 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._api.stores import stored_model
 from .._base.errors import count
 from .._engine.graph import linking
 from .._engine.graph.job import Job
 from .._engine.graph.shuffle import shuffle
 from .._engine.graph.solving import Chunked
 from .._engine.graph.tiling import Layout
-from .._engine.settings import Settings
 from .._engine.tile.bundle import Bundle, offsets_of
 from .._engine.tile.conditioning import Covariance
-from .._engine.tile.schema import Schema
-from .._model.mean.least_squares import fit_least_squares
-from .._model.mean.trends import Linear
-from .._model.model import SCORES
-from .._model.training_set import TrainingSet
+from .._engine.workplace import Settings
+from .._io.roles.schema import Schema
+from .._model.least_squares import fit_least_squares
+from .._model.predict.model import SCORES
+from .._model.predict.training_set import TrainingSet
+from .._model.predict.trends import Linear
 from .._store.contents import Contents
 from ..kernels import Adaptive
 from . import _residuals
-from ._evenness import Groups, by_place, by_size
 from ._moran import measure, scale_of
+from ._residuals import Groups, by_place, by_size
 from ._variogram import diagonal, sample_rows, semivariances
 
 _NEAR, _WIDE, _FEWEST_ROWS, _N_BINS = 5, 30, 20, 18
@@ -88,7 +89,7 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
     name = training.schema.targets[index]
     if n < _FEWEST_ROWS:
         raise ValueError(f"A report needs {_FEWEST_ROWS} rows or more, not {count(n, 'row')}.")
-    model, job = contents.model()[0], contents.place.job(Settings(_WIDE).job_bytes(n, 4))
+    model, job = stored_model(contents)[0], contents.place.job(Settings(_WIDE).job_bytes(n, 4))
     if model.response.is_latent:
         raise ValueError(
             "A report examines whitened residuals, and a model of classes, counts or positive "
@@ -98,7 +99,7 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
         training = model.training.as_held()
         arrays = training.whitened(job.scope("whiten"))
     fit = model.trend
-    if not isinstance(fit, Linear):
+    if not isinstance(fit, Linear):  # a linear trend of the same rows stands in for a learner
         fit = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
     trend = _residuals.TargetTrend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
     layout = training.layout._replace(tiles=_residual_tiles(job, training, arrays, trend))

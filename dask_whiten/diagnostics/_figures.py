@@ -46,8 +46,10 @@ _PARAMETERS = {
 
 
 def _correlation(evidence: Evidence, distance: np.ndarray, factor: int = 0) -> np.ndarray:
+    """Return the kernel's correlation at some distances. Factor 0 is space, and 1 is time."""
     kernel = evidence.covariance
-    t, smoothness = distance / kernel.distance, kernel.smoothness[factor]
+    t = distance / kernel.distance
+    smoothness = kernel.smoothness[factor]
     if smoothness is None:
         return kernel.sill * np.where(t < 1, 1 - 1.5 * t + 0.5 * t**3, 0.0)
     return kernel.sill * matern(t, smoothness)
@@ -56,7 +58,8 @@ def _correlation(evidence: Evidence, distance: np.ndarray, factor: int = 0) -> n
 def _distance_label(evidence: Evidence) -> str:
     matrix = evidence.covariance.embedding.matrix
     stretched = evidence.schema.time is not None or not np.array_equal(matrix, np.eye(len(matrix)))
-    return f"distance ({length_unit(evidence)})" + ", as the kernel scales it" * stretched
+    label = f"distance ({length_unit(evidence)})"
+    return f"{label}, as the kernel scales it" if stretched else label
 
 
 def _variogram(ax: "Axes", evidence: Evidence) -> None:
@@ -80,9 +83,12 @@ def _variogram(ax: "Axes", evidence: Evidence) -> None:
 
 
 def _gaps(ax: "Axes", evidence: Evidence) -> None:
-    sizes, name = evidence.gaps, "gap"
+    """Plot the whitened residuals' variance against each row's distance to those before it."""
+    sizes = evidence.gaps
+    name = "gap"
     if sizes is None or not np.median(sizes):  # a given order, or mostly repeated locations
-        sizes, name = evidence.sample.read("variance"), "v"
+        sizes = evidence.sample.read("variance")
+        name = "v"
     groups = evidence.evenness[name]
     middles = [np.median(sizes[groups.member == k]) for k in range(len(groups.ratio))]
     bounds = groups.ratio * abs(np.expm1(np.outer([-2, 2], groups.error)))
@@ -110,7 +116,8 @@ def _validation(ax: "Axes", evidence: Evidence) -> None:
 
 
 def _moran(ax: "Axes", evidence: Evidence) -> None:
-    table, margin = evidence.moran, margins(evidence)
+    table = evidence.moran
+    margin = margins(evidence)
     places = np.arange(len(table))
     ax.bar(places, 2 * margin, 0.9, -margin, color="0.87", label="counts as none")
     for shift, (name, color) in zip((-0.19, 0.19), _COLORS.items(), strict=True):
@@ -137,9 +144,9 @@ def _kernel(ax: "Axes", evidence: Evidence) -> None:
     kernel = evidence.covariance
     reach = max(1.2 if nu is None else 1.5 + 3.5 * np.sqrt(nu) for nu in kernel.smoothness)
     distance = np.linspace(0, reach * kernel.distance, 200)
-    for factor, name in enumerate(("space", "time")[: len(kernel.smoothness)]):
-        ax.plot(distance, _correlation(evidence, distance, factor), label=name)
+    ax.plot(distance, _correlation(evidence, distance), label="space")
     if len(kernel.smoothness) > 1:
+        ax.plot(distance, _correlation(evidence, distance, factor=1), label="time")
         ax.legend(frameon=False)
     ax.plot(0, 1, "o", color="0.3")
     ax.set_ylim(-0.03, 1.05)
@@ -177,7 +184,10 @@ FIGURES: dict[str, tuple[Callable[["Axes", Evidence], None], str]] = {
 
 
 def figures_of(evidence: Evidence) -> list[str]:
-    """The names of those that apply. Only a kernel that changes has maps of its parameters."""
-    lacking = set(_PARAMETERS) - set(() if evidence.local is None else evidence.local)
-    lacking |= {"validation"} if evidence.validation is None else set()
+    """Name the figures that apply. Only a kernel that changes has maps of its parameters."""
+    lacking = set(_PARAMETERS)
+    if evidence.local is not None:
+        lacking -= set(evidence.local.columns)
+    if evidence.validation is None:
+        lacking.add("validation")
     return [name for name in FIGURES if name not in lacking]

@@ -19,7 +19,7 @@ from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
 from .._io.rows.shuffled import refuse_if_shuffled
 from . import _weights
-from ._moran import MAX_PERMUTATIONS, TIE, weigh
+from ._moran import MAX_PERMUTATIONS, TIE, link_column
 
 _MOST_DRAWN_ROWS = 10_000_000
 _OUTPUTS = {"statistic": Output(0), "p_value": Output(1), "cluster": Output(2, "int8")}
@@ -89,18 +89,21 @@ def local_moran(
     rng = np.random.default_rng(random_state)
     check_options(options, local_moran, COLUMN_OPTIONS)
     refuse_if_shuffled(data)
-    job, tiled, links, scale = weigh(data, coords, values, k, options)
-    n, tiles = tiled.n_rows, tiled.layout.tiles
+    job, tiled, links, scale = link_column(data, coords, values, k, options)
+    n = tiled.n_rows
+    tiles = tiled.layout.tiles
     drawn = np.array([rng.choice(n, k + 1, replace=False) for _ in range(permutations)])
     scores = (_values_at(job, tiles, drawn) - scale.mean[0]) / scale.deviation[0]
-    function = functools.partial(_test, k, n, scale, _Draws(drawn, scores), alpha)
+    function = functools.partial(_test_tile, k, n, scale, _Draws(drawn, scores), alpha)
     arrays = map_neighborhoods(job, links, tiles, function, len(_OUTPUTS), _OUTPUTS, tiled.chunks)
     return LocalMoran(**{name: arrays[name] for name in (*_OUTPUTS, "row")})
 
 
 def _values_at(job: Job, tiles: list[Bundle], positions: np.ndarray) -> np.ndarray:
+    """Fetch the values of the rows at ``positions`` from the tiles."""
     wanted, inverse = np.unique(positions, return_inverse=True)
-    shared, values = job.share("drawn", 0, [wanted]), np.empty(len(wanted))
+    shared = job.share("drawn", 0, [wanted])
+    values = np.empty(len(wanted))
     calls = [job.task("drawn", t, _look_up, tile, shared) for t, tile in enumerate(tiles)]
     for places, found in job.gather("", calls):
         values[places] = found
@@ -113,7 +116,7 @@ def _look_up(tile: Bundle, shared: list[np.ndarray]) -> tuple[np.ndarray, np.nda
 
 
 def _matches(wanted: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places in ``wanted`` that a tile holds, and its rows for them."""
+    """Return the places in ``wanted`` that a tile holds, and the tile's rows for them."""
     order = np.argsort(position)
     rows = order[np.minimum(np.searchsorted(position[order], wanted), len(order) - 1)]
     places = np.flatnonzero(position[rows] == wanted)
@@ -121,13 +124,18 @@ def _matches(wanted: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 class _Draws(NamedTuple):
-    """(permutations, k + 1) distinct rows. A row that draws itself takes the last one instead."""
+    """Hold the random neighbours that all rows share: k + 1 distinct rows for each permutation.
+
+    A row takes the first k of them. If it is itself among those, it takes the last one instead.
+    """
 
     position: np.ndarray
     scores: np.ndarray
 
     def p_values(self, lag: np.ndarray, position: np.ndarray) -> np.ndarray:
-        size, k = len(self.scores), self.scores.shape[1] - 1
+        """Return the two-sided p-value of each row's ``lag``."""
+        size = len(self.scores)
+        k = self.scores.shape[1] - 1
         usual = self.scores[:, :k].mean(axis=1)
         places, rows = _matches(self.position[:, :k].ravel(), position)
         draw, slot = np.divmod(places, k)
@@ -142,13 +150,15 @@ class _Draws(NamedTuple):
         return np.minimum(2 * (np.minimum(*tails) + 1) / (size + 1), 1.0)
 
 
-def _test(
+def _test_tile(
     k: int, n: int, scale: _weights.Scale, draws: _Draws, alpha: float, hood: Neighborhood
 ) -> np.ndarray:
+    """Return the statistic, the p-value and the cluster of each row of one tile."""
     scores = scale.scores(hood)[:, 0]
-    own, lag = scores[: hood.n_queries], _weights.mean_over(scores, _weights.neighbors_of(hood, k))
+    row_scores = scores[: hood.n_queries]
+    lag = _weights.mean_over(scores, _weights.neighbors_of(hood, k))
     p_value = draws.p_values(lag, hood.queries.read("position"))
-    p_value[np.abs(own) < TIE] = 1.0  # at the mean, I_i is 0 whatever the neighbours are
-    quadrant = np.where(lag > 0, np.where(own > 0, 1, 2), np.where(own > 0, 4, 3))
-    columns = own * lag * (n - 1) / n, p_value, np.where(p_value <= alpha, quadrant, 0)
+    p_value[np.abs(row_scores) < TIE] = 1.0  # at the mean, I_i is 0 whatever the neighbours are
+    quadrant = np.where(lag > 0, np.where(row_scores > 0, 1, 2), np.where(row_scores > 0, 4, 3))
+    columns = row_scores * lag * (n - 1) / n, p_value, np.where(p_value <= alpha, quadrant, 0)
     return hood.by_arrival(np.column_stack(columns))

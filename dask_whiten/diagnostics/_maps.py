@@ -1,4 +1,4 @@
-"""The report's maps, of a sample of the rows."""
+"""The report's maps, which show a sample of the rows, and the labels that all figures share."""
 
 import contextlib
 from typing import TYPE_CHECKING, Any
@@ -10,14 +10,18 @@ from ._evidence import Evidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # column names may hold $ or _
 
 
 def length_unit(evidence: Evidence) -> str:
+    """Name the unit of distance, for an axis or a colour bar."""
     schema = evidence.schema
-    if schema.sphere or schema.longitude is not None:
-        return "km" if schema.sphere else "degrees"
+    if schema.sphere:
+        return "km"
+    if schema.longitude is not None:
+        return "degrees"
     if schema.crs:
         with contextlib.suppress(ImportError):  # a store can be read without pyproj
             return parse_crs(schema.crs).axis_info[0].unit_name
@@ -34,21 +38,28 @@ def label_axes(ax: "Axes", title: str, x: str, y: str) -> None:
     ax.set_ylabel(y, **_LITERAL)
 
 
-def _scatter(ax: "Axes", evidence: Evidence, title: str, values: np.ndarray, **style: Any) -> Any:
+def _scatter(
+    ax: "Axes", evidence: Evidence, title: str, values: np.ndarray, **style: Any
+) -> "PathCollection":
     """Map the sample on its first two axes. With one coordinate, plot the values along it."""
-    schema, coords = evidence.schema, evidence.sample.read("coords")
+    schema = evidence.schema
+    coords = evidence.sample.read("coords")
     names = [str(name) for name in (*schema.coords, schema.time) if name is not None]
-    coords = evidence.places if schema.sphere else coords
-    x, y = coords[:, 0], coords[:, 1] if coords.shape[1] > 1 else values
+    if schema.sphere:
+        coords = evidence.places
+    x = coords[:, 0]
+    y = coords[:, 1] if coords.shape[1] > 1 else values
     if len(schema.coords) > 1 and np.ptp(x) / 5 < np.ptp(y) < np.ptp(x) * 5:
         ax.set_aspect("equal")
-    label_axes(ax, title, names[0], names[1] if names[1:] else "")
+    label_axes(ax, title, names[0], names[1] if len(names) > 1 else "")
     ax.locator_params(nbins=4)
     size = np.clip(60_000 / len(x), 1.5, 36)
     return ax.scatter(x, y, size, values, linewidths=0, rasterized=True, **style)
 
 
-def _color_bar(ax: "Axes", dots: Any, label: str, ticks: list[float] | None = None) -> None:
+def _color_bar(
+    ax: "Axes", dots: "PathCollection", label: str, ticks: list[float] | None = None
+) -> None:
     wide = ax.get_aspect() == 1 and ax.dataLim.width > 1.4 * ax.dataLim.height
     side = "bottom" if wide else "right"
     bar = ax.figure.colorbar(dots, ax=ax, shrink=0.8, location=side, ticks=ticks, format="%.7g")
@@ -64,6 +75,7 @@ def map_target(ax: "Axes", evidence: Evidence) -> None:
 
 
 def scores_of(evidence: Evidence, column: int) -> np.ndarray:
+    """Standardise the sampled residuals: column 0 is before whitening, and column 1 after."""
     values = evidence.sample.read("values")[:, column]
     return (values - values.mean()) / evidence.deviation[column]
 
@@ -80,7 +92,9 @@ def map_tiles(ax: "Axes", evidence: Evidence) -> None:
 
 
 def map_regions(ax: "Axes", evidence: Evidence) -> None:
-    groups, style = evidence.evenness["place"], _logarithmic(1 / 4, 4)
+    """Map the variance of the whitened residuals in each region, relative to their overall one."""
+    groups = evidence.evenness["place"]
+    style = _logarithmic(1 / 4, 4)
     dots = _scatter(
         ax, evidence, "Variance by region", groups.ratio[groups.member], cmap="PuOr_r", **style
     )
@@ -88,10 +102,12 @@ def map_regions(ax: "Axes", evidence: Evidence) -> None:
 
 
 def map_parameter(name: str, title: str, ax: "Axes", evidence: Evidence) -> None:
+    """Map one parameter of an adaptive kernel. The anisotropy also gets dashes for its angle."""
     local: Any = evidence.local
     values = local[name].to_numpy()
     low, high = np.quantile(values, [0.005, 0.995])
-    low, high = min(low, high / 1.05), max(high, 1e-9)  # a constant gets no scale of its rounding
+    low = min(low, high / 1.05)  # so that the colours do not magnify the rounding of a constant
+    high = max(high, 1e-9)
     style = _logarithmic(low, high) if high > 10 * low > 0 else {"vmin": low, "vmax": high}
     dots = _scatter(ax, evidence, title, values, cmap="magma", **style)
     units = {"std": target_unit(evidence), "range": length_unit(evidence)}

@@ -94,28 +94,31 @@ def moran(
         permutations = check_count("permutations", permutations, MAX_PERMUTATIONS)
     rng = np.random.default_rng(random_state)
     check_options(options, moran, COLUMN_OPTIONS)
-    job, tiled, links, scale = weigh(data, coords, values, k, options)
-    n, tiles = tiled.n_rows, tiled.layout.tiles
-    (found,) = measure(job, links, tiles, k, scale)
+    job, tiled, links, scale = link_column(data, coords, values, k, options)
+    n = tiled.n_rows
+    tiles = tiled.layout.tiles
+    (measured,) = measure(job, links, tiles, k, scale)
     if permutations and n * k <= _MOST_PERMUTED_LINKS:
         hoods = enumerate(links.neighborhoods(job, tiles))
         parts = [job.task("graph", t, _weights.graph_part, hood, k, scale) for t, hood in hoods]
         test = job.task("permute", 0, _permute, parts, permutations, rng.integers(2**63))
-        distance = np.abs(job.gather("Permute", [test])[0] - found.expected)
-        as_far = np.count_nonzero(distance >= abs(found.statistic - found.expected) - TIE)
+        distance = np.abs(job.gather("Permute", [test])[0] - measured.expected)
+        as_far = np.count_nonzero(distance >= abs(measured.statistic - measured.expected) - TIE)
         p_value = (int(as_far) + 1) / (permutations + 1)
     else:
-        permutations, p_value = 0, math.erfc(abs(found.z_score) / math.sqrt(2))
+        permutations = 0
+        p_value = math.erfc(abs(measured.z_score) / math.sqrt(2))
         # I sums about n k / 2 products of two values, each with the square of their kurtosis.
-        if 2 * found.kurtosis**2 / (n * k) > _MOST_EXCESS_KURTOSIS:
+        kurtosis = measured.kurtosis
+        if 2 * kurtosis**2 / (n * k) > _MOST_EXCESS_KURTOSIS:
             warn(
-                f"A few extreme rows dominate {values!r} (kurtosis {found.kurtosis:,.0f}), so the "
+                f"A few extreme rows dominate {values!r} (kurtosis {kurtosis:,.0f}), so the "
                 "normal p-value of Moran's I is unreliable. Test its ranks or its logarithm."
             )
-    return Moran(found.statistic, p_value, found.expected, found.z_score, n, permutations)
+    return Moran(measured.statistic, p_value, measured.expected, measured.z_score, n, permutations)
 
 
-def weigh(
+def link_column(
     data: Any, coords: Any, values: Hashable, k: int, options: dict[str, Any]
 ) -> tuple[Job, Tiled, linking.Links, _weights.Scale]:
     """Tile a column, and find each row's ``k`` nearest other rows."""
@@ -146,7 +149,7 @@ def scale_of(job: Job, tiles: list[Bundle], name: Hashable) -> _weights.Scale:
 
 
 class Measured(NamedTuple):
-    """Moran's I, with its mean and standard deviation over all permutations of the values."""
+    """Hold Moran's I, with its mean and standard deviation over all permutations of the values."""
 
     statistic: float
     expected: float
@@ -161,8 +164,9 @@ class Measured(NamedTuple):
 def measure(
     job: Job, links: linking.Links, tiles: list[Bundle], k: int, scale: _weights.Scale
 ) -> list[Measured]:
-    """Moran's I of each column of the tiles, over the first ``k`` of the linked neighbours."""
-    hoods, reaching = links.neighborhoods(job, tiles), defaultdict(list)
+    """Compute Moran's I of each column of the tiles, over the first ``k`` linked neighbours."""
+    hoods = links.neighborhoods(job, tiles)
+    reaching = defaultdict(list)
     for t, (hood, linked) in enumerate(zip(hoods, links.linked, strict=True)):
         leaving = job.task(f"leaving{k}", t, _weights.leaving_links, hood, k)
         for owner in linked.meta["tiles"]:
@@ -171,14 +175,19 @@ def measure(
         job.task(f"moran{k}", t, _weights.moran_sums, hood, k, scale, reaching[t])
         for t, hood in enumerate(hoods)
     ]
-    totals, n = sum(job.gather("Moran's I", calls)), sum(tile.meta["n"] for tile in tiles)
+    totals = sum(job.gather("Moran's I", calls))
+    n = sum(tile.meta["n"] for tile in tiles)
     return [_from_sums(n, k, *column) for column in np.transpose(totals).tolist()]
 
 
 def _from_sums(
     n: int, k: int, products: float, fourth: float, returned: float, degrees: float
 ) -> Measured:
-    s1, s2, kurtosis, expected = (n * k + returned) / k**2, degrees / k**2, fourth / n, -1 / (n - 1)
+    """Compute Moran's I and its moments from the totals of `moran_sums` (Cliff and Ord, 1981)."""
+    s1 = (n * k + returned) / k**2
+    s2 = degrees / k**2
+    kurtosis = fourth / n
+    expected = -1 / (n - 1)
     square = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * n * n)
     square -= kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * n * n)
     variance = square / ((n - 1) * (n - 2) * (n - 3) * n * n) - expected**2
@@ -186,11 +195,15 @@ def _from_sums(
 
 
 def _permute(parts: list[tuple[np.ndarray, ...]], permutations: int, seed: int) -> np.ndarray:
+    """Return Moran's I under each of ``permutations`` shuffles of the values."""
     position, scores, neighbors = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order, (n, k), rng = np.argsort(position), neighbors.shape, np.random.default_rng(seed)
+    order = np.argsort(position)
+    n, k = neighbors.shape
+    rng = np.random.default_rng(seed)
     ends = np.arange(0, n * k + 1, k)
     matrix = sparse.csr_array((np.full(n * k, 1 / k), neighbors[order].ravel(), ends), (n, n))
-    scores, statistics = scores[order], np.empty(permutations)
+    scores = scores[order]
+    statistics = np.empty(permutations)
     for draw in range(permutations):
         rng.shuffle(scores)
         statistics[draw] = (scores * (matrix @ scores)).mean()

@@ -28,6 +28,7 @@ th { text-align: left; vertical-align: top; padding-right: 1rem; white-space: no
 
 
 def render(evidence: Evidence, verdict: Verdict) -> str:
+    """Return the page as HTML, with its figures embedded."""
     title = escape(f"Whitening report: {evidence.target}")
     facts = "".join(
         f"<tr><th>{escape(key)}</th><td>{escape(text)}</td></tr>"
@@ -40,7 +41,9 @@ def render(evidence: Evidence, verdict: Verdict) -> str:
         for name in figures_of(evidence)
     )
     shown = len(evidence.sample.read("tile"))
-    sampled = f"Maps and quantiles show {shown:,} random rows, and Moran's I uses all. "
+    sampled = ""
+    if shown < evidence.n_rows:
+        sampled = f"Maps and quantiles show {shown:,} random rows, and Moran's I uses all. "
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -60,13 +63,14 @@ def render(evidence: Evidence, verdict: Verdict) -> str:
 <table>{facts}</table>
 </main>
 {_validation(evidence)}
-<footer>{sampled * (shown < evidence.n_rows)}Made by dask-whiten {__version__}.</footer>
+<footer>{sampled}Made by dask-whiten {__version__}.</footer>
 </body>
 </html>
 """
 
 
 def _validation(evidence: Evidence) -> str:
+    """Return the table of block cross-validation as HTML, if the model has one."""
     if evidence.validation is None:
         return ""
     table = (
@@ -78,9 +82,11 @@ def _validation(evidence: Evidence) -> str:
 
 
 def _png(evidence: Evidence, name: str) -> str:
+    """Draw one figure, and return it as a PNG in base 64."""
     from matplotlib.figure import Figure
 
-    figure, buffer = Figure((4.8, 4.0), layout="constrained"), io.BytesIO()
+    figure = Figure((4.8, 4.0), layout="constrained")
+    buffer = io.BytesIO()
     FIGURES[name][0](figure.add_subplot(), evidence)
     # The page's own text has every column name, also in scripts that the font lacks.
     with ignoring("Glyph .* missing from|Matplotlib currently does not"):

@@ -1,4 +1,4 @@
-"""Did the whitening work?"""
+"""The report on whether whitening removed the spatial correlation."""
 
 import dataclasses
 import html
@@ -6,11 +6,12 @@ import os
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from .._api.whitened import Whitened, contents_of
+from .._api.stores import open_store
+from .._api.whitened import Whitened
 from .._base.checks import check_choice
+from .._io.output.target import FILE, Target
 from .._io.paths import PathLike
 from .._store.contents import Contents
-from .._store.target import FILE, Target
 from ._evidence import Evidence, gather_evidence
 from ._figures import FIGURES, figures_of
 from ._page import render
@@ -38,10 +39,12 @@ class Report:
     """
 
     def __init__(self, evidence: Evidence) -> None:
-        self._evidence, self._verdict = evidence, judge(evidence)
+        self._evidence = evidence
+        self._verdict = judge(evidence)
         self.passed = self._verdict.passed
         self.verdict = f"{self._verdict.headline} {self._verdict.detail}"
-        self.moran, self.variogram = evidence.moran.copy(), evidence.variogram.copy()
+        self.moran = evidence.moran.copy()
+        self.variogram = evidence.variogram.copy()
 
     def plot(self, name: str, ax: "Axes | None" = None) -> "Axes":
         """Draw one figure on ``ax``, or on new axes, and return them.
@@ -107,7 +110,7 @@ def report(
         With ``passed``, ``verdict``, ``moran``, ``variogram``, ``plot`` and ``to_html``.
     """
     contents = _contents(whitened, storage_options)
-    _, place = contents.place.given(locals())
+    place = contents.place.changed(scratch, storage_options, progress)
     contents = dataclasses.replace(contents, place=place)
     if path is None:
         return Report(gather_evidence(contents, target))
@@ -119,15 +122,14 @@ def report(
 
 def _contents(given: Any, storage_options: Mapping[str, Any] | None) -> Contents:
     if isinstance(given, str | os.PathLike):
-        from .._store.reading import open_store
-
         return open_store(given, storage_options, allow_pickle=None)
     if isinstance(given, Whitened):
-        return contents_of(given)
+        return given._contents
     if hasattr(given, "predict_grid"):
-        from .._api.estimators.modelled import model_of
+        from sklearn.utils.validation import check_is_fitted
 
-        return Contents.of(model_of(given), None)
+        check_is_fitted(given)
+        return Contents.of(given._fitted, None)
     raise ValueError(
         "report takes the result of whiten, a fitted SpatialRegressor or the path of a store, not "
         f"a {type(given).__name__}. For a column of a table, use moran or variogram."

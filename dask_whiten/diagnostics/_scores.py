@@ -10,10 +10,9 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from .._base.checks import check_choice, check_level
+from .._base.checks import FAMILIES, check_choice, check_level
 from .._base.errors import count, warn
 from .._io.rows.shuffled import shuffles_in
-from .._model.response.targets import FAMILIES
 from ._losses import FAULTS, losses
 
 _Column = np.ndarray | da.Array
@@ -86,7 +85,9 @@ def scores(
     from .._api.estimators.pairing import check_order
 
     check_level(level)
-    given = {"y": y, "prediction": prediction} | ({} if std is None else {"std": std})
+    given = {"y": y, "prediction": prediction}
+    if std is not None:
+        given["std"] = std
     check_order(given)
     if family is None:
         is_wide = np.ndim(prediction) == 2 and _width(prediction) > 1
@@ -97,7 +98,9 @@ def scores(
     elif classes is not None:
         raise ValueError(f"classes= does not apply to family={family!r}. Leave it out.")
     if any(map(shuffles_in, given.values())):
-        given |= _from_one_computation({k: v for k, v in given.items() if np.ndim(v)})
+        given |= _from_one_computation(
+            {name: values for name, values in given.items() if np.ndim(values)}
+        )
     columns = {name: _as_column(name, values) for name, values in given.items()}
     n = len(columns["y"])
     for name, column in columns.items():
@@ -120,24 +123,26 @@ def _width(table: Any) -> int:
 
 
 def _by_class(given: dict[str, Any], classes: Any) -> dict[str, Any]:
-    """Each row's place among the classes, and a column of probabilities for each."""
+    """Return each row's place among the classes, and a column of probabilities for each class."""
     from .._api.estimators.pairing import as_series
 
     if "std" in given:
         raise ValueError("The probabilities of classes have no std. Leave it out.")
-    y, table = as_series(given["y"]), given["prediction"]
-    table = table if hasattr(table, "ndim") else np.asarray(table)
-    each = (
-        [getattr(table, "iloc", table)[:, k] for k in range(_width(table))]
-        if table.ndim > 1
-        else [table]
-    )
-    each = each if each[1:] else [1 - each[0], each[0]]
+    y = as_series(given["y"])
+    table = given["prediction"]
+    if not hasattr(table, "ndim"):
+        table = np.asarray(table)
+    if table.ndim > 1:
+        chances = [getattr(table, "iloc", table)[:, k] for k in range(_width(table))]
+    else:
+        chances = [table]
+    if len(chances) < 2:  # the probability of the second of two classes
+        chances = [1 - chances[0], chances[0]]
     if classes is None:
         classes = sorted(dask.compute(y.dropna().drop_duplicates())[0])
-    if len(index := pd.Index(classes)) != len(each) or not index.is_unique:
+    if len(index := pd.Index(classes)) != len(chances) or not index.is_unique:
         raise ValueError(
-            f"prediction has the probabilities of {len(each)} classes, and there are "
+            f"prediction has the probabilities of {len(chances)} classes, and there are "
             f"{count(index.nunique(), 'label')}. Name each column's with classes=, as in "
             "model.classes_. For several targets of numbers, score one column at a time."
         )
@@ -145,15 +150,17 @@ def _by_class(given: dict[str, Any], classes: Any) -> dict[str, Any]:
         places = y.map_partitions(_places, index.tolist(), meta=(y.name, float))
     else:
         places = _places(y, index.tolist())
-    return {"y": places, **{f"prediction[:, {k}]": column for k, column in enumerate(each)}}
+    return {"y": places, **{f"prediction[:, {k}]": column for k, column in enumerate(chances)}}
 
 
 def _places(y: pd.Series, classes: list[Any]) -> pd.Series:
+    """Return each label's place among the classes: -1 if it is unknown, and NaN if missing."""
     places = pd.Index(classes, dtype=object).get_indexer(y.astype(object))
     return pd.Series(np.where(y.isna(), np.nan, places), y.index, name=y.name)
 
 
 def _from_one_computation(given: dict[str, Any]) -> dict[str, Any]:
+    """Join the columns in one Dask array, so that a shuffle orders the rows of all alike."""
     from .._api.estimators.pairing import as_series, attach
 
     frame = as_series(given["y"]).to_frame("y")
@@ -191,7 +198,10 @@ def _as_float(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must hold numbers only: {error}") from error
 
 
-def _sum_by_chunk(columns: dict[str, _Column], sums: Callable[..., Any]) -> list[dict[str, float]]:
+def _sum_by_chunk(
+    columns: dict[str, _Column], sums: Callable[[dict[str, _Column]], dict[str, float]]
+) -> list[dict[str, float]]:
+    """Apply ``sums`` to the same rows of all columns, one chunk at a time."""
     lazy = [column for column in columns.values() if isinstance(column, da.Array) and column.ndim]
     if not lazy or len(lazy[0]) == 0:
         return [sums(columns)]
@@ -227,6 +237,7 @@ def _sums(family: str, level: float, columns: dict[str, _Column]) -> dict[str, f
 
 
 def _report_bad_rows(totals: Counter[str], names: list[str], n: int) -> None:
+    """Refuse the values that cannot be scored, and warn of the rows that NaN leaves out."""
     for name in names:
         for fault in ("infinite", "negative"):
             if rows := int(totals[f"{fault} {name}"]):

@@ -8,7 +8,9 @@ import pandas as pd
 from ._evidence import Evidence
 
 # With millions of rows any I is significant, so it has to be large enough to matter as well.
-_NEGLIGIBLE, _STANDARD_ERRORS, UNEVEN = 0.03, 3.0, 1.5
+_NEGLIGIBLE = 0.03
+_STANDARD_ERRORS = 3.0
+UNEVEN = 1.5  # the factor by which a group's variance must be off to count as uneven
 
 
 class Verdict(NamedTuple):
@@ -18,13 +20,18 @@ class Verdict(NamedTuple):
 
 
 def margins(evidence: Evidence) -> pd.Series:
-    """The largest Moran's I that counts as none, by k. Each fitted term can shift I by 1 / n."""
+    """Return the largest Moran's I that counts as none, for each k.
+
+    It allows for chance, and for the trend: each fitted term can shift I by 1 / n.
+    """
     chance = _STANDARD_ERRORS * evidence.moran["standard_error"]
     return (chance + evidence.n_terms / evidence.n_rows).clip(lower=_NEGLIGIBLE)
 
 
 def judge(evidence: Evidence) -> Verdict:
-    moran, margin = evidence.moran, margins(evidence)
+    """Decide whether the whitening worked, and say what to try if it did not."""
+    moran = evidence.moran
+    margin = margins(evidence)
     excess = moran["after"].abs() / margin
     k = excess.idxmax() if excess.max() > 1 else moran.index[0]
     before, after = moran.loc[k, ["before", "after"]]
@@ -60,16 +67,20 @@ def judge(evidence: Evidence) -> Verdict:
 
 
 def _advice(evidence: Evidence, other_kernel: str) -> str:
+    """Suggest a remedy that suits the way in which the kernel was chosen."""
     if evidence.adaptive is not None:
         return "Try more neighbours, or a transformed target such as its logarithm."
     # Estimation always sets the variance, so a kernel that has none was given.
     if evidence.covariance.variance is None:
         return f"Leave the kernel's parameters to be estimated, or try {other_kernel}."
-    return f"Try kernel=Adaptive(), or {other_kernel}."
+    return f"Try kernel=Adaptive() (--kernel adaptive), or {other_kernel}."
 
 
 def _unevenness(evidence: Evidence) -> str | None:
-    """Under the right kernel, whitened residuals have the same variance in any group of rows."""
+    """Describe how the variance of the whitened residuals is uneven, or return None.
+
+    Under the right kernel, they have the same variance in any group of rows.
+    """
     place = evidence.evenness["place"]
     if place.typical_factor > UNEVEN and abs(place.z_scores).max() > _STANDARD_ERRORS + 1:
         return (
@@ -79,7 +90,8 @@ def _unevenness(evidence: Evidence) -> str | None:
     for name, size in (("gap", "gaps around them"), ("v", "conditional variance")):
         if (groups := evidence.evenness.get(name)) is None:
             continue
-        off = abs(np.log(groups.ratio)) * (abs(groups.z_scores) > _STANDARD_ERRORS)
+        is_significant = abs(groups.z_scores) > _STANDARD_ERRORS
+        off = np.where(is_significant, abs(np.log(groups.ratio)), 0.0)
         if off.max() > np.log(UNEVEN):
             return (
                 f"the variance of the whitened residuals changes with the rows' {size}, to "

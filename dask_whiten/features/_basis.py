@@ -107,14 +107,16 @@ class Basis(TransformerMixin, Estimator):
         evaluate = partial(_evaluate, self._fitted, data.coords)
         if not self.sparse_output:
             added = self.get_feature_names_out()[len(data.features) :]
-            return map_to_table(data, data.features, list(added), lambda f: evaluate(f).toarray())
+            return map_to_table(
+                data, data.features, list(added), lambda frame: evaluate(frame).toarray()
+            )
         features = data.features
 
-        def joined(frame: pd.DataFrame) -> sparse.csr_matrix:
+        def join_columns(frame: pd.DataFrame) -> sparse.csr_matrix:
             others = sparse.csr_matrix(numbers(frame, features))
             return sparse.hstack([others, evaluate(frame)], format="csr")
 
-        return map_to_array(data, joined)
+        return map_to_array(data, join_columns)
 
     def get_feature_names_out(self, input_features: Iterable[str] | None = None) -> np.ndarray:
         """Return the other columns' names, then ``basis<level>_<number>``."""
@@ -127,11 +129,13 @@ class Basis(TransformerMixin, Estimator):
 def _on_complete(
     measure: Callable[[np.ndarray], Any], coords: tuple[str, ...], frame: pd.DataFrame
 ) -> Any:
+    """Measure the coordinates of those rows that have all of them."""
     points = numbers(frame, coords)
     return measure(points[complete(points)])
 
 
 def _evaluate(grids: KnotGrids, coords: tuple[str, ...], frame: pd.DataFrame) -> sparse.csr_matrix:
+    """Return the basis functions at a frame's rows. A row with no location gets NaN."""
     points = numbers(frame, coords)
     known = complete(points)
     values = grids.evaluate(points[known])

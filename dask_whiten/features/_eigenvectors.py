@@ -110,7 +110,9 @@ class Eigenvectors(TransformerMixin, Estimator):
         report_missing(places.extent.rows, places.extent.missing, coords)
         chart = places.chart()
         size = _SAMPLE_PER_KNOT * self.n_knots
-        sample = summarise(data, partial(_scan, coords, chart, size), partial(_merge, size))
+        sample = summarise(
+            data, partial(_sample_frame, coords, chart, size), partial(_merge_samples, size)
+        )
         if len(sample) < 2:
             raise ValueError(
                 f"Eigenvectors need two distinct locations, but X has "
@@ -162,7 +164,7 @@ class Eigenvectors(TransformerMixin, Estimator):
 @record("eigenvector map")
 @dataclass(frozen=True)
 class _KernelMap:
-    """The map from a point s to ``exp(-|s - knots| / range) @ weights - offset``."""
+    """Map a point s to ``exp(-|s - knots| / range) @ weights - offset``."""
 
     coords: tuple[str, ...]
     knots: np.ndarray
@@ -172,6 +174,7 @@ class _KernelMap:
     chart: SphereMap | None = None  # on the sphere, where the knots are Earth-centred
 
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
+        """Map a frame's rows, a batch at a time."""
         points = _points(frame, self.coords, self.chart)
         result = np.empty((len(points), self.weights.shape[1]))
         for rows in batches(len(points), _ENTRIES_AT_ONCE // len(self.knots)):
@@ -185,18 +188,19 @@ class _KernelMap:
 
 
 def _points(frame: pd.DataFrame, coords: tuple[str, ...], chart: SphereMap | None) -> np.ndarray:
+    """Return a frame's coordinates, as Earth-centred km if they are on the sphere."""
     points = numbers(frame, coords)
     return points if chart is None else chart.to_km(points)
 
 
-def _scan(
+def _sample_frame(
     coords: tuple[str, ...], chart: SphereMap | None, size: int, frame: pd.DataFrame
 ) -> np.ndarray:
     points = _points(frame, coords, chart)
     return _sample(points[complete(points)], size)
 
 
-def _merge(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _merge_samples(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return _sample(np.concatenate([first, second]), size)
 
 
@@ -208,6 +212,7 @@ def _sample(points: np.ndarray, size: int) -> np.ndarray:
 
 
 def _choose_knots(sample: np.ndarray, n_knots: int, chart: SphereMap | None) -> np.ndarray:
+    """Take a small sample as it is, and the k-means centres of a larger one."""
     if len(sample) <= n_knots:
         return sample
     centres = KMeans(n_knots, n_init=1, max_iter=30, random_state=0).fit(sample).cluster_centers_

@@ -1,12 +1,16 @@
 """Recognising the training rows of `SpatialLag` in another table, by hashes.
 
-`Digests` know the whole table in its order, where a row's position says which it is.
-Elsewhere a row is known by its place and by two *marks*, which the training tiles hold too.
-The first is the sum of its features' hashes, and the second weights each by its own factor.
-Two rows that differ in one feature differ in the second mark by that factor times the first.
+A training row must be left out of its own lag, so it has to be recognised. If `Digests` show that a
+table is the whole training table in its order, a row's position says which row it is.
+
+In any other table, a row is known by its place and by two *marks*, which the training tiles hold
+too. The plain mark is the sum of the hashes of the row's features. The weighted mark multiplies
+each hash by a factor that belongs to its feature. If two rows differ in only one feature, the
+difference of their weighted marks is that feature's factor times the difference of their plain
+marks. That is how a row is still recognised after one feature has been permuted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,32 +24,37 @@ from .._api.estimators.columns import EstimatorInput
 from .._engine.graph.solving import BlockFunction
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
-from .._engine.tile.schema import unused
 from .._engine.tiled import Located
 from .._io.formats.frames import partitions_of
+from .._io.roles.schema import unused
 
-_BASE, _MODULUS = 0x9E3779B97F4A7C15, 2**64
+_BASE = 0x9E3779B97F4A7C15
+_MODULUS = 2**64
 _MARK_BITS = np.uint64(2**52 - 1)  # as many as a float holds exactly
 
 
 class Digests(NamedTuple):
-    """A table's hashes, which ignore its partitions. A pair is one in order and one in any."""
+    """Hold a table's hashes, which do not depend on its partitions.
+
+    Each pair in ``columns`` and ``labels`` is one hash that depends on the order of the rows, and
+    one that does not.
+    """
 
     digest: tuple[int, int]  # the number of rows, and their hash in order
-    unordered: int
+    unordered: int  # the hash of the rows in any order
     columns: tuple[tuple[int, int], ...]  # the coordinates, then the features
     labels: tuple[int, int]  # of the index
 
 
 class HashedTable(NamedTuple):
-    """X's partitions, their lengths, and its hashes."""
+    """Hold X's partitions, their lengths, and its hashes."""
 
     parts: list[Any]
     lengths: list[int]
     digests: Digests
 
 
-def survey_of(data: EstimatorInput, as_first_released: bool = False) -> HashedTable:
+def hash_table(data: EstimatorInput, as_first_released: bool = False) -> HashedTable:
     """Hash X in one pass. Pickles of release 0.1 hold hashes of another kind."""
     hash_column = _hash_as_first_released if as_first_released else _hash_column
     measure = partial(_hash_part, [*data.coords, *data.features], hash_column)
@@ -53,8 +62,10 @@ def survey_of(data: EstimatorInput, as_first_released: bool = False) -> HashedTa
         parts = partitions_of(data.frame)
         found = dask.compute(*map(dask.delayed(measure), parts))
     else:
-        parts, found = [data.frame], (measure(data.frame),)
-    n_rows, total = 0, np.zeros_like(found[0][1])
+        parts = [data.frame]
+        found = (measure(data.frame),)
+    n_rows = 0
+    total = np.zeros_like(found[0][1])
     for length, hashes in found:
         total += hashes * np.array([pow(_BASE, n_rows, _MODULUS), 1], np.uint64)
         n_rows += length
@@ -79,14 +90,17 @@ def is_in_training_order(given: Digests, trained: Digests, n_coords: int) -> boo
 
 
 def mark_names(data: EstimatorInput) -> tuple[str, str]:
+    """Name two columns for the marks, which X does not have yet."""
     return unused("mark", data.frame.columns), unused("weighted mark", data.frame.columns)
 
 
-def marked(data: EstimatorInput, names: Sequence[Any]) -> Any:
+def with_marks(data: EstimatorInput, names: Sequence[Any]) -> Any:
     """Return the coordinates and any target, with the marks under ``names``, if any."""
     if not names:
         return data.frame
-    kept = [*data.coords, *([] if data.target is None else [data.target])]
+    kept = list(data.coords)
+    if data.target is not None:
+        kept.append(data.target)
     mark = partial(_mark, kept, data.features, names)
     if data.is_dask:
         return data.frame.map_partitions(mark, meta=mark(dd.utils.make_meta(data.frame)))
@@ -99,7 +113,7 @@ def same_rows(hood: Neighborhood, permuted: int | None) -> np.ndarray:
     if permuted is None:
         is_same = (plain == 0) & (weighted == 0)
     else:
-        is_same = _only_in(_factors(permuted + 1)[-1], plain, weighted)
+        is_same = _differ_only_in(_factors(permuted + 1)[-1], plain, weighted)
     found = np.zeros_like(at_place)
     found[at_place] = is_same
     return found
@@ -110,11 +124,12 @@ def permuted_feature(rows: Located, n_features: int) -> tuple[int | None, bool]:
 
     Each row must then equal one training row in all else, and those rows must hold the same values
     of the feature. New readings do not, even if only one feature changes between readings.
-    Also returns whether more neighbours are needed to tell.
+
+    Return the feature's index or None, and whether more neighbours are needed to tell.
     """
     if not n_features:
         return None, False
-    suspects = _per_row(rows, "suspects", partial(_suspect, n_features), 1)[:, 0]
+    suspects = _per_row(rows, "suspects", partial(_suspect_feature, n_features), 1)[:, 0]
     votes = da.bincount(suspects.astype(np.intp), minlength=n_features + 1).compute()[1:]
     if not votes.any():
         return None, False
@@ -125,9 +140,13 @@ def permuted_feature(rows: Located, n_features: int) -> tuple[int | None, bool]:
         (n_matches == 0).any(),
         change.astype(np.uint64).sum(),
     )
-    if is_refuted or is_open:
-        return None, not is_refuted
-    return (None if total & _MARK_BITS else feature), False
+    if is_refuted:
+        return None, False
+    if is_open:
+        return None, True
+    if total & _MARK_BITS:  # the changes of a permutation would cancel
+        return None, False
+    return feature, False
 
 
 def _per_row(rows: Located, name: str, function: BlockFunction, width: int) -> da.Array:
@@ -136,13 +155,16 @@ def _per_row(rows: Located, name: str, function: BlockFunction, width: int) -> d
     return da.nan_to_num(scoped.map(function, width, {name: Output(slice(None))})[name])
 
 
-def _suspect(n_features: int, hood: Neighborhood) -> np.ndarray:
-    """Number from 1 a feature in which alone a training row at the query's place differs."""
+def _suspect_feature(n_features: int, hood: Neighborhood) -> np.ndarray:
+    """Find a feature in which alone each query differs from a training row at its place.
+
+    Features are numbered from 1, and 0 means that there is none.
+    """
     at_place, plain, weighted = _differences(hood)
     query = np.nonzero(at_place)[0]
     suspects = np.zeros((hood.n_queries, 1))
     for number, factor in enumerate(_factors(n_features), start=1):
-        suspects[query[(plain != 0) & _only_in(factor, plain, weighted)]] = number
+        suspects[query[(plain != 0) & _differ_only_in(factor, plain, weighted)]] = number
     return hood.by_arrival(suspects)
 
 
@@ -153,7 +175,7 @@ def _matches(feature: int, hood: Neighborhood) -> np.ndarray:
     missed some, and for one of them the change in that feature's hash.
     """
     at_place, plain, weighted = _differences(hood)
-    is_match = _only_in(_factors(feature + 1)[-1], plain, weighted)
+    is_match = _differ_only_in(_factors(feature + 1)[-1], plain, weighted)
     query = np.nonzero(at_place)[0][is_match]
     found = np.zeros((hood.n_queries, 3))
     found[:, 0] = np.bincount(query, minlength=hood.n_queries)
@@ -164,30 +186,34 @@ def _matches(feature: int, hood: Neighborhood) -> np.ndarray:
 
 def _differences(hood: Neighborhood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Mark the neighbours at their query's place, and subtract both marks of each such pair."""
-    found = hood.neighbors
-    coords, places = hood.known("coords"), hood.queries.read("coords")
-    nearest = np.flatnonzero((coords[found[:, 0]] == places).all(axis=1))
-    at_place = np.zeros(found.shape, bool)
+    neighbors = hood.neighbors
+    coords = hood.known("coords")
+    places = hood.queries.read("coords")
+    nearest = np.flatnonzero((coords[neighbors[:, 0]] == places).all(axis=1))
+    at_place = np.zeros(neighbors.shape, bool)
     at_place[nearest] = True
     for axis in range(places.shape[1]):
-        at_place[nearest] &= coords[found[nearest], axis] == places[nearest, axis, None]
-    own = hood.queries.read("values")[np.nonzero(at_place)[0]].astype(np.uint64)
-    known = hood.known("values")[found[at_place], :2].astype(np.uint64)
-    plain, weighted = ((own - known) & _MARK_BITS).T
+        at_place[nearest] &= coords[neighbors[nearest], axis] == places[nearest, axis, None]
+    query_marks = hood.queries.read("values")[np.nonzero(at_place)[0]].astype(np.uint64)
+    training_marks = hood.known("values")[neighbors[at_place], :2].astype(np.uint64)
+    plain, weighted = ((query_marks - training_marks) & _MARK_BITS).T
     return at_place, plain, weighted
 
 
-def _only_in(factor: np.uint64, plain: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+def _differ_only_in(factor: np.uint64, plain: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """Mark the pairs of rows that are equal in all features but the one with this factor."""
     return (plain * factor) & _MARK_BITS == weighted
 
 
 def _factors(n_features: int) -> np.ndarray:
+    """Return each feature's factor in the weighted mark, which is an odd number."""
     return pd.util.hash_array(np.arange(1, n_features + 1)) | np.uint64(1)
 
 
 def _mark(
     kept: list[str], features: Sequence[str], names: Sequence[str], frame: pd.DataFrame
 ) -> pd.DataFrame:
+    """Return the columns ``kept`` of a partition, with its two marks under ``names``."""
     marks = np.zeros((2, len(frame)), np.uint64)
     for name, factor in zip(features, _factors(len(features)), strict=True):
         # Each feature hashes in its own way, or two that swap values would cancel in the sum.
@@ -200,17 +226,21 @@ def _mark(
 
 
 def _is_reordered(given: tuple[int, int], trained: tuple[int, int]) -> bool:
+    """Say whether two pairs of hashes are of the same values in different orders."""
     return given[0] != trained[0] and given[1] == trained[1]
 
 
-def _hash_part(names: list[str], hash_column: Any, frame: pd.DataFrame) -> tuple[int, np.ndarray]:
+def _hash_part(
+    names: list[str], hash_column: Callable[[pd.Series], np.ndarray], frame: pd.DataFrame
+) -> tuple[int, np.ndarray]:
     """Return the length, and a pair of hashes for the rows, the index and each column."""
     powers = np.full(len(frame), _BASE, np.uint64).cumprod()
 
     def pair(hashes: np.ndarray) -> tuple[int, int]:
         return int((hashes * powers).sum()), int(pd.util.hash_array(hashes).sum())
 
-    rows, pairs = np.zeros(len(frame), np.uint64), []
+    rows = np.zeros(len(frame), np.uint64)
+    pairs = []
     for name in names:
         hashes = hash_column(frame[name])
         rows = rows * np.uint64(1_000_003) + hashes
@@ -237,6 +267,7 @@ def _hash_column(column: pd.Series) -> np.ndarray:
 
 
 def _hash_as_first_released(column: pd.Series) -> np.ndarray:
+    """Hash a column as release 0.1 did, to compare it with the digests in its pickles."""
     column = column.infer_objects()
     if pd.api.types.is_numeric_dtype(column):
         return _hash_column(column)

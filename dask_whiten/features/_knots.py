@@ -51,7 +51,7 @@ def check_function(function: str) -> None:
 @record("knot grids")
 @dataclass(frozen=True)
 class KnotGrids:
-    """The knots of each level, in the unit cube that the training box is mapped to.
+    """Hold the knots of each level, in the unit cube that the training box is mapped to.
 
     On the sphere, that box is on the ``chart``.
     """
@@ -67,11 +67,11 @@ class KnotGrids:
         """Lay knots over the training rows, and keep those whose function reaches one."""
         chart, lower, extent = _choose_box(places, walk)
         is_global = chart is not None and chart.centre is None
-        axes = 2 if is_global else np.count_nonzero(extent)
-        total = sum((_intervals(level) + 1) ** int(axes) for level in range(n_levels))
+        n_axes = 2 if is_global else np.count_nonzero(extent)
+        total = sum((_intervals(level) + 1) ** int(n_axes) for level in range(n_levels))
         if total > _MOST_KNOTS:
             raise ValueError(
-                f"{n_levels} levels over {axes} coordinates need {total:,} knots, and the limit "
+                f"{n_levels} levels over {n_axes} coordinates need {total:,} knots, and the limit "
                 f"is {_MOST_KNOTS:,}. Lower n_levels, or name fewer columns in coords."
             )
         if is_global:
@@ -95,6 +95,7 @@ class KnotGrids:
         return knots if self.chart is None else self.chart.from_km(knots)
 
     def to_unit(self, points: np.ndarray) -> np.ndarray:
+        """Map points to the unit cube. An axis along which no training row varies becomes 0."""
         if self.chart is not None:
             points = self.chart.to_km(points)
         return (points - self.lower) / np.where(self.extent > 0, self.extent, np.inf)
@@ -104,17 +105,20 @@ class KnotGrids:
         return sparse.vstack(list(self._blocks(points)), format="csr")
 
     def reached(self, points: np.ndarray) -> np.ndarray:
-        """Mark the knots whose function is not zero at every one of the points."""
+        """Mark the knots whose function is above zero at one of the points or more."""
         used = np.zeros(sum(self.sizes), dtype=bool)
         for block in self._blocks(points):
             used[block.indices] = True
         return used
 
     def select(self, used: np.ndarray) -> "KnotGrids":
+        """Keep the knots that ``used`` marks. It runs over all levels, from coarse to fine."""
         masks = np.split(used, np.cumsum(self.sizes)[:-1])
-        return replace(self, knots=tuple(k[m] for k, m in zip(self.knots, masks, strict=True)))
+        kept = tuple(knots[mask] for knots, mask in zip(self.knots, masks, strict=True))
+        return replace(self, knots=kept)
 
     def _blocks(self, points: np.ndarray) -> Iterable[sparse.csr_matrix]:
+        """Yield the functions at the points, a batch of rows at a time."""
         function, support = FUNCTIONS[self.function]
         per_row = int((2 * support * _SCALE_IN_SPACINGS) ** np.count_nonzero(self.extent))
         trees = [KDTree(knots) for knots in self.knots]
@@ -170,4 +174,5 @@ def _spiral(level: int) -> np.ndarray:
 
 
 def _intervals(level: int) -> int:
+    """Count the steps between knots along one side, at a level that is numbered from 0."""
     return 9 * 2**level

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import dask
@@ -11,6 +10,7 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -22,31 +22,31 @@ from .._base.checks import check_count
 from .._base.errors import count
 from .._base.limits import MAX_NEIGHBORS
 from .._base.records import public, record
-from .._engine.settings import Settings, open_input
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tiled import Tiled, tile_by_hash
-from .._engine.workplace import Workplace
+from .._engine.workplace import Settings, Workplace
 from .._io.paths import PathLike
+from .._io.roles.training_rows import open_input
 from .._io.rows.shuffled import shuffles_in
 from .._io.rows.table import ReadOptions
 from ._identity import (
     Digests,
     HashedTable,
+    hash_table,
     is_in_training_order,
     mark_names,
-    marked,
     permuted_feature,
     same_rows,
-    survey_of,
+    with_marks,
 )
 
-_WIDENING = 4
+_WIDENING = 4  # how many times more neighbours a search takes when it is repeated
 
 
 @record("lagged rows")
 class Lagged(NamedTuple):
-    """The training rows, and their `Digests`.
+    """Hold the training rows in tiles, and the fields of their `Digests`.
 
     A fit of release 0.1 has no ``columns`` and no marks, and so knows only its whole table.
     """
@@ -121,7 +121,7 @@ class SpatialLag(TransformerMixin, Estimator):
                 f"k={max(sizes)} needs {max(sizes) + 1} training rows, but X has "
                 f"{count(tiled.n_rows, 'sample')} with a location and a target. Lower k."
             )
-        self._fitted = Lagged(tiled, *survey_of(data).digests)
+        self._fitted = Lagged(tiled, *hash_table(data).digests)
         self.k_ = sizes
         return self
 
@@ -134,9 +134,9 @@ class SpatialLag(TransformerMixin, Estimator):
         data = self._new_input(X)
         data = dataclasses.replace(data, frame=self._pinned(data.frame))
         trained = Digests(*self._fitted[1:])
-        survey = survey_of(data, as_first_released=not trained.columns)
-        lags = self._search(data, is_in_training_order(survey.digests, trained, len(data.coords)))
-        return _beside(data, survey, lags, list(self.get_feature_names_out()))
+        hashed = hash_table(data, as_first_released=not trained.columns)
+        lags = self._search(data, is_in_training_order(hashed.digests, trained, len(data.coords)))
+        return _join_lags(data, hashed, lags, list(self.get_feature_names_out()))
 
     def fit_transform(self, X: Any, y: Any = None, *, na_values: Any = None) -> Any:
         """Fit, and return the training rows' lags, each without the row's own target."""
@@ -163,7 +163,7 @@ class SpatialLag(TransformerMixin, Estimator):
         options = ReadOptions.from_user(na_values=na_values, read_options={"pool": True})
         options = dataclasses.replace(options, real=(*options.real, *marks))
         table, schema = open_input(
-            marked(data, marks),
+            with_marks(data, marks),
             options,
             coords=data.coords,
             target=data.target,
@@ -178,14 +178,16 @@ class SpatialLag(TransformerMixin, Estimator):
 
     def _search(self, data: EstimatorInput, by_position: bool) -> da.Array:
         """Return the lags, from a search that widens until each row has k neighbours left."""
-        tiled, place = self._fitted.tiled, Workplace(self.scratch)
+        tiled = self._fitted.tiled
+        place = Workplace(self.scratch)
         marks = tiled.schema.features
-        table, schema = tiled.open_new(marked(data, marks), ReadOptions())
+        table, schema = tiled.open_new(with_marks(data, marks), ReadOptions())
         most = min(tiled.n_rows, MAX_NEIGHBORS)
         width = min(max(self.k_) + 1, most)
         rows = tiled.locate(place, table, schema, width)
         while True:
-            permuted, needs_more = None, False
+            permuted = None
+            needs_more = False
             if marks and not by_position:
                 permuted, needs_more = permuted_feature(rows, len(data.features))
             function = functools.partial(_lags, self.k_, by_position, permuted)
@@ -212,19 +214,20 @@ def _lags(
     sizes: tuple[int, ...], by_position: bool, permuted: int | None, hood: Neighborhood
 ) -> np.ndarray:
     """Average the nearest targets that cannot be the row's own. Too few give infinity."""
-    found, values = hood.neighbors, hood.known("values")
+    neighbors = hood.neighbors
+    values = hood.known("values")
     n_marks = hood.queries.read("values", 0, 0).shape[1]
     if by_position:
-        is_own = hood.known("row")[found] == hood.queries.read("row")[:, None]
+        is_itself = hood.known("row")[neighbors] == hood.queries.read("row")[:, None]
     elif n_marks:
-        is_own = same_rows(hood, permuted)
+        is_itself = same_rows(hood, permuted)
     else:
-        is_own = np.zeros(found.shape, bool)
+        is_itself = np.zeros(neighbors.shape, bool)
     target = np.ascontiguousarray(values[:, n_marks])
-    lags = np.full((len(found), len(sizes)), np.inf)
-    total = np.zeros(len(found))
-    n_taken = np.zeros(len(found), np.intp)
-    for neighbor, is_other in zip(found.T, ~is_own.T, strict=True):
+    lags = np.full((len(neighbors), len(sizes)), np.inf)
+    total = np.zeros(len(neighbors))
+    n_taken = np.zeros(len(neighbors), np.intp)
+    for neighbor, is_other in zip(neighbors.T, ~is_itself.T, strict=True):
         total += np.where(is_other, target[neighbor], 0.0)
         n_taken += is_other
         for column, size in enumerate(sizes):
@@ -233,28 +236,32 @@ def _lags(
     return hood.by_arrival(lags)
 
 
-def _beside(data: EstimatorInput, survey: HashedTable, lags: da.Array, names: list[str]) -> Any:
-    """X's other columns and then the lags, in X's kind of container."""
+def _join_lags(data: EstimatorInput, hashed: HashedTable, lags: da.Array, names: list[str]) -> Any:
+    """Return X's other columns and then the lags, in X's kind of container."""
     join = functools.partial(_join, list(data.features), names, data.is_array)
     if not data.is_dask:
         return join(data.frame, lags.compute())
-    empty, filled = np.empty((0, lags.shape[1])), tuple(filter(None, survey.lengths))
-    blocks = iter(
-        lags.rechunk({0: filled}).to_delayed(optimize_graph=False).ravel() if filled else ()
-    )
-    task, meta = dask.delayed(join), join(dd.utils.make_meta(data.frame), empty)
-    pairs = zip(survey.parts, survey.lengths, strict=True)
+    # The lags get one chunk for each partition that has rows.
+    chunks = tuple(length for length in hashed.lengths if length)
+    blocks: Iterator[Delayed] = iter(())
+    if chunks:
+        blocks = iter(lags.rechunk({0: chunks}).to_delayed(optimize_graph=False).ravel())
+    empty = np.empty((0, lags.shape[1]))
+    meta = join(dd.utils.make_meta(data.frame), empty)
+    task = dask.delayed(join)
+    pairs = zip(hashed.parts, hashed.lengths, strict=True)
     joined = [task(part, next(blocks) if length else empty) for part, length in pairs]
-    if data.is_array:
-        shapes = zip(survey.lengths, itertools.repeat(len(names)))
-        return da.concatenate(
-            [da.from_delayed(*pair, meta=meta) for pair in zip(joined, shapes, strict=True)]
-        )
-    return frame_like(data.frame, joined, meta)
+    if not data.is_array:
+        return frame_like(data.frame, joined, meta)
+    arrays = [
+        da.from_delayed(part, (length, len(names)), meta=meta)
+        for part, length in zip(joined, hashed.lengths, strict=True)
+    ]
+    return da.concatenate(arrays)
 
 
 def _join(
     kept: list[str], names: list[str], as_array: bool, frame: pd.DataFrame, lags: np.ndarray
-) -> Any:
+) -> pd.DataFrame | np.ndarray:
     table = frame[kept].assign(**dict(zip(names[len(kept) :], lags.T, strict=True)))
     return table.to_numpy(np.float64, copy=True) if as_array else table

@@ -68,10 +68,10 @@ class LassoSelector(TransformerMixin, Estimator):
         """Choose the columns. ``y`` holds one number for each row, or names a column of X."""
         check_scalar(self.cv, "cv", Integral, min_val=2)
         data = self._fit_input(X, y, None)
-        candidate = ~np.isin(data.features, resolve_columns(self.keep, data.features, "keep"))
-        if not candidate.any():
+        is_candidate = ~np.isin(data.features, resolve_columns(self.keep, data.features, "keep"))
+        if not is_candidate.any():
             raise ValueError("keep lists every column of X, which leaves nothing to select from.")
-        columns = [*np.array(data.features, dtype=object)[candidate], str(data.target)]
+        columns = [*np.array(data.features, dtype=object)[is_candidate], str(data.target)]
         measure = partial(_Folds.of, columns, self.cv)
         folds = summarise(data, measure, _Folds.merge, _ENTRIES_AT_ONCE // len(columns))
         report_missing(folds.rows, folds.missing, columns)
@@ -93,14 +93,15 @@ class LassoSelector(TransformerMixin, Estimator):
         errors = np.column_stack([_held_out_error(scaled, i, alphas) for i in range(self.cv)])
         chosen = _one_standard_error(errors)
 
-        self.alphas_, self.mse_path_ = alphas * spread[-1], errors * spread[-1] ** 2
+        self.alphas_ = alphas * spread[-1]
+        self.mse_path_ = errors * spread[-1] ** 2
         self.alpha_ = float(self.alphas_[chosen])
-        self.coef_ = np.zeros(len(candidate))
+        self.coef_ = np.zeros(len(is_candidate))
         if chosen > 0:
-            self.coef_[candidate] = (
+            self.coef_[is_candidate] = (
                 _path(whole, alphas[: chosen + 1])[:, -1] * spread[-1] / spread[:-1]
             )
-        self._fitted = ~candidate | (self.coef_ != 0)
+        self._fitted = ~is_candidate | (self.coef_ != 0)
         if not self._fitted.any():
             warn("The lasso kept no column: none predicts the target clearly better than its mean.")
         return self
@@ -127,7 +128,7 @@ class LassoSelector(TransformerMixin, Estimator):
 
 @dataclass(frozen=True)
 class _Folds:
-    """The moments of each fold of a run of rows, with the target as the last column."""
+    """Hold the moments of each fold of a run of rows, with the target as the last column."""
 
     moments: list[Moments]
     missing: np.ndarray
@@ -168,8 +169,9 @@ def _path(moments: Moments, alphas: np.ndarray) -> np.ndarray:
 
 
 def _path_by_angles(covariance: np.ndarray, alphas: np.ndarray) -> np.ndarray | None:
-    """The same path by least-angle regression, or None where tied columns have led it astray."""
-    gram, products = covariance[:-1, :-1], covariance[:-1, -1]
+    """Find the path by least-angle regression. Return None if tied columns have led it astray."""
+    gram = covariance[:-1, :-1]
+    products = covariance[:-1, -1]
     with ignoring("Regressors in active set|Early stopping the lars", ConvergenceWarning):
         corners, _, path = lars_path_gram(
             products.copy(),
@@ -188,6 +190,7 @@ def _path_by_angles(covariance: np.ndarray, alphas: np.ndarray) -> np.ndarray | 
 
 
 def _held_out_error(folds: list[Moments], held_out: int, alphas: np.ndarray) -> np.ndarray:
+    """Return each penalty's mean squared error on one fold, after a fit to the others."""
     test, train = folds[held_out], reduce(add, folds[:held_out] + folds[held_out + 1 :])
     residual = np.vstack([-_path(train, alphas), np.ones(len(alphas))])
     bias = (test.mean - train.mean) @ residual
@@ -195,6 +198,7 @@ def _held_out_error(folds: list[Moments], held_out: int, alphas: np.ndarray) -> 
 
 
 def _one_standard_error(errors: np.ndarray) -> int:
+    """Return the index of the largest penalty within one standard error of the lowest error."""
     mean = errors.mean(axis=1)
     best = mean.argmin()
     limit = mean[best] + errors[best].std(ddof=1) / np.sqrt(errors.shape[1])

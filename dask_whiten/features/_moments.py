@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Moments:
-    """The row count, the column means (p,) and the centred cross-products (p, p) of a table."""
+    """Hold a table's row count, column means (p,) and centred cross-products (p, p)."""
 
     rows: int
     mean: np.ndarray
@@ -24,6 +24,7 @@ class Moments:
         if self.rows == 0 or other.rows == 0:
             return self if self.rows else other
         rows = self.rows + other.rows
-        shift, share = other.mean - self.mean, other.rows / rows
+        shift = other.mean - self.mean
+        share = other.rows / rows
         scatter = self.scatter + other.scatter + self.rows * share * np.outer(shift, shift)
         return Moments(rows, self.mean + share * shift, scatter)

@@ -12,15 +12,23 @@ from tqdm import tqdm
 from .._api.estimators.labels import family_of
 from .._base.checks import check_choice, check_count, check_n_splits, check_regressor
 from .._base.errors import count, diverting, ignoring
-from .._engine.settings import open_input
 from .._engine.workplace import Workplace
+from .._io.options import ReadOptions
 from .._io.paths import PathLike
-from .._model.response.targets import Family
+from .._io.roles.training_rows import open_input
+from .._model.fit.families import Family
 from ..diagnostics import moran
 from . import BlockKFold, LocationKFold
-from ._methods import NAMES, build, default_learner, names_for
 from ._sample import Dataset, holds_names, read_rows
-from ._trials import held_out, judged, score_names
+from ._trials import (
+    NAMES,
+    build,
+    default_learner,
+    names_for,
+    predict_fold,
+    score_names,
+    score_predictions,
+)
 
 _MORAN_NEIGHBORS = 5
 
@@ -107,42 +115,58 @@ def compare(
     check_choice("folds", folds, ("random", "block", "location"))
     check_count("max_rows", max_rows, 2**40)
     if block_size is not None and folds != "block":
-        raise ValueError("block_size applies only to block folds. Ask for those, or leave it out.")
+        raise ValueError(
+            "block_size (--block-size) applies only to block folds. Ask for those, or leave it out."
+        )
     if not (isinstance(random_state, int | np.integer) and 0 <= random_state < 2**32):
         raise ValueError(f"random_state must be a whole number from 0. Got {random_state!r}.")
-    options, place = Workplace().given({**locals(), "progress": None if progress else progress})
+    place = Workplace(scratch, storage_options, None if progress else progress)
+    options = ReadOptions.from_user(
+        storage_options=storage_options,
+        na_values=na_values,
+        categorical=categorical,
+        read_options=read_options,
+        where=where,
+        crs=crs,
+        covariates=covariates,
+    )
     models = [model for model in (estimator, *chosen.values()) if model is not None]
-    is_open = family is None and exposure is None and not models
-    if is_open and holds_names(data, options, coords, target):
+    may_be_classes = family is None and exposure is None and not models
+    if may_be_classes and holds_names(data, options, coords, target):
         family = "class"
     for model in models:
         family = family_of(family, model)
-    wanted = Family.of(family_of(family, None), exposure)
+    target_family = Family.of(family_of(family, None), exposure)
     roles: dict[str, Any] = {"target": target, "features": features, "time": time}
-    table, schema = (wanted.open if wanted else open_input)(
+    open_rows = target_family.open if target_family else open_input
+    table, schema = open_rows(
         data, options, coords=coords, metric=metric, distance=block_size, **roles
     )
     if len(schema.targets) != 1:
         raise ValueError(f"target must name one column, and names {len(schema.targets)}.")
-    rows = read_rows(table, schema, wanted, place, max_rows, int(random_state) << 30)
+    rows = read_rows(table, schema, target_family, place, max_rows, int(random_state) << 30)
     splits = _split(rows, folds, n_splits, block_size, random_state)
 
-    chosen = dict.fromkeys(names_for(rows)) if methods is None else chosen
-    learner, found = default_learner(rows, random_state) if estimator is None else estimator, {}
+    if methods is None:
+        chosen = dict.fromkeys(names_for(rows))
+    learner = default_learner(rows, random_state) if estimator is None else estimator
+    results = {}
     columns = [*score_names(rows), "moran", "seconds", "cpu_seconds"]
     hidden = None if progress is None else not progress
     with tqdm(total=len(chosen) * n_splits, unit="fold", disable=hidden, leave=False) as bar:
-        for name, own in chosen.items():
+        for name, given_model in chosen.items():
             bar.set_description(name)
             try:
-                model, X = (
-                    build(name, rows, learner, random_state) if own is None else (own, rows.X)
-                )
-                found[name] = _cross_validate(model, X, rows, splits, bar)
+                if given_model is None:
+                    model, X = build(name, rows, learner, random_state)
+                else:
+                    model = given_model
+                    X = rows.X
+                results[name] = _cross_validate(model, X, rows, splits, bar)
             except (ValueError, ImportError) as error:
-                found[name] = (*[np.nan] * len(columns), f"Skipped: {error}")
-                bar.update(len(found) * n_splits - bar.n)
-    result = pd.DataFrame.from_dict(found, orient="index", columns=[*columns, "note"])
+                results[name] = (*[np.nan] * len(columns), f"Skipped: {error}")
+                bar.update(len(results) * n_splits - bar.n)
+    result = pd.DataFrame.from_dict(results, orient="index", columns=[*columns, "note"])
     if result[columns[0]].isna().all():
         reasons = " ".join(f"[{name}] {note}" for name, note in result["note"].items())
         raise ValueError(f"No method could run. {reasons}")
@@ -152,20 +176,25 @@ def compare(
 def _check_methods(methods: Any) -> dict[str, Any]:
     """Map each name to the caller's own regressor, or to None."""
     chosen: dict[str, Any] = {}
-    for method in NAMES if methods is None else [methods] if isinstance(methods, str) else methods:
-        name, own = method if isinstance(method, tuple) and len(method) == 2 else (method, None)
-        if own is None:
+    if methods is None:
+        methods = NAMES
+    elif isinstance(methods, str):
+        methods = [methods]
+    for method in methods:
+        name, model = method if isinstance(method, tuple) and len(method) == 2 else (method, None)
+        if model is None:
             check_choice("A method", name, NAMES)
-        check_regressor(own)
+        check_regressor(model)
         if name in chosen:
             raise ValueError(f"methods names {name!r} twice.")
-        chosen[str(name)] = own
+        chosen[str(name)] = model
     if not chosen:
         raise ValueError(f"methods is empty. Choose from: {', '.join(NAMES)}.")
     return chosen
 
 
 def _split(rows: Dataset, folds: str, n_splits: int, block_size: float | None, seed: int) -> Folds:
+    """Return the positions of the training rows and the test rows of each fold."""
     check_n_splits(n_splits)
     if len(rows.y) < (fewest := max(n_splits, _MORAN_NEIGHBORS + 2)):
         raise ValueError(
@@ -174,34 +203,37 @@ def _split(rows: Dataset, folds: str, n_splits: int, block_size: float | None, s
         )
     if not np.ptp(rows.y):
         raise ValueError("The target is constant, so there is nothing to predict. Check target.")
-    where: dict[str, Any] = {"coords": rows.coords, "metric": rows.metric, "random_state": seed}
+    options: dict[str, Any] = {"coords": rows.coords, "metric": rows.metric, "random_state": seed}
     if folds == "block":
-        return list(BlockKFold(n_splits, block_size=block_size, **where).split(rows.X))
+        return list(BlockKFold(n_splits, block_size=block_size, **options).split(rows.X))
     if folds == "location":
-        return list(LocationKFold(n_splits, **where).split(rows.X))
+        return list(LocationKFold(n_splits, **options).split(rows.X))
     return list(KFold(n_splits, shuffle=True, random_state=seed).split(rows.X))
 
 
-def _cross_validate(model: Any, X: Any, rows: Dataset, splits: Folds, bar: Any) -> tuple[Any, ...]:
-    found, start, cpu_start = (
-        np.empty((len(X), rows.n_classes or 1)),
-        perf_counter(),
-        process_time(),
-    )
+def _cross_validate(
+    model: Any, X: pd.DataFrame, rows: Dataset, splits: Folds, bar: tqdm
+) -> tuple[Any, ...]:
+    """Return one method's row of the result: its scores, its times and its first warning."""
+    predictions = np.empty((len(X), rows.n_classes or 1))
+    start = perf_counter()
+    cpu_start = process_time()
     caught: list[str] = []
     with diverting(caught.append, repeats=True):
         for train, test in splits:
-            found[test] = held_out(model, X, rows, train, test)
+            predictions[test] = predict_fold(model, X, rows, train, test)
             bar.update()
     times = perf_counter() - start, process_time() - cpu_start
-    scored, error = judged(rows, found)
+    scored, error = score_predictions(rows, predictions)
     return *scored, _moran(rows, error), *times, caught[0] if caught else ""
 
 
 def _moran(rows: Dataset, error: np.ndarray) -> float:
+    """Return Moran's I of the errors, or NaN if they are constant."""
     if not np.ptp(error):
         return np.nan
-    table, d = np.column_stack([rows.X[rows.coords], error]), len(rows.coords)
+    table = np.column_stack([rows.X[rows.coords], error])
+    n_coords = len(rows.coords)
     options: dict[str, Any] = {"k": _MORAN_NEIGHBORS, "permutations": 0, "metric": rows.metric}
     with ignoring("A few extreme rows"):  # concerns only the p-value
-        return moran(table, range(d), d, na_values=[], **options).statistic
+        return moran(table, range(n_coords), n_coords, na_values=[], **options).statistic

@@ -1,30 +1,35 @@
-"""The splitters, which deal whole groups of rows to the folds."""
+"""Cross-validation folds that hold out whole locations, or whole blocks of space."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
+from .._api.estimators.pairing import unmasked
 from .._api.estimators.sphere import Places, find_lon_lat
 from .._base.checks import check_metric, check_n_splits
-from .._base.errors import count
+from .._base.errors import count, unknown_column
 from .._base.records import public
+from .._compute.sphere import EARTH_RADIUS
 from .._engine.tile.embedding import earth_centred
-from ._places import Coords, chord, planar_blocks, read_coordinates, sphere_blocks
+from .._io.formats.frames import as_pandas
+from .._io.rows.shuffled import refuse_if_shuffled
 
 _BLOCKS_PER_FOLD = 20
 _NUMBER = (int, float, np.integer, np.floating)
 
 _Seed = int | np.random.RandomState | None
+Coords = Sequence[Hashable] | str | int
 
 
 class _SpatialKFold(BaseCrossValidator):
-    """Folds made of whole groups, which a subclass derives from the coordinates."""
+    """Make folds of whole groups of rows, which a subclass derives from the coordinates."""
 
     def __init__(
         self,
@@ -47,14 +52,17 @@ class _SpatialKFold(BaseCrossValidator):
 
     def _points(self, X: Any, distance: float | None = None) -> tuple[np.ndarray, bool]:
         """Return the rows' coordinates, and whether they are longitude and latitude on a sphere."""
-        points, names = read_coordinates(X, self.coords)
+        points, names = _read_coordinates(X, self.coords)
         chart = Places.of(find_lon_lat(names, self.metric, distance), points).chart()
         if chart is None:
             return points, False
         return chart.standard_degrees(points), True
 
     def _folds(self, keys: np.ndarray, noun: str, remedy: str) -> np.ndarray:
-        """Give each row a fold. Groups, in random order, each join the smallest fold so far."""
+        """Give each row a fold. Rows with equal ``keys`` form a group, and stay together.
+
+        The groups are taken in random order, and each joins the smallest fold so far.
+        """
         group = pd.DataFrame(keys).groupby(list(range(keys.shape[1]))).ngroup().to_numpy()
         sizes = np.bincount(group).tolist()
         if len(sizes) < self.n_splits:
@@ -101,7 +109,7 @@ class LocationKFold(_SpatialKFold):
         into memory. `y` and `groups` are ignored.
         """
         points, _ = self._points(X)
-        folds = self._folds(points, "location", "Lower n_splits.")
+        folds = self._folds(points, "location", "Lower n_splits (--n-splits).")
         for fold in range(self.n_splits):
             yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
 
@@ -166,9 +174,13 @@ class BlockKFold(_SpatialKFold):
         # Where all rows coincide, any size gives the one block that is then reported.
         extent = np.ptp(space, axis=0).max() or 1.0
         size = self.block_size or extent / np.ceil(np.sqrt(_BLOCKS_PER_FOLD * self.n_splits))
-        blocks = sphere_blocks(points, size) if sphere else planar_blocks(points, size)
-        folds = self._folds(blocks, "block", f"Lower n_splits, or block_size (now {size:g}).")
-        reach = chord(self.buffer) if sphere else self.buffer
+        blocks = _sphere_blocks(points, size) if sphere else _planar_blocks(points, size)
+        folds = self._folds(
+            blocks,
+            "block",
+            f"Lower n_splits (--n-splits), or block_size (now {size:g}; --block-size).",
+        )
+        reach = _chord(self.buffer) if sphere else self.buffer
 
         for fold in range(self.n_splits):
             train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
@@ -181,3 +193,81 @@ class BlockKFold(_SpatialKFold):
                     f"Lower buffer, or raise n_splits or block_size (now {size:g})."
                 )
             yield train, test
+
+
+def _read_coordinates(X: Any, coords: Coords) -> tuple[np.ndarray, list[Hashable]]:
+    """Return the coordinate columns as finite float64 of shape (n, d), and their labels."""
+    wanted = [coords] if isinstance(coords, str | int | np.integer) else list(coords)
+    if not wanted:
+        raise ValueError("coords is empty. Give the names or numbers of the coordinate columns.")
+    X = as_pandas(X)
+    if hasattr(X, "columns"):
+        names = list(X.columns)
+        selected = X.iloc[:, [_position(column, names, len(names)) for column in wanted]]
+    else:
+        array = X if dask.is_dask_collection(X) else np.asarray(unmasked(X))
+        if array.ndim != 2:
+            raise ValueError(f"X must be a table or a 2-D array, but has shape {array.shape}.")
+        selected = array[:, [_position(column, None, array.shape[1]) for column in wanted]]
+    if dask.is_dask_collection(selected):
+        refuse_if_shuffled(selected)
+        selected = selected.compute()
+
+    table = pd.DataFrame(selected)
+    if len(table) == 0:
+        raise ValueError("X has no rows, so there is nothing to split.")
+    points = np.empty(table.shape)
+    for j, column in enumerate(wanted):
+        if table.dtypes.iloc[j].kind in "mM":
+            raise ValueError(f"Column {column!r} holds times. Leave it out of coords.")
+        points[:, j] = pd.to_numeric(table.iloc[:, j], errors="coerce").astype(np.float64)
+        bad = np.flatnonzero(~np.isfinite(points[:, j]))
+        if len(bad):
+            raise ValueError(
+                f"Coordinate column {column!r} is missing, infinite or not a number in "
+                f"{count(len(bad), 'row')}, such as {bad[:3].tolist()}. A row needs a location "
+                "to be given a fold: drop or repair those rows first."
+            )
+    return points, list(table.columns)
+
+
+def _position(column: Hashable, names: list[Hashable] | None, width: int) -> int:
+    """Return the position of a column that is given by its name or its number."""
+    if isinstance(column, int | np.integer):
+        if not -width <= column < width:
+            raise ValueError(
+                f"coords names column {column}, but X has {count(width, 'column')}, "
+                "numbered from 0."
+            )
+        return int(column) % width
+    if names is None:
+        raise ValueError(
+            f"X is an array, so it has no column {column!r}. "
+            "Give column numbers, such as coords=(0, 1)."
+        )
+    if column not in names:
+        raise unknown_column(column, names)
+    return names.index(column)
+
+
+def _chord(arc: float) -> float:
+    """Return the straight-line distance that matches a great-circle distance, both in km."""
+    half_angle = arc / (2 * EARTH_RADIUS)
+    return 2 * EARTH_RADIUS * np.sin(half_angle) if half_angle <= np.pi / 2 else np.inf
+
+
+def _planar_blocks(points: np.ndarray, size: float) -> np.ndarray:
+    """Number each point's block along every axis. Blocks are cubes of side ``size``."""
+    steps = (points - points.min(axis=0)) / size
+    # Rows on the far edge of the box join the last block, and do not start a sliver of their own.
+    last = np.maximum(np.ceil(steps.max(axis=0) * (1 - 1e-12)) - 1, 0)
+    return np.minimum(np.floor(steps), last)
+
+
+def _sphere_blocks(degrees: np.ndarray, size: float) -> np.ndarray:
+    """Number each point's band of latitude, and its cell in that band, about ``size`` km wide."""
+    lon, lat = degrees.T
+    n_bands = max(round(np.pi * EARTH_RADIUS / size), 1)
+    band = np.minimum(np.floor((lat + 90) / 180 * n_bands), n_bands - 1)
+    n_cells = np.round(2 * n_bands * np.sin((band + 0.5) * np.pi / n_bands))
+    return np.column_stack([band, np.floor(lon / 360 * n_cells)])

@@ -1,4 +1,4 @@
-"""Any input as one clean table of numbers in memory, which every method then shares."""
+"""The rows of a comparison: one clean table of numbers in memory, which every method shares."""
 
 from typing import Any, NamedTuple
 
@@ -9,17 +9,17 @@ import pandas as pd
 from .._api.estimators.sphere import Places, SphereMap, find_lon_lat
 from .._base.errors import ignoring, warn
 from .._engine.sampling import Subset, gather
-from .._engine.settings import Settings, open_input, plain_names
-from .._engine.tile.embedding import to_degrees
-from .._engine.tile.schema import Schema, unused
 from .._engine.tiled import tile_by_hash
-from .._engine.workplace import Workplace
+from .._engine.workplace import Settings, Workplace
+from .._io.roles.chart import to_degrees
+from .._io.roles.schema import Schema, unused
+from .._io.roles.training_rows import open_input, plain_names
 from .._io.rows.table import ReadOptions, Table
-from .._model.response.targets import Family, tallied
+from .._model.fit.families import Family, tallied
 
 
 class Dataset(NamedTuple):
-    """``X`` has the ``coords``, the ``time`` if there is one, and the encoded features."""
+    """Hold the rows. ``X`` has the ``coords``, any ``time``, and then the encoded features."""
 
     X: pd.DataFrame
     y: np.ndarray
@@ -28,26 +28,29 @@ class Dataset(NamedTuple):
     metric: str
     family: str = "normal"
     exposure: np.ndarray | None = None
-    n_classes: int = 0  # whose numbers are then ``y``
+    n_classes: int = 0  # if there are classes, ``y`` holds their numbers
     is_real: bool = False  # the caller has said that far values are no fill values
 
     @property
     def others(self) -> list[str]:
+        """Name the columns of X that are not coordinates."""
         return list(self.X.columns[len(self.coords) :])
 
 
 def read_rows(
-    table: Table, schema: Schema, wanted: Family | None, place: Workplace, max_rows: int, salt: int
+    table: Table, schema: Schema, family: Family | None, place: Workplace, max_rows: int, salt: int
 ) -> Dataset:
     """Check the rows as `whiten` does, and keep about ``max_rows`` at most."""
     settings = Settings()
     job, scanned = place.scan(table, schema, settings, "drop")
-    scanned = wanted.checked(scanned) if wanted else scanned
-    schema, n = scanned.schema, scanned.n_kept
+    if family:
+        scanned = family.checked(scanned)
+    schema = scanned.schema
+    n = scanned.n_kept
     settings.check_size(n, schema.n_encoded + 1)
     tiled = tile_by_hash(job, scanned, settings)
-    if wanted:
-        tallied(job, tiled.layout.tiles, schema, wanted)
+    if family:
+        tallied(job, tiled.layout.tiles, schema, family)
     coords, values = gather(job, tiled.layout, Subset.about(max_rows, n, salt), "coords", "values")
     if n > max_rows:
         warn(
@@ -58,18 +61,19 @@ def read_rows(
     if schema.sphere:
         coords = np.column_stack([to_degrees(coords[:, :3]), coords[:, 3:]])
     names: list[str] = []
-    timed = [] if schema.time is None else [schema.time]
-    for name in (*schema.coords, *timed, *schema.feature_names[1:]):
+    time_column = [] if schema.time is None else [schema.time]
+    for name in (*schema.coords, *time_column, *schema.feature_names[1:]):
         names.append(unused(str(name), names))
-    encoded, d = schema.encode(values), len(schema.coords)
+    encoded = schema.encode(values)
+    n_coords = len(schema.coords)
     X = pd.DataFrame(np.column_stack([coords, encoded[:, :-1]]), columns=names)
     metric = "sphere" if schema.sphere else "euclidean"
-    rows = Dataset(X, encoded[:, -1], names[:d], names[d] if timed else None, metric)
-    rows = rows._replace(is_real=bool(schema.real))
-    if wanted is None:
+    time = names[n_coords] if time_column else None
+    rows = Dataset(X, encoded[:, -1], names[:n_coords], time, metric, is_real=bool(schema.real))
+    if family is None:
         return rows
-    exposure = None if wanted.exposure is None else X.pop(names[-1]).to_numpy()
-    return rows._replace(family=wanted.name, exposure=exposure, n_classes=len(schema.classes or ()))
+    exposure = None if family.exposure is None else X.pop(names[-1]).to_numpy()
+    return rows._replace(family=family.name, exposure=exposure, n_classes=len(schema.classes or ()))
 
 
 def holds_names(data: Any, options: ReadOptions, coords: Any, target: Any) -> bool:

@@ -27,15 +27,16 @@ from .._base.checks import check_choice, check_level
 from .._base.records import public, record
 from ..features._knots import check_function
 from . import _network
-from ._design import Design, predict_rows
+from ._design import Buckets, Design, encode, predict_rows, scan
 from ._histograms import Histograms, default_bins
-from ._training_rows import Buckets, encode, scan
 
 _TASKS = ("regression", "classification", "distribution")
 _REFIT_ROWS = 2048
 
 
 def _needs(task: str) -> Callable[["DeepKriging"], bool]:
+    """Return the check by which ``available_if`` offers a method only for one task."""
+
     def check(model: "DeepKriging") -> bool:
         if model.task != task:
             raise AttributeError(f"This method needs DeepKriging(task={task!r}).")
@@ -46,10 +47,12 @@ def _needs(task: str) -> Callable[["DeepKriging"], bool]:
 
 @record("trained network")
 class Trained(NamedTuple):
+    """Hold all that a fit has learnt."""
+
     design: Design
     network: _network.Network
     scaling: tuple[float, float]  # the target's centre and spread
-    histograms: Any  # for a distribution
+    histograms: Histograms | None  # only for a distribution
 
 
 @public
@@ -153,7 +156,7 @@ class DeepKriging(Estimator):
         scratch = dask.config.get("temporary-directory", None)
         with TemporaryDirectory(prefix="dask-whiten-", dir=scratch) as folder:
             blocks = (encode(frame, columns, levels) for frame in partitions(data))
-            buckets = Buckets.deal(blocks, (extent.rows, len(columns)), Path(folder), random)
+            buckets = Buckets.write(blocks, (extent.rows, len(columns)), Path(folder), random)
             design = Design.fit(
                 data, extent, levels, buckets, self.n_levels, self.function, lon_lat
             )
@@ -176,9 +179,13 @@ class DeepKriging(Estimator):
                     raise ValueError("Training diverged to an infinite loss. Lower learning_rate.")
             network = trainer.export()
             if self.task == "regression" and self.dropout and len(self.hidden_layer_sizes) > 1:
-                parts = (b[rows] for b in buckets for rows in batches(len(b), _REFIT_ROWS))
+                parts = (
+                    bucket[rows] for bucket in buckets for rows in batches(len(bucket), _REFIT_ROWS)
+                )
                 centre, spread = scaling
-                network = network.refitted((design(x), (x[:, -1] - centre) / spread) for x in parts)
+                network = network.refitted(
+                    (design(part), (part[:, -1] - centre) / spread) for part in parts
+                )
         self._fitted = Trained(design, network, scaling, histograms)
         return self
 
@@ -240,12 +247,15 @@ class DeepKriging(Estimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         if self.task == "classification":
-            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
+            tags.estimator_type = "classifier"
+            tags.classifier_tags = ClassifierTags()
         else:
-            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+            tags.estimator_type = "regressor"
+            tags.regressor_tags = RegressorTags()
         return tags
 
     def _map(self, X: Any, finish: Callable[[np.ndarray], np.ndarray]) -> Any:
+        """Apply ``finish`` to the network's outputs for the rows of X."""
         data = self._new_input(X)
         return map_to_array(
             data, partial(predict_rows, self._fitted.design, self._fitted.network, finish)
@@ -253,8 +263,11 @@ class DeepKriging(Estimator):
 
     def _choose_loss(
         self, sample: np.ndarray, extent: Extent, members: int, random: np.random.Generator
-    ) -> tuple[int, Callable[[Any, Any], Any], tuple[float, float], Histograms | None]:
-        """The number of outputs, the loss, and the target's scaling and bins, from a sample."""
+    ) -> tuple[int, _network.Loss, tuple[float, float], Histograms | None]:
+        """Return the number of outputs, the loss, and the target's scaling and bins.
+
+        ``sample`` is a random sample of the target.
+        """
         scaling = (0.0, 1.0)
         lower, upper = extent.lower[-1], extent.upper[-1]
         if self.task == "classification":
@@ -295,6 +308,7 @@ class DeepKriging(Estimator):
 
 
 def _classes(levels: pd.Index) -> np.ndarray:
+    """Return the target's labels as an array, and refuse those that cannot be classes."""
     if len({isinstance(label, str) for label in levels}) > 1:
         raise ValueError("The target mixes text and numbers. Give its labels one type.")
     classes = np.array(levels.tolist())
@@ -323,6 +337,7 @@ def _from_bins(summary: Callable[..., np.ndarray], outputs: np.ndarray, **at: An
 def _likeliest(
     chances: Callable[[pd.DataFrame], np.ndarray], classes: np.ndarray, frame: pd.DataFrame
 ) -> np.ndarray:
+    """Return the most probable class of each row."""
     probabilities = chances(frame)
     unknown = np.isnan(probabilities[:, 0])
     if unknown.any():

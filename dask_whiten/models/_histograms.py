@@ -23,7 +23,7 @@ def default_bins(sample: np.ndarray, span: float, rows: int) -> int:
 @record("histograms")
 @dataclass(frozen=True)
 class Histograms:
-    """Bin edges of shape (members, bins + 1), all from one lower to one upper bound.
+    """Hold bin edges of shape (members, bins + 1), all from one lower to one upper bound.
 
     The methods take bin probabilities of shape (members, n, bins), and average the members.
     """
@@ -34,16 +34,17 @@ class Histograms:
     def draw(
         cls, lower: float, upper: float, members: int, cuts: int, random: np.random.Generator
     ) -> "Histograms":
+        """Draw each member's ``cuts`` inner edges uniformly between the bounds."""
         inner = np.sort(random.uniform(lower, upper, (members, cuts)), axis=1)
         return cls(np.column_stack([np.full(members, lower), inner, np.full(members, upper)]))
 
     def mean(self, probabilities: np.ndarray) -> np.ndarray:
-        """Return shape (n,)."""
+        """Return each row's mean, with shape (n,)."""
         centres = (self.edges[:, 1:] + self.edges[:, :-1]) / 2
         return np.einsum("mnb,mb->n", probabilities, centres) / len(self.edges)
 
     def density(self, probabilities: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return shape (n, values). The density is zero outside the bounds."""
+        """Return the density at ``values``, with shape (n, values). It is 0 outside the bounds."""
         total = np.zeros((probabilities.shape[1], len(values)))
         for edges, member in zip(self.edges, probabilities, strict=True):
             bins = _bin_of(edges, values)

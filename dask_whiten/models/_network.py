@@ -1,8 +1,9 @@
 """DeepKriging's network: trained with PyTorch, then kept and evaluated as NumPy arrays."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,19 @@ from .._base.records import record
 _EPSILON = 1e-3
 _RIDGE = 1e-3  # for each row, as a share of a unit's variance
 
+Tensor = Any  # PyTorch is optional, so its type cannot be named here
+# A loss takes outputs (members, n, k) and targets (n,), and returns shape (members, n).
+Loss = Callable[[Tensor, Tensor], Tensor]
 
-def import_torch() -> Any:
+
+def import_torch() -> ModuleType:
     return require("torch", "torch", "Fitting DeepKriging")
 
 
 @record("network")
 @dataclass(frozen=True)
 class Network:
-    """Dense layers with ReLU between them, for each member of an ensemble.
+    """Evaluate dense layers with ReLU between them, for each member of an ensemble.
 
     A layer is its weights (members, inputs, outputs) and its biases (members, 1, outputs).
     """
@@ -48,13 +53,14 @@ class Network:
         dropout has raised. Without dropout they vary less, and the output shrinks by about a third.
         """
         weights, biases = self.layers[-1]
-        gram: Any = 0.0  # of ones, the units and the residual
+        gram: Any = 0.0  # the cross-products of a column of ones, the units and the residual
         for inputs, targets in batches:
             units = self._last_hidden(inputs)
             residuals = targets[:, None] - units @ weights - biases
             columns = np.concatenate([np.ones_like(residuals), units, residuals], axis=-1)
             gram = gram + columns.transpose(0, 2, 1) @ columns
-        n, means = gram[0, 0, 0], gram[:, :1, 1:] / gram[0, 0, 0]
+        n = gram[0, 0, 0]
+        means = gram[:, :1, 1:] / gram[0, 0, 0]
         centred = gram[:, 1:-1, 1:] - gram[:, 1:-1, :1] * means
         variance = np.einsum("mii->m", centred[..., :-1]) / (n * weights.shape[1])
         penalty = (1 + _RIDGE * n) * variance[:, None, None] + 1e-9 * n
@@ -66,7 +72,7 @@ class Network:
 
 
 class Trainer:
-    """Independent networks that take the same mini-batches side by side.
+    """Train independent networks side by side, on the same mini-batches.
 
     Dropout follows every hidden layer but the last, and batch normalisation the first and the
     last. The layers are written out because ``torch.nn``'s draw from the global generator, which
@@ -84,9 +90,10 @@ class Trainer:
         random: np.random.Generator,
     ) -> None:
         torch = self._torch = import_torch()
-        self._dropout, self._random = dropout, random
+        self._dropout = dropout
+        self._random = random
 
-        def parameter(values: np.ndarray) -> Any:
+        def parameter(values: np.ndarray) -> Tensor:
             return torch.tensor(values, dtype=torch.float32, requires_grad=True)
 
         self._layers = []
@@ -96,7 +103,9 @@ class Trainer:
             self._layers.append((parameter(weights), parameter(np.zeros((members, 1, outputs)))))
         # By hidden layer: the running mean and variance, then the learned scale and shift.
         self._norms = {}
-        for layer in sorted({0, len(widths) - 3}) if batch_norm else ():
+        last_hidden = len(widths) - 3
+        normalised = sorted({0, last_hidden}) if batch_norm else []
+        for layer in normalised:
             size = members * widths[layer + 1]
             running = (
                 torch.zeros(size, dtype=torch.float32),
@@ -107,7 +116,7 @@ class Trainer:
         parameters = [tensor for group in groups for tensor in group]
         self._optimiser = torch.optim.Adam(parameters, lr=learning_rate, fused=True)
 
-    def forward(self, inputs: np.ndarray, *, training: bool) -> Any:
+    def forward(self, inputs: np.ndarray, *, training: bool) -> Tensor:
         """Return a tensor of shape (members, n, outputs)."""
         torch = self._torch
         members = len(self._layers[0][0])
@@ -129,9 +138,10 @@ class Trainer:
         weights, biases = self._layers[-1]
         return torch.baddbmm(biases, values, weights)
 
-    def epoch(self, batches: Iterable[tuple[np.ndarray, np.ndarray]], loss: Any) -> float:
+    def epoch(self, batches: Iterable[tuple[np.ndarray, np.ndarray]], loss: Loss) -> float:
         """Take one Adam step for each batch of inputs and targets, and return the mean loss."""
-        total, rows = 0.0, 0
+        total = 0.0
+        rows = 0
         for inputs, targets in batches:
             self._optimiser.zero_grad()
             losses = loss(self.forward(inputs, training=True), self._torch.from_numpy(targets))
@@ -154,23 +164,20 @@ class Trainer:
         return Network(tuple(layers))
 
 
-def _array(tensor: Any) -> np.ndarray:
+def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().numpy().astype(np.float64)
 
 
-# Each loss takes outputs (members, n, k) and targets (n,), and returns shape (members, n).
-
-
-def squared_error(outputs: Any, targets: Any) -> Any:
+def squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
     return (outputs[..., 0] - targets.float()) ** 2
 
 
-def cross_entropy(outputs: Any, targets: Any) -> Any:
+def cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
     return -outputs.log_softmax(dim=-1)[:, np.arange(len(targets)), targets.long()]
 
 
-def joint_binary_cross_entropy(cuts: np.ndarray, outputs: Any, targets: Any) -> Any:
-    """Equation S5.3 of Chen et al., negated, for cut points of shape (members, k - 1)."""
+def joint_binary_cross_entropy(cuts: np.ndarray, outputs: Tensor, targets: Tensor) -> Tensor:
+    """Return equation S5.3 of Chen et al., negated, for cut points of shape (members, k - 1)."""
     logs = outputs.log_softmax(dim=-1)
     # Each tail is summed from its own end, since 1 - F cancels where F is near 1.
     below = logs.logcumsumexp(dim=-1)[..., :-1]

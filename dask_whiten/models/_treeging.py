@@ -17,11 +17,11 @@ from .._base.errors import count
 from .._base.limits import MAX_GATHERED_BYTES
 from .._base.records import public
 from .._engine.graph.scan import Scan
-from .._engine.settings import Settings, open_input
 from .._engine.tile.chunks import Output
 from .._engine.tiled import tile_by_hash
-from .._engine.workplace import Workplace
+from .._engine.workplace import Settings, Workplace
 from .._io.paths import PathLike
+from .._io.roles.training_rows import open_input
 from .._io.rows.shuffled import refuse_if_shuffled
 from .._io.rows.table import ReadOptions
 from .._model.kernel.covariance import is_uncorrelated
@@ -117,7 +117,8 @@ class Treeging(RegressorMixin, Estimator):
         size = self._subsample_size(scanned, settings, given.is_dask)
 
         # Until the kernels say how time compares with distance, their extents count as equal.
-        extent, n_space = np.ptp(scanned.box, axis=0), schema.n_space
+        extent = np.ptp(scanned.box, axis=0)
+        n_space = schema.n_space
         speed = (extent[:n_space].max() or 1.0) / (extent[-1] or 1.0)
         tiled = tile_by_hash(job.scope("train"), scanned, settings, speed)
         learner = self.estimator
@@ -128,7 +129,7 @@ class Treeging(RegressorMixin, Estimator):
         self.estimators_ = [member.model for member in members]
         self.kernels_ = [member.kernel for member in members]
 
-        correlated: list[Any] = [k for k in self.kernels_ if not is_uncorrelated(k)]
+        correlated: list[Any] = [kernel for kernel in self.kernels_ if not is_uncorrelated(kernel)]
         if schema.time is not None and correlated:
             speed = float(np.median([kernel.range / kernel.time_range for kernel in correlated]))
             tiled = tile_by_hash(job.scope("predict"), scanned, settings, speed)
@@ -142,11 +143,12 @@ class Treeging(RegressorMixin, Estimator):
 
         For Dask input, the neighbours are found now and the result is a lazy Dask array.
         """
-        given, (tiled, members) = self._new_input(X), self._fitted
-        table, new = tiled.open_new(given.frame, ReadOptions())
+        given = self._new_input(X)
+        tiled, members = self._fitted
+        table, new_schema = tiled.open_new(given.frame, ReadOptions())
         refuse_if_shuffled(table.partitions[0])
-        rows = tiled.locate(Workplace(self.scratch), table, new, tiled.settings.n_neighbors)
-        average = Average(members, tiled.schema, new, tiled.layout.embedding.origin)
+        rows = tiled.locate(Workplace(self.scratch), table, new_schema, tiled.settings.n_neighbors)
+        average = Average(members, tiled.schema, new_schema, tiled.layout.embedding.origin)
         arrays = rows.map(average, 1, {"prediction": Output(0)})
         return arrays.deliver(rows.job, ["prediction"], table.in_memory, given.lengths)[0]
 
@@ -168,8 +170,9 @@ class Treeging(RegressorMixin, Estimator):
         return Settings(self.n_neighbors, tile_size=self.tile_size)
 
     def _subsample_size(self, scanned: Scan, settings: Settings, is_dask: bool) -> int:
-        """Refuse rows that are too few, too many, or in too many dimensions."""
-        n, schema = scanned.n_kept, scanned.schema
+        """Count a member's rows. Refuse too few rows, too many, or too many dimensions."""
+        n = scanned.n_kept
+        schema = scanned.schema
         width = schema.n_encoded + schema.n_dimensions + 1
         settings.check_size(n, width)
         if schema.n_space > 3:

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
 import dask_whiten as dw
-from dask_whiten._model.validation.folds import Folds
+from dask_whiten._model.fit.folds import Folds
 from tests.fields import waves
 
 FRAME = waves(1_500).assign(z=lambda rows: rows["z"] + 3 * abs(rows["a"]))

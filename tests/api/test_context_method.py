@@ -18,7 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import dask_whiten as dw
-from dask_whiten._model.validation import blend
+from dask_whiten._model.predict import blend
 from tests import fields
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("one_thread")]
@@ -239,5 +239,7 @@ def test_a_new_station_is_told_from_a_known_one_that_is_as_near(monkeypatch):
         return rmse(model.fit(frame[station < 80], "z").predict(new), new)
 
     told = error()
-    monkeypatch.setattr(blend, "_at_station", lambda hood: np.zeros(hood.n_queries, bool))
+    monkeypatch.setattr(
+        blend.Candidates, "_at_station", lambda _, hood: np.zeros(hood.n_queries, bool)
+    )
     assert told < 0.97 * error()

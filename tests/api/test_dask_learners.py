@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import dask_whiten as dw
-from dask_whiten._model.mean import learner
+from dask_whiten._learners import fitting
 from tests.fields import waves
 from tests.isolation import run_isolated
 
@@ -39,7 +39,7 @@ def test_an_incremental_classifier_in_a_pipeline(monkeypatch, method, loss):
     from dask_ml.preprocessing import StandardScaler
     from dask_ml.wrappers import Incremental
 
-    monkeypatch.delattr(learner.Learner, "_loaded")
+    monkeypatch.delattr(fitting.Learner, "_loaded")
     online = Incremental(SGDClassifier(loss=loss, alpha=0.01, random_state=0), random_state=0)
     rows = FRAME.assign(z=np.where(FRAME["z"] > 5, "wet", "dry"))
     model = dw.SpatialClassifier(make_pipeline(StandardScaler(), online), method=method, **OPTIONS)
@@ -52,7 +52,7 @@ def test_incremental_gets_every_row_once_in_fair_chunks(monkeypatch, tmp_path, m
     from dask_ml.wrappers import Incremental
 
     seen, rows = [], FRAME.sort_values("lon").assign(east=lambda x: 100.0 * (x["lon"] > 0.5))
-    monkeypatch.setattr(learner, "fit_to", lambda _, rows, *others: seen.append(rows.X) or 1 / 0)
+    monkeypatch.setattr(fitting, "fit_to", lambda _, rows, *others: seen.append(rows.X) or 1 / 0)
     options = OPTIONS | {"kernel": dw.Exponential(0.1, 1.0), "features": ["east", "a"]}
     found = []
     for own in (Ridge(), Incremental(SGDRegressor())):
@@ -74,7 +74,7 @@ def test_a_step_from_scikit_learn_brings_the_rows_into_memory(monkeypatch):
         model = dw.SpatialClassifier(make_pipeline(scaler, online), **OPTIONS)
         found.append(model.fit(dd.from_pandas(rows, 2), "z").estimator_[-1].coef_)
     assert_allclose(*found)
-    monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 10_000)
+    monkeypatch.setattr(fitting, "MAX_GATHERED_BYTES", 10_000)
     with pytest.warns(UserWarning, match="fitted to a sample"):
         model.fit(dd.from_pandas(rows, 2), "z")
 
@@ -92,7 +92,7 @@ def test_a_learner_of_two_classes_is_refused_for_three():
 def test_parallel_post_fit_is_its_estimator_and_has_the_same_limit(monkeypatch, classifies):
     from dask_ml.wrappers import ParallelPostFit
 
-    monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 30_000)
+    monkeypatch.setattr(fitting, "MAX_GATHERED_BYTES", 30_000)
     kind, inner, rows = dw.SpatialRegressor, Ridge(), FRAME
     if classifies:
         kind, rows = dw.SpatialClassifier, rows.assign(z=rows["z"] > 5)

@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 
 import dask_whiten as dw
-from dask_whiten._model.draws import joint
+from dask_whiten._model.predict.draws import joint
 from tests.fields import field, kriging_covariance, patchy
 from tests.oracles import correlation, on_sphere, rho, with_intercept
 
@@ -189,12 +189,12 @@ def test_as_many_neighbours_as_a_prediction_may_have():
 def test_many_draws_come_in_batches(few, monkeypatch):
     model, new = few
     expected = model.sample(new, 21), model.predict_average(new)
-    monkeypatch.setattr("dask_whiten._model.draws.results._CHUNK_VALUES", 21 * 30)
-    monkeypatch.setattr("dask_whiten._model.draws.sweeping._BATCH_VALUES", 8 * 80)
+    monkeypatch.setattr("dask_whiten._model.predict.draws.results._CHUNK_VALUES", 21 * 30)
+    monkeypatch.setattr("dask_whiten._model.predict.draws.sweeping._BATCH_VALUES", 8 * 80)
     lazy = model.sample(dd.from_pandas(new, npartitions=2), 21)
     assert lazy.chunks == ((30, 30, 20), (8, 8, 5))
     np.testing.assert_array_equal(lazy.compute(), expected[0])
-    monkeypatch.setattr("dask_whiten._model.draws.sweeping._BATCH_VALUES", 1500 * 80)
+    monkeypatch.setattr("dask_whiten._model.predict.draws.sweeping._BATCH_VALUES", 1500 * 80)
     pd.testing.assert_frame_equal(model.predict_average(new), expected[1], rtol=1e-12)
 
 

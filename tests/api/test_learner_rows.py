@@ -8,7 +8,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import dask_whiten as dw
-from dask_whiten._model.mean import learner
+from dask_whiten._learners import fitting
 from tests.fields import waves
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -20,13 +20,13 @@ OPTIONS = {"kernel": dw.Exponential(0.1, 0.2, variance=4.0), "tile_size": 500, "
 @pytest.fixture
 def seen(monkeypatch):
     """The X of every fit."""
-    found, fit_to = [], learner.fit_to
+    found, fit_to = [], fitting.fit_to
 
     def watched(model, rows, *others, **options):
         found.append(rows.X)
         fit_to(model, rows, *others, **options)
 
-    monkeypatch.setattr(learner, "fit_to", watched)
+    monkeypatch.setattr(fitting, "fit_to", watched)
     return found
 
 
@@ -93,7 +93,7 @@ def test_a_class_that_the_sample_lacks():
 
 
 def test_dask_input_past_the_limit_is_sampled_with_a_warning(seen, monkeypatch):
-    monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 400 * 3 * 8)
+    monkeypatch.setattr(fitting, "MAX_GATHERED_BYTES", 400 * 3 * 8)
     rows, model = (
         dd.from_pandas(TRAIN, 2, sort=False),
         dw.SpatialRegressor(Ridge(), method="whiten", **OPTIONS),

@@ -13,10 +13,10 @@ from scipy.spatial.distance import cdist
 from sklearn.tree import DecisionTreeRegressor
 
 import dask_whiten as dw
-from dask_whiten._api import map_blocks
-from dask_whiten._engine import carrying
+from dask_whiten._engine import tiled
 from dask_whiten._engine.graph import scratch
 from dask_whiten._engine.tile.bundle import MemoryBundle
+from dask_whiten._model.predict import map_blocks
 from tests.fields import gls
 from tests.io.helpers import write_tiff
 from tests.oracles import correlation, on_sphere, table
@@ -99,12 +99,24 @@ def test_max_distance_ignores_anisotropy_and_far_blocks_search_nothing(monkeypat
         rows, kernel=dw.Exponential(range=0.3, nugget=0.1, anisotropy=(30, 5)), tile_size=60
     )
     grid, calls = model.predict_grid(1 / 16, (0, 0, 6, 1), max_distance=0.05), []
-    locate = map_blocks.Mapper.locate
-    monkeypatch.setattr(map_blocks.Mapper, "locate", lambda *a: calls.append(1) or locate(*a))
+    read = map_blocks.CellReader.__call__
+    monkeypatch.setattr(map_blocks.CellReader, "__call__", lambda *a: calls.append(1) or read(*a))
     cells = cells_of(grid.compute())
     is_near = cdist(cells[["x", "y"]], rows[["x", "y"]]).min(axis=1) <= 0.05
-    assert 100 < is_near.sum() < 250 and len(calls) <= 2
+    assert 100 < is_near.sum() < 250 and 1 <= len(calls) <= 2
     np.testing.assert_array_equal(cells[["prediction", "std"]].notna().T, [is_near, is_near])
+
+
+@pytest.mark.parametrize("n_predict_neighbors", [12, "scales"])
+def test_a_block_runs_no_graph_and_has_the_bits_of_rows(monkeypatch, n_predict_neighbors):
+    model = fit(points(), tile_size=60).set_params(n_predict_neighbors=n_predict_neighbors)
+    grid = model.predict_grid(1 / 16)
+    with monkeypatch.context() as patch:
+        patch.setattr("dask_whiten._engine.graph.job.execute", None)
+        patch.setattr("dask_whiten._io.roles.new_rows.open_table", None)
+        cells = cells_of(grid.compute())
+    expected = model.predict(cells[["x", "y"]], return_std=True)
+    np.testing.assert_array_equal(cells[["prediction", "std"]].T, expected)
 
 
 def test_across_the_date_line():
@@ -219,15 +231,15 @@ def test_on_worker_processes(model, client, tmp_path, monkeypatch):
     def tiles_come_in_memory():
         found = remote.predict_grid(0.05, max_distance=0.06)
         xr.testing.assert_allclose(found, expected, rtol=1e-12)
-        tiles = carrying.carried(remote._fitted.training).compute().layout.tiles
+        tiles = tiled.carried(remote._fitted.training).compute().layout.tiles
         return any(isinstance(tile.stored, MemoryBundle) for tile in tiles)
 
     assert tiles_come_in_memory()
-    monkeypatch.setattr(carrying, "_FEW_BYTES", 0)
+    monkeypatch.setattr(tiled, "_FEW_BYTES", 0)
     assert not tiles_come_in_memory()
     monkeypatch.setattr(scratch, "_blind_workers", lambda *_: ["a worker"])
     assert tiles_come_in_memory()
-    monkeypatch.setattr(carrying, "_MEMORY_SHARE", 1e-9)
+    monkeypatch.setattr(tiled, "_MEMORY_SHARE", 1e-9)
     with pytest.raises(ValueError, match="share no disk"):
         remote.predict_grid(0.05)
 

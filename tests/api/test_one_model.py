@@ -241,6 +241,47 @@ def test_pickles_name_no_private_module_and_carry_a_version():
         dw.SpatialRegressor().__setstate__(state)
 
 
+def our_globals(value):
+    """List the module and the name of everything of ours that a pickle imports."""
+    operations = pickletools.genops(pickle.dumps(value, protocol=3))  # which spells each one out
+    named = {tuple(text.split()) for operation, text, _ in operations if operation.name == "GLOBAL"}
+    return {(module, name) for module, name in named if module.startswith("dask_whiten")}
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sphere"])
+def test_pickles_name_only_public_classes(metric):
+    X, y = TRAIN[["lon", "lat", "a"]], TRAIN["z"]
+    small = {"n_levels": 1, "hidden_layer_sizes": (2,), "n_epochs": 1}
+    learnt = dw.SpatialRegressor(metric=metric).fit(X, y).kernel_
+    named = dw.SpatialRegressor(kernel=dw.Matern(smoothness=1.5), metric=metric).fit(X, y).kernel_
+    models = [
+        *(dw.SpatialRegressor(kernel=kernel, metric=metric) for kernel in (None, learnt, named)),
+        *(dw.SpatialRegressor(e, method=m, kernel=named, metric=metric) for e, m in KINDS),
+        dw.models.Treeging(n_estimators=2, metric=metric),
+        dw.models.DeepKriging(metric=metric, **small),
+        dw.features.Basis(metric=metric),
+        dw.features.Eigenvectors(metric=metric),
+        dw.features.SpatialLag(metric=metric),
+        dw.features.LassoSelector(),
+    ]
+    fitted = [model.fit(X, y) for model in models]
+    fitted.append(dw.SpatialClassifier(metric=metric).fit(X, y > y.median()))
+    for value in (*fitted, learnt, named, dw.Separable(named, dw.Exponential(1))):
+        found = our_globals(value)
+        assert found
+        for module, name in found:
+            assert "._" not in module and name in sys.modules[module].__all__, (value, module, name)
+
+
+@pytest.mark.parametrize("kernel", [None, dw.Exponential()])
+def test_a_pickled_kernel_still_knows_that_its_range_is_in_km(kernel):
+    fitted = dw.whiten(TRAIN, target="z", kernel=kernel, metric="sphere")
+    loaded = pickle.loads(pickle.dumps(fitted.kernel))
+    assert loaded == fitted.kernel and vars(loaded).keys() == vars(fitted.kernel).keys()
+    expected = dw.whiten(TRAIN, target="z", kernel=fitted.kernel, metric="sphere")
+    assert_array_equal(dw.whiten(TRAIN, target="z", kernel=loaded).y, expected.y)
+
+
 def test_a_new_process_loads_a_saved_model_and_a_released_pickle(tmp_path):
     model = regressor().fit(TRAIN, "z")
     model.save(tmp_path / "model.zarr")

@@ -16,7 +16,7 @@ from sklearn.metrics import r2_score
 from sklearn.tree import DecisionTreeRegressor
 
 import dask_whiten as dw
-from dask_whiten._model.mean import learner
+from dask_whiten._learners import fitting
 from dask_whiten.diagnostics import scores
 from tests.fields import field, gls, waves
 from tests.oracles import correlation, with_intercept
@@ -224,8 +224,8 @@ def test_out_of_core_learners_pass_the_memory_limit(monkeypatch, method, name):
     }[name]
     train, test = halves(waves(3_200), 3_000)
     expected = dw.SpatialRegressor(kernel=KERNEL).fit(train, "z").predict(test)
-    monkeypatch.setattr(learner, "MAX_GATHERED_BYTES", 1000)
-    monkeypatch.delattr(learner.Learner, "_loaded")
+    monkeypatch.setattr(fitting, "MAX_GATHERED_BYTES", 1000)
+    monkeypatch.delattr(fitting.Learner, "_loaded")
     model = dw.SpatialRegressor(estimator, method=method, kernel=KERNEL, tile_size=1_600)
     found = model.fit(dd.from_pandas(train, 2), "z").predict(dd.from_pandas(test, 2))
     np.testing.assert_allclose(found, expected, atol=0.3)

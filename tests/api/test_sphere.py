@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import dask_whiten as dw
-from dask_whiten._engine.tile.chart import Chart
+from dask_whiten._io.roles.chart import Chart
 from tests.oracles import on_sphere
 
 pytestmark = [

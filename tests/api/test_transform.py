@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 import dask_whiten as dw
-from dask_whiten._model.mean.least_squares import fit_least_squares
+from dask_whiten._model.least_squares import fit_least_squares
 from tests import oracles
 from tests.fields import krige
 

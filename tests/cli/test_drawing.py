@@ -69,7 +69,7 @@ def test_averages_by_a_column_by_zones_and_of_all(saved, tmp_path):
         ("out.csv", ["--by", "farm", "--keep", "a"], "--keep copies a value for each row"),
         ("out.csv", ["--by", "form"], "'farm'"),
         ("out.csv", ["--random-state", "1"], "Give both"),
-        ("out.csv", ["--n-draws", "0"], "--n-draws must be a whole number"),
+        ("out.csv", ["--n-draws", "0"], "n_draws must be a whole number"),
     ],
 )
 def test_mistakes(saved, tmp_path, capsys, output, flags, message):

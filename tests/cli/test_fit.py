@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import dask_whiten as dw
-from dask_whiten._model.validation.folds import Folds
-from dask_whiten.cli import _learner_flags, main
+from dask_whiten._model.fit.folds import Folds
+from dask_whiten.cli import _model_flags, main
 from tests.fields import waves
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -28,13 +28,13 @@ def _files(tmp_path, monkeypatch):
     FRAME[:300].to_parquet("in.parquet")
     FRAME[300:].to_parquet("new.parquet")
     monkeypatch.setattr(Folds, "to_try", lambda *_: 1)
-    full = _learner_flags._learner
+    full = _model_flags._learner
 
     def small(*given):
         learner = full(*given)
         return learner.set_params(**{"max_iter" if given[0] == "boosting" else "n_estimators": 10})
 
-    monkeypatch.setattr(_learner_flags, "_learner", small)
+    monkeypatch.setattr(_model_flags, "_learner", small)
 
 
 def run(words):
@@ -81,7 +81,7 @@ def test_grid_and_fill_take_a_learner():
     scene["prediction"].where(np.eye(20) == 0).rename("z").to_zarr("scene.zarr")
     assert run(f"fill scene.zarr filled.zarr {flags}") == 0
     options = {"kernel": dw.Exponential(0.1), "n_neighbors": 10, "metric": "euclidean"}
-    options |= {"estimator": _learner_flags._learner("boosting", "normal"), "method": "context"}
+    options |= {"estimator": _model_flags._learner("boosting", "normal"), "method": "context"}
     expected = dw.fill_gaps("scene.zarr", target="z", **options)
     assert_allclose(xr.open_zarr("filled.zarr")["z"], expected["z"])
 

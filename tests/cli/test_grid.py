@@ -107,11 +107,11 @@ def test_times_and_several_targets_from_a_whitened_store():
     ("words", "said"),
     [
         ("rows.nc map.tif --resolution 1", "needs --coords and --target"),
-        (DEGREES.format("map.tif"), "--resolution must be"),
+        (DEGREES.format("map.tif"), "resolution= must be"),
         (DEGREES.format("map.csv --resolution 1"), "End it in .tif"),
         (DEGREES.format("rows.nc --resolution 1 --overwrite"), "overlaps the input"),
         (DEGREES.format("map.tif --resolution 1 --features x"), "--covariates NAME=PATH"),
-        (DEGREES.format("map.tif --resolution 1 --time x"), "pass --at"),
+        (DEGREES.format("map.tif --resolution 1 --time x"), "pass time= (--at TIME)"),
         (DEGREES.format("map.tif --resolution 1 --bounds 4e5,4e6,5e5,5e6"), "in degrees"),
         (DEGREES.format("map.tif --resolution 1 --preview old.png"), "old.png exists"),
         ("model.zarr map.tif --resolution 1 --where 't > 0'", "--where would change nothing"),

@@ -1,7 +1,8 @@
 """Messages name the cause in the words of the place where they are read."""
 
-import argparse
 import gzip
+import inspect
+import re
 import zipfile
 
 import numpy as np
@@ -9,37 +10,47 @@ import pandas as pd
 import pytest
 
 import dask_whiten as dw
-from dask_whiten._io.options import spell
-from dask_whiten.cli import _run, main
-from dask_whiten.cli._wording import in_flags
+from dask_whiten.cli import main
 from dask_whiten.diagnostics import local_moran, moran, report, variogram
+from tests import oracles
 
-UNCHANGED = "Column 'tile_size=3' of /data/time=4/na_values.csv, time=4/a.csv and na_values.csv."
+FIT = "in.csv out.zarr --coords lon,lat --target z"
 
 
 @pytest.mark.parametrize(
-    ("message", "expected"),
+    ("words", "said"),
     [
-        ("Pass kernel=Matern(), or use Matern().", "Pass --kernel matern, or use --kernel matern."),
-        ("Exponential(range=0.3, nugget=0.1)", "--kernel exponential --range 0.3 --nugget 0.1"),
-        ("Try tile_size=12,500.", "Try --tile-size 12500."),
-        ("Leave out time=, or give a time_range.", "Leave out --time, or give a --time-range."),
-        ("Or pass missing='drop'.", "Or pass --missing drop."),
-        ("pass coords=('x', 'y').", "pass --coords x,y."),
-        ("Pass overwrite=True (--overwrite) now.", "Pass --overwrite now."),
-        ("pass na_values=-9999.0 (--na-values).", "pass --na-values=-9999.0."),
-        ("list it in categorical (--categorical).", "list it in --categorical."),
-        ("Go on with --resume (resume=True).", "Go on with --resume."),
-        (f"As in {spell('date_format', '%d/%m')}.", "As in --date-format '%d/%m'."),
-        (f"Say {spell('dayfirst', True)}, or not.", "Say --dayfirst true, or not."),
-        ("The grid's n_neighbors isn't set.", "The grid's --n-neighbors isn't set."),
-        (UNCHANGED, UNCHANGED),
+        ("run in.csv out.zarr --coords lon,lat --context", "Pass target= (--target)."),
+        (f"grid {FIT} --resolution 1 --bounds 1,2", "bounds= (--bounds) must be"),
+        (f"grid {FIT} --resolution 1 --preview a.jpg", "preview= (--preview) takes"),
+        (f"fit {FIT} --family class --noise a", "--noise is for a target of numbers"),
+        (f"fit {FIT} --features tile_size=3", "'tile_size=3'"),
     ],
 )
-def test_keywords_become_flags(message, expected):
-    parser = argparse.ArgumentParser()
-    _run.add_arguments(parser)
-    assert in_flags(message, [parser]) == expected
+def test_a_message_names_the_flag_and_leaves_the_users_words(
+    tmp_path, monkeypatch, capsys, words, said
+):
+    monkeypatch.chdir(tmp_path)
+    oracles.table(50).to_csv("in.csv", index=False)
+    assert main(words.split()) == 1
+    assert said in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "function", "keywords"),
+    [
+        ("compare", dw.compare, ["n_splits", "max_rows", "random_state"]),
+        ("fit", dw.SpatialRegressor, ["n_neighbors", "tile_size"]),
+        ("predict", dw.SpatialRegressor.sample, ["random_state"]),
+    ],
+)
+def test_the_help_gives_the_librarys_defaults(capsys, command, function, keywords):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    shown = " ".join(capsys.readouterr().out.split())
+    for name in keywords:
+        default = inspect.signature(function).parameters[name].default
+        assert re.search(rf"--{name.replace('_', '-')} [A-Z]+ [^-]*default: {default}\b", shown)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +60,7 @@ def test_keywords_become_flags(message, expected):
         ("a.hdf", b"\x0e\x03\x13\x01\0\xc8", "not a complete HDF4 file"),
         ("a.zip", b"\x89HDF\r\n\x1a\n\0", "cannot be read as NetCDF"),
         ("a.tif.gz", gzip.compress(b"II*\0\0", mtime=0), "is not a complete GeoTIFF"),
-        ("a.csv", b"GRIB_ID,x,y,v\n1,0,0,\n2,1,1,5\n", "pass --missing drop"),
+        ("a.csv", b"GRIB_ID,x,y,v\n1,0,0,\n2,1,1,5\n", "pass missing='drop' (--missing drop)"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

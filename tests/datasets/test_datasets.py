@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dask_whiten.datasets import load_elevation, make_scenario
-from dask_whiten.datasets._random_fields import matern_field
+from dask_whiten.datasets._scenarios import matern_field
 
 FEATURES = [f"x{j}" for j in range(1, 11)]
 

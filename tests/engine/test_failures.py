@@ -114,7 +114,7 @@ def test_a_killed_client_resumes_without_repeating_work(expected, pattern, monke
     assert main(COMMAND) == 1
     assert "Pass --resume" in capsys.readouterr().err
     assert main([*COMMAND, "--resume", "--nugget", "0.2", "--n-neighbors", "9"]) == 1
-    assert "the kernel, --n-neighbors changed" in capsys.readouterr().err
+    assert "the kernel, n_neighbors changed" in capsys.readouterr().err
     os.rename("in.parquet", "tmp/original")
     FRAME.assign(z=-FRAME["z"]).to_parquet("in.parquet", row_group_size=5000)
     assert main([*COMMAND, "--resume"]) == 1

@@ -5,12 +5,10 @@ import pandas as pd
 import pytest
 
 import dask_whiten as dw
-from dask_whiten._api.graph import links_of
-from dask_whiten._api.whitened import contents_of
 from dask_whiten._engine.graph import linking
 from dask_whiten._engine.graph.job import Job
 from dask_whiten._engine.graph.solving import map_neighborhoods
-from dask_whiten._engine.tile import routing
+from dask_whiten._engine.tile import exchange, routing
 from dask_whiten._engine.tile.chunks import Output
 from dask_whiten._engine.tile.neighborhood import neighbor_rows
 from dask_whiten._io.rows.table import ReadOptions
@@ -28,7 +26,7 @@ def sets_of(whitened, job, links, m, sizes):
 def new_sets(whitened, frame, m):
     training = whitened._training
     job, _, links, *_, sizes = training.locate(
-        contents_of(whitened).place, *training.open_new(frame, ReadOptions()), m
+        whitened._contents.place, *training.open_new(frame, ReadOptions()), m
     )
     return sets_of(whitened, job, links, m, sizes)
 
@@ -77,7 +75,7 @@ def test_points_that_span_the_globe():
 def test_random_shapes_and_settings(seed, monkeypatch):
     random = np.random.default_rng(seed)
     monkeypatch.setattr(routing, "FAN", int(random.integers(2, 9)))  # several rounds of relays
-    monkeypatch.setattr(linking, "_ASKS_PER_TASK", 300)
+    monkeypatch.setattr(exchange, "_ASKS_PER_TASK", 300)
     n, d, m = (int(random.integers(1, top)) for top in (900, 6, 90))
     points = np.round(random.normal(size=(n, d)) ** 3, int(random.integers(0, 4)))
     whitened = dw.whiten(
@@ -124,5 +122,5 @@ def test_the_tiled_order_keeps_the_gain_of_maxmin():
 
 def test_a_pile_asks_few_tiles():
     frame = oracles.table(6000, "coincident")
-    links = links_of(dw.whiten(frame, kernel=KERNEL, tile_size=300, n_neighbors=10).graph)
+    links = dw.whiten(frame, kernel=KERNEL, tile_size=300, n_neighbors=10).graph._linked()
     assert sum(searched.meta["offsets"][-1] for searched in links.searched) < len(frame)

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
 
 import dask_whiten as dw
-from dask_whiten._engine.tile.schema import Schema
 from dask_whiten._io.meaning import conversion
+from dask_whiten._io.roles.schema import Schema
 from dask_whiten._io.rows.table import ReadOptions, open_table
 from dask_whiten.cli import main
 from tests.io.helpers import gather

@@ -14,9 +14,9 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 import dask_whiten as dw
+from dask_whiten._io.output.columns import write_predictions
 from dask_whiten._io.reference import Wanted
 from dask_whiten._io.rows.table import open_table
-from dask_whiten._store.output import write_predictions
 from dask_whiten.cli import main
 from dask_whiten.diagnostics import moran, variogram
 from tests.io.helpers import gather

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
 import dask_whiten as dw
-from dask_whiten._api.whitened import contents_of
 from dask_whiten._engine.tile.embedding import Embedding
 from dask_whiten._engine.tile.field import Field
 from dask_whiten._model.kernel import adaptive
@@ -105,7 +105,7 @@ def test_it_finds_where_variance_and_direction_change(fitted):
 
 def test_the_summary_starts_the_parts_under_any_embedding():
     """A turn between the two distances must not reach the logarithm of the parts' matrix."""
-    schema, origin = contents_of(dw.whiten(field(20), kernel=SUMMARY)).training.schema, np.zeros(2)
+    schema, origin = dw.whiten(field(20), kernel=SUMMARY)._contents.training.schema, np.zeros(2)
     other = embedding_of(dw.Exponential(1.0, anisotropy=(170, 3)), schema, origin)
     parts, offsets = adaptive._as_parts(schema, SUMMARY, other), np.eye(2) + 0.3
     matrix = parts.at(parts.vector).field.kernels[0, 4:].reshape(2, 2)
@@ -141,7 +141,24 @@ def test_a_parameter_of_the_summary_means_the_exponential(fitted):
     expected = dw.Exponential(**{**kernel.get_params(), "range": 0.5})
     assert dw.SpatialRegressor(kernel=kernel).set_params(kernel__range=0.5).kernel == expected
     assert isinstance(kernel, dw.Adaptive)
-    assert kernel.set_params(range=0.5) == expected
+    with pytest.raises(ValueError, match=r"range cannot be set. Start from Exponential\("):
+        kernel.set_params(range=0.5)
+    assert isinstance(kernel, dw.Adaptive) and kernel.range != 0.5
+    assert kernel.set_params(**kernel.get_params()) is kernel
+    model = dw.SpatialRegressor(kernel=kernel)
+    assert clone(model).set_params(**model.get_params()).kernel == clone(model).kernel == kernel
+
+
+@pytest.mark.parametrize("kernel", [None, dw.Adaptive()])
+def test_a_search_over_the_range_tries_exponentials(fitted, kernel):
+    rows = fitted[0][:120]
+    model = dw.SpatialRegressor(kernel=kernel, metric="euclidean")
+    grid = {"kernel__range": [0.1, 0.3], "kernel__nugget": [0.2]}
+    search = GridSearchCV(model, grid, cv=2, error_score="raise")
+    search.fit(rows[["lon", "lat"]], rows["z"])
+    best = search.best_params_["kernel__range"]
+    assert search.best_estimator_.kernel == dw.Exponential(best, 0.2)
+    assert model.kernel is kernel and kernel in (None, dw.Adaptive())
 
 
 def test_at_takes_frames_and_arrays(fitted):

@@ -9,9 +9,10 @@ from scipy.spatial.distance import cdist
 from sklearn.linear_model import LinearRegression
 
 import dask_whiten as dw
+from dask_whiten._model.fit.weights import fit_blend
 from dask_whiten._model.kernel import overall
-from dask_whiten._model.mean.trends import Linear
-from dask_whiten._model.validation.blend import Blend, fit_blend
+from dask_whiten._model.predict.blend import Blend
+from dask_whiten._model.predict.trends import Linear
 from dask_whiten.kernels import local_of
 from tests.fields import draw, field, gls, patchy, waves
 
@@ -194,9 +195,9 @@ def test_the_summary_is_solved_only_where_it_has_weight(monkeypatch):
     frame = patchy(1_600)
     model = dw.SpatialRegressor(features=["a"], tile_size=600, metric="euclidean")
     model.fit(frame[:1_200], "z")
-    fitted, solved, forecast = model._fitted, [], Linear.forecast
+    fitted, solved, forecast = model._fitted, [], Linear.kriging
     names, gaps = ("kernel", "summary", "summary, ordinary"), np.log([0.01, 0.02])
-    baseline = fitted.trend._replace(coef=2 * fitted.trend.coef)
+    baseline = dataclasses.replace(fitted.trend, coef=2 * fitted.trend.coef)
 
     def predict(least):
         blend = Blend(names, np.array([[1, least, 0], [0.2, 0.5, 0.3]]), gaps, baseline)
@@ -205,7 +206,7 @@ def test_the_summary_is_solved_only_where_it_has_weight(monkeypatch):
         return model.predict(frame[1_200:], return_std=True), sum(solved)
 
     monkeypatch.setattr(
-        Linear, "forecast", lambda *own: solved.append(own[2].n_queries) or forecast(*own)
+        Linear, "kriging", lambda *own: solved.append(own[2].n_queries) or forecast(*own)
     )
     (found, n_some), (expected, n_all) = predict(0.0), predict(1e-300)
     np.testing.assert_array_equal(found, expected)

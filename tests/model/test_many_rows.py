@@ -8,7 +8,7 @@ import pytest
 
 import dask_whiten as dw
 from dask_whiten._compute.order import scramble
-from dask_whiten._model.kernel import estimation, patches, sampling, search
+from dask_whiten._model.kernel import estimation, sampling, search
 from tests.fields import patchy, waves
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -19,7 +19,7 @@ def searches(monkeypatch):
     """The scanned rows of each search, with patches that are small beside a few thousand rows."""
     monkeypatch.setattr(estimation, "MANY_ROWS", 0)
     for name, value in {"N_PATCHES": 4, "SHAPE_PATCH_ROWS": 100, "THINNEST_ROWS": 300}.items():
-        monkeypatch.setattr(patches, name, value)
+        monkeypatch.setattr(sampling, name, value)
     found, move = [], search.Search.move
     monkeypatch.setattr(
         search.Search, "move", lambda self, to: (found.append(self.scanned), move(self, to))
@@ -64,7 +64,7 @@ def test_the_patches_are_the_nearest_rows_whatever_the_partitions(searches):
     assert kernels[0] == kernels[1]
     np.testing.assert_array_equal(*chosen)
 
-    points, draw = frame[["lon", "lat"]].to_numpy(), scramble(np.arange(8_000) ^ patches._SALT)
+    points, draw = frame[["lon", "lat"]].to_numpy(), scramble(np.arange(8_000) ^ sampling._SALT)
     draw, job = draw / 2.0**64 + 0.5, search.Job(None, False)
     expected = {*np.flatnonzero(draw < 300 / 8_000)}
     for centres, _ in job.gather("", searches[-1].samples(job, "coords", 4)):

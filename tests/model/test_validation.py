@@ -13,8 +13,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import dask_whiten as dw
 from dask_whiten._engine.sampling import Sample, Subset
-from dask_whiten._model import fitting
-from dask_whiten._model.mean import baseline
+from dask_whiten._model.fit import linear
 from tests import oracles
 from tests.fields import field, waves
 
@@ -152,18 +151,18 @@ def test_a_store_is_calibrated_for_the_neighbours_that_it_predicts_from(tmp_path
 @pytest.mark.parametrize("where", ["threads", "workers", "resumable"])
 def test_a_store_takes_the_baselines_sample_as_it_writes(where, request, tmp_path, monkeypatch):
     frame, judged, passes, gather = waves(600), [], [], Sample.gather
-    monkeypatch.setattr(baseline, "BASELINE_ROWS", 200)
+    monkeypatch.setattr(linear, "BASELINE_ROWS", 200)
     monkeypatch.setattr(Sample, "gather", lambda *given: passes.append(1) or gather(*given))
-    real = fitting.validated
-    monkeypatch.setattr(fitting, "validated", lambda *given: judged.append(given) or real(*given))
+    real = linear.validated
+    monkeypatch.setattr(linear, "validated", lambda *given: judged.append(given) or real(*given))
     if where == "workers":
         request.getfixturevalue("client")
     options = {"scratch": tmp_path / "work", "resume": True} if where == "resumable" else {}
     w = dw.whiten(frame, target="z", features=["a"], n_neighbors=5, tile_size=300, **options)
     w.to_zarr(tmp_path / "store.zarr")
-    rows = frame[Subset.about(200, 600, baseline._SALT).holds(np.arange(600))]
+    rows = frame[Subset.about(200, 600, linear._SALT).holds(np.arange(600))]
     expected = np.linalg.lstsq(oracles.with_intercept(rows, "a"), rows["z"])[0]
-    assert_allclose(judged[0][1].baselines[0].coef, expected, rtol=1e-10)
+    assert_allclose(judged[0][1].baselines.of_folds[0].coef, expected, rtol=1e-10)
     assert len(passes) == (where == "resumable")
 
 
@@ -175,8 +174,8 @@ def test_a_latent_field_that_runs_away_is_reported():
 
 
 def test_sweeps_that_stop_early_are_reported(monkeypatch):
-    monkeypatch.setattr("dask_whiten._model.response.sweeps.MOST_SWEEPS", 1)
-    monkeypatch.setattr("dask_whiten._model.response.sweeps.TREND_AFTER", (1,))
+    monkeypatch.setattr("dask_whiten._model.fit.sweeps.MOST_SWEEPS", 1)
+    monkeypatch.setattr("dask_whiten._model.fit.sweeps.TREND_AFTER", (1,))
     frame, kernel = field(400), dw.Exponential(0.3, variance=30.0)
     with pytest.warns(UserWarning, match="latent field has not converged"):
         dw.SpatialClassifier(features=[], kernel=kernel).fit(frame, frame["z"] > 5)

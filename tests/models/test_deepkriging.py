@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from sklearn.utils.estimator_checks import check_estimator
 
-from dask_whiten.models import DeepKriging, _training_rows
+from dask_whiten.models import DeepKriging, _design
 
 torch = pytest.importorskip("torch")
 
@@ -82,7 +82,7 @@ def test_a_distribution_finds_two_modes_and_covers():
 
 @pytest.mark.slow
 def test_sorted_partitions_stream_to_the_same_fit(monkeypatch):
-    monkeypatch.setattr(_training_rows, "_BUCKET_VALUES", 600)
+    monkeypatch.setattr(_design, "_BUCKET_VALUES", 600)
     table = TRAIN.sort_values("lon", ignore_index=True)
     state = torch.get_rng_state()
     expected = small(hidden_layer_sizes=(32, 32), dropout=0.1).fit(table, "z")

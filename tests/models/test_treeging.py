@@ -14,7 +14,7 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dask_whiten.models import Treeging, _treeging
-from dask_whiten.models._spherical_fit import SphericalFit
+from dask_whiten.models._ensemble import SphericalFit
 from tests.fields import draw, field
 
 pytestmark = pytest.mark.filterwarnings("error")

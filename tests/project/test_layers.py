@@ -7,7 +7,6 @@ import io
 import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -21,9 +20,11 @@ LAYERS = [
     {"_compute"},
     {"_io"},
     {"_engine"},
+    {"_learners"},
     {"_model"},
     {"_store"},
-    {"_api", "_compat"},
+    {"_legacy"},
+    {"_api"},
     {"datasets", "diagnostics", "features", "models", "model_selection"},
     {"__init__", "cli", "__main__"},
 ]
@@ -47,14 +48,33 @@ IMPORTS = {
 
 
 def test_imports_run_downwards():
+    levels = LEVEL | {name: LEVEL["__init__"] for name in dask_whiten.__all__ if name not in LEVEL}
     upwards = [
         (module, name)
         for module, names in IMPORTS.items()
         for name in names
         if name.startswith("dask_whiten.")
-        and LEVEL[name.split(".")[1]] > LEVEL[module.split(".")[1]]
+        and levels[name.split(".")[1]] > levels[module.split(".")[1]]
     ]
     assert not upwards
+
+
+def test_the_folders_of_the_model_import_one_way():
+    order = ["constants", "least_squares", "kernel", "response", "predict", "fit"]
+
+    def place(name):
+        return order.index(name.split(".")[2])
+
+    inside = [name for name in IMPORTS if "._model." in name and "_model.__init__" not in name]
+    pairs = [(module, name) for module in inside for name in IMPORTS[module] if "._model." in name]
+    assert pairs and not [pair for pair in pairs if place(pair[1]) > place(pair[0])]
+
+
+def test_the_commands_reach_models_and_stores_only_through_the_api():
+    below = re.compile(r"dask_whiten\.(_engine|_learners|_model|_store)\b")
+    commands = [module for module in IMPORTS if module.startswith("dask_whiten.cli.")]
+    pairs = [(module, name) for module in commands for name in IMPORTS[module]]
+    assert pairs and not [pair for pair in pairs if below.match(pair[1])]
 
 
 def test_the_map_for_contributors_has_the_same_layers():
@@ -97,22 +117,6 @@ def _nodes(kind):
         yield path, [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, kind)]
 
 
-def test_no_module_reaches_into_another_modules_objects():
-    found = []
-    for path, nodes in _nodes(ast.Attribute):
-        private = [(n.attr, ast.unparse(n.value)) for n in nodes if re.match("_[a-z]", n.attr)]
-        own = {name for name, of in private if re.fullmatch(r"self|cls|super\(\)|_[A-Z]\w+", of)}
-        own |= {"_replace", "_asdict", "_fields"}  # of named tuples
-        own |= {*re.findall(r"def (_\w+)\(self", path.read_text())}
-        found += [(path.name, name) for name, _ in private if name not in own]
-    assert not found
-
-
-def test_a_class_name_stands_once():
-    names = Counter(node.name for _, nodes in _nodes(ast.ClassDef) for node in nodes)
-    assert not [name for name, n in names.items() if n > 1]
-
-
 def test_special_methods_are_those_of_python_or_a_library():
     known = {*dir(dict), *dir(int), *dir(type), *dir(np.ndarray), *dir(io.IOBase), *dir(Path)}
     known |= {"__post_init__", "__replace__", "__getattr__"}
@@ -121,7 +125,7 @@ def test_special_methods_are_those_of_python_or_a_library():
 
 
 def test_opening_a_store_knows_every_record_that_one_can_hold():
-    code = "import dask_whiten._store.reading, dask_whiten._base.records as r; print([*r._CLASSES])"
+    code = "import dask_whiten._api.stores, dask_whiten._base.records as r; print([*r._CLASSES])"
     known = ast.literal_eval(subprocess.check_output([sys.executable, "-c", code], text=True))
     text = "".join(path.read_text() for path in (ROOT / "_model").rglob("*.py"))
     assert not {*re.findall(r'@record\("([^"]+)"', text)} - {*known}

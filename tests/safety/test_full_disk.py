@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 import dask_whiten as dw
-from dask_whiten._api import map_blocks
+from dask_whiten._model.predict import map_blocks
 from dask_whiten.cli import main
 from tests import oracles
 

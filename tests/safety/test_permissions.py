@@ -12,9 +12,9 @@ from fsspec.implementations.local import LocalFileSystem
 
 import dask_whiten as dw
 from dask_whiten._engine.graph import scratch
-from dask_whiten._store import swap
-from dask_whiten._store.output import write_predictions
-from dask_whiten._store.target import Target
+from dask_whiten._io.output import swap
+from dask_whiten._io.output.columns import write_predictions
+from dask_whiten._store.target import StoreTarget
 from tests import oracles
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
@@ -113,7 +113,7 @@ def test_scratch_files_are_in_a_private_folder(tmp_path, resume):
 
 def test_unfinished_work_is_private_even_in_a_folder_that_was_there(tmp_path):
     (work := tmp_path / "w.zarr.partial").mkdir()
-    with Target(tmp_path / "w.zarr", None, False, ()):
+    with StoreTarget(tmp_path / "w.zarr", None, False, ()):
         assert mode(work) == 0o700
 
 

@@ -12,8 +12,8 @@ import pytest
 
 import dask_whiten as dw
 from dask_whiten._engine.tile.folder import Folder
-from dask_whiten._store import swap
-from dask_whiten._store.output import write_predictions
+from dask_whiten._io.output import swap
+from dask_whiten._io.output.columns import write_predictions
 from tests import oracles
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot force a folder")

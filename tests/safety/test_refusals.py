@@ -16,7 +16,7 @@ import xarray as xr
 import dask_whiten as dw
 from dask_whiten._base.errors import in_bytes, require
 from dask_whiten._io.formats.delimited import blocks
-from dask_whiten._model.draws import results
+from dask_whiten._model.predict.draws import results
 from dask_whiten.cli import main
 from tests import oracles
 

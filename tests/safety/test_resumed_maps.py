@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import dask_whiten as dw
-from dask_whiten._api import map_blocks
 from dask_whiten._io.output import staging
+from dask_whiten._model.predict import map_blocks
 from dask_whiten.cli import main
 from tests import oracles
 
@@ -79,6 +79,7 @@ def test_only_the_missing_blocks_are_computed(saved, capsys, tmp_path, request, 
 
 def test_a_fill_is_resumed_too(saved, monkeypatch):
     monkeypatch.setattr("dask_whiten._engine.tiled._SMALLEST_BATCH", 1)
+    monkeypatch.setattr("dask_whiten._io.grid.PARTITION_ROWS", 60)
     axis, cells = np.linspace(0, 1, 20), np.random.default_rng(0).normal(size=(20, 20))
     scene = xr.Dataset({"z": (("lat", "lon"), cells)}, {"lat": axis, "lon": axis})
     scene.where(cells > -1).to_netcdf("scene.nc")

@@ -14,7 +14,7 @@ from botocore.exceptions import ClientError
 from moto.s3.models import S3Backend
 
 from dask_whiten._io import retry
-from dask_whiten._store import swap
+from dask_whiten._io.output import swap
 
 _EVENTS = {"open", "os.rename", "os.remove", "os.mkdir", "os.rmdir", "os.scandir", "os.listdir"}
 _watched = []

@@ -13,8 +13,10 @@ from numpy.testing import assert_array_equal
 from sklearn.linear_model import Ridge
 
 import dask_whiten as dw
-from dask_whiten._store import swap, writing
-from dask_whiten._store.output import write_predictions
+from dask_whiten._io.output import swap
+from dask_whiten._io.output.columns import write_predictions
+from dask_whiten._store import target as store_target
+from dask_whiten._store import writing
 from tests import oracles
 from tests.store.storages import Bucket
 
@@ -28,7 +30,7 @@ SCENE = xr.Dataset(
 
 @pytest.fixture
 def bucket(monkeypatch, one_thread):
-    for module in (swap, writing):
+    for module in (store_target, writing):
         monkeypatch.setattr(module, "drain", lambda _: None)  # it waits for threads; there are none
     return Bucket(monkeypatch)
 

@@ -48,6 +48,7 @@ def test_an_early_store_opens_without_them_but_not_without_an_axis(path):
         root = json.loads(file.read_text())
         members = (root.get("consolidated_metadata") or {}).get("metadata", {})
         del members.get("grid", root)["attributes"][EVERY_CHUNK]
+        root["attributes"].get("dask_whiten", {})["format_version"] = 3
         file.write_text(json.dumps(root))
     for chunk in ("level/c/0", "member/c", "c/c/0", "land/c/0/0"):
         (path / "grid" / chunk).unlink()

@@ -15,10 +15,10 @@ from botocore.exceptions import ClientError, EndpointConnectionError
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
+from dask_whiten._api.stores import open_store
 from dask_whiten._io import stragglers
 from dask_whiten._store import pack, writing
 from dask_whiten._store.draft import Draft
-from dask_whiten._store.reading import open_store
 from tests import oracles
 from tests.store.storages import Bucket
 

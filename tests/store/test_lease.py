@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._api.recipe import Recipe
-from dask_whiten._store import lease, swap
-from dask_whiten._store.target import FILE, Target
+from dask_whiten._io.output import lease, swap
+from dask_whiten._io.output.target import FILE, Target
 from dask_whiten.cli import main
 from tests import oracles
 from tests.store.storages import Bucket, Disk

@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
+from dask_whiten._io.output.columns import write_predictions
 from dask_whiten._io.paths import list_files
-from dask_whiten._store.output import write_predictions
 from tests import oracles
 from tests.store.storages import Bucket
 

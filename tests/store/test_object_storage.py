@@ -12,7 +12,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._store import swap, target
+from dask_whiten._io.output import swap
+from dask_whiten._store import target
 from dask_whiten.cli import main
 from tests import oracles
 from tests.fields import krige
@@ -91,7 +92,7 @@ def test_replacing_a_store(s3, bucket, monkeypatch):
     old = dw.whiten(f"{bucket}/in.parquet", **OPTIONS, storage_options=s3)
     new = dw.whiten(FRAME[:99], **OPTIONS, storage_options=s3)
     old.to_zarr(store)
-    with target.Target(store, s3, True, ()), pytest.raises(ValueError, match="Another run"):
+    with target.StoreTarget(store, s3, True, ()), pytest.raises(ValueError, match="Another run"):
         new.to_zarr(store, overwrite=True)
 
     transfer = swap.Swap._transfer

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 from dask_whiten._io.grid import Grid
+from dask_whiten._io.output import columns as output
+from dask_whiten._io.output.columns import check_output, write_predictions
 from dask_whiten._io.paths import overlaps
-from dask_whiten._store import output
-from dask_whiten._store.output import check_output, write_predictions
 
 VALUES = np.append(np.random.default_rng(0).normal(size=24), np.nan)
 READERS = {

@@ -11,9 +11,9 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
 import dask_whiten as dw
-from dask_whiten._store import pack, stored_tiles
-from dask_whiten._store.handle import Handle
-from dask_whiten._store.reading import open_store
+from dask_whiten._api.stores import open_store
+from dask_whiten._store import pack
+from dask_whiten._store.contents import Handle
 from tests import oracles
 
 
@@ -88,8 +88,8 @@ def test_a_tile_comes_back_whole_without_what_follows_from_position(dropped, tmp
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["grid", "far off and turned", "sphere", "line", "adaptive"])
 def test_the_near_blocks_of_a_tile_give_the_same_neighbours(case, tmp_path, monkeypatch):
-    monkeypatch.setattr(stored_tiles, "_SPAN", 16)
-    monkeypatch.setattr(stored_tiles, "_BALLS", 2)
+    monkeypatch.setattr(pack, "_SPAN", 16)
+    monkeypatch.setattr(pack, "_BALLS", 2)
     frame, new = oracles.table(1500), oracles.table(12, seed=1)
     options = {"kernel": dw.Exponential(0.3, 0.1), "n_neighbors": 10}
     if case == "grid":  # distances tie, also at the edge of a ball
@@ -108,7 +108,7 @@ def test_the_near_blocks_of_a_tile_give_the_same_neighbours(case, tmp_path, monk
     kept = w.to_zarr(tmp_path / "w.zarr")
     layout = w._training.layout
     edges = [tile.read("row")[tile.read("coords").argmax(axis=0)] for tile in layout.tiles]
-    answers, near = [], stored_tiles.StoredTile.near
+    answers, near = [], pack.StoredTile.near
 
     def checked(tile, embedding, points, radius):
         answers.append(rows := near(tile, embedding, points, radius))
@@ -116,7 +116,7 @@ def test_the_near_blocks_of_a_tile_give_the_same_neighbours(case, tmp_path, monk
         assert rows is None or set(rows) >= set(np.flatnonzero((gaps <= radius).any(axis=1)))
         return rows
 
-    monkeypatch.setattr(stored_tiles.StoredTile, "near", checked)
+    monkeypatch.setattr(pack.StoredTile, "near", checked)
     for rows in (new, frame.iloc[np.concatenate(edges)]):
         assert_array_equal(kept.transform(rows).X, w.transform(rows).X)
     assert min(len(rows) for rows in answers if rows is not None) < 100

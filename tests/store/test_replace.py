@@ -21,9 +21,11 @@ import xarray as xr
 import dask_whiten as dw
 from dask_whiten._engine.graph import job
 from dask_whiten._io.grid import Grid
-from dask_whiten._store import swap, writing
-from dask_whiten._store.output import write_predictions
-from dask_whiten._store.target import FILE, Target
+from dask_whiten._io.output.columns import write_predictions
+from dask_whiten._io.output.target import FILE, Target
+from dask_whiten._store import target as store_target
+from dask_whiten._store import writing
+from dask_whiten._store.target import StoreTarget
 from tests import oracles
 from tests.store.storages import Bucket, Disk
 
@@ -163,7 +165,7 @@ class Scene:
 @pytest.fixture(params=CASES, ids=" on ".join)
 def scene(request, tmp_path, monkeypatch):
     kind, where = request.param
-    for module in (job, swap, writing):
+    for module in (job, store_target, writing):
         monkeypatch.setattr(module, "drain", lambda _: None)  # it waits for threads; there are none
     storage = Bucket(monkeypatch) if where == "s3" else Disk(tmp_path, monkeypatch, where == "disk")
     with dask.config.set(scheduler="synchronous"):
@@ -216,7 +218,10 @@ def test_every_call_from_the_nth_on_fails(scene):
         else:
             versions.add(scene.version(files))
         if f"{scene.name}.partial/swapping" in files:
-            with contextlib.suppress(ValueError), Target(scene.url, storage.options, False, ()):
+            with (
+                contextlib.suppress(ValueError),
+                StoreTarget(scene.url, storage.options, False, ()),
+            ):
                 pytest.fail("The next run found no output in its way.")
             scene.version(storage.files())
     assert versions == {0, 1}

@@ -9,9 +9,9 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._api.whitened import contents_of
 from dask_whiten._engine.graph import scratch
-from dask_whiten._store import draft, swap, target
+from dask_whiten._io.output import swap
+from dask_whiten._store import draft, target
 from dask_whiten._store.writing import write_store
 from tests import oracles
 
@@ -172,7 +172,7 @@ def test_a_failure_in_the_swap_leaves_the_old_store(w, other, path, monkeypatch,
 
 
 def test_two_runs_cannot_share_a_target(w, other, tmp_path):
-    with target.Target(tmp_path / "w.zarr", None, False, ()) as first:
+    with target.StoreTarget(tmp_path / "w.zarr", None, False, ()) as first:
         with pytest.raises(ValueError, match="Another run"):
             other.to_zarr(tmp_path / "w.zarr")
         with pytest.raises(ValueError, match="incomplete"):
@@ -180,7 +180,7 @@ def test_two_runs_cannot_share_a_target(w, other, tmp_path):
         (tmp_path / "w.zarr.partial/lock").unlink()  # as when a lock has lapsed
         other.to_zarr(tmp_path / "w.zarr")
         with pytest.raises(ValueError, match="taken over"):
-            write_store(first, contents_of(w))
+            write_store(first, w._contents)
     assert_holds(tmp_path / "w.zarr", other)
 
 

@@ -13,12 +13,12 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from ..._base.errors import count, unknown_column, warn
 from ..._base.records import from_plain, to_plain
-from ..._compat import released_params, upgraded
-from ..._engine.tile.schema import unused
 from ..._engine.workplace import Workplace
 from ..._io.credentials import picklable_path, scrubbed
 from ..._io.formats.frames import as_pandas
 from ..._io.remote import known_links, learn_links
+from ..._io.roles.schema import unused
+from ..._legacy.pickles import upgraded_state
 from .columns import Columns, EstimatorInput, Roles, as_frame, resolve_columns
 from .pairing import attach, frame_like
 
@@ -27,7 +27,7 @@ _LINKS_KEY = "dask_whiten_links"
 
 
 class Estimator(BaseEstimator):
-    """All that ``fit`` learns, beyond its public attributes, is one record in ``_fitted``."""
+    """Keep all that ``fit`` learns, beyond its public attributes, as one record in ``_fitted``."""
 
     _fitted: Any
     _roles: Roles
@@ -104,7 +104,7 @@ class Estimator(BaseEstimator):
         return EstimatorInput(frame, coords, features, None, is_array, lengths)
 
     def _pinned(self, frame: Any) -> Any:
-        """The frame, with one row order however often it is read."""
+        """Return the frame, with one row order however often it is read."""
         if not isinstance(frame, dd.DataFrame):
             return frame
         parts = Workplace(getattr(self, "scratch", None)).pin(frame.to_delayed())
@@ -204,16 +204,15 @@ class Estimator(BaseEstimator):
         state = dict(state)
         learn_links(state.pop(_LINKS_KEY, {}))
         version = state.pop(_VERSION_KEY, None)
-        if version is None:
-            state = upgraded(self, state)
-        elif version > PICKLE_VERSION:
+        if version is not None and version > PICKLE_VERSION:
             raise ValueError(
                 f"This pickle has version {version}, and this release reads up to "
                 f"{PICKLE_VERSION}. Upgrade dask-whiten to load it."
             )
-        state = {name: from_plain(value) for name, value in state.items()}
-        if version is None or version < 3:
-            state = released_params(type(self), state, state.get("_fitted"))
+        if version == PICKLE_VERSION:
+            state = {name: from_plain(value) for name, value in state.items()}
+        else:
+            state = upgraded_state(type(self), state, version)
         super().__setstate__(state)
 
 

@@ -21,7 +21,7 @@ Columns = str | int | Sequence[str | int]
 
 @record("roles")
 class Roles(NamedTuple):
-    """Of the columns in ``fit``. ``target`` is set if y named a column."""
+    """Hold the roles of the columns in ``fit``. ``target`` is set if y named a column."""
 
     coords: tuple[Any, ...]
     features: tuple[Any, ...]
@@ -32,7 +32,7 @@ class Roles(NamedTuple):
 
 @dataclass(frozen=True)
 class EstimatorInput:
-    """An estimator's input as one table. Its values have not been checked.
+    """Hold an estimator's input as one table. Its values have not been checked.
 
     Attributes
     ----------
@@ -64,7 +64,7 @@ class EstimatorInput:
         return isinstance(self.frame, dd.DataFrame)
 
     def roles(self, labels: Sequence[str], **columns: Any) -> dict[str, Any]:
-        """The keywords of `whiten` for this frame. ``columns``, such as time, are no features."""
+        """Name this frame's columns by role. ``columns``, such as the time, are no features."""
         roles = {
             role: resolve_columns([column], labels, role, self.target)[0]
             for role, column in columns.items()
@@ -104,7 +104,7 @@ def resolve_columns(
 
 
 def as_frame(X: Any) -> tuple[Any, bool, tuple[int, ...] | None]:
-    """Also returns whether X was an array, and its chunks' lengths if it tells them."""
+    """Return X as a frame, whether it was an array, and its chunks' lengths if it tells them."""
     X = as_pandas(X)
     if isinstance(X, pd.DataFrame | dd.DataFrame):
         repeated = X.columns[X.columns.duplicated()]

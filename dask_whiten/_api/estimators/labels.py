@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._io.rows.clean import label
-from ..._io.rows.spellings import places_of
-from ..._model.response.targets import guess_labels
+from ..._io.rows.clean import label, places_of
+from ..._model.fit.families import guess_labels
 
 
 def check_classifier(estimator: Any) -> None:
@@ -25,7 +24,7 @@ def check_classifier(estimator: Any) -> None:
 
 
 def family_of(family: str | None, estimator: Any) -> str:
-    """A classifier implies its family."""
+    """Return the family, which a classifier implies."""
     if estimator is not None and hasattr(estimator, "__sklearn_tags__"):
         from sklearn.base import is_classifier
 
@@ -39,7 +38,7 @@ def family_of(family: str | None, estimator: Any) -> str:
 
 
 def settings_of(estimator: Any) -> dict[str, Any]:
-    """The parameters that a spatial estimator was given. Any other has none."""
+    """Return the parameters that a spatial estimator was given. Any other has none."""
     if isinstance(estimator, type) or not hasattr(estimator, "predict_grid"):
         return {}
     params = estimator.get_params(deep=False)
@@ -47,7 +46,7 @@ def settings_of(estimator: Any) -> dict[str, Any]:
 
 
 def labels_like(column: Any, names: Sequence[str]) -> np.ndarray:
-    """The classes of these ``names``, in the type that a pandas or Dask column holds them in."""
+    """Return the classes of these ``names``, in the type in which a column holds them."""
     dtype = column.dtype
     dtype = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
     if dtype.kind in "biuf":
@@ -66,7 +65,7 @@ def labels_like(column: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def places_among(classes: Sequence[str], frame: pd.DataFrame, name: Hashable) -> np.ndarray:
-    """Each row's place among the classes: NaN if it has no label, and -1 if it has another."""
+    """Return each row's place among the classes: NaN for no label, and -1 for another."""
     codes, found = pd.factorize(frame[name])
     places = places_of(map(label, found), classes)
     return np.append(places, np.nan)[codes]

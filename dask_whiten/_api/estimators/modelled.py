@@ -1,7 +1,7 @@
 """The face of a fitted `Model` as an estimator: any input in, and a store out."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
@@ -12,23 +12,27 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._base.checks import check_predict_neighbors
 from ..._base.errors import check_options
-from ..._compat import released_params
 from ..._engine.column import read_column
-from ..._engine.settings import plain_names
-from ..._engine.tile.schema import unused
 from ..._engine.tiled import Located
-from ..._engine.workplace import READING, ROWS, RUNNING, Workplace, picked
+from ..._engine.workplace import READING, ROWS, RUNNING, Settings, Workplace, picked
 from ..._io.formats.frames import as_pandas
+from ..._io.options import split_variable
+from ..._io.output.map_notes import noted_dataset, places_of
 from ..._io.paths import PathLike
+from ..._io.roles.schema import unused
+from ..._io.roles.training_rows import plain_names
 from ..._io.rows.files import is_paths
 from ..._io.rows.shuffled import refuse_if_shuffled
 from ..._io.rows.table import Table
-from ..._model.fitting import Method
-from ..._model.model import Model
-from ..._model.training_set import TrainingSet
+from ..._model.fit.families import Family
+from ..._model.fit.method import Method
+from ..._model.predict.draws.joint import NewRows
+from ..._model.predict.model import Model
+from ..._model.predict.training_set import TrainingSet
 from ..._store.contents import Contents
 from ...kernels import Exponential, Kernel, changed
-from ..recipe import Recipe
+from ..recipe import ColumnRoles, Recipe
+from ..stores import stored_model
 from .base import Estimator
 from .columns import Roles, resolve_columns
 from .labels import labels_like, places_among
@@ -38,12 +42,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Kind = TypeVar("Kind", bound="ModelEstimator")
-_NEW_OPTIONS = ("coords", *ROWS, *RUNNING)
+_FIT_OPTIONS = ("sample_weight", "eval_set", "ordering", *READING, "progress")
+NEW_OPTIONS = ("coords", *ROWS, *RUNNING)
 _SHARED_READING = ("where", "crs", "read_options")  # the model has the others
 
 
 class ModelEstimator(Estimator):
-    """Its parameters are keywords of `whiten`, with ``features`` and ``n_predict_neighbors``."""
+    """Fit and ask a `Model`. The regressor and the classifier add their own parameters."""
 
     _fitted: Model
     # It is no parameter of fit: scikit-learn would take that to mean that a weight of 0 removes a
@@ -51,27 +56,44 @@ class ModelEstimator(Estimator):
     __metadata_request__fit: ClassVar = {"sample_weight": None}
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters, also those of the kernel when it is None."""
-        if any(key.startswith("kernel__") for key in params):
-            kernel = params.get("kernel", self.kernel)
-            if kernel is None or isinstance(kernel, Kernel):  # a search may share it among fits
-                params["kernel"] = Exponential() if kernel is None else changed(kernel)
+        """Set parameters. ``kernel__range`` or the like replaces the default by an exponential."""
+        nested = [key for key in params if key.startswith("kernel__")]
+        kernel = params.get("kernel", self.kernel)
+        if nested and (kernel is None or isinstance(kernel, Kernel)):
+            changes = {key.removeprefix("kernel__"): params.pop(key) for key in nested}
+            # This is a new kernel, because a search may share the old one among its fits.
+            params["kernel"] = changed(Exponential() if kernel is None else kernel, **changes)
         return super().set_params(**params)
 
-    def _fit(self, X: Any, y: Any, options: Mapping[str, Any], **more: Any) -> Self:
-        check_options(options, self.fit, ("sample_weight", "eval_set", *READING, "progress"))
-        method = Method.of(self.get_params(deep=False))
+    def _fit(
+        self,
+        X: Any,
+        y: Any,
+        options: Mapping[str, Any],
+        family: str,
+    ) -> Self:
+        check_options(options, self.fit, _FIT_OPTIONS)
+        method = Method.of(
+            self.estimator, self.method, self.n_predict_neighbors, self.max_learner_rows
+        )
         if (eval_set := options.get("eval_set")) is not None:
-            reading = picked(options, (*_SHARED_READING, *RUNNING))
-            method = method._replace(
-                evaluation=partial(self._evaluation, _pairs(eval_set), reading)
-            )
-        method.check(options.get("sample_weight") is not None)
-        X, roles = self._training_roles(X, y, options)
-        keywords = {**self.get_params(deep=False), **roles, **options, **more}
-        if keywords.get("family") == "class" and hasattr(X, "columns"):
-            keywords["labels_of"] = partial(labels_like, X[roles["target"]])
-        recipe = Recipe.of({**keywords, "row_order": method.row_order})
+            shared = picked(options, (*_SHARED_READING, *RUNNING))
+            method = method._replace(evaluation=partial(self._evaluation, _pairs(eval_set), shared))
+        method.check(has_weights=options.get("sample_weight") is not None)
+        X, roles, exposure = self._training_roles(X, y, options)
+        labels_of = None
+        if family == "class" and hasattr(X, "columns"):
+            labels_of = partial(labels_like, X[roles.target])
+        recipe = Recipe.of(
+            roles,
+            *Workplace(self.scratch).given(options),
+            kernel=self.kernel,
+            n_neighbors=self.n_neighbors,
+            ordering=options.get("ordering", Settings.ordering),
+            tile_size=self.tile_size,
+            row_order=method.row_order,
+            family=Family.of(family, exposure, labels_of),
+        )
         check_predict_neighbors(self.n_predict_neighbors, recipe.settings.n_neighbors)
         table, schema = recipe.open(X)
         model, _ = recipe.fit(table, schema, method)
@@ -82,8 +104,9 @@ class ModelEstimator(Estimator):
     def _evaluation(
         self, pairs: list[Any], options: Mapping[str, Any], training: TrainingSet, m: int
     ) -> list[Located]:
-        """The rows of ``eval_set`` with their targets, among the training rows."""
-        (reading, place), found = Workplace(self.scratch).given(options), []
+        """Locate the rows of ``eval_set``, with their targets, among the training rows."""
+        reading, place = Workplace(self.scratch).given(options)
+        found = []
         for X, y in pairs:
             name = y if isinstance(y, str) else unused("target", self._input_names())
             if self._is_table(X) and not isinstance(y, str):
@@ -159,10 +182,26 @@ class ModelEstimator(Estimator):
 
         check_options(options, self.predict_grid, ("covariates", "na_values", "storage_options"))
         check_is_fitted(self)
-        model, keywords = self._fitted.asked(include_noise), picked(locals(), MapRequest.KEYWORDS)
-        m = check_predict_neighbors(self.n_predict_neighbors, model.training.settings.n_neighbors)
-        grid, columns, _ = MapRequest.of(model.place.given(options)[0], **keywords).made(model, m)
-        return grid.to_dataset(columns)
+        model = self._fitted.with_noise(include_noise)
+        reading, _ = model.place.given(options)
+        request = MapRequest.of(
+            reading,
+            resolution=resolution,
+            bounds=bounds,
+            crs=crs,
+            like=like,
+            max_distance=max_distance,
+            mask=mask,
+            time=time,
+        )
+        lazy = request.predict(model, self._n_predict_neighbors())
+        rasters = places_of(
+            (like, mask, *dict(reading.covariates).values()), reading.storage_options
+        )
+        schema = model.training.schema
+        # A pickled model has forgotten the paths of its rows, but not those of its covariates.
+        sampled = [split_variable(path)[0] for _, path in schema.covariates if path]
+        return noted_dataset(lazy, schema, (*model.paths, *sampled, *rasters))
 
     def save(
         self,
@@ -177,17 +216,17 @@ class ModelEstimator(Estimator):
         The arguments and the guarantees are those of `Whitened.to_zarr`. The store holds the
         training rows. An ``estimator`` is kept as a pickle, so only the default loads without one.
         """
-        from ..._store.target import Target
+        from ..._store.target import holding_store
         from ..._store.writing import write_store
 
         check_is_fitted(self)
         model = self._fitted
-        _, place = model.place.given(locals())
+        place = model.place.changed(storage_options=storage_options, progress=progress)
         params = {**self.get_params(deep=False), "scratch": None}
         names = getattr(self, "feature_names_in_", None)
         described = params, tuple(self._roles), self._input_names(), names is not None
         contents = Contents.of(dataclasses.replace(model, place=place), described)
-        with Target(path, place.storage_options, overwrite, model.paths) as target:
+        with holding_store(path, place.storage_options, overwrite, model.paths) as target:
             write_store(target, contents)
 
     def _adopt(self, model: Model) -> Self:
@@ -196,30 +235,38 @@ class ModelEstimator(Estimator):
 
     def _training_roles(
         self, X: Any, y: Any, options: Mapping[str, Any]
-    ) -> tuple[Any, dict[str, Any]]:
-        """The rows with their target, and the keywords of `whiten` that name their columns."""
+    ) -> tuple[Any, ColumnRoles, Hashable | None]:
+        """Return the rows with their target, the roles of their columns, and the exposure."""
         weights = options.get("sample_weight")
         if not self._is_table(X):
-            if not isinstance(y, str):
+            are_names = isinstance(y, list) and y and all(isinstance(name, str) for name in y)
+            if not (isinstance(y, str) or are_names):
                 raise ValueError("For a path or a grid, y must be the name of the target.")
             if not isinstance(weights, str | None):
                 raise ValueError("For a path or a grid, sample_weight must name a column.")
-            self._name_columns(y)
-            return X, {"target": y, "weight": weights}
+            self._name_columns(None if are_names else y)
+            single = self._single_columns()
+            time, noise = single["time"], single.get("noise")
+            roles = ColumnRoles(self.coords, y, self.features, self.metric, time, noise, weights)
+            return X, roles, single.get("exposure")
         used = *plain_names("features", self.features), *self._single_columns().values()
         given = self._fit_input(self._with_levels(X), y, self.coords, True, weights, used)
         labels = self._input_names()
-        sampled, single = options.get("covariates") or (), self._single_columns()
-        if single.get("exposure") in sampled:  # which then is no column of X
-            del single["exposure"]
-        roles = given.roles(labels, **single)
+        sampled = options.get("covariates") or ()
+        single = self._single_columns()
+        # An exposure that is a covariate is no column of X.
+        from_raster = (
+            {"exposure": single.pop("exposure")} if single.get("exposure") in sampled else {}
+        )
+        named = given.roles(labels, **single) | from_raster
         if self.features is not None:
-            own: Any = self.features
+            features: Any = self.features
             if sampled:  # these follow the other features
-                own = [name for name in plain_names("features", own) if name not in sampled]
-            roles["features"] = resolve_columns(own, labels, "features", given.target)
+                features = [n for n in plain_names("features", features) if n not in sampled]
+            named["features"] = resolve_columns(features, labels, "features", given.target)
             self._roles = self._roles._replace(by_name=hasattr(self, "feature_names_in_"))
-        return given.frame, {**roles, "weight": given.weight}
+        exposure = named.pop("exposure", None)
+        return given.frame, ColumnRoles(**named, metric=self.metric, weight=given.weight), exposure
 
     def _single_columns(self) -> dict[str, Any]:
         columns = picked(self.get_params(deep=False), ("time", "noise", "exposure"))
@@ -229,13 +276,13 @@ class ModelEstimator(Estimator):
         return columns
 
     def _is_table(self, X: Any) -> bool:
-        """Whether X has columns as scikit-learn knows them, and is not read by `whiten`'s rules."""
+        """Say whether X has columns as scikit-learn knows them, unlike a path or a grid."""
         if type(X).__name__ == "DataArray":
             return not set(plain_names("coords", self.coords)) <= {*X.coords, *X.dims}
         return not (is_paths(X) or hasattr(X, "data_vars") or type(X).__name__ == "GeoSeries")
 
     def _is_named(self, X: Any, options: Mapping[str, Any]) -> bool:
-        """Whether a frame of new rows may well have other columns than those of `fit`."""
+        """Say whether a frame of new rows may well have other columns than those of `fit`."""
         if not (hasattr(X, "columns") and hasattr(self, "feature_names_in_")):
             return False
         has_points = any(str(dtype) == "geometry" for dtype in getattr(X, "dtypes", ()))
@@ -244,13 +291,13 @@ class ModelEstimator(Estimator):
         )
 
     def _is_checked(self, X: Any, options: Mapping[str, Any]) -> bool:
-        """Whether new rows must have the columns of `fit`."""
+        """Say whether new rows must have the columns of `fit`."""
         # A store's columns may be labelled by numbers, which are then not counted from 0.
         labelled = all(isinstance(name, str) for name in self._fitted.training.schema.given_coords)
         return self._is_table(X) and labelled and not self._is_named(X, options)
 
     def _with_levels(self, X: Any) -> Any:
-        """Coordinates and times may be in a frame's index, as xarray leaves them."""
+        """Bring coordinates and times out of a frame's index, where xarray leaves them."""
         X = as_pandas(X)
         if not hasattr(X, "reset_index") or not hasattr(X, "columns"):
             return X
@@ -278,13 +325,13 @@ class ModelEstimator(Estimator):
         include_noise: bool = True,
     ) -> tuple[Any, ...]:
         rows, table, lengths = self._locate(X, options)
-        arrays = self._fitted.asked(include_noise).predict(rows, names, level)
+        arrays = self._fitted.with_noise(include_noise).predict(rows, names, level)
         return arrays.deliver(rows.job, names, table.in_memory, lengths)
 
     def _beside_target(
         self, X: Any, y: Any, sample_weight: Any, options: Mapping[str, Any]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The targets and predictions of an input that is read by name, where it has both."""
+        """Return the targets and predictions of a path or a grid, in the rows that have both."""
         if not isinstance(y, str) or sample_weight is not None:
             raise ValueError("For a path or a grid, y must name a column, with no sample_weight.")
         rows, table, _ = self._locate(self._pinned(X), options, y)
@@ -300,20 +347,32 @@ class ModelEstimator(Estimator):
     def _locate(
         self, X: Any, options: Mapping[str, Any], target: str | None = None
     ) -> tuple[Located, Table, tuple[int, ...] | None]:
-        """New rows with their neighbours, and the lengths of X's chunks if it tells them."""
-        check_options(options, self.predict, _NEW_OPTIONS)
+        """Find the neighbours of new rows. Also return the lengths of X's chunks, if known."""
+        check_options(options, self.predict, NEW_OPTIONS)
         check_is_fitted(self)
-        model, lengths = self._fitted, None
-        if target is None and self._is_checked(X, options):
-            given = self._new_input(self._with_levels(X))
-            X, lengths = given.frame, given.lengths
-        training = model.training
-        reading, place = model.place.given({"scratch": self.scratch, **options})
-        m = check_predict_neighbors(self.n_predict_neighbors, training.settings.n_neighbors)
-        also = () if target is None else (target,)
-        table, schema = training.open_new(X, reading, also, options.get("coords"))
+        X, lengths = self._checked(X, options) if target is None else (X, None)
+        request = self._new_rows(X, options)
+        table, schema = request.open(() if target is None else (target,))
         refuse_if_shuffled(table.partitions[0])
-        return training.locate(place, table, schema, m), table, lengths
+        rows = self._fitted.training.locate(request.place, table, schema, request.m)
+        return rows, table, lengths
+
+    def _checked(self, X: Any, options: Mapping[str, Any]) -> tuple[Any, tuple[int, ...] | None]:
+        """Give new rows the labels of `fit`, if they must have its columns."""
+        if not self._is_checked(X, options):
+            return X, None
+        given = self._new_input(self._with_levels(X))
+        return given.frame, given.lengths
+
+    def _new_rows(self, X: Any, options: Mapping[str, Any]) -> NewRows:
+        """Describe how to read and predict new rows. Predictions, draws and averages start here."""
+        reading, place = self._fitted.place.given({"scratch": self.scratch, **options})
+        m = self._n_predict_neighbors()
+        return NewRows(self._fitted, m, place, X, reading, options.get("coords"))
+
+    def _n_predict_neighbors(self) -> int:
+        n_neighbors = self._fitted.training.settings.n_neighbors
+        return check_predict_neighbors(self.n_predict_neighbors, n_neighbors)
 
 
 def _pairs(eval_set: Any) -> list[Any]:
@@ -324,13 +383,11 @@ def _pairs(eval_set: Any) -> list[Any]:
 
 
 def from_contents(kind: type[Kind], contents: Contents) -> Kind:
-    """The fitted estimator that a store holds."""
-    model, described = contents.model()
+    """Return the fitted estimator that a store holds."""
+    model, described = stored_model(contents)
     if described is None:
         return estimator_of(kind, model)
     params, roles, labels, has_names = described
-    if contents.origin.version < 4:
-        params = released_params(kind, params, model)
     estimator = kind(**params)
     estimator._start_fit(labels, is_array=not has_names)
     estimator._roles = Roles(*roles)
@@ -338,13 +395,11 @@ def from_contents(kind: type[Kind], contents: Contents) -> Kind:
 
 
 def estimator_of(kind: type[Kind], model: Model, **params: Any) -> Kind:
-    """A face for a model that no estimator fitted. It reads new rows by name."""
+    """Wrap a model that no estimator fitted. The estimator reads new rows by name."""
     training, schema = model.training, model.training.schema
-    m, n_features = (
-        training.settings.n_neighbors,
-        len(schema.features) - model.response.has_exposure,
-    )
-    own: dict[str, Any] = {
+    m = training.settings.n_neighbors
+    n_features = len(schema.features) - model.response.has_exposure
+    implied: dict[str, Any] = {
         "coords": schema.given_coords,
         "features": list(schema.features[:n_features]),
         "kernel": changed(training.kernel),
@@ -355,11 +410,6 @@ def estimator_of(kind: type[Kind], model: Model, **params: Any) -> Kind:
         "tile_size": training.settings.tile_size,
         **({} if model.response.is_latent else {"noise": schema.noise}),
     }
-    estimator = kind(**own | params)
+    estimator = kind(**implied | params)
     estimator._name_columns(None)
     return estimator._adopt(model)
-
-
-def model_of(estimator: ModelEstimator) -> Model:
-    check_is_fitted(estimator)
-    return estimator._fitted

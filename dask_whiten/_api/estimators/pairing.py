@@ -28,7 +28,7 @@ def frame_like(frame: Any, parts: list[Any], meta: pd.DataFrame) -> Any:
 
 
 def as_series(y: Any) -> Any:
-    """One column, as a pandas or Dask Series."""
+    """Return one column as a pandas or Dask Series."""
     y = as_pandas(y)
     if not dask.is_dask_collection(y):
         if not isinstance(y, pd.Series):

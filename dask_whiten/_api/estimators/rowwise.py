@@ -56,7 +56,7 @@ def complete(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Extent:
-    """The number of complete rows, the NaNs in each column, and the complete rows' bounds."""
+    """Hold the number of complete rows, the NaNs in each column, and the complete rows' bounds."""
 
     rows: int
     missing: np.ndarray

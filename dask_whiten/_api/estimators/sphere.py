@@ -10,9 +10,10 @@ from ..._base.checks import check_metric
 from ..._base.errors import count
 from ..._base.records import record
 from ..._compute.sphere import EARTH_RADIUS
-from ..._engine.tile.embedding import earth_centred, east_north_up, to_degrees
+from ..._engine.tile.embedding import earth_centred
 from ..._io.axis_names import named_degrees
 from ..._io.degrees import MOST_LONGITUDE, LonLat
+from ..._io.roles.chart import east_north_up, to_degrees
 from .rowwise import Extent, complete
 
 
@@ -33,7 +34,7 @@ def find_lon_lat(
 
 @record("sphere map")
 class SphereMap(NamedTuple):
-    """A map from degrees to km, with no tear at the date line or a pole.
+    """Hold a map from degrees to km, with no tear at the date line or a pole.
 
     With a ``centre``, it is Lambert's azimuthal equal-area map about that longitude and latitude.
     Without one, it gives three Earth-centred coordinates.
@@ -75,7 +76,7 @@ class SphereMap(NamedTuple):
 
 @dataclass(frozen=True)
 class Places:
-    """What one pass over the coordinates finds, from which `LonLat` settles the metric."""
+    """Hold what one pass over the coordinates finds, from which `LonLat` settles the metric."""
 
     lon_lat: LonLat | None
     extent: Extent
@@ -97,7 +98,7 @@ class Places:
 
     @property
     def centre(self) -> tuple[float, float]:
-        """The longitude and latitude above the middle of the rows' box."""
+        """Return the longitude and latitude above the middle of the rows' box."""
         lon, lat = to_degrees((self.centred.lower + self.centred.upper)[None] / 2)[0].tolist()
         return lon, lat
 

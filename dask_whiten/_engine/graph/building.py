@@ -17,8 +17,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from ..tile.bundle import MemoryBundle
 from ..tile.compact import Compact
 from ..tile.folder import Folder
-from .calls import Block, Call, Kept, Step
-from .keeping import keep
+from .calls import Block, Call, Kept, Step, keep
 
 
 class _Unfused(Task):

@@ -1,16 +1,28 @@
-"""A light description of tasks, and the client's handles on their results."""
+"""A light description of tasks, how they keep their results, and the handles on those."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ..._base.scheduler import active_client
 from ..tile.bundle import Bundle, MemoryBundle
+from ..tile.compact import Compact, shrink
 from ..tile.folder import Folder
+from ..tile.pages import Paged
+from .allocator import reusing_memory
+
+_DRAIN_SECONDS = 120.0
+_writers: Counter[str] = Counter()
+_writers_lock = threading.Lock()
 
 
 class Call:
-    """One task. Arguments that are calls or Delayed objects, also inside lists, come as results.
+    """Describe one task. Calls and Delayed objects among its arguments come as their results.
 
     An in-memory bundle becomes one node of the graph, however many calls take it.
     """
@@ -20,26 +32,26 @@ class Call:
 
 
 class Step(Call):
-    """A call whose bundle is kept: as the file ``name`` in ``folder``, or else by Dask."""
+    """Describe a call whose bundle is kept: as the file ``name`` in ``folder``, or by Dask."""
 
     folder: Folder | None
     name: str
     compact: bool
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle may outlive a temporary folder."""
+        """Leave out a temporary folder, which a pickle may outlive."""
         is_temporary = self.folder is not None and self.folder.temporary
         return {**vars(self), "folder": None} if is_temporary else vars(self)
 
 
 class Block(Step):
-    """One of the ``n_blocks`` steps of a ``map_blocks``, on a block that has an ``index``."""
+    """Describe one of the ``n_blocks`` steps of a ``map_blocks``, whose block has an ``index``."""
 
     n_blocks: int
 
 
 class Kept(Bundle):
-    """A handle on a step's bundle, in a cluster or in a temporary file. Tasks get the bundle.
+    """Hold a handle on a step's bundle, in a cluster or in a temporary file. Tasks get the bundle.
 
     Neither place lasts, so the handle also has the ``step``, which has the handles that it read,
     and so on back to the input. A pickle holds only that, and whatever is gone is computed again.
@@ -62,7 +74,7 @@ class Kept(Bundle):
         return self.held.client.status != "running" or self.held.cancelled()
 
     def is_held_for(self, client: Any) -> bool:
-        """Whether tasks that run on ``client``, or without one, can be given the bundle."""
+        """Say whether tasks that run on ``client``, or without one, can be given the bundle."""
         if self.is_lost or isinstance(self.held, Bundle):
             return not self.is_lost
         return client is not None and client.scheduler.address == self.held.client.scheduler.address
@@ -81,3 +93,44 @@ class Kept(Bundle):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "held": None}
+
+
+def keep(
+    folder: Folder | None, name: str, compact: bool, function: Callable[..., Any], *arguments: Any
+) -> Bundle:
+    with reusing_memory():
+        if folder is None:
+            bundle = function(*arguments)
+            return Compact(Paged.of(shrink(bundle))) if compact else bundle
+        with counted_as_writer(folder.path):
+            return Compact(folder.open(name) or folder.write(name, shrink(function(*arguments))))
+
+
+@contextlib.contextmanager
+def counted_as_writer(place: str) -> Iterator[None]:
+    """Mark a task as writing to ``place``, so that `drain` can wait for it."""
+    with _writers_lock:
+        _writers[place] += 1
+    try:
+        yield
+    finally:
+        with _writers_lock:
+            _writers[place] -= 1
+            if not _writers[place]:
+                del _writers[place]
+
+
+def _is_written(place: str) -> bool:
+    return place in _writers
+
+
+def drain(place: str) -> None:
+    """Wait for running tasks, which Dask cannot stop, before their folder is cleaned up."""
+    client, deadline, quiet = active_client(), time.monotonic() + _DRAIN_SECONDS, 0
+    while quiet < 2 and time.monotonic() < deadline:
+        busy = _is_written(place)
+        if client is not None:
+            with contextlib.suppress(Exception):
+                busy |= True in client.run(_is_written, place, on_error="ignore").values()
+        quiet = 0 if busy else quiet + 1
+        time.sleep(0.05)

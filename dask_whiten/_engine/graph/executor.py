@@ -10,16 +10,10 @@ import dask.threaded
 
 from ..._base.errors import ignoring
 from ..._base.progress import counting, progress_bar
-from ..._base.scheduler import (
-    client_of_task,
-    in_task,
-    in_worker,
-    waiting_client,
-)
+from ..._base.scheduler import client_of_task, in_worker, waiting_client
 from ..tile.bundle import Bundle
 from .building import Builder
-from .calls import Call, Kept
-from .keeping import counted_as_writer, drain
+from .calls import Call, Kept, counted_as_writer, drain
 
 __all__ = ["counted_as_writer", "drain", "execute", "revive"]
 
@@ -66,7 +60,7 @@ class _Results:
 
 
 def _locally(built: Builder, keys: list[Any], advance: Callable[[], Any] | None) -> list[Any]:
-    options: dict[str, Any] = {"scheduler": "synchronous"} if in_task() else {}
+    options: dict[str, Any] = {"scheduler": "synchronous"} if in_worker() else {}
     wanted = _Results(built.graph, keys + [handle.step.key for handle in built.lost])
     with counting(set(keys), advance):
         (results,) = dask.compute(wanted, **options)

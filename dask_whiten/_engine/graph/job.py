@@ -12,9 +12,8 @@ from ..._base import progress as bars
 from ..._base.scheduler import active_client, n_threads
 from ..tile.bundle import Bundle, MemoryBundle
 from ..tile.folder import Folder
-from .calls import Block, Call, Kept, Step
+from .calls import Block, Call, Kept, Step, counted_as_writer, drain
 from .executor import execute
-from .keeping import counted_as_writer, drain
 
 _SMALLEST_PART = 20_000  # rows
 

@@ -1,21 +1,22 @@
 """The graph of the halo exchange."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..._io.roles.schema import Schema
 from ..tile import exchange, routing
 from ..tile.bundle import Bundle, MemoryBundle
+from ..tile.exchange import requests_by_owner
 from ..tile.neighborhood import Neighborhood, export
+from ..tile.scales import Scales, coarse_probes, join_scales, near_probes, pooled_tile
 from .allocator import reusing_memory
 from .calls import Call, Kept
 from .job import Job
 from .tiling import Layout
 
 PASSES = {"Search": 8, "Halo": 1, "Link": 1}
-_ASKS_PER_TASK = 250_000
 _SMALL = 2**21  # bytes: below this, the tasks that would cut a result cost more than moving it
 
 
@@ -31,7 +32,7 @@ class Links(NamedTuple):
     atlas: Bundle
 
     def neighborhoods(self, job: Job, tiles: list[Any]) -> list[Call]:
-        """One call for each batch, giving its `Neighborhood` over ``tiles``."""
+        """Return a call for each batch, which gives its `Neighborhood` over ``tiles``."""
         job = job.scope("halo")  # a cluster may still know another call's tasks
         owners = [[tiles[owner] for owner in linked.meta["tiles"]] for linked in self.linked]
         if job.on_cluster:
@@ -45,7 +46,7 @@ class Links(NamedTuple):
     def _cut_out(self, job: Job, tiles: list[Any], owners: list[list[Any]]) -> None:
         """Put the halo's own rows in the place of each owner that would be fetched whole."""
         starts = self.atlas.read("head_offsets")
-        for number, (owner, requests) in enumerate(_requests(self.linked)):
+        for number, (owner, requests) in enumerate(requests_by_owner(self.linked)):
             if not _travels_whole(tile := tiles[owner]):
                 continue
             # Those that did not ask the owner have only its head, so one piece serves them all.
@@ -79,7 +80,7 @@ def _section(job: Job, askers: list[Bundle], k: int, j: int, name: str) -> list[
 
 
 def _travels_whole(tile: Any) -> bool:
-    """Whether it is in memory. Of a file or a store, a task reads just the rows that it needs."""
+    """Say whether it is in memory. Of a file or a store, a task reads only the rows it needs."""
     if isinstance(tile, Kept):
         return getattr(tile.step, "folder", None) is None
     return isinstance(tile, Call | MemoryBundle)
@@ -140,7 +141,7 @@ def _replies(
     job: Job, layout: Layout, asking: list[Bundle], rule: exchange.SearchRule
 ) -> list[list]:
     """Have the tiles answer. Returns the replies that each batch gets, for `exchange.link`."""
-    tasks, steps = _requests(asking), []
+    tasks, steps = requests_by_owner(asking), []
     for number, (owner, requests) in enumerate(tasks):
         asks = [_section(job, asking, k, j, "asks") for k, j in requests]
         arguments = layout.tiles[owner], layout.orders[owner], asks, rule
@@ -153,23 +154,43 @@ def _replies(
     return replies
 
 
-def _requests(askers: list[Bundle]) -> list[tuple[int, list[tuple[int, int]]]]:
-    """Group the requests by the tile asked, and cut each tile's into tasks of bounded size.
+class Surroundings(NamedTuple):
+    """Stands in for `Links`. ``schema`` describes the values of the tiles."""
 
-    A request is (k, j): the j-th of asker k.
-    """
-    by_owner = defaultdict(list)
-    for k, bundle in enumerate(askers):
-        offsets = bundle.meta["offsets"]
-        for j, owner in enumerate(bundle.meta["tiles"]):
-            by_owner[owner].append((k, j, offsets[j + 1] - offsets[j]))
-    tasks: list[tuple[int, list]] = []
-    for owner in sorted(by_owner):
-        room = 0
-        for k, j, size in by_owner[owner]:
-            if size > room:
-                tasks.append((owner, []))
-                room = _ASKS_PER_TASK
-            tasks[-1][1].append((k, j))
-            room -= size
-    return tasks
+    near: Links
+    coarse: Links
+    batches: list[Bundle]
+    scales: Scales
+    schema: Schema
+
+    def neighborhoods(self, job: Job, tiles: list[Any]) -> list[Call]:
+        if self.scales.nugget is not None:  # only the tiles that a set reaches run
+            tiles = [
+                job.task("pool", t, pooled_tile, x, self.schema, self.scales)
+                for t, x in enumerate(tiles)
+            ]
+        near = self.near.neighborhoods(job.scope("near"), tiles)
+        coarse = self.coarse.neighborhoods(job.scope("coarse"), tiles)
+        return [
+            job.task("halo", k, join_scales, *parts, self.scales)
+            for k, parts in enumerate(zip(near, coarse, self.batches, strict=True))
+        ]
+
+
+def surround(
+    job: Job, layout: Layout, batches: list[tuple[int, Bundle]], scales: Scales, schema: Schema
+) -> Surroundings:
+    homes, rows = [home for home, _ in batches], [batch for _, batch in batches]
+
+    def search(name: str, m: int, function: Any, arguments: list[tuple]) -> Links:
+        scope = job.scope(name)
+        steps = [
+            scope.step("probe", k, function, *some, scales) for k, some in enumerate(arguments)
+        ]
+        return connect(scope, layout, m, list(zip(homes, scope.run("", steps), strict=True)))
+
+    near = search("near", scales.m, near_probes, [(batch,) for batch in rows])
+    hoods = near.neighborhoods(job.scope("gaps"), layout.tiles)
+    pairs = [(hood, layout.orders[home]) for hood, home in zip(hoods, homes, strict=True)]
+    coarse = search("coarse", scales.n_candidates, coarse_probes, pairs)
+    return Surroundings(near, coarse, rows, scales, schema)

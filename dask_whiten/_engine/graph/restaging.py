@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from ..._io.roles.chart import Chart
 from ..tile.bundle import Bundle, MemoryBundle
-from ..tile.chart import Chart
 from ..tile.tiles import Placement, positions_of
 from .job import Job
 from .scan import Scan

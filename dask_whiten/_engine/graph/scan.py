@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..._base.progress import is_shown
-from ..._base.scheduler import active_client, in_task, is_local_cluster, n_threads
+from ..._base.scheduler import active_client, in_worker, is_local_cluster, n_threads
 from ..._compute.solve import prepare
+from ..._io.roles.schema import Schema
 from ..._io.rows.shuffled import order_digest
 from ..._io.rows.table import Table
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.findings import check_directions, review
 from ..tile.partition import scan_partition, used_columns
-from ..tile.schema import Schema
 from ..tile.tiles import Placement, sample_part
 from .calls import Call
 from .job import Job
@@ -63,7 +63,7 @@ def scan(job: Job, table: Table, schema: Schema, missing: str, stage: str = "sca
     if is_training and not table.may_pool:
         check_dimensions(table, schema, missing)
     may_hide_layers = is_training and not (table.may_pool or table.grid) and schema.time is None
-    _say_if_compiling(job)
+    compile_kernels(job)
     notes = _Notes(table.n_rows is None, not job.in_memory, may_hide_layers)
     steps = [
         job.step(stage, k, _scan, partition, schema, notes)
@@ -117,10 +117,10 @@ def scan(job: Job, table: Table, schema: Schema, missing: str, stage: str = "sca
     return _with_fills(job, scanned, lacking) if lacking and is_training else scanned
 
 
-def _say_if_compiling(job: Job) -> None:
-    """Workers on other machines have caches of their own, of which the client knows nothing."""
+def compile_kernels(job: Job) -> None:
+    """Compile what this machine has not yet, and say so. Other machines have their own caches."""
     global _has_said
-    if in_task() or (job.on_cluster and not is_local_cluster(active_client())):
+    if in_worker() or (job.on_cluster and not is_local_cluster(active_client())):
         return
     if prepare(not job.on_cluster and n_threads() > 1) and is_shown(job.progress) and not _has_said:
         _has_said = True

@@ -22,6 +22,7 @@ from fsspec import AbstractFileSystem
 from ..._base.scheduler import active_client, waiting_client
 from ..._base.version import __version__
 from ..._io.disk import force, make_private, set_group_access, writing_to
+from ..._io.output.target import PROBE
 from ..._io.paths import PathLike, full_url, is_local, locate
 from ..._io.storage import (
     entry_type,
@@ -34,7 +35,6 @@ from ..._io.storage import (
 )
 from ..tile.folder import Folder
 
-PROBE = ".probe-"
 _MEMORY_SHARE = 0.25
 _FORMAT = 4  # of the stages' files
 _JOB, _MANIFEST, _IN_USE = "dask-whiten-job", ".job.json", ".in-use"

@@ -7,10 +7,10 @@ from typing import Any
 from ..._base.errors import count, warn
 from ..._io.degrees import are_degrees
 from ..._io.geometry import WGS84
+from ..._io.roles.schema import Schema
 from ..._io.rows.table import Table
 from ..tile.findings import are_numbers, piles_in, reports_of, span_of
 from ..tile.losses import Report
-from ..tile.schema import Schema
 
 Reports = dict[Hashable, list[Report]]
 

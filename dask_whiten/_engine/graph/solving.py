@@ -10,23 +10,24 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..tile import chunks, routing
+from ..._io.roles.schema import Schema
+from ..tile import chunks, ordering, routing
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.chunks import Output
 from ..tile.conditioning import Covariance, whiten_neighborhood
 from ..tile.neighborhood import Neighborhood, Part, part_of
-from ..tile.schema import Schema
 from .calls import Call
 from .job import Job
 from .lazy import Array
 from .linking import Links
 from .shuffle import shuffle
+from .tiling import Layout
 
 BlockFunction = Callable[[Neighborhood], np.ndarray]
 
 
 class RowWise(functools.partial):
-    """A block function that gives each query the same bits, whichever others it is given."""
+    """Mark a block function that gives each query the same bits, whichever others it gets."""
 
 
 class Chunked:
@@ -55,7 +56,7 @@ class Chunked:
     def deliver(
         self, job: Job, names: Sequence[str], now: bool, chunks: tuple[int, ...] | None = None
     ) -> tuple[Any, ...]:
-        """Some of the arrays: computed together, or lazy in the row ``chunks`` of the input."""
+        """Return some of the arrays, computed together or lazy in the input's row ``chunks``."""
         if not now:
             return tuple(self[name].rechunk({0: chunks or self.sizes}) for name in names)
         found = job.gather("Predict", [call for name in names for call in self.calls[name]])
@@ -140,7 +141,7 @@ def _solve(function: BlockFunction, route: tuple[int, ...], hood: Neighborhood) 
 def whitening(
     schema: Schema, query_schema: Schema | None, covariance: Covariance
 ) -> tuple[BlockFunction, int]:
-    """The block function of the transform, and its width."""
+    """Return the block function of the transform, and its width."""
     function = RowWise(_whiten, schema, query_schema, covariance)
     return function, schema.n_encoded + len(schema.targets) + 2
 
@@ -149,3 +150,18 @@ def _whiten(
     schema: Schema, query_schema: Schema | None, covariance: Covariance, hood: Neighborhood
 ) -> np.ndarray:
     return whiten_neighborhood(hood, schema, query_schema, covariance).block
+
+
+def global_order(job: Job, layout: Layout) -> da.Array:
+    pairs = list(enumerate(zip(layout.tiles, layout.orders, strict=True)))
+    samples = [job.task("sample", t, ordering.sample_keys, *pair) for t, pair in pairs]
+    splitters = job.small("splitters", ordering.choose_splitters, samples)
+    senders = [job.step("keys", t, ordering.send_keys, *pair, splitters) for t, pair in pairs]
+    receivers = shuffle(job, "keys", senders, len(pairs))
+    steps = [job.step("sort", k, ordering.sort_bucket, *r) for k, r in enumerate(receivers)]
+    buckets = [bucket for bucket in job.run("Sort", steps) if bucket.meta["n"]]
+    job.release("keys")
+    read = operator.methodcaller("read", "row")
+    calls = [job.task("order", k, read, bucket) for k, bucket in enumerate(buckets)]
+    sizes = tuple(bucket.meta["n"] for bucket in buckets)
+    return Chunked({"order": calls}, {"order": np.empty(0, np.int64)}, sizes)["order"]

@@ -8,7 +8,7 @@ from ..._base.records import record
 from ..tile import ordering, tiles
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.embedding import Embedding
-from ..tile.plan import PLAN_ARRAYS, sample_stride
+from ..tile.tiles import PLAN_ARRAYS, sample_stride
 from .calls import Call
 from .executor import revive
 from .job import Job

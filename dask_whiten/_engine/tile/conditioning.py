@@ -7,12 +7,12 @@ import numpy as np
 from ..._compute.correlation import make_curve
 from ..._compute.matrix import Correlation
 from ..._compute.solve import Rows, Solved, condition, with_padding
+from ..._io.roles.schema import Schema
 from .bundle import MemoryBundle
 from .embedding import Embedding
 from .field import Field
 from .neighborhood import Neighborhood
 from .partition import N_EXAMPLES
-from .schema import Schema
 
 
 class Covariance(NamedTuple):

@@ -1,6 +1,5 @@
 """The linear map that turns anisotropy and time into plain Euclidean distance."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,18 +42,3 @@ def earth_centred(degrees: np.ndarray) -> np.ndarray:
     space = np.empty((len(degrees), 3))
     to_cartesian(degrees[:, 0].copy(), degrees[:, 1].copy(), space)
     return space
-
-
-def to_degrees(points: np.ndarray) -> np.ndarray:
-    """Earth-centred coords (n, 3) as longitude and latitude (n, 2)."""
-    x, y, z = points.T
-    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
-
-
-def east_north_up(longitude: float, latitude: float) -> np.ndarray:
-    """Return those three directions at a place, as rows of Earth-centred coordinates."""
-    lon, lat = math.radians(longitude), math.radians(latitude)
-    east = [-math.sin(lon), math.cos(lon), 0.0]
-    north = [-math.sin(lat) * math.cos(lon), -math.sin(lat) * math.sin(lon), math.cos(lat)]
-    up = [math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)]
-    return np.array([east, north, up])

@@ -5,6 +5,7 @@ query asks each tile that its ball touches and that holds an unseen point early 
 The true neighbours lie inside that ball, so merging the answers is exact after one round.
 """
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
 from .embedding import Embedding
 from .neighborhood import part_of
 from .ordering import N_PUBLISHED
+
+_ASKS_PER_TASK = 250_000
 
 
 class SearchRule(NamedTuple):
@@ -300,3 +303,25 @@ def link(
     tiles, counts = np.unique(halo >> 32, return_counts=True)
     arrays = {"rows": searched.read("open_rows"), "neighbors": found, "slots": halo & 0xFFFFFFFF}
     return MemoryBundle(arrays, {"tiles": tiles.tolist(), "offsets": offsets_of(counts).tolist()})
+
+
+def requests_by_owner(askers: list[Bundle]) -> list[tuple[int, list[tuple[int, int]]]]:
+    """Group the requests by the tile asked, and cut each tile's into tasks of bounded size.
+
+    A request is (k, j): the j-th of asker k.
+    """
+    by_owner = defaultdict(list)
+    for k, bundle in enumerate(askers):
+        offsets = bundle.meta["offsets"]
+        for j, owner in enumerate(bundle.meta["tiles"]):
+            by_owner[owner].append((k, j, offsets[j + 1] - offsets[j]))
+    tasks: list[tuple[int, list]] = []
+    for owner in sorted(by_owner):
+        room = 0
+        for k, j, size in by_owner[owner]:
+            if size > room:
+                tasks.append((owner, []))
+                room = _ASKS_PER_TASK
+            tasks[-1][1].append((k, j))
+            room -= size
+    return tasks

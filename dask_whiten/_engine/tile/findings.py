@@ -11,12 +11,12 @@ import pyarrow as pa
 from ..._base.errors import count, warn
 from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
 from ..._io.meaning import AS_NUMBERS
+from ..._io.roles.schema import Schema
 from ..._io.rows import text
+from ..._io.rows.clean import merged, places_of
 from ..._io.rows.piles import Pile, far_piles
-from ..._io.rows.spellings import merged, places_of
 from .losses import Report, account
 from .partition import N_EXAMPLES, used_columns
-from .schema import Schema
 
 # With fewer rows than this, a class for each may be chance.
 _FEWEST_NAMES = 20
@@ -30,20 +30,24 @@ _FAULTS = {
     "infinite": ("is infinite", "Replace such values with NaN to drop their rows."),
     "text": (
         "is not a number",
-        "Correct such values, list them in na_values, or name the column in categorical if it "
-        "is a feature that holds classes.",
+        "Correct such values, list them in na_values (--na-values), or name the column in "
+        "categorical (--categorical) if it is a feature that holds classes.",
     ),
     "date": ("holds a date or duration", "Pass the column as time, or convert it to numbers."),
-    "huge": (f"is beyond {MAX_MAGNITUDE:g}", "Rescale it, or list a fill value in na_values."),
+    "huge": (
+        f"is beyond {MAX_MAGNITUDE:g}",
+        "Rescale it, or list a fill value in na_values (--na-values).",
+    ),
     "latitude": (
         "is a latitude beyond 90 degrees",
         "On the sphere, coords are (longitude, latitude). Are the columns swapped? If they are not "
-        "degrees, pass metric='euclidean'.",
+        "degrees, pass metric='euclidean' (--metric euclidean).",
     ),
     "no latitude": (
         "is far beyond any latitude",
         "If that means missing, list it in na_values (--na-values). If the coords are not "
-        "degrees, name their system with crs=, or pass metric='euclidean'.",
+        "degrees, name their system with crs= (--crs; for grid, --input-crs), or pass "
+        "metric='euclidean' (--metric euclidean).",
     ),
     "negative": ("is negative", "It must hold variances."),
     "weight": ("is negative", "It holds the weights, which must be 0 or more."),
@@ -184,7 +188,7 @@ def _kind(name: Hashable, reports: list[Report], first_rows: list[int]) -> str |
         other = "dates" if "date" in kinds else "text"
         raise ValueError(
             f"Column {name!r} holds numbers in some partitions and {other} in others. "
-            "Give it one type, or name it in categorical if it holds classes."
+            "Give it one type, or name it in categorical (--categorical) if it holds classes."
         )
     return kinds.pop() if kinds else None
 

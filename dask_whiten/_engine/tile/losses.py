@@ -42,8 +42,8 @@ def account(
     )
     if missing != "keep" and n_excluded and not n_rows:
         raise ValueError(
-            f"None of the {count(n_excluded, 'row')} passes the condition in where=. A row with a "
-            "missing value in a tested column fails it too."
+            f"None of the {count(n_excluded, 'row')} passes the condition in where= (--where). A "
+            "row with a missing value in a tested column fails it too."
         )
     if missing != "keep" and not n_rows:
         raise ValueError("The input has no rows.")
@@ -66,7 +66,7 @@ def account(
         raise ValueError(
             f"Values are missing in {count(n_rows - n_kept, 'row')} ({by_column}), such as row "
             f"{', '.join(map(str, sorted(rows)[:N_EXAMPLES]))}. Fill them, or pass "
-            f"missing='drop'.{stale}"
+            f"missing='drop' (--missing drop).{stale}"
         )
     elif invalid:  # gaps are expected here, but not those that hold a number
         warn(f"Taken as missing: {', '.join(invalid)}.{stale}")

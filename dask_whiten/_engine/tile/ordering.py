@@ -8,15 +8,18 @@ import itertools
 
 import numpy as np
 
-from ..._compute.order import continue_levels, sort_keys, textbook_levels
+from ..._compute.order import continue_levels, count_earlier, scramble, sort_keys, textbook_levels
 from ..._compute.tree import spatial_order
+from . import routing
 from .bundle import Bundle, MemoryBundle, join, offsets_of
 from .embedding import Embedding
-from .plan import PLAN_ARRAYS
+from .tiles import PLAN_ARRAYS
 
 N_OFFERED, N_SKELETON, N_PUBLISHED = 64, 16, 64
 HEAD_ARRAYS = ("head_points", "head_level", "head_position", "head_slot")
 ATLAS_ARRAYS = (*PLAN_ARRAYS, *HEAD_ARRAYS, "head_offsets", "boxes")
+
+_SAMPLES_PER_TILE = 32
 
 
 def _box(points: np.ndarray) -> np.ndarray:
@@ -24,7 +27,7 @@ def _box(points: np.ndarray) -> np.ndarray:
 
 
 def offer(tile: Bundle, embedding: Embedding) -> MemoryBundle:
-    """The first points of the tile's own max-min order."""
+    """Return the first points of the tile's own max-min order."""
     points, position = embedding(tile.read("coords")), tile.read("position")
     slot = np.flatnonzero(textbook_levels(points, position, N_OFFERED))
     arrays = {"points": points[slot], "position": position[slot], "slot": slot}
@@ -96,13 +99,13 @@ def order_as_given(tile: Bundle, embedding: Embedding) -> MemoryBundle:
 
 
 def order_by_hash(tile: Bundle, embedding: Embedding) -> MemoryBundle:
-    """All levels tie, so the hash decides: neither the tiling nor a sorted input shows in it."""
+    """Order by the hash alone, in which neither the tiling nor a sorted input shows."""
     position = tile.read("position")
     return _ordered(embedding(tile.read("coords")), position, np.zeros(len(position)))
 
 
 def exact_levels(tiles: list[Bundle], embedding: Embedding) -> MemoryBundle:
-    """The textbook order of all points, in one task."""
+    """Return the textbook order of all points, in one task."""
     whole = [(tile, 0, tile.meta["n"]) for tile in tiles]
     level = _joint_levels(embedding(join(whole, "coords")), join(whole, "position"))
     return MemoryBundle({"level": level})
@@ -131,3 +134,29 @@ def make_atlas(plan: Bundle, heads: list[Bundle]) -> MemoryBundle:
     arrays["head_offsets"] = offsets_of(len(head.read("head_slot")) for head in heads)
     arrays["boxes"] = np.array([head.read("box") for head in heads])
     return MemoryBundle({**plan.load(PLAN_ARRAYS).arrays, **arrays}, plan.meta)
+
+
+def sample_keys(tile: Bundle, order: Bundle) -> tuple[np.ndarray, np.ndarray]:
+    # Each tile samples at its own offsets, or like tiles would all offer the same quantiles.
+    position = tile.read("position")
+    slots = np.unique(scramble(position[0] + np.arange(_SAMPLES_PER_TILE)) % len(position))
+    return order.read("level")[slots], position[slots]
+
+
+def choose_splitters(samples: list[tuple[np.ndarray, np.ndarray]]) -> MemoryBundle:
+    level, position = (np.concatenate(column) for column in zip(*samples, strict=True))
+    chosen = sort_keys(level, position)[np.arange(1, len(samples)) * len(level) // len(samples)]
+    return MemoryBundle({"level": level[chosen], "tie": scramble(position[chosen])})
+
+
+def send_keys(tile: Bundle, order: Bundle, splitters: Bundle) -> MemoryBundle:
+    keys = {"level": order.read("level"), **tile.load(("position", "row")).arrays}
+    level, tie = splitters.read("level"), splitters.read("tie")
+    bucket = count_earlier(level, tie, keys["level"], scramble(keys["position"]))
+    return routing.send(keys, bucket, len(level) + 1)
+
+
+def sort_bucket(senders: list[Bundle], group: int) -> MemoryBundle:
+    keys = routing.receive(senders, group)
+    row = keys["row"][sort_keys(keys["level"], keys["position"])]
+    return MemoryBundle({"row": row}, {"n": len(row)})

@@ -11,12 +11,12 @@ from pandas.api import types
 from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
 from ..._compute.sphere import to_cartesian
 from ..._io.degrees import MOST_LONGITUDE
+from ..._io.roles.chart import Chart
+from ..._io.roles.schema import Schema
 from ..._io.rows import tally
 from ..._io.rows.piles import ends_of
 from .bundle import MemoryBundle
-from .chart import Chart
 from .chunks import side_by_side
-from .schema import Schema
 
 N_EXAMPLES = 3
 

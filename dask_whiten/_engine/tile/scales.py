@@ -14,10 +14,10 @@ from ..._compute.merge import merge_scales
 from ..._compute.search import nearest
 from ..._compute.solve import with_padding
 from ..._compute.weighted import sum_at
+from ..._io.roles.schema import Schema
 from .bundle import Bundle, MemoryBundle
 from .embedding import Embedding
 from .neighborhood import Neighborhood
-from .schema import Schema
 from .spikes import MOST_FEATURES, spikes
 
 _THINNING = 6.0 ** np.arange(1, 4)

@@ -5,27 +5,31 @@ A tile holds, in spatial order: ``coords``, ``values``, each row's input positio
 Weighted rows also have their ``weight``.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._compute.halo import LEAF_NODE, PILE_NODE, locate
 from ..._compute.order import scramble
 from ..._compute.tree import spatial_order
 from . import routing
 from .bundle import Bundle, MemoryBundle
 from .embedding import Embedding
-from .plan import make_plan, sample_positions, tile_of
 
 CHANGED_INPUT = (
     "A partition of the input had to be read again, as after the loss of a worker, and came back "
     "with other rows or in another order, as the result of a shuffle, a sort or a merge does. It "
     "cannot be mixed with the first reading. Write the input to Parquet and use that, or pass "
-    "scratch= to keep the first reading in files."
+    "scratch= (--scratch) to keep the first reading in files."
 )
+
+PLAN_ARRAYS = ("axis", "cut", "child", "pile")
+_SAMPLE_PER_TILE, _SMALLEST_SAMPLE = 128, 2**15
 
 
 class Placement(NamedTuple):
-    """How one scanned partition fits into the whole input."""
+    """Say how one scanned partition fits into the whole input."""
 
     first_row: int
     first_position: int | None  # None: dropped rows keep their place, so position equals row
@@ -69,7 +73,7 @@ def count_by_tile(
 
 
 def rows_of(part: Bundle, placement: Placement) -> dict[str, np.ndarray]:
-    """A scanned partition's arrays, as a tile has them."""
+    """Return a scanned partition's arrays, as a tile has them."""
     coords, values = part.read("coords"), part.read("values")
     if placement.codes:
         values = values.copy()
@@ -96,7 +100,7 @@ def split_part(
 
 
 def _received(senders: list[Bundle], group: int) -> dict[str, np.ndarray]:
-    """A tile's rows, by position."""
+    """Return a tile's rows, by position."""
     arrays = routing.receive(senders, group)
     if (np.diff(arrays["position"]) > 0).all():
         return arrays
@@ -106,7 +110,7 @@ def _received(senders: list[Bundle], group: int) -> dict[str, np.ndarray]:
 
 def build_tile(senders: list[Bundle], group: int, embedding: Embedding) -> MemoryBundle:
     arrays = _received(senders, group)
-    return _arranged(arrays, spatial_order(embedding(arrays["coords"])))
+    return arranged(arrays, spatial_order(embedding(arrays["coords"])))
 
 
 def rebuild_tile(senders: list[Bundle], group: int, original: Bundle) -> MemoryBundle:
@@ -114,13 +118,72 @@ def rebuild_tile(senders: list[Bundle], group: int, original: Bundle) -> MemoryB
     arrays, arrival = _received(senders, group), original.read("arrival")
     if len(arrival) != len(arrays["row"]):
         return MemoryBundle({}, {"same": False})
-    tile = _arranged(arrays, arrival)
+    tile = arranged(arrays, arrival)
     tile.meta["same"] = all(
         np.array_equal(tile.read(name), original.read(name)) for name in ("coords", "position")
     )
     return tile
 
 
-def _arranged(arrays: dict[str, np.ndarray], arrival: np.ndarray) -> MemoryBundle:
+def arranged(arrays: dict[str, np.ndarray], arrival: np.ndarray) -> MemoryBundle:
+    """Make a tile of rows that are sorted by position. ``arrival`` is their spatial order."""
     arrays = {name: array.take(arrival, axis=0) for name, array in arrays.items()}
     return MemoryBundle({**arrays, "arrival": arrival.astype(np.int32)}, {"n": len(arrival)})
+
+
+def sample_stride(n_rows: int, n_tiles: int) -> int:
+    return max(1, n_rows // max(_SAMPLE_PER_TILE * n_tiles, _SMALLEST_SAMPLE))
+
+
+def sample_positions(start: int, stop: int, stride: int) -> np.ndarray:
+    """Pick one position in every ``stride`` by a hash, so the sample ignores partitioning."""
+    strata = np.arange(start // stride, -(-stop // stride))
+    picks = strata * stride + scramble(strata) % stride
+    return picks[(picks >= start) & (picks < stop)]
+
+
+def make_plan(points: np.ndarray, position: np.ndarray, n_tiles: int) -> MemoryBundle:
+    """Split a sample into about ``n_tiles`` equal boxes. Each holds a sampled row."""
+    per_tile = len(points) / n_tiles
+    axes, cuts, children, piles = [LEAF_NODE], [0.0], [0], [points[0]]
+    pending, n_leaves = [(0, np.arange(len(points)))], 0
+    while pending:
+        node, members = pending.pop()
+        parts = min(math.ceil(len(members) / per_tile - 0.3), len(members))
+        if parts <= 1:
+            children[node] = n_leaves
+            n_leaves += 1
+            continue
+        inside = points.take(members, axis=0)
+        extent = [np.ptp(column) for column in inside.T]
+        axes[node] = int(np.argmax(extent)) if max(extent) > 0 else PILE_NODE
+        values = _lots(position[members]) if axes[node] == PILE_NODE else inside[:, axes[node]]
+        cuts[node] = _cut(values, len(members) * (parts // 2) // parts)
+        children[node], piles[node] = len(axes), inside[0].copy()
+        left = values < cuts[node]
+        pending += [(len(axes) + 1, members[~left]), (len(axes), members[left])]
+        for column, blank in ((axes, LEAF_NODE), (cuts, 0.0), (children, 0), (piles, points[0])):
+            column += [blank, blank]  # type: ignore[arg-type]
+    arrays = np.array(axes), np.array(cuts, float), np.array(children), np.array(piles)
+    return MemoryBundle(dict(zip(PLAN_ARRAYS, arrays, strict=True)), {"n_tiles": n_leaves})
+
+
+def _lots(position: np.ndarray) -> np.ndarray:
+    """Draw the lots that split a pile, so each tile gets a random share however it is sorted."""
+    return scramble(~position) >> 12  # exact as a float, and unrelated to the hash of ties
+
+
+def _cut(values: np.ndarray, n_left: int) -> float:
+    """Return the value that leaves nearest to ``n_left`` values below it, and some on each side."""
+    middle = np.partition(values, n_left)[n_left]
+    n_below, above = np.count_nonzero(values < middle), values[values > middle]
+    if n_below and (not len(above) or n_left - n_below <= len(values) - len(above) - n_left):
+        return float(middle)
+    return float(above.min())
+
+
+def tile_of(plan: Bundle, points: np.ndarray, position: np.ndarray) -> np.ndarray:
+    if (plan.read("axis") == PILE_NODE).any():
+        position = _lots(position)
+    axis, cut, child, pile = map(plan.read, PLAN_ARRAYS)
+    return locate(axis, cut, child, pile, points, position)

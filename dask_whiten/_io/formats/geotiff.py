@@ -15,8 +15,7 @@ from ..paths import File
 from ..rows.validity import HAS_MASK
 from ..source import fold
 from .gdal import check_sources, open_raster
-from .tree import Tree
-from .windows import Window, lazy_variable
+from .tree import Tree, Window, lazy_variable
 
 #: Attributes of the grid mapping, in JSON, for a raster that is located without a transform.
 CONTROL_POINTS, RPCS = "ground_control_points", "rational_polynomial_coefficients"

@@ -19,8 +19,7 @@ from ..archives import on_disk
 from ..decoding import DOUBT, FAULT
 from ..disk import writing_to
 from ..paths import File, is_local
-from .tree import LAZY, Tree
-from .windows import Window, lazy_variable
+from .tree import LAZY, Tree, Window, lazy_variable
 
 _LOCK = threading.Lock()
 _REGULAR, _ROTATED = ("regular_ll", "regular_gg"), ("rotated_ll", "rotated_gg")

@@ -16,8 +16,7 @@ from ..decoding import as_number, decoded_group
 from ..geometry import WGS84, parse_crs
 from ..packing import HDF4_SCALING
 from ..paths import File
-from .tree import Tree
-from .windows import Window, lazy_variable
+from .tree import Tree, Window, lazy_variable
 
 _LOCK = threading.Lock()  # the library is not safe in threads
 _TYPES = {3: "u1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}

@@ -127,7 +127,10 @@ def _told(files: list[File], options: ReadOptions) -> tuple[str, list[File]]:
 
 
 def _kind_of(file: File, options: ReadOptions) -> tuple[str, bool]:
-    """Also say whether it is packed. The libraries read a workbook and a zipped shapefile whole."""
+    """Return a file's kind, and whether it is packed. Its content counts before its suffix.
+
+    The libraries read a workbook and a zipped shapefile whole.
+    """
     with file.open() as stream:
         start = stream.read(_HEAD_BYTES)
     if kind := _by_content(start):

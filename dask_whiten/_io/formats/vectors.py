@@ -62,7 +62,10 @@ def open_vectors(files: list[File], request: Request) -> Source:
     partitions = []
     for file, info, mapping in zip(files, infos, mappings, strict=True):
         if "geometry" in mapping.values() and request.geometry is None:
-            raise ValueError("The geometry can only be the coordinates, as in coords='geometry'.")
+            raise ValueError(
+                "The geometry can only be the coordinates, as in coords='geometry' (--coords "
+                "geometry)."
+            )
         # GeoJSON is parsed from its start for any slice, and a remote file is fetched whole.
         is_whole = "JSON" in info["driver"] or not is_local(file.fs)
         n_rows = info["features"]

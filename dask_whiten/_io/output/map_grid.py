@@ -50,15 +50,16 @@ def check_resolution(resolution: Any) -> tuple[float, float]:
     steps = _numbers(resolution, (1, 2))
     if steps is None or min(steps) <= 0:
         raise ValueError(
-            "resolution= must be a cell's size in the map's units, or its width and height. "
-            f"Got {resolution!r}. To take another raster's cells, pass like= instead."
+            "resolution= must be a cell's size in the map's units, or its width "
+            f"and height. Got {resolution!r}. To take another raster's cells, pass like= (--like) "
+            "instead."
         )
     return steps[0], steps[-1]
 
 
 def check_bounds(bounds: Any) -> Bounds:
     if (found := _numbers(bounds, (4,))) is None or found[1] >= found[3] or found[0] == found[2]:
-        raise ValueError(f"bounds= must be left, bottom, right and top. Got {bounds!r}.")
+        raise ValueError(f"bounds= (--bounds) must be left, bottom, right and top. Got {bounds!r}.")
     return found[0], found[1], found[2], found[3]
 
 
@@ -83,15 +84,15 @@ def regular_cells(bounds: Bounds, steps: tuple[float, float], crs: str | None) -
     if left >= right or (in_degrees and (max(-bottom, top) > 90 + dy or right - left > 360 + dx)):
         unit = "degrees" if in_degrees else "the map's units"
         raise ValueError(
-            f"bounds= must be left, bottom, right and top, in {unit}. Got {bounds}. "
-            "For a map in another system, pass crs= too."
+            f"bounds= (--bounds) must be left, bottom, right and top, in {unit}. Got {bounds}. "
+            "For a map in another system, pass crs= (--crs) too."
         )
     sizes = np.maximum(np.ceil([(top - bottom) / dy - _SNAP, (right - left) / dx - _SNAP]), 1)
     if sizes.prod() > MAX_CELLS or sizes.max() > MAX_CELLS**0.5 * 100:
         raise ValueError(
             f"The map would have {sizes[0]:,.0f} by {sizes[1]:,.0f} cells, and the limit is "
             f"{MAX_CELLS:,} in all. It is {right - left:g} wide in its own units, which are those "
-            "of resolution=. Pass a larger one, or smaller bounds=."
+            "of resolution= (--resolution). Pass a larger one, or smaller bounds= (--bounds)."
         )
     y, x = top - dy * (np.arange(sizes[0]) + 0.5), left + dx * (np.arange(sizes[1]) + 0.5)
     dims, (y_attrs, x_attrs) = ("lat", "lon") if in_degrees else ("y", "x"), _axis_attrs(crs)
@@ -136,8 +137,8 @@ def cells_like(
     axes: Any = cf.horizontal_axes(like)
     if axes is None or {like[axis].ndim for axis in axes} != {1} or _share_a_dim(like, axes):
         raise ValueError(
-            "like= needs a raster with an axis for x and one for y, and this has the dimensions "
-            f"{dict(like.sizes)}. For a swath or a rotated raster, use predict."
+            "like= (--like) needs a raster with an axis for x and one for y, and this has the "
+            f"dimensions {dict(like.sizes)}. For a swath or a rotated raster, use predict."
         )
     like = like if keeps_radians else cf.with_degrees(like, axes)
     coords, mapping = {axis: axis for axis in axes}, cf.grid_mapping(like, [])
@@ -146,8 +147,8 @@ def cells_like(
         crs = geometry.WGS84 if fallback is not None else None
     if crs and declared and not geometry.same_crs(crs, declared):
         raise ValueError(
-            f"The raster of like= is in {geometry.parse_crs(crs).name}, and the map takes its "
-            "cells as they are. Leave out crs=."
+            f"The raster of like= (--like) is in {geometry.parse_crs(crs).name}, and the map "
+            "takes its cells as they are. Leave out crs= (--crs)."
         )
     crs, variables = crs or declared or fallback, {}
     for axis, attrs, way in zip(axes[::-1], _axis_attrs(crs), (-1, 1), strict=True):

@@ -2,22 +2,42 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import cf
+from ..credentials import hidden
 from ..grid import Grid
+from ..paths import PathLike
 from ..rows.gridded.dimensions import time_along
+from .target import Target
 
 _PIXELS = 1000
 _MOST_PANELS = 8
 
 
+def preview_target(
+    path: PathLike,
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+    inputs: Iterable[PathLike],
+) -> Target:
+    """Return the target for a picture, or refuse one that could not be written."""
+    if PurePath(path).suffix.lower() != ".png":
+        raise ValueError(
+            f"preview= (--preview) takes a path that ends in .png, not {hidden(path)}."
+        )
+    target = Target(path, storage_options, overwrite, inputs)
+    target.check()
+    return target
+
+
 def map_dims(grid: Grid) -> tuple[str, str]:
-    """The dimensions that a picture shows down and across. Of others, it shows the first step."""
+    """Name the dimensions that a picture shows down and across. It shows one step of others."""
     long = [dim for dim, size in zip(grid.dims, grid.shape, strict=True) if size > 1]
     roles = {cf.role(dim, grid.frame[dim]): dim for dim in grid.dims if dim in grid.frame.coords}
     for across, down in (("lon", "lat"), ("x", "y")):
@@ -27,7 +47,7 @@ def map_dims(grid: Grid) -> tuple[str, str]:
     if len(long) < 2:
         raise ValueError(
             f"A preview needs a grid with rows and columns, and this has {', '.join(grid.dims)}. "
-            "Leave out --preview."
+            "Leave out preview= (--preview)."
         )
     return long[-2], long[-1]
 
@@ -46,7 +66,7 @@ def _upright(small: xr.Dataset, y: str, x: str, counted: list[str]) -> xr.Datase
 
 
 def picture(grid: Grid, columns: Mapping[str, Any]) -> bytes:
-    """A PNG with a panel for each column."""
+    """Draw a PNG with a panel for each column."""
     from matplotlib.figure import Figure
 
     dataset, (y, x) = grid.to_dataset(columns), map_dims(grid)
@@ -68,7 +88,10 @@ def picture(grid: Grid, columns: Mapping[str, Any]) -> bytes:
         at = (f"{dim} = {dataset[dim].to_index()[0]}" for dim in steps)
         figure.suptitle(", ".join(at), parse_math=False)
     for k, name in enumerate(names):
-        axes, cells = figure.add_subplot(n_down, n_across, k + 1), small[name].to_numpy()
+        axes, cells = (
+            figure.add_subplot(n_down, n_across, k + 1),
+            small[name].to_numpy().astype(float),
+        )
         known = cells[np.isfinite(cells)]
         low, high = np.percentile(known, [1, 99]) if len(known) else (0, 1)
         image = axes.imshow(

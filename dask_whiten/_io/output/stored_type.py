@@ -77,7 +77,7 @@ class Packing(NamedTuple):
             raise ValueError(
                 f"Storing {name!r} as {self.dtype} would change {count(int(moved.sum()), 'cell')} "
                 f"of one block, such as {observed[moved][0]:g}. Its files are packed differently, "
-                "or it was changed after it was read. Leave out keep_type=True."
+                "or it was changed after it was read. Leave out keep_type=True (--keep-type)."
             )
         return observed
 
@@ -88,7 +88,7 @@ class Packing(NamedTuple):
         if not free:
             raise ValueError(
                 f"{name!r} has no fill value, and uses the whole range of {self.dtype}, so nothing "
-                "could mark a gap. Leave out keep_type=True."
+                "could mark a gap. Leave out keep_type=True (--keep-type)."
             )
         return self._replace(fill=free[0])
 

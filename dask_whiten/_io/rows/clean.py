@@ -1,7 +1,12 @@
-"""The last step of every reader: missing values, labels and times, one partition at a time."""
+"""The last step of every reader, which gives each column the form that its role needs.
+
+It masks missing values and converts numbers, times and labels, one partition at a time. The
+functions at the end match the different spellings of one class.
+"""
 
 import contextlib
-from collections.abc import Hashable, Sequence
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 
 import numpy as np
@@ -13,6 +18,9 @@ from ..options import ReadOptions
 from ..source import Request
 from . import tally, text
 from .dates import to_time
+
+# Letter case can be all that tells two short codes apart, as with the rocks "Pz" and "PZ".
+_SHORTEST_WORD = 3
 
 
 def clean(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -63,24 +71,6 @@ def _as_numbers(column: pd.Series, options: ReadOptions) -> pd.Series:
     return pd.Series(values[codes], index=column.index).infer_objects()
 
 
-def label(value: object) -> str:
-    """Spell a class the same way whether it was stored as 1, 1.0 or '1'."""
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value)
-
-
-def to_labels(column: pd.Series) -> pd.Series:
-    """Return a categorical column whose categories are the sorted labels in use."""
-    codes, values = pd.factorize(column)
-    spelled = np.array([label(value) for value in np.asarray(values)], dtype=object)
-    merged, levels = pd.factorize(spelled, sort=True)
-    codes = np.append(merged, -1)[codes]
-    return pd.Series(pd.Categorical.from_codes(codes, levels), index=column.index)
-
-
 def mask_sentinels(column: pd.Series, sentinels: Sequence[float | str]) -> pd.Series:
     """Replace the sentinels with missing values, in the column's own precision."""
     if types.is_datetime64_any_dtype(column.dtype):
@@ -104,9 +94,61 @@ def mask_sentinels(column: pd.Series, sentinels: Sequence[float | str]) -> pd.Se
 
 
 def _number(value: object) -> float | None:
+    """Return a number, or a text that spells one, as a float. Anything else gives None."""
     if isinstance(value, str | Real):
         try:
             return float(value)
         except ValueError:
             pass
     return None
+
+
+def label(value: object) -> str:
+    """Spell a class the same way whether it was stored as 1, 1.0 or '1'."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def to_labels(column: pd.Series) -> pd.Series:
+    """Return a categorical column whose categories are the sorted labels in use."""
+    codes, values = pd.factorize(column)
+    spelled = np.array([label(value) for value in np.asarray(values)], dtype=object)
+    sorted_codes, levels = pd.factorize(spelled, sort=True)
+    codes = np.append(sorted_codes, -1)[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, levels), index=column.index)
+
+
+def merged(name: Hashable, labels: Iterable[str]) -> list[str]:
+    """Keep one spelling of each class: the shortest, and of those the one in small letters."""
+    by_key: dict[str, str] = {}
+    for spelling in sorted(sorted(labels, reverse=True), key=len):
+        by_key.setdefault(_key(spelling), spelling)
+    codes: dict[str, str] = {}
+    for key, spelling in by_key.items():
+        if (other := codes.setdefault(key.casefold(), spelling)) != spelling:
+            raise ValueError(
+                f"Column {name!r} has the codes {spelling!r} and {other!r}, which differ only in "
+                "case. If they are one class, spell them alike. If not, list the column in "
+                "categorical (--categorical), or give it pandas' category type."
+            )
+    return list(by_key.values())
+
+
+def places_of(labels: Iterable[str], classes: Sequence[str]) -> np.ndarray:
+    """Return each label's place among the classes, or -1 if no one of them is spelled like it."""
+    exact = {spelling: place for place, spelling in enumerate(classes)}
+    alike: dict[str, int] = {}
+    for place, spelling in enumerate(classes):
+        alike[_key(spelling)] = -1 if _key(spelling) in alike else place
+    return np.array(
+        [exact.get(spelling, alike.get(_key(spelling), -1)) for spelling in labels], np.intp
+    )
+
+
+def _key(spelling: str) -> str:
+    """Return what all spellings of a label share, whatever their spacing, final dot and case."""
+    tidy = " ".join(unicodedata.normalize("NFKC", spelling).split()).rstrip(".") or spelling
+    return tidy.casefold() if sum(map(str.isalpha, tidy)) >= _SHORTEST_WORD else tidy

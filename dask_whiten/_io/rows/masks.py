@@ -51,7 +51,8 @@ def open_mask(given: Any, options: ReadOptions) -> Mask:
         raster = open_covariate("mask", given, options)
     except ValueError as error:
         raise ValueError(
-            f"{str(error).replace('The covariate ', '', 1)} mask= takes a raster or polygons."
+            f"{str(error).replace('The covariate ', '', 1)} mask= (--mask) takes a raster or "
+            "polygons."
         ) from None
     return partial(_on_cells, raster)
 
@@ -79,7 +80,9 @@ def _polygons(shapes: Any, crs: str | None, is_oriented: bool = True) -> Mask:
     shapely = require("shapely", "geo", "Masking by polygons")
     shapes = np.asarray(shapes, dtype=object)
     if not (shapely.get_dimensions(shapes) == 2).any():
-        raise ValueError(f"mask= needs polygons, and none of its {len(shapes):,} shapes is one.")
+        raise ValueError(
+            f"mask= (--mask) needs polygons, and none of its {len(shapes):,} shapes is one."
+        )
     if is_lon_lat(crs):
         return partial(_in_degrees, on_earth(shapes, is_oriented), crs)
     planar = partial(_in_shape, shapely.union_all(shapely.make_valid(shapes)), crs)

@@ -121,7 +121,8 @@ def _numeric(column: pd.Series) -> pd.Series:
     if len(odd := text[numbers.isna() & text.notna()]):
         raise ValueError(
             f"where needs numbers in {column.name!r}, but it holds text such as {odd.iloc[0]!r}. "
-            "Compare it with quoted text, by ==, != or 'in', or list that text in na_values."
+            "Compare it with quoted text, by ==, != or 'in', or list that text in na_values "
+            "(--na-values)."
         )
     return numbers
 

@@ -61,6 +61,7 @@ class Table:
     may_pool : whether the caller asked for layers at the same places to be taken as replicates.
     n_files : how many files are read.
     list_columns : names the columns that a table has, also those that are not read.
+    finish : cleans a frame of the input's columns, and adds the covariates, as for a partition.
     with_na_value : opens the input again, with one more value of a column taken as missing.
     with_number : opens the input again, with a column of text read as numbers.
     reopen : opens the input with more columns, as they are stored, in the same partitions.
@@ -79,6 +80,7 @@ class Table:
     token: Callable[[], object]
     reopen: Callable[[tuple[Hashable, ...]], Source]
     list_columns: Callable[[], list[Hashable]]
+    finish: Callable[[pd.DataFrame], pd.DataFrame]
     with_na_value: Callable[[Hashable, float], "Table"]
     with_number: Callable[[Hashable], "Table"]
     degrees: tuple[Any, Any] | None = None
@@ -194,10 +196,14 @@ def open_table(
         steps.append(partial(geometry.reproject, xy=xy, is_grid=bool(source.grid), **systems))
     geographic = target is not None and geometry.is_geographic(target)
     if geographic and xy and coords == xy[::-1] and wanted is None:
-        raise ValueError(f"The input is in degrees, so longitude comes first: pass coords={xy}.")
-    finish = delayed(partial(_apply, steps), pure=False)
+        raise ValueError(
+            f"The input is in degrees, so longitude comes first: pass coords={xy} (--coords "
+            f"{xy[0]},{xy[1]})."
+        )
+    finish = partial(_apply, steps)
     return Table(
-        partitions=[finish(part) for part in source.partitions],
+        partitions=list(map(delayed(finish, pure=False), source.partitions)),
+        finish=finish,
         n_rows=source.n_rows,
         coords=coords,
         columns=columns,
@@ -301,9 +307,11 @@ def _sampled_in(
 ) -> str | None:
     """Return the system of the rows at which covariates are sampled, if anything tells it."""
     if len(coords) < 2:
-        raise ValueError("covariates= needs two coords, x and then y.")
+        raise ValueError("covariates= (--covariates) needs two coords, x and then y.")
     if not source.crs and source.units.get(coords[0], "").lower().startswith("rad"):
-        raise ValueError("Planar radians have no place on a covariate. Pass metric='sphere'.")
+        raise ValueError(
+            "Planar radians have no place on a covariate. Pass metric='sphere' (--metric sphere)."
+        )
     if source.crs or (wanted.crs and not source.degrees):
         return source.crs or wanted.crs
     if source.degrees or wanted.sphere or any(map(named_degrees, (coords, wanted.names))):
@@ -312,7 +320,7 @@ def _sampled_in(
     if not all(geometry.same_crs(systems[0], other) for other in systems):
         raise ValueError(
             "The covariates are in different reference systems, and the rows name none. "
-            "Say which they are in, as in crs='EPSG:4326'."
+            "Say which they are in, as in crs='EPSG:4326' (--crs; for grid, --input-crs)."
         )
     return None
 

@@ -24,6 +24,7 @@ _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[+-]?[1-9]\d{{0,2}}[{}]\d{{3}}$"
 #: A number whose point can only be decimal.
 _FRACTION = re.compile(r"[+-]?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
+_NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)(?<!,)([eEdD][-+]?\d+)?\s*")
 
 
 class Unreadable(Exception):
@@ -50,6 +51,11 @@ def tidy(text: pa.Array, sentinels: Sequence[float | str], *, labels: bool = Fal
 def is_blank(field: str) -> bool:
     """Say whether a field is one of the spellings of a missing number."""
     return field.strip().lower() in _NO_NUMBER
+
+
+def is_number(field: str) -> bool:
+    """Say whether a field looks like a number, with a decimal point or a decimal comma."""
+    return bool(_NUMBER.fullmatch(field))
 
 
 def holds_numbers(text: pa.Array) -> bool | None:

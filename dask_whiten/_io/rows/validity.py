@@ -204,8 +204,9 @@ def _check_still_holds(values: np.ndarray, outside: np.ndarray, rule: Rule) -> N
 def _stale(rule: Rule, problem: str) -> ValueError:
     return ValueError(
         f"The valid range of {rule.changed!r} {problem}. Pass the variable as it was opened, and "
-        "choose its cells with where=. If all its values are valid, delete its valid_range, "
-        f"valid_min and valid_max attributes, or pass na_values={{{rule.changed!r}: []}}."
+        "choose its cells with where= (--where). If all its values are valid, delete its "
+        f"valid_range, valid_min and valid_max attributes, or pass na_values={{{rule.changed!r}: "
+        f"[]}} (--na-values='')."
     )
 
 

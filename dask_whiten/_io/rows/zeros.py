@@ -37,7 +37,7 @@ def has_real_zeros(variable: xr.Variable, name: Hashable, options: ReadOptions) 
     if options.is_real(name) or _FLAG_WORDS & {*words_of(name)}:
         return True
     raise ValueError(
-        f"{name!r} declares 0 as its fill value, and 0 could pass where=. If 0 is a real "
+        f"{name!r} declares 0 as its fill value, and 0 could pass where= (--where). If 0 is a real "
         f"value, pass na_values={{{name!r}: []}} (--na-values=''). If it means missing, "
         f'add "and {name} != 0" to the condition.'
     )

@@ -10,8 +10,8 @@ from ..._compute.matrix import SMALLEST_PIVOT
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field, parts_of
-from ..._engine.tile.schema import Schema
 from ..._engine.tile.spikes import spikes
+from ..._io.roles.schema import Schema
 from ...kernels import Adaptive, Kernel, fitted_adaptive
 from ..constants import (
     FEWER_NEIGHBORS,

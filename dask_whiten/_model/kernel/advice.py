@@ -5,7 +5,7 @@ import numpy as np
 from ..._base.errors import count
 from ..._engine.tile.conditioning import find_repeats
 from ..._engine.tile.partition import N_EXAMPLES
-from ..._engine.tile.schema import Schema
+from ..._io.roles.schema import Schema
 from ...kernels import Kernel
 from ..constants import NOISY_SHARE
 from .covariance import is_uncorrelated, open_parameters
@@ -13,7 +13,10 @@ from .likelihood import Evaluation, Likelihood
 from .parameters import Magnitudes, Stationary
 from .sampling import Linked, used_targets
 
-_GIVE = "pass a kernel with all its parameters, such as Exponential(range=0.3, nugget=0.1)"
+_GIVE = (
+    "pass a kernel with all its parameters, such as Exponential(range=0.3, nugget=0.1) "
+    "(--range 0.3 --nugget 0.1)"
+)
 _LITTLE = "whitening changes little, and neighbours add little to a prediction."
 NO_CORRELATION = (
     f"The estimated kernel is nearly all nugget: the target shows next to no spatial correlation "
@@ -73,7 +76,7 @@ def check_estimable(kernel: Kernel, schema: Schema, box: np.ndarray, n_rows: int
     if "time_range" in names and not spans[-1]:
         raise ValueError(
             f"The time range cannot be estimated, because column {schema.time!r} holds a single "
-            "time. Leave out time=, or give the kernel a time_range."
+            "time. Leave out time= (--time), or give the kernel a time_range (--time-range)."
         )
 
 
@@ -105,7 +108,8 @@ def check_targets(lows: np.ndarray, highs: np.ndarray, schema: Schema) -> None:
         if not 1e-100 < high - low < 1e100:
             raise ValueError(
                 f"The target {name!r} spans {high - low:g}, so its variance is beyond what "
-                "floating point can hold. Rescale it, or list a fill value in na_values."
+                "floating point can hold. Rescale it, or list a fill value in na_values "
+                "(--na-values)."
             )
 
 
@@ -124,7 +128,7 @@ def check_noise(schema: Schema, mean_square: float, n_terms: int) -> None:
             f"The target varies only {mean_square:.2g} times as much as the noise column "
             f"{schema.noise!r} and the kernel imply. It must hold variances, in the target's units "
             "squared: square it if it holds standard deviations, scale it down if it is an upper "
-            "bound, or leave out noise=."
+            "bound, or leave out noise= (--noise)."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._engine.tile.bundle import Bundle, MemoryBundle
-from ..._engine.tile.schema import Schema
+from ..._io.roles.schema import Schema
 from ...kernels import Kernel, Matern, Separable, Spherical, changed
 from ..constants import (
     LEAST_GAIN,

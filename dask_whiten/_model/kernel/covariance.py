@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ... import kernels
-from ..._engine.tile.chart import Chart
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.embedding import Embedding
-from ..._engine.tile.schema import Schema
+from ..._io.roles.chart import Chart
+from ..._io.roles.schema import Schema
 from ...kernels import (
     Adaptive,
     Exponential,
@@ -43,7 +43,7 @@ def check_kernel(kernel: Any, schema: Schema) -> Kernel:
     if (local := local_of(kernel)) is not None and not is_uncorrelated(kernel):
         local.check(schema)
     if schema.time is None and (isinstance(kernel, Separable) or kernel.time_range is not None):
-        raise ValueError("The kernel has a time part, so pass the time column as time=.")
+        raise ValueError("The kernel has a time part, so pass the time column as time= (--time).")
     if kernel.anisotropy is not None and len(schema.coords) != 2:
         raise ValueError("anisotropy needs exactly two coordinates.")
     space, *time = _parts(kernel).values()

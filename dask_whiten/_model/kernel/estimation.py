@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.errors import warn
 from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.embedding import Embedding
-from ..._engine.tile.schema import Schema
+from ..._io.roles.schema import Schema
 from ...kernels import Exponential, Kernel, changed, local_of
 from ..constants import (
     LEAST_SUMMARY_RATIO,
@@ -32,8 +32,7 @@ from .covariance import (
 )
 from .outliers import drop_outliers
 from .parameters import with_neutral_values
-from .patches import draw_patches
-from .sampling import Linked, used_targets
+from .sampling import Linked, draw_patches, used_targets
 from .search import Search, search_until_settled
 from .terms import SampleSize
 

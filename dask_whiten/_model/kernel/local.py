@@ -9,10 +9,10 @@ import numpy as np
 from ..._base.records import record
 from ..._compute.matrix import PART_HEAD
 from ..._compute.tree import spatial_order
-from ..._engine.tile.chart import Chart
 from ..._engine.tile.embedding import Embedding, earth_centred
 from ..._engine.tile.field import Field, parts_of
-from ..._engine.tile.schema import Schema
+from ..._io.roles.chart import Chart
+from ..._io.roles.schema import Schema
 from .parts import STATION, Parts, of_symmetric
 
 if TYPE_CHECKING:

@@ -25,7 +25,10 @@ def drop_outliers(search: Search, rough: Kernel) -> None:
             break
         found = sorted([*found, *rows.tolist()])
         if search.outliers == "raise":
-            raise ValueError(f"{_described(found)} Pass missing='drop' to leave them out. {_REAL}")
+            raise ValueError(
+                f"{_described(found)} Pass missing='drop' (--missing drop) to leave them out. "
+                f"{_REAL}"
+            )
         search.drop(rows)
     if found:
         warn(f"{_described(found)} Such rows are dropped, as if the value were missing. {_REAL}")

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._engine.tile.conditioning import Covariance
-from ..._engine.tile.schema import Schema
+from ..._io.roles.schema import Schema
 from ...kernels import Kernel, Separable, changed
 from .covariance import covariance_of, open_parameters
 

@@ -12,7 +12,7 @@ from ..._compute.matrix import PART_HEAD
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field, parts_of
-from ..._engine.tile.schema import Schema
+from ..._io.roles.schema import Schema
 from ..constants import PARTS_DRIFT
 from .parameters import Parameters
 

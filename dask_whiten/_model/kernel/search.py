@@ -13,9 +13,9 @@ from ..._engine.graph.linking import Links
 from ..._engine.graph.restaging import without_rows
 from ..._engine.graph.scan import Scan
 from ..._engine.graph.tiling import Layout
-from ..._engine.settings import Settings
 from ..._engine.tile.bundle import MemoryBundle
 from ..._engine.tile.embedding import Embedding
+from ..._engine.workplace import Settings
 from .sampling import Linked
 
 State = TypeVar("State")

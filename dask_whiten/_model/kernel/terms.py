@@ -18,8 +18,8 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import log_gaps
 from ..._engine.tile.neighborhood import Neighborhood
-from ..._engine.tile.schema import Schema
 from ..._engine.tile.spikes import N_NEAREST, Line
+from ..._io.roles.schema import Schema
 from ..constants import HEAD_SHARE, OUTLIER_DISTANCE, OUTLIER_SHARE
 
 _SALT = 0x5851F42D4C957F2D  # the unsalted hash breaks ties in the order

@@ -22,7 +22,7 @@ from .quantity import Quantity
 
 
 class Audit(NamedTuple):
-    """Of one tile's rows, each predicted from its neighbours."""
+    """Sum up one tile's rows, each predicted from its neighbours."""
 
     n_outliers: int
     outliers: list[tuple[int, float]]  # the first rows, with their targets
@@ -35,29 +35,29 @@ class Audit(NamedTuple):
 def audit(
     response: Quantity, seen: Observed, cavity: Gaussian, row: np.ndarray, n_rows: int
 ) -> list[Any]:
-    """An `Audit`, as plain data."""
+    """Return an `Audit`, as plain data."""
     gross, (y, exposure) = response.is_outlier(seen, cavity, n_rows), seen
     mean, variance = response.moments(cavity.mean[:, 0], cavity.variance[:, 0], exposure)
     first = sorted(zip(row[gross].tolist(), y[gross].tolist(), strict=True))[:N_EXAMPLES]
-    sums = (float(own[~gross].sum()) for own in (y, (y - mean) ** 2, mean, variance))
+    sums = (float(values[~gross].sum()) for values in (y, (y - mean) ** 2, mean, variance))
     return [int(gross.sum()), first, *sums]
 
 
 def warn_of_audits(found: list[Any], target: Hashable, n_rows: int) -> None:
-    audits = [Audit(*own) for own in found if own is not None]
-    if n := sum(own.n_outliers for own in audits):
-        first = sorted(tuple(pair) for own in audits for pair in own.outliers)[:N_EXAMPLES]
+    audits = [Audit(*of_tile) for of_tile in found if of_tile is not None]
+    if n := sum(of_tile.n_outliers for of_tile in audits):
+        first = sorted(tuple(pair) for of_tile in audits for pair in of_tile.outliers)[:N_EXAMPLES]
         warn(
             f"The target {target!r} is far out of line in {count(n, 'row')}: "
             f"{'; '.join(f'row {row} ({y:g})' for row, y in first)}, counting from 0. The model "
             "sets such values aside, but a learner may follow those that are not extreme. Correct "
-            "or drop them, or list a fill value in na_values. If they are real, predicted totals "
-            "are too low."
+            "or drop them, or list a fill value in na_values (--na-values). If they are real, "
+            "predicted totals are too low."
         )
     if not audits:
         return
     # Rows that happen to lack the rare large values understate their own error, as the model shows.
-    total, squares, expected, variance = np.sum([own[2:] for own in audits], axis=0)
+    total, squares, expected, variance = np.sum([of_tile[2:] for of_tile in audits], axis=0)
     chance = max(squares**0.5 / (total or np.inf), variance**0.5 / (expected or np.inf))
     if chance > max(UNSURE_TOTAL, 3 / n_rows**0.5):
         warn(
@@ -67,7 +67,7 @@ def warn_of_audits(found: list[Any], target: Hashable, n_rows: int) -> None:
 
 
 def misfits(response: Quantity, held: HeldOut) -> list[str]:
-    """Where held-out rows differ from the model's own draws, by much and by more than chance."""
+    """List where held-out rows differ from the model's draws, by much and by more than chance."""
     rows = slice(None, None, -(-len(held.weight) // AUDIT_ROWS))
     (y, exposure), (m, v), weight = held.seen.take(rows), held.field.take(rows), held.weight[rows]
     random, shape = np.random.default_rng(0), (len(y), AUDIT_DRAWS)
@@ -77,11 +77,12 @@ def misfits(response: Quantity, held: HeldOut) -> list[str]:
     deviation = np.sqrt(variance + 0.01 * np.median(variance)) + 1e-300
 
     def differ(found: np.ndarray, expected: np.ndarray, rows: Any = True) -> tuple[Any, Any, bool]:
-        """Their means in some rows, and whether those are apart beyond chance."""
-        found, expected, own = found.mean(axis=1), expected.mean(axis=1), weight * rows + 1e-300
+        """Return their means in some rows, and whether those are apart beyond chance."""
+        found, expected = found.mean(axis=1), expected.mean(axis=1)
+        share = weight * rows + 1e-300
         miss = found - expected
-        is_sure = abs((own * miss).sum()) > AUDIT_EVIDENCE * np.sqrt((own * miss**2).sum())
-        return np.average(found, weights=own), np.average(expected, weights=own), is_sure
+        is_sure = abs((share * miss).sum()) > AUDIT_EVIDENCE * np.sqrt((share * miss**2).sum())
+        return np.average(found, weights=share), np.average(expected, weights=share), is_sure
 
     notes = []
     found, expected, is_sure = differ(y, mean)
@@ -89,11 +90,11 @@ def misfits(response: Quantity, held: HeldOut) -> list[str]:
         notes.append(
             f"the predictions add up to {expected / (found or np.nan):.2f} times the total"
         )
-    squares = [np.minimum(((own - mean) / deviation) ** 2, AUDIT_SQUARE) for own in (y, drawn)]
+    squares = [np.minimum(((each - mean) / deviation) ** 2, AUDIT_SQUARE) for each in (y, drawn)]
     size, (low, high) = exposure[:, 0], np.quantile(exposure, [0.25, 0.75])
     groups = {"": size > 0, " at small exposures": size < low, " at large exposures": size > high}
-    for where, own in groups.items():
-        found, expected, is_sure = differ(squares[0], squares[1], own)
+    for where, group in groups.items():
+        found, expected, is_sure = differ(squares[0], squares[1], group)
         if is_sure and max(found, expected) > SPREAD_MISS**2 * min(found, expected):
             ratio = (found / (expected or np.nan)) ** 0.5
             notes.append(f"errors{where} are {ratio:.2f} times as large as std implies")

@@ -25,7 +25,7 @@ class Observed(NamedTuple):
 
 
 class Gaussian(NamedTuple):
-    """The fields at some rows, or their sites. Both arrays are (rows, fields)."""
+    """Hold the fields at some rows, or their sites. Both arrays are (rows, fields)."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -35,7 +35,7 @@ class Gaussian(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """Rows that were hidden, and the fields as the other rows have them there."""
+    """Hold rows that were hidden, and the fields as the other rows have them there."""
 
     seen: Observed
     field: Gaussian
@@ -55,13 +55,13 @@ class Response:
         return None
 
     def exposure(self, features: np.ndarray) -> np.ndarray:
-        """(rows, 1)."""
+        """Return the (rows, 1) exposures, which are 1 if the response has none."""
         return features[:, -1:] if self.has_exposure else np.ones((len(features), 1))
 
     def outputs(
         self, field: Gaussian, gap: np.ndarray, exposure: np.ndarray, level: float | None
     ) -> dict[str, np.ndarray]:
-        """What is predicted where the fields are ``field``, by name. Each is (rows, columns)."""
+        """Return each (rows, columns) output by name, where the fields are ``field``."""
         raise NotImplementedError
 
     def calibrated(self, held: HeldOut) -> Self:
@@ -73,20 +73,20 @@ class Response:
         return self
 
     def corrected(self, field: Gaussian) -> Gaussian:
-        """The kriged fields, as far as that correction moves them."""
+        """Return the kriged fields, as far as that correction moves them."""
         return field
 
     @property
     def scale_of_effects(self) -> tuple[float, float]:
-        """The offset and the factor from the field to the scale that users read effects on."""
+        """Return the offset and the factor from the field's scale to that of the effects."""
         return 0.0, 1.0
 
 
 class Numeric(Response):
-    """An observation is a number. The methods take arrays that broadcast."""
+    """Treat an observation as a number. The methods take arrays that broadcast."""
 
     def mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
-        """Of an observation, where the field is ``f``."""
+        """Return the mean of an observation, where the field is ``f``."""
         raise NotImplementedError
 
     def observe(
@@ -96,13 +96,13 @@ class Numeric(Response):
         return self.mean(f, exposure)
 
     def moments(self, m: np.ndarray, v: Values, exposure: Values) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of an observation, where the field is normal."""
+        """Return the mean and variance of an observation, where the field is normal."""
         raise NotImplementedError
 
     def quantile(
         self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float
     ) -> np.ndarray:
-        """Of an observation, where the field is normal."""
+        """Return a quantile of an observation, where the field is normal."""
         raise NotImplementedError
 
     def outputs(
@@ -117,7 +117,7 @@ class Numeric(Response):
     def surface(
         self, field: Gaussian, nugget: np.ndarray, exposure: np.ndarray, level: float | None
     ) -> dict[str, np.ndarray]:
-        """`outputs` for the mean of many observations at one place, each with its own nugget."""
+        """Return `outputs` for the mean of many observations at a place, each with its nugget."""
         mean, std = field.mean, np.sqrt(np.maximum(field.variance - nugget, 0.0))
 
         def at(z: float) -> np.ndarray:
@@ -131,7 +131,7 @@ class Numeric(Response):
         return {"prediction": prediction, "std": np.sqrt(squares)}
 
     def expected(self, f: np.ndarray, nugget: np.ndarray, exposure: Values) -> np.ndarray:
-        """`mean`, where a nugget of that variance is still to be added to ``f``."""
+        """Return `mean`, where a nugget of that variance is still to be added to ``f``."""
         return self.moments(f, nugget, exposure)[0]
 
 
@@ -145,7 +145,7 @@ def normal_grid() -> Iterator[tuple[float, float]]:
 @record("normal")
 @dataclasses.dataclass(frozen=True)
 class Normal(Numeric):
-    """An observation is the field itself, whose nugget is its noise."""
+    """Treat an observation as the field itself, whose nugget is its noise."""
 
     quantiles: np.ndarray | None = None  # of |error| / std, where a normal one has NORMAL_QUANTILES
 
@@ -168,12 +168,12 @@ class Normal(Numeric):
     def surface(
         self, field: Gaussian, nugget: np.ndarray, exposure: np.ndarray, level: float | None
     ) -> dict[str, np.ndarray]:
-        """The tails of `quantiles` are mostly those of the noise, so these intervals are normal."""
+        """Give normal intervals, since the tails of `quantiles` are mostly those of the noise."""
         rest = Gaussian(field.mean, np.maximum(field.variance - nugget, 0.0))
         return Normal().outputs(rest, nugget, exposure, level)
 
     def with_tails(self, held: HeldOut) -> Self:
-        """The quantiles of the errors, drawn towards the normal ones where there are few."""
+        """Take the errors' quantiles, drawn towards the normal ones where there are few."""
         sizes = np.abs(held.seen.y - held.field.mean) / np.sqrt(held.field.variance)
         sizes, weight = sizes.ravel(), held.weight.repeat(sizes.shape[1]) / sizes.shape[1]
         order = np.argsort(sizes, kind="stable")
@@ -189,7 +189,7 @@ class Normal(Numeric):
 
 
 class Latent(Response):
-    """The fields are not observed, and the tiles hold their sites."""
+    """Treat the fields as unobserved. The tiles then hold their sites."""
 
     is_latent: ClassVar = True
     is_measured: ClassVar = False
@@ -197,37 +197,37 @@ class Latent(Response):
 
     @property
     def centre(self) -> np.ndarray:
-        """(fields,): their level, as the targets alone suggest it."""
+        """Return each field's level, as the targets alone suggest it."""
         raise NotImplementedError
 
     def observed(self, values: np.ndarray) -> Observed:
-        """Of rows as they were read, which end in the target."""
+        """Return the targets and exposures of rows as they were read, which end in the target."""
         return Observed(values[:, -1], self.exposure(values[:, :-1])[:, 0])
 
     def without_exposure(self, features: np.ndarray) -> np.ndarray:
         return features[:, : features.shape[1] - self.has_exposure]
 
     def derivatives(self, seen: Observed, cavity: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and curvature of each row's log probability, in the cavity's mean."""
+        """Return the gradient and curvature of each row's log probability, in the cavity's mean."""
         raise NotImplementedError
 
     def sites(self, seen: Observed, cavity: Gaussian) -> Gaussian:
-        """The observations that would move the cavities' two moments as the rows do."""
+        """Return the observations that would move the cavities' two moments as the rows do."""
         (gradient, curvature), (m, v) = self.derivatives(seen, cavity), cavity
         curvature = np.clip(curvature, _WEAKEST / v, _STRONGEST / v)
         return Gaussian(m + gradient / curvature, 1 / curvature - v)
 
     def refined(self, seen: Observed, cavity: Gaussian) -> Self:
-        """One step of the response's own parameters towards the highest likelihood."""
+        """Take one step of the response's own parameters towards the highest likelihood."""
         return self
 
     def learner_target(self, seen: Observed) -> np.ndarray:
         raise NotImplementedError
 
     def link(self, prediction: np.ndarray) -> np.ndarray:
-        """From a learner's prediction of that, or its probabilities, to the fields' scale."""
+        """Take a learner's prediction of that, or its probabilities, to the fields' scale."""
         return prediction
 
     def behind(self, scores: Gaussian) -> np.ndarray:
-        """The mean of fields of that variance, whose expected outcome has that `link`."""
+        """Return the mean of fields of that variance, whose expected outcome has that `link`."""
         return scores.mean

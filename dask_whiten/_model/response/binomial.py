@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.records import record
 from ..constants import LEAST_RATE
 from .base import Gaussian, Observed, Values
-from .discrete import Discrete
+from .quantity import Discrete
 
 
 @record("successes")

@@ -46,7 +46,7 @@ class Classes(Latent):
         return self._as_fields(np.log(self.shares)[None])[0]
 
     def as_labels(self, numbers: np.ndarray, has_gaps: bool) -> np.ndarray:
-        """The classes of these numbers. A gap is NaN among numbers, and None among other labels."""
+        """Look up these numbers' classes. A gap is NaN among numbers, and otherwise None."""
         labels = self.classes
         if has_gaps and labels.dtype.kind in "iuf":
             labels = np.append(labels, np.nan)
@@ -60,16 +60,16 @@ class Classes(Latent):
         return logs - logs.mean(axis=1, keepdims=True)
 
     def _of_each(self, fields: Gaussian) -> Gaussian:
-        """The first of two classes has a field of 0."""
+        """Return a field for each class. The first of two classes has one of 0."""
         if len(self.labels) > 2:
             return fields
         return Gaussian(*(np.pad(array, ((0, 0), (1, 0))) for array in fields))
 
     def derivatives(self, seen: Observed, cavity: Gaussian) -> tuple[np.ndarray, np.ndarray]:
-        (m, v), own = self._of_each(cavity), (np.arange(len(seen.y)), seen.y.astype(np.intp))
-        odds, first, second = _odds_against(m[own][:, None] - m, v[own][:, None] + v)
-        odds[own], first[own], second[own] = 1.0, 0.0, 0.0
-        first[own], second[own] = -first.sum(axis=1), second.sum(axis=1)
+        (m, v), seen_class = self._of_each(cavity), (np.arange(len(seen.y)), seen.y.astype(np.intp))
+        odds, first, second = _odds_against(m[seen_class][:, None] - m, v[seen_class][:, None] + v)
+        odds[seen_class], first[seen_class], second[seen_class] = 1.0, 0.0, 0.0
+        first[seen_class], second[seen_class] = -first.sum(axis=1), second.sum(axis=1)
         total = odds.sum(axis=1, keepdims=True)
         gradient, fields = first / total, slice(-cavity.mean.shape[1], None)
         return gradient[:, fields], (second / total - gradient**2)[:, fields]
@@ -86,7 +86,7 @@ class Classes(Latent):
         return -np.log(totals)
 
     def probabilities(self, fields: Gaussian, gap: np.ndarray) -> np.ndarray:
-        """(rows, classes)."""
+        """Return the (rows, classes) probabilities, where the fields are normal."""
         correction = np.eye(1, 1 + len(self.labels))
         if self.correction is not None:
             correction = np.atleast_2d(self.correction)
@@ -97,12 +97,12 @@ class Classes(Latent):
     def outputs(
         self, field: Gaussian, gap: np.ndarray, exposure: np.ndarray, level: float | None
     ) -> dict[str, np.ndarray]:
-        """The prediction is the number of the most probable class."""
+        """Return the probabilities, and the number of the most probable class as the prediction."""
         found = self.probabilities(field, gap)
         return {"prediction": found.argmax(axis=1)[:, None], "probabilities": found}
 
     def calibrated(self, held: HeldOut) -> Self:
-        """The kernel and the sites have seen the hidden rows, so those are predicted too well.
+        """Correct the probabilities. Those of hidden rows are too good, since the sites saw them.
 
         That counts as far as the fields decide the class, and not chance.
         """
@@ -129,7 +129,7 @@ class Classes(Latent):
 def _regression(
     logs: np.ndarray, truth: np.ndarray, weight: np.ndarray, optimism: float
 ) -> np.ndarray:
-    """The correction of a multinomial logistic regression on the logs of the probabilities.
+    """Return the correction of a multinomial logistic regression on the logs of the probabilities.
 
     It never sharpens them, nor reverses the classes' order.
     """
@@ -163,7 +163,7 @@ def _normal(x: np.ndarray) -> np.ndarray:
 
 
 def _components(lead: np.ndarray, v: np.ndarray) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """The weight of each normal function, its rate, and its argument."""
+    """Return the weight of each normal function, its rate, and its argument."""
     farthest = _FARTHEST * np.sqrt(_MIXTURE[-1][1] ** -2 + v)
     lead = np.clip(lead, -farthest, farthest)
     rates = [(weight, (rate**-2 + v) ** -0.5) for weight, rate in _MIXTURE]
@@ -171,7 +171,7 @@ def _components(lead: np.ndarray, v: np.ndarray) -> list[tuple[float, np.ndarray
 
 
 def _odds_against(lead: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The odds against a class whose lead is normal, and two derivatives in the mean lead."""
+    """Return the odds against a class whose lead is normal, and two derivatives in its mean."""
     chance, rise, bend = np.zeros((3, *lead.shape))
     for weight, rate, x in _components(lead, v):
         density = weight * rate * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)

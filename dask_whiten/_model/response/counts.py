@@ -15,8 +15,7 @@ from ..._base.records import record
 from ..constants import KNEE_COST, LEAST_RATE, ZEROS_COST
 from ..kernel.scoring import bounded_step
 from .base import Gaussian, Observed, Values
-from .discrete import Discrete
-from .quantity import ceiling_of
+from .quantity import Discrete, ceiling_of
 
 _SIZES, _KNEES, _ODDS = (0.02, 1e5), (0.2, 1e6), (1e-5, 50.0)  # the knees are in mean rates
 _MOST_ROWS = 8_000  # that a step of these looks at
@@ -37,7 +36,7 @@ class Counts(Discrete):
 
     @classmethod
     def of(cls, sample: Observed, rate: float, n_rows: int, has_exposure: bool) -> Self:
-        """Where to start. ``rate``, of all ``n_rows``, stands if the sample has too few counts."""
+        """Choose a start. ``rate``, of all ``n_rows``, stands if the sample has too few counts."""
         rates, small = sample.y / sample.exposure, _SMALL_COUNTS / np.median(sample.exposure)
         ceiling = ceiling_of(np.append(rates, small), n_rows)
         y, exposure = sample.take(rates <= ceiling)
@@ -54,7 +53,7 @@ class Counts(Discrete):
 
     @property
     def scale_of_effects(self) -> tuple[float, float]:
-        """The line that best gives the log of the rate, over the training rows."""
+        """Return the line that best gives the log of the rate, over the training rows."""
         return self.tangent
 
     def _mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
@@ -79,7 +78,7 @@ class Counts(Discrete):
         return ways + y * np.log(odds) - (y + size) * np.log1p(odds)
 
     def _rise(self, f: np.ndarray) -> np.ndarray:
-        """The slope of the log of the rate."""
+        """Return the slope of the log of the rate."""
         x = np.maximum(f - math.log(self.knee), -30.0)
         return 1 / ((1 + np.exp(-x)) * np.logaddexp(0.0, x))
 
@@ -99,7 +98,7 @@ class Counts(Discrete):
         return nbinom.ppf(level, self.size, self.size / (self.size + self._mean(f, exposure)))
 
     def refined(self, seen: Observed, cavity: Gaussian) -> Self:
-        """In the logs of the size, of the knee, and of the odds of an extra zero."""
+        """Take a step in the logs of the size, of the knee, and of the odds of an extra zero."""
         rows = slice(None, None, -(-len(seen.y) // _MOST_ROWS))
         seen, cavity = seen.take(rows), cavity.take(rows)
         place = np.log([self.size, self.knee, self.extra_zeros / (1 - self.extra_zeros)])
@@ -109,9 +108,9 @@ class Counts(Discrete):
             return dataclasses.replace(self, size=size, knee=knee, extra_zeros=odds / (1 + odds))
 
         (logs, f, _), moved = self.tilted(seen, cavity), [*map(at, place + _DIFFERENCE * np.eye(3))]
-        each = [own.tilted(seen, cavity)[0] for own in moved[:2]] + [logs]
+        each = [trial.tilted(seen, cavity)[0] for trial in moved[:2]] + [logs]
         here, follows = self.mixed(seen.y, logs)
-        scores = np.array([own.mixed(seen.y, x)[0] for own, x in zip(moved, each, strict=True)])
+        scores = np.array([trial.mixed(seen.y, x)[0] for trial, x in zip(moved, each, strict=True)])
         scores = (scores - here) / _DIFFERENCE
         gradient = scores.sum(axis=1) + np.array([0.0, KNEE_COST, -ZEROS_COST])
         information = np.einsum("ki,li->kl", scores, scores) + np.eye(3)
@@ -120,7 +119,7 @@ class Counts(Discrete):
         return dataclasses.replace(found, tangent=self._tangent(f, seen.exposure, follows))
 
     def _tangent(self, f: np.ndarray, exposure: np.ndarray, weight: np.ndarray) -> tuple:
-        """Each row counts as much as it tells of the log of its rate."""
+        """Fit a line to the log of the rate, in which a row counts as much as it tells of that."""
         rate = self._mean(f, 1.0) + 1e-300
         weight = weight / (1 / self.size + 1 / (rate * exposure)) + 1e-300
         slope = float(np.average(self._rise(f), weights=weight))

@@ -26,7 +26,6 @@ from ..constants import (
     TRACE,
 )
 from .base import Gaussian, HeldOut, Normal, Observed, Values
-from .censored import fit_censored, hazard_of
 from .quantity import Quantity, ceiling_of
 
 _POWERS = np.arange(21) / 20
@@ -55,7 +54,7 @@ class Positive(Quantity):
 
     @classmethod
     def of(cls, sample: Observed, most: float, n_rows: int, has_exposure: bool) -> Self:
-        """``most`` is the greatest rate in all ``n_rows``."""
+        """Choose a start from a sample. ``most`` is the greatest rate in all ``n_rows``."""
         rate, floor = sample.y / sample.exposure, _floor_of(sample.y)
         low, above = sample.take(sample.y <= floor), rate[sample.y > floor]
         ceiling = ceiling_of(rate * (sample.y > floor), n_rows)
@@ -135,7 +134,7 @@ class Positive(Quantity):
     def quantile(
         self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float
     ) -> np.ndarray:
-        """An interval that reaches the floor holds all of it."""
+        """Return a quantile, such that an interval that reaches the floor holds all of it."""
         f = Normal(self.quantiles).quantile(m, v, exposure, level)
         rate, end = self._rate(f), self.censored[2 * (level > 0.5)]
         if level > 0.5:
@@ -143,7 +142,7 @@ class Positive(Quantity):
         return exposure * np.where(f < self.threshold, end, rate)
 
     def with_tails(self, held: HeldOut) -> Self:
-        """From the rows that are predicted to be well above the floor, if those are most."""
+        """Take the tails from rows that are predicted well above the floor, if those are most."""
         (y, exposure), (m, v) = held.seen, held.field
         if (rows := (m - _CLEAR * np.sqrt(v) > self.threshold)[:, 0]).mean() < 1 - MOST_CENSORED:
             return self
@@ -161,7 +160,7 @@ class Positive(Quantity):
         return (seen.y > self.floor) & (seen.y / seen.exposure > self.ceiling)
 
     def _counted(self, seen: Observed) -> np.ndarray:
-        """The rates as the fit takes them."""
+        """Return the rates as the fit takes them."""
         return self.capped(np.where(self.is_zero(seen.y), self.least, seen.y / seen.exposure))
 
     def field_with_mean(self, rate: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -184,14 +183,14 @@ class Positive(Quantity):
         return gradient, np.where(is_low, hazard * (hazard + x), 1.0) / v
 
     def segments(self, seen: Observed) -> np.ndarray:
-        """(rows, segments): how far each of the line's slopes moves a row's field."""
+        """Return how far each of the line's slopes moves each row's field."""
         assert self.line is not None
         corners, plain = self.line[0], self._box_cox(self._counted(seen))[:, None]
         ends = corners[:-1], corners[1:]
         return np.clip(plain, *ends) - np.clip(corners[len(corners) // 2], *ends)
 
     def bent(self, seen: Observed, gram: np.ndarray) -> Self:
-        """One Newton step in the logs of the slopes, at a constant Jacobian.
+        """Take one Newton step in the logs of the slopes, at a constant Jacobian.
 
         ``gram`` has the products of the whitened `segments` with themselves and the residuals.
         """
@@ -228,3 +227,30 @@ def _corners(plain: np.ndarray) -> np.ndarray:
     above = np.searchsorted(distinct, np.quantile(plain, BENDS_AT, method="higher"))
     above = np.unique(above[above > 0])
     return np.hstack([distinct[0] - _FAR, (distinct[above - 1] + distinct[above]) / 2, _FAR])
+
+
+def hazard_of(x: Any) -> Any:
+    """Return the normal density over the normal distribution function."""
+    from scipy.special import erfcx
+
+    return math.sqrt(2 / math.pi) / erfcx(-np.minimum(x, 30.0) / math.sqrt(2))
+
+
+def fit_censored(seen: np.ndarray, n_below: int, threshold: float) -> tuple[float, float, float]:
+    """Return the log-likelihood, mean and deviation of a normal sample that is censored below.
+
+    It is Newton's method in mean / std and 1 / std, where the likelihood is concave (Olsen, 1978).
+    """
+    from scipy.special import log_ndtr
+
+    n, centre, spread = len(seen), seen.mean(), seen.std() or 1.0
+    cut, a, b = (threshold - centre) / spread, 0.0, 1.0
+    for _ in range(40):
+        hazard = hazard_of(x := b * cut - a)
+        pull, curvature = n_below * hazard, n_below * hazard * (hazard + x)
+        gradient_a, gradient_b = -n * a - pull, n / b - n * b + pull * cut
+        aa, ab, bb = n + curvature, -curvature * cut, n / b**2 + n + curvature * cut**2
+        a += (bb * gradient_a - ab * gradient_b) / (aa * bb - ab**2)
+        b = max(b + (aa * gradient_b - ab * gradient_a) / (aa * bb - ab**2), b / 2)
+    value = n * (math.log(b / spread) - (a**2 + b**2) / 2) + n_below * log_ndtr(b * cut - a)
+    return float(value), float(centre + spread * a / b), float(spread / b)

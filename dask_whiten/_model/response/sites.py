@@ -14,23 +14,23 @@ SITES = "site variance"  # the name of a model's noise column, which new rows th
 
 
 class Sets(NamedTuple):
-    """Rows, the first of which have neighbours among them all."""
+    """Hold rows, the first of which have neighbours among them all."""
 
     coords: np.ndarray
     neighbors: np.ndarray
 
     def terms(self, columns: np.ndarray, noise: np.ndarray) -> Terms:
-        """One for each of the first rows."""
-        own, ones = np.arange(len(self.neighbors), dtype=np.int32), np.ones(len(self.neighbors))
+        """Return a term of the likelihood for each of the first rows."""
+        first, ones = np.arange(len(self.neighbors), dtype=np.int32), np.ones(len(self.neighbors))
         rows = self.coords, columns, noise, np.arange(len(self.coords))
-        return Terms(*rows, np.column_stack([own, self.neighbors]), ones, ones, ones)
+        return Terms(*rows, np.column_stack([first, self.neighbors]), ones, ones, ones)
 
     def cavities(self, kernel: Covariance, sites: Gaussian, trend: np.ndarray) -> Gaussian:
         n, points, unit = len(self.neighbors), kernel.embedding(self.coords), kernel.variance
-        own, found = Rows(points[:n], np.empty((n, 0)), np.empty(0)), []
+        queries, found = Rows(points[:n], np.empty((n, 0)), np.empty(0)), []
         for residual, noise in zip((sites.mean - trend).T, sites.variance.T, strict=True):
             known = Rows(points, with_padding(residual[:, None]), noise / unit)
-            found.append(kernel.condition(known, own, self.neighbors))
+            found.append(kernel.condition(known, queries, self.neighbors))
         _, kriged, v = np.transpose([each.block for each in found])
         return Gaussian(trend[:n] + kriged, v * unit)
 
@@ -42,14 +42,14 @@ def damped(old: Gaussian, new: Gaussian) -> Gaussian:
 
 
 def movement(cavity: Gaussian, old: Gaussian, new: Gaussian) -> float:
-    """The sum of the squared changes of the rows' means, in variances of their cavities."""
+    """Return the sum of the squared changes of the rows' means, in variances of their cavities."""
     m, v = cavity
     before, after = ((site.mean - m) / (site.variance + v) for site in (old, new))
     return float((v * (after - before) ** 2).mean(axis=1).sum())
 
 
 def packed(features: np.ndarray, sites: Gaussian) -> np.ndarray:
-    """A tile's values: the features, then the mean and variance of each field's site."""
+    """Make a tile's values: the features, then the mean and variance of each field's site."""
     return np.column_stack([features, np.stack(sites, axis=2).reshape(len(features), -1)])
 
 

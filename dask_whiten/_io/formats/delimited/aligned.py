@@ -7,7 +7,8 @@ from itertools import zip_longest
 
 import pandas as pd
 
-from .header import is_number, numbered
+from ...rows.text import is_number
+from ...source import numbered
 
 _DELIMITED = re.compile(r'\t|(^| )"[^"]*"( |$)')
 

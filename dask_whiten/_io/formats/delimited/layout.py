@@ -11,8 +11,7 @@ from ...options import spell
 from ...paths import File
 from ...source import Request
 from .aligned import aligned_columns
-from .header import is_ruler
-from .top import find_top, tidy_name
+from .top import find_top, is_ruler, tidy_name
 
 _HEAD_BYTES = 1 << 20
 _MARKS = (

@@ -3,12 +3,12 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from ...source import Request, fold
+from ...rows.text import is_blank, is_number
+from ...source import Request, fold, numbered
 from .aligned import aligned_columns
-from .header import has_name, is_data, is_number, is_ruler, numbered
 
 _HEADER_LINES = 1000
 _TRIED_ROWS = 20
@@ -16,7 +16,10 @@ _DELIMITERS = ",;\t| "
 
 
 class Top(NamedTuple):
-    """The header takes the lines from ``first`` to before ``end``, which may be none."""
+    """Describe the top of a file, or one line that may be its header or its first row.
+
+    The header takes the lines from ``first`` to before ``end``, which may be none.
+    """
 
     delimiter: str
     names: tuple[str, ...]
@@ -24,9 +27,15 @@ class Top(NamedTuple):
     end: int
 
 
-def fits(fields: list[str], names: tuple[str, ...]) -> bool:
-    """Say whether a row has a field for every named column, and nothing beyond the header."""
-    return not any(names[len(fields) :]) and not "".join(fields[len(names) :]).strip()
+class _Score(NamedTuple):
+    """Rank a possible header. The fields are compared in this order, and higher is better."""
+
+    n_found: int  # how many of the wanted names it has
+    is_table: bool  # it is regular, and has several names
+    is_regular: bool  # the row after it fits it
+    has_delimiter: bool  # other than a space
+    place: int  # higher for an earlier line, if no names are wanted
+    n_names: int
 
 
 def find_top(lines: list[str], request: Request) -> Top | None:
@@ -34,13 +43,14 @@ def find_top(lines: list[str], request: Request) -> Top | None:
 
     If none does, and data comes before any line that could head it, there is no header.
     """
-    options, wanted = request.options, {fold(name) for name in request.required}
+    options = request.options
+    wanted = {fold(name) for name in request.required}
     delimiters = options.delimiter or _DELIMITERS
     if options.header_row == 0:
         rows = [top for each in delimiters for top, _ in _candidates(lines, each, None)]
         rows = [top for top in rows if top.first + 1 >= (options.data_row or 0)]
         numeric = [top for top in rows if _n_numbers(top) > 1 and not options.data_row]
-        row = _first_row(lines, numeric or [top for top in rows if top.names[1:]] or rows)
+        row = _first_row(lines, numeric or [top for top in rows if len(top.names) > 1] or rows)
         return row and _bare(row)
     best, headers, rows = _search(lines, delimiters, options.header_row, wanted)
     if (row := _first_row(lines, rows)) is None:
@@ -62,24 +72,31 @@ def _search(
     lines: list[str], delimiters: str, header_row: int | None, wanted: set[str]
 ) -> tuple[Top | None, list[Top], list[Top]]:
     """Return the likeliest header, the lines that the next one fits, and the rows of data."""
-    best, headers, rows = None, list[Top](), []
+    best: Top | None = None
+    best_score: _Score | None = None
+    headers: list[Top] = []
+    rows: list[Top] = []
     for delimiter in delimiters:
         for top, following in _candidates(lines, delimiter, header_row):
-            names, regular = top.names, following is None or fits(following, top.names)
+            names = top.names
+            regular = following is None or fits(following, top.names)
             if header_row is None and is_data(names, following or names, wanted):
                 rows.append(top)
                 continue
-            is_table, found = regular and len(names) > 1, len(wanted & set(map(fold, names)))
-            headers += [top] * is_table
+            is_table = regular and len(names) > 1
+            found = len(wanted & set(map(fold, names)))
+            if is_table:
+                headers.append(top)
             place = 0 if wanted else -top.end  # with no names to go by, the first table
-            score = (found, is_table, regular, delimiter != " ", place, len(names))
-            if best is None or score > best[0]:
-                best = (score, top)
+            score = _Score(found, is_table, regular, delimiter != " ", place, len(names))
+            if best_score is None or score > best_score:
+                best_score = score
+                best = top
             if wanted and found == len(wanted) and regular:
                 break
-        if wanted and best and best[0][0] == len(wanted) and best[0][2]:
+        if wanted and best_score and best_score.n_found == len(wanted) and best_score.is_regular:
             break
-    return best and best[1], headers, rows
+    return best, headers, rows
 
 
 def _delimited_header(lines: list[str], headers: list[Top], rows: list[Top]) -> Top | None:
@@ -116,17 +133,18 @@ def _n_numbers(top: Top) -> int:
 
 
 def _first_row(lines: list[str], rows: list[Top]) -> Top | None:
-    """Of the ways to split that line, take the one that leaves the least text."""
+    """Return the first line of data, split in the way that leaves the least text."""
     rows = [top for top in rows if not lines[top.first].startswith("#")]
     return min(rows, key=lambda top: (top.first, -_n_numbers(top) / len(top.names)), default=None)
 
 
 def _bare(row: Top) -> Top:
+    """Return the top of a file that has no header, and starts with ``row``."""
     return Top(row.delimiter, numbered(len(row.names)), row.first, row.first)
 
 
 def _aligned_header(lines: list[str], row: Top) -> Top | None:
-    """The line above columns of fixed width, which may have more words than a row, or fewer."""
+    """Find the line above columns of fixed width. It may have more words than a row, or fewer."""
     filled = [k for k in range(row.first) if lines[k].strip() and not is_ruler(lines[k])]
     if row.delimiter != " " or not filled or (line := lines[filled[-1]]).startswith("#"):
         return None
@@ -138,21 +156,22 @@ def _candidates(
     lines: list[str], delimiter: str, header_row: int | None
 ) -> Iterator[tuple[Top, list[str] | None]]:
     """Yield possible headers: each with the row that follows it."""
-    top = lines[: (header_row or _HEADER_LINES) + 50]
+    head = lines[: (header_row or _HEADER_LINES) + 50]
     if delimiter == " ":
-        top = [line.replace("\t", " ").strip() + "\n" for line in top]
-    for index in range(min(len(top), _HEADER_LINES)) if header_row is None else [header_row - 1]:
-        if index >= len(top):
+        head = [line.replace("\t", " ").strip() + "\n" for line in head]
+    for index in range(min(len(head), _HEADER_LINES)) if header_row is None else [header_row - 1]:
+        if index >= len(head):
             return
-        first = top[index]
+        first = head[index]
         if not first.startswith(f"#{delimiter}") or delimiter == " ":
             first = first.lstrip("#").lstrip(" ")  # numpy.savetxt writes "# x y z"
-        rest = itertools.filterfalse(is_ruler, itertools.islice(top, index + 1, None))
+        rest = itertools.filterfalse(is_ruler, itertools.islice(head, index + 1, None))
         rows = csv.reader(
             itertools.chain([first], rest), delimiter=delimiter, skipinitialspace=True
         )
         try:
-            names, end = tuple(map(tidy_name, next(rows))), index + rows.line_num
+            names = tuple(map(tidy_name, next(rows)))
+            end = index + rows.line_num
             following = next((row for row in rows if "".join(row).strip()), None)
         except csv.Error:
             continue
@@ -163,3 +182,34 @@ def _candidates(
 def tidy_name(field: str) -> str:
     """Trim a name, and put the replacement character for each byte that is no text."""
     return re.sub("[\ud800-\udfff]", "\ufffd", field).strip().strip("\ufeff\u200b")
+
+
+def fits(fields: list[str], names: tuple[str, ...]) -> bool:
+    """Say whether a row has a field for every named column, and nothing beyond the header."""
+    return not any(names[len(fields) :]) and not "".join(fields[len(names) :]).strip()
+
+
+def is_ruler(line: str) -> bool:
+    """Say whether a line only underlines the header."""
+    return bool(re.fullmatch(r"[-=+|: ]*(---|===|-- +--)[-=+|: ]*", line.strip("\r\n")))
+
+
+def has_name(row: Sequence[str], wanted: Collection[str]) -> bool:
+    """Say whether a row has a wanted name that is no number, which any row of data might have."""
+    return any(fold(field) in wanted and not is_number(field) for field in row)
+
+
+def is_data(row: Sequence[str], following: Sequence[str], wanted: Collection[str]) -> bool:
+    """Say whether a row is data, and not a header.
+
+    A header has a name where the next row has a number, even if its other names are years.
+    """
+    fields = [field.strip() for field in row if field.strip()]
+    if has_name(fields, wanted):
+        return False
+    counted = numbered(len(fields) + 1)  # as pandas heads a frame that was made from an array
+    if tuple(fields) in (counted[:-1], counted[1:]) and {*wanted} <= {*fields}:
+        return False
+    n_here = sum(is_number(field) or is_blank(field) for field in row)
+    n_next = sum(is_number(field) or is_blank(field) for field in following)
+    return sum(map(is_number, fields)) >= 2 and n_here >= n_next

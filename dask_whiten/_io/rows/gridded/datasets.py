@@ -32,8 +32,9 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
     if request.has_distance and (radians := cf.in_radians(dataset, list(coords.values()))):
         raise ValueError(
             f"{radians[0]!r} and {radians[1]!r} are longitude and latitude in radians, so the "
-            "distance that is given could be in either unit. Pass metric='sphere' with distances "
-            "in km, or metric='euclidean' to keep them in radians."
+            "distance that is given could be in either unit. Pass metric='sphere' (--metric "
+            "sphere) with distances in km, or metric='euclidean' (--metric euclidean) to keep "
+            "them in radians."
         )
     if not request.is_planar:
         dataset = cf.with_degrees(dataset, list(coords.values()))
@@ -61,8 +62,8 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
     grid = replace(grid, stored={name: _stored(variables[name], rules[name]) for name in own})
     partitions = _partitions(variables, rules, dims, grid)
     token = partial(_token, grid, partitions)
-    origin = dataset.encoding.get("source")
-    paths = (origin,) if isinstance(origin, str) else ()
+    origins = (each.encoding.get("source") for each in (dataset, *dataset.data_vars.values()))
+    paths = tuple(dict.fromkeys(origin for origin in origins if isinstance(origin, str)))
     condition = request.options.condition
     pinned = [own[name] for name in (condition.pinned if condition else ()) if name in own]
     return Source(

@@ -214,7 +214,7 @@ def _common_crs(pieces: list[Piece], request: Request) -> str | None:
     if None in stated:
         raise ValueError(
             f"{stated[None]} names no coordinate reference system, but other files do. "
-            "Declare its own with crs=."
+            "Declare its own with crs= (--crs; for grid, --input-crs)."
         )
     if len(request.coords) > 2:  # heights are not converted
         return geometry.common_crs({url: crs for crs, url in stated.items()})

@@ -1,0 +1,1 @@
+"""The role of each column of an input, in training and for new rows."""

@@ -1,0 +1,1 @@
+"""The user's estimator: what it takes, fitting it, and asking it. Nothing else touches one."""

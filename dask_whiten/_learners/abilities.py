@@ -1,0 +1,261 @@
+"""What a user's estimator takes and how it is trained, as its parameters and tags tell."""
+
+import copy
+import inspect
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple, Protocol
+
+import dask.array as da
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.scheduler import active_client
+
+CATEGORICAL = ("categorical_features", "categorical_feature", "cat_features")
+_PATIENCE = ("early_stopping_rounds", "early_stopping_round", "early_stopping", "n_iter_no_change")
+_EVALUATION_WEIGHTS = ("eval_sample_weight", "sample_weight_eval_set")
+
+
+class Predictor(Protocol):
+    def predict(self, X: Any) -> ArrayLike: ...
+
+
+class UserEstimator(Predictor, Protocol):
+    """Describe an estimator as scikit-learn has it."""
+
+    def fit(self, X: Any, y: Any, **options: Any) -> object: ...
+    def get_params(self) -> dict[str, Any]: ...
+
+
+class Examples(NamedTuple):
+    X: Any
+    y: Any
+    weight: Any = None
+
+
+def last_step(estimator: Any) -> tuple[Any, str]:
+    """Return the end of a pipeline, and the prefix of its options."""
+    from sklearn.pipeline import Pipeline
+
+    prefix = ""
+    while isinstance(estimator, Pipeline):
+        name, estimator = estimator.steps[-1]
+        prefix += f"{name}__"
+    return estimator, prefix
+
+
+def parts_of(estimator: UserEstimator) -> list[Any]:
+    nested = (value for value in estimator.get_params().values() if not isinstance(value, type))
+    return [estimator, *(value for value in nested if hasattr(value, "fit"))]
+
+
+def _options(estimator: Any) -> Sequence[str]:
+    return list(inspect.signature(estimator.fit).parameters)
+
+
+def _has_tag(estimator: Any, name: str) -> bool:
+    from sklearn.utils import get_tags
+
+    return hasattr(estimator, "__sklearn_tags__") and getattr(get_tags(estimator).input_tags, name)
+
+
+def libraries_of(estimator: Any) -> set[str]:
+    return {word for kind in type(estimator).__mro__ for word in kind.__module__.split(".")}
+
+
+def kinds_of(estimator: Any) -> list[str]:
+    """Return the names of its class and of their bases, which need no import."""
+    return [kind.__name__ for kind in type(estimator).__mro__]
+
+
+def gathers_rows(estimator: Any) -> bool:
+    """Say whether a pipeline has a step from scikit-learn, which turns a Dask array into NumPy."""
+    steps = [step for _, step in estimator.steps[:-1]] if last_step(estimator)[1] else []
+    return any(type(x).__module__.startswith("sklearn") and not hasattr(x, "func") for x in steps)
+
+
+def may_take_missing(estimator: UserEstimator) -> bool:
+    """Say whether it may take NaN. Of an estimator with parts, only a trial can tell."""
+    return bool(parts_of(estimator)[1:]) or _has_tag(estimator, "allow_nan")
+
+
+def may_take_categories(estimator: UserEstimator) -> bool:
+    """Say whether it may take categories. A trial would pass "1" and "2" as numbers."""
+
+    def may(part: Any) -> bool:
+        is_set = (getattr(part, name, None) for name in (*CATEGORICAL, "enable_categorical"))
+        is_own_step = hasattr(part, "func") or not type(part).__module__.startswith("sklearn")
+        return (
+            any(value is not None and value is not False for value in is_set)
+            or "lightgbm" in libraries_of(part)
+            or _has_tag(part, "categorical")
+            or (hasattr(part, "transform") and (is_own_step or hasattr(part, "transformers")))
+        )
+
+    return any(map(may, parts_of(estimator)))
+
+
+def weight_option(estimator: UserEstimator) -> str | None:
+    """Return what its ``fit`` calls the rows' weights, if it takes any."""
+    if is_routed(estimator):
+        return "sample_weight"
+    last, prefix = last_step(estimator)
+    if "sample_weight" in _options(last):
+        return f"{prefix}sample_weight"
+    if "Incremental" in kinds_of(last):  # it would give every chunk the weights of all rows
+        return None
+    wrapped = [getattr(last, name, None) for name in ("estimator", "regressor")]
+    is_open = inspect.getfullargspec(inspect.unwrap(last.fit)).varkw is not None
+    inner = [weight_option(part) for part in wrapped if is_open and part is not None]
+    return f"{prefix}{inner[0]}" if inner and inner[0] else None
+
+
+def is_routed(estimator: UserEstimator) -> bool:
+    """Say whether scikit-learn's metadata routing is on, and a part has asked for the weights."""
+    from sklearn import get_config
+    from sklearn.utils.metadata_routing import get_routing_for_object
+
+    return get_config()["enable_metadata_routing"] and bool(
+        get_routing_for_object(estimator).consumes("fit", ["sample_weight"])
+    )
+
+
+def takes_evaluation(estimator: UserEstimator) -> bool:
+    return bool({"eval_set", "X_val"} & {*_options(last_step(estimator)[0])})
+
+
+def stops_early(estimator: UserEstimator, even_unaided: bool) -> bool:
+    """Say whether it is set to stop early. ``even_unaided`` counts one with no eval_set."""
+    last = last_step(estimator)[0]
+    params, options = last.get_params(), _options(last)
+    if "X_val" in options:
+        return even_unaided and params.get("early_stopping") is True
+    return "eval_set" in options and any(params.get(name) for name in _PATIENCE)
+
+
+def fit_to(model: Any, rows: Examples, evaluation: Sequence[Examples], **options: Any) -> None:
+    """Fit, with the weights and the rows to stop early on under the names that it knows."""
+    from sklearn import config_context
+
+    last, prefix = last_step(model)
+    is_lazy = isinstance(rows.X, da.Array)
+    with config_context(enable_metadata_routing=is_routed(model)):
+        if prefix and (evaluation or (is_lazy and gathers_rows(model))):
+            # The steps of a pipeline are shared with its slices.
+            head = model[:-1] if len(model) > 1 else None
+            X = rows.X if head is None else head.fit_transform(rows.X, rows.y)
+            if head is not None:
+                model.steps[:-1] = head.steps
+                evaluation = [given._replace(X=head.transform(given.X)) for given in evaluation]
+            every = [rows._replace(X=X), *evaluation]
+            if is_lazy:
+                every = [x._replace(X=da.asarray(x.X).rechunk((x.y.chunks[0], -1))) for x in every]
+            options = {name.partition("__")[2]: value for name, value in options.items()}
+            return fit_to(model[-1], every[0], every[1:], **options)
+        if rows.weight is not None and (name := weight_option(model)):
+            options[name] = rows.weight
+        model.fit(rows.X, rows.y, **options, **_evaluation_options(_options(last), evaluation))
+
+
+def _evaluation_options(known: Sequence[str], evaluation: Sequence[Examples]) -> dict[str, Any]:
+    if not evaluation:
+        return {}
+    X, y, weight = zip(*evaluation, strict=True)
+    if "X_val" in known:
+        return {"X_val": X[-1], "y_val": y[-1], "sample_weight_val": weight[-1]}
+    options: dict[str, Any] = {"eval_set": list(zip(X, y, strict=True))}
+    if "eval_X" in known:
+        options = {"eval_X": X, "eval_y": y}
+    if weight[0] is not None:
+        options |= {name: list(weight) for name in _EVALUATION_WEIGHTS if name in known}
+    return options | ({"verbose": False} if "verbose" in known else {})
+
+
+def is_refusal(error: Exception) -> bool:
+    """Say whether a learner's error may be about its rows or columns, so that others may do.
+
+    A failure of the machine or the cluster is not, and must end the fit.
+    """
+    is_cluster = type(error).__module__.startswith(("distributed", "concurrent"))
+    is_failure = isinstance(error, MemoryError | OSError | RuntimeError | ImportError | Warning)
+    return not (is_cluster or is_failure or "bad_alloc" in str(error))
+
+
+def takes_dask(estimator: UserEstimator) -> bool:
+    """Say whether it trains on Dask arrays. ``ParallelPostFit`` only hands them on."""
+    last = last_step(estimator)[0]
+    if "ParallelPostFit" in kinds_of(last) and "Incremental" not in kinds_of(last):
+        return takes_dask(last.estimator)
+    return bool({"dask_ml", "dask"} & libraries_of(last))
+
+
+def dask_booster(estimator: Any) -> str | None:
+    """Return the library of one from ``xgboost.dask`` or ``lightgbm.dask``."""
+    words = libraries_of(last_step(estimator)[0])
+    return min(words & {"xgboost", "lightgbm"}, default=None) if "dask" in words else None
+
+
+def check_can_train(estimator: UserEstimator, has_evaluation: bool) -> None:
+    name, library = type(last_step(estimator)[0]).__name__, dask_booster(estimator)
+    if library and active_client() is None:
+        raise ValueError(
+            f"{name} trains on a Dask cluster. Start a distributed.Client first, or use "
+            f"{name.removeprefix('Dask')}."
+        )
+    if library == "lightgbm" and (has_evaluation or stops_early(estimator, False)):
+        raise ValueError(
+            f"{name} cannot stop early: its workers would each stop at a round of their own. Set "
+            "n_estimators, or use LightGBM's own estimator with max_learner_rows=."
+        )
+
+
+def unfitted(estimator: UserEstimator) -> Any:
+    """Return an unfitted copy. LightGBM may hold a client, which only a deep copy leaves out."""
+    from sklearn.base import clone
+
+    return clone(copy.deepcopy(estimator) if dask_booster(estimator) else estimator)
+
+
+def is_online(estimator: UserEstimator) -> bool:
+    """Say whether it learns chunk by chunk."""
+    return takes_dask(estimator) and hasattr(last_step(estimator)[0], "partial_fit")
+
+
+def class_options(estimator: UserEstimator, n_classes: int) -> dict[str, Any]:
+    """Return the option that tells an online learner its classes, since a chunk may lack one."""
+    name = f"{last_step(estimator)[1]}classes"
+    return {name: np.arange(n_classes, dtype=float)} if is_online(estimator) else {}
+
+
+def as_local(fitted: Any) -> Any:
+    """Return the same trees in the booster's ordinary estimator, which needs no cluster."""
+    library = dask_booster(fitted)
+    if library is None:
+        return fitted
+    return _with_last(fitted, _local_xgboost if library == "xgboost" else lambda x: x.to_local())
+
+
+def unwrapped(fitted: Any) -> Any:
+    """Take off dask-ml's wrappers, which claim methods that the estimator inside may lack."""
+    if "ParallelPostFit" not in (kinds := kinds_of(last_step(fitted)[0])):
+        return fitted
+    return _with_last(fitted, attrgetter("estimator_" if "Incremental" in kinds else "estimator"))
+
+
+def _local_xgboost(fitted: Any) -> Any:
+    import xgboost
+
+    name = next(kind[4:] for kind in kinds_of(fitted) if kind.startswith("DaskXGB"))
+    params = {key: value for key, value in fitted.get_params().items() if key != "coll_cfg"}
+    local = getattr(xgboost, name)(**params)
+    local.load_model(fitted.get_booster().save_raw())
+    return local
+
+
+def _with_last(estimator: Any, change: Callable[[Any], Any]) -> Any:
+    if last_step(estimator)[0] is estimator:
+        return change(estimator)
+    (*before, (name, last)), pipeline = estimator.steps, copy.copy(estimator)
+    pipeline.steps = [*before, (name, _with_last(last, change))]
+    return pipeline

@@ -1,0 +1,1 @@
+"""Fitting a model. `steps` has the order, and docs/equations.md the formulas."""

@@ -1,0 +1,182 @@
+"""Block cross-validation: blocks of several sizes are hidden in a few tiles, and predicted."""
+
+import itertools
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._engine.graph.job import Job
+from ..._engine.tile.bundle import Bundle, MemoryBundle
+from ..._engine.tile.scales import Gathered, Scales, locations, noise_of, pooled
+from ..._io.roles.schema import Schema
+from ..constants import BLOCK_POINTS, VALIDATION_NEIGHBORS, VALIDATION_TILES
+from ..predict.blend import Candidates, Trial
+from ..predict.training_set import TrainingSet
+from ..response.base import Observed, Response
+from .folds import Folds, blocks, places
+from .untuned import Untuned
+
+
+class Hidden(NamedTuple):
+    """Hold points that were predicted from the rows outside their fold of blocks."""
+
+    trial: Trial
+    y: np.ndarray  # (points, targets)
+    exposure: np.ndarray  # (points, 1)
+    size: np.ndarray  # of the point's block, in rows
+    crowd: np.ndarray  # how many of the points share that block
+
+    @classmethod
+    def of(cls, parts: list["Hidden"]) -> Self:
+        trials, *others = zip(*parts, strict=True)
+        trial = Trial(*map(np.concatenate, zip(*trials, strict=True)))
+        return cls(trial, *map(np.concatenate, others))
+
+    @property
+    def seen(self) -> Observed:
+        """Return the one target of a latent response, with its exposure."""
+        return Observed(self.y[:, 0], self.exposure[:, 0])
+
+    def take(self, points: np.ndarray) -> "Hidden":
+        trial = Trial(*(array[points] for array in self.trial))
+        return Hidden(trial, *(array[points] for array in self[1:]))
+
+
+class _Plan(NamedTuple):
+    held: Schema  # describes the values of the tiles
+    scales: Scales
+    response: Response
+    folds: Folds | None
+    candidates: dict[int, Candidates]  # for each fold, those whose learners have not seen it
+
+
+def cross_validate(
+    job: Job, untuned: Untuned, candidates: dict[int, Candidates], m: int
+) -> Hidden | None:
+    """Predict each hidden point from ``m`` neighbours. None if there are too few rows to hide."""
+    training, raw = untuned.training, untuned.raw_tiles
+    layout = training.layout
+    scales = scales_within(training, m)
+    plan = job.share(
+        "plan", 0, [_Plan(training.held, scales, untuned.response, untuned.folds, candidates)]
+    )
+    wanted = max(VALIDATION_TILES, min(BLOCK_POINTS * len(raw) // training.n_rows, 64))
+    chosen = list(range(len(raw)))
+    if untuned.folds is not None and len(raw) > wanted:
+        # A tile may hold none of the folds on trial.
+        chosen = _spread_out(chosen, 8 * wanted)
+        calls = [job.task("tried", t, _has_rows, raw[t], plan) for t in chosen]
+        chosen = list(itertools.compress(chosen, job.gather("", calls)))
+    chosen = _spread_out(chosen, wanted)
+    tiles = [(t, _hide, layout.tiles[t], layout.orders[t], raw[t]) for t in chosen]
+    calls = [job.task("blocks", *tile, plan, BLOCK_POINTS // len(chosen)) for tile in tiles]
+    parts = [part for found in job.gather("Cross-validate", calls) for part in found]
+    return Hidden.of(parts) if parts else None
+
+
+def scales_within(training: TrainingSet, m: int) -> Scales:
+    """Say how to search within one tile, as a prediction from ``m`` neighbours would."""
+    m = type(m)(min(m, VALIDATION_NEIGHBORS, training.n_rows))  # it may be `AtScales`
+    return training.scales(m) or Scales(int(m), training.layout.embedding, thins=False)
+
+
+def _spread_out(tiles: list[int], n: int) -> list[int]:
+    n = min(n, len(tiles))
+    return [tiles[int((k + 0.5) * len(tiles) / n)] for k in range(n)]
+
+
+def _folds_of(tile: Bundle, plan: _Plan) -> np.ndarray:
+    return np.zeros(tile.meta["n"]) if plan.folds is None else plan.folds(tile.read("coords"))
+
+
+def _has_rows(tile: Bundle, plans: list[_Plan]) -> bool:
+    return bool(np.isin(_folds_of(tile, plans[0]), list(plans[0].candidates)).any())
+
+
+class Outside:
+    """Offer a tile's rows as neighbours to some that are hidden. ``held`` describes its values."""
+
+    def __init__(self, tile: Bundle, order: Bundle, scales: Scales, held: Schema) -> None:
+        self._scales = scales
+        self._coords, self._values = tile.read("coords"), tile.read("values")
+        self._points = scales.embedding(self._coords)
+        self._order = order.load(("level", "order"))
+        self._rank = np.argsort(order.read("order"))
+        self._encoded: dict[int, np.ndarray] = {}  # by the id of the schema that encoded them
+        if scales.nugget is not None:
+            self._site, self._noise = locations(self._coords), noise_of(tile, held, scales)
+
+    def hide(self, hidden: np.ndarray, rows: np.ndarray) -> None:
+        """Find the neighbours of ``rows`` among those that are not ``hidden``."""
+        kept, level, points = np.flatnonzero(~hidden), self._order.read("level"), self._points
+        if self._scales.nugget is None:
+            places = np.cumsum(~hidden[self._order.read("order")]) - 1
+            levels, ranks = level[kept], places[self._rank[kept]]
+        else:
+            levels, ranks = _heirs(self._site, level, kept)
+        sets = self._scales.search(points[kept], levels, ranks, points[rows])
+        used = np.unique(sets[sets >= 0])
+        self._sets = np.where(sets < 0, sets, np.searchsorted(used, sets)).astype(np.int32)
+        self._rows, self._kept, self._used = rows, kept, used
+        self._known: dict[int, Bundle] = {}
+
+    def around(self, some: np.ndarray | slice, values: np.ndarray, held: Schema) -> Gathered:
+        """Return some of those rows, as new ones with these ``values``."""
+        kept, used, nugget, n = self._kept, self._used, self._scales.nugget, len(values)
+        if id(held) not in self._known:
+            known = {"coords": self._coords[kept[used]]}
+            if nugget is None:
+                known["values"] = self._values[kept[used]]
+            else:
+                if id(held) not in self._encoded:
+                    self._encoded[id(held)] = held.encode(self._values)
+                columns = self._site[kept], self._encoded[id(held)][kept], self._noise[kept]
+                known["pooled"] = pooled(*columns, nugget)[used]
+            self._known[id(held)] = MemoryBundle(known)
+        new = {"coords": self._coords[self._rows[some]], "values": values}
+        new["arrival"] = np.arange(n, dtype=np.int32)
+        return Gathered(0, MemoryBundle(new, {"n": n}), self._known[id(held)], self._sets[some])
+
+
+def without_targets(values: np.ndarray, schema: Schema) -> tuple[np.ndarray, np.ndarray]:
+    """Split the values of rows as they were read into those of new rows, and the targets."""
+    targets = len(schema.features) + np.arange(len(schema.targets))
+    return np.delete(values, targets, axis=1), values[:, targets]
+
+
+def _hide(
+    tile: Bundle, order: Bundle, original: Bundle, plans: list[_Plan], budget: int
+) -> list[Hidden]:
+    """Predict the hidden rows of one tile. ``original`` has its rows as they were read."""
+    held, scales, response, folds, candidates = plans[0]
+    outside = Outside(tile, order, scales, held)
+    raw = original.read("values")
+    fold = _folds_of(original, plans[0])
+    cuts = blocks(budget, np.isin(fold, list(candidates)))
+    kriged = {k: unseen.trend.as_kriged(held) for k, unseen in candidates.items()}
+    for k, unseen in candidates.items():
+        if unseen.trend.tells_stations and folds is not None:
+            whole = places(budget // len(candidates), fold, [k], folds.n_places)
+            cuts = itertools.chain(cuts, whole)
+    found = []
+    for size, hidden, rows, block in cuts:
+        outside.hide(hidden, rows)
+        crowd = np.bincount(block)[block]
+        for k, unseen in candidates.items():
+            if not len(some := np.flatnonzero(fold[rows] == k)):
+                continue
+            values, y = without_targets(raw[rows[some]], unseen.query.schema)
+            trial = unseen(outside.around(some, values, kriged[k]), unseen.distinct)
+            sizes = np.full(len(y), size)
+            found.append(Hidden(trial, y, response.exposure(values), sizes, crowd[some]))
+    return found
+
+
+def _heirs(site: np.ndarray, level: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the levels and ranks of the ``kept`` rows, of which one takes over each location."""
+    heir, levels = np.full(len(site), len(kept)), np.zeros(len(kept) + 1)
+    np.minimum.at(heir, site[kept], np.arange(len(kept)))
+    np.maximum.at(levels, heir[site], level)
+    ranks = np.empty(len(kept), np.int64)
+    ranks[np.argsort(-levels[:-1], kind="stable")] = np.arange(len(kept))
+    return levels[:-1], ranks

@@ -1,1 +1,0 @@
-"""The trend: linear, or a learner's. Only `learner` calls a user's estimator."""

@@ -1,0 +1,210 @@
+"""A prediction as a blend of candidates, and the calibrated variance of its error.
+
+The weights and the variance both follow the size of the gap, which is the log of the distance to
+the nearest training row.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._base.records import record
+from ..._engine.tile.conditioning import Covariance
+from ..._engine.tile.field import bands_of, log_gaps
+from ..._engine.tile.neighborhood import Neighborhood, Part
+from ..constants import CLASSES_TRIED, STATION_STEP
+from .kriging import Forecast, Query
+from .trends import Baseline, Candidate, Trend, in_order
+
+#: The candidates that take the summary, each with the one that is the same under the kernel.
+_UNDER_KERNEL: dict[Candidate, Candidate] = {
+    "summary": "kernel",
+    "summary, ordinary": "kernel, ordinary",
+}
+WITH_SUMMARY = tuple(_UNDER_KERNEL)
+_WITH_BASELINE = ("kernel, ordinary", "summary, ordinary", "baseline")
+
+
+class Trial(NamedTuple):
+    """Hold what some candidates say of some points, in order of arrival."""
+
+    predictions: np.ndarray  # (points, candidates, columns)
+    v: np.ndarray  # these three are those of `Forecast`, under the model's kernel
+    local_v: np.ndarray
+    leverage: np.ndarray
+    nearest: np.ndarray  # (points,): the log of the distance to the nearest row
+    unknown: np.ndarray  # (points, columns): the variance from unseen classes and missing features
+    at_station: np.ndarray  # (points,): a neighbour is at the same place, at another time
+
+    @property
+    def gap(self) -> np.ndarray:
+        """Return the gaps, in which a station's own readings count as much nearer than others."""
+        return self.nearest - STATION_STEP * self.at_station
+
+
+@record("blend")
+class Blend(NamedTuple):
+    """Weigh candidates by the size of the gap. The default is the model's own kriging alone."""
+
+    candidates: tuple[Candidate, ...] = ("kernel",)
+    weights: np.ndarray = np.ones((1, 1))  # (gaps, candidates)
+    gaps: np.ndarray = np.zeros(1)
+    baseline: Baseline | None = None
+    shifts: np.ndarray | None = None  # (gaps,): what a quantile needs to hold its level
+
+    @property
+    def needs_baseline(self) -> bool:
+        return any(name in _WITH_BASELINE for name in self.candidates)
+
+    def without_idle(self) -> Self:
+        """Leave out the candidates that have no weight in any gap."""
+        is_used = self.weights.sum(axis=0) > 0
+        candidates = tuple(itertools.compress(self.candidates, is_used))
+        return self._replace(candidates=candidates, weights=self.weights[:, is_used])
+
+    def mean(self, trial: Trial) -> np.ndarray:
+        """Return the blended (points, columns) prediction."""
+        mean = trial.predictions[:, 0]
+        if len(self.candidates) > 1:
+            weights = np.einsum("ib,bc->ic", bands_of(trial.gap, self.gaps), self.weights)
+            mean = np.einsum("ic,ict->it", weights, trial.predictions)
+        if self.shifts is None:
+            return mean
+        return mean + np.interp(trial.gap, self.gaps, self.shifts)[:, None] * (trial.v > 0)
+
+    def far_away(self, candidates: "Candidates", values: np.ndarray) -> np.ndarray:
+        """Return what is left of the (rows, columns) prediction far from all training rows."""
+        schema = candidates.query.new
+        trend = candidates.trend.alone(values, schema)
+        share = self.weights[-1, np.isin(self.candidates, _WITH_BASELINE)].sum()
+        if share and isinstance(self.baseline, Trend):  # any other baseline draws on the place
+            return (1 - share) * trend + share * self.baseline.alone(values, schema)
+        return trend
+
+
+class Candidates(NamedTuple):
+    """Ask a trend and its baseline about new rows, under the model's kernel and its summary."""
+
+    query: Query
+    trend: Trend
+    summary: Covariance | None = None  # the exponential, unless the kernel is just that
+    baseline: Baseline | None = None
+
+    @property
+    def distinct(self) -> tuple[Candidate, ...]:
+        """Return the names of all that are on offer, in the order of `Candidate`."""
+        return in_order(self.trend.offers(self.summary is not None, self.baseline is not None))
+
+    def __call__(
+        self, hood: Neighborhood, names: Sequence[Candidate], blend: Blend | None = None
+    ) -> Trial:
+        """Try the named candidates on the new rows of a neighbourhood.
+
+        Where a ``blend`` gives the summary no weight, the kernel's prediction stands for it.
+        """
+        kriging, found = self.trend.predictions(self.query, hood, names, self.baseline)
+        if self.baseline is not None and "baseline" in names:
+            found["baseline"] = self.baseline.as_baseline(self.query, hood, kriging)
+        predictions = np.stack([found[under_kernel(name)] for name in names], axis=1)
+        unknown, leverage = self._unknown(hood, kriging)
+        nearest, at_station = self._nearest(hood), self._at_station(hood)
+        trial = Trial(
+            predictions, kriging.v, kriging.local_v, leverage, nearest, unknown, at_station
+        )
+
+        is_summary = np.isin(names, WITH_SUMMARY)
+        is_wanted = np.full(hood.n_queries, is_summary.any())
+        if blend is not None and is_wanted.any():
+            shares = blend.weights[:, is_summary].sum(axis=1)
+            is_wanted = np.interp(trial.gap, blend.gaps, shares) > 0
+        if self.summary is not None and is_wanted.any():
+            if not is_wanted.all():
+                rows = np.flatnonzero(is_wanted[hood.queries.read("arrival")])
+                hood = Part(hood.index, hood, rows)
+            query = self.query._replace(covariance=self.summary, coef=None)
+            _, found = self.trend.predictions(query, hood, (), self.baseline)
+            for k in np.flatnonzero(is_summary).tolist():
+                predictions[is_wanted, k] = found[under_kernel(names[k])]
+        np.maximum(predictions, self.trend.loss.floor, out=predictions)
+        return trial
+
+    def _nearest(self, hood: Neighborhood) -> np.ndarray:
+        embed = self.query.covariance.embedding
+        closest = embed(hood.known("coords").take(hood.neighbors[:, 0], axis=0))
+        points = embed(hood.queries.read("coords"))
+        return hood.by_arrival(log_gaps(closest, points, np.arange(len(closest))[:, None]))
+
+    def _at_station(self, hood: Neighborhood) -> np.ndarray:
+        if not self.trend.tells_stations or self.query.schema.time is None:
+            return np.zeros(hood.n_queries, bool)
+        is_same = hood.neighbors >= 0
+        known_axes, new_axes = hood.known("coords").T[:-1], hood.queries.read("coords").T[:-1]
+        for known, new in zip(known_axes, new_axes, strict=True):
+            is_same &= known[hood.neighbors] == new[:, None]
+        return hood.by_arrival(np.any(is_same, axis=1))
+
+    def _unknown(self, hood: Neighborhood, kriging: Forecast) -> tuple[np.ndarray, np.ndarray]:
+        """Return how much the trend varies over what an unknown value could be, and the leverage.
+
+        An unseen class is one more draw from the classes, whose mean is uncertain too.
+        """
+        schema = self.query.new
+        variance = np.zeros(kriging.prediction.shape)
+        if not (schema.fills or any(schema.levels or ())):
+            return variance, kriging.leverage
+        values = hood.by_arrival(hood.queries.read("values"))
+        leverage = kriging.leverage.copy()
+        for j, levels in enumerate(schema.levels or ()):
+            is_known = values[:, j] >= (0 if levels else -np.inf)
+            if not len(rows := np.flatnonzero(~is_known)):
+                continue
+            if levels:
+                possible = np.arange(len(levels))[:: -(-len(levels) // CLASSES_TRIED)]
+                leverage[rows] += 1 / len(levels)
+            else:
+                possible = self.trend.typical(j)
+            changed = values[rows]
+            as_given = self.trend.alone(changed, schema)
+            squares = np.zeros(as_given.shape)
+            for value in possible:
+                changed[:, j] = value
+                squares += (self.trend.alone(changed, schema) - as_given) ** 2
+            variance[rows] += squares / max(len(possible) - bool(levels), 1)
+        return variance, leverage
+
+
+def under_kernel(name: Candidate) -> Candidate:
+    """Name the candidate that is to the model's kernel what this one is to its summary."""
+    return _UNDER_KERNEL.get(name, name)
+
+
+@record("calibration")
+class Calibration(NamedTuple):
+    """Give an error the variance ``scale * ((a v + b local v) (1 + leverage) + c)``.
+
+    It is in the target's units squared. The constant is a learner's own error, or that of a trend
+    in a wide gap.
+    """
+
+    scale: float | np.ndarray  # or one for each target
+    shares: np.ndarray = np.array([[1.0, 0.0, 0.0]])  # a, b and c, at each of the gaps
+    gaps: np.ndarray = np.zeros(1)
+    coef: np.ndarray | None = None  # as in `Query`
+    lacks_learner: bool = False  # nothing has told the error of one that was trained elsewhere
+
+    def _parts(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """Return the variance of kriging, before the leverage, and the constant."""
+        a, b, c = np.einsum("ib,bk->ki", bands_of(trial.gap, self.gaps), self.shares)[..., None]
+        return self.scale * (a * trial.v + b * trial.local_v), self.scale * c
+
+    def variance(self, trial: Trial) -> np.ndarray:
+        """Return it for each row and column. A point on a row with no noise is known exactly."""
+        kriging, constant = self._parts(trial)
+        variance = kriging * (1 + trial.leverage) + constant
+        return np.where(trial.v > 0, np.maximum(variance, 0.0), 0.0) + trial.unknown
+
+    def noise(self, trial: Trial, share: np.ndarray) -> np.ndarray:
+        """Return the part of it that is no part of the surface. ``share`` is in the units of v."""
+        return self._parts(trial)[0] * np.minimum(share / np.maximum(trial.v, 1e-300), 1.0)
