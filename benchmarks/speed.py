@@ -170,7 +170,7 @@ def avx2() -> None:
         subprocess.run(command, env=os.environ | own, check=True)
 
 
-def startup(baseline: str = "0b36180") -> None:
+def startup(baseline: str = "29f25ad") -> None:
     """Each checkout runs the first example of its own README, in a new process."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", baseline], cwd=ROOT)
