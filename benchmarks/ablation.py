@@ -64,6 +64,7 @@ SWITCHES = {
     "Searching again for the parts": [(estimation, "PARTS_SEARCHES", 1)],
     "Doubting spikes": [(adaptive, "_spikes_mislead", lambda *_: False)],
     "Local kernels": [(Knots, "_has_kernels", lambda *_: False)],
+    "Several steps at one size of knot": [(knots, "KNOT_STEPS", 1)],
     "A step of all knots together": [(Knots, "_together", lambda _, rows: 0 * rows[0, 0, 1:])],
     "Local variances": [(Knots, "_rescale", lambda *_: False)],
     "Local variances by size of gap": [_around(Knots, "_rescale", lambda f, fit, _: f(fit, False))],
@@ -84,8 +85,8 @@ SWITCHES = {
 }
 
 
-def _scores(case: Split, shuffle: int) -> tuple[float, float]:
-    """Return the CRPS, and the share of the test rows that a 95% interval covers."""
+def _scores(case: Split, shuffle: int) -> tuple[float, float, float]:
+    """Return the RMSE, the CRPS, and the share of the test rows that a 95% interval covers."""
     found = []
     for held in case.held:
         train = case.data[~held].sample(frac=1, random_state=shuffle)
@@ -95,7 +96,8 @@ def _scores(case: Split, shuffle: int) -> tuple[float, float]:
         widths = np.subtract(*model.predict_interval(test[:1])[::-1]) / 2 / std[0] * std
         found.append((test[case.target], prediction, std, widths))
     y, prediction, std, widths = map(np.concatenate, zip(*found, strict=True))
-    return scores(y, prediction, std)["crps"], float((abs(y - prediction) <= widths).mean())
+    errors = scores(y, prediction, std)
+    return errors["rmse"], errors["crps"], float((abs(y - prediction) <= widths).mean())
 
 
 @functools.cache
@@ -112,23 +114,34 @@ def run(folder: Path, sets: str, trial: tuple[str | None, int]) -> pd.DataFrame:
         for patch in SWITCHES.get(name, ()):
             stack.enter_context(mock.patch.object(*patch))
         found = {key: _scores(case, shuffle) for key, case in _cases(folder, sets).items()}
-    return pd.DataFrame(found, ["crps", "coverage"]).T
+    return pd.DataFrame(found, ["rmse", "crps", "coverage"]).T
+
+
+def _losses(score: str, without: list[pd.DataFrame], whole: list[pd.DataFrame]) -> pd.DataFrame:
+    """Return how much worse a score is without a mechanism, by set and shuffle."""
+    pairs = zip(without, whole, strict=True)
+    return pd.concat([off[score] / on[score] - 1 for off, on in pairs], axis=1)
+
+
+def _surest(losses: pd.DataFrame) -> str:
+    """Name the set whose loss is largest after two standard errors are taken off."""
+    loss, noise = losses.mean(axis=1), losses.sem(axis=1)
+    surest = (loss - 2 * noise.fillna(0)).idxmax()
+    return f"{loss[surest]:+.1%} ± {noise[surest]:.1%}, {surest}"
 
 
 def _row(name: str, without: list[pd.DataFrame], whole: list[pd.DataFrame]) -> tuple[str, ...]:
     """The noise is the standard error of a loss, over the shuffles."""
-    pairs = zip(without, whole, strict=True)
-    losses = pd.concat([off["crps"] / on["crps"] - 1 for off, on in pairs], axis=1)
-    loss, noise = losses.mean(axis=1), losses.sem(axis=1)
-    surest = (loss - 2 * noise.fillna(0)).idxmax()
+    crps = _losses("crps", without, whole)
     before, after = (
         sum(each["coverage"] for each in side) / len(side) for side in (whole, without)
     )
     lost = (abs(after - 0.95) - abs(before - 0.95)).idxmax()
     return (
         name,
-        f"{loss.mean():+.2%} ± {losses.mean().sem():.2%}",
-        f"{loss[surest]:+.1%} ± {noise[surest]:.1%}, {surest}",
+        f"{crps.mean().mean():+.2%} ± {crps.mean().sem():.2%}",
+        _surest(crps),
+        _surest(_losses("rmse", without, whole)),
         f"{before[lost]:.1%} to {after[lost]:.1%}, {lost}",
     )
 
@@ -148,7 +161,8 @@ def main() -> None:
         rows = (
             _row(name, list(itertools.islice(results, options.shuffles)), whole) for name in names
         )
-        show(("Switched off", "Mean CRPS", "Surest loss of CRPS", "Most coverage lost"), rows)
+        header = "Switched off", "Mean CRPS", "Surest CRPS", "Surest RMSE", "Most coverage lost"
+        show(header, rows)
 
 
 if __name__ == "__main__":

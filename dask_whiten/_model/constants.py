@@ -60,6 +60,8 @@ STEP_PRIORS = (0.04, 0.08, 0.16, 0.32, 0.64)  # standard deviations of a knot's 
 VARIANCE_PRIORS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)  # terms that the coarser knots count as
 KNOT_GAIN = 4.0  # held out; twice the usual, because the best of several priors is taken
 KNOT_STEP = 1.0  # the longest step of a knot's parameters
+KNOT_STEPS = 3  # the most steps for one size of knot
+LARGE_GAIN = 0.01  # for each term: the step was long, so another from its end may gain
 KNOT_SQUARE = 30.0  # the most that one squared whitened error counts as
 BAND_TERMS = 100  # in the band of the widest gaps, which tells its variance to within 14%
 

@@ -21,7 +21,9 @@ from ..constants import (
     KNOT_GAIN,
     KNOT_SQUARE,
     KNOT_STEP,
+    KNOT_STEPS,
     KNOT_TERMS,
+    LARGE_GAIN,
     MOST_KERNEL_KNOTS,
     STEP_PRIORS,
     VARIANCE_PRIORS,
@@ -127,9 +129,16 @@ class _Refinement:
         self.field = self.field._replace(knots=knots, kernels=kernels, factors=factors)
         self._place()
         rescaled = self._rescale(False)
-        stepped = with_kernels and self._has_kernels(size) and self._step()
-        if stepped:
-            self._at = self._evaluate(self._has_kernels(size // 4))
+        stepped, with_kernels = False, with_kernels and self._has_kernels(size)
+        for number in range(KNOT_STEPS):
+            if not (with_kernels and (gain := self._step())):
+                break
+            stepped = True
+            again = gain > LARGE_GAIN * len(self._places) and number + 1 < KNOT_STEPS
+            self._at = self._evaluate(again or self._has_kernels(size // 4))
+            if not again:
+                break
+            self._rescale(False)
         if not (self._rescale(True) | rescaled | stepped):
             self.field, self._logs = before
         else:
@@ -188,8 +197,8 @@ class _Refinement:
         rows[:, 0, -1], rows[:, 1, -1] = (pull * z - 1) / 2 / of_variance, -pull / of_mean
         return rows
 
-    def _step(self) -> bool:
-        """Take a step at every knot if it gains on held-out terms, and say whether it did."""
+    def _step(self) -> float:
+        """Take a step at every knot. Returns its held-out gain, or 0 if none is taken."""
         axes, n, p = self._parts.axes, len(self.field.knots), len(self._parts.axes)
         rows = self._scores()
         grams = outer_at(2 * n, *self._knots, rows).reshape(2, n, p + 1, p + 1)
@@ -214,7 +223,7 @@ class _Refinement:
 
         best, prior = max((gain(prior), prior) for prior in STEP_PRIORS)
         if best < KNOT_GAIN:
-            return False
+            return 0.0
         gradient, information = gradient.sum(axis=0), information.sum(axis=0)
         if not self._of_sites:
             gradient += np.einsum("npq,q->np", information, self._together(rows))
@@ -223,7 +232,7 @@ class _Refinement:
         overlap = (self._knots.weights**2).sum() / len(rows)
         self.optimism += float(2 * overlap * np.einsum("npp->n", fitted).sum())
         self.field = self.field._replace(kernels=axes.move(self.field.kernels, step))
-        return True
+        return best
 
 
 def _gap_nodes(gap: np.ndarray) -> np.ndarray:
