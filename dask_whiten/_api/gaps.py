@@ -15,8 +15,8 @@ from .._engine.column import floats_of
 from .._engine.footprint import Footprint, survey
 from .._engine.tiled import Tiled, carried
 from .._io import geometry
-from .._io.axis_names import named_degrees
 from .._io.decoding import decoded
+from .._io.degrees import named_degrees
 from .._io.formats.frames import unmask
 from .._io.roles.new_rows import x_first
 from .._io.roles.schema import Schema

@@ -14,7 +14,7 @@ from .._engine.footprint import KM_A_DEGREE, Footprint, check_max_distance, surv
 from .._engine.graph.job import Job
 from .._engine.graph.scan import compile_kernels
 from .._io import geometry
-from .._io.axis_names import named_degrees
+from .._io.degrees import named_degrees
 from .._io.grid import Grid
 from .._io.output import map_grid
 from .._io.output.map_grid import MAPPING, Bounds, Cells

@@ -9,8 +9,7 @@ from .._base.checks import check_choice
 from .._engine.graph import tiling
 from .._engine.graph.job import Job
 from .._engine.graph.linking import Links
-from .._engine.graph.restaging import on_chart
-from .._engine.graph.scan import Scan, scan
+from .._engine.graph.scan import Scan, on_chart, scan
 from .._engine.graph.scratch import resumable_folder
 from .._engine.workplace import Settings, Workplace
 from .._io.meaning import AS_NUMBERS

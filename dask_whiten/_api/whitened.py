@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 
-from .._base.checks import check_count, check_dtype
+from .._base.checks import MAX_NEIGHBORS, check_count, check_dtype
 from .._base.errors import check_options
-from .._base.limits import MAX_NEIGHBORS
 from .._engine.graph.linking import Links
 from .._engine.workplace import ROWS, RUNNING
 from .._io.options import ReadOptions

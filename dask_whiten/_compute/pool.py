@@ -22,8 +22,7 @@ from .simd import (
     store,
     where_less,
 )
-from .tree import LEAF, box_gaps
-from .walk import closer
+from .tree import LEAF, box_gaps, closer
 
 INDEX_BITS = 10  # a sort key ends with the candidate's index, which bounds m
 _GROUP = 32

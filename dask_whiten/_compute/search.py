@@ -10,8 +10,7 @@ import numpy as np
 from .jit import kernel
 from .pool import INDEX_BITS, WORD, gather_pool, group_queries, rank_pool
 from .simd import KEY_BLOCK, LANES, aligned, bit_count, keep_small, less, load, splat
-from .tree import LEAF, build_tree
-from .walk import walk
+from .tree import LEAF, build_tree, walk
 
 _WINDOW = 9 * LEAF
 _STACK = 16 * LANES

@@ -5,9 +5,8 @@ import numpy as np
 from .correlation import make_curve
 from .matrix import Correlation
 from .merge import merge_scales
-from .piecewise import add_piecewise
 from .solve import Rows, condition, with_padding
-from .weighted import fading_weights, outer_at, sum_at, weighted_rows
+from .weighted import add_piecewise, fading_weights, outer_at, sum_at, weighted_rows
 
 
 def main() -> None:

@@ -19,9 +19,9 @@ from .._io.roles.schema import Schema
 from .._io.rows.covariates import Raster
 from .._io.rows.table import ReadOptions, Table
 from .graph import linking, tiling
+from .graph.building import as_delayed
 from .graph.calls import Call, Kept
 from .graph.job import Job
-from .graph.lazy import as_delayed
 from .graph.scan import Scan
 from .graph.scratch import temporary_folder
 from .graph.solving import BlockFunction, Chunked, equal_chunks, map_neighborhoods

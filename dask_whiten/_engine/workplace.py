@@ -10,8 +10,15 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from .._base.checks import check_choice, check_count, check_dtype, check_n_columns
-from .._base.limits import MAX_NEIGHBORS, MAX_TILE_BYTES, MAX_TILES
+from .._base.checks import (
+    MAX_NEIGHBORS,
+    MAX_TILE_BYTES,
+    MAX_TILES,
+    check_choice,
+    check_count,
+    check_dtype,
+    check_n_columns,
+)
 from .._base.records import record
 from .._base.scheduler import active_client, is_local_cluster
 from .._io.credentials import StorageOptions, picklable_path
@@ -20,8 +27,8 @@ from .._io.roles.schema import Schema
 from .._io.rows.shuffled import order_digest
 from .._io.rows.table import ReadOptions, Table
 from .graph import scratch
+from .graph.building import as_delayed
 from .graph.job import Job
-from .graph.lazy import as_delayed
 from .graph.scan import Scan, scan
 from .tile.bundle import Bundle, MemoryBundle
 from .tile.tiles import CHANGED_INPUT

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from .._base.errors import ignoring, require
-from .axis_names import AXIS_NAMES, guessed_axes
 from .decoding import decoded
+from .degrees import AXIS_NAMES, guessed_axes
 from .geometry import WGS84, parse_crs, with_unit
 
 #: A grid mapping defines a system if it has one of these attributes.

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .._base.limits import PARTITION_ROWS
+from .._base.checks import PARTITION_ROWS
 from .output.stored_type import Packing
 
 _RECORD = "dask_whiten_grid"

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from . import geometry
-from .axis_names import named_axes, named_degrees
+from .degrees import named_axes, named_degrees
 from .geometry import WGS84, parse_crs, same_crs
 from .source import Source
 

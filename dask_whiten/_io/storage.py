@@ -11,18 +11,23 @@ import hashlib
 import os
 import posixpath
 import shutil
+import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from fsspec import AbstractFileSystem
 
+from .._base.scheduler import in_worker
 from .paths import File, is_local, list_files, locate, real_path, sizes_under, stamp_of, type_of
 from .retry import Result, retried
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _AT_ONCE = 16
+
+_TRUSTED_SECONDS = 5.0  # far less than it takes Dask to give a worker up
+_last_seen: dict[tuple[str, ...], float] = {}
 
 
 def together(
@@ -194,3 +199,34 @@ def _remove_local(path: str) -> None:
         except OSError as error:
             if not tries_left or error.errno not in (errno.ENOTEMPTY, errno.ENOENT):
                 raise
+
+
+@contextlib.contextmanager
+def taken_back(
+    filesystem: AbstractFileSystem, paths: Sequence[str], marks: tuple[str, ...]
+) -> Iterator[None]:
+    """Remove ``paths`` after the block if none of the files ``marks`` is there any more.
+
+    A worker that is cut off is given up, and the job ends without it. Its tasks go on, and their
+    writes arrive when the link is back. No request can depend on another object, so this looks
+    afterwards.
+    """
+    try:
+        yield
+    finally:
+        if marks and in_worker():
+            with contextlib.suppress(Exception):  # the next run removes what is left
+                for path in () if _are_wanted(filesystem, marks) else paths:
+                    remove_file(filesystem, path)
+
+
+def _are_wanted(filesystem: AbstractFileSystem, marks: tuple[str, ...]) -> bool:
+    now = time.monotonic()
+    for key, seen in list(_last_seen.items()):
+        if now - seen > _TRUSTED_SECONDS:
+            _last_seen.pop(key, None)
+    if marks in _last_seen:
+        return True
+    if is_there := any(entry_type(filesystem, mark) for mark in marks):
+        _last_seen[marks] = now
+    return is_there

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from .._engine.graph.calls import Call
-from .._engine.graph.executor import execute
+from .._engine.graph.job import execute
 
 _FAN_IN = 16
 _CONSTANT = 1e-20  # a column's share in what the rows determine, if that is rounding alone

@@ -23,11 +23,11 @@ from .._io.storage import (
     remove,
     remove_file,
     remove_files,
+    taken_back,
     together,
     write_file,
     write_files,
 )
-from .._io.stragglers import taken_back
 from .contents import PACKS, is_own
 
 UNFINISHED = f"{PACKS}/unfinished"

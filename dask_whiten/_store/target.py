@@ -12,7 +12,7 @@ from typing import Any
 from fsspec import AbstractFileSystem
 
 from .._engine.graph.calls import Call, counted_as_writer, drain
-from .._engine.graph.executor import execute
+from .._engine.graph.job import execute
 from .._engine.graph.scratch import check_shared
 from .._io.disk import writing_to
 from .._io.output.groups import read_root

@@ -12,7 +12,7 @@ from zarr.buffer import cpu
 from zarr.storage import MemoryStore
 
 from .._base.errors import consolidating
-from .._engine.graph.executor import counted_as_writer, drain
+from .._engine.graph.calls import counted_as_writer, drain
 from .._engine.graph.job import Job
 from .._engine.tile.bundle import Bundle, MemoryBundle
 from .._engine.tile.chunks import cast

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._api.inspecting import StorePreview, check_map, is_store, summarise_fit
 from .._io import geometry
-from .._io.axis_names import named_degrees
 from .._io.credentials import hidden
+from .._io.degrees import named_degrees
 from .._io.roles.schema import Schema
 from .._io.roles.training_rows import open_input
 from . import _cluster, _flags, _map_output, _model_flags

@@ -3,9 +3,8 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from .._base.checks import check_count
+from .._base.checks import MAX_NEIGHBORS, check_count
 from .._base.errors import count
-from .._base.limits import MAX_NEIGHBORS
 from .._io.credentials import hidden
 from . import _cluster, _flags
 

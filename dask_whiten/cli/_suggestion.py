@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import ignoring
-from .._io.axis_names import guessed_axes, named_degrees
 from .._io.credentials import has_credentials, hidden
-from .._io.degrees import fills_radians
+from .._io.degrees import fills_radians, guessed_axes, named_degrees
 from .._io.formats.kinds import GRIDDED, Found
 from .._io.options import ReadOptions
 from .._io.rows.layers import layers_by_column

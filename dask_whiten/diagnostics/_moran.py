@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._base.checks import check_count
+from .._base.checks import MAX_NEIGHBORS, check_count
 from .._base.errors import check_options, count, warn
-from .._base.limits import MAX_NEIGHBORS
 from .._engine.column import COLUMN_OPTIONS, tile_column
 from .._engine.graph import linking
 from .._engine.graph.job import Job

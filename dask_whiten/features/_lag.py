@@ -18,9 +18,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._api.estimators.base import Estimator
 from .._api.estimators.columns import Columns, EstimatorInput
 from .._api.estimators.pairing import check_steady, frame_like
-from .._base.checks import check_count
+from .._base.checks import MAX_NEIGHBORS, check_count
 from .._base.errors import count
-from .._base.limits import MAX_NEIGHBORS
 from .._base.records import public, record
 from .._engine.tile.chunks import Output
 from .._engine.tile.neighborhood import Neighborhood

@@ -19,8 +19,8 @@ from scipy import sparse
 from .._api.estimators.columns import EstimatorInput
 from .._api.estimators.rowwise import Extent, batches, complete, numbers, report_missing, summarise
 from .._api.estimators.sphere import Places
+from .._base.checks import MAX_LEVELS
 from .._base.errors import warn
-from .._base.limits import MAX_LEVELS
 from .._base.records import record
 from .._engine.tile.findings import are_numbers, check_for_names
 from .._io.degrees import LonLat

@@ -12,9 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._api.estimators.base import Estimator
 from .._api.estimators.columns import Columns
-from .._base.checks import check_count, check_regressor
+from .._base.checks import MAX_GATHERED_BYTES, check_count, check_regressor
 from .._base.errors import count
-from .._base.limits import MAX_GATHERED_BYTES
 from .._base.records import public
 from .._engine.graph.scan import Scan
 from .._engine.tile.chunks import Output

@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from xgboost import XGBRegressor
 
 import dask_whiten as dw
-from dask_whiten._learners.losses import loss_of
+from dask_whiten._learners.abilities import loss_of
 from tests.fields import waves
 
 pytestmark = pytest.mark.usefixtures("one_thread")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dask_whiten._compute.piecewise import add_piecewise
+from dask_whiten._compute.weighted import add_piecewise
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -89,7 +89,7 @@ def test_form_gives_the_clean_rows(form, rows, save):
 
 
 def test_gzip_blocks_read_in_any_order(save, monkeypatch):
-    monkeypatch.setattr("dask_whiten._io.formats.delimited.blocks.PARTITION_ROWS", 4000)
+    monkeypatch.setattr("dask_whiten._io.formats.delimited.reader.PARTITION_ROWS", 4000)
     frame = pd.DataFrame({"x": np.random.default_rng(1).random(30_000)})
     table = open_table(save(gzip.compress(text(frame).encode(), 1)), coords="x")
     backwards = [part.compute() for part in reversed(table.partitions)]

@@ -152,7 +152,7 @@ def test_csv_text_reads_as_in_pandas(rows, data):
     )
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch("dask_whiten._io.formats.delimited.blocks.PARTITION_ROWS", pick(10**6, 2)),
+        mock.patch("dask_whiten._io.formats.delimited.reader.PARTITION_ROWS", pick(10**6, 2)),
         mock.patch("dask_whiten._io.formats.delimited.fields._FEWEST_BYTES", pick(0, 10**6)),
     ):
         Path(folder, "a.csv").write_bytes(content.encode(pick("utf-8", "utf-8-sig", "utf-16")))

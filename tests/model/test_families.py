@@ -147,7 +147,7 @@ def test_tiles_and_a_thinned_pilot_change_little(monkeypatch):
     frame["z"] = frame["z"] > frame["z"].median()
     train, test, model = frame[:2000], frame[2000:], dw.SpatialClassifier(features=[])
     whole = model.fit(train, "z").predict_proba(test)
-    monkeypatch.setattr("dask_whiten._model.fit.pilot.DENSE_ROWS", 1000)
+    monkeypatch.setattr("dask_whiten._model.fit.latent_kernel.DENSE_ROWS", 1000)
     tiled = model.set_params(tile_size=500).fit(train, "z").predict_proba(test)
     assert abs(whole - tiled).mean() < 0.03 < abs(whole - 0.5).mean() / 4
 

@@ -84,7 +84,7 @@ def test_unpacking_an_input_names_the_temporary_file(tmp_path):
 
 
 def test_unpacking_a_large_text_file_names_the_temporary_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_whiten._io.formats.delimited.blocks.BLOCK_BYTES", 5_000)
+    monkeypatch.setattr("dask_whiten._io.formats.delimited.reader.BLOCK_BYTES", 5_000)
     monkeypatch.setattr("dask_whiten._io.formats.delimited.reader.BLOCK_BYTES", 5_000)
     rows = pd.DataFrame(np.random.default_rng(0).random((500, 3)), columns=[*"xyz"])
     rows.to_csv("rows.csv.gz", index=False)

@@ -15,7 +15,7 @@ import xarray as xr
 
 import dask_whiten as dw
 from dask_whiten._base.errors import in_bytes, require
-from dask_whiten._io.formats.delimited import blocks
+from dask_whiten._io.formats.delimited import reader
 from dask_whiten._model.predict.draws import results
 from dask_whiten.cli import main
 from tests import oracles
@@ -89,8 +89,8 @@ def test_sizes_are_worded():
     ids=["fields", "one field", "open quotation"],
 )
 def test_a_row_with_no_end_is_blamed_on_its_true_cause(tmp_path, monkeypatch, last, said):
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 5_000)
-    monkeypatch.setattr(blocks, "MAX_ROW", 10_000)
+    monkeypatch.setattr(reader, "BLOCK_BYTES", 5_000)
+    monkeypatch.setattr(reader, "MAX_ROW", 10_000)
     (path := tmp_path / "rows.csv").write_text(f"lon,lat,z\n0,0,1\n0,1,2\n{last}\n")
     with pytest.raises(ValueError, match=said) as caught:
         dw.whiten(path, target="z", **GIVEN)

@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._api.stores import open_store
-from dask_whiten._io import stragglers
+from dask_whiten._io import storage
 from dask_whiten._store import pack, writing
 from dask_whiten._store.draft import Draft
 from tests import oracles
@@ -299,7 +299,7 @@ def test_a_worker_that_was_given_up_takes_its_late_writes_back(bucket, monkeypat
         write(bucket, whitened(30), overwrite=True)
     left = bucket.files()
     assert bool(left) == (ending != "failure")
-    monkeypatch.setattr(stragglers, "in_worker", lambda: True)
+    monkeypatch.setattr(storage, "in_worker", lambda: True)
     with contextlib.suppress(ValueError):  # it may see that the lock is gone
         late[0]()
     assert bucket.files() == left

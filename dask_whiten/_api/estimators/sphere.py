@@ -11,8 +11,7 @@ from ..._base.errors import count
 from ..._base.records import record
 from ..._compute.sphere import EARTH_RADIUS
 from ..._engine.tile.embedding import earth_centred
-from ..._io.axis_names import named_degrees
-from ..._io.degrees import MOST_LONGITUDE, LonLat
+from ..._io.degrees import MOST_LONGITUDE, LonLat, named_degrees
 from ..._io.roles.chart import east_north_up, to_degrees
 from .rowwise import Extent, complete
 

@@ -1,4 +1,4 @@
-"""The one pass over the input."""
+"""The one pass over the input, and later changes to the rows that it staged."""
 
 import dataclasses
 import sys
@@ -12,17 +12,17 @@ import pandas as pd
 from ..._base.progress import is_shown
 from ..._base.scheduler import active_client, in_worker, is_local_cluster, n_threads
 from ..._compute.solve import prepare
+from ..._io.roles.chart import Chart
 from ..._io.roles.schema import Schema
 from ..._io.rows.shuffled import order_digest
 from ..._io.rows.table import Table
 from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.findings import check_directions, review
 from ..tile.partition import scan_partition, used_columns
-from ..tile.tiles import Placement, sample_part
+from ..tile.tiles import Placement, positions_of, sample_part
 from .calls import Call
 from .job import Job
-from .pooling import check_dimensions, check_table, sketch_of
-from .second_look import settled
+from .second_look import check_dimensions, check_table, settled, sketch_of
 
 _FILL_ROWS = 5_000
 _has_said = False
@@ -164,3 +164,55 @@ def _checksum(part: MemoryBundle) -> int:
     for array in part.arrays.values():
         checksum = zlib.crc32(array.reshape(-1).view(np.uint8).data, checksum)
     return checksum
+
+
+def on_chart(job: Job, scanned: Scan, chart: Chart) -> Scan:
+    """Return the scan of rows on the sphere, with their places on a flat map of their region."""
+    steps = [job.step("flat", k, _flattened, part, chart) for k, part in enumerate(scanned.parts)]
+    parts = job.run("", steps)
+    job.release("scan")
+    boxes = np.array([part.meta["box"] for part in parts])
+    return scanned._replace(
+        schema=dataclasses.replace(scanned.schema, chart=tuple(chart)),
+        parts=parts,
+        box=np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]),
+    )
+
+
+def _flattened(part: Bundle, chart: Chart) -> MemoryBundle:
+    arrays = {name: part.read(name) for name in part.names}
+    arrays["coords"] = coords = chart.flattened(arrays["coords"])
+    box = [[float(end(column)) for column in coords.T] for end in (np.min, np.max)]
+    return MemoryBundle(arrays, {**part.meta, "box": box})
+
+
+def without_rows(job: Job, scanned: Scan, rows: np.ndarray) -> Scan:
+    """Return the scan without some of its kept ``rows``, which count in the input and ascend."""
+    stage = f"scan.without{scanned.schema.n_outliers}"
+    parts, steps, placements = list(scanned.parts), {}, []
+    for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True)):
+        ends = placement.first_row, placement.first_row + part.meta["n_rows"]
+        start, stop = np.searchsorted(rows, ends).tolist()
+        if stop > start:
+            steps[k] = job.step(stage, k, _without, part, placement, rows[start:stop])
+        assert placement.first_position is not None
+        placements.append(placement._replace(first_position=placement.first_position - start))
+    for k, part in zip(steps, job.run("", list(steps.values())), strict=True):
+        parts[k] = part
+    filled = [k for k, part in enumerate(parts) if part.meta["n_kept"]]
+    n_outliers = scanned.schema.n_outliers + len(rows)
+    first_positions = scanned.first_positions - np.searchsorted(rows, scanned.first_rows)
+    return scanned._replace(
+        schema=dataclasses.replace(scanned.schema, n_outliers=n_outliers),
+        parts=[parts[k] for k in filled],
+        placements=[placements[k] for k in filled],
+        first_positions=first_positions.tolist(),
+    )
+
+
+def _without(part: Bundle, placement: Placement, rows: np.ndarray) -> MemoryBundle:
+    own = positions_of(part, placement)[0]
+    stays = ~np.isin(own, rows)
+    arrays = {name: part.read(name)[stays] for name in part.names if name != "kept"}
+    arrays["kept"] = own[stays] - placement.first_row
+    return MemoryBundle(arrays, {**part.meta, "n_kept": int(stays.sum())})

@@ -1,18 +1,31 @@
-"""What only the scanned values can settle: the metric, numbers as text, and a raster's padding."""
+"""Settling what only the scanned values can tell.
+
+That is the metric, numbers as text, a raster's padding, and whether several dates, levels, bands
+or files lie at the same places. Those are refused, unless they are asked to be pooled.
+"""
 
 import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ..._base.errors import count, warn
 from ..._io.degrees import are_degrees
 from ..._io.geometry import WGS84
+from ..._io.options import spell
 from ..._io.roles.schema import Schema
+from ..._io.rows.layers import is_mostly, layers_by_column
 from ..._io.rows.table import Table
+from ..._io.source import Repeat
 from ..tile.findings import are_numbers, piles_in, reports_of, span_of
 from ..tile.losses import Report
 
 Reports = dict[Hashable, list[Report]]
+
+_SKETCH_ROWS = 64
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def settled(table: Table, schema: Schema, metas: list[dict[str, Any]]) -> tuple[Schema, bool]:
@@ -87,3 +100,56 @@ def _with_metric(table: Table, schema: Schema, reports: Reports) -> Schema:
         return schema
     x, y = map(schema.coords.index, lon_lat.names)
     return dataclasses.replace(schema, crs=WGS84, longitude=x, xy=(x, y))
+
+
+def check_dimensions(table: Table, schema: Schema, missing: str) -> None:
+    """Refuse the layers that an input states, which needs none of its values."""
+    for repeat in table.repeats:
+        if missing == "gaps" or not repeat.is_pinned:  # the other layers' gaps would be filled
+            raise _refusal(repeat, schema)
+
+
+def sketch_of(coords: np.ndarray) -> list[int]:
+    """Return the lowest hashes of the rows' places, which stand for a sample of those places."""
+    hashes = np.zeros(len(coords), np.uint64)
+    for column in coords.T:
+        hashes ^= column.view(np.uint64)
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= _MIXER
+    if len(hashes) > _SKETCH_ROWS:
+        hashes = np.partition(hashes, _SKETCH_ROWS)[:_SKETCH_ROWS]
+    return sorted(hashes.tolist())
+
+
+def check_table(table: Table, schema: Schema, sketches: list[list[int]]) -> None:
+    """Refuse a table whose places repeat, if a column or its files tell the repeats apart."""
+    sample = pd.Series(sorted(place for own in sketches for place in own)[:_SKETCH_ROWS])
+    if not is_mostly(sample.duplicated(keep=False)):
+        return
+    layers = layers_by_column(table)
+    used = {*schema.features, *schema.targets}
+    if layers and not any(name in used for name in layers):
+        raise _refusal(next(iter(layers.values())), schema)
+    is_once_a_file = all(len(set(own)) == len(own) for own in sketches)
+    if not layers and is_once_a_file and table.n_files > 1:
+        n_layers = int(sample.value_counts().max())
+        raise _refusal(Repeat("What tells the files apart", n_layers, None), schema)
+
+
+def _refusal(repeat: Repeat, schema: Schema) -> ValueError:
+    how = ""
+    if repeat.dim and schema.targets:
+        how = f", as in '{schema.targets[0]}[0]'"
+    if repeat.time is not None and schema.time is None:
+        remedy = f"Select one time{how} or, for a model in space and time, pass "
+        remedy += f"time={repeat.time!r} (--time {repeat.time})."
+    else:
+        remedy = (
+            f"Select one{how}, or give what differs between them as a coordinate or as "
+            "time= (--time)."
+        )
+    return ValueError(
+        f"{repeat.what} is neither a coordinate nor the time, so its {repeat.size:,} layers would "
+        f"be pooled as repeated measurements of the same places. {remedy} If they are replicates, "
+        f"pass {spell('pool', True)}."
+    )

@@ -16,9 +16,9 @@ from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.chunks import Output
 from ..tile.conditioning import Covariance, whiten_neighborhood
 from ..tile.neighborhood import Neighborhood, Part, part_of
+from .building import Array
 from .calls import Call
 from .job import Job
-from .lazy import Array
 from .linking import Links
 from .shuffle import shuffle
 from .tiling import Layout

@@ -10,8 +10,7 @@ from ..tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..tile.embedding import Embedding
 from ..tile.tiles import PLAN_ARRAYS, sample_stride
 from .calls import Call
-from .executor import revive
-from .job import Job
+from .job import Job, revive
 from .scan import Scan
 from .shuffle import shuffle
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..._base.checks import MAX_LEVELS, MAX_MAGNITUDE
 from ..._base.errors import count, warn
-from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
 from ..._io.meaning import AS_NUMBERS
 from ..._io.roles.schema import Schema
 from ..._io.rows import text

@@ -17,8 +17,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ..._io.disk import writing_to
 from ..._io.retry import retried
-from ..._io.storage import read_file, write_file
-from ..._io.stragglers import taken_back
+from ..._io.storage import read_file, taken_back, write_file
 from .bundle import Bundle, MemoryBundle
 
 _LENGTH_BYTES = 8

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..._base.limits import MAX_LEVELS, MAX_MAGNITUDE
+from ..._base.checks import MAX_LEVELS, MAX_MAGNITUDE
 from ..._compute.sphere import to_cartesian
 from ..._io.degrees import MOST_LONGITUDE
 from ..._io.roles.chart import Chart

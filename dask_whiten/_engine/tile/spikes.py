@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._compute.normal import add_products, solve_normal
+from ..._compute.columns import add_products, solve_normal
 from ..._compute.search import nearest
 from ..._compute.tree import spatial_order
 

@@ -12,9 +12,8 @@ import xarray as xr
 
 from ..._base.errors import require
 from ..archives import on_disk
-from ..decoding import as_number, decoded_group
+from ..decoding import HDF4_SCALING, as_number, decoded_group
 from ..geometry import WGS84, parse_crs
-from ..packing import HDF4_SCALING
 from ..paths import File
 from .tree import Tree, Window, lazy_variable
 

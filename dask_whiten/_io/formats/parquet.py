@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..._base.limits import PARTITION_ROWS
+from ..._base.checks import PARTITION_ROWS
 from ..archives import seekable
 from ..geometry import EXTENSION_NAME, EXTENSION_RECORD, arrow_geometry, common_crs
 from ..paths import File

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._base.checks import PARTITION_ROWS
 from ..._base.errors import require
-from ..._base.limits import PARTITION_ROWS
 from ..archives import seekable
 from ..geometry import common_crs, stated_crs
 from ..paths import File

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._base.checks import PARTITION_ROWS
 from ..._base.errors import ignoring, require
-from ..._base.limits import PARTITION_ROWS
 from ..archives import on_disk
 from ..geometry import common_crs, parse_crs, stated_crs
 from ..paths import File, is_local

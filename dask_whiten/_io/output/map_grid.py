@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..._base.checks import MAX_CELLS
 from ..._base.errors import require
-from ..._base.limits import MAX_CELLS
 from .. import cf, geometry
-from ..axis_names import named_degrees
+from ..degrees import named_degrees
 from ..rows.covariate_sources import open_grid
 
 MAPPING = "spatial_ref"

@@ -33,8 +33,8 @@ from ..storage import (
     remove_file,
     remove_files,
     size_of,
+    taken_back,
 )
-from ..stragglers import taken_back
 from .groups import ROOT
 from .lease import Claim
 

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from .. import geometry
-from ..axis_names import named_degrees
+from ..degrees import named_degrees
 from ..geometry import WGS84, parse_crs
 from ..source import fold
 from .schema import Schema, unused

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..axis_names import named_axes, named_degrees
-from ..degrees import are_degrees
+from ..degrees import are_degrees, named_axes, named_degrees
 from ..geometry import WGS84, parse_crs
 from ..reference import Wanted
 from ..rows.covariates import Raster

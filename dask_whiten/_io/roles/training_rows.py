@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import check_metric, check_n_columns
-from ..._base.limits import MAX_DIMENSIONS
+from ..._base.checks import MAX_DIMENSIONS, check_metric, check_n_columns
 from ...kernels import Kernel, Kilometres
-from ..axis_names import named_degrees
-from ..degrees import LonLat
+from ..degrees import LonLat, named_degrees
 from ..meaning import is_length
 from ..rows.table import ReadOptions, Table, open_table
 from .schema import Schema

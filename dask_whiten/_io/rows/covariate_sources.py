@@ -13,9 +13,9 @@ import xarray as xr
 
 from ..._base.errors import listed, warn
 from .. import cf, geometry
-from ..axis_names import guessed_axes
 from ..credentials import hidden
-from ..decoding import DOUBT, decoded
+from ..decoding import DOUBT, decoded, unpacked
+from ..degrees import guessed_axes
 from ..formats.gdal import is_raster
 from ..formats.geotiff import HAS_PALETTE, geotiff_tree, mosaic, read_tile
 from ..formats.gridded import open_tree
@@ -23,7 +23,6 @@ from ..formats.kinds import GRIDDED, RASTERS, Found, find
 from ..formats.tree import Tree
 from ..meaning import holds_classes, period_of
 from ..options import ReadOptions, split_variable
-from ..packing import unpacked
 from ..paths import bare_url, locate
 from ..remote import link_of, stand_in
 from ..source import Request, fold, for_each

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import dask
 import pandas as pd
 
-from ..axis_names import words_of
+from ..degrees import words_of
 from ..source import Repeat
 from .table import Table
 

@@ -14,8 +14,7 @@ from dask.delayed import Delayed, delayed
 
 from ..._base.errors import warn
 from .. import geometry
-from ..axis_names import named_axes, named_degrees
-from ..degrees import LonLat
+from ..degrees import LonLat, named_axes, named_degrees
 from ..formats import frames
 from ..meaning import period_of
 from ..options import ReadOptions

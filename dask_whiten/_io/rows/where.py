@@ -5,8 +5,8 @@ import itertools
 import re
 from typing import Any, NamedTuple
 
+from ..._base.checks import MAX_CONDITION, MAX_WORD
 from ..._base.errors import shortened
-from ..._base.limits import MAX_CONDITION, MAX_WORD
 
 _WORD = re.compile(
     r"""(?P<number>[-+]?(?:0[xX][\da-fA-F]+|0[bB][01]+|(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)

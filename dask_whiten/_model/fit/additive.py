@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._compute.normal import add_products, solve_normal
+from ..._compute.columns import add_products, solve_normal
 from ..._compute.order import scramble
 from ..._engine.sampling import Subset, gather
 from ..._engine.tile.bundle import Bundle
@@ -18,7 +18,7 @@ from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.tiles import weights_of
 from ..._io.roles.schema import Schema
-from ..._learners.rows import N_FOLDS
+from ..._learners.fitting import N_FOLDS
 from ..constants import (
     FENCE,
     FIRST_RIDGE,
@@ -33,7 +33,7 @@ from ..constants import (
 from ..kernel.likelihood import Whitener
 from ..kernel.sampling import Linked
 from ..kernel.terms import Terms
-from ..predict.additive import Additive
+from ..predict.context import Additive
 from .folds import Folds
 
 _SALT = 0x3C6EF372FE94F82B

@@ -21,6 +21,7 @@ from ..._engine.tile.scales import Scales
 from ..._engine.tiled import Located
 from ..._io.roles.schema import Schema
 from ..._learners.abilities import (
+    Loss,
     Predictor,
     UserEstimator,
     dask_booster,
@@ -30,13 +31,11 @@ from ..._learners.abilities import (
 )
 from ..._learners.asking import Frames
 from ..._learners.constraints import monotone_signs
-from ..._learners.fitting import LearnerTable
-from ..._learners.losses import Loss
-from ..._learners.rows import N_FOLDS, joined
+from ..._learners.fitting import N_FOLDS, LearnerTable, joined
 from ..constants import CONTEXT_HELD_OUT, FLOOR_SHARE, MOST_VIEWED, VIEW_ROWS
 from ..kernel.sampling import Linked
-from ..predict.additive import Additive
 from ..predict.context import (
+    Additive,
     Framed,
     OnContext,
     OnPlace,
@@ -51,9 +50,8 @@ from ..predict.trends import Baseline, Trend, in_order
 from ..response.base import Gaussian, Latent, Response
 from .additive import fit_additive
 from .folds import Folds, block_sizes, blocks, places
-from .held_out import Outside, scales_within, without_targets
+from .held_out import Outside, Untuned, scales_within, without_targets
 from .tables import Lesson, Tabulation, TileRows, fit_learner
-from .untuned import Untuned
 from .weights import prior_blend
 
 #: Finds the given number of neighbours for the user's rows to stop early on, with their targets.

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._compute.normal import add_products, solve_normal
+from ..._compute.columns import add_products, solve_normal
 from ..._engine.graph.job import Job
 from ..._engine.graph.tiling import Layout
 from ..._engine.sampling import Quota
@@ -18,8 +18,7 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._io.roles.schema import Schema
 from ..._learners.abilities import Predictor, UserEstimator
 from ..._learners.constraints import for_encoded
-from ..._learners.fitting import LearnerTable
-from ..._learners.rows import N_FOLDS
+from ..._learners.fitting import N_FOLDS, LearnerTable
 from ..constants import FREEDOMS, INDICATOR_PRIOR, LEVEL_PRIOR, NUMBER_PRIOR
 from ..predict.kriging import features_of
 from ..predict.trends import Linear, scores_of

@@ -18,8 +18,7 @@ from ..._io.roles.schema import Schema
 from ..._learners.abilities import Predictor, UserEstimator
 from ..._learners.asking import Frames
 from ..._learners.constraints import for_encoded
-from ..._learners.fitting import Learner, LearnerTable, cross_fit
-from ..._learners.rows import N_FOLDS, learner_rows
+from ..._learners.fitting import N_FOLDS, Learner, LearnerTable, cross_fit, learner_rows
 from ...kernels import Kernel
 from ..constants import BACKFITTING_ROUNDS
 from ..kernel.estimation import reestimate
@@ -28,9 +27,9 @@ from ..predict.kriging import Query, features_of
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Baseline, Centring, Linear, OnFeatures, OnWhitened, Trend, with_ones
 from .folds import Folds
+from .held_out import Baselines, Untuned, is_blended
 from .linear import ordinary_trend
 from .tables import Lesson, Tabulation, TileRows, fit_learner
-from .untuned import Baselines, Untuned, is_blended
 
 BACKFITTING_PASSES = {f"Round {number + 1}": 1 for number in range(BACKFITTING_ROUNDS + 1)}
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.normal import add_products, solve_normal
+from ..._compute.columns import add_products, solve_normal
 from ..._engine.graph.job import Job
 from ..._engine.sampling import Sample, Subset, design_effect
 from ..._engine.tile.bundle import Bundle
@@ -19,8 +19,8 @@ from ..predict.model import Model
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Linear
 from .folds import Folds
+from .held_out import Baselines, Untuned, is_blended
 from .tuning import validated
-from .untuned import Baselines, Untuned, is_blended
 
 _MOST_VALUES = 2**22
 _MOST_STREAMED_COLUMNS = 256

@@ -5,9 +5,15 @@ from typing import NamedTuple, Self
 from ..._base.checks import check_choice, check_count, check_regressor
 from ..._engine.sampling import Quota
 from ..._io.roles.schema import Schema
-from ..._learners.abilities import UserEstimator, check_can_train, takes_evaluation, weight_option
+from ..._learners.abilities import (
+    Loss,
+    UserEstimator,
+    check_can_train,
+    loss_of,
+    takes_evaluation,
+    weight_option,
+)
 from ..._learners.constraints import beyond_context
-from ..._learners.losses import Loss, loss_of
 from ..constants import FEWEST_LEARNER_ROWS
 from .families import Family
 from .in_context import Evaluation

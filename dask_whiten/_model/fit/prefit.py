@@ -11,8 +11,7 @@ from ..._engine.tile.bundle import Bundle, with_values
 from ..._engine.tile.neighborhood import Neighborhood, Part
 from ..._engine.tiled import Located
 from ..._io.roles.schema import Schema
-from ..._learners.asking import Frames
-from ..._learners.prefit import prefit_learner
+from ..._learners.asking import Frames, prefit_learner
 from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS
 from ..least_squares import fit_least_squares
 from ..predict.blend import Blend, Candidates
@@ -22,9 +21,8 @@ from ..predict.model import Model
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Candidate, Centring, OnWhitened, Trend
 from ..response.base import Normal
-from .held_out import Hidden, without_targets
+from .held_out import Hidden, Untuned, without_targets
 from .tuning import tuned
-from .untuned import Untuned
 
 _TRIAL_ROWS = 32
 

@@ -23,16 +23,15 @@ from ..response.base import Normal, Response
 from ..response.sites import SITES
 from .families import Family, first_response, tallied
 from .folds import Folds
+from .held_out import Untuned
 from .in_context import fit_in_context
-from .latent_kernel import estimate_latent
+from .latent_kernel import draw_pilot, estimate_latent
 from .latent_trends import LatentDesign, Scorer
 from .learners import BACKFITTING_PASSES, fit_backfitted, fit_whitened
 from .linear import linear_model, with_ordinary
 from .method import Method
-from .pilot import draw_pilot
 from .sweeps import SWEEP_PASSES, Fields, sweep_sites, without_trend
 from .tuning import validated
-from .untuned import Untuned
 
 
 def fit_model(search: Search, given: Kernel | None, family: Family | None, method: Method) -> Model:

@@ -17,12 +17,11 @@ from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.tiles import weights_of
 from ..._learners.abilities import Predictor, UserEstimator
 from ..._learners.asking import Frames
-from ..._learners.fitting import Learner, LearnerTable, cross_fit, do_without_baseline
-from ..._learners.rows import learner_rows
+from ..._learners.fitting import Learner, LearnerTable, cross_fit, do_without_baseline, learner_rows
 from ..predict.trends import Baseline
 from ..response.base import Normal, Response
 from .folds import Folds
-from .untuned import Baselines
+from .held_out import Baselines
 
 Fitted = TypeVar("Fitted")
 

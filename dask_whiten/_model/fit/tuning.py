@@ -25,8 +25,7 @@ from ..predict.trends import Candidate, Linear
 from ..response.audit import warn_of_misfits
 from ..response.base import Gaussian, HeldOut, Latent, Normal, Numeric, Observed
 from ..response.quantity import Quantity
-from .held_out import Hidden, cross_validate
-from .untuned import Untuned
+from .held_out import Hidden, Untuned, cross_validate
 from .weights import fit_blend, fit_calibration, fit_quantile_blend, prior_blend, scale_of
 
 _CENSORED_ROUNDS = 3

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compute.normal import add_products
+from ..._compute.columns import add_products
 from ..._engine.tile.field import bands_of
 from ..constants import (
     BAND_POINTS,

@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from ..._base.scheduler import in_slices
-from ..._compute.normal import add_products, solve_normal
+from ..._compute.columns import add_products, solve_normal
 from ..._compute.solve import Rows, allocate, condition, with_padding
 from ..._engine.tile.conditioning import Covariance
 from ..constants import FREEDOMS

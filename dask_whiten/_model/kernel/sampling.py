@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compute.normal import add_products, solve_normal
+from ..._compute.columns import add_products, solve_normal
 from ..._compute.order import scramble
 from ..._engine.graph.calls import Call
 from ..._engine.graph.job import Job

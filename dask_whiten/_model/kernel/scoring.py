@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._compute.normal import solve_normal
+from ..._compute.columns import solve_normal
 from ..constants import DAMPING, LONGEST_STEP, TOLERANCE
 from .likelihood import DIFFERENCE, Evaluation, Likelihood, Point
 from .parameters import Parameters

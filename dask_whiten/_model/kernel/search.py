@@ -10,8 +10,7 @@ import numpy as np
 from ..._engine.graph import linking, tiling
 from ..._engine.graph.job import Job
 from ..._engine.graph.linking import Links
-from ..._engine.graph.restaging import without_rows
-from ..._engine.graph.scan import Scan
+from ..._engine.graph.scan import Scan, without_rows
 from ..._engine.graph.tiling import Layout
 from ..._engine.tile.bundle import MemoryBundle
 from ..._engine.tile.embedding import Embedding

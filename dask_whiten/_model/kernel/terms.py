@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.limits import MAX_NEIGHBORS
+from ..._base.checks import MAX_NEIGHBORS
 from ..._compute.columns import column_summary, renumber, rescaled
 from ..._compute.order import scramble
 from ..._compute.solve import padded_values

@@ -17,7 +17,7 @@ from ..._engine.tiled import Located
 from ..._engine.workplace import Workplace
 from ..._io.roles.describing import Array, class_columns, number_columns
 from ..._io.roles.schema import Schema
-from ..._learners.prefit import PrefitLearner
+from ..._learners.asking import PrefitLearner
 from ..response.base import Gaussian, Normal, Numeric, Response
 from .blend import Blend, Calibration, Candidates, Trial
 from .kriging import Query

@@ -26,8 +26,7 @@ from ..._io.roles.schema import Schema
 from ...kernels import Kernel, Kilometres, changed, local_of
 from ..kernel.covariance import covariance_of, is_uncorrelated, kernel_to_json, summary_of
 from ..least_squares import LeastSquares, fit_least_squares
-from .additive import Additive
-from .context import context_names, whitened_with_context
+from .context import Additive, context_names, whitened_with_context
 from .kriging import Query
 
 _RANGES_OF_REACH = 10

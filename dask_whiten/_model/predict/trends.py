@@ -11,9 +11,8 @@ import numpy as np
 from ..._base.records import record
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._io.roles.schema import Schema
-from ..._learners.abilities import Predictor
+from ..._learners.abilities import Loss, Predictor
 from ..._learners.asking import LearnerInput, class_probabilities, predicted
-from ..._learners.losses import Loss
 from ..response.base import Latent
 from .kriging import Forecast, Query, by_field, features_of
 

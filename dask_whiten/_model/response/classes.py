@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..._base.records import record
-from ..._compute.normal import solve_normal
+from ..._compute.columns import solve_normal
 from ..._engine.tile.field import bands_of
 from ..constants import CLASS_OPTIMISM, CLASS_PRIOR, LEAST_CHANCE, RUNAWAY_VARIANCE
 from .base import Gaussian, HeldOut, Latent, Observed

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..._base.records import record
-from ..._compute.normal import solve_normal
+from ..._compute.columns import solve_normal
 from ..constants import (
     BEND_PRIORS,
     BENDS_AT,

@@ -1,5 +1,5 @@
 """CSV and its relatives, as spreadsheets and loggers save them.
 
-``layout`` finds the columns, by ``top``, ``header`` and ``aligned``. ``blocks`` cuts between rows,
-``fields`` splits a block's rows, and ``reader`` joins these steps.
+``layout`` finds the columns, by ``top`` and ``aligned``. ``reader`` cuts a file into blocks between
+its rows, and ``fields`` splits a block's rows.
 """

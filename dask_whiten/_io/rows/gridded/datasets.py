@@ -12,11 +12,10 @@ import xarray as xr
 
 from ...._base.errors import ignoring
 from ... import cf
-from ...decoding import DOUBT
+from ...decoding import DOUBT, unpacked
 from ...formats.frames import lazy_content
 from ...grid import Grid
 from ...meaning import conversion, holds_classes, legend_of
-from ...packing import unpacked
 from ...source import Request, Source
 from .. import tally, validity
 from .dimensions import repeats, row_dims

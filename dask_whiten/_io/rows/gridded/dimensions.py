@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 import pandas as pd
 import xarray as xr
 
-from ...axis_names import words_of
+from ...degrees import words_of
 from ...source import Repeat
 
 _TIME_WORDS = {"time", "times", "xtime", "date", "dates", "ntime"}

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ...._base.checks import PARTITION_ROWS
 from ...._base.errors import count, warn
-from ...._base.limits import PARTITION_ROWS
 from ... import geometry
 from ...formats.gridded import open_tree, tree_of
 from ...formats.kinds import RASTERS

@@ -12,11 +12,11 @@ from dask.delayed import delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ... import cf
+from ...decoding import unpacked
 from ...disk import WriteError
 from ...formats.gridded import open_tree
 from ...geometry import same_crs
 from ...options import SKIPPING
-from ...packing import unpacked
 from ...paths import File
 from ...source import Request, batched, for_each
 from .datasets import in_wanted_unit

@@ -10,8 +10,8 @@ import numpy as np
 from ...._base.checks import check_count
 from ...._base.errors import count, in_bytes
 from ...._compute.simd import LANES
+from ...._engine.graph.building import Array
 from ...._engine.graph.calls import Call
-from ...._engine.graph.lazy import Array
 from ...._engine.graph.scan import Scan
 from ...._engine.graph.scratch import free_memory
 from ...._engine.graph.shuffle import shuffle
