@@ -210,7 +210,7 @@ class Whitened:
         )
 
     def _columns(self) -> dict[Hashable, da.Array]:
-        """Every column under a name of its own. The user's names come first."""
+        """Return every column under a name of its own. The user's names come first."""
         targets = self._training.schema.targets
         columns: dict[Hashable, da.Array] = {}
         for k, name in enumerate(self.feature_names):

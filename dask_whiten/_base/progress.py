@@ -28,7 +28,7 @@ def _is_watched() -> bool:
 
 
 def is_shown(progress: bool | None) -> bool:
-    """With ``progress=None``, only where somebody is watching."""
+    """Say whether to show a bar. With ``progress=None``, do so only where somebody is watching."""
     return bool(progress or (progress is None and _is_watched() and not in_worker()))
 
 
@@ -63,7 +63,10 @@ def step(label: str, progress: bool | None, passes: Mapping[str, float]) -> Iter
 def progress_bar(
     label: str, total: int, progress: bool | None
 ) -> Iterator[Callable[[], Any] | None]:
-    """A pass of ``total`` tasks, each of which calls what this yields. Alone, it is a step."""
+    """Follow a pass of ``total`` tasks, each of which calls what this yields.
+
+    Alone, it is a step.
+    """
     if not label:
         yield None
         return
@@ -77,7 +80,7 @@ def progress_bar(
 
 
 def counting(keys: set[Any], advance: Callable[[], Any] | None) -> Any:
-    """A context in which a local ``compute`` calls ``advance`` as each of ``keys`` is finished."""
+    """Return a context in which a local ``compute`` calls ``advance`` after each of ``keys``."""
     if advance is None:
         return contextlib.nullcontext()
     return Callback(posttask=lambda key, *_: key in keys and advance())

@@ -76,7 +76,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def active_client() -> Any:
-    """The client that Dask would compute on, or None.
+    """Return the client that Dask would compute on, or None.
 
     A task waits on its own cluster only if it has given up its thread, as `worker_client` does.
     """
@@ -101,7 +101,7 @@ def active_client() -> Any:
 
 
 def waiting_client() -> Any:
-    """The same, for a caller that waits on it."""
+    """Return the active client, for a caller that waits on it."""
     client = active_client()
     if client is not None and client.asynchronous:
         raise ValueError(
@@ -122,7 +122,7 @@ def _has_seceded() -> bool:
 
 
 def n_threads() -> int:
-    """How many tasks can run at once."""
+    """Return how many tasks can run at once."""
     if (client := waiting_client()) is not None:
         return max(sum(client.nthreads().values()), 1)
     if in_worker() or dask.config.get("scheduler", None) not in (None, "threads", "threading"):
@@ -131,14 +131,14 @@ def n_threads() -> int:
 
 
 def is_local_cluster(client: Any) -> bool:
-    """Whether the client has a cluster that starts its workers on this machine."""
+    """Say whether the client has a cluster that starts its workers on this machine."""
     return client is not None and isinstance(
         client.cluster, sys.modules["distributed"].LocalCluster
     )
 
 
 def client_of_task() -> Any:
-    """A context in which a task can wait on its own cluster."""
+    """Return a context in which a task can wait on its own cluster."""
     from distributed import worker_client
 
     return worker_client()

@@ -40,7 +40,7 @@ def start() -> None:
 
 
 def wait() -> None:
-    """Until the solve is in the cache, or the other process has ended."""
+    """Wait until the solve is in the cache, or the other process has ended."""
     if _helper is not None and _helper.stdout is not None:
         with _lock:
             if not _helper.stdout.closed:

@@ -128,7 +128,7 @@ def _chain(
 def _explained(
     factor: np.ndarray, inverses: np.ndarray, row: int, start: int, stop: int, lane: int
 ) -> float:
-    """How much of a row's variance the columns ``start:stop`` of L D L' account for."""
+    """Return how much of a row's variance the columns ``start:stop`` of L D L' account for."""
     total = 0.0
     for k in range(start, stop):
         total += factor[row_start(row) + k * LANES + lane] ** 2 / inverses[k, lane]

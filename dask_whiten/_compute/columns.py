@@ -20,7 +20,7 @@ def _folded(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
 
 
 def column_summary(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's least, greatest and mean. That of a constant column is exact."""
+    """Return each column's least, greatest and mean. That of a constant column is exact."""
     long, rest, k = _folded(table)
     low, high, total = (
         f.reduce(np.concatenate([f.reduce(long).reshape(k, -1), rest]))
@@ -32,7 +32,7 @@ def column_summary(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
 def rescaled(
     table: np.ndarray, centre: np.ndarray, scale: np.ndarray, out: np.ndarray
 ) -> np.ndarray:
-    """(table - centre) / scale."""
+    """Return (table - centre) / scale."""
     (long, rest, k), (long_out, rest_out, _) = _folded(table), _folded(out)
     np.divide(np.subtract(long, np.tile(centre, k), out=long_out), np.tile(scale, k), out=long_out)
     rest_out[:] = (rest - centre) / scale

@@ -165,7 +165,7 @@ def _gap(points: np.ndarray, index: int, queries: np.ndarray, query: int) -> flo
 
 
 def group_rows(group: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """A stable argsort of small integers, given where each group starts."""
+    """Return a stable argsort of small integers, given where each group starts."""
     _group_rows(group, offsets.copy(), order := np.empty(len(group), np.int64))
     return order
 

@@ -57,7 +57,10 @@ def cache_folder(function: Callable[..., Any]) -> str | None:
 
 
 def must_compile(function: Callable[..., Any]) -> bool:
-    """Whether a kernel is neither loaded nor on disk. A copy for another CPU counts as there."""
+    """Say whether a kernel is neither loaded nor on disk.
+
+    A copy for another CPU counts as there.
+    """
     if getattr(_DISPATCHERS[function], "signatures", True):  # which the compiler being off lacks
         return False
     name = (
@@ -67,7 +70,10 @@ def must_compile(function: Callable[..., Any]) -> bool:
 
 
 def spliced(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that only calls others. Compiled by itself, it would have theirs optimised again."""
+    """Compile a helper that only calls others.
+
+    Compiled by itself, it would have theirs optimised again.
+    """
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 

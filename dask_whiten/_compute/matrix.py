@@ -53,12 +53,12 @@ class Correlation(NamedTuple):
     time: Curve | None  # None: `space` covers every axis
 
     def numbers(self, d: int) -> tuple:
-        """For `fill_and_factor`, with ``d`` coordinates."""
+        """Return the numbers that `fill_and_factor` takes, with ``d`` coordinates."""
         return self.sill, *self.space, *(self.time or self.space), d - (self.time is not None)
 
 
 def work_arrays(size: int, d: int, width: int, keeps: bool = False) -> list[np.ndarray]:
-    """Those of `fill_and_factor`, for ``size`` rows and kernels of ``width`` numbers."""
+    """Make the arrays of `fill_and_factor`, for ``size`` rows and kernels of ``width`` numbers."""
     packed = size * (size + 1) // 2 * LANES
     shapes = packed, packed, (d + 2, size, LANES), (d + 2, size, LANES), (width, LANES), LANES
     arrays = [aligned(int(np.prod(shape))).reshape(shape) for shape in shapes]

@@ -14,7 +14,7 @@ _SIMILAR = 4  # bits of the place that do not count
 
 
 def pack(found: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places, marks and pages of int32 ``found`` (q, m), from -1 to below MOST_ROWS."""
+    """Return the places, marks and pages of int32 ``found`` (q, m), from -1 to below MOST_ROWS."""
     places, marks = np.empty(found.shape, np.uint8), np.empty(found.size, np.uint8)
     pages = np.empty(found.size + 1, np.uint16)
     n_pages = _pack(found.reshape(-1), places.reshape(-1), marks, pages, np.zeros(256, np.int32))

@@ -14,14 +14,17 @@ _ROUND_KEYS = tuple(np.arange(1, 7, dtype=np.uint64) * _STEP)
 
 @inlined
 def _mixed(state: np.uint64) -> np.uint64:
-    """As `order.scramble` mixes."""
+    """Mix the bits, as `order.scramble` does."""
     state = (state ^ state >> np.uint64(30)) * _FIRST
     state = (state ^ state >> np.uint64(27)) * _SECOND
     return state ^ state >> np.uint64(31)
 
 
 def normals(keys: np.ndarray, salt: np.uint64) -> np.ndarray:
-    """(keys, LANES). Each key seeds SplitMix64, which feeds Marsaglia's polar method."""
+    """Return (keys, LANES) normal draws.
+
+    Each key seeds SplitMix64, which feeds Marsaglia's polar method.
+    """
     out = np.empty((len(keys), LANES))
     _normals(keys, salt, out)
     return out
@@ -44,7 +47,7 @@ def _normals(keys: np.ndarray, salt: np.uint64, out: np.ndarray) -> None:
 
 
 def shuffled(position: np.ndarray, n: int) -> np.ndarray:
-    """Where each of the positions below ``n`` goes in one fixed random order, which stores rely on.
+    """Return where each position below ``n`` goes in one fixed random order, which stores rely on.
 
     A Feistel network permutes the numbers below a power of 2, and is applied again until the result
     is below ``n`` (Black and Rogaway, 2002).

@@ -66,7 +66,7 @@ def padded_values(n_rows: int, n_columns: int) -> np.ndarray:
 
 
 def with_padding(values: np.ndarray) -> np.ndarray:
-    """A copy, unless these are the first rows of an array that has the slack already."""
+    """Return a padded copy, unless these are the first rows of an array that has the slack."""
     whole: Any = values.base
     has_slack = getattr(whole, "shape", None) == (len(values) + LANES, values.shape[1])
     if has_slack and whole[:-LANES].__array_interface__ == values.__array_interface__:
@@ -140,7 +140,7 @@ def condition(
 
 
 def allocate(q: int, n_columns: int, has_residuals: bool = False, n_directions: int = 0) -> Solved:
-    """A result that several calls can fill."""
+    """Return a result that several calls can fill."""
     block = np.empty((q, n_columns + 2))
     if n_directions:
         return Solved(block, derivatives=np.empty((q, 2, n_directions)))

@@ -64,7 +64,7 @@ def _fading_weights(
 
 
 def sum_at(n: int, index: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The transpose of `weighted_rows`: share each row of ``values`` out among ``n`` knots."""
+    """Share each row of ``values`` out among ``n`` knots, as the transpose of `weighted_rows`."""
     _sum_at(index, weights, values, out := np.zeros((n, values.shape[1])))
     return out
 
@@ -79,7 +79,7 @@ def _sum_at(index: np.ndarray, weights: np.ndarray, values: np.ndarray, out: np.
 
 
 def outer_at(n: int, index: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(n, p, p): `sum_at` of the Gram matrix of each ``rows[i]``, which is (2, p)."""
+    """Return (n, p, p) sums: `sum_at` of the Gram matrix of each ``rows[i]``, which is (2, p)."""
     p = rows.shape[2]
     width = -(-p // LANES) * LANES
     out = aligned(n * p * width)

@@ -57,7 +57,7 @@ def tile_column(
 
 
 def read_column(table: Table, scanned: Scan, name: Hashable, read: Any = None) -> da.Array:
-    """A column of a scanned table, read again, lazily and with every row.
+    """Read a column of a scanned table again, lazily and with every row.
 
     ``read`` takes the place of `floats_of`.
     """

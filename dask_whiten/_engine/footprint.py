@@ -58,7 +58,7 @@ class Footprint(NamedTuple):
             )
 
     def near(self, tiles: Sequence[Bundle], columns: list[np.ndarray], most: float) -> np.ndarray:
-        """Which points, given by their coordinate columns, are within ``most`` of some row.
+        """Say which points, given by their coordinate columns, are within ``most`` of some row.
 
         The distance is in space alone: along the great circle in km, or in the coordinates' units.
         """
@@ -137,7 +137,7 @@ def _wraps(schema: Schema, source: Any, target: Any) -> bool:
 
 
 def _survey_tile(tile: Bundle, schema: Schema, systems: Any) -> tuple[np.ndarray, ...]:
-    """A tile's box, its extent on the map, and its ends within each degree of longitude."""
+    """Return a tile's box, its extent on the map, and its ends within each degree of longitude."""
     coords = schema.off_chart(tile.read("coords"))
     ends = np.full((2, 360), np.inf) * [[1], [-1]]
     if systems is None:

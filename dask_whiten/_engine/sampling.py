@@ -67,7 +67,7 @@ class Sample(NamedTuple):
         return MemoryBundle({name: tile.read(name)[held] for name in ("position", *self.names)})
 
     def joined(self, shares: list[Bundle]) -> list[np.ndarray]:
-        """The arrays of all tiles' shares, in input order."""
+        """Return the arrays of all tiles' shares, in input order."""
         position, *arrays = (
             np.concatenate([share.read(name) for share in shares])
             for name in ("position", *self.names)
@@ -94,7 +94,7 @@ def mean_weight(job: Job, layout: Layout, power: int = 1) -> float:
 
 
 def design_effect(job: Job, layout: Layout) -> float:
-    """The factor by which uneven weights raise the variance of a mean (Kish, 1965)."""
+    """Return the factor by which uneven weights raise the variance of a mean (Kish, 1965)."""
     return mean_weight(job, layout, 2) / mean_weight(job, layout) ** 2
 
 

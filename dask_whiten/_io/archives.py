@@ -49,7 +49,7 @@ def open_stream(file: File) -> Iterator[Any]:
 
 
 def members(file: File) -> list[str]:
-    """The names in a zip archive. Any other file has none."""
+    """Return the names in a zip archive. Any other file has none."""
     with file.open() as raw:
         if raw.read(4) != ZIP or not zipfile.is_zipfile(raw):
             return []
@@ -57,7 +57,7 @@ def members(file: File) -> list[str]:
 
 
 def _dataset(names: list[str], file: File) -> str:
-    """The one member that is not a note, a licence or a sidecar."""
+    """Return the one member that is not a note, a licence or a sidecar."""
     names = [
         name
         for name in names

@@ -85,7 +85,7 @@ def mapping_crs(attrs: dict[str, Any], metres: float | None = None) -> str | Non
 
 
 def described(crs: str | None) -> dict[str, Any]:
-    """The attributes of a grid mapping, and the one that GDAL reads.
+    """Return the attributes of a grid mapping, and the one that GDAL reads.
 
     pyproj gives each parameter in its own unit, and CF wants degrees and the axes' unit.
     """

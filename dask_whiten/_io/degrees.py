@@ -165,7 +165,7 @@ def guessed_axes(names: Sequence[Hashable], *pairs: tuple[str, str]) -> list[tup
 
 
 def _beside(name: Hashable, axis: str) -> list[str] | None:
-    """The other words of a name, if one of them is the axis'."""
+    """Return the other words of a name, if one of them is the axis'."""
     if _NO_PLACE & {*(words := words_of(name))}:
         return None
     for k, word in enumerate(words):

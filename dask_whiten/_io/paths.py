@@ -143,12 +143,15 @@ def real_path(fs: AbstractFileSystem, path: str) -> str:
 
 
 def is_bucket(fs: AbstractFileSystem, path: str) -> bool:
-    """Whether a path is the root of a bucket or a host. What lies beside it is somebody else's."""
+    """Say whether a path is the root of a bucket or a host.
+
+    What lies beside it is somebody else's.
+    """
     return fs.async_impl and "/" not in split_protocol(path)[1]
 
 
 def sizes_under(fs: AbstractFileSystem, folder: str) -> dict[str, int]:
-    """The size of every file below a folder, by its whole path.
+    """Return the size of every file below a folder, by its whole path.
 
     On an object store, consoles and mounts mark a folder with an empty object: ``folder/``,
     Hadoop's ``folder_$folder$``, or ``folder`` itself. Those are no files.

@@ -92,7 +92,10 @@ class RetriedReader(io.RawIOBase):
 
 
 def may_pass(error: BaseException | None) -> bool:
-    """Whether the storage was busy or out of reach. Its library may raise no OSError for that."""
+    """Say whether the storage was busy or out of reach.
+
+    Its library may raise no OSError for that.
+    """
     if error is None:
         return False
     response = getattr(error, "response", None)

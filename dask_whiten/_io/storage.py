@@ -47,7 +47,7 @@ def entry_type(filesystem: AbstractFileSystem, path: str) -> str | None:
 
 
 def names_in(filesystem: AbstractFileSystem, folder: str) -> list[str]:
-    """The entries at the top of a folder, which need not exist."""
+    """Return the entries at the top of a folder, which need not exist."""
     filesystem.invalidate_cache()
     try:
         found = retried(filesystem.ls, folder, detail=False)
@@ -58,7 +58,7 @@ def names_in(filesystem: AbstractFileSystem, folder: str) -> list[str]:
 
 
 def files_under(filesystem: AbstractFileSystem, folder: str) -> dict[str, int]:
-    """The size of every file below a folder, by its path relative to that."""
+    """Return the size of every file below a folder, by its path relative to that."""
     filesystem.invalidate_cache()
     inside, found = f"{folder}/", sizes_under(filesystem, folder)
     return {path[len(inside) :]: size for path, size in found.items() if path.startswith(inside)}
@@ -86,7 +86,7 @@ def digest_of(paths: Iterable[str], storage_options: Mapping[str, Any] | None) -
 
 
 def size_of(filesystem: AbstractFileSystem, path: str) -> int | None:
-    """None if nothing is at ``path``."""
+    """Return the size in bytes, or None if nothing is at ``path``."""
     return info_of(filesystem, path).get("size")
 
 

@@ -165,7 +165,7 @@ def _scatter(read: Callable[[], np.ndarray], out: np.ndarray, at: np.ndarray) ->
 
 
 def _in_turn(sizes: tuple[int, ...]) -> np.ndarray:
-    """An order of the rows of consecutive chunks, in which every run has its share of each."""
+    """Order the rows of consecutive chunks so that every run has its share of each chunk."""
     return np.argsort(np.concatenate([(np.arange(n) + 0.5) / n for n in sizes]), kind="stable")
 
 

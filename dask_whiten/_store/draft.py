@@ -95,7 +95,7 @@ class Draft:
 
 
 def writer_of(filesystem: AbstractFileSystem, path: str) -> str | None:
-    """The result that began the store at ``path``, unless it has ended."""
+    """Return the result that began the store at ``path``, unless it has ended."""
     try:
         return read_file(filesystem, f"{path}/{UNFINISHED}").decode(errors="replace")
     except (FileNotFoundError, NotADirectoryError):

@@ -93,7 +93,7 @@ class Pack:
     seal: int
 
     def holds(self, name: str) -> bool:
-        """False for an array that was omitted."""
+        """Say whether an array is here. One that was omitted is not."""
         return bool(self._index()["length"][self._blocks()[name].start])
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:

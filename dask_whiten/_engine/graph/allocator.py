@@ -49,7 +49,10 @@ def reusing_memory() -> Iterator[None]:
 
 @functools.cache
 def _was_set_by_dask() -> bool:
-    """As the process started. A user's own gets the variable too once it has made a cluster."""
+    """Say whether Dask set it as the process started.
+
+    A user's process gets the variable too, once it has made a cluster.
+    """
     at_start = psutil.Process().environ() if platform.libc_ver()[0] == "glibc" else {}
     is_dasks = at_start.get("MALLOC_TRIM_THRESHOLD_") == str(_DASKS[0])
     return is_dasks and not {"MALLOC_MMAP_THRESHOLD_", "MALLOC_TOP_PAD_"} & at_start.keys()

@@ -205,7 +205,7 @@ def _anchored(calls: Sequence[Call]) -> Builder:
 
 
 def as_delayed(calls: Sequence[Call]) -> list[Delayed]:
-    """For calls whose keys are (name, 0), (name, 1) and so on."""
+    """Wrap calls whose keys are (name, 0), (name, 1) and so on."""
     name, meta = calls[0].key[0], np.empty(0, object)
     graph = HighLevelGraph.from_collections(name, _anchored(calls).graph)
     blocks = da.Array(graph, name, ((1,) * len(calls),), meta=meta)

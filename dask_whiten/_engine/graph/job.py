@@ -143,7 +143,7 @@ class Job:
         return not self.on_cluster and self.folder is None
 
     def n_parts(self, sizes: list[int]) -> list[int]:
-        """Among how many tasks to split each batch of rows, so that no thread is idle.
+        """Return among how many tasks to split each batch of rows, so that no thread is idle.
 
         Files are named by their step, which therefore cannot depend on the number of threads.
         """
@@ -153,7 +153,7 @@ class Job:
         return [max(math.ceil(size / rows - 0.25), 1) for size in sizes]
 
     def scope(self, name: str) -> "Job":
-        """The same job, with its own set of stage names."""
+        """Return the same job, with its own set of stage names."""
         job = copy.copy(self)
         job.prefix, job.token = f"{self.prefix}{name}.", uuid.uuid4().hex
         return job
@@ -162,13 +162,13 @@ class Job:
         return f"{stage}-{self.token}"
 
     def task(self, stage: str, index: int, function: Callable[..., Any], *arguments: Any) -> Call:
-        """A call whose result is not kept."""
+        """Return a call whose result is not kept."""
         return Call((self.name(stage), index), function, *arguments)
 
     def step(
         self, stage: str, index: int, function: Callable[..., MemoryBundle], *arguments: Any
     ) -> Call:
-        """A call whose bundle is kept."""
+        """Return a call whose bundle is kept."""
         name = self.file_name(stage, index)
         arguments = () if name in self.finished else arguments
         return self._placed(Step((self.name(stage), index), function, *arguments), name)
@@ -176,7 +176,7 @@ class Job:
     def map_blocks(
         self, stage: str, function: Callable[[Any], MemoryBundle], blocks: list[Call]
     ) -> list[Call]:
-        """One step for each of ``blocks``, which are a whole stage and know their ``index``."""
+        """Make a step for each of ``blocks``, which are a whole stage and know their ``index``."""
         steps, prefix = [], self.file_name(stage, 0)[:-1]
         for k, block in enumerate(blocks):
             if self.file_name(stage, k) in self.finished:
@@ -195,7 +195,7 @@ class Job:
         return f"{self.prefix}{stage}-{index}"
 
     def share(self, stage: str, index: int, items: Sequence[Any]) -> Call:
-        """One node for a list that many tasks take, so that the graph holds it once."""
+        """Return one node for a list that many tasks take, so that the graph holds it once."""
         return self.task(f"{stage}.shared", index, list, list(items))
 
     def run(self, label: str, steps: list[Call]) -> list[Bundle]:

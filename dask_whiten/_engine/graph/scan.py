@@ -49,7 +49,7 @@ class Scan(NamedTuple):
         return self.first_positions[-1]
 
     def samples(self, job: Job, name: str, size: int) -> list[Call]:
-        """Each part's share of about ``size`` rows of an array, with their positions."""
+        """Return each part's share of about ``size`` rows of an array, with their positions."""
         stride, parts = max(1, self.n_kept // size), zip(self.parts, self.placements, strict=True)
         return [
             job.task(f"sample.{name}", k, sample_part, part, at.first_position, stride, name)

@@ -52,7 +52,7 @@ def choose_folder(
 
 
 def temporary_folder(scratch: PathLike | None, storage_options: Mapping[str, Any] | None) -> Folder:
-    """A folder that goes when neither this process nor its cluster's scheduler has a use for it."""
+    """Make a folder that goes once neither this process nor its cluster's scheduler needs it."""
     parent = scratch or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
     filesystem, path = locate(parent, storage_options if scratch else None)
     name, client = f"dask-whiten-{uuid.uuid4().hex}", waiting_client()
@@ -124,7 +124,7 @@ def resumable_folder(
 
 
 def has_work(filesystem: AbstractFileSystem, scratch: str) -> bool:
-    """Whether a resumable job has started under ``scratch``."""
+    """Say whether a resumable job has started under ``scratch``."""
     return entry_type(filesystem, f"{scratch}/{_JOB}/{_MANIFEST}") is not None
 
 

@@ -96,7 +96,7 @@ def _in_pieces(
 
 
 def _deal(places: list[list[int]], n_relays: float, n_destinations: int) -> list[list[int]]:
-    """The senders of each of a group's relays: about ``n_relays``, and at most ``n_destinations``.
+    """Deal a group's senders among about ``n_relays`` relays, and at most ``n_destinations``.
 
     A relay of one worker's senders moves nothing between workers. Dealing them out in turn keeps
     the relays even when the input is sorted by place.
@@ -111,7 +111,7 @@ def _deal(places: list[list[int]], n_relays: float, n_destinations: int) -> list
 
 
 def _places(senders: Sequence[Any]) -> list[list[int]]:
-    """The senders, grouped by the worker on which each is likely to run."""
+    """Return the senders, grouped by the worker on which each is likely to run."""
     futures, client, places = list(map(_first_future, senders)), waiting_client(), defaultdict(list)
     known = [future for future in futures if future is not None]
     holders = client.who_has(known) if known and client is not None else {}

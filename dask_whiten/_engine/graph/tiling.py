@@ -31,7 +31,7 @@ class Layout(NamedTuple):
         return [tile.meta["n"] for tile in self.tiles]
 
     def gathered(self) -> "Layout":
-        """A copy in this process's memory, which can be pickled."""
+        """Return a copy in this process's memory, which can be pickled."""
         revive([*self.tiles, *self.orders])
         return self._replace(
             tiles=[tile.load() for tile in self.tiles],

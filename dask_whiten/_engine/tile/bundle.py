@@ -113,7 +113,7 @@ def each(function: Callable[[Any], None], items: Iterable[Any], at_once: bool) -
 
 
 def offsets_of(counts: Iterable[int]) -> np.ndarray:
-    """Where each of several consecutive pieces starts, and where the last one ends."""
+    """Return where each of several consecutive pieces starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(np.fromiter(counts, np.int64))])
 
 

@@ -63,14 +63,14 @@ def chunk_by_position(
 
 
 def as_items(array: np.ndarray) -> np.ndarray:
-    """One item for each row, which NumPy moves much faster than it does a short row."""
+    """Return one item for each row, which NumPy moves much faster than it does a short row."""
     if array.ndim == 1 or not array.size:
         return array
     return array.view(f"V{array.itemsize * array.shape[1]}")[:, 0]
 
 
 def side_by_side(columns: list[np.ndarray], n: int) -> np.ndarray:
-    """Like `numpy.column_stack`, but a few rows stay in cache while their columns are written."""
+    """Stack columns like `numpy.column_stack`, but a few rows at a time, which stay in cache."""
     columns = [own[:, None] if own.ndim == 1 else own for own in columns]
     out = np.empty((n, sum(own.shape[1] for own in columns)))
     for first in range(0, n if columns else 0, _STEP // 4):

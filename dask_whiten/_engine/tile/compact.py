@@ -14,7 +14,7 @@ _PARTS = ("places", "marks", "pages")
 
 
 def shrink(bundle: Bundle) -> MemoryBundle:
-    """What a `Compact` reads from: narrow integers, packed sets, and ``row`` only if it differs."""
+    """Pack for `Compact`, with narrow integers, packed sets, and ``row`` only if it differs."""
     given = {name: bundle.read(name) for name in bundle.names}
     arrays: dict[str, np.ndarray] = {}
     forms = {}
@@ -60,7 +60,7 @@ class Compact(Bundle):
             super().read_into(name, start, out)
 
     def rows(self, start: int, stop: int, names: Iterable[str], meta: dict[str, Any]) -> "Compact":
-        """A copy of some rows of arrays that are not packed, as narrow as they are here."""
+        """Return a copy of some rows of arrays that are not packed, as narrow as they are here."""
         forms = {name: self._forms[name] for name in names}
         arrays = {source: self.stored.read(source, start, stop) for source, _ in forms.values()}
         return Compact(Paged(arrays, {"forms": forms, "meta": meta}))

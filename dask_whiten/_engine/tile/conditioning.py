@@ -37,14 +37,17 @@ class Covariance(NamedTuple):
         return Rows(self.embedding(coords), schema.encode(values), noise)
 
     def nugget(self, coords: np.ndarray, gap: np.ndarray) -> np.ndarray:
-        """Its share of the variance at some points. ``gap`` is as from `log_gaps`."""
+        """Return the nugget's share of the variance at some points.
+
+        ``gap`` is as from `log_gaps`.
+        """
         if self.field is None:
             return np.full(len(coords), 1 - self.sill)
         shares = self.field.shares(self.embedding(coords))
         return shares(self.field.kernels)[:, 0] * self.field.factor(shares, gap)
 
     def known(self, hood: Neighborhood, schema: Schema) -> tuple[Rows, np.ndarray | None]:
-        """A neighbourhood's rows and, if they are means, each one's share of the nugget."""
+        """Return a neighbourhood's rows and, if they are means, each one's share of the nugget."""
         if not hood.is_pooled:
             return self.rows(hood.known("coords"), hood.known("values"), schema), None
         pooled = hood.known("pooled")
@@ -61,7 +64,10 @@ class Covariance(NamedTuple):
         shares: np.ndarray | None = None,
         coef: np.ndarray | None = None,
     ) -> Solved:
-        """As `solve.condition`. ``coef`` is a trend of the known values, for `Solved.local_v`."""
+        """Solve as `solve.condition` does.
+
+        ``coef`` is a trend of the known values, for `Solved.local_v`.
+        """
         sets = neighbors, np.arange(len(neighbors), dtype=np.int32) if place is None else place
         if self.field is not None:
             return self.field.condition(known, queries, *sets, shares, coef)
@@ -76,7 +82,10 @@ def whiten_neighborhood(
     covariance: Covariance,
     coef: np.ndarray | None = None,
 ) -> Solved:
-    """In order of arrival. Without a ``query_schema``, the queries are the home tile's own rows."""
+    """Whiten the queries, in order of arrival.
+
+    Without a ``query_schema``, they are the home tile's own rows.
+    """
     known, shares = covariance.known(hood, schema)
     if query_schema is None:
         queries = Rows(*(array[hood.own] for array in known))

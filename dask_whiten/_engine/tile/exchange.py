@@ -86,7 +86,7 @@ def _share(atlas: Bundle, ends: np.ndarray) -> np.ndarray:
 
 
 def _first_unseen(atlas: Bundle, ends: np.ndarray, home: int) -> tuple[np.ndarray, np.ndarray]:
-    """The key of each tile's first point outside the share, and of its first unpublished one.
+    """Return the keys of each tile's first point outside the share, and first unpublished one.
 
     The second is for the home tile's head, which `share_heads` compared with every published point.
     """
@@ -144,7 +144,7 @@ def _pose(
 
 
 def search_part(k: int, n_parts: int, *problem: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The first half of `search`, for a part of the queries."""
+    """Do the first half of `search`, for a part of the queries."""
     posed = _pose(*problem)
     return posed.nearest(problem[-1], part_of(len(posed.limit), k, n_parts))
 
@@ -254,7 +254,7 @@ def answer(tile: Bundle, order: Bundle, requests: list[Section], rule: SearchRul
 
 
 def reply(answered: Bundle, k: int) -> MemoryBundle:
-    """The answer to request ``k`` alone."""
+    """Return the answer to request ``k`` alone."""
     arrays = {
         name: answered.read(name, *answered.meta[name][k : k + 2]).copy() for name in answered.names
     }

@@ -53,13 +53,13 @@ class Field(NamedTuple):
         return shares_of(self.knots, self.places(points))
 
     def own_kernels(self, shares: Shares) -> OwnKernels:
-        """Without the factors."""
+        """Return each place's kernel, without the factors."""
         return OwnKernels(
             shares(self.kernels) if len(self.knots) > 1 else self.kernels, self.sphere
         )
 
     def factor(self, shares: Shares, gap: np.ndarray) -> np.ndarray:
-        """What multiplies v."""
+        """Return what multiplies v."""
         logs, (around, weights) = shares(self.factors), between(gap, self.gaps)
         return np.exp(np.einsum("ik,ik->i", np.take_along_axis(logs, around, axis=1), weights))
 
@@ -72,7 +72,7 @@ class Field(NamedTuple):
         nugget_shares: np.ndarray | None = None,
         coef: np.ndarray | None = None,
     ) -> Solved:
-        """As `solve.condition`, with each query under the kernel of its own place.
+        """Solve as `solve.condition` does, with each query under the kernel of its own place.
 
         With ``coef``, a linear trend of the known values, it gives `Solved.local_v`.
         """
@@ -103,26 +103,29 @@ def shares_of(knots: np.ndarray, places: np.ndarray) -> Shares:
 
 
 def log_gaps(known: np.ndarray, queries: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """The log of each query's distance to its first neighbour. It is infinite if there is none."""
+    """Return the log of each query's distance to its first neighbour.
+
+    It is infinite if there is none.
+    """
     offsets = known.take(neighbors[:, 0], axis=0) - queries
     squared = np.einsum("ij,ij->i", offsets, offsets)
     return np.where(neighbors[:, 0] < 0, np.inf, np.log(np.maximum(squared, 1e-300)) / 2)
 
 
 def bands_of(gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """(rows, nodes) weights that interpolate linearly between ``nodes``, and are flat beyond."""
+    """Return (rows, nodes) weights that are linear between ``nodes``, and flat beyond them."""
     place = np.interp(gap, nodes, np.arange(len(nodes)))
     return np.maximum(1 - np.abs(place[:, None] - np.arange(len(nodes))), 0.0)
 
 
 def between(gap: np.ndarray, nodes: np.ndarray) -> Shares:
-    """The same, as the two nodes around each gap."""
+    """Return the weights of `bands_of`, as the two nodes around each gap."""
     share, below = np.modf(np.interp(gap, nodes, np.arange(len(nodes))))
     around = np.column_stack([below, below + (share > 0)]).astype(np.int32)
     return Shares(around, np.column_stack([1 - share, share]))
 
 
 def parts_of(kernels: np.ndarray, d: int) -> np.ndarray:
-    """A view of (n, width) kernels as (n, parts, numbers), without the nugget."""
+    """Return a view of (n, width) kernels as (n, parts, numbers), without the nugget."""
     width = PART_HEAD + d * d
     return kernels[:, 1:].reshape(len(kernels), kernels.shape[1] // width, width)

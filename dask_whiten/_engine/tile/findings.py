@@ -194,13 +194,16 @@ def _kind(name: Hashable, reports: list[Report], first_rows: list[int]) -> str |
 
 
 def span_of(reports: list[Report]) -> tuple[float, float]:
-    """The lowest and highest number."""
+    """Return the lowest and highest number."""
     spans = [report["extent"] for report in reports if "extent" in report] or [[np.inf, -np.inf]]
     return min(low for low, _ in spans), max(high for _, high in spans)
 
 
 def _extent(name: Hashable, reports: list[Report], n_rows: int) -> tuple[Any, ...]:
-    """As in `Schema.extents`. Few rows leave more of a feature's range unseen."""
+    """Return a column's entry of `Schema.extents`.
+
+    Few rows leave more of a feature's range unseen.
+    """
     low, high = span_of(reports)
     return (name, low, high, (high - low) * (0.2 + 2 / n_rows**0.5)) if low <= high else ()
 

@@ -41,7 +41,7 @@ class Neighborhood:
         self.n_known: int = home.meta["n"] + linked.meta["offsets"][-1]
 
     def __sizeof__(self) -> int:
-        """So that Dask does not take it for cheap to move."""
+        """Give a large size, so that Dask does not take it for cheap to move."""
         held = {self._searched, self._linked, self._home, self.queries, *self._owners}
         return sum(bundle.__sizeof__() for bundle in held)
 
@@ -68,7 +68,10 @@ class Neighborhood:
         return self._home.meta["n"]
 
     def known(self, name: str) -> np.ndarray:
-        """The home tile's array ``name``, then its halo's. ``values`` come padded for the solve."""
+        """Return the home tile's array ``name``, then its halo's.
+
+        ``values`` come padded for the solve.
+        """
         template = self._home.read(name, 0, 0)
         if name == "values":
             out = padded_values(self.n_known, template.shape[1])
@@ -122,7 +125,7 @@ class Part(Neighborhood):
 
 
 def some_rows(tile: Bundle, rows: slice | np.ndarray) -> MemoryBundle:
-    """As a tile of their own, in which ``arrival`` counts only them."""
+    """Return some rows as a tile of their own, in which ``arrival`` counts only them."""
     if isinstance(rows, slice):
         arrays = {name: tile.read(name, rows.start, rows.stop) for name in tile.names}
     else:
@@ -138,7 +141,7 @@ def part_of(n_rows: int, k: int, n_parts: int) -> slice:
 
 
 def export(tile: Bundle, head: np.ndarray, groups: list[list[Section]]) -> MemoryBundle:
-    """A sender with the rows of ``tile`` at the ``slots`` of each group, and then its ``head``."""
+    """Make a sender of the rows of ``tile`` at each group's ``slots``, and then its ``head``."""
     slots = [*(np.unique(join(group, "slots")) for group in groups), np.sort(head)]
     rows = np.concatenate(slots)
     arrays = {name: tile.read(name).take(rows, axis=0) for name in tile.names}
@@ -147,5 +150,5 @@ def export(tile: Bundle, head: np.ndarray, groups: list[list[Section]]) -> Memor
 
 
 def neighbor_rows(hood: Neighborhood) -> np.ndarray:
-    """The input positions of each query's neighbours."""
+    """Return the input positions of each query's neighbours."""
     return hood.by_arrival(np.append(hood.known("row"), -1)[hood.neighbors])

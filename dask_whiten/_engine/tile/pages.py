@@ -17,7 +17,7 @@ _SMALLEST, _HUGE_PAGE, _ALIGNMENT = 2**17, 2**21, 64
 
 
 def own_pages(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Like `numpy.zeros`."""
+    """Return zeros, as `numpy.zeros` does, in pages of their own."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < _SMALLEST or not hasattr(mmap, "MADV_HUGEPAGE"):
         return np.zeros(shape, dtype)

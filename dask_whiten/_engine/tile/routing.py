@@ -20,7 +20,7 @@ FAN = 64
 
 
 def span_of(n_destinations: int) -> int:
-    """How many destinations share a group, so that every round has about the same fan-out."""
+    """Say how many destinations share a group, so that every round has about the same fan-out."""
     rounds = next(k for k in itertools.count(1) if n_destinations <= FAN**k)
     return 1 if rounds == 1 else math.ceil(n_destinations ** (1 - 1 / rounds))
 
@@ -69,12 +69,12 @@ def _sent_on(found: list[Section], n_destinations: int) -> MemoryBundle:
 
 
 def piece(sender: Bundle, group: int, names: Iterable[str] | None = None) -> Bundle:
-    """One group's rows, as a sender of their own."""
+    """Return one group's rows, as a sender of their own."""
     return cut(sender, *sender.meta["offsets"][group : group + 2], names)  # type: ignore[call-arg]
 
 
 def joint_piece(senders: list[Bundle], group: int) -> Bundle:
-    """The same for several senders."""
+    """Return one group's rows from several senders, as one sender."""
     if len(senders) == 1:
         return piece(senders[0], group)
     found = sections(senders, group)
@@ -93,7 +93,7 @@ def cut(bundle: Bundle, start: int, stop: int, names: Iterable[str] | None = Non
 
 
 def no_rows(*_: Any) -> MemoryBundle:
-    """A sender that adds nothing to those before it in a list."""
+    """Return a sender that adds nothing to those before it in a list."""
     return MemoryBundle({}, {"offsets": [0, 0]})
 
 

@@ -46,7 +46,7 @@ class Scales(NamedTuple):
         return -np.inf if self.nugget is None else _DISTINCT
 
     def floors(self, levels: np.ndarray, squared_gaps: np.ndarray) -> np.ndarray:
-        """(scales, queries), from the home tile's ``levels``, in descending order."""
+        """Return the (scales, queries) floors, from the home tile's descending ``levels``."""
         levels = levels[: max(1, np.count_nonzero(levels > 0))]
         lengths = np.append(len(levels) / _THINNING, 0).clip(self.n_candidates, None).astype(int)
         *floors, highest = levels[np.minimum(lengths, len(levels)) - 1].clip(_DISTINCT, 1e300)
@@ -60,7 +60,7 @@ class Scales(NamedTuple):
     def search(
         self, points: np.ndarray, level: np.ndarray, rank: np.ndarray, queries: np.ndarray
     ) -> np.ndarray:
-        """The sets among one tile's own ``points``, which are in spatial order."""
+        """Find the sets among one tile's own ``points``, which are in spatial order."""
         levels = np.empty(len(level))
         levels[rank] = level
 
@@ -81,7 +81,7 @@ def near_probes(batch: Bundle, scales: Scales) -> MemoryBundle:
 
 
 def coarse_probes(near: Neighborhood, order: Bundle, scales: Scales) -> MemoryBundle:
-    """The batch's points once for each prefix, with its floor."""
+    """Return the batch's points once for each prefix, with its floor."""
     coords = near.queries.read("coords")
     closest = scales.embedding(near.known("coords").take(near.neighbors[:, 0], axis=0))
     squared_gaps = ((closest - scales.embedding(coords)) ** 2).sum(axis=1)
@@ -98,7 +98,10 @@ def locations(coords: np.ndarray) -> np.ndarray:
 
 
 def noise_of(tile: Bundle, schema: Schema, scales: Scales) -> np.ndarray:
-    """Each row's measurement variance. A spike is taken for as large an error as it looks."""
+    """Return each row's measurement variance.
+
+    A spike is taken for as large an error as it looks.
+    """
     values = tile.read("values")
     noise = np.zeros(len(values)) if schema.noise is None else values[:, -1]
     if scales.doubts_spikes and len(schema.targets) == 1 and schema.n_encoded <= MOST_FEATURES:
@@ -107,7 +110,7 @@ def noise_of(tile: Bundle, schema: Schema, scales: Scales) -> np.ndarray:
 
 
 def pooled(site: np.ndarray, encoded: np.ndarray, noise: np.ndarray, nugget: float) -> np.ndarray:
-    """For each row, the mean of those at its location, its noise, and its share of the nugget."""
+    """Return the mean at each row's location, with its noise and its share of the nugget."""
     weight = nugget / (nugget + noise)
     weight /= np.bincount(site, weight)[site]
     columns = np.column_stack([encoded, weight * noise, weight])

@@ -43,7 +43,7 @@ class Line(NamedTuple):
 
 
 def spikes(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each row, its squared distance from its neighbours' median if it is a spike, or else 0.
+    """Return each spike's squared distance from its neighbours' median, and 0 for the other rows.
 
     ``values`` are features and one target. What is far depends on how rough the place is.
     """

@@ -146,7 +146,7 @@ def unmask(values: Any) -> np.ndarray:
 
 
 def partitions_of(frame: Any) -> list[Delayed]:
-    """A Dask frame's partitions, fit to go into a Dask array.
+    """Return a Dask frame's partitions, fit to go into a Dask array.
 
     ``from_delayed(verify_meta=False)`` leaves aliases that name the wrong key as their own, and the
     array optimiser then loses their tasks.

@@ -59,7 +59,7 @@ def grib_tree(file: File) -> Tree:
 
 @lru_cache(maxsize=2)
 def _sorted(file: File, path: str, stamp: object) -> list[xr.Dataset]:
-    """The messages as Datasets, with all of a field's points along one dimension."""
+    """Return the messages as Datasets, with all of a field's points along one dimension."""
     cfgrib = require("cfgrib", "grib", "Reading GRIB")
     errors = require("eccodes", "grib", "Reading GRIB").CodesInternalError
     with writing_to(TemporaryFolder.parent()):
@@ -145,7 +145,10 @@ def _laid_out(dataset: xr.Dataset, file: File, number: int) -> xr.Dataset:
 
 
 def _places(dataset: xr.Dataset, keys: Mapping[str, Any], file: File) -> list[np.ndarray]:
-    """The longitude and latitude of each cell. The first point is in the first row and column."""
+    """Return the longitude and latitude of each cell.
+
+    The first point is in the first row and column.
+    """
     west, north, by_column = (keys.get(key, 0) for key in _SCANNING)
     is_usual = north and not (west or by_column or keys.get(_ALTERNATING))
     if keys["gridType"] not in _PROJECTED or is_usual:

@@ -142,7 +142,10 @@ class Lease:
 
 
 def _read(filesystem: AbstractFileSystem, path: str) -> dict[str, Any] | None:
-    """None for no file, and {} for an unreadable one. A new file gets a second to fill."""
+    """Return the lock's contents: None for no file, and {} for an unreadable one.
+
+    A new file gets a second to fill.
+    """
     deadline = time.monotonic() + 1
     while True:
         try:

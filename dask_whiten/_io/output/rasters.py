@@ -164,7 +164,7 @@ def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
 
 
 def _tags(dataset: xr.Dataset, mapping: str | None) -> dict[str, Any]:
-    """The attributes, and the coordinates of one value, such as a map's time."""
+    """Return the attributes, and the coordinates of one value, such as a map's time."""
     single = {k: c.values for k, c in dataset.coords.items() if not c.ndim and k != mapping}
     found = {**dataset.attrs, **single}
     return {str(key): value for key, value in found.items() if key not in ("bidx", "ns")}

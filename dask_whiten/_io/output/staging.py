@@ -40,7 +40,7 @@ class Staged:
         return math.prod(map(sum, self.chunks))
 
     def tables(self) -> Iterator[pa.Table]:
-        """With one schema, although a kept column may be empty in some chunks."""
+        """Yield tables of one schema, although a kept column may be empty in some chunks."""
         schemas = [_schema(file) for file in self.files]
         try:
             schema = pa.unify_schemas(schemas, promote_options="permissive")

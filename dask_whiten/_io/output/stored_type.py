@@ -19,7 +19,7 @@ class Packing(NamedTuple):
 
     @classmethod
     def of(cls, encoding: Mapping[Any, Any]) -> Self:
-        """From xarray's record of a decoded variable, with its valid range as ``limits``."""
+        """Read xarray's record of a decoded variable, with its valid range as ``limits``."""
         dtype = np.dtype(encoding.get("rasterio_dtype", encoding["dtype"])).newbyteorder("=")
         fills = (encoding.get(key) for key in ("_FillValue", "missing_value"))
         fill = next((np.ravel(value)[0] for value in fills if value is not None), None)
@@ -36,23 +36,23 @@ class Packing(NamedTuple):
         return cls(dtype, fill, *scaling, encoding.get("limits") or (-np.inf, np.inf))
 
     def encoding(self) -> dict[str, Any]:
-        """For xarray's writers."""
+        """Return the encoding that xarray's writers take."""
         scaling = {"scale_factor": self.scale, "add_offset": self.offset}
         scaling = {} if (self.scale, self.offset) == (1, 0) else scaling
         return {"dtype": self.dtype, "_FillValue": self.dtype.type(self.fill), **scaling}
 
     def codes(self, values: Any) -> np.ndarray:
-        """Not yet rounded."""
+        """Return the codes of some values, not yet rounded."""
         return (np.asarray(values, np.float64) - float(self.offset)) / float(self.scale)
 
     def packed(self, values: np.ndarray) -> np.ndarray:
-        """The codes of values that are `storable`."""
+        """Return the codes of values that are `storable`."""
         codes = values if (self.scale, self.offset) == (1, 0) else self.codes(values)
         codes = codes if self.dtype.kind == "f" else np.rint(codes)
         return np.where(np.isnan(codes), self.fill, codes).astype(self.dtype)
 
     def storable(self, values: np.ndarray) -> np.ndarray:
-        """The nearest values that have a code other than the fill value. NaN stays NaN."""
+        """Return the nearest values that have a code other than the fill value. NaN stays NaN."""
         exact, (low, high) = self.codes(values), np.sort(self.codes(self.limits))
         if self.dtype.kind == "f":
             most = float(np.finfo(self.dtype).max)
@@ -93,7 +93,7 @@ class Packing(NamedTuple):
         return self._replace(fill=free[0])
 
     def for_spread(self) -> Self:
-        """The same type and step for a standard deviation, so that 0 is not the fill value."""
+        """Adapt the type and step to a standard deviation, so that 0 is not the fill value."""
         scale = abs(self.scale)
         offset = -scale if self.fill == 0 else 0 * scale
         return self._replace(scale=scale, offset=offset, limits=(-np.inf, np.inf))

@@ -69,7 +69,10 @@ class Swap:
     is_own: Callable[[str], bool]
 
     def replace_file(self, staged: str) -> None:
-        """Only for a file system that renames. Elsewhere a file is uploaded to its own path."""
+        """Rename the staged file over the old one.
+
+        Where a file system cannot rename, a file is uploaded to its own path instead.
+        """
         self._prepare(staged)
         self.claim.check()
         self._rename(staged, self.path)
@@ -149,7 +152,10 @@ class Swap:
         return bool(size_of(self.filesystem, f"{folder}/{ROOT}"))
 
     def _files(self, folder: str) -> dict[str, int]:
-        """Their sizes. A bucket's root also holds the unfinished work, and maybe other things."""
+        """Return the files' sizes.
+
+        A bucket's root also holds the unfinished work, and maybe other things.
+        """
         found = files_under(self.filesystem, folder)
         if not is_bucket(self.filesystem, folder):
             return found

@@ -171,7 +171,7 @@ def _raster(
 
 
 def _geometry(dataset: xr.Dataset, array: xr.DataArray, axes: Any, mapping: str | None) -> tuple:
-    """The dimensions of its rows and columns, and `Raster`'s ``x``, ``y`` and ``inverse``."""
+    """Return the row and column dimensions, and `Raster`'s ``x``, ``y`` and ``inverse``."""
     places: list[Any] = [decoded(dataset.variables[axis], axis) for axis in axes]
     if [each.ndim for each in places] == [1, 1] and places[0].dims != places[1].dims:
         x, y = (each.to_numpy().astype(np.float64) for each in places)

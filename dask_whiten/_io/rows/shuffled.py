@@ -16,7 +16,10 @@ _SENDERS = ("shuffle-partition", "shuffle-transfer", "hash-join-transfer")
 
 
 def shuffles_in(lazy: Any) -> frozenset[Hashable]:
-    """One key for each shuffle behind a Dask array, frame or Delayed. Other data has none."""
+    """Return one key for each shuffle behind a Dask array, frame or Delayed.
+
+    Other data has none.
+    """
     if not is_dask_collection(lazy):
         return frozenset()
     if hasattr(lazy, "divisions"):  # a frame's tasks are known only once it is optimised
@@ -28,7 +31,7 @@ def shuffles_in(lazy: Any) -> frozenset[Hashable]:
 
 
 def order_digest(frame: pd.DataFrame) -> int:
-    """A quick hash of evenly spaced rows, which shows a reordering from any cause."""
+    """Return a quick hash of evenly spaced rows, which shows a reordering from any cause."""
     sample = frame.iloc[:: max(len(frame) // 512, 1), :8]
     return zlib.crc32(pd.util.hash_pandas_object(sample, categorize=False).to_numpy().tobytes())
 

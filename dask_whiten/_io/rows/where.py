@@ -76,7 +76,7 @@ class Node(NamedTuple):
         return self.columns if kinds == ["column", "constant"] else ()
 
     def numbered(self) -> "Node":
-        """The same, for an array: its columns are numbers, which go in backticks."""
+        """Return the condition for an array, whose columns are numbers that go in backticks."""
         if self.kind == "column":
             return Node("column", tuple(int(n) if n.isdecimal() else n for n in self.parts))
         return Node(

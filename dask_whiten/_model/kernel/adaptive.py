@@ -85,7 +85,7 @@ def read_field(bundle: Bundle, like: Field) -> Field:
 
 
 def _as_parts(schema: Schema, summary: Kernel, embedding: Embedding) -> Parts:
-    """The exponential, as one rough part under ``embedding``."""
+    """Return the exponential, as one rough part under ``embedding``."""
     space = Space.of(schema)
     own, matrix = embedding_of(summary, schema, embedding.origin).matrix, np.eye(space.d)
     if not np.array_equal(own, embedding.matrix):
@@ -97,7 +97,10 @@ def _as_parts(schema: Schema, summary: Kernel, embedding: Embedding) -> Parts:
 
 
 def _one_target(terms: Terms, start: Parts, n: int, budget: int) -> tuple[Terms, np.ndarray]:
-    """`Terms.standardized`. Several targets share out the terms as far as the budget needs."""
+    """Return `Terms.standardized` of one target.
+
+    Several targets share out the terms as far as the budget needs.
+    """
     if n == 1:
         return terms.standardized()
     shared, stride = [], int(np.clip(n * len(terms.sets) // budget, 1, n))
@@ -142,7 +145,7 @@ def _overall(
 
 
 def _spikes_mislead(terms: Terms, unit: np.ndarray, start: Parts) -> bool:
-    """Whether rows are predicted clearly better without the spikes among their neighbours."""
+    """Say whether rows are predicted clearly better without the spikes among their neighbours."""
     if not (found := _spikes(terms, start.embedding)).any():
         return False
     before = Likelihood(terms, unit)(start)

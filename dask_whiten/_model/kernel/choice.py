@@ -65,7 +65,7 @@ def choose_kernel(samples: list[Bundle], problem: Problem) -> MemoryBundle:
 
 
 def drift(first: Kernel, second: Kernel, schema: Schema) -> float:
-    """The most that any direction's length differs between two kernels' distances, as a factor."""
+    """Return the largest factor by which a direction's length differs between two kernels."""
     origin = np.zeros(schema.n_dimensions)
     turns = np.linspace(0, np.pi, 36, endpoint=False)
     directions = np.eye(len(origin))
@@ -213,7 +213,7 @@ class _Choice:
 
 
 def _lengths(terms: Terms, problem: Problem) -> tuple[float, float, float]:
-    """The extent, spacing and closest distance of `Magnitudes`."""
+    """Return the extent, spacing and closest distance of `Magnitudes`."""
     n_space = problem.schema.n_space
     extent = math.hypot(*np.ptp(problem.box[:, :n_space], axis=0)) or 1.0
     squares = np.zeros(terms.sets[:, 1:].shape)

@@ -24,7 +24,7 @@ from ...kernels import (
 
 
 def _parts(kernel: Kernel) -> dict[str, Any]:
-    """The kernel's factors, by the prefix of their parameters."""
+    """Return the kernel's factors, by the prefix of their parameters."""
     if isinstance(kernel, Separable):
         return {"space__": kernel.space, "time__": kernel.time}
     return {"": kernel}
@@ -79,12 +79,12 @@ def is_uncorrelated(kernel: Kernel) -> bool:
 
 
 def adapts(given: Kernel | None) -> bool:
-    """Whether the kernel is the default one, still to be learnt."""
+    """Say whether the kernel is the default one, still to be learnt."""
     return given is None or (isinstance(given, Adaptive) and given.range is None)
 
 
 def open_parameters(kernel: Kernel, schema: Schema) -> list[str]:
-    """The names, as ``set_params`` takes them, of what is left to estimate."""
+    """Return the names, as ``set_params`` takes them, of what is left to estimate."""
     needed = ["range", "nugget"]
     needed += ["time_range"] * (schema.time is not None) + ["variance"] * (schema.noise is not None)
     names = [name for name in needed if getattr(kernel, name) is None]
@@ -97,7 +97,7 @@ def open_parameters(kernel: Kernel, schema: Schema) -> list[str]:
 
 
 def embedding_of(kernel: Kernel, schema: Schema, origin: np.ndarray) -> Embedding:
-    """The map after which the kernel has the same range along every axis."""
+    """Return the map after which the kernel has the same range along every axis."""
     if (local := local_of(kernel)) is not None and not is_uncorrelated(kernel):
         return Embedding(local.embedding.matrix, origin)
     matrix = np.eye(schema.n_dimensions)
@@ -124,7 +124,7 @@ def covariance_of(kernel: Any, schema: Schema, origin: np.ndarray) -> Covariance
 
 
 def kernel_to_json(kernel: Any) -> Any:
-    """Of an adaptive kernel, this is only the summary."""
+    """Return a kernel as JSON. Of an adaptive kernel, this is only the summary."""
     if isinstance(kernel, Kernel):
         params = kernel.get_params(deep=False)
         return {"name": type(kernel).__name__, **{k: kernel_to_json(v) for k, v in params.items()}}

@@ -131,7 +131,7 @@ def _from_patches(
 
 
 def _stationary(search: Search, problem: Problem, first: Kernel) -> tuple[Kernel, list[str]]:
-    """A named kernel, or an exponential that may be anisotropic; and what to warn of."""
+    """Return a named kernel, or an exponential that may be anisotropic; and what to warn of."""
     schema, origin = problem.schema, problem.box.mean(axis=0)
 
     def rows() -> Linked:
@@ -151,7 +151,7 @@ def _stationary(search: Search, problem: Problem, first: Kernel) -> tuple[Kernel
 
 
 def _with_parts(search: Search, summary: Kernel) -> tuple[Kernel, Bundle | None]:
-    """The exponential under the distance that the parts settle on, and `overall_of` it."""
+    """Return the exponential under the distance that the parts settle on, and `overall_of` it."""
 
     def fit(last: tuple[Kernel, Bundle | None], _: bool) -> tuple[Any, Embedding | None]:
         (kernel, overall), rows, embedding = last, search.sampled, search.layout.embedding
@@ -165,7 +165,7 @@ def _with_parts(search: Search, summary: Kernel) -> tuple[Kernel, Bundle | None]
 
 
 def _under(summary: Any, schema: Schema, embedding: Embedding) -> Kernel:
-    """The exponential whose own distance is nearest to that of ``embedding``."""
+    """Return the exponential whose own distance is nearest to that of ``embedding``."""
     matrix, changes, unit = embedding.matrix, dict[str, Any](), 1.0
     if len(schema.coords) == 2 and not schema.is_round:
         _, (across, unit), (_, along) = np.linalg.svd(matrix[:2, :2])
@@ -179,7 +179,7 @@ def _under(summary: Any, schema: Schema, embedding: Embedding) -> Kernel:
 
 
 def _without_data(kernel: Kernel | None, schema: Schema) -> Kernel | None:
-    """The complete kernel, if nothing that matters is open."""
+    """Return the complete kernel, if nothing that matters is open."""
     if kernel is not None and is_uncorrelated(kernel):
         kernel = with_neutral_values(kernel, schema)
     return None if kernel is None or open_parameters(kernel, schema) else kernel
@@ -190,7 +190,7 @@ def _budget(m: int) -> int:
 
 
 def _first_guess(problem: Problem) -> Kernel:
-    """A complete kernel, for the first search and the first fit of a wide design."""
+    """Return a complete kernel, for the first search and the first fit of a wide design."""
     template, schema = problem.template, problem.schema
     distance = template.range or math.hypot(*np.ptp(problem.box[:, : schema.n_space], axis=0)) / 10
     if template.range is None and template.time_range is not None:

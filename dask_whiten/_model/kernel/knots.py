@@ -81,7 +81,7 @@ class _Refinement:
         self._level_bands()
 
     def _evaluate(self, differentiates: bool) -> Evaluation[Parts]:
-        """Without the factors, which change more often than the kernels."""
+        """Evaluate the field without its factors, which change more often than the kernels."""
         field = self.field._replace(factors=0 * self.field.factors)
         return self._likelihood(self._parts.replace(field=field), self._coef, differentiates)
 
@@ -184,7 +184,10 @@ class _Refinement:
         return np.linalg.solve(gram[:-1, :-1] + 10 * np.eye(len(gram) - 1), gram[:-1, -1])
 
     def _scores(self) -> np.ndarray:
-        """Two rows a term. Their Gram matrix is its information, bordered by its gradient."""
+        """Return two rows for each term.
+
+        Their Gram matrix is its information, bordered by its gradient.
+        """
         at, freedom, scale = self._at, math.inf, 1.0
         if not self._of_sites:
             freedom, scale = fit_tails(self._squares()[:: 1 + len(at.v) // 20_000])
@@ -236,7 +239,7 @@ class _Refinement:
 
 
 def _gap_nodes(gap: np.ndarray) -> np.ndarray:
-    """The median gap, and those that a quarter as many terms exceed, again and again."""
+    """Return the median gap, and those that a quarter as many terms exceed, again and again."""
     gap = gap[np.abs(gap) < 300]
     shares = [share for share in 0.5 / 4.0 ** np.arange(6) if share * len(gap) >= BAND_TERMS / 2]
     if not shares:

@@ -62,7 +62,7 @@ class Whitener:
         return block, v
 
     def differentiated(self, parameters: Parts, coef: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The same under a field of kernels, with `Solved.derivatives` for the trend ``coef``."""
+        """Solve under a field of kernels, with `Solved.derivatives` for the trend ``coef``."""
         (known, own), field = self._sides(parameters.covariance), parameters.field
         if self._held[0] is not coef:
             line = np.append(-coef[1:], 1.0)
@@ -174,7 +174,7 @@ class Likelihood:
         return float((self.weight * values).sum()) / self.total
 
     def derivatives(self, at: Evaluation, step: float = DIFFERENCE) -> Derivatives:
-        """From the solve if it has them, and otherwise from kernels ``step`` along each axis."""
+        """Take derivatives from the solve, or else from kernels ``step`` along each axis."""
         here = at.parameters
         if isinstance(here, Parts):
             return at.derivatives or self.derivatives(self(here, at.coef, True))
@@ -192,7 +192,7 @@ class Likelihood:
         return found
 
     def score(self, at: Evaluation, derivatives: Derivatives) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient (axes,) and the Fisher information (axes, axes), without the prior.
+        """Return the gradient (axes,) and the Fisher information (axes, axes), without the prior.
 
         A normal term with mean mu and log variance s has information ``ds ds' / 2 + dmu dmu' /
         exp(s)``, so first derivatives give the curvature too.
@@ -219,7 +219,7 @@ def log_density(squares: np.ndarray, freedom: float) -> np.ndarray:
 
 
 def fit_tails(squares: np.ndarray) -> tuple[float, float]:
-    """The degrees of freedom and the squared scale that suit some squared errors."""
+    """Return the degrees of freedom and the squared scale that suit some squared errors."""
     fits = []
     for freedom in FREEDOMS:
         scale = max(float(np.minimum(squares, 25 * squares.mean()).mean()), 1e-12)

@@ -154,7 +154,7 @@ def _variogram(parts: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 
 def _reach(parts: np.ndarray, rates: np.ndarray, farthest: np.ndarray) -> np.ndarray:
-    """Where the variogram is 1 - 1 / e of the way up, as it is at an exponential's range."""
+    """Return where the variogram is 1 - 1 / e of the way up, as it is at an exponential's range."""
     target = -np.expm1(-1) * _variogram(parts, farthest)
     low, high = 1e-6 / rates.max(axis=1), 4 / rates.min(axis=1)
     for _ in range(32):

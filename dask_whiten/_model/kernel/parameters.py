@@ -68,7 +68,7 @@ class Parameters(abc.ABC):
         return other
 
     def are(self, *names: str) -> np.ndarray:
-        """Which axes have one of the names."""
+        """Say which axes have one of the names."""
         return np.array([name in names for name in self.names], bool)
 
     @property
@@ -163,7 +163,7 @@ class Stationary(Parameters):
         return changed(kernel, nugget=odds / (1 + odds))
 
     def near(self, kernel: Any) -> Self:
-        """The nearest point to a correlated ``kernel`` of the template's kind."""
+        """Return the nearest point to a correlated ``kernel`` of the template's kind."""
         scales, entries = self._scales, []
         mean_range = kernel.range / _stretch(kernel.anisotropy)
         for name in dict.fromkeys(self.names):
@@ -195,5 +195,5 @@ class Stationary(Parameters):
 
 
 def _stretch(anisotropy: Any) -> float:
-    """The range along the angle, over the geometric mean of both ranges."""
+    """Return the range along the angle, over the geometric mean of both ranges."""
     return 1.0 if anisotropy is None else math.sqrt(anisotropy[1])

@@ -31,7 +31,7 @@ class Space(NamedTuple):
         return cls(schema.n_space, schema.time is not None, schema.is_round)
 
     def field(self, kernel: np.ndarray) -> Field:
-        """The same kernel, (1, width), everywhere."""
+        """Return a field that has one kernel, (1, width), everywhere."""
         knot = np.zeros((1, max(2, self.n_space)))
         return Field(self.n_space, self.sphere, knot, kernel, np.zeros(1), np.zeros((1, 1)))
 
@@ -97,7 +97,7 @@ class Axes:
         return moved
 
     def place(self, kernel: np.ndarray) -> np.ndarray:
-        """Where one kernel, (1, width), lies along each axis."""
+        """Return where one kernel, (1, width), lies along each axis."""
         d, found = self.space.d, [np.log(kernel[0, 0])]
         for kind, part in zip(self.kinds, parts_of(kernel, d)[0], strict=True):
             found += [np.log(part[0])] + [part[2] / _SMOOTHEST] * (kind == SMOOTH)
@@ -134,7 +134,7 @@ class Parts(Parameters):
         return self.replace(field=field, vector=self.axes.place(kernel))
 
     def under(self, embedding: Embedding) -> Self:
-        """The same kernel, bounds and prior, described under another embedding."""
+        """Return the same kernel, bounds and prior, described under another embedding."""
         back = np.einsum("ij,jk->ik", self.embedding.matrix, np.linalg.inv(embedding.matrix))
         kernel, d = self.field.kernels.copy(), len(back)
         for part in parts_of(kernel, d)[0]:
@@ -147,7 +147,7 @@ class Parts(Parameters):
         )
 
     def better_embedding(self, log_variance: np.ndarray) -> Embedding | None:
-        """The parts' mean distance, if it is far from the embedding's.
+        """Return the parts' mean distance, if it is far from the embedding's.
 
         Each part counts by its share of v, which `Derivatives.log_variance` tells. Time stays
         apart, and a sphere stays round.
@@ -175,7 +175,10 @@ class Parts(Parameters):
 
 
 def without_turn(matrices: np.ndarray) -> np.ndarray:
-    """The symmetric ones that give the same lengths. They have logs, and can be averaged."""
+    """Return the symmetric matrices that give the same lengths.
+
+    They have logs, and can be averaged.
+    """
     return of_symmetric(np.sqrt, np.einsum("...ji,...jk->...ik", matrices, matrices))
 
 

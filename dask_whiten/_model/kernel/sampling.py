@@ -63,7 +63,7 @@ class Linked(NamedTuple):
         return self._replace(job=self.job.scope(name))
 
     def tiles(self) -> list[tuple[Call, Bundle]]:
-        """Each tile's neighbourhood and order."""
+        """Return each tile's neighbourhood and order."""
         hoods = self.links.neighborhoods(self.job, self.layout.tiles)
         return list(zip(hoods, self.layout.orders, strict=True))
 
@@ -85,7 +85,7 @@ class Linked(NamedTuple):
         return [job.task("draw", k, *own, size, self.n_rows) for k, own in enumerate(parts)]
 
     def sample(self, trend: Bundle | None, size: SampleSize) -> list[Call]:
-        """Each tile's terms, with encoded features and targets, or residuals from ``trend``."""
+        """Draw each tile's terms, with encoded features and targets, or residuals of ``trend``."""
         parts = enumerate(self._terms(size))
         return [self.job.task("terms", k, _prepared, own, self.schema, trend) for k, own in parts]
 
@@ -106,7 +106,7 @@ class Linked(NamedTuple):
 
 
 def used_targets(schema: Schema) -> np.ndarray:
-    """Which targets the kernel is estimated from: all, or an evenly spaced few."""
+    """Return which targets the kernel is estimated from: all, or an evenly spaced few."""
     n = len(schema.targets)
     return np.linspace(0, n - 1, min(n, MAX_TARGETS)).round().astype(int)
 
@@ -172,7 +172,7 @@ def _prepared(drawn: Bundle, schema: Schema, trend: Bundle | None) -> MemoryBund
 
 
 def draw_patches(job: Job, scanned: Scan, embedding: Embedding) -> Scan:
-    """As an input of their own, which the client holds."""
+    """Draw patches of the rows as an input of their own, which the client holds."""
     n, samples = scanned.n_kept, scanned.samples(job, "coords", N_PATCHES)
     centres = embedding(job.small("centres", _centres, samples).read("coords"))
     parts = enumerate(zip(scanned.parts, scanned.placements, strict=True))

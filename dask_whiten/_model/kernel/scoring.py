@@ -55,7 +55,9 @@ def fisher_step(
     linear: np.ndarray | bool = False,
     push: np.ndarray | None = None,
 ) -> tuple[np.ndarray, float]:
-    """The step, and the derivative along it. On ``linear`` axes it is a share, and not a log.
+    """Return the step, and the derivative along it.
+
+    On ``linear`` axes it is a share, and not a log.
 
     A ``push`` is added to the step if it leads uphill, as momentum.
     """
@@ -75,7 +77,7 @@ def fisher_step(
 def _search_axes(
     likelihood: Likelihood, start: Evaluation[Point], tolerance: float
 ) -> Evaluation[Point] | None:
-    """The last resort, which needs no derivative: move one parameter at a time."""
+    """Move one parameter at a time. This is the last resort, and needs no derivative."""
     here = start.parameters
     for length in (1.0, 0.2, 0.04):
         moves = length * np.concatenate([np.eye(len(here.names)), -np.eye(len(here.names))])

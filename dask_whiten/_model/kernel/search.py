@@ -111,7 +111,7 @@ class Search:
             self.scope.release("drawn")
 
     def speed(self) -> float:
-        """A first guess at how much distance a unit of time is worth.
+        """Guess how much distance a unit of time is worth.
 
         Neighbour sets from one station, or from one instant, would leave a range unidentified.
         """

@@ -84,7 +84,7 @@ class Terms(NamedTuple):
         return log_gaps(points, points.take(self.sets[:, 0], axis=0), self.sets[:, 1:])
 
     def standardized(self) -> tuple["Terms", np.ndarray]:
-        """With centred columns from -1 to 1, and what each was divided by."""
+        """Return the terms with centred columns from -1 to 1, and what each was divided by."""
         low, high, mean = column_summary(self.values)
         scale = np.maximum(high - mean, mean - low)
         scale[scale == 0] = 1.0
@@ -95,7 +95,7 @@ class Terms(NamedTuple):
         return self._replace(sets=self.sets[:, : 1 + m]).take(slice(None))
 
     def thinned(self, size: "SampleSize", n_rows: int) -> "Terms":
-        """The sample that a smaller size gives."""
+        """Return the sample that a smaller size gives."""
         chance = size.chance(self.rank, n_rows)
         terms = self._replace(sets=self.sets[:, : 1 + size.m], weight=size.weight(chance))
         return terms.take(self.draw < chance)

@@ -222,7 +222,7 @@ def _floor_of(y: np.ndarray) -> float:
 
 
 def _corners(plain: np.ndarray) -> np.ndarray:
-    """Between distinct values, so that rounded amounts are each within one segment."""
+    """Place corners between distinct values, so that each rounded amount is within one segment."""
     distinct = np.unique(plain)
     above = np.searchsorted(distinct, np.quantile(plain, BENDS_AT, method="higher"))
     above = np.unique(above[above > 0])

@@ -144,7 +144,7 @@ class Discrete(Quantity):
     def quantile(
         self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float
     ) -> np.ndarray:
-        """By bisection, between bounds from Cantelli's inequality."""
+        """Find a quantile by bisection, between bounds from Cantelli's inequality."""
         mean, variance = self.moments(m, v, exposure)
         low = np.floor(mean - np.sqrt(variance * (1 - level) / level)).clip(0) - 1
         high = np.ceil(mean + np.sqrt(variance * level / (1 - level)))

@@ -113,7 +113,7 @@ def _stands_still(variable: xr.Variable, dim: Hashable) -> bool:
 
 
 def sample_of(coordinate: xr.Variable) -> bytes | None:
-    """Some values from the middle, enough to tell two grids apart, unless they are all alike."""
+    """Take enough values from the middle to tell two grids apart, unless they are all alike."""
     reach = int(_SAMPLE_CELLS ** (1 / max(sum(size > 1 for size in coordinate.shape), 1))) // 2
     window = [slice(max(size // 2 - reach, 0), size // 2 + reach + 1) for size in coordinate.shape]
     # A task must not wait on the cluster that runs it.

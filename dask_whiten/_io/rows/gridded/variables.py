@@ -81,7 +81,7 @@ def _levels_of_place(variable: xr.Variable, dims: list[Hashable], n_levels: int)
 
 
 def _row_dims(dataset: xr.Dataset, own: dict, request: Request) -> set[Hashable]:
-    """The dimensions of the place and the time, from which no bare level chooses."""
+    """Return the dimensions of the place and the time, from which no bare level chooses."""
     coords = [own[name] for name in request.coords if name in own]
     rows = {
         dim
@@ -146,7 +146,7 @@ def _fitted(
 
 
 def _free_name(place: Place, variable: xr.Variable, dataset: xr.Dataset) -> str:
-    """A name that any format can store."""
+    """Return a name that any format can store."""
     name = re.sub(r"[/=#\s'\"]+", "_", "_".join((str(place.name), *place.levels)))
     while name in dataset.variables or (
         name in (*dataset.dims, *variable.dims) and variable.dims != (name,)

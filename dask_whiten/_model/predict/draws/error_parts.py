@@ -82,7 +82,7 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
 
 
 def margins(tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle) -> MemoryBundle:
-    """By rank: each row's prediction, and what multiplies the three kinds of random number.
+    """Return, by rank, each row's prediction and what multiplies the three kinds of random number.
 
     They share out the prediction's variance. In a gap, the nearest rows leave more than the
     ``best``, which rows all round it would. That excess changes as they do, so some counts as the
