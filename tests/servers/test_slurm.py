@@ -31,23 +31,21 @@ MinJobAge=3600
 NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
 PartitionName=batch Nodes={host} Default=YES
 """
-# The first two workers are slow, so that the job outlasts them on any machine. One of them hangs.
+# The first two workers are slow, so that the job outlasts them on any machine. The third hangs.
+# It starts only once one has left, because Dask cannot hand results over to a worker that hangs.
 PRELOAD = """
 import os, signal, time
 from distributed import WorkerPlugin
 
 class Hindrance(WorkerPlugin):
-    n_done = 0
-
     def transition(self, key, start, finish, **_):
         if start == "executing":
-            self.n_done += 1
             time.sleep(0.3)
-            if self.n_done == 30 and os.environ["SLURM_JOB_ID"] == "2":
+            if os.environ["SLURM_JOB_ID"] == "3":
                 os.kill(os.getpid(), signal.SIGSTOP)
 
 async def dask_setup(worker):
-    if int(os.environ["SLURM_JOB_ID"]) <= 2:
+    if int(os.environ["SLURM_JOB_ID"]) <= 3:
         await worker.plugin_add(Hindrance())
 """
 
@@ -86,9 +84,12 @@ def test_a_job_outlasts_its_workers_walltime(processes, slurm):
     states = dict(
         re.findall(r"JobId=(\d+).*?JobState=(\w+)", processes.run("scontrol", "-o", "show", "jobs"))
     )
-    assert "worker-lifetime-reached" in (folder / "slurm-1.out").read_text()
-    assert re.search(r"Registered to: +tls://", (folder / "slurm-1.out").read_text())
+    left = [number for number in "12" if states[number] == "COMPLETED"]
+    assert left
+    for number in left:
+        log = (folder / f"slurm-{number}.out").read_text()
+        assert "worker-lifetime-reached" in log
+        assert re.search(r"Registered to: +tls://", log)
     assert not list(folder.glob(".dask-jobqueue*"))  # the temporary key
-    assert states["1"] == "COMPLETED"
-    assert states["2"] == "TIMEOUT"
-    assert len(states) > 2
+    assert states["3"] == "TIMEOUT"
+    assert len(states) > 3
