@@ -17,7 +17,7 @@ def small_partitions(monkeypatch):
         "formats.point_clouds",
         "formats.vectors",
         "rows.gridded.granules",
-        "formats.delimited.blocks",
+        "formats.delimited.reader",
     ):
         monkeypatch.setattr(f"dask_whiten._io.{module}.PARTITION_ROWS", 16)
     monkeypatch.setattr("dask_whiten._io.formats.frames.SLICE_ROWS", 16)
