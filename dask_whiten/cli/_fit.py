@@ -16,16 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._api.holding import hold_store
     from .._api.inspecting import summarise_fit
 
     with (
-        hold_store(
-            arguments.output,
-            _flags.inputs(arguments),
-            overwrite=arguments.overwrite,
-            storage_options=arguments.storage_options,
-        ) as store,
+        _flags.output_store(arguments) as store,
         _cluster.computing(arguments),
     ):
         store.check_shared()

@@ -14,7 +14,7 @@ from .._io.options import READ_OPTIONS, SWITCHES, ReadOptions, split_variable
 from .._io.paths import list_files
 
 if TYPE_CHECKING:
-    from .._api.holding import Work
+    from .._api.holding import StoreTarget, Work
 
 
 #: What flags can be added to: a command's parser, or one of its groups.
@@ -162,6 +162,18 @@ def sources(arguments: argparse.Namespace, *more: str | None) -> list[str]:
 def inputs(arguments: argparse.Namespace, *more: str | None) -> tuple[str, ...]:
     """Return the places of the `sources`, which no output may overlap."""
     return list_files(sources(arguments, *more), arguments.storage_options)[1]
+
+
+def output_store(arguments: argparse.Namespace) -> "StoreTarget":
+    """Return a context that holds the lock on the store that a command writes."""
+    from .._api.holding import hold_store
+
+    return hold_store(
+        arguments.output,
+        inputs(arguments),
+        overwrite=arguments.overwrite,
+        storage_options=arguments.storage_options,
+    )
 
 
 def reading(arguments: argparse.Namespace) -> dict[str, Any]:

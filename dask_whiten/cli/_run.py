@@ -29,17 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._api.holding import hold_store, resumable_work
+    from .._api.holding import resumable_work
 
     keywords = _model_flags.transform_keywords(arguments) | _flags.reading(arguments)
     keywords |= _flags.given(arguments, "context", "row_order", "missing", "dtype")
     with (
-        hold_store(
-            arguments.output,
-            _flags.inputs(arguments),
-            overwrite=arguments.overwrite,
-            storage_options=arguments.storage_options,
-        ) as store,
+        _flags.output_store(arguments) as store,
         resumable_work(store, arguments.resume, arguments.scratch) as work,
     ):
         _flags.tell_of_fresh_start(arguments, work)

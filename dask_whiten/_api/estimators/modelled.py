@@ -238,6 +238,7 @@ class ModelEstimator(Estimator):
     ) -> tuple[Any, ColumnRoles, Hashable | None]:
         """Return the rows with their target, the roles of their columns, and the exposure."""
         weights = options.get("sample_weight")
+        single = self._single_columns()
         if not self._is_table(X):
             are_names = isinstance(y, list) and y and all(isinstance(name, str) for name in y)
             if not (isinstance(y, str) or are_names):
@@ -245,15 +246,13 @@ class ModelEstimator(Estimator):
             if not isinstance(weights, str | None):
                 raise ValueError("For a path or a grid, sample_weight must name a column.")
             self._name_columns(None if are_names else y)
-            single = self._single_columns()
             time, noise = single["time"], single.get("noise")
             roles = ColumnRoles(self.coords, y, self.features, self.metric, time, noise, weights)
             return X, roles, single.get("exposure")
-        used = *plain_names("features", self.features), *self._single_columns().values()
+        used = *plain_names("features", self.features), *single.values()
         given = self._fit_input(self._with_levels(X), y, self.coords, True, weights, used)
         labels = self._input_names()
         sampled = options.get("covariates") or ()
-        single = self._single_columns()
         # An exposure that is a covariate is no column of X.
         from_raster = (
             {"exposure": single.pop("exposure")} if single.get("exposure") in sampled else {}
