@@ -22,6 +22,7 @@ runpy.run_module(module, run_name="__main__")
 """
 _lock = threading.Lock()
 _helper: subprocess.Popen | None = None
+_n_ready = 0
 
 
 def start() -> None:
@@ -35,17 +36,18 @@ def start() -> None:
     with _lock, contextlib.suppress(OSError):
         if _helper is None:
             _helper = subprocess.Popen(command, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet)
-            atexit.register(_helper.wait)
+            atexit.register(_helper.communicate)
             atexit.register(_helper.kill)
 
 
-def wait() -> None:
-    """Wait until the solve is in the cache, or the other process has ended."""
-    if _helper is not None and _helper.stdout is not None:
+def wait(n_solves: int) -> None:
+    """Wait until so many solves are in the cache, the double one first, or the other process ends."""
+    global _n_ready
+    if _helper is not None and _helper.stdout is not None and _n_ready < n_solves:
         with _lock:
-            if not _helper.stdout.closed:
+            while _n_ready < n_solves:
                 _helper.stdout.readline()
-                _helper.stdout.close()
+                _n_ready += 1
 
 
 def _forget() -> None:

@@ -73,6 +73,7 @@ def _chain(
     second: np.ndarray,
     lanes: np.ndarray,
     mapped: np.ndarray,
+    places: np.ndarray,
     own: np.ndarray,
     jitter: np.ndarray,
     counts: np.ndarray,
@@ -87,6 +88,8 @@ def _chain(
             query = min(start + lane, n - 1)
             total = take_kernel(kernels[query], own, lane, d)
             count = 0
+            for axis in range(d):
+                places[axis, lane] = points[sets[query, m - 1], axis] if len(mapped) else 0.0
             for k in range(m):
                 if k == m - 1 - weights.shape[1]:
                     firsts[lane] = count
@@ -95,7 +98,7 @@ def _chain(
                     continue
                 place = count if k < m - 1 else last
                 for axis in range(d):
-                    lanes[axis, place, lane] = points[row, axis]
+                    lanes[axis, place, lane] = points[row, axis] - places[axis, lane]
                 extra = diagonal[row, 0] / total + (diagonal[row, 1] - 1.0) * own[0, lane]
                 lanes[d, place, lane] = extra
                 count += k < m - 1
@@ -104,9 +107,10 @@ def _chain(
                     lanes[axis, k, lane] = lanes[axis, last, lane] if axis < d else 0.0
             counts[lane], totals[lane] = count, total
 
-        if not fill_and_factor(
-            stationary, sphere, matrix, second, lanes, mapped, own, jitter, counts, kept
-        ):
+        sound = fill_and_factor(
+            stationary, sphere, matrix, second, lanes, mapped, places, own, jitter, counts, kept
+        )
+        if sound != 2**LANES - 1:
             return False
         pivots, n_lanes = lanes[d + 1], min(LANES, n - start)
         for lane in range(n_lanes):

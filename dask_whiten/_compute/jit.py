@@ -11,6 +11,7 @@ of what numba would otherwise have to compile.
 import functools
 import pickle
 import sys
+import types
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +27,8 @@ _OPTIONS: dict[str, Any] = {
 }
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _DISPATCHERS: dict[Callable[..., Any], Any] = {}
+# By the id of what a decorator returned: that decorator, and the function that it was given.
+_ORIGINS: dict[int, tuple[Callable[..., Any], Callable[..., Any]]] = {}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,6 +52,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     except RuntimeError:  # no cache folder can be written
         compiled = numba.njit(**_OPTIONS)(function)
     _DISPATCHERS[call] = compiled
+    _ORIGINS[id(call)] = kernel, function
     return call
 
 
@@ -74,10 +78,35 @@ def spliced(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Compiled by itself, it would have theirs optimised again.
     """
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    compiled = numba.njit(inline="always", **_OPTIONS)(function)
+    _ORIGINS[id(compiled)] = spliced, function
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call. It needs no entry points, which saves time."""
     options: dict[str, Any] = {"no_cpython_wrapper": True, **_OPTIONS}
-    return numba.njit(forceinline=True, **options)(function)
+    compiled = numba.njit(forceinline=True, **options)(function)
+    _ORIGINS[id(compiled)] = inlined, function
+    return compiled
+
+
+def variants(
+    kernels: list[Callable[..., Any]], suffix: str, names: dict[str, Any]
+) -> list[Callable[..., Any]]:
+    """Copy kernels with all their helpers, and give some global ``names`` other values in them."""
+    copies: dict[int, Callable[..., Any]] = {}
+
+    def copy(key: int) -> Callable[..., Any]:
+        if key not in copies:
+            decorate, function = _ORIGINS[key]
+            scope = function.__globals__ | names
+            for name in set(function.__code__.co_names) - set(names):
+                if id(scope.get(name)) in _ORIGINS:
+                    scope[name] = copy(id(scope[name]))
+            changed = types.FunctionType(function.__code__, scope, function.__name__ + suffix)
+            changed.__qualname__ = changed.__name__
+            copies[key] = decorate(changed)
+        return copies[key]
+
+    return [copy(id(original)) for original in kernels]

@@ -6,8 +6,11 @@ Both start from the neighbours' residuals z, in ``vectors[1]``, and the factors 
 import numpy as np
 
 from .jit import inlined
-from .matrix import LN2, PART_HEAD, back_substitute, map_offsets, row_start
+from .matrix import LN2, PART_HEAD, back_substitute, row_start
 from .simd import LANES, fma, fnma, less, load, maximum, minimum, splat, store, where_less
+
+
+NEGLIGIBLE = 1e-100  # stands in for a divisor of 0
 
 
 @inlined
@@ -29,7 +32,7 @@ def local_variance(
     for lane in range(LANES):
         out[lane] = counts[lane]
     stride, v, count = lanes.shape[1] * LANES, load(matrix, len(matrix) - LANES), load(out, 0)
-    total, weights = splat(0.0), splat(1e-300)
+    total, weights = splat(0.0), splat(NEGLIGIBLE)
     for k in range(1, lanes.shape[1] - 1):  # the first has nothing to be a surprise against
         ratio = v * load(lanes, (len(lanes) - 1) * stride + k * LANES)
         weight = minimum(ratio, splat(1.0) / ratio) * splat(36.0 / ((6 + k) * (6 + k)))
@@ -56,7 +59,7 @@ def differentiate(
     there are. With u = (-b, 1) and a = K^-1 z, a change dK moves v by ``u' dK u``, and the mean by
     ``a' dK u``.
     """
-    d, last, stride = len(mapped) - 2, lanes.shape[1] - 1, lanes.shape[1] * LANES
+    d, last, stride = len(lanes) - 2, lanes.shape[1] - 1, lanes.shape[1] * LANES
     zero, one, two, bottom = splat(0.0), splat(1.0), splat(2.0), row_start(last)
     for k in range(0, last * LANES, LANES):
         store(vectors, k, zero - load(matrix, bottom + k))
@@ -71,12 +74,12 @@ def differentiate(
     store(out, 0, diagonal_v * load(own, 0))
     store(out, LANES, diagonal_mean * load(own, 0))
     end = 2 * LANES
-    for part in range(1, len(own), PART_HEAD + d * d):
-        map_offsets(lanes, own, part, mapped)
+    for number in range(len(mapped)):
+        part, offsets = 1 + number * (PART_HEAD + d * d), mapped[number]
         sill, c1 = load(own, part * LANES), load(own, (part + 1) * LANES)
         c2 = load(own, (part + 2) * LANES)
         sill_v, sill_mean, square_v, square_mean = diagonal_v, diagonal_mean, zero, zero
-        at = start = part // (PART_HEAD + d * d) * 2 * len(matrix)
+        at = start = number * 2 * len(matrix)
         is_rough = less(c1, splat(0.5))  # in all lanes or in none
         for i in range(0, stride, LANES):
             u, a = load(vectors, i), load(vectors, stride + i)
@@ -91,7 +94,7 @@ def differentiate(
                 # The value's derivative in t, over t.
                 rate = fma(c2, two - t, zero - c1)
                 if is_rough:
-                    rate = rate + (c1 - one) / maximum(t, splat(1e-100))
+                    rate = rate + (c1 - one) / maximum(t, splat(NEGLIGIBLE))
                 store(kept, at, pair_v * (decay * rate))
                 store(kept, at + LANES, pair_mean * (decay * rate))
                 at += 2 * LANES
@@ -106,9 +109,9 @@ def differentiate(
                 total_v = total_mean = zero
                 at = start
                 for i in range(0, stride, LANES):
-                    x, y = load(mapped, first + i), load(mapped, other + i)
+                    x, y = load(offsets, first + i), load(offsets, other + i)
                     for j in range(0, i, LANES):
-                        product = (load(mapped, first + j) - x) * (load(mapped, other + j) - y)
+                        product = (load(offsets, first + j) - x) * (load(offsets, other + j) - y)
                         total_v = fma(product, load(kept, at), total_v)
                         total_mean = fma(product, load(kept, at + LANES), total_mean)
                         at += 2 * LANES

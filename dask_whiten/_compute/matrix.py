@@ -1,11 +1,11 @@
-"""Filling and factoring eight small covariance matrices side by side, one in each vector lane.
+"""Filling and factoring small covariance matrices side by side, one in each vector lane.
 
 A matrix is a packed lower triangle over a query's neighbours and then the query itself. Cholesky's
 method in its form without square roots gives L D L', whose last pivot is the conditional variance.
 Lanes never mix, so a result does not depend on the rows that it is batched with.
 
 The work array ``lanes`` is (d + 2, rows, LANES): the coordinates, what the diagonal has beyond 1,
-and the inverse pivots.
+and the inverse pivots. Under a kernel of parts, the coordinates are offsets from the lane's place.
 
 A row's own kernel is a row of numbers: its nugget, then for each *part* a sill, two coefficients
 and a (d, d) matrix A. At an offset h, with t = |A h|, the part adds
@@ -13,7 +13,7 @@ and a (d, d) matrix A. At an offset h, with t = |A h|, the part adds
     sill (1 + c1 t + c2 t^2) exp(-t)
 
 That is Matern 0.5 at c = (0, 0), 1.5 at (1, 0) and 2.5 at (1, 1/3). On the sphere, h is first
-turned to east, north and up at the row. With no parts, a stationary `Correlation` is the rest.
+turned to east, north and up at the place. With no parts, a stationary `Correlation` is the rest.
 """
 
 import math
@@ -38,10 +38,12 @@ from .simd import (
     where_less,
 )
 
+IS_DOUBLE = True  # `single` changes this, and the other names that follow the precision
 SMALLEST_PIVOT = 1e-12
 FIRST_JITTER, LAST_JITTER = 1e-10, 1e-4
 PART_HEAD = 3  # the numbers before a part's matrix
 _CACHED_ROWS, _BAND_ROWS = 36, 12  # a matrix of the former takes 45 kB
+MOST_HALVINGS = 100.0  # of a correlation with distance
 LN2 = math.log(2.0)
 
 
@@ -57,16 +59,23 @@ class Correlation(NamedTuple):
         return self.sill, *self.space, *(self.time or self.space), d - (self.time is not None)
 
 
-def work_arrays(size: int, d: int, width: int, keeps: bool = False) -> list[np.ndarray]:
+def in_lanes(dtype: type, *shape: int) -> np.ndarray:
+    """Return zeros of some shape, with one more axis that is a vector."""
+    n_lanes = 64 // np.dtype(dtype).itemsize
+    return aligned(math.prod(shape) * n_lanes, dtype).reshape(*shape, n_lanes)
+
+
+def work_arrays(
+    size: int, d: int, width: int, keeps: bool = False, dtype: type = np.float64
+) -> list[np.ndarray]:
     """Make the arrays of `fill_and_factor`, for ``size`` rows and kernels of ``width`` numbers."""
-    packed = size * (size + 1) // 2 * LANES
-    shapes = packed, packed, (d + 2, size, LANES), (d + 2, size, LANES), (width, LANES), LANES
-    arrays = [aligned(int(np.prod(shape))).reshape(shape) for shape in shapes]
-    return [
-        *arrays,
-        np.zeros(LANES, np.int64),
-        aligned(keeps * 2 * packed * (width // (PART_HEAD + d * d))),
-    ]
+    packed, n_parts = size * (size + 1) // 2, width // (PART_HEAD + d * d)
+    matrix, second = in_lanes(dtype, 2, packed).reshape(2, -1)
+    lanes, mapped = in_lanes(dtype, d + 2, size), in_lanes(dtype, n_parts, d + 2, size)
+    places, own, jitter = in_lanes(dtype, d), in_lanes(dtype, width), in_lanes(dtype)
+    counts = np.zeros(len(jitter), np.int64)
+    kept = in_lanes(dtype, keeps * 2 * packed * n_parts).ravel()
+    return [matrix, second, lanes, mapped, places, own, jitter, counts, kept]
 
 
 @inlined
@@ -77,9 +86,9 @@ def take_kernel(kernel: np.ndarray, own: np.ndarray, lane: int, d: int) -> float
         own[at, lane] = kernel[at]
     for at in range(1, len(kernel), PART_HEAD + d * d):
         total += kernel[at]
-    own[0, lane] /= total
+    own[0, lane] = kernel[0] / total
     for at in range(1, len(kernel), PART_HEAD + d * d):
-        own[at, lane] /= total
+        own[at, lane] = kernel[at] / total
     return total
 
 
@@ -91,44 +100,77 @@ def fill_and_factor(
     second: np.ndarray,
     lanes: np.ndarray,
     mapped: np.ndarray,
+    places: np.ndarray,
     own: np.ndarray,
     jitter: np.ndarray,
     counts: np.ndarray,
     kept: np.ndarray,
-) -> bool:
-    """Leave L in ``matrix``. A lane that is singular gets a growing ``jitter`` on its diagonal.
+) -> int:
+    """Leave L in ``matrix``, and v in its last entry. Returns the lanes that could be factored.
+
+    In double precision, a lane that is singular gets a growing ``jitter`` on its diagonal.
 
     Lanes have ``counts`` neighbours, and their ``own`` kernels. ``stationary`` is
     `Correlation.numbers`. Unless it is empty, ``kept`` gets t / ln 2 and exp(-t) for each pair
-    of each part. Returns whether every lane could be factored.
+    of each part.
     """
     d, last = lanes.shape[0] - 2, lanes.shape[1] - 1
-    sill, family, scale, table, time_family, time_scale, time_table, n_space = stationary
+    zero = np.int64(0)  # a literal would have each helper compiled once more
     store(jitter, 0, splat(0.0))
-    if len(own) > 1:
-        _to_offsets(lanes, sphere)
+    if sphere:
+        to_compass(lanes, places, zero)
     while True:
-        if len(own) == 1:
-            for step in range(1 + (n_space < d)):  # space, and then time
-                out, start, stop = (second, n_space, d) if step else (matrix, 0, n_space)
-                squared_distances(lanes, start, stop, out)
-                curve = (time_family, time_scale, time_table) if step else (family, scale, table)
-                correlate(out, len(out), curve[0], curve[1], curve[2], 1.0 if step else sill)
-            for at in range(0, len(matrix) * (n_space < d), LANES):
-                store(matrix, at, load(matrix, at) * load(second, at))
-        for part in range(1, len(own), PART_HEAD + d * d):
-            map_offsets(lanes, own, part, mapped)
-            squared_distances(mapped, np.int64(0), d, second)
-            _add_part(matrix, second, own, part, kept, part // (PART_HEAD + d * d))
-        finish_matrix(matrix, lanes, counts, jitter)
+        if IS_DOUBLE:
+            _fill_stationary(stationary, matrix, second, lanes, len(own) == 1)
+        fill_parts(matrix, second, lanes, mapped, own, kept, zero, zero)
+        _finish_matrix(matrix, lanes, counts, jitter)
         sound = factorize(matrix, last, lanes, (d + 1) * (last + 1) * LANES)
-        if sound == 2**LANES - 1:
-            return True
+        if sound == 2**LANES - 1 or not IS_DOUBLE:
+            return sound
         for lane in range(LANES):
             if not sound >> lane & 1:
                 if jitter[lane] > LAST_JITTER / 2:
-                    return False
+                    return sound
                 jitter[lane] = 100.0 * jitter[lane] if jitter[lane] else FIRST_JITTER
+
+
+@spliced
+def fill_parts(
+    matrix: np.ndarray,
+    second: np.ndarray,
+    lanes: np.ndarray,
+    mapped: np.ndarray,
+    own: np.ndarray,
+    kept: np.ndarray,
+    first_new: int,
+    first_filled: int,
+) -> None:
+    """Fill the matrix from some row on. The rows before ``first_new`` are ``mapped`` already."""
+    d = len(lanes) - 2
+    for number in range(len(mapped)):
+        part = 1 + number * (PART_HEAD + d * d)
+        _map_offsets(lanes, own, part, mapped[number], first_new)
+        _squared_distances(mapped[number], np.int64(0), d, second, first_filled)
+        _add_part(matrix, second, own, part, kept, number, first_filled)
+
+
+@spliced
+def _fill_stationary(
+    stationary: tuple,
+    matrix: np.ndarray,
+    second: np.ndarray,
+    lanes: np.ndarray,
+    is_wanted: bool,
+) -> None:
+    sill, family, scale, table, time_family, time_scale, time_table, n_space = stationary
+    d = len(lanes) - 2
+    for step in range(is_wanted * (1 + (n_space < d))):  # space, and then time
+        out, start, stop = (second, n_space, d) if step else (matrix, 0, n_space)
+        _squared_distances(lanes, start, stop, out, np.int64(0))
+        curve = (time_family, time_scale, time_table) if step else (family, scale, table)
+        correlate(out, len(out), curve[0], curve[1], curve[2], 1.0 if step else sill)
+    for at in range(0, len(matrix) * (n_space < d), LANES):
+        store(matrix, at, load(matrix, at) * load(second, at))
 
 
 @inlined
@@ -137,12 +179,14 @@ def row_start(i: int) -> int:
 
 
 @inlined
-def squared_distances(lanes: np.ndarray, start: int, stop: int, matrix: np.ndarray) -> None:
+def _squared_distances(
+    lanes: np.ndarray, start: int, stop: int, matrix: np.ndarray, first_row: int
+) -> None:
     stride = lanes.shape[1] * LANES
     for axis in range(start, stop, 3):
-        first, at = axis * stride, 0
+        first, at = axis * stride, row_start(first_row)
         second, third = first + stride, first + 2 * stride
-        for i in range(0, stride, LANES):
+        for i in range(first_row * LANES, stride, LANES):
             x, y, z = load(lanes, first + i), load(lanes, second + i), load(lanes, third + i)
             for j in range(0, i + 1, LANES):
                 dx, dy = load(lanes, first + j) - x, load(lanes, second + j) - y
@@ -157,34 +201,30 @@ def squared_distances(lanes: np.ndarray, start: int, stop: int, matrix: np.ndarr
 
 
 @inlined
-def _to_offsets(lanes: np.ndarray, sphere: bool) -> None:
-    """Subtract the last row. Earth-centred offsets are turned to east, north and up at it."""
+def to_compass(lanes: np.ndarray, places: np.ndarray, first: int) -> None:
+    """Turn Earth-centred offsets to east, north and up at each lane's place."""
     stride = lanes.shape[1] * LANES
-    end = stride - LANES
-    x, y, z = load(lanes, end), load(lanes, stride + end), load(lanes, 2 * stride + end)
-    for first in range(0, (len(lanes) - 2) * stride, stride):
-        centre = load(lanes, first + end)
-        for at in range(first, first + stride, LANES):
-            store(lanes, at, load(lanes, at) - centre)
-    if sphere:
-        zero, across, radius = splat(0.0), sqrt(x * x + y * y), sqrt(x * x + y * y + z * z)
-        cos = where_less(zero, across, x / across, splat(1.0))
-        sin = where_less(zero, across, y / across, zero)
-        level, rise = across / radius, z / radius
-        for at in range(0, stride, LANES):
-            x, y, z = load(lanes, at), load(lanes, stride + at), load(lanes, 2 * stride + at)
-            outward = cos * x + sin * y
-            store(lanes, at, cos * y - sin * x)
-            store(lanes, stride + at, level * z - rise * outward)
-            store(lanes, 2 * stride + at, level * outward + rise * z)
+    x, y, z = load(places, 0), load(places, LANES), load(places, 2 * LANES)
+    zero, across, radius = splat(0.0), sqrt(x * x + y * y), sqrt(x * x + y * y + z * z)
+    cos = where_less(zero, across, x / across, splat(1.0))
+    sin = where_less(zero, across, y / across, zero)
+    level, rise = across / radius, z / radius
+    for at in range(first * LANES, stride, LANES):
+        x, y, z = load(lanes, at), load(lanes, stride + at), load(lanes, 2 * stride + at)
+        outward = cos * x + sin * y
+        store(lanes, at, cos * y - sin * x)
+        store(lanes, stride + at, level * z - rise * outward)
+        store(lanes, 2 * stride + at, level * outward + rise * z)
 
 
 @inlined
-def map_offsets(lanes: np.ndarray, own: np.ndarray, part: int, mapped: np.ndarray) -> None:
+def _map_offsets(
+    lanes: np.ndarray, own: np.ndarray, part: int, mapped: np.ndarray, first: int
+) -> None:
     """Apply a part's matrix, over ln 2."""
     d, stride = len(mapped) - 2, lanes.shape[1] * LANES
     for i in range(d):
-        for k in range(0, stride, LANES):
+        for k in range(first * LANES, stride, LANES):
             total = splat(0.0)
             for j in range(d):
                 entry = load(own, (part + PART_HEAD + i * d + j) * LANES)
@@ -200,15 +240,16 @@ def _add_part(
     part: int,
     kept: np.ndarray,
     number: int,
+    first: int,
 ) -> None:
     """The first part overwrites the matrix. Roots are taken ahead, as in `correlate`."""
-    sill, end = load(own, part * LANES), len(matrix) - LANES
+    sill, start, end = load(own, part * LANES), row_start(first), len(matrix) - LANES
     linear = sill * load(own, (part + 1) * LANES) * splat(LN2)
     square = sill * load(own, (part + 2) * LANES) * splat(LN2**2)
     s = following = splat(0.0)
-    for at in range(-2 * LANES, end, LANES):
-        ahead = minimum(sqrt(load(squares, min(at + 2 * LANES, end))), splat(100.0))
-        if at >= 0:
+    for at in range(start - 2 * LANES, end, LANES):
+        ahead = minimum(sqrt(load(squares, min(at + 2 * LANES, end))), splat(MOST_HALVINGS))
+        if at >= start:
             before, decay = load(matrix, at) if number else splat(0.0), half_power(s)
             store(matrix, at, fma(fma(fma(square, s, linear), s, sill), decay, before))
             if len(kept):
@@ -218,7 +259,7 @@ def _add_part(
 
 
 @inlined
-def finish_matrix(
+def _finish_matrix(
     matrix: np.ndarray, lanes: np.ndarray, counts: np.ndarray, jitter: np.ndarray
 ) -> None:
     """Set the diagonal, and make the places that hold no neighbour independent of the rest."""

@@ -1,5 +1,6 @@
-"""A vector of eight doubles for numba, with the few operations that the kernels need.
+"""Vectors of eight doubles or sixteen singles for numba, with the few operations that kernels need.
 
+An operation has the precision of its arguments, and those on bits take only doubles.
 LLVM maps the vector onto whatever registers the CPU has. Each operation is a plain NumPy function,
 which is its definition and runs when the compiler is off, paired with the IR that replaces it.
 Offsets count elements from the start of a C-contiguous array of any shape. Comparisons return a
@@ -17,7 +18,7 @@ from numba import config, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 8
+LANES, SINGLE_LANES = 8, 16
 KEY_BLOCK = 48
 Vector = Any
 
@@ -28,21 +29,24 @@ HAS_ROOM = "+avx512f" in _FEATURES or _NAME == "x86-64-v4"
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_SINGLES = ir.VectorType(ir.FloatType(), SINGLE_LANES)
 _INTEGERS = ir.VectorType(_I64, LANES)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="dask_whiten.Vector")
+    def __init__(self, is_single: bool) -> None:
+        super().__init__(name="dask_whiten.Singles" if is_single else "dask_whiten.Vector")
+        self.is_single = is_single
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+        super().__init__(manager, numba_type, _SINGLES if numba_type.is_single else _DOUBLES)
 
 
-_VECTOR = _VectorType()
+_VECTOR, _SINGLE_VECTOR = _VectorType(False), _VectorType(True)
+_ALIKE = object()  # a result in the precision of the first argument
 
 
 def _compiled_as(result: Any, emit: Callable[..., Any]) -> Callable[[Any], Any]:
@@ -53,7 +57,11 @@ def _compiled_as(result: Any, emit: Callable[..., Any]) -> Callable[[Any], Any]:
 
     def register(function: Any) -> Any:
         def typer(*arguments: Any) -> Any:
-            return result
+            if result is not _ALIKE:
+                return result
+            if isinstance(first := arguments[0], types.Array):
+                return _SINGLE_VECTOR if first.dtype == types.float32 else _VECTOR
+            return first
 
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             values = []
@@ -97,7 +105,20 @@ def _address(builder: Any, data: Any, offset: Any, kind: Any = _DOUBLES) -> Any:
 
 
 def _load(builder: Any, data: Any, offset: Any) -> Any:
-    return builder.load(_address(builder, data, offset), align=8)
+    kind = _SINGLES if data.type.pointee == _SINGLES.element else _DOUBLES
+    return builder.load(_address(builder, data, offset, kind), align=4)
+
+
+def _store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
+    if data.type.pointee != vector.type.element:
+        raise TypeError("a vector needs an array of its own precision")
+    builder.store(vector, _address(builder, data, offset, vector.type), align=4)
+
+
+def _intrinsic(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    suffix = "v16f32" if kind == _SINGLES else "v8f64"
+    return _call(builder, f"llvm.{name}.{suffix}", kind, *vectors)
 
 
 def _bits(builder: Any, flags: Any) -> Any:
@@ -116,12 +137,15 @@ def _largest(builder: Any, vector: Any) -> Any:
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, "llvm.fmuladd.v8f64", _DOUBLES, a, b, c)
+    return _intrinsic(builder, "fmuladd", a, b, c)
 
 
 def _halve(builder: Any, value: Any, shifted: Any) -> Any:
-    exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _INTEGERS([52] * LANES))
-    return builder.bitcast(builder.sub(builder.bitcast(value, _INTEGERS), exponent), _DOUBLES)
+    kind, places = _INTEGERS, 52
+    if value.type == _SINGLES:
+        kind, places = ir.VectorType(_I32, SINGLE_LANES), 23
+    exponent = builder.shl(builder.bitcast(shifted, kind), kind([places] * kind.count))
+    return builder.bitcast(builder.sub(builder.bitcast(value, kind), exponent), value.type)
 
 
 def _count_below(builder: Any, data: Any, offset: Any, key: Any) -> Any:
@@ -146,14 +170,14 @@ def _row_polynomials(builder: Any, table: Any, rows: Any, x: Any) -> Any:
     return total
 
 
-def _window(array: np.ndarray, offset: int, width: int = LANES) -> np.ndarray:
+def _window(array: np.ndarray, offset: int, width: int) -> np.ndarray:
     if not 0 <= offset <= array.size - width:
         raise IndexError(f"{width} elements at {offset} leave an array of {array.size}")
     return array.reshape(-1)[offset : offset + width]
 
 
 def _mask(flags: np.ndarray) -> int:
-    return int(np.packbits(flags, bitorder="little")[0])
+    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
 
 @_compiled_as(types.none, lambda builder: None)
@@ -164,14 +188,14 @@ def keep_small() -> None:
     """
 
 
-@_compiled_as(_VECTOR, _load)
+@_compiled_as(_ALIKE, _load)
 def load(array: np.ndarray, offset: int) -> Vector:
-    return _window(array, offset).copy()
+    return _window(array, offset, 64 // array.itemsize).copy()
 
 
-@_compiled_as(types.none, lambda b, data, at, v: b.store(v, _address(b, data, at), align=8))
+@_compiled_as(types.none, _store)
 def store(array: np.ndarray, offset: int, vector: Vector) -> None:
-    _window(array, offset)[:] = vector
+    _window(array, offset, len(vector))[:] = vector
 
 
 @_compiled_as(_VECTOR, _splat)
@@ -179,27 +203,32 @@ def splat(value: float) -> Vector:
     return np.full(LANES, value, dtype=np.float64)
 
 
-@_compiled_as(_VECTOR, _fma)
+@_compiled_as(_SINGLE_VECTOR, lambda b, x: _splat(b, b.fptrunc(x, ir.FloatType()), SINGLE_LANES))
+def splat_single(value: float) -> Vector:
+    return np.full(SINGLE_LANES, value, dtype=np.float32)
+
+
+@_compiled_as(_ALIKE, _fma)
 def fma(a: Vector, b: Vector, c: Vector) -> Vector:
     return a * b + c
 
 
-@_compiled_as(_VECTOR, lambda b, x, y, z: _fma(b, b.fneg(x), y, z))
+@_compiled_as(_ALIKE, lambda b, x, y, z: _fma(b, b.fneg(x), y, z))
 def fnma(a: Vector, b: Vector, c: Vector) -> Vector:
     return c - a * b
 
 
-@_compiled_as(_VECTOR, lambda b, v: _call(b, "llvm.sqrt.v8f64", _DOUBLES, v))
+@_compiled_as(_ALIKE, lambda b, v: _intrinsic(b, "sqrt", v))
 def sqrt(vector: Vector) -> Vector:
     return np.sqrt(vector)
 
 
-@_compiled_as(_VECTOR, lambda b, x, y: _choose(b, "<", x, y))
+@_compiled_as(_ALIKE, lambda b, x, y: _choose(b, "<", x, y))
 def minimum(a: Vector, b: Vector) -> Vector:
     return np.where(a < b, a, b)
 
 
-@_compiled_as(_VECTOR, lambda b, x, y: _choose(b, ">", x, y))
+@_compiled_as(_ALIKE, lambda b, x, y: _choose(b, ">", x, y))
 def maximum(a: Vector, b: Vector) -> Vector:
     return np.where(a > b, a, b)
 
@@ -209,7 +238,7 @@ def largest(vector: Vector) -> float:
     return vector.max()
 
 
-@_compiled_as(_VECTOR, lambda b, x, y, yes, no: b.select(b.fcmp_ordered("<", x, y), yes, no))
+@_compiled_as(_ALIKE, lambda b, x, y, yes, no: b.select(b.fcmp_ordered("<", x, y), yes, no))
 def where_less(a: Vector, b: Vector, yes: Vector, no: Vector) -> Vector:
     return np.where(a < b, yes, no)
 
@@ -240,10 +269,11 @@ def count_below(keys: np.ndarray, offset: int, key: int) -> int:
     return int((_window(keys, offset, KEY_BLOCK) < key).sum())
 
 
-@_compiled_as(_VECTOR, _halve)
+@_compiled_as(_ALIKE, _halve)
 def halve(value: Vector, shifted: Vector) -> Vector:
     """Return value / 2**k, where the low bits of ``shifted`` hold the integer k."""
-    return (value.view(np.int64) - (shifted.view(np.int64) << 52)).view(np.float64)
+    bits, places = f"i{value.itemsize}", np.finfo(value.dtype).nmant
+    return (value.view(bits) - (shifted.view(bits) << places)).view(value.dtype)
 
 
 def _on_bits(name: str) -> Callable[..., Any]:
@@ -278,7 +308,7 @@ def row_polynomials(table: np.ndarray, rows: Vector, x: Vector) -> Vector:
 
 def _define_arithmetic(operation: Any, instruction: str) -> None:
     def typer(a: Any, b: Any) -> Any:
-        return _VECTOR if a == b == _VECTOR else None
+        return a if a == b and isinstance(a, _VectorType) else None
 
     type_callable(operation)(lambda context: typer)
     lower_builtin(operation, _VectorType, _VectorType)(

@@ -5,7 +5,7 @@ import numpy as np
 from .correlation import make_curve
 from .matrix import Correlation
 from .merge import merge_scales
-from .solve import Rows, condition, with_padding
+from .solve import OwnKernels, Rows, condition, with_padding
 from .weighted import add_piecewise, fading_weights, outer_at, sum_at, weighted_rows
 
 
@@ -16,6 +16,9 @@ def main() -> None:
         Correlation(0.5, make_curve(0.5, 1), None),
     )
     condition(model, rows, rows, index, index[0])
+    print(flush=True)
+    parts = OwnKernels(np.array([[0.5, 0.5, 0, 0, 1, 0, 0, 1]]), False, is_single=True)
+    condition(parts, rows, rows, index, index[0])
     print(flush=True)
     weighted_rows(table, index, table)
     sum_at(1, index, table, table)

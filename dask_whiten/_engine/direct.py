@@ -15,7 +15,7 @@ from .._compute.tree import spatial_order
 from .._io.roles.schema import Schema
 from .graph.allocator import reusing_memory
 from .graph.tiling import Layout
-from .tile import exchange
+from .tile import boxes, exchange
 from .tile.bundle import Bundle, Section
 from .tile.findings import review
 from .tile.neighborhood import Neighborhood
@@ -52,7 +52,8 @@ def at_scales(
 ) -> Iterator[Neighborhood]:
     """Yield the same with neighbours at several scales. ``held`` describes the tiles' values."""
     batches = _by_home(layout, rows)
-    probes: Batches = [(home, near_probes(batch, scales)) for home, batch in batches]
+    sought = batches if scales.boxing is None else _covered(layout, batches, scales.boxing)
+    probes: Batches = [(home, near_probes(points, scales)) for home, points in sought]
     near = _search(layout, probes, scales.m)
     probes = [
         (home, coarse_probes(hood, layout.orders[home], scales))
@@ -66,8 +67,20 @@ def at_scales(
         return found if scales.nugget is None else pooled_tile(found, held, scales)
 
     pairs = zip(*(_neighborhoods(layout, sets, tile) for sets in (near, coarse)), strict=True)
-    for (near_hood, coarse_hood), (_, batch) in zip(pairs, batches, strict=True):
-        yield join_scales(near_hood, coarse_hood, batch, scales)
+    for hoods, (_, batch), (_, points) in zip(pairs, batches, sought, strict=True):
+        yield join_scales(*hoods, batch, points, scales)
+
+
+def _covered(layout: Layout, batches: Batches, boxing: boxes.Boxing) -> Batches:
+    covered: Batches = []
+    for home, batch in batches:
+        asks = boxes.asks_around(home, layout.tiles[home], batch, layout.atlas, boxing)
+        others = [
+            boxes.points_around(layout.tiles[owner], asks, j, boxing.embedding)
+            for j, owner in enumerate(asks.meta["tiles"])
+        ]
+        covered.append((home, boxes.cover_batch(layout.tiles[home], batch, others, boxing)))
+    return covered
 
 
 class _Sets(NamedTuple):

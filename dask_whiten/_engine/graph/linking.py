@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..._io.roles.schema import Schema
-from ..tile import exchange, routing
+from ..tile import boxes, exchange, routing
 from ..tile.bundle import Bundle, MemoryBundle
 from ..tile.exchange import requests_by_owner
 from ..tile.neighborhood import Neighborhood, export
@@ -160,6 +160,7 @@ class Surroundings(NamedTuple):
     near: Links
     coarse: Links
     batches: list[Bundle]
+    sought: list[Bundle]  # the batches themselves, or the boxes that cover them
     scales: Scales
     schema: Schema
 
@@ -173,7 +174,7 @@ class Surroundings(NamedTuple):
         coarse = self.coarse.neighborhoods(job.scope("coarse"), tiles)
         return [
             job.task("halo", k, join_scales, *parts, self.scales)
-            for k, parts in enumerate(zip(near, coarse, self.batches, strict=True))
+            for k, parts in enumerate(zip(near, coarse, self.batches, self.sought, strict=True))
         ]
 
 
@@ -189,8 +190,34 @@ def surround(
         ]
         return connect(scope, layout, m, list(zip(homes, scope.run("", steps), strict=True)))
 
-    near = search("near", scales.m, near_probes, [(batch,) for batch in rows])
+    sought = rows if scales.boxing is None else _cover(job, layout, batches, scales.boxing)
+    near = search("near", scales.m, near_probes, [(points,) for points in sought])
     hoods = near.neighborhoods(job.scope("gaps"), layout.tiles)
     pairs = [(hood, layout.orders[home]) for hood, home in zip(hoods, homes, strict=True)]
     coarse = search("coarse", scales.n_candidates, coarse_probes, pairs)
-    return Surroundings(near, coarse, rows, scales, schema)
+    return Surroundings(near, coarse, rows, sought, scales, schema)
+
+
+def _cover(
+    job: Job, layout: Layout, batches: list[tuple[int, Bundle]], boxing: boxes.Boxing
+) -> list[Bundle]:
+    tiles = layout.tiles
+    others: list[list[Call]] = [[] for _ in batches]
+    if len(tiles) > 1:
+        steps = [
+            job.step("around", k, boxes.asks_around, t, tiles[t], batch, layout.atlas, boxing)
+            for k, (t, batch) in enumerate(batches)
+        ]
+        for k, asks in enumerate(job.run("", steps)):
+            for j, owner in enumerate(asks.meta["tiles"]):
+                key = job.name("around.points"), k, j
+                others[k].append(
+                    Call(key, boxes.points_around, tiles[owner], asks, j, boxing.embedding)
+                )
+    steps = [
+        job.step("boxes", k, boxes.cover_batch, tiles[t], batch, others[k], boxing)
+        for k, (t, batch) in enumerate(batches)
+    ]
+    covered = job.run("", steps)
+    job.release("around")
+    return covered

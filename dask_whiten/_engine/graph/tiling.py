@@ -69,14 +69,12 @@ def arrange(job: Job, scanned: Scan, embedding: Embedding, how: str, tile_size: 
     return Layout(embedding, atlas, built[:n], orders[:n])
 
 
-def _route(
-    job: Job, scanned: Scan, plan: Bundle, embedding: Embedding, batches: Bundle | None = None
-) -> list[tuple[Any, int]]:
+def _route(job: Job, scanned: Scan, plan: Bundle, embedding: Embedding) -> list[tuple[Any, int]]:
     steps = [
-        job.step("split", k, tiles.split_part, part, placement, plan, embedding, batches)
+        job.step("split", k, tiles.split_part, part, placement, plan, embedding)
         for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True))
     ]
-    n = plan.meta["n_tiles"] if batches is None else int(batches.read("offsets")[-1])
+    n = plan.meta["n_tiles"]
     # Workers would spill whole senders, if those had to wait for a later graph to cut them up.
     senders = steps if job.on_workers else job.run("Split", steps)
     width = scanned.schema.n_dimensions + len(scanned.schema.value_columns) + 1
@@ -121,7 +119,10 @@ def retile(job: Job, scanned: Scan, layout: Layout) -> Layout | None:
 
 
 def batch(job: Job, scanned: Scan, layout: Layout, batch_size: int) -> list[tuple[int, Bundle]]:
-    """Send new points to their home tiles, in batches of about ``batch_size`` rows at most."""
+    """Send new points to their home tiles, in batches of about ``batch_size`` rows at most.
+
+    A batch is a box in space, so that its points can share their neighbours.
+    """
     if not scanned.n_kept:
         return []
     plan, step = _plan_of(layout), _COUNTS_PER_TASK
@@ -135,12 +136,18 @@ def batch(job: Job, scanned: Scan, layout: Layout, batch_size: int) -> list[tupl
             for k in range(0, len(counts), step)
         ]
     n_batches = -(-job.gather("", counts)[0] // batch_size)
-    batches = MemoryBundle({"offsets": offsets_of(n_batches)})
+    samples = [
+        job.task("sample", k, tiles.sample_by_hash, part, placement, batch_size)
+        for k, (part, placement) in enumerate(zip(scanned.parts, scanned.placements, strict=True))
+        if n_batches.max() > 1
+    ]
+    plan = job.small("batches", tiles.plan_batches, plan, n_batches, samples, layout.embedding)
     steps = [
         job.step("tile", k, tiles.build_tile, *receiver, layout.embedding)
-        for k, receiver in enumerate(_route(job, scanned, plan, layout.embedding, batches))
+        for k, receiver in enumerate(_route(job, scanned, plan, layout.embedding))
     ]
-    homes = np.repeat(np.arange(len(n_batches)), n_batches).tolist()
     built = job.run("Tile", steps)
     job.release("split")
-    return [(home, rows) for home, rows in zip(homes, built, strict=True) if rows.meta["n"]]
+    return [
+        (home, rows) for home, rows in zip(plan.meta["homes"], built, strict=True) if rows.meta["n"]
+    ]

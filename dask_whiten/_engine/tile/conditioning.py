@@ -1,18 +1,24 @@
 """Whitening one neighbourhood."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._compute.correlation import make_curve
-from ..._compute.matrix import Correlation
-from ..._compute.solve import Rows, Solved, condition, with_padding
+from ..._compute.matrix import PART_HEAD, Correlation
+from ..._compute.sharing import Factors, SharedSets, condition_shared
+from ..._compute.solve import OwnKernels, Rows, Solved, allocate, condition, with_padding
 from ..._io.roles.schema import Schema
+from .boxes import Boxes
 from .bundle import MemoryBundle
 from .embedding import Embedding
-from .field import Field
+from .field import Field, Shares, band_at, log_gaps, parts_of
 from .neighborhood import Neighborhood
 from .partition import N_EXAMPLES
+
+_BLOCK_ROWS = 2**14  # that are solved in one call
+_SINGLE_RATE = 1e18  # the inverse of a range, in any units, that single precision has room for
 
 
 class Covariance(NamedTuple):
@@ -27,6 +33,7 @@ class Covariance(NamedTuple):
     smoothness: tuple[float | None, ...]  # one for all axes, or one for space and one for time
     variance: float | None
     field: Field | None = None
+    is_single: bool = False  # as in `OwnKernels`; only for a field, or for an exponential
 
     def correlation(self) -> Correlation:
         space, *time = (make_curve(nu, self.distance) for nu in self.smoothness)
@@ -58,21 +65,66 @@ class Covariance(NamedTuple):
         self,
         known: Rows,
         queries: Rows,
-        neighbors: np.ndarray,
+        sets: np.ndarray | Boxes,
         place: np.ndarray | None = None,
         predicting: bool = False,
         shares: np.ndarray | None = None,
         coef: np.ndarray | None = None,
     ) -> Solved:
-        """Solve as `solve.condition` does.
+        """Solve as `solve.condition` does, with each query or box under the kernel of its place.
 
-        ``coef`` is a trend of the known values, for `Solved.local_v`.
+        ``coef`` is a linear trend of the known values. With it, a field gives `Solved.local_v`.
         """
-        sets = neighbors, np.arange(len(neighbors), dtype=np.int32) if place is None else place
+        if place is None:
+            place = np.arange(len(queries.points), dtype=np.int32)
+        if self.field is None and not (self.is_single or isinstance(sets, Boxes)):
+            model = self.correlation()
+            return condition(
+                model, known, queries, sets, place, predicting=predicting, shares=shares
+            )
+
+        # In units of the kernel's variance, single precision has room for the residuals' squares.
+        residuals, unit = None, self.variance or 1.0
+        if coef is not None and self.field is not None:
+            values = known.values[: len(known.points)]
+            residuals = np.einsum("ij,j->i", values, np.append(-coef[1:], 1.0)) - coef[0]
+            residuals /= math.sqrt(unit)
+        field = self._as_field(known.points.shape[1])
+        if isinstance(sets, Boxes):
+            shared = SharedSets(self.embedding(sets.centres), *sets[1:-1])
+            knots, factors = field.shares(shared.centres), Factors()
+            if field.factors.any():
+                factors = Factors(knots(field.factors), band_at(sets.gaps, field.gaps))
+            model = self.own_kernels(field, knots)
+            out = condition_shared(model, known, queries, shared, place, factors, shares, residuals)
+        else:
+            out = allocate(len(place), known.values.shape[1], residuals is not None)
+            options: Any = {"predicting": predicting, "shares": shares, "residuals": residuals}
+            for start in range(0, len(sets), _BLOCK_ROWS):
+                rows = slice(start, start + _BLOCK_ROWS)
+                some = Rows(*(array[rows] for array in queries))
+                knots = field.shares(some.points)
+                model = self.own_kernels(field, knots)
+                if field.factors.any():
+                    gap = log_gaps(known.points, some.points, sets[rows])
+                    model = model._replace(factors=field.factor(knots, gap))
+                out = condition(model, known, some, sets[rows], place[rows], out=out, **options)
+        return out if out.local_v is None else out._replace(local_v=out.local_v * unit)
+
+    def own_kernels(self, field: Field, knots: Shares) -> OwnKernels:
+        """Return the kernels at some places, without the factors."""
+        d = max(len(self.embedding.matrix), 2)
+        rates = np.abs(parts_of(field.kernels, d)[..., PART_HEAD:]).max(axis=2)
+        is_single = self.is_single and 1 / _SINGLE_RATE < rates.min() <= rates.max() < _SINGLE_RATE
+        kernels = knots(field.kernels) if len(field.knots) > 1 else field.kernels
+        return OwnKernels(kernels, field.sphere, is_single=bool(is_single))
+
+    def _as_field(self, d: int) -> Field:
+        """Return the field or, for the default kernel's exponential, the same as one part."""
         if self.field is not None:
-            return self.field.condition(known, queries, *sets, shares, coef)
-        model = self.correlation()
-        return condition(model, known, queries, *sets, predicting=predicting, shares=shares)
+            return self.field
+        kernel = np.append([1 - self.sill, self.sill, 0.0, 0.0], np.eye(d) / self.distance)
+        return Field(d, False, np.zeros((1, d)), kernel[None], np.zeros(1), np.zeros((1, 1)))
 
 
 def whiten_neighborhood(
@@ -92,7 +144,7 @@ def whiten_neighborhood(
     else:
         own = hood.queries
         queries = covariance.rows(own.read("coords"), own.read("values"), query_schema)
-    sets = hood.neighbors, hood.queries.read("arrival")
+    sets = hood.sets, hood.queries.read("arrival")
     return covariance.condition(known, queries, *sets, hood.is_new, shares, coef)
 
 

@@ -33,6 +33,14 @@ class Embedding:
                 points[:, i] += row[j] * (coords[:, j] - self.origin[j])
         return points
 
+    def coords_of(self, points: np.ndarray) -> np.ndarray:
+        """Undo the map, to within rounding."""
+        shift = self(self.origin[None])[0]
+        coords = np.tile(self.origin, (len(points), 1))
+        for (i, j), entry in np.ndenumerate(np.linalg.inv(self.matrix)):
+            coords[:, i] += entry * (points[:, j] - shift[j])
+        return coords
+
     def to_json(self) -> dict[str, list]:
         return {"matrix": self.matrix.tolist(), "origin": self.origin.tolist()}
 

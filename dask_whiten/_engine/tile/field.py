@@ -1,17 +1,15 @@
 """Kernel parameters that change with place: their values at knots, and between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.records import record
 from ..._compute.matrix import PART_HEAD
 from ..._compute.search import nearest
-from ..._compute.solve import OwnKernels, Rows, Solved, allocate, condition
 from ..._compute.weighted import fading_weights, weighted_rows
 
 _N_KNOTS = 6  # that a place takes its parameters from
-_BLOCK_ROWS = 2**14
 
 
 class Shares(NamedTuple):
@@ -52,45 +50,12 @@ class Field(NamedTuple):
     def shares(self, points: np.ndarray) -> Shares:
         return shares_of(self.knots, self.places(points))
 
-    def own_kernels(self, shares: Shares) -> OwnKernels:
-        """Return each place's kernel, without the factors."""
-        return OwnKernels(
-            shares(self.kernels) if len(self.knots) > 1 else self.kernels, self.sphere
-        )
-
     def factor(self, shares: Shares, gap: np.ndarray) -> np.ndarray:
         """Return what multiplies v."""
-        logs, (around, weights) = shares(self.factors), between(gap, self.gaps)
-        return np.exp(np.einsum("ik,ik->i", np.take_along_axis(logs, around, axis=1), weights))
-
-    def condition(
-        self,
-        known: Rows,
-        queries: Rows,
-        neighbors: np.ndarray,
-        place: np.ndarray,
-        nugget_shares: np.ndarray | None = None,
-        coef: np.ndarray | None = None,
-    ) -> Solved:
-        """Solve as `solve.condition` does, with each query under the kernel of its own place.
-
-        With ``coef``, a linear trend of the known values, it gives `Solved.local_v`.
-        """
-        out, residuals = allocate(len(neighbors), known.values.shape[1], coef is not None), None
-        if coef is not None:
-            values = known.values[: len(known.points)]
-            residuals = np.einsum("ij,j->i", values, np.append(-coef[1:], 1.0)) - coef[0]
-        for start in range(0, len(neighbors), _BLOCK_ROWS):
-            rows = slice(start, start + _BLOCK_ROWS)
-            own, sets = Rows(*(array[rows] for array in queries)), neighbors[rows]
-            shares = self.shares(own.points)
-            model = self.own_kernels(shares)
-            if self.factors.any():
-                gap = log_gaps(known.points, own.points, sets)
-                model = model._replace(factors=self.factor(shares, gap))
-            options: Any = {"shares": nugget_shares, "residuals": residuals, "out": out}
-            out = condition(model, known, own, sets, place[rows], **options)
-        return out
+        logs, band = shares(self.factors).ravel(), band_at(gap, self.gaps)
+        below = band.astype(np.intp)
+        share, at = band - below, np.arange(0, len(logs), len(self.gaps)) + below
+        return np.exp(logs.take(at) * (1 - share) + logs.take(at + (share > 0)) * share)
 
 
 def shares_of(knots: np.ndarray, places: np.ndarray) -> Shares:
@@ -112,15 +77,19 @@ def log_gaps(known: np.ndarray, queries: np.ndarray, neighbors: np.ndarray) -> n
     return np.where(neighbors[:, 0] < 0, np.inf, np.log(np.maximum(squared, 1e-300)) / 2)
 
 
+def band_at(gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Return where among the ``nodes`` each gap lies, as a fractional index."""
+    return np.interp(gap, nodes, np.arange(len(nodes)))
+
+
 def bands_of(gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Return (rows, nodes) weights that are linear between ``nodes``, and flat beyond them."""
-    place = np.interp(gap, nodes, np.arange(len(nodes)))
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(nodes))), 0.0)
+    return np.maximum(1 - np.abs(band_at(gap, nodes)[:, None] - np.arange(len(nodes))), 0.0)
 
 
 def between(gap: np.ndarray, nodes: np.ndarray) -> Shares:
     """Return the weights of `bands_of`, as the two nodes around each gap."""
-    share, below = np.modf(np.interp(gap, nodes, np.arange(len(nodes))))
+    share, below = np.modf(band_at(gap, nodes))
     around = np.column_stack([below, below + (share > 0)]).astype(np.int32)
     return Shares(around, np.column_stack([1 - share, share]))
 

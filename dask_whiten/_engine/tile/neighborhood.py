@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ..._compute.solve import padded_values
+from .boxes import Boxes
 from .bundle import Bundle, MemoryBundle, Section, join, offsets_of
 from .chunks import as_items
 
@@ -19,6 +20,8 @@ class Neighborhood:
         ``arrival``. It is the home tile itself unless they are new points.
     neighbors
         (queries, m) indices into `known`, nearest first and padded with -1.
+    sets
+        What a solve takes: the same, unless the queries share their neighbours in `Boxes`.
     """
 
     is_pooled = False  # `known` has "pooled" means in place of "values"
@@ -61,6 +64,10 @@ class Neighborhood:
         drop = found == np.arange(len(found))[:, None]
         drop[:, -1] |= ~drop.any(axis=1)
         return found[~drop].reshape(len(found), -1)
+
+    @property
+    def sets(self) -> np.ndarray | Boxes:
+        return self.neighbors
 
     @property
     def n_home(self) -> int:
@@ -112,6 +119,11 @@ class Part(Neighborhood):
     neighbors = property(lambda self: self._whole.neighbors[self._rows])
     is_new = property(lambda self: self._whole.is_new)
     own = property(lambda self: self._rows)
+
+    @functools.cached_property
+    def sets(self) -> np.ndarray | Boxes:
+        sets = self._whole.sets
+        return sets.of_queries(self._rows) if isinstance(sets, Boxes) else sets[self._rows]
 
     @functools.cached_property
     def queries(self) -> Bundle:  # type: ignore[override]

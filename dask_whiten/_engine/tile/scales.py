@@ -15,6 +15,7 @@ from ..._compute.search import nearest
 from ..._compute.solve import with_padding
 from ..._compute.weighted import sum_at
 from ..._io.roles.schema import Schema
+from .boxes import Boxes, Boxing
 from .bundle import Bundle, MemoryBundle
 from .embedding import Embedding
 from .neighborhood import Neighborhood
@@ -35,6 +36,7 @@ class Scales(NamedTuple):
     nugget: float | None = None
     thins: bool = True  # False for the nearest rows alone
     doubts_spikes: bool = False  # which needs a nugget
+    boxing: Boxing | None = None  # with it, the sets are those of the centres of boxes
 
     @property
     def n_candidates(self) -> int:
@@ -127,16 +129,24 @@ def pooled_tile(tile: Bundle, schema: Schema, scales: Scales) -> MemoryBundle:
 class Gathered(Neighborhood):
     """New points with their sets and the rows that those point to, all in memory."""
 
-    def __init__(self, index: int, queries: Bundle, known: Bundle, neighbors: np.ndarray) -> None:
-        self.index, self.queries, self._known, self._neighbors = index, queries, known, neighbors
+    def __init__(
+        self, index: int, queries: Bundle, known: Bundle, sets: np.ndarray | Boxes
+    ) -> None:
+        self.index, self.queries, self._known, self._sets = index, queries, known, sets
         self.n_queries, self.n_known = queries.meta["n"], len(known.read("coords"))
         self.is_pooled = "pooled" in known.names
 
-    neighbors = property(lambda self: self._neighbors)
+    sets = property(lambda self: self._sets)
     is_new = property(lambda self: True)
 
+    @property
+    def neighbors(self) -> np.ndarray:
+        return self._sets.main_sets() if isinstance(self._sets, Boxes) else self._sets
+
     def __sizeof__(self) -> int:
-        return self._known.__sizeof__() + self.queries.__sizeof__() + self._neighbors.nbytes
+        arrays = self._sets if isinstance(self._sets, Boxes) else [self._sets]
+        n_bytes = sum(array.nbytes for array in arrays)
+        return self._known.__sizeof__() + self.queries.__sizeof__() + n_bytes
 
     def known(self, name: str) -> np.ndarray:
         array = self._known.read(name)
@@ -144,9 +154,12 @@ class Gathered(Neighborhood):
 
 
 def join_scales(
-    near: Neighborhood, coarse: Neighborhood, batch: Bundle, scales: Scales
+    near: Neighborhood, coarse: Neighborhood, batch: Bundle, sought: Bundle, scales: Scales
 ) -> Gathered:
-    """Merge the sets. Both searches know the home tile, and their halos may overlap."""
+    """Merge the sets. Both searches know the home tile, and their halos may overlap.
+
+    What was ``sought`` is the batch itself, or its `cover_batch`.
+    """
     names = "coords", "row", "values" if scales.nugget is None else "pooled"
     first, second = ({name: x.known(name)[: x.n_known] for name in names} for x in (near, coarse))
     n, ours, theirs = near.n_home, first["row"][near.n_home :], second["row"][near.n_home :]
@@ -160,4 +173,7 @@ def join_scales(
     if merged.size < 4 * near.n_known:  # few points, which leave many rows unused
         rows = renumber(merged, len(known["row"]))
         known = {name: array.take(rows, axis=0) for name, array in known.items()}
-    return Gathered(near.index, batch, MemoryBundle(known), merged)
+    if scales.boxing is None:
+        return Gathered(near.index, batch, MemoryBundle(known), merged)
+    points = map(scales.boxing.measure, (known["coords"], batch.read("coords")))
+    return Gathered(near.index, batch, MemoryBundle(known), Boxes.of(sought, merged, *points))

@@ -26,6 +26,7 @@ CHANGED_INPUT = (
 
 PLAN_ARRAYS = ("axis", "cut", "child", "pile")
 _SAMPLE_PER_TILE, _SMALLEST_SAMPLE = 128, 2**15
+_SAMPLE_PER_BATCH = 1024
 
 
 class Placement(NamedTuple):
@@ -85,18 +86,49 @@ def rows_of(part: Bundle, placement: Placement) -> dict[str, np.ndarray]:
     return arrays | ({"weight": part.read("weight")} if "weight" in part.names else {})
 
 
-def split_part(
-    part: Bundle, placement: Placement, plan: Bundle, embedding: Embedding, batches: Bundle | None
+def sample_by_hash(part: Bundle, placement: Placement, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coords and positions of enough new rows to plan batches of ``size`` rows."""
+    position = positions_of(part, placement)[1]
+    chosen = np.flatnonzero(scramble(position) % max(size // _SAMPLE_PER_BATCH, 1) == 0)
+    return part.read("coords").take(chosen, axis=0), position[chosen]
+
+
+def plan_batches(
+    plan: Bundle,
+    n_batches: np.ndarray,
+    samples: list[tuple[np.ndarray, np.ndarray]],
+    embedding: Embedding,
 ) -> MemoryBundle:
-    """Send rows to their tiles or, with ``batches``, to one of their tile's batches."""
-    arrays, n_destinations = rows_of(part, placement), plan.meta["n_tiles"]
-    position = arrays["position"]
-    destination = tile_of(plan, embedding(arrays["coords"]), position)
-    if batches is not None:
-        first = batches.read("offsets")
-        destination = first[destination] + scramble(position) % np.diff(first)[destination]
-        n_destinations = int(first[-1])
-    return routing.send(arrays, destination, n_destinations)
+    """Cut each tile of a plan into about ``n_batches`` boxes. ``meta['homes']`` has their tiles."""
+    axis, cut, child, pile = arrays = [plan.read(name).copy() for name in PLAN_ARRAYS]
+    pieces, n_nodes, homes = [arrays], len(axis), list[int]()
+    if samples:
+        coords, position = (np.concatenate(column) for column in zip(*samples, strict=True))
+        sampled = tile_of(plan, points := embedding(coords), position)
+    for node in np.flatnonzero(axis == LEAF_NODE).tolist():
+        home, child[node] = int(child[node]), len(homes)
+        if n_batches[home] <= 1 or not (is_here := sampled == home).any():
+            homes += [home] * min(n_batches[home], 1)
+            continue
+        inner = make_plan(points[is_here], position[is_here], n_batches[home])
+        grafted = [inner.read(name).copy() for name in PLAN_ARRAYS]
+        grafted[2] += np.where(grafted[0] == LEAF_NODE, len(homes), n_nodes - 1)
+        axis[node], cut[node], child[node], pile[node] = (array[0] for array in grafted)
+        pieces.append([array[1:] for array in grafted])
+        n_nodes += len(grafted[0]) - 1
+        homes += [home] * inner.meta["n_tiles"]
+    joined = map(np.concatenate, zip(*pieces, strict=True))
+    meta = {"n_tiles": len(homes), "homes": homes}
+    return MemoryBundle(dict(zip(PLAN_ARRAYS, joined, strict=True)), meta)
+
+
+def split_part(
+    part: Bundle, placement: Placement, plan: Bundle, embedding: Embedding
+) -> MemoryBundle:
+    """Send rows to their tiles."""
+    arrays = rows_of(part, placement)
+    destination = tile_of(plan, embedding(arrays["coords"]), arrays["position"])
+    return routing.send(arrays, destination, plan.meta["n_tiles"])
 
 
 def _received(senders: list[Bundle], group: int) -> dict[str, np.ndarray]:
@@ -187,3 +219,16 @@ def tile_of(plan: Bundle, points: np.ndarray, position: np.ndarray) -> np.ndarra
         position = _lots(position)
     axis, cut, child, pile = map(plan.read, PLAN_ARRAYS)
     return locate(axis, cut, child, pile, points, position)
+
+
+def region_of(plan: Bundle, tile: int) -> np.ndarray:
+    """Return the (2, d) corners of the box that the plan gives a tile. It may have no end."""
+    axis, cut, child, pile = map(plan.read, PLAN_ARRAYS)
+    region = np.full((2, pile.shape[1]), np.inf) * [[-1], [1]]
+    (node,) = np.flatnonzero((axis == LEAF_NODE) & (child == tile))
+    while node:
+        is_left = node % 2  # children come in pairs, after the root
+        (node,) = np.flatnonzero((axis != LEAF_NODE) & (child == node - 1 + is_left))
+        if axis[node] != PILE_NODE and np.isinf(region[is_left, axis[node]]):
+            region[is_left, axis[node]] = cut[node]
+    return region

@@ -118,9 +118,11 @@ def covariance_of(kernel: Any, schema: Schema, origin: np.ndarray) -> Covariance
     )
     sill, distance = (0, 1) if is_uncorrelated(kernel) else (1 - kernel.nugget, kernel.range)
     numbers = float(sill), float(distance), smoothness, kernel.variance
-    if (local := local_of(kernel)) is not None and not local.is_exponential:
-        return Covariance(local.embedding, *numbers, local.field)
-    return Covariance(embedding_of(summary_of(kernel), schema, origin), *numbers)
+    local = local_of(kernel)
+    is_single = local is not None and local.is_single and not is_uncorrelated(kernel)
+    if local is not None and not local.is_exponential:
+        return Covariance(local.embedding, *numbers, local.field, is_single)
+    return Covariance(embedding_of(summary_of(kernel), schema, origin), *numbers, None, is_single)
 
 
 def kernel_to_json(kernel: Any) -> Any:

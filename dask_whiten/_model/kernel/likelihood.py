@@ -74,7 +74,7 @@ class Whitener:
 
         def solve(rows: slice) -> None:
             queries = Rows(*(array[rows] for array in own))
-            model = field.own_kernels(field.shares(queries.points))
+            model = parameters.covariance.own_kernels(field, field.shares(queries.points))
             condition(model, known, queries, self._neighbors[rows], place[rows], **options)
             block[rows], v[rows] = out.block[rows, :-1], out.block[rows, -1]
 

@@ -32,6 +32,9 @@ class LocalKernel(NamedTuple):
     span: float = 1e100  # of the embedded rows, in space
     optimism: float = 0.0  # the share by which squared errors are too small in the rows fitted to
     chart: tuple[float, ...] | None = None  # as in `Schema`
+    # A kernel that was stored without these two goes without them, and so predicts as it did.
+    is_single: bool = False  # rows are solved in single precision, where their pivots allow it
+    has_boxes: bool = False  # new points share their neighbours in small boxes
 
     @classmethod
     def of(cls, schema: Schema, parts: Parts, **facts: Any) -> Self:
@@ -39,6 +42,8 @@ class LocalKernel(NamedTuple):
         if schema.longitude is not None and schema.meridian is not None:
             longitude = schema.longitude, schema.meridian
         own = schema.coords, parts.embedding, parts.field, parts.axes.kinds
+        # In a volume, boxes would overlap more than they would share.
+        facts |= {"is_single": True, "has_boxes": len(schema.coords) == 2}
         return cls(*own, longitude=longitude, chart=schema.chart, **facts)
 
     @property

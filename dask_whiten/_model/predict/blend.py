@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._base.records import record
+from ..._engine.tile.boxes import Boxes
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.field import bands_of, log_gaps
 from ..._engine.tile.neighborhood import Neighborhood, Part
@@ -131,18 +132,22 @@ class Candidates(NamedTuple):
         return trial
 
     def _nearest(self, hood: Neighborhood) -> np.ndarray:
+        if isinstance(sets := hood.sets, Boxes):
+            return hood.by_arrival(sets.gaps)
         embed = self.query.covariance.embedding
-        closest = embed(hood.known("coords").take(hood.neighbors[:, 0], axis=0))
+        closest = embed(hood.known("coords").take(sets[:, 0], axis=0))
         points = embed(hood.queries.read("coords"))
         return hood.by_arrival(log_gaps(closest, points, np.arange(len(closest))[:, None]))
 
     def _at_station(self, hood: Neighborhood) -> np.ndarray:
         if not self.trend.tells_stations or self.query.schema.time is None:
             return np.zeros(hood.n_queries, bool)
-        is_same = hood.neighbors >= 0
-        known_axes, new_axes = hood.known("coords").T[:-1], hood.queries.read("coords").T[:-1]
-        for known, new in zip(known_axes, new_axes, strict=True):
-            is_same &= known[hood.neighbors] == new[:, None]
+        known, new = hood.known("coords")[:, :-1], hood.queries.read("coords")[:, :-1]
+        if isinstance(sets := hood.sets, Boxes):
+            return hood.by_arrival(sets.have_place(known.copy(), new.copy()))
+        is_same = sets >= 0
+        for known_axis, new_axis in zip(known.T, new.T, strict=True):
+            is_same &= known_axis[sets] == new_axis[:, None]
         return hood.by_arrival(np.any(is_same, axis=1))
 
     def _unknown(self, hood: Neighborhood, kriging: Forecast) -> tuple[np.ndarray, np.ndarray]:

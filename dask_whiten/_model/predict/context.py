@@ -187,9 +187,7 @@ def _kriged(
     queries = Rows(points, np.empty((hood.n_queries, 0)), query.noise(hood))
     coef = None if query.coef is None else np.zeros(1 + held.n_encoded)
     arrival = hood.queries.read("arrival")
-    solved = covariance.condition(
-        known, queries, hood.neighbors, arrival, hood.is_new, shares, coef
-    )
+    solved = covariance.condition(known, queries, hood.sets, arrival, hood.is_new, shares, coef)
     v = solved.block[:, -1:]
     local_v = v if solved.local_v is None else solved.local_v[:, None]
     kriged_residual = solved.block[:, 1 + held.n_encoded : -1]

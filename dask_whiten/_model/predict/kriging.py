@@ -73,7 +73,7 @@ class Query(NamedTuple):
         points = covariance.embedding(hood.queries.read("coords"))
         queries = Rows(points, np.empty((hood.n_queries, 0)), self.noise(hood))
         known, shares = covariance.known(hood, self.schema.without_features())
-        sets = hood.neighbors, hood.queries.read("arrival")
+        sets = hood.sets, hood.queries.read("arrival")
         found = covariance.condition(known, queries, *sets, True, shares, self.coef)
         return self._forecast(found, 1)
 
@@ -100,10 +100,10 @@ class Forecast(NamedTuple):
 def of_each_field(hood: Neighborhood, n_fields: int) -> Iterator[Neighborhood]:
     """Yield the same rows, with the sites of one latent field at a time."""
     features, sites = unpacked(hood.known("values")[: hood.n_known], n_fields)
-    coords, neighbors = hood.known("coords"), hood.neighbors
+    coords, sets = hood.known("coords"), hood.sets
     for k in range(n_fields):
         known = {"coords": coords, "values": packed(features, sites.take(np.s_[:, [k]]))}
-        yield Gathered(hood.index, hood.queries, MemoryBundle(known), neighbors)
+        yield Gathered(hood.index, hood.queries, MemoryBundle(known), sets)
 
 
 def by_field(hood: Neighborhood, methods: list[Callable[[Neighborhood], Forecast]]) -> Forecast:

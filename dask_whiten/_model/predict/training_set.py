@@ -16,6 +16,7 @@ from ..._engine.graph.job import Job
 from ..._engine.graph.linking import surround
 from ..._engine.graph.solving import BlockFunction, Chunked, RowWise, map_neighborhoods, whitening
 from ..._engine.sampling import mean_weight
+from ..._engine.tile.boxes import Boxing
 from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.chunks import Output
 from ..._engine.tile.conditioning import Covariance
@@ -62,9 +63,11 @@ class TrainingSet(Tiled):
     @property
     def exponential(self) -> Covariance | None:
         """Return the one exponential that sums up the kernel, unless the kernel is just that."""
-        if self.covariance.field is None:
+        covariance, origin = self.covariance, self.layout.embedding.origin
+        if covariance.field is None:
             return None
-        return covariance_of(summary_of(self.kernel), self.schema, self.layout.embedding.origin)
+        summary = covariance_of(summary_of(self.kernel), self.schema, origin)
+        return summary._replace(is_single=covariance.is_single)
 
     def scales(self, m: int) -> Scales | None:
         """Say how a new point's neighbours are chosen, unless they are just the nearest."""
@@ -77,7 +80,12 @@ class TrainingSet(Tiled):
         if local is None:
             return Scales(int(m), self.layout.embedding)
         nugget = kernel.nugget * kernel.variance if local.has_repeats or local.has_spikes else None
-        return Scales(int(m), self.layout.embedding, nugget, doubts_spikes=local.has_spikes)
+        scales = Scales(int(m), self.layout.embedding, nugget, doubts_spikes=local.has_spikes)
+        if not local.has_boxes:
+            return scales
+        embeddings = self.layout.embedding, self.covariance.embedding
+        boxing = Boxing.of(self.layout.atlas, self.schema, *embeddings, m)
+        return scales._replace(boxing=boxing)
 
     def connect(self, job: Job, batches: list[tuple[int, Bundle]], m: int) -> Any:
         if (scales := self.scales(m)) is None:

@@ -1,0 +1,142 @@
+"""The jobs that `release` runs under each checkout. They use only what both have.
+
+A timed job prepares its input, and returns the function to time.
+"""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import dask
+import lightgbm
+import numpy as np
+import pandas as pd
+
+import dask_whiten as dw
+from dask_whiten.diagnostics import scores
+
+from .points import KERNEL, make_frame, whiten
+from .splits import Split, large_splits, splits, table_splits
+
+THREADS, N_OTHERS, MOST_SCORED = 2, 1_000_000, 20_000
+FEATURES = ["elevation", "dry_month_rain", "snow_dec", "snow_jan", "snow_feb"]
+Timed = Callable[[], object]
+
+
+def booster(threads: int) -> lightgbm.LGBMRegressor:
+    shape = {"n_estimators": 200, "learning_rate": 0.05, "max_bin": 127}
+    sampling = {"subsample": 0.8, "subsample_freq": 1, "colsample_bytree": 0.8}
+    return lightgbm.LGBMRegressor(**shape, **sampling, n_jobs=threads, verbose=-1, random_state=0)
+
+
+@functools.cache
+def europe(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Return all the rows, those on the tracks, and the others."""
+    rows = pd.read_parquet(folder / "large/europe_night_lst.parquet")
+    on_tracks = rows.pop("tracks_split") == "train"
+    rows = rows[["x", "y", "lst", *FEATURES]]
+    return rows, rows[on_tracks], rows[~on_tracks].drop(columns="lst")
+
+
+def _fitted(rows: pd.DataFrame, features: list[str], learner: object = None) -> object:
+    model = dw.SpatialRegressor(learner, coords=("x", "y"), features=features)
+    if learner is not None:
+        model.set_params(method="context")
+    return model.fit(rows, "lst")
+
+
+def _computed(whitened: dw.Whitened) -> tuple:
+    return dask.compute(whitened.X, whitened.y)
+
+
+def context(folder: Path, draw: int) -> Timed:
+    rows, options = europe(folder)[0], {"features": FEATURES, "context": True, "progress": False}
+    return lambda: _computed(dw.whiten(rows, ("x", "y"), target="lst", **options))
+
+
+def grid(folder: Path, draw: int) -> Timed:
+    model = _fitted(europe(folder)[1], [])
+    return lambda: model.predict_grid(resolution=4000, max_distance=60_000).compute()
+
+
+def rows(folder: Path, draw: int, learner: object = None) -> Timed:
+    _, tracks, others = europe(folder)
+    model = _fitted(tracks, FEATURES, learner)
+    return lambda: model.predict(others[:N_OTHERS], return_std=True)
+
+
+def boosted(folder: Path, draw: int) -> Timed:
+    return rows(folder, draw, booster(THREADS))
+
+
+def scattered(folder: Path, draw: int) -> Timed:
+    """As many new rows as there are on the tracks, from anywhere between those."""
+    _, tracks, others = europe(folder)
+    model, new = _fitted(tracks, FEATURES), others.sample(len(tracks), random_state=draw)
+    return lambda: model.predict(new, return_std=True)
+
+
+def both_scattered(folder: Path, draw: int) -> Timed:
+    """A tenth of the rows at random, and another tenth to predict."""
+    some = europe(folder)[0].sample(frac=0.2, random_state=draw)
+    model, new = _fitted(some[::2], FEATURES), some[1::2].drop(columns="lst")
+    return lambda: model.predict(new, return_std=True)
+
+
+def patchy(folder: Path, draw: int) -> Timed:
+    frame = make_frame(1_000_000, 10, "patchy", seed=draw)
+    return lambda: _computed(whiten(frame, 10, kernel=None))
+
+
+def given(folder: Path, draw: int) -> Timed:
+    frame = make_frame(1_000_000, 10, "patchy", seed=draw)
+    return lambda: _computed(whiten(frame, 10, kernel=KERNEL))
+
+
+TIMED = {
+    job.__name__: job
+    for job in (context, grid, rows, boosted, scattered, both_scattered, patchy, given)
+}
+_prepared: dict[str, Timed] = {}
+
+
+def prepare(name: str, folder: Path, draw: int) -> None:
+    warnings.simplefilter("ignore")
+    dask.config.set(num_workers=THREADS)
+    _prepared["job"] = TIMED[name](folder, draw)
+
+
+def seconds() -> float:
+    start = time.perf_counter()
+    _prepared["job"]()
+    return time.perf_counter() - start
+
+
+def tasks(folder: Path) -> dict[str, Callable[[], Split]]:
+    return splits(folder) | table_splits(folder) | large_splits(folder)
+
+
+def task_names(folder: Path) -> list[tuple[str, bool]]:
+    """Name each task, and say whether it is run with a learner. Those of tables are run twice."""
+    tables = table_splits(folder) | large_splits(folder)
+    return [(name, False) for name in tasks(folder)] + [(name, True) for name in tables]
+
+
+def accuracy(folder: Path, name: str, has_learner: bool) -> list[float]:
+    """Return the RMSE, the CRPS and the coverage of 95% intervals."""
+    warnings.simplefilter("ignore")
+    dask.config.set(num_workers=1)
+    case, found = tasks(folder)[name](), []
+    for held in case.held:
+        train, test = case.data[~held], case.data[held]
+        test = test.sample(min(len(test), MOST_SCORED), random_state=0)
+        model = dw.SpatialRegressor(coords=case.coords, **case.options)
+        if has_learner:
+            model.set_params(estimator=booster(1), method="context")
+        model.fit(train.drop(columns=case.target), train[case.target])
+        mean, std = model.predict(test.drop(columns=case.target), return_std=True)
+        found.append([test[case.target].to_numpy(float), mean, std])
+    table = scores(*np.concatenate(found, axis=1))
+    return [float(table[name]) for name in ("rmse", "crps", "coverage")]
