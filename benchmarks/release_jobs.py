@@ -10,25 +10,19 @@ from collections.abc import Callable
 from pathlib import Path
 
 import dask
-import lightgbm
 import numpy as np
 import pandas as pd
 
 import dask_whiten as dw
 from dask_whiten.diagnostics import scores
 
+from .learners import lightgbm
 from .points import KERNEL, make_frame, whiten
 from .splits import Split, large_splits, splits, table_splits
 
 THREADS, N_OTHERS, MOST_SCORED = 2, 1_000_000, 20_000
 FEATURES = ["elevation", "dry_month_rain", "snow_dec", "snow_jan", "snow_feb"]
 Timed = Callable[[], object]
-
-
-def booster(threads: int) -> lightgbm.LGBMRegressor:
-    shape = {"n_estimators": 200, "learning_rate": 0.05, "max_bin": 127}
-    sampling = {"subsample": 0.8, "subsample_freq": 1, "colsample_bytree": 0.8}
-    return lightgbm.LGBMRegressor(**shape, **sampling, n_jobs=threads, verbose=-1, random_state=0)
 
 
 @functools.cache
@@ -68,7 +62,7 @@ def rows(folder: Path, draw: int, learner: object = None) -> Timed:
 
 
 def boosted(folder: Path, draw: int) -> Timed:
-    return rows(folder, draw, booster(THREADS))
+    return rows(folder, draw, lightgbm().set_params(n_jobs=THREADS))
 
 
 def scattered(folder: Path, draw: int) -> Timed:
@@ -100,6 +94,10 @@ TIMED = {
     for job in (context, grid, rows, boosted, scattered, both_scattered, patchy, given)
 }
 _prepared: dict[str, Timed] = {}
+
+
+def timed_names() -> list[str]:
+    return list(TIMED)
 
 
 def prepare(name: str, folder: Path, draw: int) -> None:
@@ -134,7 +132,7 @@ def accuracy(folder: Path, name: str, has_learner: bool) -> list[float]:
         test = test.sample(min(len(test), MOST_SCORED), random_state=0)
         model = dw.SpatialRegressor(coords=case.coords, **case.options)
         if has_learner:
-            model.set_params(estimator=booster(1), method="context")
+            model.set_params(estimator=lightgbm(), method="context")
         model.fit(train.drop(columns=case.target), train[case.target])
         mean, std = model.predict(test.drop(columns=case.target), return_std=True)
         found.append([test[case.target].to_numpy(float), mean, std])

@@ -22,9 +22,8 @@ from .simd import (
     store,
     where_less,
 )
-from .tree import LEAF, box_gaps, closer
+from .tree import LEAF, box_gaps
 
-INDEX_BITS = 10  # a sort key ends with the candidate's index, which bounds m
 _GROUP = 32
 WORD = 7 * LANES  # candidates to a bit mask, which keeps clear of the sign bit
 
@@ -135,6 +134,7 @@ def rank_pool(
     threshold: float,
     reach: float,
     m: int,
+    rank_bits: int,
     keys: np.ndarray,
     hits: np.ndarray,
     best: np.ndarray,
@@ -142,6 +142,7 @@ def rank_pool(
     """Sort the pool's nearest into ``best``, starting from a guessed squared ``threshold``.
 
     Returns their count, 0 if fewer than m lie within ``reach``, or -1 if ties defeat the method.
+    Every rank fits in ``rank_bits``.
     """
     d, room = len(point), pool.shape[1]
     gaps = (d + 1) * room
@@ -174,15 +175,17 @@ def rank_pool(
     if not 1e-290 < threshold < np.inf:
         return -1
 
-    # Coarse distinct keys sort by counting, with no branches; one exact pass then mends them.
+    # A key is a coarse distance and then the rank, so the many ties of a grid need no mending.
+    # Distinct keys sort by counting, with no branches.
     count = 0
-    scale = 2.0 ** (30 - INDEX_BITS) / threshold
+    scale = (2**31 - 2 >> rank_bits) * 0.999 / threshold
     for word in range(0, size, WORD):
         mask = _within(pool, gaps + word, threshold)
         while mask:
             hit = word + lowest_bit(mask)
             hits[np.uint64(count)] = hit
-            keys[np.uint64(count)] = int(pool[d + 1, np.uint64(hit)] * scale) << INDEX_BITS | count
+            coarse = int(pool[d + 1, np.uint64(hit)] * scale)
+            keys[np.uint64(count)] = (coarse << rank_bits) - int(pool[d, np.uint64(hit)])
             count += 1
             mask &= mask - 1
     for i in range(KEY_BLOCK):
@@ -192,15 +195,16 @@ def rank_pool(
         for block in range(KEY_BLOCK, count, KEY_BLOCK):
             place += count_below(keys, block, keys[i])
         best[np.uint64(place)] = hits[i]
+    # Equal distances share their coarse one, and so are in order among themselves.
     previous = -1.0
     for i in range(count):
         hit = best[i]
         gap = pool[d + 1, np.uint64(hit)]
-        if gap > previous:
+        if gap >= previous:
             previous = gap
             continue
         k = i
-        while k and closer(gap, pool[d, hit], pool[d + 1, best[k - 1]], pool[d, best[k - 1]]):
+        while k and gap < pool[d + 1, best[k - 1]]:
             best[k] = best[k - 1]
             k -= 1
         best[k] = hit

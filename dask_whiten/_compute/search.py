@@ -8,7 +8,7 @@ alone. Both ways give the brute-force answer, with a tie in distance going to th
 import numpy as np
 
 from .jit import kernel
-from .pool import INDEX_BITS, WORD, gather_pool, group_queries, rank_pool
+from .pool import WORD, gather_pool, group_queries, rank_pool
 from .simd import KEY_BLOCK, LANES, aligned, bit_count, keep_small, less, load, splat
 from .tree import LEAF, build_tree, walk
 
@@ -42,7 +42,7 @@ def nearest(
     room = WORD * (m // 3 + 12) * min(d - 1, 3)
     work = (
         aligned((d + 2) * room).reshape(d + 2, room),
-        aligned(2**INDEX_BITS + KEY_BLOCK, np.int32),
+        aligned(room + KEY_BLOCK, np.int32),
         np.empty((4, room), np.int64),
         np.empty((4, max(m, _STACK))),
         np.empty((3, d)),
@@ -50,9 +50,13 @@ def nearest(
     index, waiting = np.arange(len(points), dtype=np.int32), np.arange(len(queries))[rows]
     weight = -rank.astype(np.float64)  # a box's top weight then names its earliest point
     density = limit.astype(np.float64)  # of the points open to each query, up to a local factor
+    size = len(index)
+    if (is_buried := _buried(points, rank, m)).any():
+        points, weight, index = points[~is_buried], weight[~is_buried], index[~is_buried]
     while len(waiting):
         # Halving the points each round keeps at least half of a tree open to its queries.
-        size = len(index) // 2 if len(index) > 4 * LEAF else -1
+        rank_bits = size.bit_length()
+        size = size // 2 if size > 4 * LEAF else -1
         late = limit[waiting] > size
         if late.any():
             tree = build_tree(points, weight, -np.inf)
@@ -63,12 +67,26 @@ def nearest(
                 sparsity = np.searchsorted([_WINDOW / 10, _WINDOW / 3], density[chosen])
                 chosen = chosen[np.argsort(sparsity.astype(np.int8), kind="stable")]
             share = bound is None
-            _search(*tree, index, queries, chosen, limit, density, share, found, radius, *work)
+            _search(*tree, index, queries, chosen, limit, density, share, rank_bits, found, radius, *work)
             waiting = np.compress(~late, waiting)
         if len(waiting):
             keep = np.flatnonzero(weight > -size)
             points, weight, index = points.take(keep, axis=0), weight[keep], index[keep]
     return found[rows], radius[rows]
+
+
+def _buried(points: np.ndarray, rank: np.ndarray, m: int) -> np.ndarray:
+    """Mark points that lie on ``m`` earlier ones, and so are nobody's neighbours.
+
+    Only those in large piles are looked for, which fill whole leaves in spatial order.
+    """
+    is_buried = np.zeros(len(points), bool)
+    lasts = points[LEAF - 1 :: LEAF]
+    is_piled = np.logical_and.reduce([*(points[::LEAF][: len(lasts)] == lasts).T])
+    if len(piled := (LEAF * np.flatnonzero(is_piled)[:, None] + np.arange(LEAF)).ravel()) > m:
+        piled = piled[np.lexsort((rank[piled], *points[piled].T))]
+        is_buried[piled[m:]] = (points[piled[m:]] == points[piled[:-m]]).all(axis=1)
+    return is_buried
 
 
 @kernel
@@ -78,7 +96,7 @@ def _count_nearby(
     """Count the points open to each query among the _WINDOW around it in spatial order."""
     d, width, place = leaves.shape[1] - 1, _WINDOW // LEAF, 0
     for query in chosen:
-        while index[place] < query:
+        while place + 1 < len(index) and index[place] < query:
             place += 1
         first = max(min(place // LEAF - width // 2, len(leaves) - width), 0)
         floor, count = splat(-float(limit[query])), 1
@@ -100,6 +118,7 @@ def _search(
     limit: np.ndarray,
     density: np.ndarray,
     share: bool,
+    rank_bits: int,
     found: np.ndarray,
     radius: np.ndarray,
     pool: np.ndarray,
@@ -132,7 +151,7 @@ def _search(
             count = -1
             if size >= 0:
                 guess = min(1.12 * spread / density[query], reach)
-                count = rank_pool(pool, size, point, -allowed, guess, reach, m, keys, hits, best)
+                count = rank_pool(pool, size, point, -allowed, guess, reach, m, rank_bits, keys, hits, best)
                 if count == 0:
                     spread *= 1.5
                     misses += 1
