@@ -15,6 +15,7 @@ import dask
 from dask.system import CPU_COUNT
 
 _ROWS_A_THREAD, _MOST_THREADS = 500, 8
+_SUMMED_ROWS = 2**14
 
 
 class TemporaryFolder:
@@ -67,6 +68,16 @@ def in_slices(function: Callable[[slice], Any], n: int) -> list[Any]:
     pool = _pool(os.getpid())
     others = [pool.submit(function, slice(k, k + step)) for k in range(step, n, step)]
     return [function(slice(0, step)), *(future.result() for future in others)]
+
+
+def summed(function: Callable[[slice], Any], n: int) -> Any:
+    """Add up ``function`` of slices of ``n`` rows, in the same way on any number of cores."""
+
+    def some(rows: slice) -> list[Any]:
+        starts = range(rows.start + -rows.start % _SUMMED_ROWS, min(rows.stop, n), _SUMMED_ROWS)
+        return [function(slice(start, start + _SUMMED_ROWS)) for start in starts]
+
+    return sum(term for terms in in_slices(some, n) for term in terms)
 
 
 @functools.cache

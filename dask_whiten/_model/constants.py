@@ -45,6 +45,7 @@ FREEDOMS = (4.0, 8.0, 16.0, 64.0)  # of Student's t, from heavy tails to nearly 
 NEARLY_NORMAL = 16.0  # degrees of freedom at which the plain exponential's estimate is as good
 SPIKE_EVIDENCE = 4.0  # standard errors, since doubting spikes blunts real peaks too
 PARTS_DRIFT, PARTS_SEARCHES = 2.0, 3  # as for one kernel; several parts fit no distance exactly
+SEARCH_STAKE = 0.07  # the log of that drift times the parts' share of v: a tenth of v at 2
 LEAST_SUMMARY_RATIO = 1.2  # below which the summary has no anisotropy
 
 # The patches that settle the distance, before very many rows are tiled.

@@ -21,6 +21,9 @@ class Shares(NamedTuple):
     def __call__(self, table: np.ndarray) -> np.ndarray:
         return weighted_rows(table, *self)
 
+    def of_rows(self, rows: slice) -> "Shares":
+        return Shares(self.knots[rows], self.weights[rows])
+
     def times(self, other: "Shares", n_others: int) -> "Shares":
         """Shares of the cells of a flattened table, whose columns are the ``other`` knots."""
         (n, k), first = self.knots.shape, self.knots * np.int32(n_others)

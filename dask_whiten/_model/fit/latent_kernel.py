@@ -211,7 +211,8 @@ class _Climb:
         ):
             columns = np.column_stack([design.of_field(self._columns, k), residual])
             likelihood = Likelihood(self._earlier.terms(columns, noise), np.ones(1))
-            at = likelihood(here, np.zeros((columns.shape[1], 1)), differentiates=True)
+            no_trend = np.zeros((columns.shape[1], 1))
+            at = likelihood(here, no_trend, about=no_trend)
             derivatives, gram = likelihood.derivatives(at), design.gram(at.whitened) / at.variance
             found.append((gram, *likelihood.score(at, derivatives), derivatives.log_variance))
         grams, gradients, informations, log_variances = map(np.array, zip(*found, strict=True))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.scheduler import in_slices
+from ..._base.scheduler import in_slices, summed
 from ..._compute.tree import spatial_order
 from ..._compute.weighted import outer_at, sum_at
 from ..._engine.tile.field import Field, Shares, between, shares_of
@@ -76,14 +76,15 @@ class _Refinement:
             nodes = _gap_nodes(gap)
             field = field._replace(gaps=nodes, factors=np.zeros((len(field.knots), len(nodes))))
         self.field, self._bands = field, between(gap, field.gaps)
+        self._band_counts = sum_at(len(field.gaps), *self._bands, np.ones((len(gap), 1)))
         self._place()
         self._at = self._evaluate(True)
         self._level_bands()
 
     def _evaluate(self, differentiates: bool) -> Evaluation[Parts]:
         """Evaluate the field without its factors, which change more often than the kernels."""
-        field = self.field._replace(factors=0 * self.field.factors)
-        return self._likelihood(self._parts.replace(field=field), self._coef, differentiates)
+        parts, about = self._parts.replace(field=self.field), self._coef if differentiates else None
+        return self._likelihood(parts, self._coef, about, self._shares)
 
     def _place(self) -> None:
         """Share the terms among the knots, and among those in each band of gaps.
@@ -91,30 +92,36 @@ class _Refinement:
         The knots are numbered on through a second copy, for the second half of the terms.
         """
         field = self.field
+        n, n_bands = len(self._half), len(field.gaps)
+        logs, self._logs = np.tile(field.factors.reshape(-1, 1), (2, 1)), np.empty(n)
 
         def share(rows: slice) -> tuple[np.ndarray, ...]:
             knots, weights = shares_of(field.knots, self._places[rows])
             own = Shares(knots + (self._half[rows] * np.int32(len(field.knots)))[:, None], weights)
-            return *own, *own.times(Shares(*(each[rows] for each in self._bands)), len(field.gaps))
+            banded = own.times(self._bands.of_rows(rows), n_bands)
+            self._logs[rows] = banded(logs)[:, 0]
+            return knots, *own, *banded
 
-        found = list(map(np.concatenate, zip(*in_slices(share, len(self._half)), strict=True)))
+        knots, *found = map(np.concatenate, zip(*in_slices(share, n), strict=True))
         self._knots, self._banded = Shares(*found[:2]), Shares(*found[2:])
-        self._logs = self._banded(np.tile(field.factors.reshape(-1, 1), (2, 1)))[:, 0]
+        self._shares = Shares(knots, self._knots.weights)
 
-    def _squares(self) -> np.ndarray:
-        return self._at.squares[:, 0] * np.exp(-self._logs)
+    def _squares(self, rows: slice = slice(None)) -> np.ndarray:
+        at = self._at
+        return at.error[rows, 0] ** 2 / (at.v[rows] * at.variance * np.exp(self._logs[rows]))
 
     def _level_bands(self) -> None:
         """Bring the mean square to 1 at every size of gap, as far as each has the terms to say."""
-        n, ones = len(self.field.gaps), np.ones((len(self._logs), 1))
-        counts = sum_at(n, *self._bands, ones)
+        n = len(self.field.gaps)
         for _ in range(0 if self._of_sites else 3):
             squares = self._squares()
             if squares.max() > KNOT_SQUARE:
-                squares = np.minimum(squares, KNOT_SQUARE * max(1.0, np.median(squares)))
+                is_large = np.count_nonzero(squares > 1) >= len(squares) / 2
+                most = KNOT_SQUARE * (max(1.0, np.median(squares)) if is_large else 1.0)
+                squares = np.minimum(squares, most)
             mean = max(squares.mean(), 1e-6)
-            ratios = (sum_at(n, *self._bands, squares[:, None]) / mean + 30) / (counts + 30)
-            change = np.log(mean * ratios)
+            totals = sum_at(n, *self._bands, squares[:, None])
+            change = np.log(mean * (totals / mean + 30) / (self._band_counts + 30))
             self.field = self.field._replace(factors=self.field.factors + change.T)
             self._logs = self._logs + self._bands(change)[:, 0]
 
@@ -154,57 +161,81 @@ class _Refinement:
             return False
         cells = self._banded if by_gap else self._knots
         n = self.field.factors.size if by_gap else len(self.field.knots)
-        squares = np.minimum(self._squares(), KNOT_SQUARE)
-        sums = sum_at(2 * n, *cells, np.column_stack([np.ones(len(squares)), squares]))
-        counts, totals = sums.T.reshape(2, 2, n, 1)
+        n_terms = len(self._logs)
+        squares, logs = np.empty(n_terms), np.empty(n_terms)
+
+        def sums(rows: slice) -> np.ndarray:
+            squares[rows] = some = np.minimum(self._squares(rows), KNOT_SQUARE)
+            return sum_at(2 * n, *cells.of_rows(rows), np.column_stack([np.ones(len(some)), some]))
+
+        counts, totals = summed(sums, n_terms).T.reshape(2, 2, n, 1)
 
         def steps(count: np.ndarray, total: np.ndarray, prior: Any) -> np.ndarray:
             # The log of a mean of n squares is 1 / n too low.
             logs = np.log((total + 1) / (count + 1)) + 1 / (count + 1)
             return logs * count / (count + prior)
 
-        changes = cells(steps(counts, totals, np.array(VARIANCE_PRIORS))[::-1].reshape(2 * n, -1))
-        gains = -np.einsum("i,ik->k", squares, np.expm1(-changes)) - np.einsum("ik->k", changes)
-        best, prior = max(zip(gains / 2, VARIANCE_PRIORS, strict=True))
+        others = steps(counts, totals, np.array(VARIANCE_PRIORS))[::-1].reshape(2 * n, -1)
+
+        def gains(rows: slice) -> np.ndarray:
+            changes = cells.of_rows(rows)(others)
+            lost = np.einsum("i,ik->k", squares[rows], np.expm1(-changes))
+            return -(lost + np.einsum("ik->k", changes)) / 2
+
+        best, prior = max(zip(summed(gains, n_terms), VARIANCE_PRIORS, strict=True))
         if best < KNOT_GAIN:
             return False
         change = steps(counts.sum(axis=0), totals.sum(axis=0), prior)
-        pulls = np.tile(1 / (counts.sum(axis=0) + prior), (2, 1))
-        pull = Shares(cells.knots, cells.weights**2)(pulls)[:, 0]
-        self.optimism += float((squares * (squares - 1) * pull).sum())
-        self._logs = self._logs + cells(np.tile(change, (2, 1)))[:, 0]
+        both, pulls = np.tile([change, 1 / (counts.sum(axis=0) + prior)], (1, 2, 1))
+
+        def apply(rows: slice) -> float:
+            some = cells.of_rows(rows)
+            logs[rows] = self._logs[rows] + some(both)[:, 0]
+            pull = Shares(some.knots, some.weights**2)(pulls)[:, 0]
+            return float((squares[rows] * (squares[rows] - 1) * pull).sum())
+
+        self.optimism += summed(apply, n_terms)
+        self._logs = logs
         change = change.reshape(len(self.field.knots), -1)
         self.field = self.field._replace(factors=self.field.factors + change)
         return True
 
-    def _together(self, rows: np.ndarray) -> np.ndarray:
-        terms = self._likelihood.terms
-        even = rows.compress(terms.draw < HEAD / terms.rank, axis=0)  # may move all knots together
-        (gram,) = outer_at(1, *shares_of(self.field.knots[:1], even), even)
-        return np.linalg.solve(gram[:-1, :-1] + 10 * np.eye(len(gram) - 1), gram[:-1, -1])
-
-    def _scores(self) -> np.ndarray:
-        """Return two rows for each term.
+    def _scores(self, rows: slice | np.ndarray, freedom: float, scale: float) -> np.ndarray:
+        """Return two rows for each of some terms.
 
         Their Gram matrix is its information, bordered by its gradient.
         """
-        at, freedom, scale = self._at, math.inf, 1.0
-        if not self._of_sites:
-            freedom, scale = fit_tails(self._squares()[:: 1 + len(at.v) // 20_000])
-        (ds, dmu), shrink = self._likelihood.derivatives(at), np.exp(-self._logs / 2) / scale**0.5
-        z, rows = (at.error / at.deviation)[:, 0] * shrink, np.empty((len(at.v), 2, len(ds) + 1))
+        at, shrink = self._at, np.exp(-self._logs[rows] / 2) / scale**0.5
+        ds, dmu = (each[:, rows] for each in self._likelihood.derivatives(at))
+        z = at.error[rows, 0] / np.sqrt(at.v[rows] * at.variance) * shrink
         pull, information = influence(z, freedom)
         of_variance, of_mean = np.sqrt(information)
-        np.multiply(ds.T, of_variance, out=rows[:, 0, :-1])
-        np.multiply(dmu[..., 0].T, (shrink * of_mean)[:, None], out=rows[:, 1, :-1])
-        rows[:, 0, -1], rows[:, 1, -1] = (pull * z - 1) / 2 / of_variance, -pull / of_mean
-        return rows
+        scores = np.empty((len(z), 2, len(ds) + 1))
+        np.multiply(ds.T, of_variance, out=scores[:, 0, :-1])
+        np.multiply(dmu[..., 0].T, (shrink * of_mean)[:, None], out=scores[:, 1, :-1])
+        scores[:, 0, -1], scores[:, 1, -1] = (pull * z - 1) / 2 / of_variance, -pull / of_mean
+        return scores
+
+    def _together(self, *tails: float) -> np.ndarray:
+        terms = self._likelihood.terms
+        even = np.flatnonzero(terms.draw < HEAD / terms.rank)  # may move all knots together
+        scores = self._scores(even, *tails)
+        (gram,) = outer_at(1, *shares_of(self.field.knots[:1], scores), scores)
+        return np.linalg.solve(gram[:-1, :-1] + 10 * np.eye(len(gram) - 1), gram[:-1, -1])
 
     def _step(self) -> float:
         """Take a step at every knot. Returns its held-out gain, or 0 if none is taken."""
         axes, n, p = self._parts.axes, len(self.field.knots), len(self._parts.axes)
-        rows = self._scores()
-        grams = outer_at(2 * n, *self._knots, rows).reshape(2, n, p + 1, p + 1)
+        n_terms, tails = len(self._logs), (math.inf, 1.0)
+        if not self._of_sites:
+            tails = fit_tails(self._squares(slice(None, None, 1 + n_terms // 20_000)))
+        if self._at.derivatives is None:
+            self._at = self._at._replace(derivatives=self._likelihood.derivatives(self._at))
+
+        def sums(rows: slice) -> np.ndarray:
+            return outer_at(2 * n, *self._knots.of_rows(rows), self._scores(rows, *tails))
+
+        grams = summed(sums, n_terms).reshape(2, n, p + 1, p + 1)
         gradient, information = grams[..., :p, p], grams[..., :p, :p]
         # What all knots agree on would only undo the overall fit's balance between gaps.
         total = information.sum(axis=(0, 1)) + np.eye(p)
@@ -229,10 +260,10 @@ class _Refinement:
             return 0.0
         gradient, information = gradient.sum(axis=0), information.sum(axis=0)
         if not self._of_sites:
-            gradient += np.einsum("npq,q->np", information, self._together(rows))
+            gradient += np.einsum("npq,q->np", information, self._together(*tails))
         step = steps(gradient, information, 0.7 * prior)
         fitted = np.linalg.solve(information + precision(0.7 * prior), information)
-        overlap = (self._knots.weights**2).sum() / len(rows)
+        overlap = np.einsum("ik,ik", self._knots.weights, self._knots.weights) / n_terms
         self.optimism += float(2 * overlap * np.einsum("npp->n", fitted).sum())
         self.field = self.field._replace(kernels=axes.move(self.field.kernels, step))
         return best

@@ -10,7 +10,7 @@ place of the normal density of z, so that heavy tails do not steer the fit.
 """
 
 import math
-from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..._base.scheduler import in_slices
 from ..._compute.columns import add_products, solve_normal
 from ..._compute.solve import Rows, allocate, condition, with_padding
 from ..._engine.tile.conditioning import Covariance
+from ..._engine.tile.field import Shares
 from ..constants import FREEDOMS
 from .parameters import Parameters
 from .parts import Parts
@@ -61,25 +62,34 @@ class Whitener:
         in_slices(solve, len(v))
         return block, v
 
-    def differentiated(self, parameters: Parts, coef: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Solve under a field of kernels, with `Solved.derivatives` for the trend ``coef``."""
-        (known, own), field = self._sides(parameters.covariance), parameters.field
-        if self._held[0] is not coef:
-            line = np.append(-coef[1:], 1.0)
-            self._held = coef, np.einsum("ij,j->i", self._terms.values, line) - coef[0]
-        n, directions = len(self._own), parameters.axes.basis
-        out = allocate(n, known.values.shape[1], True, len(directions))
-        options: Any = {"residuals": self._held[1], "directions": directions, "out": out}
+    def under_field(
+        self, parameters: Parts, coef: np.ndarray | None, knots: Shares | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Do the same without the field's factors. ``knots`` are the terms' shares, if known.
+
+        With the trend ``coef``, it also gives `Solved.derivatives`.
+        """
+        covariance, field = parameters.covariance, parameters.field
+        known, own = self._sides(covariance)
+        options: Any = {}
+        if coef is not None:
+            if self._held[0] is not coef:
+                line = np.append(-coef[1:], 1.0)
+                self._held = coef, np.einsum("ij,j->i", self._terms.values, line) - coef[0]
+            options = {"residuals": self._held[1], "directions": parameters.axes.basis}
+        n = len(self._own)
+        out = allocate(n, known.values.shape[1], False, len(options.get("directions", ())))
         place, (block, v) = np.arange(n, dtype=np.int32), self._outputs()
 
         def solve(rows: slice) -> None:
-            queries = Rows(*(array[rows] for array in own))
-            model = parameters.covariance.own_kernels(field, field.shares(queries.points))
-            condition(model, known, queries, self._neighbors[rows], place[rows], **options)
+            queries, sets = Rows(*(array[rows] for array in own)), self._neighbors[rows]
+            shares = knots.of_rows(rows) if knots else field.shares(queries.points)
+            model = covariance.own_kernels(field, shares)
+            condition(model, known, queries, sets, place[rows], out=out, **options)
             block[rows], v[rows] = out.block[rows, :-1], out.block[rows, -1]
 
         in_slices(solve, n)
-        return block, v, cast(np.ndarray, out.derivatives)
+        return block, v, out.derivatives
 
     def _outputs(self) -> tuple[np.ndarray, np.ndarray]:
         return np.empty((len(self._own), 1 + self._values.shape[1])), np.empty(len(self._own))
@@ -133,12 +143,20 @@ class Likelihood:
         return cls(terms, scale[-n_targets:] ** 2)
 
     def __call__(
-        self, parameters: Point, coef: np.ndarray | None = None, differentiates: bool = False
+        self,
+        parameters: Point,
+        coef: np.ndarray | None = None,
+        about: np.ndarray | None = None,
+        knots: Shares | None = None,
     ) -> Evaluation[Point]:
-        """With ``coef``, the trend is held. A solve that has derivatives can then give them too."""
+        """With ``coef``, the trend is held.
+
+        A solve under `Parts` can also give the derivatives ``about`` some trend, and can be told
+        the terms' shares of the ``knots``. It then leaves out the field's factors.
+        """
         covariance, freedom, raw = parameters.covariance, parameters.freedom, None
-        if differentiates and coef is not None and isinstance(parameters, Parts):
-            block, v, raw = self._whiten.differentiated(parameters, coef)
+        if isinstance(parameters, Parts) and not (about is None and knots is None):
+            block, v, raw = self._whiten.under_field(parameters, about, knots)
         else:
             block, v = self._whiten(covariance)
         given = covariance.variance
@@ -177,7 +195,7 @@ class Likelihood:
         """Take derivatives from the solve, or else from kernels ``step`` along each axis."""
         here = at.parameters
         if isinstance(here, Parts):
-            return at.derivatives or self.derivatives(self(here, at.coef, True))
+            return at.derivatives or self.derivatives(self(here, at.coef, at.coef))
         deviation, is_profiled = at.deviation, here.covariance.variance is None
         n = len(here.names)
         found = Derivatives(np.empty((n, len(at.v))), np.empty((n, *at.error.shape)))

@@ -13,7 +13,7 @@ from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field, parts_of
 from ..._io.roles.schema import Schema
-from ..constants import PARTS_DRIFT
+from ..constants import PARTS_DRIFT, SEARCH_STAKE
 from .parameters import Parameters
 
 ROUGH, SMOOTH, STATION = "rough", "smooth", "station"
@@ -147,10 +147,10 @@ class Parts(Parameters):
         )
 
     def better_embedding(self, log_variance: np.ndarray) -> Embedding | None:
-        """Return the parts' mean distance, if it is far from the embedding's.
+        """Return the parts' mean distance, if it is so far from the embedding's that it matters.
 
-        Each part counts by its share of v, which `Derivatives.log_variance` tells. Time stays
-        apart, and a sphere stays round.
+        Each part counts by its share of v, which `Derivatives.log_variance` tells. Where v is
+        nearly all nugget, any near rows serve as well. Time stays apart, and a sphere stays round.
         """
         space, base = self.axes.space, self.embedding.matrix
         d, n = space.d, space.n_space
@@ -165,7 +165,8 @@ class Parts(Parameters):
         log[:n, n:] = log[n:, :n] = 0.0
         if space.sphere:
             log[:n, :n] = 0.0
-        if np.ptp(np.linalg.eigvalsh(log)) < np.log(PARTS_DRIFT):
+        drift = np.ptp(np.linalg.eigvalsh(log))
+        if drift < np.log(PARTS_DRIFT) or drift * shares.sum() < SEARCH_STAKE:
             return None
         stretch = of_symmetric(np.exp, log)
         stretch[:n, n:] = stretch[n:, :n] = 0.0

@@ -27,13 +27,14 @@ def maximize(
     # The likelihood is near quadratic in the nugget itself, whose best value is often 0.
     linear = start.parameters.are("nugget")
     is_exact = isinstance(start.parameters, Parts)
-    for _ in range(n_iterations if len(linear) else 0):
+    for n_left in reversed(range(n_iterations if len(linear) else 0)):
         # A difference sees one side only. At a kink, such as a smoothness of 1 in the nugget's
         # scale, or where rounding drowns it, its step can lead downhill.
         for difference in (DIFFERENCE, -100 * DIFFERENCE):
             score = likelihood.score(best, likelihood.derivatives(best, difference))
             step, promise = fisher_step(best.parameters, *score, LONGEST_STEP, linear)
-            found = _search_line(likelihood, best, step, promise, linear, tolerance)
+            goes_on = n_left > 0 and promise > 4 * tolerance
+            found = _search_line(likelihood, best, step, promise, linear, tolerance, goes_on)
             gained = found is not None and found.value - best.value >= tolerance
             if is_exact or gained or promise < max(_STALLED / likelihood.sampled, 4 * tolerance):
                 break
@@ -99,13 +100,17 @@ def _search_line(
     promise: float,
     linear: np.ndarray,
     tolerance: float,
+    goes_on: bool,
 ) -> Evaluation[Point] | None:
-    """Shorten ``step`` until it gains a fair share of its ``promise``."""
+    """Shorten ``step`` until it gains a fair share of its ``promise``.
+
+    If the climb likely ``goes_on``, the same solve gives the derivatives for its next step.
+    """
     length, here = 1.0, start.parameters
     while length * promise > 2 * tolerance:
         move = length * step
         move[linear] = np.log1p(move[linear])
-        trial = likelihood(here.at(here.vector + move))
+        trial = likelihood(here.at(here.vector + move), about=start.coef if goes_on else None)
         gain = trial.value - start.value
         if gain > 0.1 * length * promise:
             return trial
