@@ -11,6 +11,7 @@ from . import simd
 from .jit import inlined, kernel
 from .local import differentiate, local_variance, surprises
 from .matrix import (
+    HAS_PARTS,
     back_substitute,
     fill_and_factor,
     row_start,
@@ -100,7 +101,7 @@ def solve_batches(
         for lane in range(n_lanes):
             is_solved[start + lane] = sound >> lane & 1
             n_jittered += jitter[lane] > 0.0
-        if len(factored):
+        if HAS_PARTS and len(factored):
             _export(matrix, lanes, factored[start : start + n_lanes])
             continue
 
@@ -122,13 +123,13 @@ def solve_batches(
             for column in range(n_whitened, values.shape[1]):
                 out[1 + column] = sums[column]
 
-        if len(residuals):
+        if HAS_PARTS and len(residuals):
             surprises(matrix, vectors)
-        if len(local_v):
+        if HAS_PARTS and len(local_v):
             local_variance(matrix, lanes, counts, vectors, found)
             for lane in range(n_lanes):
                 local_v[place[chosen[start + lane]]] = found[lane]
-        if len(derivatives):
+        if HAS_PARTS and len(derivatives):
             differentiate(matrix, kept, lanes, mapped, own, vectors, found)
             to_variance = splat(1.0) / load(matrix, len(matrix) - LANES)
             to_mean = sqrt(to_variance / load(totals, 0))

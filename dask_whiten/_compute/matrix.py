@@ -38,7 +38,8 @@ from .simd import (
     where_less,
 )
 
-IS_DOUBLE = True  # `single` changes this, and the other names that follow the precision
+# `variants` changes these, and the names that follow the precision.
+IS_DOUBLE = HAS_CURVES = HAS_PARTS = True
 SMALLEST_PIVOT = 1e-12
 FIRST_JITTER, LAST_JITTER = 1e-10, 1e-4
 PART_HEAD = 3  # the numbers before a part's matrix
@@ -117,12 +118,13 @@ def fill_and_factor(
     d, last = lanes.shape[0] - 2, lanes.shape[1] - 1
     zero = np.int64(0)  # a literal would have each helper compiled once more
     store(jitter, 0, splat(0.0))
-    if sphere:
-        to_compass(lanes, places, zero)
+    if HAS_PARTS:
+        to_compass(lanes, places, zero, sphere)
     while True:
-        if IS_DOUBLE:
+        if HAS_CURVES:
             _fill_stationary(stationary, matrix, second, lanes, len(own) == 1)
-        fill_parts(matrix, second, lanes, mapped, own, kept, zero, zero)
+        if HAS_PARTS:
+            fill_parts(matrix, second, lanes, mapped, own, kept, zero, zero)
         _finish_matrix(matrix, lanes, counts, jitter)
         sound = factorize(matrix, last, lanes, (d + 1) * (last + 1) * LANES)
         if sound == 2**LANES - 1 or not IS_DOUBLE:
@@ -201,8 +203,10 @@ def _squared_distances(
 
 
 @inlined
-def to_compass(lanes: np.ndarray, places: np.ndarray, first: int) -> None:
+def to_compass(lanes: np.ndarray, places: np.ndarray, first: int, sphere: bool) -> None:
     """Turn Earth-centred offsets to east, north and up at each lane's place."""
+    if not sphere:
+        return
     stride = lanes.shape[1] * LANES
     x, y, z = load(places, 0), load(places, LANES), load(places, 2 * LANES)
     zero, across, radius = splat(0.0), sqrt(x * x + y * y), sqrt(x * x + y * y + z * z)

@@ -63,12 +63,14 @@ def solve_members(
     for number in range(len(boxes)):
         if not is_factored[number]:
             continue
-        box, factors, total = boxes[number], factored[number], 1.0
+        box, factors = boxes[number], factored[number]
         near, count = neighbors[box], neighbors.shape[1]
         while near[count - 1] < 0:
             count -= 1
+        total = take_kernel(kernels[min(box, len(kernels) - 1)], own, np.int64(0), d)
+        for at in range(len(own)):
+            store(own, at * LANES, splat(own[at, 0]))
         for lane in range(LANES):
-            total = take_kernel(kernels[min(box, len(kernels) - 1)], own, lane, d)
             counts[lane] = count
         for axis in range(d):
             store(places, axis * LANES, splat(centres[box, axis]))
@@ -91,8 +93,7 @@ def solve_members(
                     lanes[axis, last, lane] = query_points[query, axis] - centres[box, axis]
                 found[lane] = query_noise[query] / total if len(query_noise) else 0.0
             first = last if start > starts[box] else 0
-            if sphere:
-                to_compass(lanes, places, first)
+            to_compass(lanes, places, first, sphere)
             fill_parts(matrix, second, lanes, mapped, own, kept, first, last)
             _forward(factors, last, matrix, bottom)
             v = splat(1.0) + load(found, 0)

@@ -67,7 +67,19 @@ def nearest(
                 sparsity = np.searchsorted([_WINDOW / 10, _WINDOW / 3], density[chosen])
                 chosen = chosen[np.argsort(sparsity.astype(np.int8), kind="stable")]
             share = bound is None
-            _search(*tree, index, queries, chosen, limit, density, share, rank_bits, found, radius, *work)
+            _search(
+                *tree,
+                index,
+                queries,
+                chosen,
+                limit,
+                density,
+                share,
+                rank_bits,
+                found,
+                radius,
+                *work,
+            )
             waiting = np.compress(~late, waiting)
         if len(waiting):
             keep = np.flatnonzero(weight > -size)
@@ -151,7 +163,9 @@ def _search(
             count = -1
             if size >= 0:
                 guess = min(1.12 * spread / density[query], reach)
-                count = rank_pool(pool, size, point, -allowed, guess, reach, m, rank_bits, keys, hits, best)
+                count = rank_pool(
+                    pool, size, point, -allowed, guess, reach, m, rank_bits, keys, hits, best
+                )
                 if count == 0:
                     spread *= 1.5
                     misses += 1

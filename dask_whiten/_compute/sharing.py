@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import ahead
 from .jit import kernel
 from .matrix import in_lanes, work_arrays
 from .members import N_OWN_COLUMNS, PANEL, solve_members
 from .simd import keep_small
-from .single import solve_single_members
+from .variants import solve_single_members
 from .solve import NOT_FINITE, OwnKernels, Rows, Solved, allocate, factoring, precisions
 
 _FACTORED_BYTES = 2**21  # that wait for their members, in cache
@@ -69,6 +70,7 @@ def condition_shared(
         step = n_lanes * max(_FACTORED_BYTES // (64 * packed), 1)
         factored = np.empty((min(step, len(waiting)), packed), dtype)
         factor = factoring(model, known, sets.centres, sets.neighbors, shares, factored)
+        ahead.wait(solve)
         is_factored = np.empty(len(waiting), bool)
         for start in range(0, len(waiting), step):
             some = waiting[start : start + step], is_factored[start : start + step]

@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import ahead
-from .batches import solve_batches
 from .correlation import make_curve
 from .jit import cache_folder, must_compile
 from .matrix import LAST_JITTER, PART_HEAD, Correlation, in_lanes, work_arrays
 from .simd import LANES, aligned
-from .single import solve_single_batches
+from .variants import solve_doubles, solve_singles, solve_stationary
 
 _NONE = np.empty(0)
 _NO_CORRELATION = Correlation(0.0, make_curve(0.5, 1.0), None)
@@ -159,11 +158,13 @@ class _Problem(NamedTuple):
         """Set up the kernel for an even ``m`` neighbours, in the precision of ``factored``."""
         d, dtype = self.known.points.shape[1], factored.dtype.type
         correlation, own = _NO_CORRELATION, self.model
+        solve = solve_singles if dtype is np.float32 else solve_doubles
         if not isinstance(own, OwnKernels):
+            solve = solve_stationary
             correlation, own = own, OwnKernels(np.array([[1 - own.sill]]), False)
-        ahead.wait(2 if dtype is np.float32 else 1)
+        ahead.wait(solve)
         return functools.partial(
-            solve_single_batches if dtype is np.float32 else solve_batches,
+            solve,
             correlation.numbers(d),
             own.kernels,
             own.sphere,
@@ -198,7 +199,7 @@ def allocate(q: int, n_columns: int, has_residuals: bool = False, n_directions: 
 
 def prepare(has_spare_core: bool) -> bool:
     """Say whether the kernels have yet to be compiled. If so, a spare core starts on the solve."""
-    is_cold = must_compile(solve_batches)
-    if is_cold and has_spare_core and cache_folder(solve_batches):
+    is_cold = must_compile(solve_stationary)
+    if is_cold and has_spare_core and cache_folder(solve_stationary):
         ahead.start()
     return is_cold

@@ -24,6 +24,7 @@ KM_A_DEGREE = EARTH_RADIUS * math.pi / 180
 # A distance of this share of the rows' spacing keeps a twentieth of a map, and one of this share of
 # a cell keeps an eighth of the cells that hold a row.
 _EMPTY_SPACING, _EMPTY_CELL = 0.125, 0.2
+_RUN = 9  # cells along a row of a map, which are nearly as far from the rows as each other
 
 
 class Footprint(NamedTuple):
@@ -80,8 +81,21 @@ class Footprint(NamedTuple):
                 rows = self.schema.off_chart(tiles[t].read("coords"))[:, : points.shape[1]]
                 rows = rows[_within(rows, _box(points[asking], most))]
                 tree = KDTree(rows, balanced_tree=False)
-                found[asking] = tree.query(points[asking], distance_upper_bound=most)[0] < np.inf
+                found[asking] = _are_near(tree, points.take(asking, axis=0), most)
         return found
+
+
+def _are_near(tree: Any, points: np.ndarray, most: float) -> np.ndarray:
+    """Ask the tree about the middle of each run of cells, and about others only if in doubt."""
+    run = np.arange(len(points)) // _RUN
+    middles = points[np.minimum(np.arange(run[-1] + 1) * _RUN + _RUN // 2, len(points) - 1)]
+    offsets = points - middles.take(run, axis=0)
+    apart = np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) + 1e-9 * most
+    distance = np.minimum(tree.query(middles, distance_upper_bound=2 * most)[0], 2 * most)[run]
+    is_near = distance + apart < most
+    doubted = np.flatnonzero(~is_near & (distance - apart <= most))
+    is_near[doubted] = tree.query(points[doubted], distance_upper_bound=most)[0] < np.inf
+    return is_near
 
 
 def refuse_if_implied(schema: Schema, too_short: float | None) -> None:

@@ -32,6 +32,7 @@ from .tile.embedding import Embedding
 from .workplace import Settings, Workplace
 
 _SMALLEST_BATCH = 20_000
+_FEWEST_BATCHES = 4  # for as many threads; their own number must not change a result
 
 # A row is far when it is beyond the kernel's reach, but never nearer to the training rows' box, or
 # farther from it, than these multiples of the box's diagonal.
@@ -114,7 +115,8 @@ class Tiled:
         if is_foreign:
             warn_if_far(job, scanned, self.layout, self.reach)
         with job.as_one("Neighbours", {"Split": 1, "Tile": 2, **linking.PASSES}):
-            batches = tiling.batch(job, scanned, self.layout, size)
+            shared_out = max(-(-scanned.n_kept // _FEWEST_BATCHES), _SMALLEST_BATCH)
+            batches = tiling.batch(job, scanned, self.layout, min(size, shared_out))
             job.release("scan")
             links = self.connect(job, batches, min(m, self.n_rows))
         chunks = equal_chunks(scanned.n_rows, size)

@@ -88,6 +88,7 @@ STATION_CORRELATION = 0.5  # the same at a new station, whose errors last
 STATION_STEP = 3.0  # in the log of a gap: enough to give known stations bands of their own
 BAND_POINTS, MOST_BANDS = 150, 6  # of the size of the gap
 EXPONENTIAL_SHARE, WEIGHT_PRIOR = 0.3, 8.0  # the summary's weight, and the precision of all
+LEAST_WEIGHT = 0.01  # of a candidate, for which it is worth asking
 FAINT = 0.003  # of the squared error: candidates that differ by less count as one
 VARIANCE_SHARES, VARIANCE_PRIOR = (0.68, 0.3, 0.02), 20.0  # kernel, local, constant; as points
 TAIL_PRIOR = 10.0  # points beyond a quantile that the normal one counts as

@@ -37,12 +37,13 @@ def test_there_is_one_bar_for_each_step(capsys):
 def test_the_first_run_says_that_it_compiles_and_leaves_the_solve_to_another_process(tmp_path):
     code = """
 import dask, dask_whiten as dw
-from dask_whiten._compute import jit, solve
+from dask_whiten._compute import jit, variants
 data = dw.datasets.make_scenario("linear", 500, random_state=0)
 with dask.config.set(num_workers=2):
     for _ in range(2):
         dw.whiten(data, target="y", progress=True).y.compute()
-print(len(jit._DISPATCHERS[solve._solve].stats.cache_misses))
+solves = variants.solve_stationary, variants.solve_singles
+print(sum(len(jit._DISPATCHERS[solve].stats.cache_misses) for solve in solves))
 """
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     for n_said in (1, 0):

@@ -90,6 +90,13 @@ def bands_of(gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.maximum(1 - np.abs(band_at(gap, nodes)[:, None] - np.arange(len(nodes))), 0.0)
 
 
+def at_gaps(table: np.ndarray, gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Interpolate a (nodes, columns) table, with the weights of `bands_of`."""
+    band = band_at(gap, nodes)
+    below, steps = band.astype(np.intp), np.diff(table, axis=0, append=table[-1:])
+    return table.take(below, axis=0) + (band - below)[:, None] * steps.take(below, axis=0)
+
+
 def between(gap: np.ndarray, nodes: np.ndarray) -> Shares:
     """Return the weights of `bands_of`, as the two nodes around each gap."""
     share, below = np.modf(band_at(gap, nodes))

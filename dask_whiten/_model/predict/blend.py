@@ -13,9 +13,9 @@ import numpy as np
 from ..._base.records import record
 from ..._engine.tile.boxes import Boxes
 from ..._engine.tile.conditioning import Covariance
-from ..._engine.tile.field import bands_of, log_gaps
+from ..._engine.tile.field import at_gaps, log_gaps
 from ..._engine.tile.neighborhood import Neighborhood, Part
-from ..constants import CLASSES_TRIED, STATION_STEP
+from ..constants import CLASSES_TRIED, LEAST_WEIGHT, STATION_STEP
 from .kriging import Forecast, Query
 from .trends import Baseline, Candidate, Trend, in_order
 
@@ -60,16 +60,18 @@ class Blend(NamedTuple):
         return any(name in _WITH_BASELINE for name in self.candidates)
 
     def without_idle(self) -> Self:
-        """Leave out the candidates that have no weight in any gap."""
-        is_used = self.weights.sum(axis=0) > 0
+        """Take away weights that are next to nothing, and the candidates that then have none."""
+        weights = np.where(self.weights < LEAST_WEIGHT, 0.0, self.weights)
+        weights /= weights.sum(axis=1, keepdims=True)
+        is_used = weights.sum(axis=0) > 0
         candidates = tuple(itertools.compress(self.candidates, is_used))
-        return self._replace(candidates=candidates, weights=self.weights[:, is_used])
+        return self._replace(candidates=candidates, weights=weights[:, is_used])
 
     def mean(self, trial: Trial) -> np.ndarray:
         """Return the blended (points, columns) prediction."""
         mean = trial.predictions[:, 0]
         if len(self.candidates) > 1:
-            weights = np.einsum("ib,bc->ic", bands_of(trial.gap, self.gaps), self.weights)
+            weights = at_gaps(self.weights, trial.gap, self.gaps)
             mean = np.einsum("ic,ict->it", weights, trial.predictions)
         if self.shifts is None:
             return mean
@@ -103,11 +105,11 @@ class Candidates(NamedTuple):
     ) -> Trial:
         """Try the named candidates on the new rows of a neighbourhood.
 
-        Where a ``blend`` gives the summary no weight, the kernel's prediction stands for it.
+        The summary and the baseline are costly. Where a ``blend`` gives them no weight, the
+        kernel's prediction stands for them.
         """
         kriging, found = self.trend.predictions(self.query, hood, names, self.baseline)
-        if self.baseline is not None and "baseline" in names:
-            found["baseline"] = self.baseline.as_baseline(self.query, hood, kriging)
+        found["baseline"] = found["kernel"]
         predictions = np.stack([found[under_kernel(name)] for name in names], axis=1)
         unknown, leverage = self._unknown(hood, kriging)
         nearest, at_station = self._nearest(hood), self._at_station(hood)
@@ -115,19 +117,27 @@ class Candidates(NamedTuple):
             predictions, kriging.v, kriging.local_v, leverage, nearest, unknown, at_station
         )
 
-        is_summary = np.isin(names, WITH_SUMMARY)
-        is_wanted = np.full(hood.n_queries, is_summary.any())
-        if blend is not None and is_wanted.any():
-            shares = blend.weights[:, is_summary].sum(axis=1)
+        def wanting(some: Sequence[str]) -> tuple[Neighborhood, np.ndarray | slice] | None:
+            """Return the rows at which some candidates have weight, and their arrivals."""
+            if not (is_named := np.isin(names, some)).any():
+                return None
+            if blend is None or (shares := blend.weights[:, is_named].sum(axis=1)).all():
+                return hood, slice(None)
             is_wanted = np.interp(trial.gap, blend.gaps, shares) > 0
-        if self.summary is not None and is_wanted.any():
-            if not is_wanted.all():
-                rows = np.flatnonzero(is_wanted[hood.queries.read("arrival")])
-                hood = Part(hood.index, hood, rows)
+            rows = np.flatnonzero(is_wanted[hood.queries.read("arrival")])
+            return (Part(hood.index, hood, rows), np.flatnonzero(is_wanted)) if len(rows) else None
+
+        if self.baseline is not None and (wanted := wanting(["baseline"])):
+            part, rows = wanted
+            of_part = Forecast(*(array[rows] for array in kriging))
+            baseline = self.baseline.as_baseline(self.query, part, of_part)
+            predictions[rows, names.index("baseline")] = baseline
+        if self.summary is not None and (wanted := wanting(WITH_SUMMARY)):
+            part, rows = wanted
             query = self.query._replace(covariance=self.summary, coef=None)
-            _, found = self.trend.predictions(query, hood, (), self.baseline)
-            for k in np.flatnonzero(is_summary).tolist():
-                predictions[is_wanted, k] = found[under_kernel(names[k])]
+            _, found = self.trend.predictions(query, part, (), self.baseline)
+            for k in np.flatnonzero(np.isin(names, WITH_SUMMARY)).tolist():
+                predictions[rows, k] = found[under_kernel(names[k])]
         np.maximum(predictions, self.trend.loss.floor, out=predictions)
         return trial
 
@@ -201,7 +211,7 @@ class Calibration(NamedTuple):
 
     def _parts(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of kriging, before the leverage, and the constant."""
-        a, b, c = np.einsum("ib,bk->ki", bands_of(trial.gap, self.gaps), self.shares)[..., None]
+        a, b, c = at_gaps(self.shares, trial.gap, self.gaps).T[..., None]
         return self.scale * (a * trial.v + b * trial.local_v), self.scale * c
 
     def variance(self, trial: Trial) -> np.ndarray:

@@ -1,7 +1,8 @@
-"""The solve in single precision: the same source, with twice the lanes.
+"""The solves that are compiled, each from the same source with only the code that it needs.
 
-Rounding moves an entry of a matrix by about 1e-7, and so a result by about 1e-7 over the smallest
-pivot. A lane with a pivot below `SMALLEST_PIVOT` is left unsolved, for double precision to take.
+In single precision there are twice the lanes. Rounding then moves an entry of a matrix by about
+1e-7, and so a result by about 1e-7 over the smallest pivot. A lane with a pivot below
+`SMALLEST_PIVOT` is left unsolved, for double precision to take.
 """
 
 from .batches import solve_batches
@@ -32,7 +33,8 @@ def _half_power(u: Vector) -> Vector:
     return halve(fma(value, r, splat_single(1.0)), shifted)
 
 
-_NAMES = {
+_SINGLE = {
+    "HAS_CURVES": False,
     "IS_DOUBLE": False,
     "LANES": SINGLE_LANES,
     "splat": splat_single,
@@ -42,6 +44,6 @@ _NAMES = {
     "LEAST_V": 1e-7,
     "NEGLIGIBLE": 1e-15,
 }
-solve_single_batches, solve_single_members = variants(
-    [solve_batches, solve_members], "_single", _NAMES
-)
+(solve_stationary,) = variants([solve_batches], "_stationary", {"HAS_PARTS": False})
+(solve_doubles,) = variants([solve_batches], "_double", {"HAS_CURVES": False})
+solve_singles, solve_single_members = variants([solve_batches, solve_members], "_single", _SINGLE)
