@@ -1,8 +1,8 @@
 """Covering new points with small overlapping boxes, which the known points alone decide.
 
-A root box is halved along its longest side, again and again, for as long as a ball around a box holds too many
-known points. A box reaches past its sides by a margin, over which its weight falls smoothly to 0.
-A point's weights are scaled to sum to 1, which makes them a partition of unity with several
+A root box is halved along its longest side, again and again, while a ball around a box holds too
+many known points. A box reaches past its sides by a margin, over which its weight falls smoothly
+to 0. A point's weights are scaled to sum to 1, which makes them a partition of unity with several
 levels, as in Ohtake et al. (2003).
 
 A sphere has six roots: the faces of a cube, each with two angles from its middle as its axes. The
@@ -66,31 +66,14 @@ def cover(
 
     A box is left out if its reach lies within the (2, d) region that is ``skipped``.
     """
-    n_axes = len(lattice.sides)
-    lengths = np.log2(lattice.sides / lattice.shape)[:, None] - np.arange(_MOST_HALVINGS)
-    axes = np.argsort(-lengths.ravel(), kind="stable") // _MOST_HALVINGS  # cut at each depth
-    is_cut = np.append(-1, axes)[:, None] == np.arange(n_axes)
-    shares = 0.5 ** np.cumsum(is_cut, axis=0)  # of the root's sides
-    halves = shares * lattice.sides / 2
-    radii = np.outer(np.hypot.reduce(halves * (1 + 2 * lattice.margins), axis=1), lattice.balls)
-    reach = radii.max(axis=1) + np.hypot.reduce(halves, axis=1)
+    (n, d), levels = points.shape, _levels(lattice)
     tree = build_tree(known, np.zeros(len(known)), -np.inf)
-    n, d = points.shape
     region = np.zeros((2, d)) if skipped is None else skipped
-    problem = (
-        *lattice[:3],
-        lattice.most,
-        lattice.radius,
-        axes,
-        shares,
-        radii**2,
-        reach,
-        *tree,
-        region,
-    )
-    stacks = np.empty((len(shares) + 1, 2), np.int64), np.empty((len(shares) + 1, n_axes))
+    problem = *lattice[:3], lattice.most, lattice.radius, *levels, *tree, region
+    depth, n_axes = levels.shares.shape
+    stacks = np.empty((depth + 1, 2), np.int64), np.empty((depth + 1, n_axes))
     work = *stacks, np.empty(n, np.int32), np.empty(d), np.empty(_STACK, np.int64)
-    room = 8 * n + 64
+    room = 8 * n + 64  # for members, of which there are about four to a point
     while True:
         centres, reach, starts = np.empty((room, d)), np.empty(room), np.zeros(room + 1, np.int64)
         members, weights, lists = np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32)
@@ -100,11 +83,28 @@ def cover(
             if n_boxes >= 0:
                 n_boxes = _cover(*problem, face, units, len(chosen), n_boxes, *found, lists, *work)
         if n_boxes >= 0:
-            boxes = centres[:n_boxes], reach[:n_boxes], starts[: n_boxes + 1]
-            return Cover(
-                *map(np.copy, (*boxes, members[: starts[n_boxes]])), weights[: starts[n_boxes]]
-            )
+            lengths = n_boxes, n_boxes, n_boxes + 1, starts[n_boxes], starts[n_boxes]
+            return Cover(*(array[:k].copy() for array, k in zip(found, lengths, strict=True)))
         room *= 2
+
+
+class _Levels(NamedTuple):
+    """Hold what the boxes at each depth have in common."""
+
+    axes: np.ndarray  # along which they are halved; the deepest have none
+    shares: np.ndarray  # (depths, axes): their sides, over the root's
+    squared_radii: np.ndarray  # (depths, balls)
+    reach: np.ndarray
+
+
+def _levels(lattice: Lattice) -> _Levels:
+    lengths = np.log2(lattice.sides / lattice.shape)[:, None] - np.arange(_MOST_HALVINGS)
+    axes = np.argsort(-lengths.ravel(), kind="stable") // _MOST_HALVINGS
+    is_cut = np.append(-1, axes)[:, None] == np.arange(len(lattice.sides))
+    shares = 0.5 ** np.cumsum(is_cut, axis=0)
+    halves = shares * lattice.sides / 2
+    radii = np.outer(np.hypot.reduce(halves * (1 + 2 * lattice.margins), axis=1), lattice.balls)
+    return _Levels(axes, shares, radii**2, radii.max(axis=1) + np.hypot.reduce(halves, axis=1))
 
 
 def _roots(lattice: Lattice, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -213,7 +213,7 @@ def _cover(
                 middles[top + 1, k] = middles[top, k]
             middles[top, axis], middles[top + 1, axis] = high, low
             pending[top, 0], pending[top + 1, 0], pending[top + 1, 1] = depth + 1, depth + 1, end
-            top, stop = top + 1, np.int64(end + n_lower)
+            top, stop = top + 1, np.int64(end + n_lower)  # type: ignore[assignment]
             continue
 
         first = starts[n_boxes] - start

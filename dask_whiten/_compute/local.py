@@ -9,7 +9,6 @@ from .jit import inlined
 from .matrix import LN2, PART_HEAD, back_substitute, row_start
 from .simd import LANES, fma, fnma, less, load, maximum, minimum, splat, store, where_less
 
-
 NEGLIGIBLE = 1e-100  # stands in for a divisor of 0
 
 

@@ -12,8 +12,8 @@ from .jit import kernel
 from .matrix import in_lanes, work_arrays
 from .members import N_OWN_COLUMNS, PANEL, solve_members
 from .simd import keep_small
-from .variants import solve_single_members
 from .solve import NOT_FINITE, OwnKernels, Rows, Solved, allocate, factoring, precisions
+from .variants import solve_single_members
 
 _FACTORED_BYTES = 2**21  # that wait for their members, in cache
 

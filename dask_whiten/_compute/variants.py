@@ -12,7 +12,7 @@ from .simd import SINGLE_LANES, Vector, fma, halve, splat_single
 
 SMALLEST_PIVOT = 1e-4
 
-# A least-squares fit of (2**-r - 1) / r on [-1/2, 1/2], highest power first. It gives 2**-r to 1e-7.
+# A fit of (2**-r - 1) / r on [-1/2, 1/2], highest power first. It gives 2**-r to 1e-7.
 _POWER = (
     -0.0013218672481634833,
     0.009671697938400135,

@@ -67,8 +67,9 @@ def at_scales(
         return found if scales.nugget is None else pooled_tile(found, held, scales)
 
     pairs = zip(*(_neighborhoods(layout, sets, tile) for sets in (near, coarse)), strict=True)
-    for hoods, (_, batch), (_, points) in zip(pairs, batches, sought, strict=True):
-        yield join_scales(*hoods, batch, points, scales)
+    each = zip(pairs, batches, sought, strict=True)
+    for (near_hood, coarse_hood), (_, batch), (_, points) in each:
+        yield join_scales(near_hood, coarse_hood, batch, points, scales)
 
 
 def _covered(layout: Layout, batches: Batches, boxing: boxes.Boxing) -> Batches:

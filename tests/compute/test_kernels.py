@@ -5,7 +5,7 @@ import numba
 import numpy as np
 import pytest
 
-from dask_whiten._compute import correlation, matrix, order, search, solve, tree
+from dask_whiten._compute import batches, correlation, jit, matrix, order, search, solve, tree
 from tests import oracles
 
 
@@ -48,6 +48,15 @@ def test_search_equals_brute_force(name, m):
     points = points[tree.spatial_order(points)]
     rank = np.random.default_rng(m).permutation(160)
     found, _ = search.nearest(points, rank, points, rank, m, own=m != 7)
+    np.testing.assert_array_equal(found, oracles.brute_neighbors(points, np.argsort(rank), m))
+
+
+@pytest.mark.parametrize("m", [3, 20])
+def test_rows_under_a_pile_are_left_out_of_the_search(m):
+    points = oracles.pattern("coincident", 400)
+    points, rank = points[tree.spatial_order(points)], np.random.default_rng(m).permutation(400)
+    assert search._buried(points, rank, m).sum() > 100
+    found, _ = search.nearest(points, rank, points, rank, m, own=True)
     np.testing.assert_array_equal(found, oracles.brute_neighbors(points, np.argsort(rank), m))
 
 
@@ -125,6 +134,7 @@ def test_the_factor_has_the_same_bits_with_few_registers_or_many(monkeypatch, m)
     model = matrix.Correlation(0.9, correlation.make_curve(0.5, 0.3), None)
     neighbors, blocks = np.tile(np.arange(m, dtype=np.int32), (8, 1)), []
     for has_room in (False, True):
-        monkeypatch.setattr(matrix, "HAS_ROOM", has_room)
+        (kernel,) = jit.variants([batches.solve_batches], "_test", {"HAS_ROOM": has_room})
+        monkeypatch.setattr(solve, "solve_stationary", kernel)
         blocks.append(solve.condition(model, known, queries, neighbors, np.arange(8)).block)
     np.testing.assert_array_equal(*blocks)

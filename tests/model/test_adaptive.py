@@ -179,7 +179,8 @@ def test_few_rows_or_a_stationary_field_leave_the_exponential(n):
     frame = field(n, distance=0.5, nugget=0.05, stretch=(1, 3))
     result = dw.whiten(frame, target="z", features=["a"], kernel=dw.Adaptive(), metric="euclidean")
     summary = dw.Exponential(**result.kernel.get_params())
-    np.testing.assert_array_equal(result.y, dw.whiten(frame, target="z", kernel=summary).y)
+    in_double = dw.whiten(frame, target="z", kernel=summary).y
+    np.testing.assert_allclose(result.y, in_double, atol=1e-4)
     table = result.kernel.at(frame)
     angle, ratio = summary.anisotropy or (table["angle"][0], 1)
     expected = np.sqrt(summary.variance), summary.range, summary.nugget, 0.5, angle, ratio

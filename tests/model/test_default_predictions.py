@@ -187,7 +187,7 @@ def test_several_targets_each_get_their_own_scale(tmp_path):
     dw.whiten(frame[:1_300], target=["z", "w"], features=["a"]).to_zarr(tmp_path / "s.zarr")
     test = frame[1_300:]
     prediction, std = dw.load(tmp_path / "s.zarr").predict(test, return_std=True)
-    np.testing.assert_allclose(prediction[:, 1], 1e3 * (prediction[:, 0] + test["a"]), rtol=1e-6)
+    np.testing.assert_allclose(prediction[:, 1] / 1e3, prediction[:, 0] + test["a"], atol=1e-5)
     np.testing.assert_allclose(((prediction - test[["z", "w"]]) / std).std(), 1, atol=0.15)
 
 

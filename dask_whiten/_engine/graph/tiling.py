@@ -2,11 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..._base.records import record
 from ..tile import ordering, tiles
-from ..tile.bundle import Bundle, MemoryBundle, offsets_of
+from ..tile.bundle import Bundle, offsets_of
 from ..tile.embedding import Embedding
 from ..tile.tiles import PLAN_ARRAYS, sample_stride
 from .calls import Call

@@ -9,6 +9,7 @@ from ..._compute.correlation import make_curve
 from ..._compute.matrix import PART_HEAD, Correlation
 from ..._compute.sharing import Factors, SharedSets, condition_shared
 from ..._compute.solve import OwnKernels, Rows, Solved, allocate, condition, with_padding
+from ..._compute.variants import SMALLEST_PIVOT
 from ..._io.roles.schema import Schema
 from .boxes import Boxes
 from .bundle import MemoryBundle
@@ -77,11 +78,9 @@ class Covariance(NamedTuple):
         """
         if place is None:
             place = np.arange(len(queries.points), dtype=np.int32)
+        options: Any = {"predicting": predicting, "shares": shares}
         if self.field is None and not (self.is_single or isinstance(sets, Boxes)):
-            model = self.correlation()
-            return condition(
-                model, known, queries, sets, place, predicting=predicting, shares=shares
-            )
+            return condition(self.correlation(), known, queries, sets, place, **options)
 
         # In units of the kernel's variance, single precision has room for the residuals' squares.
         residuals, unit = None, self.variance or 1.0
@@ -89,42 +88,78 @@ class Covariance(NamedTuple):
             values = known.values[: len(known.points)]
             residuals = np.einsum("ij,j->i", values, np.append(-coef[1:], 1.0)) - coef[0]
             residuals /= math.sqrt(unit)
-        field = self._as_field(known.points.shape[1])
         if isinstance(sets, Boxes):
-            shared = SharedSets(self.embedding(sets.centres), *sets[1:-1])
-            knots, factors = field.shares(shared.centres), Factors()
-            if field.factors.any():
-                factors = Factors(knots(field.factors), band_at(sets.gaps, field.gaps))
-            model = self.own_kernels(field, knots)
-            out = condition_shared(model, known, queries, shared, place, factors, shares, residuals)
+            out = self._in_boxes(known, queries, sets, place, shares, residuals)
         else:
-            out = allocate(len(place), known.values.shape[1], residuals is not None)
-            options: Any = {"predicting": predicting, "shares": shares, "residuals": residuals}
-            for start in range(0, len(sets), _BLOCK_ROWS):
-                rows = slice(start, start + _BLOCK_ROWS)
-                some = Rows(*(array[rows] for array in queries))
-                knots = field.shares(some.points)
-                model = self.own_kernels(field, knots)
-                if field.factors.any():
-                    gap = log_gaps(known.points, some.points, sets[rows])
-                    model = model._replace(factors=field.factor(knots, gap))
-                out = condition(model, known, some, sets[rows], place[rows], out=out, **options)
+            out = self._one_by_one(known, queries, sets, place, residuals, options)
         return out if out.local_v is None else out._replace(local_v=out.local_v * unit)
 
-    def own_kernels(self, field: Field, knots: Shares) -> OwnKernels:
-        """Return the kernels at some places, without the factors."""
-        d = max(len(self.embedding.matrix), 2)
-        rates = np.abs(parts_of(field.kernels, d)[..., PART_HEAD:]).max(axis=2)
-        is_single = self.is_single and 1 / _SINGLE_RATE < rates.min() <= rates.max() < _SINGLE_RATE
-        kernels = knots(field.kernels) if len(field.knots) > 1 else field.kernels
-        return OwnKernels(kernels, field.sphere, is_single=bool(is_single))
+    def _one_by_one(
+        self,
+        known: Rows,
+        queries: Rows,
+        neighbors: np.ndarray,
+        place: np.ndarray,
+        residuals: np.ndarray | None,
+        options: dict[str, Any],
+    ) -> Solved:
+        field = self._as_field
+        out = allocate(len(place), known.values.shape[1], residuals is not None)
+        for start in range(0, len(neighbors), _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
+            some, sets = Rows(*(array[rows] for array in queries)), neighbors[rows]
+            knots = field.shares(some.points)
+            model = self.own_kernels(knots)
+            if field.factors.any():
+                gap = log_gaps(known.points, some.points, sets)
+                model = model._replace(factors=field.factor(knots, gap))
+            out = condition(
+                model, known, some, sets, place[rows], residuals=residuals, out=out, **options
+            )
+        return out
 
-    def _as_field(self, d: int) -> Field:
+    def _in_boxes(
+        self,
+        known: Rows,
+        queries: Rows,
+        boxes: Boxes,
+        place: np.ndarray,
+        shares: np.ndarray | None,
+        residuals: np.ndarray | None,
+    ) -> Solved:
+        field, centres = self._as_field, self.embedding(boxes.centres)
+        sets = SharedSets(centres, boxes.neighbors, boxes.starts, boxes.members, boxes.weights)
+        knots, factors = field.shares(centres), Factors()
+        if field.factors.any():
+            factors = Factors(knots(field.factors), band_at(boxes.gaps, field.gaps))
+        model = self.own_kernels(knots)
+        return condition_shared(model, known, queries, sets, place, factors, shares, residuals)
+
+    def own_kernels(self, knots: Shares) -> OwnKernels:
+        """Return the kernels at some places, without the factors."""
+        field, rates = self._as_field, np.abs(self._parts[..., PART_HEAD:]).max(axis=2)
+        has_room = bool(((rates > 1 / _SINGLE_RATE) & (rates < _SINGLE_RATE)).all())
+        kernels = knots(field.kernels) if len(field.knots) > 1 else field.kernels
+        return OwnKernels(kernels, field.sphere, is_single=self.is_single and has_room)
+
+    def suits_singles(self, v: np.ndarray) -> bool:
+        """Say whether most rows with these v would keep to single precision."""
+        sill = self._parts[..., 0].sum(axis=1).mean()
+        # A set's smallest pivot is a few times smaller than its row's own.
+        return bool((v > 3 * SMALLEST_PIVOT * sill).mean() > 0.5)
+
+    @property
+    def _as_field(self) -> Field:
         """Return the field or, for the default kernel's exponential, the same as one part."""
         if self.field is not None:
             return self.field
+        d = self.embedding.n_axes
         kernel = np.append([1 - self.sill, self.sill, 0.0, 0.0], np.eye(d) / self.distance)
         return Field(d, False, np.zeros((1, d)), kernel[None], np.zeros(1), np.zeros((1, 1)))
+
+    @property
+    def _parts(self) -> np.ndarray:
+        return parts_of(self._as_field.kernels, self.embedding.n_axes)
 
 
 def whiten_neighborhood(

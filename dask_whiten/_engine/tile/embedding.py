@@ -20,11 +20,16 @@ class Embedding:
     ) -> None:
         self.matrix, self.origin = np.array(matrix, float), np.array(origin, float)
 
+    @property
+    def n_axes(self) -> int:
+        """Count the columns of points."""
+        return max(len(self.matrix), 2)
+
     def __call__(self, coords: np.ndarray) -> np.ndarray:
         identity = np.eye(len(self.matrix))
         if len(identity) > 1 and np.array_equal(self.matrix, identity):
             return coords
-        points = np.zeros((len(coords), max(len(identity), 2)))
+        points = np.zeros((len(coords), self.n_axes))
         for i, row in enumerate(self.matrix):
             if np.array_equal(row, identity[i]):
                 points[:, i] = coords[:, i]  # left unshifted, so that ties on a grid stay exact

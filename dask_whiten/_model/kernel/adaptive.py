@@ -63,7 +63,9 @@ def adapted(
             "fit", _field, samples, start, len(used_targets(schema)), overall, label="Knots"
         )
         local = local._replace(
-            has_repeats=fitted.meta["has_repeats"], has_spikes=overall.meta["has_spikes"]
+            is_single=fitted.meta["is_single"],
+            has_repeats=fitted.meta["has_repeats"],
+            has_spikes=overall.meta["has_spikes"],
         )
         if not overall.meta["is_exponential"] or len(fitted.read("knots")) > 1:
             local = local._replace(
@@ -169,7 +171,12 @@ def _field(samples: list[Bundle], start: Parts, n_targets: int, overall: Bundle)
     sills = parts_of(kernels, space.d)[..., 0].sum(axis=1)
     kernels[:, 0] = np.maximum(kernels[:, 0], _LEAST_NUGGET * sills)
     low, high, _ = column_summary(embedding(terms.coords))
+    some, fitted = (
+        terms.take(slice(None, None, 1 + len(terms.sets) // 1_000)),
+        parts.replace(field=found),
+    )
     meta = {
+        "is_single": fitted.covariance.suits_singles(Likelihood(some, unit)(fitted, coef).v),
         "has_repeats": bool((terms.gaps(embedding) < -300).mean() > 0.01),
         "span": math.hypot(*(high - low)[: space.n_space]),
         "optimism": optimism / n_targets,

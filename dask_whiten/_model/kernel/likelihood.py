@@ -39,6 +39,7 @@ class Whitener:
         self._own_values = terms.values.take(self._own, axis=0)
         self._embedded: tuple = None, None, None
         self._held: tuple = None, None
+        self._is_single = True  # for a field: whether that suited the last one, which is much alike
 
     def _sides(self, covariance: Covariance) -> tuple[Rows, Rows]:
         if self._embedded[0] != (key := covariance.embedding.to_json()):
@@ -69,7 +70,8 @@ class Whitener:
 
         With the trend ``coef``, it also gives `Solved.derivatives`.
         """
-        covariance, field = parameters.covariance, parameters.field
+        covariance = parameters.covariance._replace(is_single=self._is_single)
+        field = parameters.field
         known, own = self._sides(covariance)
         options: Any = {}
         if coef is not None:
@@ -84,11 +86,12 @@ class Whitener:
         def solve(rows: slice) -> None:
             queries, sets = Rows(*(array[rows] for array in own)), self._neighbors[rows]
             shares = knots.of_rows(rows) if knots else field.shares(queries.points)
-            model = covariance.own_kernels(field, shares)
+            model = covariance.own_kernels(shares)
             condition(model, known, queries, sets, place[rows], out=out, **options)
             block[rows], v[rows] = out.block[rows, :-1], out.block[rows, -1]
 
         in_slices(solve, n)
+        self._is_single = covariance.suits_singles(v)
         return block, v, out.derivatives
 
     def _outputs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -151,11 +154,11 @@ class Likelihood:
     ) -> Evaluation[Point]:
         """With ``coef``, the trend is held.
 
-        A solve under `Parts` can also give the derivatives ``about`` some trend, and can be told
-        the terms' shares of the ``knots``. It then leaves out the field's factors.
+        A solve under `Parts` leaves out the field's factors. It can also give the derivatives
+        ``about`` some trend, and can be told the terms' shares of the ``knots``.
         """
         covariance, freedom, raw = parameters.covariance, parameters.freedom, None
-        if isinstance(parameters, Parts) and not (about is None and knots is None):
+        if isinstance(parameters, Parts):
             block, v, raw = self._whiten.under_field(parameters, about, knots)
         else:
             block, v = self._whiten(covariance)

@@ -124,7 +124,7 @@ class Parts(Parameters):
 
     @property
     def covariance(self) -> Covariance:
-        return Covariance(self.embedding, 1.0, 1.0, (), self.variance, self.field, True)
+        return Covariance(self.embedding, 1.0, 1.0, (), self.variance, self.field)
 
     def at(self, vector: np.ndarray) -> Self:
         return self._with_kernel(self.axes.move(self.field.kernels, (vector - self.vector)[None]))
