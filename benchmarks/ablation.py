@@ -65,7 +65,7 @@ SWITCHES = {
     "Doubting spikes": [(adaptive, "_spikes_mislead", lambda *_: False)],
     "Local kernels": [(Knots, "_has_kernels", lambda *_: False)],
     "Several steps at one size of knot": [(knots, "KNOT_STEPS", 1)],
-    "A step of all knots together": [(Knots, "_together", lambda _, rows: 0 * rows[0, 0, 1:])],
+    "A step of all knots together": [_around(Knots, "_together", lambda f, *given: 0 * f(*given))],
     "Local variances": [(Knots, "_rescale", lambda *_: False)],
     "Local variances by size of gap": [_around(Knots, "_rescale", lambda f, fit, _: f(fit, False))],
     "The knots' optimism": [_with_facts(optimism=0.0)],

@@ -1,32 +1,24 @@
-"""Maps: from granules at scale, and from points beside other gridders.
+"""A map from granules, at scale.
 
-python -m benchmarks.maps [peers] [granules] [--shares 0.04 1] [--kernel exponential]
+python -m benchmarks.maps [--shares 0.04 1] [--kernel exponential]
 
-"granules" turns 500 NetCDF swaths of 50,000,000 rows into a GeoTIFF of 10,000 by 10,000 cells with
-one command, on two workers of 2 GB. A share of that job has the same density on a smaller area.
-"peers" grids 100,000 points to 1,000,000 cells, everything on one thread.
+It turns 500 NetCDF swaths of 50,000,000 rows into a GeoTIFF of 10,000 by 10,000 cells with one
+command, on two workers of 2 GB. A share of that job has the same density on a smaller area.
 """
 
 import argparse
-import importlib.util
 import tempfile
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 
-import dask
 import numpy as np
-import pandas as pd
 
-import dask_whiten as dw
 from dask_whiten.cli import main
 
 from .cluster import measured, small_workers
 
 N_GRANULES, GRANULE_SHAPE, SIDE, DEGREES, NOISE = 500, (400, 250), 10_000, 20.0, 0.3
-N_POINTS, N_ACROSS, M, RANGE, NUGGET = 100_000, 1000, 30, 0.05, 0.05
 
 
 def field(x: np.ndarray, y: np.ndarray, distance: float, n_waves: int) -> np.ndarray:
@@ -114,100 +106,8 @@ def scored(path: Path, side: int) -> str:
     return f"RMSE {np.sqrt(np.mean(error**2)):.3f} K, {covered:.1%} within 1.96 std"
 
 
-def ours(points: pd.DataFrame, wanted: np.ndarray, **params: object) -> np.ndarray:
-    model = dw.SpatialRegressor(coords=("x", "y"), **params).fit(points, "z", progress=False)
-    return (
-        model.predict_grid(len(wanted) ** -0.5, (0, 0, 1, 1))
-        .compute()["prediction"]
-        .to_numpy()
-        .ravel()
-    )
-
-
-def scipy_griddata(points: pd.DataFrame, wanted: np.ndarray) -> np.ndarray:
-    from scipy.interpolate import griddata
-
-    return griddata(points[["x", "y"]].to_numpy(), points["z"].to_numpy(), wanted, "linear")
-
-
-def pykrige(points: pd.DataFrame, wanted: np.ndarray) -> np.ndarray:
-    """Its moving window still builds the matrix of all points, 80 GB here. So it gets squares of
-    250 points, each with a margin that holds the cells' neighbours."""
-    from pykrige.ok import OrdinaryKriging
-
-    found, x, y, z = np.empty(len(wanted)), *points[["x", "y", "z"]].to_numpy().T
-    variogram = {"psill": 1 - NUGGET, "range": 3 * RANGE, "nugget": NUGGET}
-    squares = pd.DataFrame((wanted * 20).astype(int)).groupby([0, 1]).indices
-    for (i, j), cells in squares.items():
-        near = (abs(x - (i + 0.5) / 20) < 0.04) & (abs(y - (j + 0.5) / 20) < 0.04)
-        model = OrdinaryKriging(x[near], y[near], z[near], "exponential", variogram)
-        found[cells] = model.execute("points", *wanted[cells].T, backend="C", n_closest_points=M)[0]
-    return found
-
-
-def pyinterp(points: pd.DataFrame, wanted: np.ndarray) -> np.ndarray:
-    import pyinterp
-
-    tree = pyinterp.RTree3D()
-    tree.packing(np.ascontiguousarray(points[["x", "y"]]), points["z"].to_numpy(copy=True))
-    kernel = {"sigma": np.sqrt(1 - NUGGET), "lambda_": RANGE, "nugget": NUGGET}
-    return pyinterp.kriging(
-        tree, wanted, k=M, covariance_model="matern_12", num_threads=1, **kernel
-    )[0]
-
-
-def peers(arguments: argparse.Namespace) -> None:
-    random = np.random.default_rng(1)
-
-    def observed(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        signal = np.sqrt(1 - NUGGET) * field(x, y, RANGE, 1000)
-        return signal + random.normal(0, np.sqrt(NUGGET), len(x))
-
-    points = pd.DataFrame(random.random((N_POINTS, 2)), columns=["x", "y"])
-    points["z"] = observed(points["x"].to_numpy(), points["y"].to_numpy())
-    row, column = np.divmod(np.arange(N_ACROSS**2), N_ACROSS)
-    cells = np.column_stack([column + 0.5, N_ACROSS - row - 0.5]) / N_ACROSS
-    # Whole squares, so that a peer's cost of setting one up is shared as in the full job.
-    square = (row * 20 // N_ACROSS) * 20 + column * 20 // N_ACROSS
-    some = np.flatnonzero(np.isin(square, random.permutation(400)[:20]))
-    held_out = observed(*cells[some].T)
-
-    given = {"kernel": dw.Exponential(range=RANGE, nugget=NUGGET), "n_predict_neighbors": M}
-    sides: dict[str, tuple[Callable, bool]] = {
-        f"dask-whiten, given kernel, {M} neighbours": (lambda *data: ours(*data, **given), True),
-        "dask-whiten, defaults": (ours, True),
-        "SciPy griddata, linear": (scipy_griddata, True),
-        f"PyKrige, {M} neighbours, 5% of the cells": (pykrige, False),
-    }
-    if importlib.util.find_spec("pyinterp"):
-        sides[f"pyinterp, {M} neighbours"] = pyinterp, True
-    else:
-        print("pyinterp is not installed, and is left out.")
-    first, times, maps = None, defaultdict(list), {}
-    with dask.config.set(scheduler="synchronous"):
-        for function, _ in sides.values():
-            function(points[::4], cells[some[:100]])  # to import, and to load compiled code
-        for name, (function, takes_all) in [*sides.items()] * 3:
-            start = time.process_time()
-            maps[name] = function(points, cells if takes_all else cells[some])
-            times[name].append((time.process_time() - start) * len(cells) / len(maps[name]))
-    for name, (_, takes_all) in sides.items():
-        found, spent = maps[name], np.median(times[name])
-        error, first = (found[some] if takes_all else found) - held_out, first or spent
-        print(
-            f"{name:<44}{spent:7.1f} s {spent / first:6.1f} times the first  "
-            f"RMSE {np.sqrt(np.nanmean(error**2)):.4f}  {np.isnan(error).sum()} cells empty",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
-    sections = {function.__name__: function for function in (peers, granules)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", default=list(sections))
     parser.add_argument("--shares", type=float, nargs="+", default=[0.04, 1])
     parser.add_argument("--kernel", help="a family to estimate, in place of the default")
-    arguments = parser.parse_args()
-    for section in arguments.sections:
-        print(f"\n== {section}")
-        sections[section](arguments)
+    granules(parser.parse_args())

@@ -45,6 +45,7 @@ def speed(sides: list[Side], folder: Path, job: str, n_draws: int) -> None:
             if draw == 0:
                 sides[k]("seconds").result()  # compiles
             times[draw, k] = sides[k]("seconds").result()
+            sides[k]("finish").result()
     then, now = np.median(times, axis=0)
     ratios = times[:, 1] / times[:, 0]
     print(

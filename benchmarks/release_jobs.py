@@ -3,7 +3,9 @@
 A timed job prepares its input, and returns the function to time.
 """
 
+import contextlib
 import functools
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -16,6 +18,7 @@ import pandas as pd
 import dask_whiten as dw
 from dask_whiten.diagnostics import scores
 
+from .cluster import small_workers, write_parquet
 from .learners import lightgbm
 from .points import KERNEL, make_frame, whiten
 from .splits import Split, large_splits, splits, table_splits
@@ -23,6 +26,7 @@ from .splits import Split, large_splits, splits, table_splits
 THREADS, N_OTHERS, MOST_SCORED = 2, 1_000_000, 20_000
 FEATURES = ["elevation", "dry_month_rain", "snow_dec", "snow_jan", "snow_feb"]
 Timed = Callable[[], object]
+_held = contextlib.ExitStack()  # what a job needs until it has been timed
 
 
 @functools.cache
@@ -89,9 +93,22 @@ def given(folder: Path, draw: int) -> Timed:
     return lambda: _computed(whiten(frame, 10, kernel=KERNEL))
 
 
+def tracks(folder: Path, draw: int) -> Timed:
+    """10,000,000 points of a satellite's tracks, from Parquet to Zarr on two workers."""
+    client = _held.enter_context(small_workers())
+    scratch = Path(_held.enter_context(tempfile.TemporaryDirectory()))
+
+    def run(source: Path, **options: object) -> None:
+        w = whiten(source, 1, kernel=None, metric="sphere", **options)
+        w.to_zarr(scratch / f"{time.time_ns()}.zarr")
+
+    run(write_parquet(client, scratch / "few", 20_000, 1, "orbits"), tile_size=2_000)
+    return functools.partial(run, write_parquet(client, scratch / "all", 10**7, 1, "orbits", draw))
+
+
 TIMED = {
     job.__name__: job
-    for job in (context, grid, rows, boosted, scattered, both_scattered, patchy, given)
+    for job in (context, grid, rows, boosted, scattered, both_scattered, patchy, given, tracks)
 }
 _prepared: dict[str, Timed] = {}
 
@@ -110,6 +127,11 @@ def seconds() -> float:
     start = time.perf_counter()
     _prepared["job"]()
     return time.perf_counter() - start
+
+
+def finish() -> None:
+    _prepared.clear()
+    _held.close()
 
 
 def tasks(folder: Path) -> dict[str, Callable[[], Split]]:

@@ -91,10 +91,9 @@ def shapes(folder: Path, rounds: int) -> None:
 def adaptive(folder: Path, rounds: int, n: int = N) -> None:
     kernels = {"a given": dw.Exponential(range=500, nugget=0.1), "the default": None}
     times = defaultdict(list)
-    with small_workers() as client:
-        source = write_parquet(client, folder / "orbits", n, 1, "orbits")
-    for _, (name, kernel) in itertools.product(range(rounds), kernels.items()):
+    for draw, (name, kernel) in itertools.product(range(rounds), kernels.items()):
         with small_workers() as client:
+            source = write_parquet(client, folder / f"orbits-{draw}", n, 1, "orbits", draw)
             options = {"n_features": 1, "metric": "sphere", "kernel": kernel}
             warm_up(client, folder, "orbits", **options)
             times[name].append(run(client, source, n, f"{n:,} with {name} kernel", **options))

@@ -1,6 +1,6 @@
 """Speed in memory, as ratios to peers in the same run.
 
-python -m benchmarks.speed [yardstick] [avx2] [context] [cores] [stages] [kernels] [peers] [startup]
+python -m benchmarks.speed [yardstick] [avx2] [cores] [stages] [kernels] [peers] [startup]
 """
 
 import functools
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import dask
 import numpy as np
+import pandas as pd
 from dask.callbacks import Callback
 from scipy.spatial import cKDTree
 
@@ -44,15 +45,15 @@ def to_arrays(frame: object, n_features: int, threads: int = THREADS, **options:
         return dask.compute(w.X, w.y)
 
 
-def yardstick(repeats: int = 5) -> None:
+def _jobs(draw: int) -> dict[str, Callable[[], object]]:
     n, default = 1_000_000, functools.partial(to_arrays, n_features=10, kernel=None)
-    even, patchy, rough = (make_frame(n, 10, name) for name in ("uniform", "patchy", "rough"))
-    x, new = even[["lon", "lat"]].to_numpy(copy=True), make_frame(n, 10, "patchy", seed=1)
+    even, patchy, rough = (make_frame(n, 10, name, draw) for name in ("uniform", "patchy", "rough"))
+    x, new = even[["lon", "lat"]].to_numpy(copy=True), make_frame(n, 10, "patchy", 100 + draw)
     models = [
         dw.SpatialRegressor(features=feature_names(10), kernel=kernel).fit(patchy, "y")
         for kernel in (KERNEL, None)
     ]
-    work = {
+    return {
         "SciPy's search": lambda: cKDTree(x).query(x, M, workers=THREADS),
         "Given kernel": lambda: to_arrays(patchy, 10),
         "Fitted adaptive kernel": lambda: to_arrays(patchy, 10, kernel=models[1].kernel_),
@@ -62,23 +63,14 @@ def yardstick(repeats: int = 5) -> None:
         "Predict, given kernel": lambda: models[0].predict(new),
         "Predict, default": lambda: models[1].predict(new),
     }
+
+
+def yardstick(n_draws: int = 5) -> None:
     with dask.config.set(num_workers=THREADS):
-        medians(1, **work)  # compile
-        times = medians(repeats, **work)
+        medians(1, **_jobs(0))  # compile
+        times = pd.DataFrame([medians(1, **_jobs(draw)) for draw in range(n_draws)]).median()
     for name, spent in times.items():
-        print(f"{name:<24}{spent:5.2f} s  ratio {spent / next(iter(times.values())):.2f}")
-
-
-def context() -> None:
-    frame = make_frame(1_000_000, 10, "rough")
-    to_arrays(frame[:3000], 10, kernel=None, context=True)  # compile
-    for name, kernel, repeats in (("given", KERNEL, 9), ("estimated", None, 3)):
-        run = functools.partial(to_arrays, frame, 10, kernel=kernel)
-        times = medians(repeats, without=run, context=functools.partial(run, context=True))
-        print(
-            f"Kernel {name}: {times['without']:.2f} s without context, {times['context']:.2f} s "
-            f"with it, ratio {times['context'] / times['without']:.2f}"
-        )
+        print(f"{name:<24}{spent:5.2f} s  ratio {spent / times.iloc[0]:.2f}")
 
 
 def cores() -> None:
@@ -130,12 +122,12 @@ def kernels() -> None:
         print(f"{name:<12}{spent:6.2f} s  {spent / times['Matern 0.5']:5.2f} times the exponential")
 
 
-def peers() -> None:
+def _peer_times(draw: int) -> dict[str, float]:
     import gpboost
     from gpvecchia import GPtideVecchia
     from gpvecchia.cov import matern12
 
-    frame = make_frame(250_000, 10)
+    frame = make_frame(250_000, 10, seed=draw)
     x, y = frame[["lon", "lat"]].to_numpy(copy=True), frame["y"].to_numpy(copy=True)
 
     def run_gpboost() -> None:
@@ -156,8 +148,13 @@ def peers() -> None:
         model.log_marg_likelihood(y[:n])
 
     run_gpvecchia(2000)  # it compiles on first use
-    times = medians(3, ours=lambda: to_arrays(frame, 10), GPBoost=run_gpboost)
-    times["gpvecchia"] = seconds(run_gpvecchia)
+    return medians(
+        1, ours=lambda: to_arrays(frame, 10), GPBoost=run_gpboost, gpvecchia=run_gpvecchia
+    )
+
+
+def peers() -> None:
+    times = pd.DataFrame(map(_peer_times, range(3))).median()
     for name, spent in times.items():
         print(f"{name:<10}{spent:7.2f} s  {spent / times['ours']:6.1f} times ours")
 
@@ -193,9 +190,7 @@ def startup(baseline: str = "29f25ad") -> None:
 
 
 if __name__ == "__main__":
-    sections = {
-        f.__name__: f for f in (yardstick, avx2, context, cores, stages, kernels, peers, startup)
-    }
+    sections = {f.__name__: f for f in (yardstick, avx2, cores, stages, kernels, peers, startup)}
     to_arrays(make_frame(3000, 10), 10, tile_size=1000)  # compile
     for section in sys.argv[1:] or sections:
         print(f"\n== {section}")

@@ -50,6 +50,8 @@ def exercise() -> None:
         options = {"context": True, "scratch": folder, "row_order": "random", **roles}
         dw.whiten(data, target="y", **options).to_zarr(f"{folder}/w.zarr")
     dw.SpatialRegressor(**roles).fit(data[100:], "y").sample(data[:100], 2)
+    data["y"] = data["lon"] ** 2 * data["lat"]  # so smooth that it needs double precision
+    dw.SpatialRegressor(features=[]).fit(data[100:], "y").predict(data[:100])
 
 
 def build(shipped: str) -> None:

@@ -90,7 +90,7 @@ def whiten(
         What to do with rows that have NaN in a used column or, if the kernel is estimated, a gross
         outlier as their target.
     dtype : "float64" or "float32"
-        Of ``X``, ``y`` and ``variance``. Arithmetic is always in float64.
+        Of ``X``, ``y`` and ``variance``. It changes only how they are kept.
     graph : Graph, optional
         ``w.graph`` of a result at the same points, whose order, tiles and neighbours are reused.
     where : str, optional

@@ -1,4 +1,4 @@
-"""The kernel of `solve`: a batch of small systems side by side, one in each vector lane.
+"""The source of the kernels of `solve`: a batch of small systems, one in each vector lane.
 
 Values, and their weighted sums, are in double precision whatever the lanes hold.
 """
@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from . import simd
-from .jit import inlined, kernel
+from .jit import inlined
 from .local import differentiate, local_variance, surprises
 from .matrix import (
     HAS_PARTS,
@@ -22,7 +22,6 @@ from .simd import LANES, fma, load, splat, sqrt, store
 _DOUBLES, _splat_double = simd.LANES, simd.splat
 
 
-@kernel
 def solve_batches(
     stationary: tuple,
     kernels: np.ndarray,

@@ -27,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
 }
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _DISPATCHERS: dict[Callable[..., Any], Any] = {}
-# By the id of what a decorator returned: that decorator, and the function that it was given.
+# By the id of a helper: its decorator, and the function that it was given.
 _ORIGINS: dict[int, tuple[Callable[..., Any], Callable[..., Any]]] = {}
 
 
@@ -52,7 +52,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     except RuntimeError:  # no cache folder can be written
         compiled = numba.njit(**_OPTIONS)(function)
     _DISPATCHERS[call] = compiled
-    _ORIGINS[id(call)] = kernel, function
     return call
 
 
@@ -92,21 +91,21 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def variants(
-    kernels: list[Callable[..., Any]], suffix: str, names: dict[str, Any]
+    sources: list[Callable[..., Any]], suffix: str, names: dict[str, Any]
 ) -> list[Callable[..., Any]]:
-    """Copy kernels with all their helpers, and give some global ``names`` other values in them."""
-    copies: dict[int, Callable[..., Any]] = {}
+    """Make kernels of functions, with other values for some global ``names``, in helpers too."""
+    helpers: dict[int, Callable[..., Any]] = {}
 
-    def copy(key: int) -> Callable[..., Any]:
-        if key not in copies:
-            decorate, function = _ORIGINS[key]
-            scope = function.__globals__ | names
-            for name in set(function.__code__.co_names) - set(names):
-                if id(scope.get(name)) in _ORIGINS:
-                    scope[name] = copy(id(scope[name]))
-            changed = types.FunctionType(function.__code__, scope, function.__name__ + suffix)
-            changed.__qualname__ = changed.__name__
-            copies[key] = decorate(changed)
-        return copies[key]
+    def changed(function: Callable[..., Any]) -> Callable[..., Any]:
+        scope = function.__globals__ | names
+        for name in set(function.__code__.co_names) - set(names):
+            if (key := id(scope.get(name))) in _ORIGINS:
+                if key not in helpers:
+                    decorate, helper = _ORIGINS[key]
+                    helpers[key] = decorate(changed(helper))
+                scope[name] = helpers[key]
+        copy = types.FunctionType(function.__code__, scope, function.__name__ + suffix)
+        copy.__qualname__ = copy.__name__
+        return copy
 
-    return [copy(id(original)) for original in kernels]
+    return [kernel(changed(function)) for function in sources]

@@ -1,4 +1,4 @@
-"""The kernel of `sharing`: the members of one box after another, side by side in the vector lanes.
+"""The source of the kernels of `sharing`: the members of a box, side by side in the vector lanes.
 
 With the box's factors L D L', a member with correlations r needs only y = L^-1 r. Then
 
@@ -10,7 +10,7 @@ value and scaled, in double precision, so the lanes round only its local variati
 
 import numpy as np
 
-from .jit import inlined, kernel
+from .jit import inlined
 from .local import local_variance
 from .matrix import fill_parts, row_start, take_kernel, to_compass
 from .simd import LANES, fma, fnma, keep_small, load, maximum, splat, store
@@ -20,7 +20,6 @@ N_OWN_COLUMNS = 2  # ones and the residuals come before the values
 LEAST_V = 1e-12  # rounding hides a smaller one
 
 
-@kernel
 def solve_members(
     kernels: np.ndarray,
     sphere: bool,

@@ -10,10 +10,10 @@ import numpy as np
 from . import ahead
 from .jit import kernel
 from .matrix import in_lanes, work_arrays
-from .members import N_OWN_COLUMNS, PANEL, solve_members
+from .members import N_OWN_COLUMNS, PANEL
 from .simd import keep_small
 from .solve import NOT_FINITE, OwnKernels, Rows, Solved, allocate, factoring, precisions
-from .variants import solve_single_members
+from .variants import solve_double_members, solve_single_members
 
 _FACTORED_BYTES = 2**21  # that wait for their members, in cache
 
@@ -57,7 +57,7 @@ def condition_shared(
         *(queries.points, queries.noise, *sets, *factors),
     )
     for dtype in precisions(model):
-        solve = solve_single_members if dtype is np.float32 else solve_members
+        solve = solve_single_members if dtype is np.float32 else solve_double_members
         n_lanes, packed = len(in_lanes(dtype)), m * (m + 1) // 2
         n_blocks = -(-(N_OWN_COLUMNS + n_values) // n_lanes)
         work = (

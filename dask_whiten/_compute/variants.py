@@ -5,6 +5,9 @@ In single precision there are twice the lanes. Rounding then moves an entry of a
 `SMALLEST_PIVOT` is left unsolved, for double precision to take.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 from .batches import solve_batches
 from .jit import inlined, variants
 from .members import solve_members
@@ -45,5 +48,6 @@ _SINGLE = {
     "NEGLIGIBLE": 1e-15,
 }
 (solve_stationary,) = variants([solve_batches], "_stationary", {"HAS_PARTS": False})
-(solve_doubles,) = variants([solve_batches], "_double", {"HAS_CURVES": False})
-solve_singles, solve_single_members = variants([solve_batches, solve_members], "_single", _SINGLE)
+_SOURCES: list[Callable[..., Any]] = [solve_batches, solve_members]
+solve_doubles, solve_double_members = variants(_SOURCES, "_double", {"HAS_CURVES": False})
+solve_singles, solve_single_members = variants(_SOURCES, "_single", _SINGLE)

@@ -20,7 +20,15 @@ from .tile.bundle import Bundle, Section
 from .tile.findings import review
 from .tile.neighborhood import Neighborhood
 from .tile.partition import scan_partition
-from .tile.scales import Scales, coarse_probes, join_scales, near_probes, pooled_tile
+from .tile.scales import (
+    Scales,
+    coarse_probes,
+    join_scales,
+    near_probes,
+    pooled_tile,
+    prefixes_of,
+    tiles_under,
+)
 from .tile.tiles import PLAN_ARRAYS, Placement, arranged, rows_of, tile_of
 
 Batches = list[tuple[int, Bundle]]  # each with its home tile
@@ -55,10 +63,11 @@ def at_scales(
     sought = batches if scales.boxing is None else _covered(layout, batches, scales.boxing)
     probes: Batches = [(home, near_probes(points, scales)) for home, points in sought]
     near = _search(layout, probes, scales.m)
-    probes = [
-        (home, coarse_probes(hood, layout.orders[home], scales))
-        for (home, _), hood in zip(batches, _neighborhoods(layout, near), strict=True)
-    ]
+    prefixes = functools.cache(lambda number: prefixes_of(layout.orders[number], scales))
+    probes = []
+    for (home, points), hood in zip(sought, _neighborhoods(layout, near), strict=True):
+        under = list(map(prefixes, tiles_under(points, home)))
+        probes.append((home, coarse_probes(hood, points, under, scales)))
     coarse = _search(layout, probes, scales.n_candidates)
 
     @functools.cache
@@ -80,7 +89,8 @@ def _covered(layout: Layout, batches: Batches, boxing: boxes.Boxing) -> Batches:
             boxes.points_around(layout.tiles[owner], asks, j, boxing.embedding)
             for j, owner in enumerate(asks.meta["tiles"])
         ]
-        covered.append((home, boxes.cover_batch(layout.tiles[home], batch, others, boxing)))
+        found = boxes.cover_batch(layout.tiles[home], batch, others, layout.atlas, boxing)
+        covered.append((home, found))
     return covered
 
 

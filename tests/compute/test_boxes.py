@@ -1,4 +1,4 @@
-"""Covering points with boxes, and solving for their members. This also runs with the compiler off."""
+"""Boxes of points, and the solve for their members. This also runs with the compiler off."""
 
 import numpy as np
 import pytest

@@ -58,7 +58,7 @@ def whitening_errors(seed):
 
 
 def sharing_errors(seed):
-    """Yield the errors of a prediction over its deviation, and of v over itself. Both have a floor."""
+    """Yield the same for a prediction, and the error of v. Both are relative, with a floor."""
     kernel, points, random = drawn(seed)
     near, every = (
         nearest_sets(points, random.choice([10, 30, 60]))[:1],

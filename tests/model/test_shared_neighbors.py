@@ -83,9 +83,12 @@ def test_a_map_has_the_values_of_its_rows_and_few_factorisations(monkeypatch):
     np.testing.assert_allclose(rows, cells[["prediction", "std"]].T, rtol=1e-6, atol=1e-6)
 
 
-def test_a_line_across_a_gap_has_no_step():
+@pytest.mark.parametrize("tile_size", [10_000, 300])
+def test_a_line_across_a_gap_has_no_step(tile_size):
     train = patchy(2_500).query("(lon - 0.5) ** 2 + (lat - 0.5) ** 2 > 0.25**2")
-    model = dw.SpatialRegressor(features=[], metric="euclidean").fit(train, "z")
+    model = dw.SpatialRegressor(features=[], metric="euclidean", tile_size=tile_size).fit(
+        train, "z"
+    )
     along = np.linspace(0.35, 0.65, 6_000)
     line = pd.DataFrame({"lon": along, "lat": 0.3 + 0.4 * along})
 

@@ -10,7 +10,15 @@ from ..tile import boxes, exchange, routing
 from ..tile.bundle import Bundle, MemoryBundle
 from ..tile.exchange import requests_by_owner
 from ..tile.neighborhood import Neighborhood, export
-from ..tile.scales import Scales, coarse_probes, join_scales, near_probes, pooled_tile
+from ..tile.scales import (
+    Scales,
+    coarse_probes,
+    join_scales,
+    near_probes,
+    pooled_tile,
+    prefixes_of,
+    tiles_under,
+)
 from .allocator import reusing_memory
 from .calls import Call, Kept
 from .job import Job
@@ -193,8 +201,12 @@ def surround(
     sought = rows if scales.boxing is None else _cover(job, layout, batches, scales.boxing)
     near = search("near", scales.m, near_probes, [(points,) for points in sought])
     hoods = near.neighborhoods(job.scope("gaps"), layout.tiles)
-    pairs = [(hood, layout.orders[home]) for hood, home in zip(hoods, homes, strict=True)]
-    coarse = search("coarse", scales.n_candidates, coarse_probes, pairs)
+    arguments = []
+    for hood, points, home in zip(hoods, sought, homes, strict=True):
+        under = tiles_under(points, home)
+        prefixes = [job.task("prefixes", t, prefixes_of, layout.orders[t], scales) for t in under]
+        arguments.append((hood, points, prefixes))
+    coarse = search("coarse", scales.n_candidates, coarse_probes, arguments)
     return Surroundings(near, coarse, rows, sought, scales, schema)
 
 
@@ -215,7 +227,7 @@ def _cover(
                     Call(key, boxes.points_around, tiles[owner], asks, j, boxing.embedding)
                 )
     steps = [
-        job.step("boxes", k, boxes.cover_batch, tiles[t], batch, others[k], boxing)
+        job.step("boxes", k, boxes.cover_batch, tiles[t], batch, others[k], layout.atlas, boxing)
         for k, (t, batch) in enumerate(batches)
     ]
     covered = job.run("", steps)

@@ -14,7 +14,7 @@ from ..._compute.sphere import EARTH_RADIUS
 from ..._io.roles.schema import Schema
 from .bundle import Bundle, MemoryBundle, offsets_of
 from .embedding import Embedding
-from .tiles import region_of
+from .tiles import region_of, tile_of
 
 _MARGIN = 0.45  # of a box's side; under a third, boxes show in a map of the variance
 # A box is halved if the ball around its corners holds more rows than a set has nearest ones. It is
@@ -87,18 +87,24 @@ def points_around(tile: Bundle, asks: Bundle, j: int, embedding: Embedding) -> n
 
 
 def cover_batch(
-    tile: Bundle, batch: Bundle, others: list[np.ndarray], boxing: Boxing
+    tile: Bundle, batch: Bundle, others: list[np.ndarray], atlas: Bundle, boxing: Boxing
 ) -> MemoryBundle:
-    """Return a batch's boxes as a batch of their centres, with the arrays of `Boxes`."""
+    """Return a batch's boxes as a batch of their centres, with the arrays of `Boxes`.
+
+    A centre's ``tile`` counts through ``meta['tiles']``.
+    """
     known = np.concatenate([boxing.embedding(tile.read("coords")), *others])
     found = cover(boxing.lattice, known, boxing.embedding(batch.read("coords")))
+    under = tile_of(atlas, found.centres, np.zeros(len(found.centres), np.int64))
+    tiles, which = np.unique(under, return_inverse=True)
     arrays = {
+        "tile": which,
         "coords": boxing.embedding.coords_of(found.centres),
         "starts": found.starts,
         "members": found.members,
         "weights": found.weights / np.bincount(found.members, found.weights)[found.members],
     }
-    return MemoryBundle(arrays, {"n": len(found.centres)})
+    return MemoryBundle(arrays, {"n": len(found.centres), "tiles": tiles.tolist()})
 
 
 class Boxes(NamedTuple):

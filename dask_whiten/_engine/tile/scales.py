@@ -47,13 +47,16 @@ class Scales(NamedTuple):
     def lowest(self) -> float:
         return -np.inf if self.nugget is None else _DISTINCT
 
-    def floors(self, levels: np.ndarray, squared_gaps: np.ndarray) -> np.ndarray:
-        """Return the (scales, queries) floors, from the home tile's descending ``levels``."""
+    def prefixes(self, levels: np.ndarray) -> np.ndarray:
+        """Return the floor of each prefix, and the highest, from a tile's descending ``levels``."""
         levels = levels[: max(1, np.count_nonzero(levels > 0))]
         lengths = np.append(len(levels) / _THINNING, 0).clip(self.n_candidates, None).astype(int)
-        *floors, highest = levels[np.minimum(lengths, len(levels)) - 1].clip(_DISTINCT, 1e300)
-        spaced = np.maximum(np.array(floors)[:, None], _SPACING[:, None] ** 2 * squared_gaps)
-        return np.minimum(spaced, highest) * (1 - 1e-9)  # clear of the ties on a grid
+        return levels[np.minimum(lengths, len(levels)) - 1].clip(_DISTINCT, 1e300)
+
+    def floors(self, prefixes: np.ndarray, squared_gaps: np.ndarray) -> np.ndarray:
+        """Return the (scales, queries) floors, from `prefixes` for each query, or for all."""
+        spaced = np.maximum(prefixes.T[:-1], _SPACING[:, None] ** 2 * squared_gaps)
+        return np.minimum(spaced, prefixes.T[-1]) * (1 - 1e-9)  # clear of the ties on a grid
 
     def merge(self, near: np.ndarray, coarse: np.ndarray, renamed: np.ndarray) -> np.ndarray:
         lists, n_each = coarse.reshape(len(_THINNING), len(near), -1), self.m // 5
@@ -72,7 +75,8 @@ class Scales(NamedTuple):
         near = above(np.full(len(queries), self.lowest), queries, self.m)
         if not self.thins:
             return near
-        floors = self.floors(levels, ((points[near[:, 0]] - queries) ** 2).sum(axis=1))
+        squared_gaps = ((points[near[:, 0]] - queries) ** 2).sum(axis=1)
+        floors = self.floors(self.prefixes(levels)[None], squared_gaps)
         coarse = above(floors.ravel(), np.tile(queries, (len(floors), 1)), self.n_candidates)
         return self.merge(near, coarse, np.arange(len(points), dtype=np.int32))
 
@@ -82,12 +86,24 @@ def near_probes(batch: Bundle, scales: Scales) -> MemoryBundle:
     return MemoryBundle(arrays, batch.meta)
 
 
-def coarse_probes(near: Neighborhood, order: Bundle, scales: Scales) -> MemoryBundle:
-    """Return the batch's points once for each prefix, with its floor."""
+def tiles_under(sought: Bundle, home: int) -> list[int]:
+    """Return the tiles that some points lie in. The centres of boxes may lie beyond the home."""
+    return sought.meta.get("tiles", [home])
+
+
+def prefixes_of(order: Bundle, scales: Scales) -> np.ndarray:
+    return scales.prefixes(order.read("level")[order.read("order")])
+
+
+def coarse_probes(
+    near: Neighborhood, sought: Bundle, prefixes: list[np.ndarray], scales: Scales
+) -> MemoryBundle:
+    """Return the points once for each prefix, with its floor from the `tiles_under` them."""
     coords = near.queries.read("coords")
     closest = scales.embedding(near.known("coords").take(near.neighbors[:, 0], axis=0))
     squared_gaps = ((closest - scales.embedding(coords)) ** 2).sum(axis=1)
-    floors = scales.floors(order.read("level")[order.read("order")], squared_gaps)
+    which = sought.read("tile") if "tile" in sought.names else [0]
+    floors = scales.floors(np.array(prefixes)[which], squared_gaps)
     arrays = {"coords": np.tile(coords, (len(floors), 1)), "floor": floors.ravel()}
     return MemoryBundle(arrays, {"n": floors.size})
 
