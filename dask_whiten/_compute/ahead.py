@@ -30,11 +30,8 @@ package = sys.modules[module.partition(".")[0]] = types.ModuleType("package")
 package.__path__ = [folder]
 runpy.run_module(module, run_name="__main__")
 """
-_IN_TURN = (
-    solve_stationary,
-    solve_singles,
-    solve_single_members,
-)  # each prints a line when it is done
+# The other process prints a line as it finishes each of these.
+_IN_TURN = solve_stationary, solve_singles, solve_single_members
 _lock = threading.Lock()
 _helper: subprocess.Popen | None = None
 _n_ready = 0
@@ -51,7 +48,7 @@ def start() -> None:
     with _lock, contextlib.suppress(OSError):
         if _helper is None:
             _helper = subprocess.Popen(command, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet)
-            atexit.register(_helper.communicate)
+            atexit.register(_helper.__exit__, None, None, None)  # closes its pipe, and waits
             atexit.register(_helper.kill)
 
 
@@ -84,9 +81,8 @@ def _call_small_kernels() -> Iterator[object]:
     yield merge_scales(index, index[None], index[0], 1, 0)
     yield squared_gaps(table, index, np.arange(2), index[0], table)
     ones = np.ones(2)
-    yield cover(
-        Lattice(0 * ones, 2 * ones, ones / 4, ones, ones, np.ones(2, np.int64)), table, table
-    )
+    lattice = Lattice(0 * ones, 2 * ones, ones / 4, ones, ones, np.ones(2, np.int64))
+    yield cover(lattice, table, table)
 
 
 _small_kernels = _call_small_kernels()

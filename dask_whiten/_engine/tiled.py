@@ -116,11 +116,16 @@ class Tiled:
             warn_if_far(job, scanned, self.layout, self.reach)
         with job.as_one("Neighbours", {"Split": 1, "Tile": 2, **linking.PASSES}):
             shared_out = max(-(-scanned.n_kept // _FEWEST_BATCHES), _SMALLEST_BATCH)
-            batches = tiling.batch(job, scanned, self.layout, min(size, shared_out))
+            most = min(size // self.sets_a_row(m), shared_out)
+            batches = tiling.batch(job, scanned, self.layout, most)
             job.release("scan")
             links = self.connect(job, batches, min(m, self.n_rows))
         chunks = equal_chunks(scanned.n_rows, size)
         return Located(job, scanned, links, schema, self.layout.tiles, chunks)
+
+    def sets_a_row(self, m: int) -> int:
+        """Say how many sets of ``m`` neighbours a new row of a large batch may take."""
+        return 1
 
     def connect(self, job: Job, batches: list[tuple[int, Any]], m: int) -> Any:
         return linking.connect(job, self.layout, m, batches)

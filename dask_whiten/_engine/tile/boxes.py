@@ -17,6 +17,7 @@ from .embedding import Embedding
 from .tiles import region_of, tile_of
 
 _MARGIN = 0.45  # of a box's side; under a third, boxes show in a map of the variance
+BOXES_A_POINT = 4  # about, which follows from that
 # A box is halved if the ball around its corners holds more rows than a set has nearest ones. It is
 # also halved if a wider ball holds very many, as beside a wide gap, where a set sees them coarsely.
 _BALLS, _MOST_ROWS = np.array([1.0, 2.8]), np.array([0.4, 4.0])  # the latter over m

@@ -16,7 +16,7 @@ from ..._engine.graph.job import Job
 from ..._engine.graph.linking import surround
 from ..._engine.graph.solving import BlockFunction, Chunked, RowWise, map_neighborhoods, whitening
 from ..._engine.sampling import mean_weight
-from ..._engine.tile.boxes import Boxing
+from ..._engine.tile.boxes import BOXES_A_POINT, Boxing
 from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.chunks import Output
 from ..._engine.tile.conditioning import Covariance
@@ -86,6 +86,11 @@ class TrainingSet(Tiled):
         embeddings = self.layout.embedding, self.covariance.embedding
         boxing = Boxing.of(self.layout.atlas, self.schema, *embeddings, m)
         return scales._replace(boxing=boxing)
+
+    def sets_a_row(self, m: int) -> int:
+        """In space alone, a tile has fewer boxes than rows. With time, rows may share none."""
+        scales = self.scales(m)
+        return BOXES_A_POINT if scales and scales.boxing and self.schema.time is not None else 1
 
     def connect(self, job: Job, batches: list[tuple[int, Bundle]], m: int) -> Any:
         if (scales := self.scales(m)) is None:
