@@ -22,9 +22,10 @@ from .simd import (
     store,
     where_less,
 )
-from .tree import LEAF, box_gaps
+from .tree import LEAF, box_gaps, closer
 
 _GROUP = 32
+_RANK_BITS = 9  # of a sort key
 WORD = 7 * LANES  # candidates to a bit mask, which keeps clear of the sign bit
 
 
@@ -175,17 +176,21 @@ def rank_pool(
     if not 1e-290 < threshold < np.inf:
         return -1
 
-    # A key is a coarse distance and then the rank, so the many ties of a grid need no mending.
-    # Distinct keys sort by counting, with no branches.
-    count = 0
-    scale = (2**31 - 2 >> rank_bits) * 0.999 / threshold
+    # Distinct keys sort by counting, with no branches; one exact pass then mends them. A key has a
+    # coarse distance, a coarse rank for the many ties of a grid, and a serial number.
+    serial_bits = 0
+    while count >> serial_bits:
+        serial_bits += 1
+    count, rank_shift = 0, max(rank_bits - _RANK_BITS, 0)
+    scale = (1 << (31 - _RANK_BITS - serial_bits)) * 0.999 / threshold
     for word in range(0, size, WORD):
         mask = _within(pool, gaps + word, threshold)
         while mask:
             hit = word + lowest_bit(mask)
             hits[np.uint64(count)] = hit
             coarse = int(pool[d + 1, np.uint64(hit)] * scale)
-            keys[np.uint64(count)] = (coarse << rank_bits) - int(pool[d, np.uint64(hit)])
+            rank = int(-pool[d, np.uint64(hit)]) >> rank_shift
+            keys[np.uint64(count)] = (coarse << _RANK_BITS | rank) << serial_bits | count
             count += 1
             mask &= mask - 1
     for i in range(KEY_BLOCK):
@@ -195,16 +200,15 @@ def rank_pool(
         for block in range(KEY_BLOCK, count, KEY_BLOCK):
             place += count_below(keys, block, keys[i])
         best[np.uint64(place)] = hits[i]
-    # Equal distances share their coarse one, and so are in order among themselves.
-    previous = -1.0
+    previous = previous_weight = -1.0
     for i in range(count):
         hit = best[i]
-        gap = pool[d + 1, np.uint64(hit)]
-        if gap >= previous:
-            previous = gap
+        gap, weight = pool[d + 1, np.uint64(hit)], pool[d, np.uint64(hit)]
+        if (gap > previous) | ((gap == previous) & (weight < previous_weight)):
+            previous, previous_weight = gap, weight
             continue
         k = i
-        while k and gap < pool[d + 1, best[k - 1]]:
+        while k and closer(gap, weight, pool[d + 1, best[k - 1]], pool[d, best[k - 1]]):
             best[k] = best[k - 1]
             k -= 1
         best[k] = hit
