@@ -109,5 +109,5 @@ def scored(path: Path, side: int) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shares", type=float, nargs="+", default=[0.04, 1])
-    parser.add_argument("--kernel", help="a family to estimate, in place of the default")
+    parser.add_argument("--kernel", help='a family to estimate, such as "exponential"')
     granules(parser.parse_args())
