@@ -31,10 +31,9 @@ from .simd import (
     minimum,
     splat,
 )
-from .tree import LEAF, box_gaps, build_tree, point_gaps
+from .tree import LEAF, STACK, box_gaps, build_tree, point_gaps
 
 _MOST_HALVINGS = 44  # of an axis, which only a pile of coincident points asks for
-_STACK = 16 * LANES
 
 
 class Lattice(NamedTuple):
@@ -72,7 +71,7 @@ def cover(
     problem = *lattice[:3], lattice.most, lattice.radius, *levels, *tree, region
     depth, n_axes = levels.shares.shape
     stacks = np.empty((depth + 1, 2), np.int64), np.empty((depth + 1, n_axes))
-    work = *stacks, np.empty(n, np.int32), np.empty(d), np.empty(_STACK, np.int64)
+    work = *stacks, np.empty(n, np.int32), np.empty(d), np.empty(STACK, np.int64)
     room = 8 * n + 64  # for members, of which there are about four to a point
     while True:
         centres, reach, starts = np.empty((room, d)), np.empty(room), np.zeros(room + 1, np.int64)
@@ -237,10 +236,8 @@ def _cover(
 
 @inlined
 def _put_on_face(face: int, units: np.ndarray, radius: float, point: np.ndarray) -> None:
-    first, second = (
-        math.tan((units[0] - 0.5) * math.pi / 2),
-        math.tan((units[1] - 0.5) * math.pi / 2),
-    )
+    first = math.tan((units[0] - 0.5) * math.pi / 2)
+    second = math.tan((units[1] - 0.5) * math.pi / 2)
     axis, height = face >> 1, radius / math.sqrt(1 + first * first + second * second)
     point[axis] = -height if face & 1 else height
     point[(axis + 1) % 3], point[(axis + 2) % 3] = first * height, second * height

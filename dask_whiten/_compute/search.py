@@ -10,10 +10,9 @@ import numpy as np
 from .jit import kernel
 from .pool import WORD, gather_pool, group_queries, rank_pool
 from .simd import KEY_BLOCK, LANES, aligned, bit_count, keep_small, less, load, splat
-from .tree import LEAF, build_tree, walk
+from .tree import LEAF, STACK, build_tree, walk
 
 _WINDOW = 9 * LEAF
-_STACK = 16 * LANES
 
 
 def nearest(
@@ -44,7 +43,7 @@ def nearest(
         aligned((d + 2) * room).reshape(d + 2, room),
         aligned(room + KEY_BLOCK, np.int32),
         np.empty((4, room), np.int64),
-        np.empty((4, max(m, _STACK))),
+        np.empty((4, max(m, STACK))),
         np.empty((3, d)),
     )
     index, waiting = np.arange(len(points), dtype=np.int32), np.arange(len(queries))[rows]

@@ -14,6 +14,7 @@ from .jit import inlined, kernel
 from .simd import LANES, Vector, aligned, at_most, less, load, lowest_bit, maximum, splat, store
 
 LEAF = 2 * LANES
+STACK = 16 * LANES  # nodes that a walk of the tree may have waiting
 
 
 class KdTree(NamedTuple):

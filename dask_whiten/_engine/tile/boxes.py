@@ -58,8 +58,10 @@ def asks_around(
 
     More rows can only divide more, so the boxes that the home tile gives are large enough.
     """
+    if len(boxes := atlas.read("boxes")) == 1:
+        return MemoryBundle({}, {"tiles": []})
     known, points = (boxing.embedding(rows.read("coords")) for rows in (tile, batch))
-    region, boxes = region_of(atlas, home), atlas.read("boxes")
+    region = region_of(atlas, home)
     centres, reach, *_ = cover(boxing.lattice, known, points, region)
     low, high = centres - reach[:, None], centres + reach[:, None]
     is_near = (boxes[:, 0] <= high.max(axis=0, initial=-np.inf)).all(axis=1)

@@ -55,10 +55,8 @@ class Field(NamedTuple):
 
     def factor(self, shares: Shares, gap: np.ndarray) -> np.ndarray:
         """Return what multiplies v."""
-        logs, band = shares(self.factors).ravel(), band_at(gap, self.gaps)
-        below = band.astype(np.intp)
-        share, at = band - below, np.arange(0, len(logs), len(self.gaps)) + below
-        return np.exp(logs.take(at) * (1 - share) + logs.take(at + (share > 0)) * share)
+        logs, (around, weights) = shares(self.factors), between(gap, self.gaps)
+        return np.exp(np.einsum("ik,ik->i", np.take_along_axis(logs, around, axis=1), weights))
 
 
 def shares_of(knots: np.ndarray, places: np.ndarray) -> Shares:
@@ -88,13 +86,6 @@ def band_at(gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 def bands_of(gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Return (rows, nodes) weights that are linear between ``nodes``, and flat beyond them."""
     return np.maximum(1 - np.abs(band_at(gap, nodes)[:, None] - np.arange(len(nodes))), 0.0)
-
-
-def at_gaps(table: np.ndarray, gap: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Interpolate a (nodes, columns) table, with the weights of `bands_of`."""
-    band = band_at(gap, nodes)
-    below, steps = band.astype(np.intp), np.diff(table, axis=0, append=table[-1:])
-    return table.take(below, axis=0) + (band - below)[:, None] * steps.take(below, axis=0)
 
 
 def between(gap: np.ndarray, nodes: np.ndarray) -> Shares:

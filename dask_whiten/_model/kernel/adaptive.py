@@ -171,10 +171,8 @@ def _field(samples: list[Bundle], start: Parts, n_targets: int, overall: Bundle)
     sills = parts_of(kernels, space.d)[..., 0].sum(axis=1)
     kernels[:, 0] = np.maximum(kernels[:, 0], _LEAST_NUGGET * sills)
     low, high, _ = column_summary(embedding(terms.coords))
-    some, fitted = (
-        terms.take(slice(None, None, 1 + len(terms.sets) // 1_000)),
-        parts.replace(field=found),
-    )
+    some = terms.take(slice(None, None, 1 + len(terms.sets) // 1_000))
+    fitted = parts.replace(field=found)
     meta = {
         "is_single": fitted.covariance.suits_singles(Likelihood(some, unit)(fitted, coef).v),
         "has_repeats": bool((terms.gaps(embedding) < -300).mean() > 0.01),

@@ -83,7 +83,8 @@ class _Refinement:
 
     def _evaluate(self, differentiates: bool) -> Evaluation[Parts]:
         """Evaluate the field without its factors, which change more often than the kernels."""
-        parts, about = self._parts.replace(field=self.field), self._coef if differentiates else None
+        parts = self._parts.replace(field=self.field)
+        about = self._coef if differentiates else None
         return self._likelihood(parts, self._coef, about, self._shares)
 
     def _place(self) -> None:
@@ -116,9 +117,7 @@ class _Refinement:
         for _ in range(0 if self._of_sites else 3):
             squares = self._squares()
             if squares.max() > KNOT_SQUARE:
-                is_large = np.count_nonzero(squares > 1) >= len(squares) / 2
-                most = KNOT_SQUARE * (max(1.0, np.median(squares)) if is_large else 1.0)
-                squares = np.minimum(squares, most)
+                squares = np.minimum(squares, KNOT_SQUARE * max(1.0, np.median(squares)))
             mean = max(squares.mean(), 1e-6)
             totals = sum_at(n, *self._bands, squares[:, None])
             change = np.log(mean * (totals / mean + 30) / (self._band_counts + 30))
@@ -229,8 +228,7 @@ class _Refinement:
         n_terms, tails = len(self._logs), (math.inf, 1.0)
         if not self._of_sites:
             tails = fit_tails(self._squares(slice(None, None, 1 + n_terms // 20_000)))
-        if self._at.derivatives is None:
-            self._at = self._at._replace(derivatives=self._likelihood.derivatives(self._at))
+        self._at = self._at._replace(derivatives=self._likelihood.derivatives(self._at))
 
         def sums(rows: slice) -> np.ndarray:
             return outer_at(2 * n, *self._knots.of_rows(rows), self._scores(rows, *tails))

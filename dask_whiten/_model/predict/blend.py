@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.records import record
 from ..._engine.tile.boxes import Boxes
 from ..._engine.tile.conditioning import Covariance
-from ..._engine.tile.field import at_gaps, log_gaps
+from ..._engine.tile.field import between, log_gaps
 from ..._engine.tile.neighborhood import Neighborhood, Part
 from ..constants import CLASSES_TRIED, LEAST_WEIGHT, STATION_STEP
 from .kriging import Forecast, Query
@@ -71,7 +71,7 @@ class Blend(NamedTuple):
         """Return the blended (points, columns) prediction."""
         mean = trial.predictions[:, 0]
         if len(self.candidates) > 1:
-            weights = at_gaps(self.weights, trial.gap, self.gaps)
+            weights = between(trial.gap, self.gaps)(self.weights.copy())
             mean = np.einsum("ic,ict->it", weights, trial.predictions)
         if self.shifts is None:
             return mean
@@ -121,9 +121,11 @@ class Candidates(NamedTuple):
             """Return the rows at which some candidates have weight, and their arrivals."""
             if not (is_named := np.isin(names, some)).any():
                 return None
-            if blend is None or (shares := blend.weights[:, is_named].sum(axis=1)).all():
+            if blend is None:
                 return hood, slice(None)
-            is_wanted = np.interp(trial.gap, blend.gaps, shares) > 0
+            shares = blend.weights[:, is_named].sum(axis=1)
+            if (is_wanted := np.interp(trial.gap, blend.gaps, shares) > 0).all():
+                return hood, slice(None)
             rows = np.flatnonzero(is_wanted[hood.queries.read("arrival")])
             return (Part(hood.index, hood, rows), np.flatnonzero(is_wanted)) if len(rows) else None
 
@@ -211,7 +213,7 @@ class Calibration(NamedTuple):
 
     def _parts(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of kriging, before the leverage, and the constant."""
-        a, b, c = at_gaps(self.shares, trial.gap, self.gaps).T[..., None]
+        a, b, c = between(trial.gap, self.gaps)(self.shares.copy()).T[..., None]
         return self.scale * (a * trial.v + b * trial.local_v), self.scale * c
 
     def variance(self, trial: Trial) -> np.ndarray:
