@@ -17,11 +17,12 @@ from .._model.response.classes import Classes
 from ..kernels import Kernel
 from .estimators.columns import Columns
 from .estimators.labels import check_classifier
-from .estimators.modelled import ModelEstimator
+from .estimators.map_making import MapMaking
+from .estimators.saving import Saving
 
 
 @public
-class SpatialClassifier(ClassifierMixin, ModelEstimator):
+class SpatialClassifier(ClassifierMixin, Saving, MapMaking):
     """Any classifier, adjusted for spatial correlation, with calibrated probabilities.
 
     The log odds of the classes are a trend in the features plus correlated fields. See

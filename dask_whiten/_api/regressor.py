@@ -19,12 +19,13 @@ from .classifier import SpatialClassifier
 from .drawing import Drawing
 from .estimators.columns import Columns
 from .estimators.labels import family_of
-from .estimators.modelled import ModelEstimator, from_contents
+from .estimators.map_making import MapMaking
+from .estimators.saving import Saving, from_contents
 from .stores import open_store
 
 
 @public
-class SpatialRegressor(RegressorMixin, Drawing, ModelEstimator):
+class SpatialRegressor(RegressorMixin, Drawing, Saving, MapMaking):
     """Any regressor, adjusted for spatial correlation, with intervals.
 
     Parameters

@@ -184,7 +184,7 @@ class Whitened:
         options
             As for `transform`: how to read ``validation``, and where to work.
         """
-        from .estimators.modelled import estimator_of
+        from .estimators.saving import estimator_of
         from .regressor import SpatialRegressor
 
         check_options(options, self.to_model, ("coords", *ROWS, *RUNNING))
