@@ -191,3 +191,24 @@ def test_a_curvilinear_covariate_is_that_of_its_own_projection(system, tmp_path)
     np.testing.assert_allclose(
         sampled(f"{tmp_path}/a.nc:T2[1]", lon=lon, lat=lat), expected, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("name", ["XLONG[1]", "corners[1]"])
+def test_a_coordinates_bare_level_is_its_time_or_else_its_corner(name):
+    y, x = np.indices((12, 12), float)
+    wave = np.sin(x / 3) * np.cos(y / 4)
+
+    def layers(cells, axis):
+        return np.stack([cells + 0.25 * k for k in range(3)], axis)
+
+    moving, cornered = ("Time", "row", "column"), ("row", "column", "corner")
+    data = xr.Dataset(
+        {
+            "XLONG": (moving, layers(x, 0)),
+            "XLAT": (moving, layers(y, 0)),
+            "corners": (cornered, layers(x, -1)),
+            "T2": (moving, layers(wave, 0)),
+        }
+    )
+    found = gather(open_table(data, coords=(name, "XLAT[1]"), numbers=["T2[1]"]))
+    np.testing.assert_array_equal(found.T, np.reshape([x, y, wave], (3, -1)) + 0.25)
