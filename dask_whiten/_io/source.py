@@ -58,6 +58,8 @@ class Request:
     has_distance: bool = False
     #: Whether only the first rows are wanted, so that a large text file need not be read through.
     head_only: bool = False
+    #: The ``optional`` columns that take the place of a covariate's raster, if they are there.
+    stand_ins: tuple[Hashable, ...] = ()
 
     @property
     def required(self) -> tuple[Hashable, ...]:
@@ -77,7 +79,7 @@ class Request:
         """Say whether a column's role allows only numbers."""
         if name in self.coords or name in self.numbers:
             return True
-        return name in self.optional and name not in self.others and name != self.time
+        return name in self.optional and name not in (*self.others, *self.labels, self.time)
 
     def resolve(self, available: Iterable[Hashable], *, loose: bool = False) -> dict[Any, Any]:
         """Map each requested name to the input's own. ``loose`` overlooks case and spaces."""

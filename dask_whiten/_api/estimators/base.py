@@ -1,6 +1,6 @@
 """What every estimator and transformer does the same way: reading X and y, and pickling."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import Any
 
 import dask
@@ -92,15 +92,18 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return self._as_in_fit(X)
 
-    def _as_in_fit(self, X: Any) -> EstimatorInput:
+    def _as_in_fit(self, X: Any, covariates: Collection[Hashable] = ()) -> EstimatorInput:
+        """Hold X to the columns of ``fit``. It may also have any of ``covariates``, anywhere."""
         frame, is_array, lengths = as_frame(X)
         coords, features, named, by_name, weight = self._roles
         if not (by_name and any(isinstance(column, str) for column in frame.columns)):
-            given = [column for column in frame.columns if column not in {named, weight} - {None}]
+            labels = self._input_names()
+            kept = [column for column in frame.columns if column not in {named, weight} - {None}]
+            given = [column for column in kept if column in labels or column not in covariates]
             self._check_columns(given, is_array, reset=False)
-            if len(given) < len(frame.columns):
-                frame = frame[given]
-            frame = _relabel(frame, given, self._input_names())
+            if len(kept) < len(frame.columns):
+                frame = frame[kept]
+            frame = _relabel(frame, given, labels)
         return EstimatorInput(frame, coords, features, None, is_array, lengths)
 
     def _pinned(self, frame: Any) -> Any:

@@ -13,7 +13,7 @@ from ..._io.rows.files import is_paths
 from ..._model.predict.model import Model
 from ..recipe import ColumnRoles
 from .base import Estimator
-from .columns import Roles, resolve_columns
+from .columns import EstimatorInput, Roles, resolve_columns
 
 
 class ModelInput(Estimator):
@@ -87,6 +87,10 @@ class ModelInput(Estimator):
             return X.reset_index() if X.index.name in wanted else X
         levels = [name for name in X.index.names if name in wanted]
         return X.reset_index(levels) if levels else X
+
+    def _new_input(self, X: Any) -> EstimatorInput:
+        """Read new rows under the labels of `fit`, with any columns that stand in for rasters."""
+        return self._as_in_fit(X, dict(self._fitted.training.schema.covariates))
 
     def _checked(self, X: Any, options: Mapping[str, Any]) -> tuple[Any, tuple[int, ...] | None]:
         """Give new rows the labels of `fit`, if they must have its columns."""

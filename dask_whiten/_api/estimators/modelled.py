@@ -95,7 +95,7 @@ class ModelEstimator(ModelInput):
         for X, y in pairs:
             name = y if isinstance(y, str) else unused("target", self._input_names())
             if self._is_table(X) and not isinstance(y, str):
-                given = self._as_in_fit(self._with_levels(X))
+                given = self._as_in_fit(self._with_levels(X), dict(training.schema.covariates))
                 X = attach(given.frame, y, name, given.lengths, not given.is_array)
             elif not isinstance(y, str):
                 raise ValueError("For a path or a grid in eval_set, y must be the target's name.")

@@ -27,18 +27,21 @@ def open_new_rows(
     """Open new rows as the training rows of ``schema`` were read, and return their schema too.
 
     ``also`` names further columns to read, such as a target. The table's coordinates come in the
-    order of the training rows' coordinates.
+    order of the training rows' coordinates. A column with the name of one of their covariates
+    stands in for the raster, which is then not opened.
     """
     categorical = [
         n for n, levels in zip(schema.features, schema.levels or (), strict=True) if levels
     ]
     if schema.classes is not None:
         categorical += also
+    given = dict(options.covariates)
+    kept = _kept_covariates(schema, rasters, options)
     options = dataclasses.replace(
         options,
         na_values=schema.na_values + options.na_values,
         real=schema.real + options.real,
-        covariates=_covariates(schema, rasters, options),
+        covariates=tuple((kept | given).items()),
         **{key: value for key, value in schema.reading if getattr(options, key) is None},
     )
     order = x_first(schema)
@@ -54,6 +57,7 @@ def open_new_rows(
             others=schema.features,
             time=schema.time,
             optional=[] if schema.noise is None else [schema.noise],
+            stand_ins=kept,
             text=categorical,
             wanted=Wanted(crs, schema.sphere, trained),
             units=schema.stated_units,
@@ -68,6 +72,12 @@ def open_new_rows(
             raise
         crs = schema.crs or _system_by_name(schema)
         table = open_with(_other_coords(data, options, schema, crs, error), crs)
+    if twice := [name for name in given if name not in table.rasters]:
+        raise ValueError(
+            f"The covariate {twice[0]!r} is given twice: as a column of the new rows, and in "
+            "covariates= (--covariates). Drop the column to sample that raster, or leave out the "
+            "raster to use the column."
+        )
     if len(table.coords) != len(schema.coords):
         raise ValueError(
             f"The new points have {len(table.coords)} coordinates, and the training points "
@@ -134,10 +144,10 @@ def _other_coords(
     ) from None
 
 
-def _covariates(
+def _kept_covariates(
     schema: Schema, rasters: Mapping[Hashable, Raster], options: ReadOptions
-) -> tuple[tuple[Hashable, Any], ...]:
-    """Return the training covariates, with the caller's in their place or beside them."""
+) -> dict[Hashable, Any]:
+    """Return the training covariates that new rows need, and refuse a given one that is idle."""
     needed = [*schema.features, schema.noise]
     if options.condition:
         needed += options.condition.columns
@@ -147,5 +157,4 @@ def _covariates(
                 f"The covariate {name!r} is not one of the model's features, which are: "
                 f"{', '.join(map(repr, schema.features)) or 'none'}."
             )
-    kept = {name: path or rasters[name] for name, path in schema.covariates if name in needed}
-    return tuple((kept | dict(options.covariates)).items())
+    return {name: path or rasters[name] for name, path in schema.covariates if name in needed}

@@ -54,7 +54,7 @@ class Table:
     in_memory : whether the input is neither files nor a Dask collection.
     units : by column, where the input states them.
     xy : the columns that are x and y, where that is known.
-    rasters : the covariates, by column.
+    rasters : the covariates that are sampled, by column.
     categorical : the columns that are declared to hold classes.
     lon_lat : the columns whose values have yet to show that they suit the metric.
     may_pool : whether the caller asked for layers at the same places to be taken as replicates.
@@ -109,6 +109,7 @@ def open_table(
     others: Iterable[Hashable] = (),
     time: Hashable | None = None,
     optional: Iterable[Hashable] = (),
+    stand_ins: Iterable[Hashable] = (),
     text: Iterable[Hashable] = (),
     targets: Iterable[Hashable] = (),
     sphere: bool = False,
@@ -129,11 +130,12 @@ def open_table(
     whatever those are. ``has_distance`` says that one was given with no metric. New rows are
     projected to what is ``wanted``, and their columns converted to the ``units``, in which the
     training rows had the ``spans``. With ``head_only``, a large table may end after its first rows.
+    ``stand_ins`` name the covariates that are sampled only if the input has no such column.
     """
     data = frames.as_pandas(data)
     coords = (coords,) if isinstance(coords, str | int) else tuple(coords)
     numbers, text, targets = tuple(numbers), tuple(text), tuple(targets)
-    others, optional = tuple(others), tuple(optional)
+    others, optional, stand_ins = tuple(others), tuple(optional), tuple(stand_ins)
     again = partial(
         open_table,
         data,
@@ -142,6 +144,7 @@ def open_table(
         others=others,
         time=time,
         optional=optional,
+        stand_ins=stand_ins,
         text=text,
         targets=targets,
         sphere=sphere,
@@ -154,14 +157,19 @@ def open_table(
     )
     if options.condition is not None and all(isinstance(name, int) for name in coords):
         options = replace(options, condition=options.condition.numbered())
-    rasters = _covariates(options, coords, numbers, text, targets)
-    request = _request(coords, numbers, others, time, optional, text, options)
+    sampled = [name for name, _ in options.covariates]
+    if shared := [name for name in sampled if name in coords]:
+        raise ValueError(f"{shared[0]!r} is both a coordinate and a covariate. Rename the latter.")
+    open_rasters = partial(_open_rasters, options, numbers, text, targets)
+    rasters = open_rasters([name for name in sampled if name not in stand_ins])
+    request = _request(coords, numbers, others, time, optional, stand_ins, text, options)
     planar = planar if wanted is None else not (wanted.crs or wanted.sphere)
     if options.crs is not None:
         planar = has_distance = False
     request = replace(request, targets=targets, is_planar=planar, has_distance=has_distance)
     request = replace(request, head_only=head_only)
     source = _open(data, request)
+    rasters |= open_rasters([name for name in stand_ins if name not in source.columns])
     for doubt in source.doubts:
         warn(doubt)
     described = {**source.described, **{name: each.described for name, each in rasters.items()}}
@@ -251,22 +259,25 @@ def _request(
     others: tuple,
     time: Hashable | None,
     optional: tuple,
+    stand_ins: tuple,
     text: tuple,
     options: ReadOptions,
 ) -> Request:
-    """Ask the input for what no covariate supplies, and for what ``where`` tests."""
+    """Ask the input for what no covariate supplies, what ``where`` tests, and any stand-ins."""
 
     def own(names: Iterable[Hashable]) -> tuple[Hashable, ...]:
         return tuple(name for name in dict.fromkeys(names) if name not in dict(options.covariates))
 
     others, condition = own((*others, *text)), options.condition
+    classes = (*text, *options.categorical)
     request = Request(
         coords=("geometry",) if coords == geometry.POINT_COLUMNS else coords,
         numbers=own(numbers),
         others=others,
         time=time,
-        optional=own(optional),
-        labels=tuple(name for name in others if name in text or name in options.categorical),
+        optional=(*own(optional), *stand_ins),
+        stand_ins=stand_ins,
+        labels=tuple(name for name in (*others, *stand_ins) if name in classes),
         options=replace(options, categorical=own(options.categorical), covariates=()),
     )
     for name in request.labels:
@@ -286,16 +297,16 @@ def _request(
     )
 
 
-def _covariates(
-    options: ReadOptions, coords: tuple, numbers: tuple, text: tuple, targets: tuple
+def _open_rasters(
+    options: ReadOptions, numbers: tuple, text: tuple, targets: tuple, names: list[Hashable]
 ) -> dict[Hashable, Raster]:
+    """Open the covariates that have these ``names``."""
+    given = dict(options.covariates)
     rasters = {}
-    for name, given in options.covariates:
+    for name in names:
         from .covariate_sources import open_covariate
 
-        if name in coords:
-            raise ValueError(f"{name!r} is both a coordinate and a covariate. Rename the latter.")
-        raster = open_covariate(name, given, options, name in targets)
+        raster = open_covariate(name, given[name], options, name in targets)
         is_class = raster.is_class or name in text or name in options.categorical
         rasters[name] = replace(raster, is_class=is_class and name not in numbers)
     return rasters

@@ -45,11 +45,20 @@ def find_places(tree: Tree, base: str, request: Request, partly: bool) -> dict[H
             place = _elsewhere(tree, base, name, places, request)
         if place is None and name == request.time and name in tree[""].attrs:
             place = Place("", name)
+        if place is not None and name in request.stand_ins and _is_axis(tree, place):
+            continue
         if place is not None:
             places[name] = place
         elif name in request.required and not partly:
             raise _unknown(tree, base, name)
     return {name: places[name] for name in names if name in places}
+
+
+def _is_axis(tree: Tree, place: Place) -> bool:
+    """Say whether a name is a dimension, or a single coordinate such as a height of 2 m."""
+    dataset = tree[place.group]
+    is_single = place.name in dataset.coords and dataset[place.name].ndim == 0
+    return is_single or place.name in dataset.dims
 
 
 def _find(tree: Tree, base: str, near: list[str], name: Hashable) -> Place | None:
