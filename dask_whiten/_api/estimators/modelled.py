@@ -30,7 +30,7 @@ from .pairing import attach
 
 _FIT_OPTIONS = ("sample_weight", "eval_set", "ordering", *READING, "progress")
 NEW_OPTIONS = ("coords", *ROWS, *RUNNING)
-_SHARED_READING = ("where", "crs", "read_options")  # the model has the others
+_SHARED_READING = ("where", "crs", "covariates", "read_options")  # the model has the others
 
 
 class ModelEstimator(ModelInput):
@@ -91,6 +91,9 @@ class ModelEstimator(ModelInput):
     ) -> list[Located]:
         """Locate the rows of ``eval_set``, with their targets, among the training rows."""
         reading, place = Workplace(self.scratch).given(options)
+        # The training rows get their rasters only after the fit, and these are those rasters.
+        training = dataclasses.replace(training, rasters=reading.covariates)
+        reading = dataclasses.replace(reading, covariates=())
         found = []
         for X, y in pairs:
             name = y if isinstance(y, str) else unused("target", self._input_names())
