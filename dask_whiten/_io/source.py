@@ -1,7 +1,7 @@
 """What every reader is asked for, and what it hands back."""
 
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -107,6 +107,22 @@ def resolve_in(file: File, request: Request, available: Iterable[Hashable]) -> d
         return request.resolve(available, loose=True)
     except ValueError as error:
         raise ValueError(blamed(file, error)) from None
+
+
+def columns_of(
+    files: list[File], held: Sequence[Collection[Hashable]], request: Request
+) -> tuple[Hashable, ...]:
+    """Name the columns that are ``held`` by any of the files. A stand-in must be in all or none."""
+    names = tuple(dict.fromkeys(name for columns in held for name in columns))
+    for name in request.stand_ins:
+        lacking = [file for file, columns in zip(files, held, strict=True) if name not in columns]
+        if name in names and lacking:
+            raise ValueError(
+                f"Column {name!r} stands in for the covariate, but is missing from "
+                f"{count(len(lacking), 'file')}, such as {lacking[0].url}. Give it to all the "
+                "files or to none, or predict them apart."
+            )
+    return names
 
 
 def blamed(file: File, error: Exception) -> str:

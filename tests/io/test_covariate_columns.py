@@ -182,6 +182,14 @@ def test_a_covariate_that_is_given_twice_is_refused(model):
         model.predict(COLUMNS, covariates={"height": SCENE["height"]})
 
 
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_a_column_that_only_some_files_have_is_refused(model, form, tmp_path):
+    for name, rows in (("a", PLACES), ("b", COLUMNS)):
+        getattr(rows, f"to_{form}")(tmp_path / f"{name}.{form}", index=False)
+    with pytest.raises(ValueError, match=rf"'height' stands in.*1 file, such as .*a\.{form}"):
+        model.predict(tmp_path)
+
+
 def test_a_raster_replaces_a_feature_that_came_from_the_table():
     model = dw.SpatialRegressor(coords=XY, **GIVEN).fit(TRAIN[[*XY, "height"]], TRAIN["z"])
     found = model.predict(HIGHER[[*XY, "height"]], covariates={"height": SCENE["height"]})

@@ -16,7 +16,7 @@ from ..._base.checks import PARTITION_ROWS
 from ..archives import seekable
 from ..geometry import EXTENSION_NAME, EXTENSION_RECORD, arrow_geometry, common_crs
 from ..paths import File
-from ..source import HEAD_ROWS, Request, Source, resolve_in, task
+from ..source import HEAD_ROWS, Request, Source, columns_of, resolve_in, task
 from .frames import as_floats, plain_column
 
 _BATCH_ROWS = 65_536
@@ -48,7 +48,7 @@ def open_columnar(kind: str, files: list[File], request: Request) -> Source:
         resolve_in(file, request, schema.names + [key for key in values if key not in schema.names])
         for file, schema, values in zip(files, schemas, keys, strict=True)
     ]
-    names = tuple(dict.fromkeys(name for mapping in mappings for name in mapping))
+    names = columns_of(files, mappings, request)
     kinds = {
         name: _kind(name, request, files, list(map(partial(_type, name), mappings, schemas, keys)))
         for name in names

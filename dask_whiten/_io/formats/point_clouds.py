@@ -11,7 +11,7 @@ from ..._base.errors import require
 from ..archives import seekable
 from ..geometry import common_crs, stated_crs
 from ..paths import File
-from ..source import Request, Source, for_each, resolve_in, task
+from ..source import Request, Source, columns_of, for_each, resolve_in, task
 
 
 def open_las(files: list[File], request: Request) -> Source:
@@ -21,7 +21,7 @@ def open_las(files: list[File], request: Request) -> Source:
         resolve_in(file, request, dimensions_of(header))
         for file, header in zip(files, headers, strict=True)
     ]
-    names = tuple(dict.fromkeys(name for mapping in mappings for name in mapping))
+    names = columns_of(files, mappings, request)
     partitions = [
         task(_read, file, start, min(PARTITION_ROWS, header.point_count - start), mapping, names)
         for file, header, mapping in zip(files, headers, mappings, strict=True)

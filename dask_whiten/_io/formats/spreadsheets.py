@@ -23,8 +23,18 @@ from ..._base.errors import count, listed, require
 from ..archives import seekable
 from ..paths import File
 from ..rows.clean import label
-from ..rows.text_columns import Habits, TextColumns, agreed, converted, habits_of, source_of
-from ..source import Request, Source, chosen_part, fold, for_each, numbered, resolve_in, task
+from ..rows.text_columns import Habits, TextColumns, agreed, converted, habits_of
+from ..source import (
+    Request,
+    Source,
+    chosen_part,
+    columns_of,
+    fold,
+    for_each,
+    numbered,
+    resolve_in,
+    task,
+)
 from .delimited.top import has_name, is_data
 
 _MOST_TITLE_ROWS = 1000
@@ -33,9 +43,10 @@ _MOST_TITLE_ROWS = 1000
 def open_spreadsheets(files: list[File], request: Request) -> Source:
     """Open one sheet of each workbook as one partition: it has about a million rows at most."""
     surveys = for_each(files, _survey, request)
+    names = columns_of(files, [file_habits.numeric for file_habits, _ in surveys], request)
     habits = agreed([file_habits for file_habits, _ in surveys])
     partitions = [task(_read, *pair, request) for pair in zip(files, habits, strict=True)]
-    return source_of(partitions, habits, sum(n_rows for _, n_rows in surveys))
+    return Source(partitions, names, sum(n_rows for _, n_rows in surveys))
 
 
 def _survey(file: File, request: Request) -> tuple[Habits, int]:

@@ -12,7 +12,7 @@ from ..._base.errors import ignoring, require
 from ..archives import on_disk
 from ..geometry import common_crs, parse_crs, stated_crs
 from ..paths import File, is_local
-from ..source import Request, Source, chosen_part, for_each, resolve_in, task
+from ..source import Request, Source, chosen_part, columns_of, for_each, resolve_in, task
 
 
 @contextmanager
@@ -58,7 +58,7 @@ def open_vectors(files: list[File], request: Request) -> Source:
         resolve_in(file, request, dict.fromkeys([request.geometry or "geometry", *info["fields"]]))
         for file, info in zip(files, infos, strict=True)
     ]
-    names = tuple(dict.fromkeys(name for mapping in mappings for name in mapping))
+    names = columns_of(files, mappings, request)
     partitions = []
     for file, info, mapping in zip(files, infos, mappings, strict=True):
         if "geometry" in mapping.values() and request.geometry is None:

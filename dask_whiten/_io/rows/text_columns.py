@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ..._base.errors import count
 from ..options import spell
-from ..source import Request, Source
+from ..source import Request
 from . import dates, tally, text
 
 _LAST_ROWS = 3  # such as the sum, the mean and the standard deviation
@@ -124,10 +124,6 @@ def agreed(each: list[Habits]) -> list[Habits]:
         )
         for habits in each
     ]
-
-
-def source_of(partitions: list[Any], habits: list[Habits], n_rows: int) -> Source:
-    return Source(partitions, tuple(habits[0].numeric), n_rows)
 
 
 def _learn(habits: Habits, fields: TextColumns, request: Request) -> bool:

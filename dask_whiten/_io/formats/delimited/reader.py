@@ -14,8 +14,8 @@ from ...._base.checks import MAX_ROW, PARTITION_ROWS
 from ...archives import open_stream, seekable
 from ...options import spell
 from ...paths import File
-from ...rows.text_columns import Habits, TextColumns, agreed, converted, habits_of, source_of
-from ...source import Request, Source, for_each, resolve_in, task
+from ...rows.text_columns import Habits, TextColumns, agreed, converted, habits_of
+from ...source import Request, Source, columns_of, for_each, resolve_in, task
 from .fields import TextRows
 from .layout import TextLayout, find_layout, lossless
 
@@ -115,6 +115,7 @@ class TextFile:
 def open_csv(files: list[File], request: Request) -> Source:
     """Survey each file, and settle each column's type once for all of them."""
     plans = for_each(files, _survey, request)
+    names = columns_of(files, [own.numeric for *_, own in plans], request)
     habits = agreed([own for *_, own in plans])
     partitions = [
         part
@@ -122,7 +123,7 @@ def open_csv(files: list[File], request: Request) -> Source:
         for part in _partitions(source, blocks, own, request)
     ]
     n_rows = sum(block.n_lines for _, blocks, _ in plans for block in blocks)
-    return source_of(partitions, habits, n_rows)
+    return Source(partitions, names, n_rows)
 
 
 def _survey(file: File, request: Request) -> tuple[TextFile, list[TextBlock], Habits]:
