@@ -48,6 +48,8 @@ class CellReader(NamedTuple):
             taken = *schema.features, schema.time, schema.noise
             axes = tuple(unused(name, taken) for name in "xy")
         exposure = schema.features[-1] if model.response.has_exposure else None
+        if exposure in dict(schema.covariates):  # a column of ones would stand in for the raster
+            exposure = None
         nowhere = np.full(1, np.nan)
         sample = _frame(axes, nowhere, nowhere, {schema.time: times[0], exposure: 1.0})
         table, new = model.training.open_new(sample, reading, coords=axes)
