@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
-import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,8 +15,17 @@ from .._base.records import record
 from .._base.scheduler import active_client
 
 CATEGORICAL = ("categorical_features", "categorical_feature", "cat_features")
-_PATIENCE = ("early_stopping_rounds", "early_stopping_round", "early_stopping", "n_iter_no_change")
-_EVALUATION_WEIGHTS = ("eval_sample_weight", "sample_weight_eval_set")
+# The settings that ask for rows to stop early on, in LightGBM, XGBoost and CatBoost.
+_STOPPING = (
+    "early_stopping_rounds",
+    "early_stopping_round",
+    "early_stopping",
+    "n_iter_no_change",
+    "od_type",
+    "od_wait",
+    "od_pval",
+    "use_best_model",
+)
 
 # The parameters that name a loss in scikit-learn, LightGBM, XGBoost and CatBoost.
 _SETTINGS = ("objective", "objective_type", "application", "app", "loss", "loss_function")
@@ -39,12 +47,6 @@ class UserEstimator(Predictor, Protocol):
     def get_params(self) -> dict[str, Any]: ...
 
 
-class Examples(NamedTuple):
-    X: Any
-    y: Any
-    weight: Any = None
-
-
 def last_step(estimator: Any) -> tuple[Any, str]:
     """Return the end of a pipeline, and the prefix of its options."""
     from sklearn.pipeline import Pipeline
@@ -61,7 +63,8 @@ def parts_of(estimator: UserEstimator) -> list[Any]:
     return [estimator, *(value for value in nested if hasattr(value, "fit"))]
 
 
-def _options(estimator: Any) -> Sequence[str]:
+def fit_options(estimator: Any) -> Sequence[str]:
+    """Name the arguments of its ``fit``."""
     return list(inspect.signature(estimator.fit).parameters)
 
 
@@ -73,6 +76,10 @@ def _has_tag(estimator: Any, name: str) -> bool:
 
 def libraries_of(estimator: Any) -> set[str]:
     return {word for kind in type(estimator).__mro__ for word in kind.__module__.split(".")}
+
+
+def has_part_from(estimator: UserEstimator, library: str) -> bool:
+    return any(library in libraries_of(part) for part in parts_of(estimator))
 
 
 def kinds_of(estimator: Any) -> list[str]:
@@ -112,7 +119,7 @@ def weight_option(estimator: UserEstimator) -> str | None:
     if is_routed(estimator):
         return "sample_weight"
     last, prefix = last_step(estimator)
-    if "sample_weight" in _options(last):
+    if "sample_weight" in fit_options(last):
         return f"{prefix}sample_weight"
     if "Incremental" in kinds_of(last):  # it would give every chunk the weights of all rows
         return None
@@ -133,54 +140,20 @@ def is_routed(estimator: UserEstimator) -> bool:
 
 
 def takes_evaluation(estimator: UserEstimator) -> bool:
-    return bool({"eval_set", "X_val"} & {*_options(last_step(estimator)[0])})
+    return bool({"eval_set", "X_val"} & {*fit_options(last_step(estimator)[0])})
 
 
 def stops_early(estimator: UserEstimator, even_unaided: bool) -> bool:
     """Say whether it is set to stop early. ``even_unaided`` counts one with no eval_set."""
     last = last_step(estimator)[0]
-    params, options = last.get_params(), _options(last)
+    params, options = last.get_params(), fit_options(last)
     if "X_val" in options:
         return even_unaided and params.get("early_stopping") is True
-    return "eval_set" in options and any(params.get(name) for name in _PATIENCE)
-
-
-def fit_to(model: Any, rows: Examples, evaluation: Sequence[Examples], **options: Any) -> None:
-    """Fit, with the weights and the rows to stop early on under the names that it knows."""
-    from sklearn import config_context
-
-    last, prefix = last_step(model)
-    is_lazy = isinstance(rows.X, da.Array)
-    with config_context(enable_metadata_routing=is_routed(model)):
-        if prefix and (evaluation or (is_lazy and gathers_rows(model))):
-            # The steps of a pipeline are shared with its slices.
-            head = model[:-1] if len(model) > 1 else None
-            X = rows.X if head is None else head.fit_transform(rows.X, rows.y)
-            if head is not None:
-                model.steps[:-1] = head.steps
-                evaluation = [given._replace(X=head.transform(given.X)) for given in evaluation]
-            every = [rows._replace(X=X), *evaluation]
-            if is_lazy:
-                every = [x._replace(X=da.asarray(x.X).rechunk((x.y.chunks[0], -1))) for x in every]
-            options = {name.partition("__")[2]: value for name, value in options.items()}
-            return fit_to(model[-1], every[0], every[1:], **options)
-        if rows.weight is not None and (name := weight_option(model)):
-            options[name] = rows.weight
-        model.fit(rows.X, rows.y, **options, **_evaluation_options(_options(last), evaluation))
-
-
-def _evaluation_options(known: Sequence[str], evaluation: Sequence[Examples]) -> dict[str, Any]:
-    if not evaluation:
-        return {}
-    X, y, weight = zip(*evaluation, strict=True)
-    if "X_val" in known:
-        return {"X_val": X[-1], "y_val": y[-1], "sample_weight_val": weight[-1]}
-    options: dict[str, Any] = {"eval_set": list(zip(X, y, strict=True))}
-    if "eval_X" in known:
-        options = {"eval_X": X, "eval_y": y}
-    if weight[0] is not None:
-        options |= {name: list(weight) for name in _EVALUATION_WEIGHTS if name in known}
-    return options | ({"verbose": False} if "verbose" in known else {})
+    if "eval_set" not in options:
+        return False
+    callbacks = params.get("callbacks") or ()
+    has_callback = any("EarlyStopping" in kinds_of(callback) for callback in callbacks)
+    return has_callback or any(params.get(name) for name in _STOPPING)
 
 
 def is_refusal(error: Exception) -> bool:
@@ -223,9 +196,27 @@ def check_can_train(estimator: UserEstimator, has_evaluation: bool) -> None:
 
 def unfitted(estimator: UserEstimator) -> Any:
     """Return an unfitted copy. LightGBM may hold a client, which only a deep copy leaves out."""
+    return _cloned(copy.deepcopy(estimator) if dask_booster(estimator) else estimator)
+
+
+def _cloned(value: Any) -> Any:
+    """Clone an estimator or one of its settings, also where scikit-learn refuses CatBoost's.
+
+    CatBoost hands out copies of its lists and dicts, which ``clone`` takes for changed settings.
+    """
     from sklearn.base import clone
 
-    return clone(copy.deepcopy(estimator) if dask_booster(estimator) else estimator)
+    if type(value) in (list, tuple):
+        return type(value)(map(_cloned, value))
+    if type(value).__name__ == "CatBoost":  # its settings are one argument
+        return type(value)(value.get_params())
+    try:
+        return clone(value, safe=False)
+    except RuntimeError:
+        if not (hasattr(value, "get_params") and has_part_from(value, "catboost")):
+            raise
+    settings = value.get_params(deep=False)
+    return type(value)(**{name: _cloned(setting) for name, setting in settings.items()})
 
 
 def is_online(estimator: UserEstimator) -> bool:

@@ -1,17 +1,33 @@
 """Settings that a learner was given for its features, kept true for the columns that it gets."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._io.roles.schema import Schema
-from .abilities import CATEGORICAL, UserEstimator, kinds_of, libraries_of, parts_of, unfitted
+from .abilities import CATEGORICAL, UserEstimator, has_part_from, kinds_of, parts_of, unfitted
 
 _MONOTONE = ("monotone_constraints", "monotone_constraint", "monotonic_cst", "mc")
-_WEIGHTS = ("feature_weights", "feature_contri")
+# The other settings with a value for each feature, and the value that leaves a column alone.
+_NEUTRAL: dict[str, Any] = {
+    "feature_weights": 1,
+    "feature_contri": 1,
+    "feature_contrib": 1,
+    "feature_penalty": 1,
+    "fc": 1,
+    "fp": 1,
+    "cegb_penalty_feature_lazy": 0,
+    "cegb_penalty_feature_coupled": 0,
+    "first_feature_use_penalties": 0,
+    "per_object_feature_penalties": 0,
+    "max_bin_by_feature": 255,
+    "feature_types": "q",
+}
 _INTERACTIONS = ("interaction_constraints", "interaction_cst")
+_NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _KEEP_COLUMNS = {"Pipeline", "OneToOneFeatureMixin", "SimpleImputer", "BaseSearchCV"}
 
 
@@ -29,8 +45,12 @@ class Columns(NamedTuple):
 
     def spread(self, values: Sequence[Any], neutral: Any) -> list[Any]:
         """Turn a value for each feature into one for each column."""
-        pairs = zip(self.sources, self.is_indicator, strict=True)
-        return [neutral if j < 0 or is_indicator else values[j] for j, is_indicator in pairs]
+        return [neutral if source < 0 else values[source] for source in self.sources]
+
+    def spread_types(self, types: Sequence[Any], number: Any) -> list[Any]:
+        """Turn a type for each feature into one for each column. An indicator is a ``number``."""
+        pairs = zip(self.spread(types, number), self.is_indicator, strict=True)
+        return [number if is_indicator else kind for kind, is_indicator in pairs]
 
 
 def beyond_context(estimator: UserEstimator) -> str | None:
@@ -42,7 +62,7 @@ def beyond_context(estimator: UserEstimator) -> str | None:
         return interactions[0]
     if _rearranges(estimator):
         monotone = _settings(estimator, _MONOTONE)
-        return next((name for name, given in monotone if any(_signs(given).values())), None)
+        return next((name for name, given in monotone if any(_by_key(given).values())), None)
     return None
 
 
@@ -64,20 +84,25 @@ def realigned(estimator: UserEstimator, columns: Columns) -> dict[str, Any]:
     for name, given in _settings(estimator, _MONOTONE):
         signs = {**_by_name(name, given, columns), **columns.follows}
         found[name] = _as_taken([signs.get(column, 0) for column in columns.names], estimator)
-    for name, given in _settings(estimator, _WEIGHTS):
-        if len(weights := _as_list(given)) == n_features:
-            found[name] = _as_taken(columns.spread(weights, 1), estimator)
-    for name, given in _settings(estimator, CATEGORICAL):
+    for name, given in _settings(estimator, list(_NEUTRAL)):
+        neutral = _neutral(name, estimator)
+        if values := _of_each_feature(given, columns.features, neutral):
+            if name.endswith("feature_types"):
+                found[name] = columns.spread_types(values, neutral)
+            else:
+                found[name] = _as_taken(columns.spread(values, neutral), estimator)
+    for name, given in _settings(estimator, (*CATEGORICAL, "ignored_features")):
         items = _as_list(given)
         if items and all(isinstance(item, bool | np.bool_) for item in items):
             if len(items) == n_features:
-                found[name] = columns.spread(items, False)
-        elif _counts_features(items, n_features) and _is_shifted(columns):
-            found[name] = [column for j in items for column in columns.of_feature(j)]
+                found[name] = columns.spread_types(items, False)
+        elif (picked := _columns_of(items, columns)) is not None:
+            if name.endswith("cat_features"):  # CatBoost takes no floats as classes
+                picked = [column for column in picked if not columns.is_indicator[column]]
+            found[name] = picked or None
     for name, given in _settings(estimator, _INTERACTIONS):
         if groups := _regrouped(given, columns):
-            is_xgboost = any("xgboost" in libraries_of(part) for part in parts_of(estimator))
-            found[name] = json.dumps(groups) if is_xgboost else groups
+            found[name] = json.dumps(groups) if has_part_from(estimator, "xgboost") else groups
     return found
 
 
@@ -112,8 +137,9 @@ def _rearranges(estimator: UserEstimator) -> bool:
 
 def _has_names(estimator: UserEstimator) -> bool:
     """Say whether a constraint names a feature, which a learner of an array cannot look up."""
-    settings = _settings(estimator, (*_MONOTONE, *_INTERACTIONS))
-    return any(isinstance(given, Mapping) or _names_in(given) for _, given in settings)
+    values = _settings(estimator, (*_MONOTONE, *_NEUTRAL))
+    groups = _settings(estimator, _INTERACTIONS)
+    return any(_has_keys(given) for _, given in values) or any(_names_in(x) for _, x in groups)
 
 
 def _names_in(groups: Any) -> bool:
@@ -127,31 +153,76 @@ def _is_shifted(columns: Columns) -> bool:
 
 
 def _as_list(given: Any) -> list[Any]:
-    """Read a setting as a list. The boosters also take the text "(1,-1)"."""
+    """Read a setting as a list. The boosters also take the text "(1,-1)" or "1,0.5"."""
     if isinstance(given, str):
         words = given.translate(str.maketrans("[](),", "     ")).split()
-        return [int(word) for word in words if word.lstrip("-").isdigit()]
+        return [_number(word) for word in words if _NUMBER.fullmatch(word)]
     return list(given) if isinstance(given, list | tuple | set | np.ndarray) else []
 
 
+def _number(word: str) -> float:
+    number = float(word)
+    return int(number) if number.is_integer() else number
+
+
 def _as_taken(values: list[Any], estimator: UserEstimator) -> Any:
-    """Return the values as the library takes them: XGBoost takes no list, and CatBoost no tuple."""
-    is_catboost = any("catboost" in libraries_of(part) for part in parts_of(estimator))
-    return values if is_catboost else tuple(values)
+    """Return the values as the library takes them.
+
+    XGBoost takes no list. CatBoost takes no tuple, and with a list, a search could not clone it.
+    """
+    if has_part_from(estimator, "catboost"):
+        return f"({','.join(map(str, values))})"
+    return tuple(values)
 
 
-def _signs(given: Any) -> dict[Any, int]:
-    """Read a monotone setting as signs by position or by name. CatBoost's may be "1:-1,3:1"."""
-    if isinstance(given, str) and ":" in given:
-        pairs = (pair.strip().rpartition(":") for pair in given.split(","))
-        return {int(key) if key.isdigit() else key: int(sign) for key, _, sign in pairs}
-    return dict(given if isinstance(given, Mapping) else enumerate(_as_list(given)))
+def _has_keys(given: Any) -> bool:
+    """Say whether a setting says whose each value is, as a dict or CatBoost's "1:-1,3:1" does."""
+    return isinstance(given, Mapping) or (isinstance(given, str) and ":" in given)
+
+
+def _by_key(given: Any) -> dict[Any, Any]:
+    """Read a setting as its values by position or by name."""
+    if not _has_keys(given):
+        return dict(enumerate(_as_list(given)))
+    if isinstance(given, Mapping):
+        return dict(given)
+    pairs = (pair.strip().rpartition(":") for pair in given.split(","))
+    return {int(key) if key.isdigit() else key: _number(value) for key, _, value in pairs}
+
+
+def _neutral(name: str, estimator: UserEstimator) -> Any:
+    """Return what a setting gives an added column. Its bins are as many as LightGBM's max_bin."""
+    setting = name.split("__")[-1]
+    if setting == "max_bin_by_feature":
+        for _, n_bins in _settings(estimator, ("max_bin", "max_bins")):
+            return n_bins
+    return _NEUTRAL[setting]
+
+
+def _of_each_feature(given: Any, features: Sequence[str], neutral: Any) -> list[Any]:
+    """Return a setting's value for each feature, or none if it speaks of other columns too."""
+    values = _by_key(given)
+    if not _has_keys(given):
+        return list(values.values()) if len(values) == len(features) else []
+    if not values.keys() <= {*features, *range(len(features))}:
+        return []
+    return [values.get(name, values.get(j, neutral)) for j, name in enumerate(features)]
+
+
+def _columns_of(items: Sequence[Any], columns: Columns) -> list[int] | None:
+    """Return the columns of some features, by name or position, or None if none has moved."""
+    places = {name: j for j, name in enumerate(columns.features)}
+    features = [places.get(item, item) for item in items]
+    has_moved = _is_shifted(columns) or any(columns.is_indicator)
+    if not (has_moved and _counts_features(features, len(places))):
+        return None
+    return [column for feature in features for column in columns.of_feature(feature)]
 
 
 def _by_name(name: str, given: Any, columns: Columns) -> dict[str, int]:
     """Return the signs by column name. A list has one for each feature, or for each column."""
-    signs, counted = _signs(given), columns.features
-    if isinstance(given, Mapping) or ":" in str(given):
+    signs, counted = _by_key(given), columns.features
+    if _has_keys(given):
         known = {*columns.features, *columns.names, *range(len(counted))}
         if strays := [key for key in signs if key not in known]:
             raise ValueError(f"{name} names {strays[0]!r}, which is none of {list(counted)}.")

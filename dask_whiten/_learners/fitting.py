@@ -20,12 +20,10 @@ from .._engine.graph.solving import Chunked
 from .._engine.tile import routing
 from .._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
 from .abilities import (
-    Examples,
     UserEstimator,
     as_local,
     class_options,
     dask_booster,
-    fit_to,
     gathers_rows,
     is_online,
     is_refusal,
@@ -35,6 +33,7 @@ from .abilities import (
 )
 from .asking import Frames, OfSomeClasses, class_probabilities, predicted
 from .constraints import realigned
+from .feeding import Examples, fit_to
 
 N_FOLDS = 5  # a fold's learner has four fifths of the rows, so it errs nearly as the final one
 
@@ -302,7 +301,7 @@ def _weights_by_number(
     """Key ``class_weight`` by the classes' numbers, which learners get in place of labels."""
     found = {}
     for name, given in estimator.get_params().items():
-        if name.endswith("class_weight") and isinstance(given, dict):
+        if name.endswith(("class_weight", "class_weights")) and isinstance(given, dict):
             keys = labels if given.keys() <= {*labels} else range(len(labels))
             if given.keys() <= {*keys}:
                 found[name] = {k: given.get(keys[seen], 1.0) for k, seen in enumerate(classes)}
