@@ -6,7 +6,7 @@ The learner may have been fitted here, or trained elsewhere.
 import copy
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -104,13 +104,35 @@ class Frames(NamedTuple):
     fills: tuple[float | None, ...]  # what a missing value or an unseen class becomes, if not NaN
     has_categories: bool  # or else indicators
     is_array: bool = False
+    respelled: Literal["none", "added", "all"] = "none"  # the names that are cleaned for a booster
 
     @property
     def columns(self) -> list[str]:
-        return list(self.described().names)
+        """Name the columns as the learner gets them. No name comes twice."""
+        described = self.described()
+        names = list(described.names)
+        if self.respelled == "none":
+            return names
+        for j, name in enumerate(described.names):
+            cleaned = _REFUSED_IN_NAMES.sub("_", re.sub(r"\s", "_", name))
+            is_kept = self.respelled == "added" and name in described.features
+            if cleaned != name and not is_kept:
+                names[j] = unused(cleaned, names)
+        return names
+
+    def spellings(self) -> list[Self]:
+        """List this form, then with the added names cleaned, and then with the features' too.
+
+        A pipeline may pick a column by any of its names, so none changes unless it is refused.
+        """
+        forms = [self]
+        for form in (self._replace(respelled="added"), self._replace(respelled="all")):
+            if not self.is_array and form.columns != forms[-1].columns:
+                forms.append(form)
+        return forms
 
     def described(self) -> Columns:
-        """Say which feature each of the learner's columns is."""
+        """Say which feature each column is, under the names that the learner's settings use."""
         names, sources, is_indicator = list[str](), list[int](), list[bool]()
         for j, name in enumerate(self.names):
             if (levels := self._encoded(j)) is None:
@@ -149,7 +171,7 @@ class Frames(NamedTuple):
         for j, levels in enumerate(self.levels if self.has_categories else ()):
             if levels is not None:
                 codes = np.nan_to_num(matrix[:, j], nan=-1).astype(np.int16)
-                frame[self.names[j]] = pd.Categorical.from_codes(codes, list(levels))
+                frame[frame.columns[j]] = pd.Categorical.from_codes(codes, list(levels))
         return frame
 
 

@@ -141,7 +141,7 @@ class Learner:
         self.frames = table.forms[0] if table.forms else None
         self._estimator = estimator
         self._job = job
-        self._forms = table.forms
+        self._forms = [spelled for form in table.forms for spelled in form.spellings()]
         self._labels = table.labels
         self._evaluation = table.evaluation
         self._follows = table.follows
@@ -156,14 +156,22 @@ class Learner:
 
     def fit_in_first_form(self) -> UserEstimator:
         """Fit to all rows, in the first form that the learner takes. Later fits keep to it."""
-        for fallback in self._forms[1:]:
+        under_own_names = None  # the last refusal of a form whose names were not cleaned
+        for form, fallback in itertools.pairwise(self._forms):
             try:
                 return self.fit()
             except Exception as error:
                 if not is_refusal(error):
                     raise
+                if form.respelled == "none":
+                    under_own_names = f"{type(error).__name__}: {error}"
             self.frames = fallback
-        return self.fit()
+        try:
+            return self.fit()
+        except Exception as error:
+            if self.frames is not None and self.frames.respelled != "none":
+                error.add_note(f"Before the columns' names were cleaned: {under_own_names}")
+            raise
 
     def fit(self, without: int | None = None) -> Any:
         """Fit a copy to all rows, or to all but one fold, which it must then be able to predict."""
