@@ -99,7 +99,7 @@ def realigned(estimator: UserEstimator, columns: Columns) -> dict[str, Any]:
         elif (picked := _columns_of(items, columns)) is not None:
             if name.endswith("cat_features"):  # CatBoost takes no floats as classes
                 picked = [column for column in picked if not columns.is_indicator[column]]
-            found[name] = picked or None
+            found[name] = picked
     for name, given in _settings(estimator, _INTERACTIONS):
         if groups := _regrouped(given, columns):
             found[name] = json.dumps(groups) if has_part_from(estimator, "xgboost") else groups

@@ -31,9 +31,11 @@ from .abilities import (
     takes_dask,
     unfitted,
 )
-from .asking import Frames, OfSomeClasses, class_probabilities, predicted
+from .asking import OfSomeClasses, class_probabilities, predicted, remember_output
 from .constraints import realigned
+from .copies import end_training
 from .feeding import Examples, fit_to
+from .frames import Frames
 
 N_FOLDS = 5  # a fold's learner has four fifths of the rows, so it errs nearly as the final one
 
@@ -138,10 +140,10 @@ class Learner:
 
     def __init__(self, estimator: UserEstimator, job: Job, table: LearnerTable) -> None:
         self.name = type(estimator).__name__
-        self.frames = table.forms[0] if table.forms else None
         self._estimator = estimator
         self._job = job
-        self._forms = [spelled for form in table.forms for spelled in form.spellings()]
+        self._forms = [spelled for form in table.forms for spelled in form.spellings(estimator)]
+        self.frames = self._forms[0] if self._forms else None
         self._labels = table.labels
         self._evaluation = table.evaluation
         self._follows = table.follows
@@ -169,7 +171,7 @@ class Learner:
         try:
             return self.fit()
         except Exception as error:
-            if self.frames is not None and self.frames.respelled != "none":
+            if under_own_names and self._forms[-1].respelled != "none":
                 error.add_note(f"Before the columns' names were cleaned: {under_own_names}")
             raise
 
@@ -206,11 +208,25 @@ class Learner:
             evaluation = [load(wanted._replace(folds=(spare,)))]
         if classes is not None and dask_booster(model) == "lightgbm":
             wanted = wanted._replace(has_each_class=True)
-        fit_to(model, load(wanted), evaluation, **options)
-        model = as_local(model)
+        model = self._trained(model, load(wanted), evaluation, options)
         if classes is not None and len(classes) < by_fold.shape[1]:
             model = OfSomeClasses(model, classes)
         self._try_out(model, tuple(folds) if without is None else (without,))
+        return model
+
+    def _trained(
+        self, model: Any, rows: Examples, evaluation: list[Examples], options: dict[str, Any]
+    ) -> Any:
+        """Fit a copy, and leave it ready to be asked on any thread or in any process."""
+        from sklearn import config_context, get_config
+
+        # The steps before a Dask learner must hand it arrays.
+        output = "default" if takes_dask(model) else get_config()["transform_output"]
+        with config_context(transform_output=output):
+            fit_to(model, rows, evaluation, **options)
+        model = as_local(model)
+        remember_output(model, output)
+        end_training(model, self._estimator)
         return model
 
     def _try_out(self, model: UserEstimator, folds: tuple[int, ...]) -> None:
