@@ -20,12 +20,10 @@ from .._engine.graph.solving import Chunked
 from .._engine.tile import routing
 from .._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
 from .abilities import (
-    Examples,
     UserEstimator,
     as_local,
     class_options,
     dask_booster,
-    fit_to,
     gathers_rows,
     is_online,
     is_refusal,
@@ -33,8 +31,11 @@ from .abilities import (
     takes_dask,
     unfitted,
 )
-from .asking import Frames, OfSomeClasses, class_probabilities, predicted
+from .asking import OfSomeClasses, class_probabilities, predicted, remember_output
 from .constraints import realigned
+from .copies import end_training
+from .feeding import Examples, fit_to
+from .frames import Frames
 
 N_FOLDS = 5  # a fold's learner has four fifths of the rows, so it errs nearly as the final one
 
@@ -139,10 +140,10 @@ class Learner:
 
     def __init__(self, estimator: UserEstimator, job: Job, table: LearnerTable) -> None:
         self.name = type(estimator).__name__
-        self.frames = table.forms[0] if table.forms else None
         self._estimator = estimator
         self._job = job
-        self._forms = table.forms
+        self._forms = [spelled for form in table.forms for spelled in form.spellings(estimator)]
+        self.frames = self._forms[0] if self._forms else None
         self._labels = table.labels
         self._evaluation = table.evaluation
         self._follows = table.follows
@@ -157,14 +158,22 @@ class Learner:
 
     def fit_in_first_form(self) -> UserEstimator:
         """Fit to all rows, in the first form that the learner takes. Later fits keep to it."""
-        for fallback in self._forms[1:]:
+        under_own_names = None  # the last refusal of a form whose names were not cleaned
+        for form, fallback in itertools.pairwise(self._forms):
             try:
                 return self.fit()
             except Exception as error:
                 if not is_refusal(error):
                     raise
+                if form.respelled == "none":
+                    under_own_names = f"{type(error).__name__}: {error}"
             self.frames = fallback
-        return self.fit()
+        try:
+            return self.fit()
+        except Exception as error:
+            if under_own_names and self._forms[-1].respelled != "none":
+                error.add_note(f"Before the columns' names were cleaned: {under_own_names}")
+            raise
 
     def fit(self, without: int | None = None) -> Any:
         """Fit a copy to all rows, or to all but one fold, which it must then be able to predict."""
@@ -199,11 +208,25 @@ class Learner:
             evaluation = [load(wanted._replace(folds=(spare,)))]
         if classes is not None and dask_booster(model) == "lightgbm":
             wanted = wanted._replace(has_each_class=True)
-        fit_to(model, load(wanted), evaluation, **options)
-        model = as_local(model)
+        model = self._trained(model, load(wanted), evaluation, options)
         if classes is not None and len(classes) < by_fold.shape[1]:
             model = OfSomeClasses(model, classes)
         self._try_out(model, tuple(folds) if without is None else (without,))
+        return model
+
+    def _trained(
+        self, model: Any, rows: Examples, evaluation: list[Examples], options: dict[str, Any]
+    ) -> Any:
+        """Fit a copy, and leave it ready to be asked on any thread or in any process."""
+        from sklearn import config_context, get_config
+
+        # The steps before a Dask learner must hand it arrays.
+        output = "default" if takes_dask(model) else get_config()["transform_output"]
+        with config_context(transform_output=output):
+            fit_to(model, rows, evaluation, **options)
+        model = as_local(model)
+        remember_output(model, output)
+        end_training(model, self._estimator)
         return model
 
     def _try_out(self, model: UserEstimator, folds: tuple[int, ...]) -> None:
@@ -302,7 +325,7 @@ def _weights_by_number(
     """Key ``class_weight`` by the classes' numbers, which learners get in place of labels."""
     found = {}
     for name, given in estimator.get_params().items():
-        if name.endswith("class_weight") and isinstance(given, dict):
+        if name.endswith(("class_weight", "class_weights")) and isinstance(given, dict):
             keys = labels if given.keys() <= {*labels} else range(len(labels))
             if given.keys() <= {*keys}:
                 found[name] = {k: given.get(keys[seen], 1.0) for k, seen in enumerate(classes)}
