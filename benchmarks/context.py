@@ -1,91 +1,27 @@
-"""What a learner gains from context, on eight real tables with two splits each.
+"""Other methods, peers and learners on the small tables. `regret` has the default with LightGBM.
 
-    python -m benchmarks.context [SECTION ...] [--data FOLDER] [--peer-seconds N] [--picture PNG]
+    python -m benchmarks.context [SECTION ...] [--data FOLDER] [--peer-seconds N]
 
 A score is over that of the *plain* learner: the same one, given the features, coordinates and time.
 Tasks run in two processes, on one thread each.
 """
 
 import argparse
-import functools
 import multiprocessing
-import tempfile
-import time
-import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.metrics import log_loss
-from threadpoolctl import threadpool_limits
 
 import dask_whiten as dw
 from benchmarks.accuracy import rmse, show
-from benchmarks.gain import draw_gain
 from benchmarks.learners import lightgbm, network, small_data_forest
-from benchmarks.splits import table_splits
-
-
-class Task(NamedTuple):
-    X: pd.DataFrame
-    y: np.ndarray
-    new: pd.DataFrame
-    truth: np.ndarray
-    where: dict[str, Any]  # coords, metric and time
-
-    def points(self, rows: pd.DataFrame) -> np.ndarray:
-        points = rows[list(self.where["coords"])].to_numpy(float)
-        if self.where["metric"] == "sphere":
-            east, north = np.radians(points).T
-            points = np.column_stack([np.cos(east), np.sin(east), np.tan(north)])
-            points *= np.cos(north)[:, None]
-        return points
-
-    def inner(self) -> "Task":
-        """A fifth of the training rows as the test rows, for a peer to be tuned on."""
-        held = np.random.default_rng(0).random(len(self.y)) < 0.2
-        return Task(self.X[~held], self.y[~held], self.X[held], self.y[held], self.where)
-
-
-def encoded(rows: pd.DataFrame) -> np.ndarray:
-    return pd.get_dummies(rows).to_numpy(float)
-
-
-def plain(learner: Callable, task: Task) -> np.ndarray:
-    return learner().fit(encoded(task.X), task.y).predict(encoded(task.new))
-
-
-def spatial(learner: Callable, method: str, task: Task) -> tuple[np.ndarray, float]:
-    model = dw.SpatialRegressor(learner(), method=method, **task.where).fit(task.X, task.y)
-    lower, upper = model.predict_interval(task.new)
-    return model.predict(task.new), np.mean((lower <= task.truth) & (task.truth <= upper))
-
-
-def stored(learner: Callable, context: bool, task: Task) -> np.ndarray:
-    features = [name for name in task.X if name not in (*task.where["coords"], task.where["time"])]
-    rows = task.X.assign(target=task.y)
-    w = dw.whiten(rows, target="target", features=features, context=context, **task.where)
-    with tempfile.TemporaryDirectory() as folder:
-        w = w.to_zarr(f"{folder}/w.zarr")
-        fitted, new = learner().fit(w.X.compute(), w.y.compute()), w.transform(task.new)
-        return new.recorrelate(fitted.predict(new.X.compute())).compute()
-
-
-def stopped_early(task: Task) -> np.ndarray:
-    """The leaves and the rounds are chosen on inner rows, and then it is fitted to all."""
-    inner, tried = task.inner(), []
-    for leaves in (7, 31, 127):
-        model = lightgbm(n_estimators=3000, num_leaves=leaves, early_stopping_round=50)
-        model.fit(inner.X, inner.y, eval_set=[(inner.new, inner.truth)])
-        tried.append((rmse(inner.truth, model.predict(inner.new)), leaves, model.best_iteration_))
-    _, leaves, rounds = min(tried)
-    return lightgbm(n_estimators=rounds, num_leaves=leaves).fit(task.X, task.y).predict(task.new)
+from benchmarks.tasks import Task, encoded, guarded, plain, run, spatial, stored
 
 
 def _nearest_values(task: Task, k: int) -> np.ndarray:
@@ -162,25 +98,6 @@ def classified(method: str | None, learns: bool, task: Task) -> float:
     return log_loss(truth, model.fit(X, y).predict_proba(new), labels=np.unique(y))
 
 
-def _run(method: Callable, folder: Path, name: str) -> tuple[float, float, float]:
-    """The score, the coverage if there are intervals, and the seconds."""
-    warnings.simplefilter("ignore")
-    case = table_splits(folder)[name]()
-    (held,), X, y = case.held, case.data.drop(columns=case.target), case.data[case.target].values
-    task = Task(X[~held], y[~held], X[held], y[held], {"coords": case.coords, **case.options})
-    with dask.config.set(scheduler="synchronous"), threadpool_limits(1):
-        start, found = time.perf_counter(), method(task)
-    found, coverage = found if isinstance(found, tuple) else (found, np.nan)
-    score = np.nan if found is None else rmse(task.truth, found) if np.ndim(found) else found
-    return score, coverage, time.perf_counter() - start
-
-
-def run(options: argparse.Namespace, method: Callable, *given: Any) -> pd.DataFrame:
-    names, bound = list(table_splits(options.data)), functools.partial(method, *given)
-    found = options.pool.map(functools.partial(_run, bound, options.data), names)
-    return pd.DataFrame(found, names, ["score", "coverage", "seconds"])
-
-
 def _compare(baseline: pd.DataFrame, found: dict[str, pd.DataFrame]) -> None:
     def row(name: str, own: pd.DataFrame) -> list[str]:
         logs, is_random = np.log(own["score"] / baseline["score"]), own.index.str.endswith("random")
@@ -205,19 +122,6 @@ def _by_task(baseline: pd.DataFrame, found: dict[str, pd.DataFrame]) -> None:
     show(["", *found], ([task, *(f"{x:.2f}" for x in own)] for task, own in ratios.iterrows()))
 
 
-def boosting(options: argparse.Namespace) -> None:
-    found = {
-        '`method="context"`': run(options, spatial, lightgbm, "context"),
-        "A store with `context=True`": run(options, stored, lightgbm, True),
-    }
-    _compare(baseline := run(options, plain, lightgbm), found)
-    _by_task(baseline, found)
-    if options.picture:
-        draw_gain(
-            {name: own["score"] / baseline["score"] for name, own in found.items()}, options.picture
-        )
-
-
 def others(options: argparse.Namespace) -> None:
     found = {
         '`method="backfit"`': run(options, spatial, lightgbm, "backfit"),
@@ -230,7 +134,6 @@ def others(options: argparse.Namespace) -> None:
 
 def peers(options: argparse.Namespace) -> None:
     found = {
-        "LightGBM, tuned and stopped early": run(options, stopped_early),
         "RFSI": run(options, rfsi),
         "GPBoost": run(options, boosted_process, options.peer_seconds),
     }
@@ -243,6 +146,7 @@ def learners(options: argparse.Namespace) -> None:
         found = {
             f'{name}, `method="context"`': run(options, spatial, learner, "context"),
             f"{name}, store": run(options, stored, learner, True),
+            f"{name}, store and `to_model`": run(options, guarded, learner),
         }
         _compare(run(options, plain, learner), found)
 
@@ -283,12 +187,11 @@ def simulated(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (boosting, others, peers, learners, classes, simulated)}
+    sections = {f.__name__: f for f in (others, peers, learners, classes, simulated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--peer-seconds", type=float, default=180, help="for GPBoost, on each task")
-    parser.add_argument("--picture", type=Path, help="where boosting draws its tasks")
     options = parser.parse_args()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as options.pool:
         for name in options.sections:

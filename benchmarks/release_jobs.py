@@ -5,6 +5,7 @@ A timed job prepares its input, and returns the function to time.
 
 import contextlib
 import functools
+import itertools
 import tempfile
 import time
 import warnings
@@ -14,6 +15,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
+from sklearn.model_selection import GridSearchCV, KFold
 
 import dask_whiten as dw
 from dask_whiten.diagnostics import scores
@@ -106,10 +108,29 @@ def tracks(folder: Path, draw: int) -> Timed:
     return functools.partial(run, write_parquet(client, scratch / "all", 10**7, 1, "orbits", draw))
 
 
+def search(folder: Path, draw: int, task: str = "king_county, random") -> Timed:
+    """Six settings of LightGBM on three folds, which are new in every run, and the last fit."""
+    case = tasks(folder)[task]()
+    train, seeds = case.data[~case.held[0]], itertools.count(100 * draw)
+    model = dw.SpatialRegressor(lightgbm(), case.coords, method="context", **case.options)
+    settings = {"estimator__num_leaves": [7, 15, 31], "estimator__min_child_samples": [20, 60]}
+
+    def run() -> object:
+        folds = KFold(3, shuffle=True, random_state=next(seeds))
+        found = GridSearchCV(model, settings, cv=folds)
+        return found.fit(train.drop(columns=case.target), train[case.target])
+
+    return run
+
+
+def large_search(folder: Path, draw: int) -> Timed:
+    return search(folder, draw, "croatia_day_lst, gaps")
+
+
 TIMED = {
     job.__name__: job
     for job in (context, grid, rows, boosted, scattered, both_scattered, patchy, given, tracks)
-}
+} | {job.__name__: job for job in (search, large_search)}
 _prepared: dict[str, Timed] = {}
 
 

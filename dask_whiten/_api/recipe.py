@@ -3,9 +3,11 @@
 import dataclasses
 import uuid
 from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, NamedTuple, Self
 
 from .._base.checks import check_choice
+from .._base.scheduler import active_client
 from .._engine.graph import tiling
 from .._engine.graph.job import Job
 from .._engine.graph.linking import Links
@@ -19,10 +21,12 @@ from .._io.roles.schema import Schema
 from .._io.roles.training_rows import distance_in, open_input
 from .._io.rows.table import ReadOptions, Table
 from .._learners.fitting import rows_in_memory
+from .._model.constants import MOST_VIEWED
 from .._model.fit.families import Family
 from .._model.fit.in_context import with_context
 from .._model.fit.method import Method
-from .._model.fit.steps import fit_kernel, fit_model
+from .._model.fit.shared_work import Work, shared_work
+from .._model.fit.steps import Field, fit_field, fit_kernel, fit_model
 from .._model.kernel.covariance import chart_for, check_kernel, kernel_to_json, open_parameters
 from .._model.kernel.search import Search
 from .._model.predict.context import most_context_columns
@@ -37,6 +41,8 @@ TRANSFORMING = (
     *("kernel", "n_neighbors", "ordering", "tile_size", "row_order", "dtype"),
     *("missing", "graph", "resume", "context"),
 )
+
+_MOST_VIEWS = 8  # of a row under context, with its held-out copies
 
 
 class ColumnRoles(NamedTuple):
@@ -187,7 +193,10 @@ class Recipe:
             Contents(training, origin, self.place, arrays), search.links, search.scanned
         )
 
-    def fit(self, table: Table, schema: Schema, method: Method) -> tuple[Model, Scan]:
+    def fit(
+        self, table: Table, schema: Schema, method: Method, is_on_trial: bool = False
+    ) -> tuple[Model, Scan]:
+        """Fit a model. One that ``is_on_trial`` shares work with other fits to the same rows."""
         method.loss(self.family)  # which refuses before any row is read
         if self.family is None:
             method.check_features(schema)
@@ -197,13 +206,33 @@ class Recipe:
             )
         if method.estimator is not None:
             schema = self._for_learner(schema, method.has_context)
-        search, given, _ = self._search(table, schema, True)
-        if not (table.in_memory or method.max_learner_rows):
-            method = method._replace(max_learner_rows=_default_quota(method, search.scanned))
-        model = fit_model(search, given, self.family, method)
+
+        def start() -> tuple[Search, Kernel | None, Field | None]:
+            search, given, _ = self._search(table, schema, True)
+            return search, given, fit_field(search, given, self.family, method)
+
+        with self._work(table, schema, method) if is_on_trial else nullcontext(Work()) as work:
+            # A job that has turned to files names them by stage, so it cannot serve two fits.
+            search, given, field = work.once("field", start, lambda found: found[0].job.in_memory)
+            shared = work if search.job.in_memory else Work()
+            if not (table.in_memory or method.max_learner_rows):
+                method = method._replace(max_learner_rows=_default_quota(method, search.scanned))
+            model = fit_model(search, given, self.family, method, field, shared)
         training = dataclasses.replace(model.training, rasters=_unfiled(table))
         model = dataclasses.replace(model, training=training, place=self.place, paths=table.paths)
         return model, search.scanned
+
+    def _work(self, table: Table, schema: Schema, method: Method) -> AbstractContextManager[Work]:
+        """Share the work of a fit with a learner, if it is all in this process's memory."""
+        has_field = self.family is None or method.has_context
+        is_here = table.in_memory and active_client() is None
+        if method.estimator is None or not (has_field and is_here) or table.n_rows is None:
+            return nullcontext(Work())
+        n_viewed = min(_MOST_VIEWS * table.n_rows, MOST_VIEWED)
+        n_bytes = self.settings.job_bytes(table.n_rows + n_viewed, len(schema.value_columns))
+        given = None if self.kernel is None else check_kernel(self.kernel, schema)
+        family = self.family and (self.family.name, self.family.exposure)
+        return shared_work(repr((self._identity(table, schema, given), family, schema)), n_bytes)
 
     def _for_learner(self, schema: Schema, may_lack: bool) -> Schema:
         """Have the scan note the features' ranges, and keep the rows that ``may_lack`` some."""
@@ -213,12 +242,9 @@ class Recipe:
         fills = tuple((name, None) for name in names if may_lack)
         return dataclasses.replace(schema, fills=fills, extents=tuple((name,) for name in names))
 
-    def _scan(self, table: Table, schema: Schema, kernel: Any) -> tuple[Job, str, Scan]:
-        place = self.place
-        if not self.resume:
-            job, scanned = place.scan(table, schema, self.settings, self.missing)
-            return job, uuid.uuid4().hex, scanned
-        identity = {
+    def _identity(self, table: Table, schema: Schema, kernel: Any) -> dict[str, Any]:
+        """Describe all that the tiles and their kernel follow from."""
+        return {
             "input": table.fingerprint(),
             "columns": dataclasses.replace(schema, covariates=()).to_json(),  # "input" has those
             "kernel": kernel_to_json(kernel),
@@ -226,6 +252,13 @@ class Recipe:
             **dataclasses.asdict(self.settings),
             "context": self.context,
         }
+
+    def _scan(self, table: Table, schema: Schema, kernel: Any) -> tuple[Job, str, Scan]:
+        place = self.place
+        if not self.resume:
+            job, scanned = place.scan(table, schema, self.settings, self.missing)
+            return job, uuid.uuid4().hex, scanned
+        identity = self._identity(table, schema, kernel)
         folder, job_id = resumable_folder(*locate(place.scratch, place.storage_options), identity)
         if not self.checkpoint:
             place = dataclasses.replace(place, scratch=None)

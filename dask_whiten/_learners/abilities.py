@@ -33,6 +33,7 @@ _MEDIANS = re.compile(r"(reg:|mean_)?absolute_?error|(regression_)?l1|mae")
 _MEANS = re.compile(r"poisson|gamma|tweedie|logistic|entropy|xentlambda|squaredlog")
 _OTHERS = re.compile(r"mape|percentage|expectile|survival")
 _LINEAR_MODELS = {"PoissonRegressor", "GammaRegressor", "TweedieRegressor"}
+_TREES = re.compile(r"Tree|Forest|Boost|Bagging|LGBM|XGB")  # in the name of a class or its base
 _RESCALERS = {"StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler"}
 
 
@@ -98,17 +99,30 @@ def may_take_missing(estimator: UserEstimator) -> bool:
     return bool(parts_of(estimator)[1:]) or _has_tag(estimator, "allow_nan")
 
 
+def _is_users_step(part: Any) -> bool:
+    """Say whether it transforms columns by code that is not scikit-learn's."""
+    is_foreign = hasattr(part, "func") or not type(part).__module__.startswith("sklearn")
+    return is_foreign and hasattr(part, "transform")
+
+
+def splits_on_columns(estimator: UserEstimator) -> bool:
+    """Say whether it has trees, and no step that may work something out from exact coordinates."""
+    parts = parts_of(estimator)
+    has_trees = any(_TREES.search(kind) for part in parts for kind in kinds_of(part))
+    return has_trees and not any(map(_is_users_step, parts))
+
+
 def may_take_categories(estimator: UserEstimator) -> bool:
     """Say whether it may take categories. A trial would pass "1" and "2" as numbers."""
 
     def may(part: Any) -> bool:
         is_set = (getattr(part, name, None) for name in (*CATEGORICAL, "enable_categorical"))
-        is_own_step = hasattr(part, "func") or not type(part).__module__.startswith("sklearn")
         return (
             any(value is not None and value is not False for value in is_set)
             or "lightgbm" in libraries_of(part)
             or _has_tag(part, "categorical")
-            or (hasattr(part, "transform") and (is_own_step or hasattr(part, "transformers")))
+            or _is_users_step(part)
+            or (hasattr(part, "transform") and hasattr(part, "transformers"))
         )
 
     return any(map(may, parts_of(estimator)))

@@ -16,7 +16,6 @@ from .._base.fork import clear_of_forks
 from .._base.records import record
 from .abilities import Predictor, UserEstimator, as_local, unwrapped
 from .copies import copied, end_training, is_network, networks_behind, networks_in
-from .frames import Frames as Frames
 from .frames import LearnerInput
 from .trained_on import FrameColumns, agree, trained_columns
 

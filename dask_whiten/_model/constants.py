@@ -85,7 +85,8 @@ BASELINE_ROWS = 200_000  # for ordinary least squares, whose error is then far b
 # The blend and the calibration. Each prior is what stands where there are few blocks.
 BLOCK_CORRELATION = 0.1  # of the scores of two points in one block
 STATION_CORRELATION = 0.5  # the same at a new station, whose errors last
-STATION_STEP = 3.0  # in the log of a gap: enough to give known stations bands of their own
+STATION_STEP = 100.0  # in the log of a gap, so that known stations share no band with new places
+FEWEST_AT_STATIONS = 20  # held-out points, for those bands to tell anything
 BAND_POINTS, MOST_BANDS = 150, 6  # of the size of the gap
 EXPONENTIAL_SHARE, WEIGHT_PRIOR = 0.3, 8.0  # the summary's weight, and the precision of all
 LEAST_WEIGHT = 0.01  # of a candidate, for which it is worth asking
@@ -113,14 +114,13 @@ FENCE = 0.25  # of the span from 1% to 99%: a normal feature is cut off at 3.5 d
 MOST_BENDS, MOST_INDICATORS = 400, 600  # the fit costs the cube of its columns
 FIRST_RIDGE = 10.0  # an effect of a third of the residuals' deviation
 VIEW_ROWS, MOST_VIEWED = 12_000, 100_000  # in a view, and in a table that gains from views
+BLUR = 0.07  # the longest move of a coordinate for trees, as a share of the rows
 CONTEXT_HELD_OUT = 3_000  # rows; blending four candidates takes more than one variance does
-CONTEXT_SHARES = {  # in the smallest gaps, and in the widest, where kriging is the greater risk
-    "context": (0.5, 0.45),
-    "baseline": (0.25, 0.45),
-    "kernel": (0.15, 0.06),
-    "summary": (0.1, 0.04),
-}
-CONTEXT_PRIOR = 30.0  # their precision: fixed weights are hard to beat in wide gaps
+CONTEXT_SHARES = {"context": 0.45, "baseline": 0.3, "kernel": 0.15, "summary": 0.1}
+CONTEXT_PRIOR = 30.0  # their precision: among candidates that err alike, fixed weights do well
+FAR_BEHIND = 1.5  # a squared error that exceeds the best by so many times it halves a share
+TELLING_POINTS = 5.0  # held out, at which that excess is half believed
+LENT_POINTS = 30.0  # the most that the next band's points count as
 
 # Counts and amounts.
 KNEE_COST, ZEROS_COST = 0.5, 0.5  # for each factor of e, so that plain Poisson counts get neither

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
+from sklearn import get_config
 from tqdm import trange
 
 from .._base.errors import warn
@@ -18,7 +18,8 @@ from .._engine.tile.conditioning import Covariance
 from .._engine.tile.neighborhood import Neighborhood
 from .._engine.tiled import Tiled
 from .._io.roles.schema import Schema
-from .._learners.asking import predicted
+from .._learners.abilities import unfitted
+from .._learners.asking import predicted, remember_output
 from .._model.kernel.covariance import covariance_of, is_uncorrelated
 from .._model.predict.kriging import features_of
 from ..kernels import Kernel, Separable, Spherical
@@ -68,10 +69,11 @@ def train(
     interpolates = True
     for _ in trange(n_members, desc="Treeging", delay=5, disable=None, leave=False):
         subset = Subset.exactly(size, n, int(random.integers(2**62)))
-        model = clone(learner).set_params(**{key: int(random.integers(2**31)) for key in seeded})
+        model = unfitted(learner).set_params(**{key: int(random.integers(2**31)) for key in seeded})
         is_drawn = subset.holds(np.arange(n))
         residual = np.full(n, np.nan)
         model.fit(X[is_drawn], y[is_drawn])
+        remember_output(model, get_config()["transform_output"])
         residual[is_drawn] = y[is_drawn] - predicted(model, X[is_drawn])[:, 0]
         if np.abs(residual[is_drawn]).max() <= _NEGLIGIBLE * np.ptp(y):
             residual[is_drawn] = 0.0

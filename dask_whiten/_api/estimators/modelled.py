@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import dask
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..._base.checks import check_predict_neighbors
@@ -17,6 +19,7 @@ from ..._engine.workplace import READING, ROWS, RUNNING, Settings, Workplace, pi
 from ..._io.roles.schema import unused
 from ..._io.rows.shuffled import refuse_if_shuffled
 from ..._io.rows.table import Table
+from ..._learners.abilities import unfitted
 from ..._model.fit.families import Family
 from ..._model.fit.method import Method
 from ..._model.predict.draws.joint import NewRows
@@ -39,6 +42,17 @@ class ModelEstimator(ModelInput):
     # It is no parameter of fit: scikit-learn would take that to mean that a weight of 0 removes a
     # row, as in bagging, and such a row is still a neighbour.
     __metadata_request__fit: ClassVar = {"sample_weight": None}
+
+    _is_on_trial = False  # it is a copy, such as a search or a cross-validation makes
+
+    def __sklearn_clone__(self) -> Self:
+        """Copy the parameters, also those of a learner that scikit-learn's ``clone`` refuses."""
+        bare = object.__new__(type(self))  # copy.copy would gather a fitted model's rows
+        bare.__dict__ = {**vars(self), "estimator": None}
+        clone = super(ModelEstimator, bare).__sklearn_clone__()
+        clone.estimator = unfitted(self.estimator)
+        clone._is_on_trial = True
+        return clone
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``kernel__range`` or the like replaces the default by an exponential."""
@@ -81,7 +95,7 @@ class ModelEstimator(ModelInput):
         )
         check_predict_neighbors(self.n_predict_neighbors, recipe.settings.n_neighbors)
         table, schema = recipe.open(X)
-        model, _ = recipe.fit(table, schema, method)
+        model, _ = recipe.fit(table, schema, method, self._is_on_trial)
         if table.in_memory:
             model = dataclasses.replace(model, training=model.training.gathered())
         return self._adopt(model)
@@ -116,6 +130,25 @@ class ModelEstimator(ModelInput):
         check_is_fitted(self)
         self._input_names(input_features)
         return np.array(self._fitted.learner_columns, object)
+
+    def learner_input(self, X: Any, **options: Any) -> Any:
+        """Return the frame that ``estimator_`` is asked about for these rows, as SHAP needs it.
+
+        The arguments are those of `SpatialRegressor.predict`. Covariates are sampled, and the
+        columns are those of `get_feature_names_out`, in the order that the learner was trained on.
+        The result has X's rows, and a pandas frame's index. It is a Dask DataFrame for Dask input
+        and files. docs/learners.md says what its SHAP values mean.
+        """
+        rows, table, lengths = self._locate(X, options)
+        model = self._fitted
+        (numbers,) = model.learner_table(rows).deliver(rows.job, ["X"], table.in_memory, lengths)
+        as_frame = model.learner_framer
+        if not table.in_memory:
+            parts = map(dask.delayed(as_frame), numbers.to_delayed().ravel())
+            return dd.from_delayed(list(parts), as_frame(np.empty((0, numbers.shape[1]))))
+        frame = as_frame(numbers)
+        has_index = isinstance(X, pd.DataFrame) and len(X) == len(frame)
+        return frame.set_axis(X.index) if has_index else frame
 
     def _adopt(self, model: Model) -> Self:
         self._fitted, self.kernel_ = model, model.training.copy_kernel()

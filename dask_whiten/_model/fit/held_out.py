@@ -6,6 +6,7 @@ Blocks of several sizes are hidden in a few tiles, and predicted.
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,11 +19,13 @@ from ...kernels import local_of
 from ..constants import BLOCK_POINTS, FEWEST_ROWS, VALIDATION_NEIGHBORS, VALIDATION_TILES
 from ..kernel.covariance import is_uncorrelated
 from ..predict.blend import Blend, Candidates, Trial
+from ..predict.context import OnContext, OnPlace
 from ..predict.kriging import Query
 from ..predict.training_set import TrainingSet
-from ..predict.trends import Baseline, Trend
+from ..predict.trends import Baseline, Candidate, Trend
 from ..response.base import Normal, Observed, Response
 from .folds import Folds, blocks, places
+from .shared_work import Work
 
 
 class Baselines(NamedTuple):
@@ -54,6 +57,7 @@ class Untuned(NamedTuple):
     baselines: Baselines | None = None
     final: TrainingSet | None = None  # to predict from, if not `training`
     is_prefit: bool = False  # the learner was trained elsewhere, and is judged on the user's rows
+    work: Work = Work()  # shared with the fits that have the same trend, but for its learners
 
     @property
     def raw_tiles(self) -> list[Bundle]:
@@ -95,6 +99,8 @@ class Hidden(NamedTuple):
     exposure: np.ndarray  # (points, 1)
     size: np.ndarray  # of the point's block, in rows
     crowd: np.ndarray  # how many of the points share that block
+    fold: np.ndarray
+    table: np.ndarray  # (points, columns): for learners with context, which are asked afterwards
 
     @classmethod
     def of(cls, parts: list["Hidden"]) -> Self:
@@ -124,6 +130,17 @@ def cross_validate(
     job: Job, untuned: Untuned, candidates: dict[int, Candidates], m: int
 ) -> Hidden | None:
     """Predict each hidden point from ``m`` neighbours. None if there are too few rows to hide."""
+    hide = partial(_hide_in_tiles, job, untuned, candidates, m)
+    if not isinstance(untuned.trend, OnContext):
+        return hide()
+    first = next(iter(candidates.values()))
+    hidden = untuned.work.once(("hidden", tuple(candidates), _krigings(first)), hide)
+    return hidden and _with_learners(hidden, candidates)
+
+
+def _hide_in_tiles(
+    job: Job, untuned: Untuned, candidates: dict[int, Candidates], m: int
+) -> Hidden | None:
     training, raw = untuned.training, untuned.raw_tiles
     layout = training.layout
     scales = scales_within(training, m)
@@ -225,7 +242,7 @@ def _hide(
     cuts = blocks(budget, np.isin(fold, list(candidates)))
     kriged = {k: unseen.trend.as_kriged(held) for k, unseen in candidates.items()}
     for k, unseen in candidates.items():
-        if unseen.trend.tells_stations and folds is not None:
+        if unseen.trend.station_step and folds is not None:
             whole = places(budget // len(candidates), fold, [k], folds.n_places)
             cuts = itertools.chain(cuts, whole)
     found = []
@@ -236,10 +253,42 @@ def _hide(
             if not len(some := np.flatnonzero(fold[rows] == k)):
                 continue
             values, y = without_targets(raw[rows[some]], unseen.query.schema)
-            trial = unseen(outside.around(some, values, kriged[k]), unseen.distinct)
-            sizes = np.full(len(y), size)
-            found.append(Hidden(trial, y, response.exposure(values), sizes, crowd[some]))
+            hood = outside.around(some, values, kriged[k])
+            trial, table = _without_learners(unseen, hood)
+            about = np.full(len(y), size), crowd[some], np.full(len(y), k), table
+            found.append(Hidden(trial, y, response.exposure(values), *about))
     return found
+
+
+def _krigings(candidates: Candidates) -> tuple[Candidate, ...]:
+    """Name the candidates that a trend with context has without its learners."""
+    return ("kernel", "summary") if "summary" in candidates.distinct else ("kernel",)
+
+
+def _without_learners(unseen: Candidates, hood: Gathered) -> tuple[Trial, np.ndarray]:
+    """Try the candidates, but for those that need only a table. Return that table too."""
+    if not isinstance(unseen.trend, OnContext):
+        return unseen(hood, unseen.distinct), np.empty((hood.n_queries, 0))
+    return unseen(hood, _krigings(unseen)), unseen.trend.learner_table(unseen.query, hood)
+
+
+def _with_learners(hidden: Hidden, candidates: dict[int, Candidates]) -> Hidden:
+    """Add what each fold's learner with context, and its baseline, say of that fold's table."""
+    trial, first = hidden.trial, next(iter(candidates.values()))
+    names = first.distinct
+    predictions = np.empty((len(hidden.y), len(names), trial.predictions.shape[2]))
+    for k, (query, trend, _, baseline) in candidates.items():
+        if not len(rows := np.flatnonzero(hidden.fold == k)):
+            continue
+        found = dict(zip(_krigings(first), trial.predictions[rows].swapaxes(0, 1), strict=True))
+        for name, learner in (("context", trend), ("baseline", baseline)):
+            if isinstance(learner, OnContext | OnPlace):
+                found[name] = learner.learnt(
+                    query, hidden.table[rows], found["kernel"], trial.v[rows]
+                )
+        predictions[rows] = np.stack([found[name] for name in names], axis=1)
+    np.maximum(predictions, first.trend.loss.floor, out=predictions)
+    return hidden._replace(trial=trial._replace(predictions=predictions))
 
 
 def _heirs(site: np.ndarray, level: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,13 @@ from ..._learners.abilities import (
     dask_booster,
     may_take_categories,
     may_take_missing,
+    splits_on_columns,
     takes_dask,
 )
-from ..._learners.asking import Frames
 from ..._learners.constraints import monotone_signs
 from ..._learners.fitting import N_FOLDS, LearnerTable, joined
-from ..constants import CONTEXT_HELD_OUT, FLOOR_SHARE, MOST_VIEWED, VIEW_ROWS
+from ..._learners.frames import Frames
+from ..constants import CONTEXT_HELD_OUT, FLOOR_SHARE, MOST_VIEWED, STATION_STEP, VIEW_ROWS
 from ..kernel.sampling import Linked
 from ..predict.context import (
     Additive,
@@ -49,8 +51,10 @@ from ..predict.training_set import TrainingSet
 from ..predict.trends import Baseline, Trend, in_order
 from ..response.base import Gaussian, Latent, Response
 from .additive import fit_additive
+from .blur import Blur
 from .folds import Folds, block_sizes, blocks, places
 from .held_out import Outside, Untuned, scales_within, without_targets
+from .shared_work import Work
 from .tables import Lesson, Tabulation, TileRows, fit_learner
 from .weights import prior_blend
 
@@ -110,17 +114,20 @@ def fit_in_context(
     quota: Quota,
     m: int,
     evaluation: Evaluation | None,
+    work: Work,
 ) -> Untuned:
     """Fit the additive trend, and then the learner of what kriging about it leaves.
 
     The tiles of ``rows`` are as they were read. Those of ``training`` may hold sites.
     """
     job, schema, raw_tiles = rows.job, training.schema, rows.layout.tiles
-    folds = Folds.of(job, rows.layout, schema)
     n_fields = len(response.centre) if isinstance(response, Latent) else 0
     n_features = len(schema.features) - response.has_exposure
     held = rows._replace(schema=schema, layout=training.layout)
-    trend, fold_trends = fit_additive(held, training.covariance, n_features, n_fields, folds)
+    folds = work.once("folds", partial(Folds.of, job, rows.layout, schema))
+    trend, fold_trends = work.once(
+        "additive", partial(fit_additive, held, training.covariance, n_features, n_fields, folds)
+    )
 
     fields = (schema.classes or ()) if n_fields > 1 else ()
     names = context_names(trend, schema, [*map(str, schema.features[:n_features])], fields)
@@ -132,9 +139,16 @@ def fit_in_context(
         loss = loss._replace(floor=_floor(job, raw_tiles, len(schema.features)))
     training = dataclasses.replace(training, context=trend)
 
+    # Learners that agree in these get the same tables.
+    is_blurred = splits_on_columns(estimator)
+    work = work.part(repr((signs, loss, is_blurred, quota, m, type(m))))
+    blur = None
+    if is_blurred:
+        blur = work.once("blur", partial(Blur.of, job, rows.layout, schema, n_features))
     query = Query(schema, schema.for_new_rows(not response.is_latent), training.covariance)
     columns = _Columns(trend, query, response, loss)
-    chunks = _context_chunks(rows, training, columns, folds, quota, m)
+    tabulation = Tabulation(columns.with_context, folds, response, blur)
+    chunks = work.once("context", partial(_context_chunks, rows, training, tabulation, quota, m))
     given = [_given_chunks(each, columns) for each in evaluation(training, m)] if evaluation else []
     labels = None if response.classes is None else response.classes.tolist()
     follows = following(trend, schema, names, signs)
@@ -143,13 +157,14 @@ def fit_in_context(
     def as_trend(learner: Predictor, frames: Frames | None, fold: int | None) -> Trend:
         assert frames is not None
         additive = trend if fold is None else fold_trends[fold].monotone(signs)
-        return OnContext(additive, Framed(learner, frames), response, loss)
+        return OnContext(additive, Framed(learner, frames), response, loss, STATION_STEP)
 
     def baseline(frames: Frames | None) -> Lesson[Baseline]:
         assert frames is not None
         form = frames._replace(names=tuple(names[:n_plain]))
-        steps = Tabulation(columns.plain, folds, response).steps(job, "plain", raw_tiles, quota)
-        plain = LearnerTable(job.run("", steps), [form], labels, [chunk for _, chunk in given])
+        steps = tabulation._replace(columns=columns.plain).steps(job, "plain", raw_tiles, quota)
+        chunks = work.once("plain", partial(job.run, "", steps))
+        plain = LearnerTable(chunks, [form], labels, [chunk for _, chunk in given])
         return Lesson(plain, lambda learner, *_: OnPlace(Framed(learner, form), response, loss))
 
     lesson = Lesson(table, as_trend, ("context", "views"))
@@ -167,6 +182,7 @@ def fit_in_context(
         blend=prior_blend(in_order(whole.offers(has_summary, baselines is not None))),
         coef=np.zeros(1) if response.is_measured else None,
         baselines=baselines,
+        work=work,
     )
 
 
@@ -226,11 +242,10 @@ def _forms(
 
 
 def _context_chunks(
-    rows: Linked, training: TrainingSet, columns: _Columns, folds: Folds, quota: Quota, m: int
+    rows: Linked, training: TrainingSet, tabulation: Tabulation, quota: Quota, m: int
 ) -> list[Bundle]:
     """Tabulate each row among the rows before it and, on small data, in its other views."""
     job, layout, raw_tiles = rows.job, training.layout, rows.layout.tiles
-    tabulation = Tabulation(columns.with_context, folds, columns.response)
     hoods = rows.links.neighborhoods(job, layout.tiles)
     steps = tabulation.steps(job, "context", raw_tiles, quota, hoods)
     if training.n_rows <= min(MOST_VIEWED, quota.most):
@@ -265,10 +280,11 @@ def _views(
     outside = Outside(tile, order, scales, held)
     raw = original.load()
     chunks = []
-    for cut in cuts:
+    for number, cut in enumerate(cuts, start=1):
         outside.hide(cut.hidden, cut.rows)
         arrays = {name: raw.read(name)[cut.rows] for name in raw.names}
         arrays["arrival"] = np.arange(len(cut.rows))
+        arrays["position"] += number * quota.n_rows  # so that each view is blurred anew
         values, _ = without_targets(arrays["values"], held)
         hood = outside.around(slice(None), values, held)
         chunks.append(tabulation(MemoryBundle(arrays, {"n": len(cut.rows)}), hood))

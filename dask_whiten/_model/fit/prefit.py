@@ -9,19 +9,21 @@ from ..._engine.graph.solving import Chunked
 from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, with_values
 from ..._engine.tile.neighborhood import Neighborhood, Part
+from ..._engine.tile.scales import locations
 from ..._engine.tiled import Located
 from ..._io.roles.schema import Schema
-from ..._learners.asking import Frames, prefit_learner
-from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS
+from ..._learners.asking import prefit_learner
+from ..._learners.frames import Frames
+from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS, STATION_STEP
 from ..least_squares import fit_least_squares
 from ..predict.blend import Blend, Candidates
 from ..predict.context import Framed, OnContext, context_names
 from ..predict.kriging import Query
 from ..predict.model import Model
 from ..predict.training_set import TrainingSet
-from ..predict.trends import Candidate, Centring, OnWhitened, Trend
+from ..predict.trends import Candidate, Centring, Linear, OnWhitened, Trend
 from ..response.base import Normal
-from .held_out import Hidden, Untuned, without_targets
+from .held_out import Baselines, Hidden, Untuned, without_targets
 from .tuning import tuned
 
 _TRIAL_ROWS = 32
@@ -41,25 +43,36 @@ def prefit_trend(trained: object, training: TrainingSet, arrays: Chunked) -> Tre
     frames = Frames(
         tuple(names), schema.levels or (), no_fills, has_categories=False, is_array=True
     )
-    return OnContext(training.context, Framed(learner, frames), Normal())
+    framed = Framed(learner, frames)
+    return OnContext(training.context, framed, Normal(), station_step=STATION_STEP)
 
 
 def prefit_model(
     trend: Trend, training: TrainingSet, arrays: Chunked, validation: Located | None
 ) -> Model:
-    """Tune the model as a fit would, with the ``validation`` rows in the place of hidden blocks."""
+    """Tune the model as a fit would, with the ``validation`` rows in the place of hidden blocks.
+
+    They decide how far the learner is blended with kriging. Without them, it stands alone.
+    """
     has_context = training.context is not None
-    names: tuple[Candidate, ...] = ("context",) if has_context else ("kernel",)
+    alone = Blend(("context",) if has_context else ("kernel",))
     coef = np.zeros(1) if has_context and len(training.schema.targets) == 1 else None
-    untuned = Untuned(training, trend, {}, blend=Blend(names), coef=coef, is_prefit=True)
-    hidden = None
+    untuned = Untuned(training, trend, {}, blend=alone, coef=coef, is_prefit=True)
     if validation is not None:
         new = dataclasses.replace(validation.schema, targets=())
         query = Query(training.schema, new, training.covariance, coef)
-        hidden = _predict_held_out(validation, Candidates(query, trend), names)
-    if hidden is None:
-        untuned = untuned._replace(scale=_kernel_scale(training, arrays))
-    return tuned(untuned, names, hidden)
+        if has_context:
+            candidates = Candidates(query, trend, training.exponential)
+            names = candidates.distinct
+        else:
+            fit = fit_least_squares(arrays["X"], arrays["y"])
+            linear = Linear(fit.coef, fit.root)
+            untuned = untuned._replace(baselines=Baselines.same(linear, ()))
+            candidates = Candidates(query, trend, baseline=linear)
+            names = ("kernel", "kernel, ordinary")
+        if (hidden := _predict_held_out(validation, candidates, names)) is not None:
+            return tuned(untuned, names, hidden)
+    return tuned(untuned._replace(scale=_kernel_scale(training, arrays)), (), None)
 
 
 def _kernel_scale(training: TrainingSet, arrays: Chunked) -> float | np.ndarray:
@@ -99,11 +112,12 @@ def _predict_held_out(
     kept = hidden.trial.v[:, 0] > 0  # on a row without noise, std is 0 anyway
     kept[seen] = False
     if kept.sum() >= FEWEST_GIVEN_ROWS:
-        return hidden.take(kept)
+        station = locations(table[kept, : schema.n_space])
+        return hidden.take(kept)._replace(crowd=np.bincount(station)[station])
     if len(seen) < len(table):
         warn(
             f"validation has {count(kept.sum(), 'usable row')}, and it takes {FEWEST_GIVEN_ROWS} "
-            "to set the intervals. So they are the kernel's."
+            "to judge the learner. So it is not blended, and the intervals are the kernel's."
         )
     return None
 
@@ -119,7 +133,8 @@ def _predicted(
     given, ones = hood.queries, np.ones(hood.n_queries)
     values, y = without_targets(given.read("values"), schema)
     hood.queries = with_values(given, values)
-    hidden = Hidden(shared[0](hood, names), hood.by_arrival(y), ones[:, None], ones, ones)
+    trial, no_table = shared[0](hood, names), np.empty((hood.n_queries, 0))
+    hidden = Hidden(trial, hood.by_arrival(y), ones[:, None], ones, ones, ones, no_table)
     return hidden, hood.by_arrival(_table(given, schema))
 
 

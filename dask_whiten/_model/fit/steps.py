@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,34 +31,64 @@ from .latent_trends import LatentDesign, Scorer
 from .learners import BACKFITTING_PASSES, fit_backfitted, fit_whitened
 from .linear import linear_model, with_ordinary
 from .method import Method
+from .shared_work import Work
 from .sweeps import SWEEP_PASSES, Fields, sweep_sites, without_trend
 from .tuning import validated
 
 
-def fit_model(search: Search, given: Kernel | None, family: Family | None, method: Method) -> Model:
-    """Fit the kernel, the trend and the tuning. ``family`` is None for the normal response."""
+class Field(NamedTuple):
+    """Hold the rows under their kernel, before any trend is fitted."""
+
+    rows: Linked  # as they were read
+    training: TrainingSet  # under a latent response, its tiles hold sites
+    response: Response
+
+
+def fit_field(
+    search: Search, given: Kernel | None, family: Family | None, method: Method
+) -> Field | None:
+    """Fit what no learner changes. None if the fields are latent, and depend on their trend."""
+    if family is None:
+        training = fit_kernel(search, given)
+        return Field(search.rows._replace(job=search.job), training, Normal())
+    if not method.has_context:
+        return None
+    swept = _fit_sites(search, given, family, None, method)
+    return Field(search.rows._replace(job=search.job), swept.training, swept.response)
+
+
+def fit_model(
+    search: Search,
+    given: Kernel | None,
+    family: Family | None,
+    method: Method,
+    field: Field | None,
+    work: Work,
+) -> Model:
+    """Fit the trend and the tuning. ``family`` is None for the normal response."""
     job = search.job
     m = check_predict_neighbors(method.n_predict_neighbors, search.settings.n_neighbors)
-    if family is not None:
-        untuned = _fit_latent(search, given, family, method, m)
-    elif method.estimator is not None:
-        untuned = _fit_normal(search, given, method, m)
+    if field is None:
+        assert family is not None
+        untuned = _fit_latent(search, given, family, method)
+    elif method.estimator is None:
+        fit = field.training.least_squares(job, field.rows.links)
+        return linear_model(field.training, fit, m, job.progress)
+    elif method.has_context:
+        _check_exposure(method.estimator, family)
+        loss, quota = method.loss(family), method.quota(field.training.n_rows)
+        untuned = fit_in_context(*field, method.estimator, loss, quota, m, method.evaluation, work)
     else:
-        training = fit_kernel(search, given)
-        fit = training.least_squares(job, search.rows.links)
-        return linear_model(training, fit, m, job.progress)
+        untuned = _fit_to_residuals(field, given, method)
     model = validated(job, untuned, m)
     job.release("plain")  # the baseline's rows
     return model
 
 
-def _fit_normal(search: Search, given: Kernel | None, method: Method, m: int) -> Untuned:
-    """Fit the kernel, and then the learner by its method."""
+def _fit_to_residuals(field: Field, given: Kernel | None, method: Method) -> Untuned:
+    """Fit the learner of a normal response by "backfit" or "whiten"."""
     assert method.estimator is not None
-    training = fit_kernel(search, given)
-    rows = search.rows._replace(job=search.job)
-    if method.has_context:
-        return _in_context(rows, training, Normal(), None, method, m)
+    rows, training, _ = field
     quota = method.quota(training.n_rows)
     if method.backfits:
         with rows.job.as_one("Backfit", BACKFITTING_PASSES):
@@ -65,21 +96,6 @@ def _fit_normal(search: Search, given: Kernel | None, method: Method, m: int) ->
     else:
         untuned = fit_whitened(rows, training, method.estimator, quota)
     return untuned._replace(scale=training.given_variance or math.nan)
-
-
-def _in_context(
-    rows: Linked,
-    training: TrainingSet,
-    response: Response,
-    family: Family | None,
-    method: Method,
-    m: int,
-) -> Untuned:
-    assert method.estimator is not None
-    loss, quota = method.loss(family), method.quota(training.n_rows)
-    return fit_in_context(
-        rows, training, response, method.estimator, loss, quota, m, method.evaluation
-    )
 
 
 def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
@@ -92,10 +108,22 @@ def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
     )
 
 
-def _fit_latent(
-    search: Search, given: Kernel | None, family: Family, method: Method, m: int
-) -> Untuned:
-    """Fit latent fields and their trends.
+class _Swept(NamedTuple):
+    training: TrainingSet  # its tiles hold the sites
+    response: Response
+    fields: Fields
+    trends: list[tuple[Linear, ...]]  # without each fold, and then of all rows
+    scorer: Scorer | None
+
+
+def _fit_sites(
+    search: Search,
+    given: Kernel | None,
+    family: Family,
+    estimator: UserEstimator | None,
+    method: Method,
+) -> _Swept:
+    """Fit latent fields, whose trends are linear in the features or in an ``estimator``'s scores.
 
     Sites depend on the kernel and on the trend, so a pilot sample fits all three together. Sweeps
     then find the sites of all rows.
@@ -104,7 +132,6 @@ def _fit_latent(
     schema = scanned.schema
     if scanned.n_kept < 2:
         raise ValueError("The kernel cannot be estimated from 1 sample. Give more rows.")
-    estimator = _scoring_estimator(method, family, schema)
     matrix = np.diag([*[1.0] * (schema.n_dimensions - 1), search.speed()])
     search.move(Embedding(matrix, scanned.box.mean(axis=0)))
     scope, layout = search.scope, search.layout
@@ -136,21 +163,26 @@ def _fit_latent(
         tiles, fields, fitted = sweep_sites(
             rows._replace(layout=layout), fields, found, adapts(given)
         )
-    if method.has_context:
-        training = TrainingSet(schema, search.settings, layout._replace(tiles=tiles), fields.kernel)
-        return _in_context(rows, training, found.response, family, method, m)
-    del rows
+    training = TrainingSet(schema, search.settings, layout._replace(tiles=tiles), fields.kernel)
+    return _Swept(training, found.response, fields, fitted, scorer)
+
+
+def _fit_latent(search: Search, given: Kernel | None, family: Family, method: Method) -> Untuned:
+    """Fit latent fields together with their trends."""
+    job = search.job
+    estimator = _scoring_estimator(method, family, search.scanned.schema)
+    training, response, fields, fitted, scorer = _fit_sites(
+        search, given, family, estimator, method
+    )
     search.scope.release("search", "link")
     trend, of_folds = _latent_trends(fitted, scorer)
     if scorer is not None:
-        steps = [job.step("residuals", t, without_trend, x, fields) for t, x in enumerate(tiles)]
-        tiles = job.run("", steps)
-    layout = layout._replace(tiles=tiles)
-    training = TrainingSet(
-        schema, search.settings, layout, fields.kernel, holds_residuals=scorer is not None
-    )
+        tiles = enumerate(training.layout.tiles)
+        steps = [job.step("residuals", t, without_trend, tile, fields) for t, tile in tiles]
+        layout = training.layout._replace(tiles=job.run("", steps))
+        training = dataclasses.replace(training, layout=layout, holds_residuals=True)
     scale = fields.kernel.variance or 1.0
-    untuned = Untuned(training, trend, of_folds, folds, search.layout.tiles, found.response, scale)
+    untuned = Untuned(training, trend, of_folds, fields.folds, search.layout.tiles, response, scale)
     if not untuned.adapts:
         return untuned
     if not isinstance(trend, Linear):
@@ -158,19 +190,21 @@ def _fit_latent(
     return with_ordinary(job, untuned._replace(coef=trend.coef))
 
 
-def _scoring_estimator(method: Method, family: Family, schema: Schema) -> UserEstimator | None:
-    """Return the learner whose scores are the fields' trend. One of context comes after those."""
-    estimator = method.estimator
-    if estimator is None:
-        return None
-    has_exposure = family.exposure is not None
-    if has_exposure and not weight_option(estimator):
+def _check_exposure(estimator: UserEstimator, family: Family | None) -> None:
+    if family is not None and family.exposure is not None and not weight_option(estimator):
         warn(
             f"{type(estimator).__name__} takes no sample_weight, so a row's rate counts alike "
             "however small its exposure. Unless the exposures are similar, choose another learner."
         )
-    if method.has_context:
+
+
+def _scoring_estimator(method: Method, family: Family, schema: Schema) -> UserEstimator | None:
+    """Return the learner whose scores are the fields' trend, if there is one."""
+    estimator = method.estimator
+    if estimator is None:
         return None
+    _check_exposure(estimator, family)
+    has_exposure = family.exposure is not None
     if len(schema.features) == has_exposure:
         warn("There are no features, so the estimator has nothing to learn and is left out.")
         return None

@@ -16,10 +16,11 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.tiles import weights_of
 from ..._learners.abilities import Predictor, UserEstimator
-from ..._learners.asking import Frames
 from ..._learners.fitting import Learner, LearnerTable, cross_fit, do_without_baseline, learner_rows
+from ..._learners.frames import Frames
 from ..predict.trends import Baseline
 from ..response.base import Normal, Response
+from .blur import Blur
 from .folds import Folds
 from .held_out import Baselines
 
@@ -40,12 +41,15 @@ class Tabulation(NamedTuple):
     columns: Callable[[TileRows], tuple[np.ndarray, np.ndarray]]  # gives X and y
     folds: Folds | None  # None for the rows to stop early on, which are in no fold
     response: Response = Normal()
+    blur: Blur | None = None
 
     def __call__(self, tile: Bundle, hood: Neighborhood | None = None) -> MemoryBundle:
         """Tabulate a tile's rows. The queries of ``hood`` are the same rows."""
         values, coords = tile.read("values"), tile.read("coords")
         order = np.argsort(tile.read("arrival"))
         X, y = self.columns(TileRows(values[order], coords[order], hood))
+        if self.blur is not None:
+            self.blur.move(X, tile.read("position")[order])
         weight = self._weights(tile)
         weight = None if weight is None else weight[order]
         if self.folds is None:

@@ -4,6 +4,7 @@ Points in one block err together, so they count as a few. Each estimate has a pr
 falls back where there are few blocks.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -15,11 +16,13 @@ from ...kernels import local_of
 from ..constants import (
     BAND_POINTS,
     BLOCK_CORRELATION,
+    FEWEST_AT_STATIONS,
     MOST_BANDS,
     SPREAD_PRIOR,
     STATION_CORRELATION,
 )
 from ..predict.blend import Blend, Calibration, Trial
+from ..predict.context import OnContext
 from ..predict.model import Model, field_of
 from ..predict.trends import Candidate, Linear
 from ..response.audit import warn_of_misfits
@@ -38,6 +41,7 @@ class _Evidence(NamedTuple):
     hidden: Hidden
     weight: np.ndarray
     gaps: np.ndarray  # at which there are points enough for an estimate each
+    fairness: np.ndarray  # the share of a point's weight with which it compares the candidates
 
     @property
     def trial(self) -> Trial:
@@ -45,8 +49,8 @@ class _Evidence(NamedTuple):
 
     @property
     def bands(self) -> np.ndarray:
-        """Return each point's (points, gaps) weight in the estimate for each size of gap."""
-        return bands_of(self.trial.gap, self.gaps) * self.weight[:, None]
+        """Return each point's (points, gaps) weight in the blend for each size of gap."""
+        return bands_of(self.trial.gap, self.gaps) * (self.weight * self.fairness)[:, None]
 
 
 def validated(job: Job, untuned: Untuned, m: int) -> Model:
@@ -64,6 +68,8 @@ def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None)
     blend, scores = untuned.blend, None
     calibration = Calibration(untuned.scale, lacks_learner=untuned.is_prefit)
     if hidden is not None and (hidden.trial.v > 0).all():
+        if 0 < hidden.trial.at_station.sum() < FEWEST_AT_STATIONS:
+            untuned, hidden = _without_stations(untuned, hidden)
         evidence = _weighed(untuned, names, hidden)
         blend, calibration = _fit_blend_and_variance(untuned, evidence)
         field = field_of(evidence.trial, blend, calibration, response)
@@ -84,6 +90,14 @@ def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None)
     return Model(untuned.final or training, untuned.trend, calibration, response, blend, scores)
 
 
+def _without_stations(untuned: Untuned, hidden: Hidden) -> tuple[Untuned, Hidden]:
+    """Treat known stations as any other place."""
+    assert isinstance(untuned.trend, OnContext)
+    trend = dataclasses.replace(untuned.trend, station_step=0.0)
+    trial = hidden.trial._replace(step=np.zeros(len(hidden.y)))
+    return untuned._replace(trend=trend), hidden._replace(trial=trial)
+
+
 def _weighed(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden) -> _Evidence:
     """Set outliers aside, and count each point for less the more share its block."""
     response, trend, n_rows = untuned.response, untuned.trend, untuned.training.n_rows
@@ -91,18 +105,30 @@ def _weighed(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden) -> 
         field = field_of(hidden.trial, untuned.blend, Calibration(untuned.scale), response)
         hidden = hidden.take(~response.is_outlier(hidden.seen, field, n_rows))
     trial, y = hidden.trial, hidden.y[:, None]
-    is_new_station = ~trial.at_station & (trial.at_station.mean() > 0.5)
+    # Of the user's rows, those in one block are at one location.
+    is_new_station = ~trial.at_station & (untuned.is_prefit or trial.at_station.mean() > 0.5)
     correlation = np.where(is_new_station, STATION_CORRELATION, BLOCK_CORRELATION)
     weight = 1 / (1 + correlation * (hidden.crowd - 1))
     # A table too small to sample is predicted whole at every size, and its rows are still the same.
     weight /= max(1.0, min(len(np.unique(hidden.size)), len(y) / n_rows)) ** 0.5
-    gaps = _nodes(trial.gap, weight) if untuned.adapts or response.is_latent else np.zeros(1)
+    gaps = _nodes(trial, weight) if untuned.adapts or response.is_latent else np.zeros(1)
     if not (response.is_latent or untuned.is_prefit or trend.loss.quantile is not None):
         errors = trial.predictions - y
         if isinstance(trend, Linear):  # which was fitted to the hidden rows too
             errors /= 1 - trend.root.shape[1] / n_rows
         hidden = hidden._replace(trial=trial._replace(predictions=y + errors))
-    return _Evidence(names, hidden, weight, gaps)
+    return _Evidence(names, hidden, weight, gaps, _fairness(untuned, hidden))
+
+
+def _fairness(untuned: Untuned, hidden: Hidden) -> np.ndarray:
+    """Return the share of each point's block that a learner of the coordinates has not seen.
+
+    It lacks the point's place. Of a larger block it knows the rest, which kriging does not, so it
+    seems better there than it will be in a real gap.
+    """
+    if untuned.folds is None or not isinstance(untuned.trend, OnContext):
+        return np.ones(len(hidden.y))
+    return np.minimum(untuned.training.n_rows / untuned.folds.n_places / hidden.size, 1.0)
 
 
 def _fit_blend_and_variance(untuned: Untuned, evidence: _Evidence) -> tuple[Blend, Calibration]:
@@ -111,7 +137,7 @@ def _fit_blend_and_variance(untuned: Untuned, evidence: _Evidence) -> tuple[Blen
     A quantile has its own loss. Normal rows have the squared error, and so do positive amounts,
     once the censored ones are filled in. Classes and counts have their likelihood.
     """
-    names, hidden, weight, gaps = evidence
+    names, hidden, weight, gaps, _ = evidence
     trial, y, response = hidden.trial, hidden.y, untuned.response
     if (level := untuned.trend.loss.quantile) is not None:
         predictions = trial.predictions[..., 0]
@@ -153,7 +179,7 @@ def _with_final_scale(untuned: Untuned, calibration: Calibration) -> Calibration
 
 def _by_squares(known: Gaussian, evidence: _Evidence) -> tuple[Blend, Calibration]:
     """Fit both to squared errors. ``known`` is what the hidden rows tell of the field."""
-    names, hidden, weight, gaps = evidence
+    names, hidden, weight, gaps, _ = evidence
     trial = hidden.trial
     blend = Blend(names)
     if len(names) > 1:
@@ -200,7 +226,13 @@ def _variance_factor(
     return math.exp(log)
 
 
-def _nodes(gap: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _nodes(trial: Trial, weight: np.ndarray) -> np.ndarray:
+    """Return the gaps that get an estimate. Known stations and other places each have their own."""
+    groups = [rows for rows in (trial.at_station, ~trial.at_station) if rows.any()]
+    return np.unique(np.hstack([_even_steps(trial.gap[rows], weight[rows]) for rows in groups]))
+
+
+def _even_steps(gap: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Take even steps in the log of the gap, from the commonest small one to nearly the widest."""
     gap = gap[gap > -300]  # a point on a row has no gap to take the log of
     if not len(gap):

@@ -10,9 +10,13 @@ from ..constants import (
     CONTEXT_SHARES,
     EXPONENTIAL_SHARE,
     FAINT,
+    FAR_BEHIND,
     LARGEST_SQUARE,
     LEAST_GAIN,
+    LENT_POINTS,
+    STATION_STEP,
     TAIL_PRIOR,
+    TELLING_POINTS,
     VARIANCE_PRIOR,
     VARIANCE_SHARES,
     WEIGHT_PRIOR,
@@ -28,11 +32,11 @@ def prior_blend(names: tuple[Candidate, ...], gaps: np.ndarray | None = None) ->
     """Return the blend that stands where no held-out row says otherwise."""
     gaps = np.zeros(1) if gaps is None else gaps
     if "context" in names:
-        near, far = np.transpose([CONTEXT_SHARES[name] for name in names])
-        prior: np.ndarray = np.linspace(near, far, len(gaps))
-        return Blend(names, prior / prior.sum(axis=1, keepdims=True), gaps)
-    prior = EXPONENTIAL_SHARE * np.isin(names, "summary")
-    prior[0] = 1 - prior.sum()
+        prior = np.array([CONTEXT_SHARES[name] for name in names])
+        prior /= prior.sum()
+    else:
+        prior = EXPONENTIAL_SHARE * np.isin(names, "summary")
+        prior[0] = 1 - prior.sum()
     return Blend(names, np.tile(prior, (len(gaps), 1)), gaps)
 
 
@@ -48,43 +52,83 @@ def fit_blend(
     ``errors`` is (points, candidates, targets), on a common scale, and ``bands`` (points, gaps).
     Unless they ``are_standard``, so that their squares are twice a log loss, each band is scaled.
     """
-    priors, grams = prior_blend(names, gaps).weights, []
-    precision = CONTEXT_PRIOR if "context" in names else WEIGHT_PRIOR
-    rows, n_targets = np.ascontiguousarray(errors.transpose(0, 2, 1)), errors.shape[2]
-    squares = (errors**2).mean(axis=2)
-    for band in bands.T + 1e-12:
-        means = [robust_mean(column, band) for column in squares.T]
-        best, gram = int(np.argmin(means)), np.zeros((len(names), len(names)))
-        weight = band / np.maximum(means[best], squares[:, best] / LARGEST_SQUARE) / n_targets
-        weight = band if are_standard else weight
-        add_products(gram, rows.reshape(-1, len(names)), weight.repeat(n_targets))
-        grams.append(gram + np.triu(gram, 1).T)
-
-    def fit(allowed: np.ndarray) -> tuple[np.ndarray, float]:
-        found, cost = [], 0.0
-        for gram, prior in zip(grams, priors, strict=True):
-            curvature = gram + precision * np.eye(len(prior))
-            binding = 1e4 * np.diag(curvature)[prior > 0].min()  # holds the sum at 1
-            step = bounded_step(
-                -np.einsum("kl,l->k", gram, prior), curvature + binding, -prior, allowed - prior
-            )
-            weights = np.where(prior + step > 1e-9, prior + step, 0.0)
-            found.append(weights / weights.sum())
-            cost += np.einsum("k,kl,l", found[-1], gram, found[-1]) + precision * (step**2).sum()
-        return np.array(found), cost / 2
-
+    grams = _error_products(errors, bands, are_standard)
+    priors = prior_blend(names, gaps).weights
     allowed = np.ones(len(names), bool)
-    weights, cost = fit(allowed)
-    if "context" in names:  # whose prior is firm enough to keep every candidate
-        return Blend(names, weights, gaps)
+    if "context" in names:
+        grams, counts = _with_next_bands(grams, bands.sum(axis=0), gaps)
+        priors = _discounted(priors, grams, counts)
+        return Blend(names, _best_weights(grams, priors, CONTEXT_PRIOR, allowed)[0], gaps)
+
+    weights, cost = _best_weights(grams, priors, WEIGHT_PRIOR, allowed)
     for dropped in (["baseline"], ["kernel, ordinary", "summary, ordinary"]):
         rest = allowed & ~np.isin(names, dropped)
-        fewer, higher = fit(rest)
+        fewer, higher = _best_weights(grams, priors, WEIGHT_PRIOR, rest)
         if higher < cost + LEAST_GAIN:
             weights, cost, allowed = fewer, higher, rest
     for band, gram in enumerate(grams[:-1]):
         weights[band] = _without_faint_summary(names, weights[band], gram)
     return Blend(names, weights, gaps)
+
+
+def _error_products(errors: np.ndarray, bands: np.ndarray, are_standard: bool) -> np.ndarray:
+    """Return the (gaps, candidates, candidates) sums of the products of the errors."""
+    _, n_candidates, n_targets = errors.shape
+    rows = np.ascontiguousarray(errors.transpose(0, 2, 1)).reshape(-1, n_candidates)
+    squares = (errors**2).mean(axis=2)
+    grams = np.zeros((bands.shape[1], n_candidates, n_candidates))
+    for gram, band in zip(grams, bands.T + 1e-12, strict=True):
+        weight = band
+        if not are_standard:  # the best candidate's squares get a mean of 1
+            means = [robust_mean(column, band) for column in squares.T]
+            best = int(np.argmin(means))
+            weight = band / np.maximum(means[best], squares[:, best] / LARGEST_SQUARE) / n_targets
+        add_products(gram, rows, weight.repeat(n_targets))
+        gram += np.triu(gram, 1).T
+    return grams
+
+
+def _with_next_bands(
+    grams: np.ndarray, counts: np.ndarray, gaps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lend each band some points of those beside it, which are a better guide than the prior.
+
+    Known stations and other places lend each other none.
+    """
+    is_linked = np.diff(gaps) < STATION_STEP / 2
+    are_beside = np.diag(is_linked, 1) | np.diag(is_linked, -1)
+    lent = np.eye(len(gaps)) + are_beside / (1 + counts / LENT_POINTS)
+    return np.einsum("ab,bkl->akl", lent, grams), np.einsum("ab,b->a", lent, counts)
+
+
+def _discounted(priors: np.ndarray, grams: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Take the prior's weight from candidates that are far behind the best.
+
+    A few places show that, though it takes many to weigh those that are close. A candidate with
+    twice the error keeps a ninth of its weight, and one with a fifth more keeps nearly all.
+    """
+    squares = np.einsum("bkk->bk", grams) + 1e-300
+    excess = np.minimum(squares / squares.min(axis=1, keepdims=True), 1e50) - 1
+    belief = counts / (counts + TELLING_POINTS)
+    kept = priors / (1 + belief[:, None] * (excess / FAR_BEHIND) ** 3)
+    return kept / kept.sum(axis=1, keepdims=True)
+
+
+def _best_weights(
+    grams: np.ndarray, priors: np.ndarray, precision: float, allowed: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the likeliest weights of the ``allowed`` candidates, and their log loss."""
+    found, cost = [], 0.0
+    for gram, prior in zip(grams, priors, strict=True):
+        curvature = gram + precision * np.eye(len(prior))
+        binding = 1e4 * np.diag(curvature)[prior > 0].min()  # holds the sum at 1
+        step = bounded_step(
+            -np.einsum("kl,l->k", gram, prior), curvature + binding, -prior, allowed - prior
+        )
+        weights = np.where(prior + step > 1e-9, prior + step, 0.0)
+        found.append(weights / weights.sum())
+        cost += np.einsum("k,kl,l", found[-1], gram, found[-1]) + precision * (step**2).sum()
+    return np.array(found), cost / 2
 
 
 def _without_faint_summary(

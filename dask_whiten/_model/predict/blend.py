@@ -15,7 +15,7 @@ from ..._engine.tile.boxes import Boxes
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.field import between, log_gaps
 from ..._engine.tile.neighborhood import Neighborhood, Part
-from ..constants import CLASSES_TRIED, LEAST_WEIGHT, STATION_STEP
+from ..constants import CLASSES_TRIED, LEAST_WEIGHT
 from .kriging import Forecast, Query
 from .trends import Baseline, Candidate, Trend, in_order
 
@@ -37,12 +37,17 @@ class Trial(NamedTuple):
     leverage: np.ndarray
     nearest: np.ndarray  # (points,): the log of the distance to the nearest row
     unknown: np.ndarray  # (points, columns): the variance from unseen classes and missing features
-    at_station: np.ndarray  # (points,): a neighbour is at the same place, at another time
+    step: np.ndarray  # (points,): the trend's `station_step` at a known station, and otherwise 0
+
+    @property
+    def at_station(self) -> np.ndarray:
+        """Say which points have a neighbour at the same place, at another time."""
+        return self.step > 0
 
     @property
     def gap(self) -> np.ndarray:
         """Return the gaps, in which a station's own readings count as much nearer than others."""
-        return self.nearest - STATION_STEP * self.at_station
+        return self.nearest - self.step
 
 
 @record("blend")
@@ -112,10 +117,9 @@ class Candidates(NamedTuple):
         found["baseline"] = found["kernel"]
         predictions = np.stack([found[under_kernel(name)] for name in names], axis=1)
         unknown, leverage = self._unknown(hood, kriging)
-        nearest, at_station = self._nearest(hood), self._at_station(hood)
-        trial = Trial(
-            predictions, kriging.v, kriging.local_v, leverage, nearest, unknown, at_station
-        )
+        nearest = self._nearest(hood)
+        step = self.trend.station_step * self._at_station(hood)
+        trial = Trial(predictions, kriging.v, kriging.local_v, leverage, nearest, unknown, step)
 
         def wanting(some: Sequence[str]) -> tuple[Neighborhood, np.ndarray | slice] | None:
             """Return the rows at which some candidates have weight, and their arrivals."""
@@ -152,7 +156,7 @@ class Candidates(NamedTuple):
         return hood.by_arrival(log_gaps(closest, points, np.arange(len(closest))[:, None]))
 
     def _at_station(self, hood: Neighborhood) -> np.ndarray:
-        if not self.trend.tells_stations or self.query.schema.time is None:
+        if not self.trend.station_step or self.query.schema.time is None:
             return np.zeros(hood.n_queries, bool)
         known, new = hood.known("coords")[:, :-1], hood.queries.read("coords")[:, :-1]
         if isinstance(sets := hood.sets, Boxes):

@@ -20,7 +20,8 @@ from ..._engine.tile.chunks import side_by_side
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._io.roles.schema import Schema, unused
 from ..._learners.abilities import Loss, Predictor
-from ..._learners.asking import Frames, predicted
+from ..._learners.asking import predicted
+from ..._learners.frames import Frames
 from ..response.base import Gaussian, Latent, Response
 from ..response.positive import Positive
 from .kriging import Forecast, Query, features_of, of_each_field
@@ -250,8 +251,14 @@ class OnPlace:
         values = hood.by_arrival(hood.queries.read("values"))
         coords = hood.by_arrival(hood.queries.read("coords"))
         table = features_and_place(values, coords, len(self.framed.frames.levels), query.schema)
-        field = self.framed.field(table, self.response, self.loss, query.variance_of(kriging))
-        return _exact_on_rows(field, kriging)
+        return self.learnt(query, table, kriging.prediction, kriging.v)
+
+    def learnt(
+        self, query: Query, table: np.ndarray, kriged: np.ndarray, v: np.ndarray
+    ) -> np.ndarray:
+        """Predict from a table that starts with the features and the place."""
+        field = self.framed.field(table, self.response, self.loss, query.variance_of(v))
+        return _exact_on_rows(field, kriged, v)
 
 
 @record("learner with context")
@@ -263,8 +270,8 @@ class OnContext(Trend):
     framed: Framed
     response: Response
     loss: Loss = dataclasses.field(default_factory=Loss)
+    station_step: float = 3.0  # that of a stored model which gives none
     learns_residuals: ClassVar = True
-    tells_stations: ClassVar = True
 
     @property
     def learner(self) -> Predictor:
@@ -279,20 +286,28 @@ class OnContext(Trend):
         self, query: Query, hood: Neighborhood, names: Collection[str], baseline: Baseline | None
     ) -> tuple[Forecast, Predictions]:
         context = context_of(self.additive, query, hood)
-        found = {"kernel": context.kriging.prediction}
-        if "context" in names:
-            found["context"] = self._learnt(query, context)
-        return context.kriging, found
-
-    def _learnt(self, query: Query, context: Context) -> np.ndarray:
         kriging = context.kriging
-        table = context.table(context.values[:, : self.additive.n_features])
+        found = {"kernel": kriging.prediction}
+        if "context" in names:
+            table = self._table(context)
+            found["context"] = self.learnt(query, table, kriging.prediction, kriging.v)
+        return kriging, found
+
+    def learnt(
+        self, query: Query, table: np.ndarray, kriged: np.ndarray, v: np.ndarray
+    ) -> np.ndarray:
+        """Predict from a `learner_table`."""
         if self.response.is_measured and not self.loss.is_own:
-            n_columns = kriging.prediction.shape[1]
-            residual = predicted(self.learner, self.framed.frames(table), n_columns)
-            return kriging.prediction + np.sqrt(kriging.v) * residual
-        field = self.framed.field(table, self.response, self.loss, query.variance_of(kriging))
-        return _exact_on_rows(field, kriging) if self.loss.is_own else field
+            residual = predicted(self.learner, self.framed.frames(table), kriged.shape[1])
+            return kriged + np.sqrt(v) * residual
+        field = self.framed.field(table, self.response, self.loss, query.variance_of(v))
+        return _exact_on_rows(field, kriged, v) if self.loss.is_own else field
+
+    def learner_table(self, query: Query, hood: Neighborhood) -> np.ndarray:
+        return self._table(context_of(self.additive, query, hood))
+
+    def _table(self, context: Context) -> np.ndarray:
+        return context.table(context.values[:, : self.additive.n_features])
 
     def alone(self, values: np.ndarray, schema: Schema) -> np.ndarray:
         return self.additive(values)
@@ -307,6 +322,6 @@ class OnContext(Trend):
         return self.framed.frames.columns
 
 
-def _exact_on_rows(field: np.ndarray, kriging: Forecast) -> np.ndarray:
+def _exact_on_rows(field: np.ndarray, kriged: np.ndarray, v: np.ndarray) -> np.ndarray:
     """Keep the value of a training row that has no noise, at that row's own place."""
-    return np.where(kriging.v > 0, field, kriging.prediction)
+    return np.where(v > 0, field, kriged)

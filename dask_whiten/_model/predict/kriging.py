@@ -44,9 +44,9 @@ class Query(NamedTuple):
             return _NONE
         return hood.queries.read("values")[:, -1] / self.covariance.variance
 
-    def variance_of(self, kriging: "Forecast") -> np.ndarray:
+    def variance_of(self, v: np.ndarray) -> np.ndarray:
         """Return the kriging variance in the field's units squared."""
-        return kriging.v * (self.covariance.variance or 1.0)
+        return v * (self.covariance.variance or 1.0)
 
     def nugget(self, hood: Neighborhood, gap: np.ndarray) -> np.ndarray:
         """Return the (queries, 1) part of v that a row shares with no other."""

@@ -1,12 +1,13 @@
 """The fitted model, and the one function from places and values to its predictions."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 
 from ..._base.errors import count, warn
 from ..._base.records import record
@@ -18,8 +19,11 @@ from ..._engine.workplace import Workplace
 from ..._io.roles.describing import Array, class_columns, number_columns
 from ..._io.roles.schema import Schema
 from ..._learners.asking import PrefitLearner
+from ..._learners.frames import Frames
+from ..._learners.trained_on import FrameColumns
 from ..response.base import Gaussian, Normal, Numeric, Response
 from .blend import Blend, Calibration, Candidates, Trial
+from .context import OnContext
 from .kriging import Query
 from .training_set import TrainingSet
 from .trends import Linear, Trend
@@ -133,6 +137,26 @@ class Model:
         """Name the columns that the learner, or the linear trend, was given."""
         return self.trend.column_names(self.training.schema, self.response.has_exposure)
 
+    def learner_table(self, rows: Located) -> Chunked:
+        """Return the lazy ``X`` of located rows, which `learner_framer` makes the learner's."""
+        query = Query(self.training.schema, rows.schema, self.training.covariance)
+        width = len(self._frames.names)
+        shared = rows.job.task("tabulator", 0, partial, _learner_table, self.trend, query, width)
+        return rows.map(shared, width, {"X": Output(slice(None))})
+
+    @property
+    def learner_framer(self) -> Callable[[np.ndarray], pd.DataFrame]:
+        """Return the function from a `learner_table` to a frame. It holds no training rows."""
+        learner = getattr(self.trend, "learner", None)
+        columns = learner.columns if isinstance(learner, PrefitLearner) else ()
+        return partial(_learner_frame, self._frames._replace(is_array=False), columns)
+
+    @property
+    def _frames(self) -> Frames:
+        if isinstance(self.trend, OnContext):
+            return self.trend.framed.frames
+        return Frames(tuple(self.learner_columns), (), (), has_categories=False)
+
     def effects(self, trend: Linear) -> tuple[np.ndarray, np.ndarray]:
         """Return a linear trend's coefficients as users read them, and their standard errors.
 
@@ -192,6 +216,18 @@ class Model:
         arrays = self.predict(rows, self.column_outputs)
         outputs = {name: arrays[name] for name in self.column_outputs}
         return as_columns(outputs, self.training.schema)
+
+
+def _learner_table(trend: Trend, query: Query, width: int, hood: Neighborhood) -> np.ndarray:
+    return trend.learner_table(query, hood)[:, :width]  # an exposure is the last feature
+
+
+def _learner_frame(frames: Frames, columns: FrameColumns, table: np.ndarray) -> pd.DataFrame:
+    """Frame a table. A learner that was trained elsewhere may take its own ``columns``."""
+    frame = pd.DataFrame(frames(table))
+    if not columns:
+        return frame
+    return pd.DataFrame({name: frame.iloc[:, place] for name, place in columns})
 
 
 def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Response) -> Gaussian:

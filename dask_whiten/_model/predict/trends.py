@@ -12,7 +12,8 @@ from ..._base.records import record
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._io.roles.schema import Schema
 from ..._learners.abilities import Loss, Predictor
-from ..._learners.asking import LearnerInput, class_probabilities, predicted
+from ..._learners.asking import class_probabilities, predicted
+from ..._learners.frames import LearnerInput
 from ..response.base import Latent
 from .kriging import Forecast, Query, by_field, features_of
 
@@ -20,7 +21,7 @@ from .kriging import Forecast, Query, by_field, features_of
 Candidate = Literal[
     "kernel",  # kriging under the model's kernel, about the fitted trend
     "summary",  # the same under the one exponential that sums that kernel up
-    "kernel, ordinary",  # these two krige about the ordinary least-squares trend
+    "kernel, ordinary",  # these two krige about the baseline, if that is a linear trend
     "summary, ordinary",
     "baseline",  # the same kind of trend or learner, fitted and asked without neighbours
     "context",  # a learner of what the neighbours suggest
@@ -40,8 +41,9 @@ class Trend:
     loss = Loss()
     #: Whether its learner predicts what kriging leaves, and so errs apart from the neighbours.
     learns_residuals: ClassVar = False
-    #: Whether it is also judged at whole held-out places, and blended apart at known stations.
-    tells_stations: ClassVar = False
+    #: By how much the log of a gap counts as less at a known station. With a step, a trend is also
+    #: judged at whole held-out places.
+    station_step = 0.0
 
     def of_features(self, features: np.ndarray) -> np.ndarray:
         """Return the trend of one-hot encoded features."""
@@ -83,6 +85,10 @@ class Trend:
     def as_kriged(self, held: Schema) -> Schema:
         """Return the schema that encodes the training tiles as this trend kriges them."""
         return held
+
+    def learner_table(self, query: Query, hood: Neighborhood) -> np.ndarray:
+        """Return the numbers from which the new rows' columns for the learner are made."""
+        return query.features(hood)
 
     def column_names(self, schema: Schema, has_exposure: bool) -> list[str]:
         """Name the columns that its learner, or its coefficients, were fitted to."""
@@ -171,10 +177,23 @@ class OnWhitened(Trend):
     def of_features(self, features: np.ndarray) -> np.ndarray:
         return self._of_whitened(with_ones(features))
 
-    def kriging(self, query: Query, hood: Neighborhood) -> Forecast:
+    def predictions(
+        self, query: Query, hood: Neighborhood, names: Collection[str], baseline: Baseline | None
+    ) -> tuple[Forecast, Predictions]:
+        """Add kriging about a linear baseline, which takes the same whitened rows."""
         found = query.whitened(hood)
-        fitted = np.sqrt(found.v) * self._of_whitened(found.design)
-        return found._replace(prediction=fitted + found.prediction)
+
+        def with_trend(fitted: np.ndarray) -> np.ndarray:
+            return np.sqrt(found.v) * fitted + found.prediction
+
+        predictions = {"kernel": with_trend(self._of_whitened(found.design))}
+        if "kernel, ordinary" in names and isinstance(baseline, Linear):
+            coef = baseline.coef.reshape(len(baseline.coef), -1)
+            predictions["kernel, ordinary"] = with_trend(np.einsum("ij,jk->ik", found.design, coef))
+        return found._replace(prediction=predictions["kernel"]), predictions
+
+    def learner_table(self, query: Query, hood: Neighborhood) -> np.ndarray:
+        return self.centring.design(query.whitened(hood).design)
 
     def offers(self, has_summary: bool, has_baseline: bool) -> set[Candidate]:
         """Offer no summary, since the learner is tied to the kernel that whitened its rows."""
