@@ -112,7 +112,8 @@ def search(folder: Path, draw: int, task: str = "king_county, random") -> Timed:
     """Six settings of LightGBM on three folds, which are new in every run, and the last fit."""
     case = tasks(folder)[task]()
     train, seeds = case.data[~case.held[0]], itertools.count(100 * draw)
-    model = dw.SpatialRegressor(lightgbm(), case.coords, method="context", **case.options)
+    learner = lightgbm().set_params(n_jobs=THREADS)
+    model = dw.SpatialRegressor(learner, case.coords, method="context", **case.options)
     settings = {"estimator__num_leaves": [7, 15, 31], "estimator__min_child_samples": [20, 60]}
 
     def run() -> object:

@@ -15,28 +15,28 @@ from typing import Any, ParamSpec, TypeVar
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_stand_ins: dict[int, ThreadPoolExecutor] = {}  # in a child, for the thread that forked it
+_FIRST_PROCESS = os.getpid()
 
 
-def clear_of_forks(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a function that calls a learner on any thread but one that a fork has copied.
+def with_passing_team(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function that asks a learner on the main thread, or else on one that ends with it.
 
-    GNU OpenMP, which the boosters use, would wait on that thread for the team that it had.
+    GNU OpenMP, which the boosters use, keeps a team for each thread that has called it. Once teams
+    outnumber the cores, all later training in the process can take six times as long. And after a
+    fork, the main thread would wait for the team that it had.
     """
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        stand_in = _stand_ins.get(threading.get_ident())
-        if stand_in is None:
+        if threading.current_thread() is threading.main_thread() and os.getpid() == _FIRST_PROCESS:
             return function(*arguments, **keywords)
-        return stand_in.submit(function, *arguments, **keywords).result()
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(function, *arguments, **keywords).result()
 
     return call
 
 
 def _forget_threads() -> None:
-    _stand_ins.clear()
-    _stand_ins[threading.get_ident()] = ThreadPoolExecutor(1)  # it starts when it is first used
     if (threaded := sys.modules.get("dask.threaded")) is not None:
         vars(threaded).update(default_pool=None, pools_lock=threading.Lock())
         threaded.pools.clear()

@@ -4,7 +4,6 @@ The learner may have been fitted here, or trained elsewhere.
 """
 
 import itertools
-import warnings
 from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple
 
@@ -12,7 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._base.fork import clear_of_forks
+from .._base.errors import ignoring
+from .._base.fork import with_passing_team
 from .._base.records import record
 from .abilities import Predictor, UserEstimator, as_local, unwrapped
 from .copies import copied, end_training, is_network, networks_behind, networks_in
@@ -47,7 +47,7 @@ def _as_when_fitted(learner: Any) -> AbstractContextManager[None]:
     return config_context(transform_output=getattr(learner, "transform_output_", None))
 
 
-@clear_of_forks
+@with_passing_team
 def predicted(learner: Predictor, X: LearnerInput, n_targets: int = 1) -> np.ndarray:
     """Return a fitted learner's (rows, targets) predictions."""
     if not len(X):
@@ -67,7 +67,7 @@ def predicted(learner: Predictor, X: LearnerInput, n_targets: int = 1) -> np.nda
     return prediction.reshape(-1, n_targets)
 
 
-@clear_of_forks
+@with_passing_team
 def class_probabilities(learner: Any, X: LearnerInput, n_classes: int) -> np.ndarray:
     """Return (rows, classes) probabilities, from the best that a fitted classifier can tell."""
     if isinstance(learner, OfSomeClasses):
@@ -157,7 +157,7 @@ def prefit_learner(trained: Any, names: list[str], X: np.ndarray, n_targets: int
 
     def trial(columns: FrameColumns) -> np.ndarray | None:
         try:
-            with warnings.catch_warnings(action="ignore"):  # about a form that it will not get
+            with ignoring(""):  # any warning is about a form that it will not get
                 return _first_form(learner, columns, X, n_targets)[1]
         except _NoFormError:
             return None
