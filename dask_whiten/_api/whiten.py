@@ -101,7 +101,7 @@ def whiten(
         The reference system of ``coords``, such as "EPSG:4326", for an input that names none.
     covariates : dict, optional
         Rasters by name: a path, ``"path:variable"`` or a DataArray. Each is sampled at the rows and
-        becomes a feature, and is sampled again at new rows.
+        becomes a feature, and is sampled again at new rows that have no column of its name.
     categorical : list of columns
         Features whose numbers stand for classes. Such a covariate takes the nearest cell.
     na_values : value, list, or dict by column, optional

@@ -108,7 +108,8 @@ class Whitened:
         where : str, optional
             Rows that fail it get NaN. The condition of training does not apply here.
         covariates : dict, optional
-            Rasters to sample in place of those of training, or for any other feature.
+            Rasters to sample in place of those of training, or for any other feature. A column
+            with a covariate's name stands in for its raster.
         na_values, read_options, storage_options, scratch, progress
             As for `whiten`. The ``na_values`` of training apply too, and the last three default to
             those of training.

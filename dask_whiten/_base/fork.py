@@ -1,7 +1,7 @@
-"""Letting a forked child compute, as under `multiprocessing.Pool` or a preloading web server.
+"""Keeping idle threads from stalling a process, or a child that it forks.
 
-A fork copies only the thread that calls it. Dask's pools and clients would wait for the others for
-ever, so the child starts without them.
+A fork, as under `multiprocessing.Pool` or a preloading web server, copies only the calling thread.
+Dask's pools and clients would wait for the others for ever, so the child starts without them.
 """
 
 import functools

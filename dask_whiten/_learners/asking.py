@@ -136,8 +136,12 @@ class PrefitLearner(NamedTuple):
         return found.detach().cpu().numpy() if hasattr(found, "detach") else found
 
 
-def prefit_learner(trained: Any, names: list[str], X: np.ndarray, n_targets: int) -> PrefitLearner:
-    """Wrap a copy of a trained learner, in the first form in which it can predict ``X``."""
+def prefit_learner(trained: Any, names: list[str], X: np.ndarray, y: np.ndarray) -> PrefitLearner:
+    """Wrap a copy of a trained learner, in the first form in which it can predict ``X``.
+
+    ``y`` has a column for each target.
+    """
+    n_targets = y.shape[1]
     if isinstance(trained, dict):  # as xgboost.dask.train returns it
         trained = trained.get("booster", trained)
     _check_kind(trained)
@@ -162,7 +166,7 @@ def prefit_learner(trained: Any, names: list[str], X: np.ndarray, n_targets: int
         except _NoFormError:
             return None
 
-    columns = trained_columns(learner, names, trial)
+    columns = trained_columns(learner, names, trial, y)
     try:
         brought, answers = _first_form(learner, columns, X, n_targets)
     except _NoFormError as error:

@@ -26,8 +26,11 @@ def agree(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     return bool(np.abs(first - second).max() <= 1e-4 * np.abs(first).max())
 
 
-def trained_columns(learner: Any, names: list[str], trial: Trial) -> FrameColumns:
-    """Return the frame that a learner was trained on, from what it declares, holds or does."""
+def trained_columns(learner: Any, names: list[str], trial: Trial, y: np.ndarray) -> FrameColumns:
+    """Return the frame that a learner was trained on, from what it declares, holds or does.
+
+    ``y`` is the (rows, targets) truth of the rows of the ``trial``.
+    """
     first = _first_to_see(learner)
     if declared := _declared(first, names):
         return _matched(type(first).__name__, declared, names)
@@ -44,10 +47,16 @@ def trained_columns(learner: Any, names: list[str], trial: Trial) -> FrameColumn
     answers = [(order, found) for order in sorted(orders) if (found := trial(order)) is not None]
     if answers:
         order, expected = answers[0]
-        if not all(agree(expected, found) for _, found in answers):
+        # The names may be listed for another reason, such as by importance.
+        is_doubtful = (
+            of_array is not None
+            and not agree(expected, of_array)
+            and ((of_array - y) ** 2).sum() < ((expected - y) ** 2).sum()
+        )
+        if is_doubtful or not all(agree(expected, found) for _, found in answers):
             raise ValueError(
-                f"{name} holds the names of X's columns in {len(answers)} orders, and does not "
-                "say which it was trained on. Pass a function that orders its columns."
+                f"{name} holds the names of X's columns in another order, and does not say in "
+                "which it was trained. Pass a function that orders its columns."
             )
         return () if agree(expected, of_array) and order == in_order else order
 

@@ -1,5 +1,6 @@
 """Each library's learner, through `fit` and `to_model`, predicts what it does by itself."""
 
+import copy
 import pickle
 import threading
 import warnings
@@ -101,7 +102,7 @@ def by_hand(w, predict, rows=TEST):
 def with_copies(model, folder):
     model.save(folder / "model.zarr")
     loaded = dw.load(folder / "model.zarr", allow_pickle=True)
-    return model, loaded, pickle.loads(pickle.dumps(model))
+    return model, loaded, pickle.loads(pickle.dumps(model)), copy.deepcopy(model)
 
 
 @pytest.mark.parametrize("library", LEARNERS)
@@ -293,6 +294,17 @@ class Positional:
         return np.asarray(X)[:, 0]
 
 
+class Listing:
+    """Hold the columns' names in reverse, whatever the order that it was trained in."""
+
+    def __init__(self, w, order):
+        self.names = w.feature_names[::-1]
+        self.coef = np.linalg.lstsq(w.X.compute()[:, order], w.y.compute())[0]
+
+    def predict(self, X):
+        return np.asarray(X) @ self.coef
+
+
 class Secretive:
     """It takes an array by position and a frame by name, and holds no list of names."""
 
@@ -319,13 +331,12 @@ def test_a_learner_of_an_unknown_library_is_judged_by_what_it_holds_and_does(w):
     names = w.feature_names
     for learner, column in [
         (Positional(), "a"),
-        (Positional(names[::-1]), names[-1]),
         (Secretive(), "b"),
         (Unpicklable(threading.Lock()), "a"),
     ]:
         expected = by_hand(w, lambda X, column=column: X[column])
         assert_allclose(w.to_model(learner).predict(TEST), expected)
-    with pytest.raises(ValueError, match="in 2 orders"):
+    with pytest.raises(ValueError, match="in another order"):
         w.to_model(Positional(names, names[::-1]))
     with pytest.raises(ValueError, match=r"could not be copied.*Pass a function"):
         w.to_model(Positional(threading.Lock()))
@@ -333,6 +344,14 @@ def test_a_learner_of_an_unknown_library_is_judged_by_what_it_holds_and_does(w):
     forgetful.factor = 2.0
     with pytest.raises(ValueError, match="A copy of Forgetful predicts up to"):
         w.to_model(forgetful)
+
+
+def test_a_list_of_names_is_believed_only_if_that_order_fits_the_target(w):
+    in_reverse = Listing(w, slice(None, None, -1))
+    expected = by_hand(w, lambda X: in_reverse.predict(X[in_reverse.names]))
+    assert_allclose(w.to_model(in_reverse).predict(TEST), expected, atol=1e-6)
+    with pytest.raises(ValueError, match=r"in another order.*Pass a function"):
+        w.to_model(Listing(w, slice(None)))
 
 
 def test_columns_that_are_named_by_their_positions_are_found(w):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
 from sklearn.pipeline import make_pipeline
 
@@ -44,13 +45,14 @@ def covered(model, rows=TEST, target="z"):
 
 
 def test_it_predicts_what_transform_and_recorrelate_do(w, tmp_path):
-    model = w.to_model(learner := fitted(w), VALID)
+    model = w.to_model(learner := fitted(w))
     expected = by_hand(w, learner.predict)
     assert list(model.get_feature_names_out()) == w.feature_names
     assert_array_equal(model.estimator_.coef_, learner.coef_)
     learner.coef_ *= 0  # the model has its own copy
     assert_allclose(model.predict(TEST), expected, rtol=1e-12)
 
+    model = w.to_model(learner, VALID)  # which is now blended with kriging
     model.save(tmp_path / "m.zarr")
     with pytest.raises(ValueError, match="allow_pickle"):
         dw.load(tmp_path / "m.zarr")
@@ -74,6 +76,37 @@ def test_validation_rows_put_the_learners_error_into_the_intervals(w):
     assert model.sample(TEST[:5], 300).std(axis=1) == pytest.approx(
         model.predict(TEST[:5], return_std=True)[1], rel=0.2
     )
+
+
+def test_validation_rows_guard_against_a_poor_learner_and_keep_a_good_one(w):
+    def error(prediction):
+        return np.sqrt(np.mean((prediction - TEST["z"]) ** 2))
+
+    learner = fitted(w)
+
+    def poor(X):
+        return learner.predict(X) + 4 * np.sin(1e4 * X.sum(axis=1))
+
+    good = error(by_hand(w, learner.predict))
+    assert error(by_hand(w, poor)) > 1.5 * good
+    for trained in (poor, learner):
+        assert error(w.to_model(trained, VALID).predict(TEST)) < 1.02 * good
+
+
+def test_a_learner_that_beats_kriging_keeps_its_gain():
+    rows = FRAME.assign(z=FRAME["z"] + 4 * FRAME["a"] * np.sign(FRAME["lon"] - 0.5))
+    w = dw.whiten(rows[:800], context=True, **OPTIONS)
+    learner, test = fitted(w, HistGradientBoostingRegressor(max_iter=40)), rows[1_600:]
+    kriged, alone, blended = (
+        np.std(prediction - test["z"])
+        for prediction in (
+            by_hand(w, lambda X: 0 * X[:, 0], test),
+            by_hand(w, learner.predict, test),
+            w.to_model(learner, rows[800:1_600]).predict(test),
+        )
+    )
+    assert alone < 0.7 * kriged
+    assert blended < 1.02 * alone
 
 
 def test_without_them_intervals_are_the_kernels(w, tmp_path):
@@ -122,7 +155,7 @@ def test_close_rows_with_one_value_are_not_taken_for_training_rows():
 def test_several_targets(context):
     w = dw.whiten(TRAIN, context=context, **OPTIONS | {"target": ["z", "other"]})
     model = w.to_model(learner := fitted(w), VALID)
-    assert_allclose(model.predict(TEST), by_hand(w, learner.predict), rtol=1e-12)
+    assert_allclose(w.to_model(learner).predict(TEST), by_hand(w, learner.predict), rtol=1e-12)
     assert_allclose(covered(model, target=["z", "other"]), 0.9, atol=0.04)
     with pytest.warns(UserWarning, match="kernel's"):
         assert_allclose(covered(w.to_model(learner), target=["z", "other"]), 0.9, atol=0.07)
@@ -134,11 +167,12 @@ def test_the_default_kernel_with_noise_and_a_map():
     rows = FRAME.assign(error=0.05 + np.arange(2_400) % 2 / 5)
     w = dw.whiten(rows[:800], target="z", noise="error", context=True)
     model = w.to_model(learner := fitted(w), rows[800:1_600])
-    assert_allclose(model.predict(rows[1_600:]), by_hand(w, learner.predict, rows[1_600:]))
+    alone = w.to_model(learner).predict(rows[1_600:])
+    assert_allclose(alone, by_hand(w, learner.predict, rows[1_600:]))
     assert 0.86 < covered(model, rows[1_600:]) < 0.94
     grid = model.predict_grid(0.1, (0, 0, 1, 1))
     cells = grid["prediction"].to_dataframe().reset_index()
-    assert_allclose(cells["prediction"], by_hand(w, learner.predict, cells))
+    assert_allclose(cells["prediction"], model.predict(cells[["lon", "lat"]].assign(error=0.0)))
     with pytest.warns(UserWarning, match="kernel's") as caught:
         w.to_model(learner).predict_grid(0.1, (0, 0, 1, 1)).compute()
     assert len(caught) == 1
@@ -212,4 +246,4 @@ def test_the_workers_predict_with_one_copy_of_the_learner(w, client):
     assert (
         sum(size > ballast.nbytes for size in sizes) == 1 < sum("solve" in k[0] for k in lazy.dask)
     )
-    assert_allclose(lazy.compute(), by_hand(w, learner.predict), rtol=1e-12)
+    assert_allclose(lazy.compute(), w.to_model(learner, VALID).predict(TEST), rtol=1e-9)

@@ -196,6 +196,17 @@ def test_a_raster_replaces_a_feature_that_came_from_the_table():
     assert_array_equal(found, model.predict(COLUMNS[[*XY, "height"]]))
 
 
+@pytest.mark.parametrize("is_file", [False, True])
+def test_a_raster_that_replaced_a_column_in_training_does_so_in_new_rows(is_file, tmp_path):
+    train, new = (rows[[*XY, "height", "z"]].assign(height=1.5) for rows in (TRAIN, TEST))
+    if is_file:
+        train.rename(columns={"height": "Height"}).to_csv(tmp_path / "a.csv", index=False)
+    model = dw.SpatialRegressor(coords=XY, **GIVEN)
+    model.fit(tmp_path / "a.csv" if is_file else train, "z", covariates={"height": SCENE["height"]})
+    of_table = dw.SpatialRegressor(coords=XY, **GIVEN).fit(TRAIN[[*XY, "height"]], TRAIN["z"])
+    assert_allclose(model.predict(new), of_table.predict(TEST[[*XY, "height"]]))
+
+
 def test_other_columns_are_still_refused(model):
     with pytest.raises(ValueError, match=r"unseen at fit time:\n- depth\n"):
         model.predict(COLUMNS.assign(depth=1.0))

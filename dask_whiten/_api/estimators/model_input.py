@@ -90,7 +90,7 @@ class ModelInput(Estimator):
 
     def _new_input(self, X: Any) -> EstimatorInput:
         """Read new rows under the labels of `fit`, with any columns that stand in for rasters."""
-        return self._as_in_fit(X, dict(self._fitted.training.schema.covariates))
+        return self._as_in_fit(X, self._fitted.training.schema.stand_ins)
 
     def _checked(self, X: Any, options: Mapping[str, Any]) -> tuple[Any, tuple[int, ...] | None]:
         """Give new rows the labels of `fit`, if they must have its columns."""

@@ -20,6 +20,7 @@ from ..._io.roles.schema import unused
 from ..._io.rows.shuffled import refuse_if_shuffled
 from ..._io.rows.table import Table
 from ..._learners.abilities import unfitted
+from ..._learners.copies import copied
 from ..._model.fit.families import Family
 from ..._model.fit.method import Method
 from ..._model.predict.draws.joint import NewRows
@@ -53,6 +54,12 @@ class ModelEstimator(ModelInput):
         clone.estimator = unfitted(self.estimator)
         clone._is_on_trial = True
         return clone
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copy it as a pickle would. A deep copy of LightGBM's booster forgets its best round."""
+        twin = object.__new__(type(self))
+        twin.__setstate__(copied(self.__getstate__()))
+        return twin
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``kernel__range`` or the like replaces the default by an exponential."""
@@ -112,7 +119,7 @@ class ModelEstimator(ModelInput):
         for X, y in pairs:
             name = y if isinstance(y, str) else unused("target", self._input_names())
             if self._is_table(X) and not isinstance(y, str):
-                given = self._as_in_fit(self._with_levels(X), dict(training.schema.covariates))
+                given = self._as_in_fit(self._with_levels(X), training.schema.stand_ins)
                 X = attach(given.frame, y, name, given.lengths, not given.is_array)
             elif not isinstance(y, str):
                 raise ValueError("For a path or a grid in eval_set, y must be the target's name.")

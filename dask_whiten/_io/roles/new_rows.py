@@ -57,7 +57,7 @@ def open_new_rows(
             others=schema.features,
             time=schema.time,
             optional=[] if schema.noise is None else [schema.noise],
-            stand_ins=kept,
+            stand_ins=[name for name in kept if name in schema.stand_ins],
             text=categorical,
             wanted=Wanted(crs, schema.sphere, trained),
             units=schema.stated_units,

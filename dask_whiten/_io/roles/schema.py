@@ -35,6 +35,8 @@ class Schema:
     xy: tuple[int, int] | None = None  # which of the coords are x and y, where the input tells
     # The columns that come from rasters, each with its path, or None if the model keeps its cells.
     covariates: tuple[tuple[Hashable, str | None], ...] = ()
+    # Those for which a column of new rows stands in. One that replaced a column goes on doing so.
+    stand_ins: tuple[Hashable, ...] = ()
     # No metric was named, and names alone chose the sphere, or a distance chose a plane in degrees.
     is_metric_implied: bool = False
     real: tuple[Hashable, ...] = ()  # the columns, or None for all, whose every value is real

@@ -10,6 +10,7 @@ from ...kernels import Kernel, Kilometres
 from ..degrees import LonLat, named_degrees
 from ..meaning import is_length
 from ..rows.table import ReadOptions, Table, open_table
+from ..source import fold
 from .schema import Schema
 
 
@@ -81,6 +82,7 @@ def open_input(
     units = tuple(table.units.get(name) for name in targets)
     xy = table.xy and (table.coords.index(table.xy[0]), table.coords.index(table.xy[1]))
     covariates = tuple((name, table.rasters[name].address) for name in sampled)
+    replaced = set(map(fold, table.list_columns())) if sampled else set()
     return table, Schema(
         coords=table.coords,
         sphere=sphere,
@@ -95,6 +97,7 @@ def open_input(
         longitude=longitude,
         xy=xy,
         covariates=covariates,
+        stand_ins=tuple(name for name in sampled if fold(name) not in replaced),
         classes=() if has_classes else None,
         weight=weight,
         is_metric_implied=sphere and metric is None and table.degrees is None,

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import dask
 import numpy as np
 
 from ..._base.errors import count, warn
@@ -26,14 +27,14 @@ from ..response.base import Normal
 from .held_out import Baselines, Hidden, Untuned, without_targets
 from .tuning import tuned
 
-_TRIAL_ROWS = 32
+_TRIAL_ROWS = 256
 
 
 def prefit_trend(trained: object, training: TrainingSet, arrays: Chunked) -> Trend:
     """Make a trend of a learner that was trained on the whitened ``arrays``, and try it out."""
     schema = training.schema
-    X = np.asarray(arrays["X"][:_TRIAL_ROWS].compute(), float)
-    learner = prefit_learner(trained, training.feature_names, X, len(schema.targets))
+    X, y = dask.compute(*(arrays[name][:_TRIAL_ROWS].astype(float) for name in ("X", "y")))
+    learner = prefit_learner(trained, training.feature_names, X, y.reshape(len(y), -1))
     if training.context is None:
         uncentred = Centring(np.zeros(schema.n_encoded), np.zeros(len(schema.targets)), True)
         return OnWhitened(learner, uncentred)

@@ -68,7 +68,7 @@ def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None)
     blend, scores = untuned.blend, None
     calibration = Calibration(untuned.scale, lacks_learner=untuned.is_prefit)
     if hidden is not None and (hidden.trial.v > 0).all():
-        if 0 < hidden.trial.at_station.sum() < FEWEST_AT_STATIONS:
+        if untuned.trend.station_step and hidden.trial.at_station.sum() < FEWEST_AT_STATIONS:
             untuned, hidden = _without_stations(untuned, hidden)
         evidence = _weighed(untuned, names, hidden)
         blend, calibration = _fit_blend_and_variance(untuned, evidence)
