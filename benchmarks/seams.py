@@ -7,6 +7,7 @@ east and north, and all else stays. The difference is given in the target's stan
 """
 
 import argparse
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -19,7 +20,7 @@ from benchmarks.accuracy import rmse, show
 from benchmarks.learners import lightgbm
 from benchmarks.splits import Split, large_splits
 from dask_whiten._learners.frames import Frames
-from dask_whiten._model.fit import in_context
+from dask_whiten._model.fit import steps
 
 TASKS = ("croatia_day_lst, tracks", "edgeroi_potassium, tracks")
 
@@ -27,7 +28,7 @@ TASKS = ("croatia_day_lst, tracks", "edgeroi_potassium, tracks")
 def mapped(case: Split, is_blurred: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's prediction and step."""
     cells, (held,) = case.data.drop(columns=case.target), case.held
-    with mock.patch.object(in_context, "splits_on_columns", lambda _: is_blurred):
+    with mock.patch.object(steps, "splits_on_columns", lambda _: is_blurred):
         model = dw.SpatialRegressor(lightgbm(), case.coords).fit(case.data[~held], case.target)
     side, matrix = np.diff(np.unique(cells["x"])).min(), Frames.matrix
 
@@ -45,14 +46,15 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--picture", type=Path, help="where to draw the maps")
     options = parser.parse_args()
+    warnings.simplefilter("ignore")  # Edgeroi has classes that no track meets
     figure, table = Figure(figsize=(16, 13), layout="constrained"), []
     for name, panels in zip(TASKS, figure.subplots(2, 2), strict=True):
         case = large_splits(options.data)[name]()
         truth, (held,) = case.data[case.target].to_numpy(), case.held
         for axes, how in zip(panels, ("exact", "blurred"), strict=True):
-            prediction, steps = mapped(case, how == "blurred")
+            prediction, jumps = mapped(case, how == "blurred")
             error = rmse(truth[held], prediction[held])
-            table.append([name, how, np.quantile(steps, 0.999), steps.max(), error])
+            table.append([name, how, np.quantile(jumps, 0.999), jumps.max(), error])
             grid = pd.Series(prediction, pd.MultiIndex.from_frame(case.data[["y", "x"]])).unstack()
             low, high = np.quantile(truth, [0.02, 0.98])
             axes.imshow(grid, "turbo", vmin=low, vmax=high, origin="lower", interpolation="none")

@@ -13,7 +13,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 import dask_whiten as dw
 from dask_whiten._learners.abilities import splits_on_columns
 from dask_whiten._model.constants import BLUR, CONTEXT_SHARES, STATION_STEP
-from dask_whiten._model.fit import in_context, tuning
+from dask_whiten._model.fit import steps, tuning
 from dask_whiten._model.fit.blur import Blur
 from dask_whiten._model.fit.weights import fit_blend
 
@@ -91,10 +91,11 @@ def test_known_stations_get_bands_of_their_own_only_if_there_are_enough():
         assert bool(model._fitted.trend.station_step) == has_own
 
 
-def scattered(n):
+def scattered(n, slope=np.cos):
+    """The effect of a has a ``slope`` that changes with x."""
     random = np.random.default_rng(0)
     rows = pd.DataFrame(random.random((n, 3)), columns=["x", "y", "a"])
-    effect = 3 * np.tanh(8 * rows["x"] - 4) * (2 * rows["a"] - 1)
+    effect = slope(rows["x"]) * (2 * rows["a"] - 1)
     return rows.assign(z=effect + np.sin(5 * rows["y"]) + random.normal(0, 0.3, n))
 
 
@@ -109,23 +110,37 @@ def test_a_block_that_is_larger_than_a_place_counts_for_less_in_the_blend(monkey
     assert counted[size == size.max()].max() < 0.2
 
 
-def test_trees_climb_an_effect_that_changes_with_place_in_smaller_steps(monkeypatch):
-    rows, kernel = scattered(3000), dw.Exponential(0.3, 0.5)
-    line = pd.DataFrame({"x": np.linspace(0, 1, 2000), "y": 0.5, "a": 0.95})
+def boosted(rows, **options):
+    learner = LGBMRegressor(n_estimators=60, verbose=-1, n_jobs=1)
+    kernel = dw.Exponential(0.3, 0.3)
+    return dw.SpatialRegressor(learner, ("x", "y"), kernel=kernel, **options).fit(rows, "z")
+
+
+def test_between_tracks_trees_take_smaller_steps_along_a_coordinate(monkeypatch):
+    rows = scattered(30_000)
+    rows["z"] += np.sin(12 * rows["x"]) * np.cos(9 * rows["y"])
+    is_track = (rows["x"] + 0.3 * rows["y"]) * 8 % 1 < 0.07
+    new = rows[~is_track][:2000]
 
     def step_and_error():
-        learner = LGBMRegressor(n_estimators=60, verbose=-1, n_jobs=1)
-        model = dw.SpatialRegressor(learner, ("x", "y"), kernel=kernel).fit(rows[:2000], "z")
-        # Only the learner's column of x changes, as it does across a seam.
-        table = model.learner_input(line.assign(x=0.5)).assign(x=line["x"])
-        steps = np.diff(model.estimator_.predict(table))
-        return np.sqrt((steps**2).sum()), np.std(model.predict(rows[2000:]) - rows["z"][2000:])
+        model = boosted(rows[is_track])
+        table = model.learner_input(new)
+        here, beside = map(model.estimator_.predict, (table, table.assign(x=table["x"] + 0.004)))
+        return np.sqrt(np.mean((beside - here) ** 2)), np.std(model.predict(new) - new["z"])
 
     step, error = step_and_error()
-    monkeypatch.setattr(in_context, "splits_on_columns", lambda _: False)
+    monkeypatch.setattr(steps, "splits_on_columns", lambda _: False)
     exact_step, exact_error = step_and_error()
-    assert step < 0.9 * exact_step
-    assert error < 1.05 * exact_error
+    assert step < 0.7 * exact_step
+    assert error < 1.02 * exact_error
+
+
+@pytest.mark.parametrize("has_scratch", [False, True])
+def test_an_effect_that_turns_at_a_line_gets_exact_coordinates(has_scratch, tmp_path, monkeypatch):
+    rows = scattered(1700, lambda x: 3 * np.sign(x - 0.5))
+    found = boosted(rows[:1500], scratch=tmp_path if has_scratch else None).predict(rows[1500:])
+    monkeypatch.setattr(steps, "splits_on_columns", lambda _: False)
+    assert_array_equal(found, boosted(rows[:1500]).predict(rows[1500:]))
 
 
 def test_a_blur_keeps_the_distribution_and_follows_from_a_rows_position():

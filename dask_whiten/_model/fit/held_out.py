@@ -24,6 +24,7 @@ from ..predict.kriging import Query
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Baseline, Candidate, Trend
 from ..response.base import Normal, Observed, Response
+from .blur import Blur
 from .folds import Folds, blocks, places
 from .shared_work import Work
 
@@ -58,6 +59,7 @@ class Untuned(NamedTuple):
     final: TrainingSet | None = None  # to predict from, if not `training`
     is_prefit: bool = False  # the learner was trained elsewhere, and is judged on the user's rows
     work: Work = Work()  # shared with the fits that have the same trend, but for its learners
+    blur: Blur | None = None  # of the coordinates that those were fitted to
 
     @property
     def raw_tiles(self) -> list[Bundle]:
@@ -73,6 +75,11 @@ class Untuned(NamedTuple):
         if self.is_prefit or "context" in self.blend.candidates:
             return True
         return is_blended(self.training) and self.response.is_measured
+
+    @property
+    def tried(self) -> tuple[Candidate, ...]:
+        """Name the candidates that block cross-validation tries."""
+        return self.candidates(next(iter(self.of_folds))).distinct if self.of_folds else ()
 
     def candidates(self, fold: int) -> Candidates:
         """Return the candidates that have not seen a fold."""
@@ -126,11 +133,12 @@ class _Plan(NamedTuple):
     candidates: dict[int, Candidates]  # for each fold, those whose learners have not seen it
 
 
-def cross_validate(
-    job: Job, untuned: Untuned, candidates: dict[int, Candidates], m: int
-) -> Hidden | None:
+def cross_validate(job: Job, untuned: Untuned, m: int) -> Hidden | None:
     """Predict each hidden point from ``m`` neighbours. None if there are too few rows to hide."""
-    hide = partial(_hide_in_tiles, job, untuned, candidates, m)
+    if not untuned.of_folds:
+        return None
+    candidates = {fold: untuned.candidates(fold) for fold in untuned.of_folds}
+    hide = partial(_hide_in_tiles, job.scope("validate"), untuned, candidates, m)
     if not isinstance(untuned.trend, OnContext):
         return hide()
     first = next(iter(candidates.values()))

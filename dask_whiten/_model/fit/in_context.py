@@ -28,7 +28,6 @@ from ..._learners.abilities import (
     dask_booster,
     may_take_categories,
     may_take_missing,
-    splits_on_columns,
     takes_dask,
 )
 from ..._learners.constraints import monotone_signs
@@ -105,21 +104,25 @@ def with_context(rows: Linked, training: TrainingSet) -> TrainingSet:
     return dataclasses.replace(training, context=fitted.trend)
 
 
+class Teaching(NamedTuple):
+    """Say which learner is fitted, and to what."""
+
+    estimator: UserEstimator
+    loss: Loss
+    quota: Quota
+    m: int  # the neighbours of a new row
+    evaluation: Evaluation | None
+    is_blurred: bool  # its coordinates are
+
+
 def fit_in_context(
-    rows: Linked,
-    training: TrainingSet,
-    response: Response,
-    estimator: UserEstimator,
-    loss: Loss,
-    quota: Quota,
-    m: int,
-    evaluation: Evaluation | None,
-    work: Work,
+    rows: Linked, training: TrainingSet, response: Response, teaching: Teaching, work: Work
 ) -> Untuned:
     """Fit the additive trend, and then the learner of what kriging about it leaves.
 
     The tiles of ``rows`` are as they were read. Those of ``training`` may hold sites.
     """
+    estimator, loss, quota, m, evaluation, is_blurred = teaching
     job, schema, raw_tiles = rows.job, training.schema, rows.layout.tiles
     n_fields = len(response.centre) if isinstance(response, Latent) else 0
     n_features = len(schema.features) - response.has_exposure
@@ -140,7 +143,6 @@ def fit_in_context(
     training = dataclasses.replace(training, context=trend)
 
     # Learners that agree in these get the same tables.
-    is_blurred = splits_on_columns(estimator)
     work = work.part(repr((signs, loss, is_blurred, quota, m, type(m))))
     blur = None
     if is_blurred:
@@ -183,6 +185,7 @@ def fit_in_context(
         coef=np.zeros(1) if response.is_measured else None,
         baselines=baselines,
         work=work,
+        blur=blur,
     )
 
 

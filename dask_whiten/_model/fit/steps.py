@@ -11,7 +11,7 @@ from ..._base.checks import check_predict_neighbors
 from ..._base.errors import warn
 from ..._engine.tile.embedding import Embedding
 from ..._io.roles.schema import Schema, unused
-from ..._learners.abilities import UserEstimator, weight_option
+from ..._learners.abilities import UserEstimator, splits_on_columns, weight_option
 from ...kernels import Kernel, local_of
 from ..kernel.covariance import adapts
 from ..kernel.estimation import estimate_kernel
@@ -24,8 +24,8 @@ from ..response.base import Normal, Response
 from ..response.sites import SITES
 from .families import Family, first_response, tallied
 from .folds import Folds
-from .held_out import Untuned
-from .in_context import fit_in_context
+from .held_out import Untuned, cross_validate
+from .in_context import Teaching, fit_in_context
 from .latent_kernel import draw_pilot, estimate_latent
 from .latent_trends import LatentDesign, Scorer
 from .learners import BACKFITTING_PASSES, fit_backfitted, fit_whitened
@@ -33,7 +33,7 @@ from .linear import linear_model, with_ordinary
 from .method import Method
 from .shared_work import Work
 from .sweeps import SWEEP_PASSES, Fields, sweep_sites, without_trend
-from .tuning import validated
+from .tuning import needs_exact_place, tuned, validated
 
 
 class Field(NamedTuple):
@@ -75,13 +75,35 @@ def fit_model(
         fit = field.training.least_squares(job, field.rows.links)
         return linear_model(field.training, fit, m, job.progress)
     elif method.has_context:
-        _check_exposure(method.estimator, family)
-        loss, quota = method.loss(family), method.quota(field.training.n_rows)
-        untuned = fit_in_context(*field, method.estimator, loss, quota, m, method.evaluation, work)
+        return _fit_with_context(field, family, method, m, work)
     else:
         untuned = _fit_to_residuals(field, given, method)
     model = validated(job, untuned, m)
     job.release("plain")  # the baseline's rows
+    return model
+
+
+def _fit_with_context(
+    field: Field, family: Family | None, method: Method, m: int, work: Work
+) -> Model:
+    """Fit trees to blurred coordinates, and fit them again if they turn out to need exact ones."""
+    estimator = method.estimator
+    assert estimator is not None
+    _check_exposure(estimator, family)
+    rows, training, response = field
+    loss, quota = method.loss(family), method.quota(training.n_rows)
+    teaching = Teaching(estimator, loss, quota, m, method.evaluation, splits_on_columns(estimator))
+    untuned = fit_in_context(rows, training, response, teaching, work)
+    hidden = cross_validate(rows.job, untuned, m)
+    if needs_exact_place(untuned, hidden):
+        rows.job.release("plain")
+        rows = rows._replace(job=rows.job.scope("exact"))
+        untuned = fit_in_context(
+            rows, training, response, teaching._replace(is_blurred=False), work
+        )
+        hidden = cross_validate(rows.job, untuned, m)
+    model = tuned(untuned, untuned.tried, hidden)
+    rows.job.release("plain")  # the baseline's rows
     return model
 
 

@@ -18,6 +18,7 @@ from ..constants import (
     BLOCK_CORRELATION,
     FEWEST_AT_STATIONS,
     MOST_BANDS,
+    SHARP_PLACE,
     SPREAD_PRIOR,
     STATION_CORRELATION,
 )
@@ -55,11 +56,40 @@ class _Evidence(NamedTuple):
 
 def validated(job: Job, untuned: Untuned, m: int) -> Model:
     """Tune a model by block cross-validation. It will predict from ``m`` neighbours."""
-    if not untuned.of_folds:
-        return tuned(untuned, (), None)
-    candidates = {fold: untuned.candidates(fold) for fold in untuned.of_folds}
-    hidden = cross_validate(job.scope("validate"), untuned, candidates, m)
-    return tuned(untuned, next(iter(candidates.values())).distinct, hidden)
+    return tuned(untuned, untuned.tried, cross_validate(job, untuned, m))
+
+
+def needs_exact_place(untuned: Untuned, hidden: Hidden | None) -> bool:
+    """Say whether the features' effects change so sharply with place that a blur costs accuracy.
+
+    It costs about what the learner loses at held-out rows when their coordinates are blurred too.
+    A learner that has only fitted noise changes its predictions then, but loses nothing.
+    """
+    if untuned.blur is None or hidden is None or not (v := hidden.trial.v).all():
+        return False
+    moved = hidden.table.copy()
+    untuned.blur.move(moved, np.arange(len(moved)))
+    learnt = hidden.trial.predictions[:, untuned.tried.index("context")]
+    change = np.zeros(learnt.shape)
+    for fold in np.unique(hidden.fold).tolist():
+        query, trend, *_ = untuned.candidates(fold)
+        assert isinstance(trend, OnContext)
+        rows = hidden.fold == fold
+        after, before = (
+            trend.learnt(query, table[rows], 0 * learnt[rows], v[rows])
+            for table in (moved, hidden.table)
+        )
+        change[rows] = after - before
+    if isinstance(response := untuned.response, Latent):
+        field = Gaussian(learnt, untuned.scale * v + 0 * learnt)
+        gradient, curvature = response.derivatives(hidden.seen, field)
+    else:
+        curvature = 1 / (v * scale_of(learnt - hidden.y, hidden.trial, np.ones(len(v))))
+        gradient = (hidden.y - learnt) * curvature
+    # Both are in deviance a row. The first is steady, and the second knows the truth.
+    size = np.mean((curvature * change**2).sum(axis=1))
+    loss = size - 2 * np.mean((gradient * change).sum(axis=1))
+    return bool(min(size, loss) > SHARP_PLACE)
 
 
 def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None) -> Model:
