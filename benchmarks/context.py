@@ -21,7 +21,7 @@ from sklearn.metrics import log_loss
 import dask_whiten as dw
 from benchmarks.accuracy import rmse, show
 from benchmarks.learners import lightgbm, network, small_data_forest
-from benchmarks.tasks import Task, encoded, guarded, plain, run, spatial, stored
+from benchmarks.tasks import Task, brought, encoded, plain, run, spatial, stored
 
 
 def _nearest_values(task: Task, k: int) -> np.ndarray:
@@ -146,7 +146,15 @@ def learners(options: argparse.Namespace) -> None:
         found = {
             f'{name}, `method="context"`': run(options, spatial, learner, "context"),
             f"{name}, store": run(options, stored, learner, True),
-            f"{name}, store and `to_model`": run(options, guarded, learner),
+        }
+        _compare(run(options, plain, learner), found)
+
+
+def guard(options: argparse.Namespace) -> None:
+    for name, learner in (("LightGBM", lightgbm), ("Network", network)):
+        found = {
+            f"{name}, alone": run(options, brought, learner, False),
+            f"{name}, with `validation`": run(options, brought, learner, True),
         }
         _compare(run(options, plain, learner), found)
 
@@ -187,7 +195,7 @@ def simulated(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (others, peers, learners, classes, simulated)}
+    sections = {f.__name__: f for f in (others, peers, learners, guard, classes, simulated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))

@@ -46,7 +46,7 @@ def ratios_of(options: argparse.Namespace, tables: Callable) -> pd.DataFrame:
         if name == "all" or is_random.any()
     }
     table = pd.concat([table, pd.DataFrame({**means, "Largest": table.max()}).T])
-    show(["", *table], ([task, *(f"{x:.3f}" for x in row)] for task, row in table.iterrows()))
+    show(["", *table], ([task, *(f"{x:.4f}" for x in row)] for task, row in table.iterrows()))
     print()
     return ratios
 

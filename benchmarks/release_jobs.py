@@ -108,11 +108,11 @@ def tracks(folder: Path, draw: int) -> Timed:
     return functools.partial(run, write_parquet(client, scratch / "all", 10**7, 1, "orbits", draw))
 
 
-def search(folder: Path, draw: int, task: str = "king_county, random") -> Timed:
+def search(folder: Path, draw: int, n_jobs: int = THREADS) -> Timed:
     """Six settings of LightGBM on three folds, which are new in every run, and the last fit."""
-    case = tasks(folder)[task]()
+    case = tasks(folder)["king_county, random"]()
     train, seeds = case.data[~case.held[0]], itertools.count(100 * draw)
-    learner = lightgbm().set_params(n_jobs=THREADS)
+    learner = lightgbm().set_params(n_jobs=n_jobs)
     model = dw.SpatialRegressor(learner, case.coords, method="context", **case.options)
     settings = {"estimator__num_leaves": [7, 15, 31], "estimator__min_child_samples": [20, 60]}
 
@@ -124,14 +124,13 @@ def search(folder: Path, draw: int, task: str = "king_county, random") -> Timed:
     return run
 
 
-def large_search(folder: Path, draw: int) -> Timed:
-    return search(folder, draw, "croatia_day_lst, gaps")
+def serial_search(folder: Path, draw: int) -> Timed:
+    return search(folder, draw, n_jobs=1)
 
 
-TIMED = {
-    job.__name__: job
-    for job in (context, grid, rows, boosted, scattered, both_scattered, patchy, given, tracks)
-} | {job.__name__: job for job in (search, large_search)}
+_WHITENING, _SEARCHES = (context, patchy, given, tracks), (search, serial_search)
+_PREDICTING = grid, rows, boosted, scattered, both_scattered
+TIMED = {job.__name__: job for job in (*_WHITENING, *_PREDICTING, *_SEARCHES)}
 _prepared: dict[str, Timed] = {}
 
 

@@ -64,10 +64,6 @@ def plain(learner: Callable, task: Task) -> np.ndarray:
 
 def spatial(learner: Callable, method: str, task: Task) -> tuple[np.ndarray, float]:
     model = dw.SpatialRegressor(learner(), method=method, **task.where).fit(task.X, task.y)
-    return _with_coverage(model, task)
-
-
-def _with_coverage(model: dw.SpatialRegressor, task: Task) -> tuple[np.ndarray, float]:
     lower, upper = model.predict_interval(task.new)
     return model.predict(task.new), np.mean((lower <= task.truth) & (task.truth <= upper))
 
@@ -85,13 +81,19 @@ def stored(learner: Callable, context: bool, task: Task) -> np.ndarray:
         return new.recorrelate(fitted.predict(new.X.compute())).compute()
 
 
-def guarded(learner: Callable, task: Task) -> tuple[np.ndarray, float]:
-    """A fifth of the training locations are kept from the store, and validate its model."""
-    rows = task.X.assign(target=task.y)
-    location = rows.groupby(list(task.where["coords"])).ngroup().to_numpy()
-    held = np.random.default_rng(0).permutation(location.max() + 1)[location] % 5 == 0
+def brought(learner: Callable, validates: bool, task: Task) -> np.ndarray:
+    """A fifth of the training rows are kept from the store, and may validate its model.
+
+    They are whole locations, if the test rows are at new ones.
+    """
+    rows, coords = task.X.assign(target=task.y), list(task.where["coords"])
+    group = np.arange(len(rows))
+    if len(task.new.merge(rows[coords].drop_duplicates())) < len(task.new) / 2:
+        group = rows.groupby(coords).ngroup().to_numpy()
+    held = np.random.default_rng(0).permutation(group.max() + 1)[group] % 5 == 0
     w = _whitened(rows[~held], True, task)
-    return _with_coverage(w.to_model(learner().fit(*dask.compute(w.X, w.y)), rows[held]), task)
+    fitted = learner().fit(*dask.compute(w.X, w.y))
+    return w.to_model(fitted, rows[held] if validates else None).predict(task.new)
 
 
 def stopped_early(task: Task) -> np.ndarray:

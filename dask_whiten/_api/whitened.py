@@ -170,8 +170,8 @@ class Whitened:
     def to_model(self, trained: Any, validation: Any = None, **options: Any) -> "SpatialRegressor":
         """Make a fitted `SpatialRegressor` of a learner that was trained on ``X`` and ``y``.
 
-        It predicts what `transform` and `Transformed.recorrelate` would, block by block on the
-        workers. It has intervals and maps, and can be saved.
+        It predicts block by block on the workers, has intervals and maps, and can be saved. Without
+        ``validation``, it predicts what `transform` and `Transformed.recorrelate` would.
 
         Parameters
         ----------
@@ -180,8 +180,9 @@ class Whitened:
             the columns by name; a function gets those of ``X``, in their order.
         validation : DataFrame, Dataset, path, glob or URL, optional
             Raw rows with the target, held out before `whiten` and as far from the training rows as
-            the predictions will be. Their errors set the intervals, and change no prediction.
-            Without them the intervals are the kernel's, and asking for those warns.
+            the predictions will be. Their errors set the intervals, and how far the learner is
+            blended with kriging. Without them the intervals are the kernel's, and asking for those
+            warns.
         options
             As for `transform`: how to read ``validation``, and where to work.
         """

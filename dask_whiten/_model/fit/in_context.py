@@ -112,7 +112,7 @@ class Teaching(NamedTuple):
     quota: Quota
     m: int  # the neighbours of a new row
     evaluation: Evaluation | None
-    is_blurred: bool  # its coordinates are
+    is_blurred: bool  # whether the coordinates of its training rows are
 
 
 def fit_in_context(
