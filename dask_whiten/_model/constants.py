@@ -66,7 +66,7 @@ LARGE_GAIN = 0.01  # for each term: the step was long, so another from its end m
 KNOT_SQUARE = 30.0  # the most that one squared whitened error counts as
 BAND_TERMS = 100  # in the band of the widest gaps, which tells its variance to within 14%
 
-# Holding rows out. The number of folds is in `_learners/fitting.py`.
+# Holding rows out. The number of folds is in `_learners/chunks.py`.
 ENOUGH_HELD_OUT = 1_000  # rows; a fit to more folds than give these is not worth its time
 ENOUGH_PLACES = 20  # likewise; the many readings of a few stations say little of a new one
 PLACE_RADIUS = 0.5  # of the radius of an eighth of the rows, which leaves about 140 places

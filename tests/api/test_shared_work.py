@@ -49,16 +49,16 @@ def steps(monkeypatch):
 
 @pytest.mark.parametrize("n_threads", [1, 2])
 def test_a_search_works_once_for_each_fold_and_scores_as_separate_fits_do(steps, n_threads):
-    def model(depth):
-        return dw.SpatialRegressor(DecisionTreeRegressor(max_depth=depth, random_state=0), **GIVEN)
+    def model(alpha):
+        return dw.SpatialRegressor(Ridge(alpha), **GIVEN)
 
-    depths, folds = [1, 3, 5], list(KFold(2, shuffle=True, random_state=0).split(X))
-    search = GridSearchCV(model(1), {"estimator__max_depth": depths}, cv=folds, refit=False)
+    alphas, folds = [0.1, 10, 1000], list(KFold(2, shuffle=True, random_state=0).split(X))
+    search = GridSearchCV(model(1), {"estimator__alpha": alphas}, cv=folds, refit=False)
     with joblib.parallel_config("threading", n_jobs=n_threads):
         results = search.fit(X, Y).cv_results_
     assert sorted(steps) == sorted(["fit_field", "_context_chunks", "_hide_in_tiles"] * 2)
     for k, (train, test) in enumerate(folds):
-        fits = [model(depth).fit(X.iloc[train], Y.iloc[train]) for depth in depths]
+        fits = [model(alpha).fit(X.iloc[train], Y.iloc[train]) for alpha in alphas]
         scores = [each.score(X.iloc[test], Y.iloc[test]) for each in fits]
         assert_array_equal(results[f"split{k}_test_score"], scores)
 

@@ -18,7 +18,7 @@ from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.tiles import weights_of
 from ..._io.roles.schema import Schema
-from ..._learners.fitting import N_FOLDS
+from ..._learners.chunks import N_FOLDS
 from ..constants import (
     FENCE,
     FIRST_RIDGE,

@@ -18,7 +18,7 @@ from ..._engine.graph.tiling import Layout
 from ..._engine.sampling import Subset, gather
 from ..._engine.tile.embedding import Embedding
 from ..._io.roles.schema import Schema
-from ..._learners.fitting import N_FOLDS
+from ..._learners.chunks import N_FOLDS
 from ..constants import (
     ANCHOR_ROWS,
     BLOCK_GROWTH,

@@ -30,8 +30,9 @@ from ..._learners.abilities import (
     may_take_missing,
     takes_dask,
 )
+from ..._learners.chunks import N_FOLDS, joined
 from ..._learners.constraints import monotone_signs
-from ..._learners.fitting import N_FOLDS, LearnerTable, joined
+from ..._learners.fitting import LearnerTable
 from ..._learners.frames import Frames
 from ..constants import CONTEXT_HELD_OUT, FLOOR_SHARE, MOST_VIEWED, STATION_STEP, VIEW_ROWS
 from ..kernel.sampling import Linked

@@ -17,8 +17,9 @@ from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, MemoryBundle, with_values
 from ..._io.roles.schema import Schema
 from ..._learners.abilities import Predictor, UserEstimator
+from ..._learners.chunks import N_FOLDS
 from ..._learners.constraints import for_encoded
-from ..._learners.fitting import N_FOLDS, LearnerTable
+from ..._learners.fitting import LearnerTable
 from ..constants import FREEDOMS, INDICATOR_PRIOR, LEVEL_PRIOR, NUMBER_PRIOR
 from ..predict.kriging import features_of
 from ..predict.trends import Linear, scores_of

@@ -16,8 +16,9 @@ from ..._engine.tile.chunks import Output
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._io.roles.schema import Schema
 from ..._learners.abilities import Predictor, UserEstimator
+from ..._learners.chunks import N_FOLDS, learner_rows
 from ..._learners.constraints import for_encoded
-from ..._learners.fitting import N_FOLDS, Learner, LearnerTable, cross_fit, learner_rows
+from ..._learners.fitting import Learner, LearnerTable, cross_fit
 from ..._learners.frames import Frames
 from ...kernels import Kernel
 from ..constants import BACKFITTING_ROUNDS

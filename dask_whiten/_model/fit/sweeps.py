@@ -13,7 +13,7 @@ from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.tiles import weights_of
 from ..._io.roles.schema import Schema
-from ..._learners.fitting import N_FOLDS
+from ..._learners.chunks import N_FOLDS
 from ...kernels import Kernel, fitted_adaptive, local_of
 from ..constants import (
     FEWER_NEIGHBORS,

@@ -16,7 +16,8 @@ from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.neighborhood import Neighborhood
 from ..._engine.tile.tiles import weights_of
 from ..._learners.abilities import Predictor, UserEstimator
-from ..._learners.fitting import Learner, LearnerTable, cross_fit, do_without_baseline, learner_rows
+from ..._learners.chunks import learner_rows
+from ..._learners.fitting import Learner, LearnerTable, cross_fit, do_without_baseline
 from ..._learners.frames import Frames
 from ..predict.trends import Baseline
 from ..response.base import Normal, Response

@@ -62,8 +62,7 @@ def validated(job: Job, untuned: Untuned, m: int) -> Model:
 def needs_exact_place(untuned: Untuned, hidden: Hidden | None) -> bool:
     """Say whether the features' effects change so sharply with place that a blur costs accuracy.
 
-    It costs about what the learner loses at held-out rows when their coordinates are blurred too.
-    A learner that has only fitted noise changes its predictions then, but loses nothing.
+    It costs about as much as it changes the learner's predictions of held-out rows.
     """
     if untuned.blur is None or hidden is None or not (v := hidden.trial.v).all():
         return False
@@ -82,14 +81,10 @@ def needs_exact_place(untuned: Untuned, hidden: Hidden | None) -> bool:
         change[rows] = after - before
     if isinstance(response := untuned.response, Latent):
         field = Gaussian(learnt, untuned.scale * v + 0 * learnt)
-        gradient, curvature = response.derivatives(hidden.seen, field)
+        _, curvature = response.derivatives(hidden.seen, field)
     else:
         curvature = 1 / (v * scale_of(learnt - hidden.y, hidden.trial, np.ones(len(v))))
-        gradient = (hidden.y - learnt) * curvature
-    # Both are in deviance a row. The first is steady, and the second knows the truth.
-    size = np.mean((curvature * change**2).sum(axis=1))
-    loss = size - 2 * np.mean((gradient * change).sum(axis=1))
-    return bool(min(size, loss) > SHARP_PLACE)
+    return bool(np.mean((curvature * change**2).sum(axis=1)) > SHARP_PLACE)
 
 
 def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None) -> Model:
