@@ -1,9 +1,10 @@
 """The default with LightGBM beside its own parts, on the small and the large tables.
 
-    python -m benchmarks.regret [--data FOLDER] [--picture PNG]
+    python -m benchmarks.regret [--data FOLDER] [--picture PNG] [--shuffle SEED]
 
 A task's *regret* is its RMSE over the least of three: the plain learner's, kriging's and a store's.
-The picture adds a tuned plain learner, which takes most of the time.
+The picture adds a tuned plain learner, which takes most of the time. A shuffle of the training rows
+changes only what the fits sample, so it shows a score's noise.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from benchmarks.tasks import plain, run, spatial, stopped_early, stored
 
 def ratios_of(options: argparse.Namespace, tables: Callable) -> pd.DataFrame:
     """Print and return each task's RMSE over the plain learner's."""
-    score = partial(run, options, tables=tables)
+    score = partial(run, options, tables=tables, shuffle=options.shuffle)
     ours = score(spatial, lightgbm, "context")
     found = {
         "Estimator": ours,
@@ -55,6 +56,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--picture", type=Path)
+    parser.add_argument("--shuffle", type=int, default=0)
     options = parser.parse_args()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as options.pool:
         small, large = (ratios_of(options, tables) for tables in (table_splits, large_splits))

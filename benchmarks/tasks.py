@@ -43,10 +43,13 @@ class Task(NamedTuple):
         return Task(self.X[~held], self.y[~held], self.X[held], self.y[held], self.where)
 
 
-def task_of(folder: Path, name: str) -> Task:
+def task_of(folder: Path, name: str, shuffle: int = 0) -> Task:
+    """A ``shuffle`` of 0 leaves the training rows in their order."""
     case = (table_splits(folder) | large_splits(folder))[name]()
     (held,) = case.held
     train, test = case.data[~held], case.data[held]
+    if shuffle:
+        train = train.sample(frac=1, random_state=shuffle)
     if len(test) > MOST_SCORED:
         test = test.sample(MOST_SCORED, random_state=0)
     X, new = (rows.drop(columns=case.target) for rows in (train, test))
@@ -107,10 +110,10 @@ def stopped_early(task: Task) -> np.ndarray:
     return lightgbm(n_estimators=rounds, num_leaves=leaves).fit(task.X, task.y).predict(task.new)
 
 
-def _run(method: Callable, folder: Path, name: str) -> tuple[float, float, float]:
+def _run(method: Callable, folder: Path, shuffle: int, name: str) -> tuple[float, float, float]:
     """The score, the coverage if there are intervals, and the seconds."""
     warnings.simplefilter("ignore")
-    task = task_of(folder, name)
+    task = task_of(folder, name, shuffle)
     with dask.config.set(scheduler="synchronous"), threadpool_limits(1):
         start, found = time.perf_counter(), method(task)
     found, coverage = found if isinstance(found, tuple) else (found, np.nan)
@@ -119,8 +122,12 @@ def _run(method: Callable, folder: Path, name: str) -> tuple[float, float, float
 
 
 def run(
-    options: argparse.Namespace, method: Callable, *given: Any, tables: Callable = table_splits
+    options: argparse.Namespace,
+    method: Callable,
+    *given: Any,
+    tables: Callable = table_splits,
+    shuffle: int = 0,
 ) -> pd.DataFrame:
     names, bound = list(tables(options.data)), functools.partial(method, *given)
-    found = options.pool.map(functools.partial(_run, bound, options.data), names)
+    found = options.pool.map(functools.partial(_run, bound, options.data, shuffle), names)
     return pd.DataFrame(found, names, ["score", "coverage", "seconds"])
