@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.errors import check_options
 from .._io.roles.schema import unused
 from .._io.rows.clean import to_labels
-from .._model.predict.draws import grouping, results
+from .._model.predict.draws import results
+from . import averages
 from .estimators.columns import resolve_columns
 from .estimators.modelled import NEW_OPTIONS, ModelEstimator
 from .estimators.pairing import as_series, attach, check_order
@@ -99,16 +100,16 @@ class Drawing(ModelEstimator):
             X, given, columns = self._with_columns(self._with_levels(X), given, options)
             values = columns.get("by")
         for role, source in given.items():
-            if not (source is None or np.isscalar(source) or grouping.is_raster(source)):
+            if not (source is None or np.isscalar(source) or averages.is_raster(source)):
                 raise ValueError(
                     f"For a path or a grid, {role} must name a column or a raster."
                     + " For the areas of cells in degrees, pass 'area'." * (role == "weights")
                 )
-        frame = grouping.average_by(self._new_rows(X, options), **given)
+        frame = averages.average_by(self._new_rows(X, options), **given)
         if not count_rows:
             frame = frame[["mean", "std"]]
         if values is None:
-            return grouping.as_read(frame, self._fitted.training.schema)
+            return averages.as_read(frame, self._fitted.training.schema)
         distinct = dask.compute(values.dropna().drop_duplicates())[0]
         places = dict(zip(to_labels(distinct), range(len(distinct)), strict=True))
         index = pd.Index(distinct.iloc[[places[spelled] for spelled in frame.index]])
@@ -146,7 +147,7 @@ class Drawing(ModelEstimator):
                 role in found
                 or source is None
                 or isinstance(source, str)
-                or grouping.is_raster(source)
+                or averages.is_raster(source)
             ):
                 continue
             if isinstance(source, int | np.integer):

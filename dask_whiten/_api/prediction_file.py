@@ -30,8 +30,8 @@ from .._io.roles.schema import unused
 from .._io.rows import tally
 from .._io.rows.points import split_points
 from .._io.rows.table import Table
-from .._model.predict.draws.grouping import is_raster
 from .._model.predict.draws.joint import ONLY_NUMBERS
+from .averages import is_raster
 from .inspecting import StorePreview
 
 

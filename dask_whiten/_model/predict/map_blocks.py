@@ -6,7 +6,7 @@ graph has a task for a block, and neither memory nor disk grows with the map.
 
 import math
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple, Self
 
 import dask
@@ -100,13 +100,24 @@ class Coverage(NamedTuple):
 
 
 class Mapper:
-    """Predict blocks of cells from ``m`` neighbours. The training rows travel apart from this."""
+    """Predict blocks of cells from ``m`` neighbours. The training rows travel apart from this.
 
-    def __init__(self, model: Model, m: int, read: CellReader, coverage: Coverage) -> None:
+    Each of ``bands`` adds a column, as a function of the cells that need no neighbours.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        m: int,
+        read: CellReader,
+        coverage: Coverage,
+        bands: Mapping[str, Callable[[direct.NewRows], np.ndarray]] | None = None,
+    ) -> None:
         self._m, self._read, self._coverage = m, read, coverage
+        self._bands = dict(bands or {})
         self._forecaster = model.forecaster(read.schema, model.column_outputs)
         no_cells = np.empty((0, self._forecaster.width))
-        self.column_names = list(self._as_columns(no_cells, model.training.schema))
+        self.column_names = [*self._as_columns(no_cells, model.training.schema), *self._bands]
 
     def _as_columns(self, block: np.ndarray, schema: Schema) -> dict[str, np.ndarray]:
         outputs = self._forecaster.outputs
@@ -123,7 +134,9 @@ class Mapper:
             for hood in training.neighborhoods_of(rows, self._m):
                 columns = self._as_columns(self._forecaster(hood), training.schema)
                 predicted = cells[hood.by_arrival(hood.queries.read("row"))]
-                block[:, predicted] = list(columns.values())
+                block[: len(columns), predicted] = list(columns.values())
+            for name, band in self._bands.items():
+                block[self.column_names.index(name), cells[rows.row]] = band(rows)
         return block.reshape(-1, 1, len(y), len(x))
 
     def arrays(
@@ -152,7 +165,7 @@ class Mapper:
         """Estimate what share of a map's cells get a value, from one small block across it all."""
         y_step, x_step = (math.ceil(len(axis) / _SMALLEST_SIDE) for axis in (y, x))
         some = self.arrays(training, times[:1], y[y_step // 2 :: y_step], x[x_step // 2 :: x_step])
-        return float(np.isfinite(some[-1].compute()).mean())
+        return float(np.isfinite(some[0].compute()).mean())
 
     def _side(self, height: int, width: int) -> int:
         """Choose small blocks for a coarse map of many rows, so that workers share the tiles."""

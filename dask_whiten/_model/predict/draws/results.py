@@ -1,4 +1,4 @@
-"""Draws in the order of the input, and the mean and spread of each group's average."""
+"""Draws in the order of the input, and the mean and spread of each group's total."""
 
 import operator
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from . import sweeping
 from .joint import TILE_ROWS, Joint, NewRows, join
 from .sweeping import batches
 
-# An average's spread has a relative error of at most 1 / sqrt(2 * draws).
+# A total's spread has a relative error of at most 1 / sqrt(2 * draws).
 _FEWEST_DRAWS, _MOST_DRAWS, _VALUES = 512, 4096, 2**26
 _MOST_ASKED = 1_000_000
 _CHUNK_VALUES = 2**24  # in all the draws of a chunk of rows
@@ -95,8 +95,8 @@ def _draws(joint: Joint, n_draws: int, seed: int) -> da.Array:
     return Array.of(blocks, (sizes, widths), np.empty((0, 0)))
 
 
-def averages(joint: Joint, n_groups: int) -> np.ndarray:
-    """Return each group's number of rows, and the mean and standard deviation of their average.
+def totals(joint: Joint, n_groups: int) -> np.ndarray:
+    """Return each group's number of rows, their weight, and its weighted sum's mean and deviation.
 
     The sum of the rows' variances is known, and draws give only the covariances. So a group of one
     row gets exactly the variance of its prediction.
@@ -122,5 +122,4 @@ def averages(joint: Joint, n_groups: int) -> np.ndarray:
     # Draws that by chance vary more than the rows do are scaled down, to keep the sum above 0.
     whole = np.maximum(n_draws * variance, apart)
     variance = variance * (1 + (together - apart) / np.where(whole > 0, whole, 1.0))
-    with np.errstate(invalid="ignore"):  # a group in which no row has a prediction and a weight
-        return np.column_stack([n, total / weight, np.sqrt(variance) / weight])
+    return np.column_stack([n, weight, total, np.sqrt(variance)])

@@ -15,17 +15,17 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
-from ...._base.errors import count, unknown_column, warn
-from ...._engine.tile.partition import used_columns
-from ...._io import geometry
-from ...._io.degrees import named_degrees
-from ...._io.options import split_variable
-from ...._io.roles.schema import Schema, unused
-from ...._io.rows import tally
-from ...._io.rows.clean import label, to_labels
-from ...._io.rows.table import Table
-from .joint import NewRows, join
-from .results import averages
+from .._base.errors import count, unknown_column, warn
+from .._engine.tile.partition import used_columns
+from .._io import geometry
+from .._io.degrees import named_degrees
+from .._io.options import split_variable
+from .._io.roles.schema import Schema, unused
+from .._io.rows import tally
+from .._io.rows.clean import label, to_labels
+from .._io.rows.table import Table
+from .._model.predict.draws.joint import NewRows, join
+from .._model.predict.draws.results import totals
 
 _ROWS_A_LINE = 2  # places on a parallel, and on a meridian, that scattered rows do not share
 
@@ -79,7 +79,7 @@ def _edges(axis: np.ndarray) -> np.ndarray:
 
 def cell_areas(table: Table, schema: Schema) -> CellAreas | None:
     """Return the areas of the rows' cells, or None unless the rows are a grid in degrees."""
-    from ...._io.output.map_grid import is_lon_lat
+    from .._io.output.map_grid import is_lon_lat
 
     axes, crs = _axes(table), table.crs or schema.crs
     xy: Any = schema.coords[:2] if schema.sphere else table.degrees or table.xy
@@ -99,8 +99,8 @@ def _axes(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the longitudes and latitudes of a grid that has them as its dimensions."""
     if table.grid is None:
         return None
-    from ...._io import cf
-    from ...._io.output import map_grid
+    from .._io import cf
+    from .._io.output import map_grid
 
     frame = table.grid.frame
     axes = {cf.role(dim, frame[dim]): frame[dim] for dim in table.grid.dims if dim in frame.coords}
@@ -144,7 +144,10 @@ def average_by(request: NewRows, by: Any, weights: Any = None) -> pd.DataFrame:
     joint = join(request, table, schema, number)
     if lacking := weight in table.columns and joint.scanned.n_missing.get(schema.weight):
         warn(f"The averages leave out {count(lacking, 'row')} with no weight.")
-    frame = pd.DataFrame(averages(joint, len(labels)), labels.rename(name), COLUMNS)
+    n_rows, weight_sum, total, total_std = totals(joint, len(labels)).T
+    with np.errstate(invalid="ignore"):  # a group in which no row has a prediction and a weight
+        columns = np.column_stack([n_rows, total / weight_sum, total_std / weight_sum])
+    frame = pd.DataFrame(columns, labels.rename(name), COLUMNS)
     if n_idle := int((frame["mean"].isna() & (frame["n_rows"] > 0)).sum()):
         warn(f"Every weight is 0 in {count(n_idle, 'group')}, whose average is therefore NaN.")
     return frame.astype({"n_rows": np.int64})
