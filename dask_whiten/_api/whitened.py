@@ -170,7 +170,7 @@ class Whitened:
     def to_model(self, trained: Any, validation: Any = None, **options: Any) -> "SpatialRegressor":
         """Make a fitted `SpatialRegressor` of a learner that was trained on ``X`` and ``y``.
 
-        It predicts block by block on the workers, has intervals and maps, and can be saved. Without
+        It predicts block by block on the workers, makes maps, and can be saved. Without
         ``validation``, it predicts what `transform` and `Transformed.recorrelate` would.
 
         Parameters
@@ -181,8 +181,8 @@ class Whitened:
         validation : DataFrame, Dataset, path, glob or URL, optional
             Raw rows with the target, held out before `whiten` and as far from the training rows as
             the predictions will be. Their errors set the intervals, and how far the learner is
-            blended with kriging. Without them the intervals are the kernel's, and asking for those
-            warns.
+            blended with kriging. Without them the model has no intervals: asking for those is an
+            error, and its maps and files have no ``std``.
         options
             As for `transform`: how to read ``validation``, and where to work.
         """

@@ -21,6 +21,7 @@ _CANDIDATES_OF_VERSION_2 = (
     "summary, ordinary",
     "baseline",
 )
+_STATION_STEP_OF_VERSION_3 = 3.0
 
 
 def upgraded_parts(version: int, parts: list[Any]) -> list[Any]:
@@ -99,14 +100,15 @@ def _from_version_2(fields: Plain) -> Plain:
 
 @retired("fitted model")
 def _from_version_3(fields: Plain) -> Plain:
-    """Move the baseline of context into the blend, and give a linear trend its variance."""
+    """Move context's baseline and stations into the blend, and give a linear trend its variance."""
     model = {**fields, "record": "model with one baseline"}
     trend = dict(fields["trend"])
     if _name_of(trend) == "learner of context":
+        model["blend"] = {**fields["blend"], "station_step": _STATION_STEP_OF_VERSION_3}
         if (plain := trend.pop("plain")) is not None:
             shared = {name: trend[name] for name in ("response", "loss") if name in trend}
             baseline = {"record": "learner of features and place", "framed": plain, **shared}
-            model["blend"] = {**fields["blend"], "baseline": baseline}
+            model["blend"]["baseline"] = baseline
         trend["framed"] = trend.pop("of_context")
         trend["record"] = "learner with context"
     # Where none was kept, it was the errors' own, and the root of a latent field was absolute.

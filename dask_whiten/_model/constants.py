@@ -40,6 +40,8 @@ OVERALL_NEIGHBORS, FEWER_NEIGHBORS = 30, 20  # more cost much, and tell the para
 MOST_SMOOTH_PARTS = 2  # one for the short distances and one for the long
 IDLE_SHARE = 0.005  # of the sills, and of v in 99% of the terms: below it, a part is left out
 PART_TOLERANCE = 0.5  # a part must gain about 10, so its peak need not be found more closely
+CHANCE_GAIN = 0.5  # of a parameter that the data do not need
+NUGGET_SLOPE = 2.0  # of the log prior in its log, which leaves it 1.4 standard errors above 0
 ANISOTROPY_PRIOR = 0.7  # in half the log of a ratio: it takes evidence to pass a ratio of 4
 FREEDOMS = (4.0, 8.0, 16.0, 64.0)  # of Student's t, from heavy tails to nearly normal
 NEARLY_NORMAL = 16.0  # degrees of freedom at which the plain exponential's estimate is as good
@@ -92,6 +94,7 @@ EXPONENTIAL_SHARE, WEIGHT_PRIOR = 0.3, 8.0  # the summary's weight, and the prec
 LEAST_WEIGHT = 0.01  # of a candidate, for which it is worth asking
 FAINT = 0.003  # of the squared error: candidates that differ by less count as one
 VARIANCE_SHARES, VARIANCE_PRIOR = (0.68, 0.3, 0.02), 20.0  # kernel, local, constant; as points
+STATION_SHARES = (0.35, 0.15, 0.5)  # at new stations, whose own lasting levels no neighbour tells
 TAIL_PRIOR = 10.0  # points beyond a quantile that the normal one counts as
 LARGEST_SQUARE = 50.0  # of a standardised error, so that one outlier cannot set a variance
 CLASS_PRIOR = 25.0  # the precision with which log probabilities are expected to need no change
@@ -99,6 +102,18 @@ CLASS_OPTIMISM = 20.0  # a gain of 1 for each kernel parameter (Akaike), and as 
 TOTAL_PRIOR = 0.04  # the variance of the log of the factor that a total may need
 LONGEST_SHIFT = 1.0  # of a field, in deviations; a total that needs more has another cause
 SPREAD_PRIOR = 0.3  # the deviation of the log of the factor that a latent variance may need
+STATION_OPTIMISM = 6.0  # the kernel's parameters that the same few stations have had to tell
+MOST_OPTIMISM = 0.6  # the greatest share of a band's evidence that its fit can have used up
+TAIL_BANDS = 5  # of the prediction, each with tails of its own
+
+# The factor on the variance for a kind of row, and the reach of the features.
+SPREAD_SEGMENTS = 6  # of a number, between its quantiles
+SPREAD_BENDS, SPREAD_INDICATORS = 100, 80  # the fit costs the square of its columns, for each point
+FIRST_SPREAD = 0.15  # the deviation of a coefficient, from which each ridge starts
+SPREAD_REGIONS = 10  # two for each fold, so that they are wider than most patches of large errors
+STRENGTH_PRIORS = (8.0, 16.0)  # the precisions of a strength, and of a step between two bands
+LEAST_SPREAD = 0.02  # of the log of a factor that is worth working out
+REACH_ROWS, REACH_VALUES = 50, 5  # at which a feature's effect is measured
 
 # Learners.
 FEWEST_LEARNER_ROWS = 10  # of a sample, so that some can be held out

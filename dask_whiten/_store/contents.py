@@ -137,6 +137,7 @@ def make_record(
         "id": uuid.uuid4().hex,
         "kernel": kernel_to_json(training.kernel),
         "holds_variance": training.holds_variance,
+        "is_estimated": training.is_estimated,
         "holds_residuals": training.holds_residuals,
         "columns": training.schema.to_json(),
         "settings": dataclasses.asdict(training.settings),

@@ -113,6 +113,7 @@ def _training_set(store: Reader) -> TrainingSet:
         kernel_from_json(record["kernel"], store.fitted("local_kernel")),
         holds_variance=record["holds_variance"],
         holds_residuals=record["holds_residuals"],
+        is_estimated=record.get("is_estimated", False),
         context=store.fitted("context"),
         rasters=store.fitted("rasters") or (),
     )

@@ -52,15 +52,18 @@ def class_numbers(classes: Sequence[str]) -> list[int]:
     return list(map(int, classes) if are_whole else range(len(classes)))
 
 
-def number_columns(targets: Sequence[Hashable], prediction: Array, std: Array) -> dict[str, Array]:
+def number_columns(
+    targets: Sequence[Hashable], prediction: Array, std: Array | None
+) -> dict[str, Array]:
     """Name the columns of a file. Several targets add their names to ``prediction`` and ``std``."""
+    outputs = {"prediction": prediction} if std is None else {"prediction": prediction, "std": std}
     if len(targets) == 1:
-        return {"prediction": prediction, "std": std}
-    columns = {}
-    for k, target in enumerate(targets):
-        columns[f"prediction_{target}"] = prediction[:, k]
-        columns[f"std_{target}"] = std[:, k]
-    return columns
+        return outputs
+    return {
+        f"{name}_{target}": output[:, k]
+        for k, target in enumerate(targets)
+        for name, output in outputs.items()
+    }
 
 
 def class_columns(

@@ -6,7 +6,7 @@ bends only as far as the rows bear out. It is flat well outside the bulk of a fe
 where one wild value would otherwise spoil its row and all the neighbours of that.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from ..._engine.tile.tiles import weights_of
 from ..._io.roles.schema import Schema
 from ..._learners.chunks import N_FOLDS
 from ..constants import (
-    FENCE,
     FIRST_RIDGE,
     HEAD_SHARE,
     KNOT_ROWS,
@@ -34,53 +33,11 @@ from ..kernel.likelihood import Whitener
 from ..kernel.sampling import Linked
 from ..kernel.terms import Terms
 from ..predict.context import Additive
+from .bases import INTERCEPT, Basis, tabulated
 from .folds import Folds
 
 _SALT = 0x3C6EF372FE94F82B
 _MOST_VALUES = 2**24  # that the client gets
-_INTERCEPT, _SLOPE, _BEND, _INDICATOR = range(4)
-
-
-class _Basis(NamedTuple):
-    """Hold the columns of one feature."""
-
-    kinds: list[int]
-    points: np.ndarray  # between which they are linear; or the codes of the classes
-    centre: float = np.nan  # NaN for classes
-    spread: float = 1.0
-    edges: np.ndarray = np.empty((0, 2))  # of each segment; or the codes that have an indicator
-
-    @classmethod
-    def of_number(cls, sample: np.ndarray, has_bends: bool) -> Self:
-        there = sample[~np.isnan(sample)]
-        there = there if len(there) else np.zeros(1)
-        inner = np.quantile(there, np.linspace(0.01, 0.99, N_SEGMENTS + 1))
-        margin = FENCE * (inner[-1] - inner[0])
-        ends = (inner[0] - margin, inner[-1] + margin) if margin else (there.min(), there.max())
-        edges = np.column_stack([inner[:-1], inner[1:]])[np.diff(inner) > 0]
-        if not has_bends or len(edges) == 1:
-            edges = edges[:0]
-        kinds = [_SLOPE, *[_BEND] * len(edges)]
-        if np.isnan(sample).any():
-            kinds.append(_INDICATOR)
-        points = np.concatenate([ends[:1], inner, ends[1:], [np.nan]])
-        return cls(kinds, points, float(np.median(there)), there.clip(*ends).std() or np.inf, edges)
-
-    @classmethod
-    def of_classes(cls, sample: np.ndarray, n_levels: int, most: int) -> Self:
-        codes, counts = np.unique(np.nan_to_num(sample, nan=-2), return_counts=True)
-        codes = codes[np.argsort(-counts, kind="stable")[:most]]
-        return cls([_INDICATOR] * len(codes), np.append(np.arange(n_levels), np.nan), edges=codes)
-
-    def __call__(self, column: np.ndarray) -> np.ndarray:
-        if np.isnan(self.centre):
-            return 1.0 * (np.nan_to_num(column, nan=-2)[:, None] == self.edges)
-        x = np.nan_to_num(column, nan=self.centre).clip(self.points[0], self.points[-2])[:, None]
-        steps = ((x - self.edges[:, 0]) / np.diff(self.edges)[:, 0]).clip(0, 1) - 0.5
-        columns = [(x - self.centre) / self.spread, steps]
-        if self.kinds[-1] == _INDICATOR:
-            columns.append(np.isnan(column)[:, None])
-        return np.hstack(columns)
 
 
 class Fitted(NamedTuple):
@@ -103,12 +60,12 @@ def fit_additive(
     n_numbers = sum(each is None for each in levels)
     most = MOST_INDICATORS // max(len(levels) - n_numbers, 1) + 1
     bases = [
-        _Basis.of_number(column, n_numbers * N_SEGMENTS <= MOST_BENDS)
+        Basis.of_number(column, N_SEGMENTS, n_numbers * N_SEGMENTS <= MOST_BENDS)
         if classes is None
-        else _Basis.of_classes(column, len(classes), most)
+        else Basis.of_classes(column, len(classes), most)
         for column, classes in zip(sample.T, levels, strict=False)
     ]
-    kinds = np.array([_INTERCEPT, *(kind for basis in bases for kind in basis.kinds)])
+    kinds = np.array([INTERCEPT, *(kind for basis in bases for kind in basis.kinds)])
     first = len(schema.features)
     origin = np.median(sample[:, first : first + len(schema.targets)], axis=0) * (not n_fields)
     budget = min(TERM_BUDGET, _MOST_VALUES // (len(kinds) + len(origin)) // max(n_fields, 1))
@@ -127,14 +84,12 @@ def fit_additive(
         ridge = _ridge(whole := grams.sum(axis=0), kinds, len(field))
         each = [whole, *(whole - grams if folds else ())]
         coefs.append([_solved(gram, ridge) for gram in each])
-    trend, *of_folds = (
-        _tabulated(bases, coef, sample, origin) for coef in np.concatenate(coefs, 2)
-    )
+    trend, *of_folds = (tabulated(bases, coef, sample, origin) for coef in np.concatenate(coefs, 2))
     return Fitted(trend, of_folds)
 
 
 class _Design(NamedTuple):
-    bases: list[_Basis]
+    bases: list[Basis]
     origin: np.ndarray  # of the targets, against cancellation
     schema: Schema
     covariance: Covariance
@@ -181,7 +136,7 @@ def _ridge(gram: np.ndarray, kinds: np.ndarray, n_rows: int) -> np.ndarray:
     A kind's ridge becomes the number of its coefficients that the rows determine, over the sum of
     their squares in residual variances. One more at the first ridge steadies that.
     """
-    p, ridges = len(kinds), np.where(np.arange(4) == _INTERCEPT, 0.0, FIRST_RIDGE)
+    p, ridges = len(kinds), np.where(np.arange(4) == INTERCEPT, 0.0, FIRST_RIDGE)
     for _ in range(8 if p < 300 else 3):
         ridge = ridges[kinds]
         found = solve_normal(np.hstack([gram[:p, :p] + np.diag(ridge), gram[:p, p:], np.eye(p)]))
@@ -193,26 +148,3 @@ def _ridge(gram: np.ndarray, kinds: np.ndarray, n_rows: int) -> np.ndarray:
         counts, sums = (np.bincount(kinds, each.clip(0), 4)[1:] for each in (determined, sizes))
         ridges[1:] = ((counts + 0.01) / (sums + 0.01 / FIRST_RIDGE / 100)).clip(1e-6)
     return ridges[kinds]
-
-
-def _tabulated(
-    bases: list[_Basis], coef: np.ndarray, sample: np.ndarray, origin: np.ndarray
-) -> Additive:
-    level, tables, at = coef[0] + origin, [], 1
-    for basis, column in zip(bases, sample.T, strict=False):
-        of_feature = coef[at : at + len(basis.kinds)]
-        at += len(basis.kinds)
-        mean = np.einsum("j,jk->k", basis(column).mean(axis=0), of_feature)
-        tables.append(np.einsum("ij,jk->ik", basis(basis.points), of_feature) - mean)
-        level = level + mean
-    is_class = np.isnan([basis.centre for basis in bases])
-    numbers, classes, n = np.flatnonzero(~is_class), np.flatnonzero(is_class), N_SEGMENTS + 3
-    return Additive(
-        level,
-        numbers,
-        np.array([bases[j].centre for j in numbers]),
-        np.reshape([bases[j].points[:-1] for j in numbers], (-1, n)),
-        np.reshape([tables[j] for j in numbers], (-1, n + 1, len(level))),
-        classes,
-        tuple(np.vstack([tables[j], 0 * level]) for j in classes),
-    )

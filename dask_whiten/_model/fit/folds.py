@@ -17,6 +17,7 @@ from ..._engine.graph.job import Job
 from ..._engine.graph.tiling import Layout
 from ..._engine.sampling import Subset, gather
 from ..._engine.tile.embedding import Embedding
+from ..._engine.tile.scales import locations
 from ..._io.roles.schema import Schema
 from ..._learners.chunks import N_FOLDS
 from ..constants import (
@@ -50,16 +51,22 @@ class Folds(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, layout: Layout, schema: Schema) -> Self:
-        n, n_axes = sum(layout.sizes), schema.n_space
+        n = sum(layout.sizes)
         (coords,) = gather(
             job.scope("folds"), layout, Subset.about(ANCHOR_ROWS, n, _SALT), "coords"
         )
+        return cls.around(coords, n, layout.embedding, schema)
+
+    @classmethod
+    def around(cls, coords: np.ndarray, n: int, embedding: Embedding, schema: Schema) -> Self:
+        """Draw the places of ``n`` rows, from the ``coords`` of a sample of them."""
+        n_axes = schema.n_space
         if len(np.unique(coords[:, :n_axes], axis=0)) < 2 * N_FOLDS:
             n_axes = schema.n_dimensions
-        points = _first_axes(layout.embedding(coords), n_axes)
+        points = _first_axes(embedding(coords), n_axes)
         points = points[spatial_order(points)]
         place = _places(points, min(max(8, n // REGION_ROWS), 256))
-        return cls(layout.embedding, n_axes, points, in_turn(place), int(place.max()) + 1)
+        return cls(embedding, n_axes, points, in_turn(place), int(place.max()) + 1)
 
     def to_try(self, n_rows: int, enough: int = ENOUGH_HELD_OUT) -> int:
         """Return how many folds hold ``enough`` rows, at enough places."""
@@ -70,6 +77,11 @@ class Folds(NamedTuple):
         return self.fold[
             nearest(self.anchors, np.arange(n), points, np.full(len(points), n), 1)[0][:, 0]
         ]
+
+
+def has_stations(places: np.ndarray) -> bool:
+    """Say whether there are two rows or more to a location, on average."""
+    return 2 * len(np.unique(locations(np.ascontiguousarray(places)))) <= len(places)
 
 
 def _first_axes(points: np.ndarray, n_axes: int) -> np.ndarray:

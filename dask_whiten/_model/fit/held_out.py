@@ -5,7 +5,7 @@ Blocks of several sizes are hidden in a few tiles, and predicted.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -15,8 +15,16 @@ from ..._engine.graph.job import Job
 from ..._engine.tile.bundle import Bundle, MemoryBundle
 from ..._engine.tile.scales import Gathered, Scales, locations, noise_of, pooled
 from ..._io.roles.schema import Schema
+from ..._learners.chunks import N_FOLDS
 from ...kernels import local_of
-from ..constants import BLOCK_POINTS, FEWEST_ROWS, VALIDATION_NEIGHBORS, VALIDATION_TILES
+from ..constants import (
+    ANCHOR_ROWS,
+    BLOCK_POINTS,
+    FEWEST_ROWS,
+    STATION_STEP,
+    VALIDATION_NEIGHBORS,
+    VALIDATION_TILES,
+)
 from ..kernel.covariance import is_uncorrelated
 from ..predict.blend import Blend, Candidates, Trial
 from ..predict.context import OnContext, OnPlace
@@ -25,7 +33,7 @@ from ..predict.training_set import TrainingSet
 from ..predict.trends import Baseline, Candidate, Trend
 from ..response.base import Normal, Observed, Response
 from .blur import Blur
-from .folds import Folds, blocks, places
+from .folds import Cut, Folds, blocks, has_stations, places
 from .shared_work import Work
 
 
@@ -60,21 +68,27 @@ class Untuned(NamedTuple):
     is_prefit: bool = False  # the learner was trained elsewhere, and is judged on the user's rows
     work: Work = Work()  # shared with the fits that have the same trend, but for its learners
     blur: Blur | None = None  # of the coordinates that those were fitted to
+    station_step: float = STATION_STEP  # as in `Blend`; with 0, stations are as any other place
 
     @property
     def raw_tiles(self) -> list[Bundle]:
         return self.originals or self.training.layout.tiles
 
     @property
-    def adapts(self) -> bool:
-        """Say whether held-out errors shape the blend and the intervals, by the size of the gap.
+    def blends(self) -> bool:
+        """Say whether held-out errors weigh several candidates, by the size of the gap.
 
         They do for a learner with context, and for measured targets under the default kernel.
-        Any other model keeps its own kriging alone, and has only its variance checked.
+        Any other model keeps its own kriging alone.
         """
         if self.is_prefit or "context" in self.blend.candidates:
             return True
         return is_blended(self.training) and self.response.is_measured
+
+    @property
+    def calibrates(self) -> bool:
+        """Say whether they shape the intervals too. If not, only the variance is checked."""
+        return self.blends or (is_calibrated(self.training) and self.response.is_measured)
 
     @property
     def tried(self) -> tuple[Candidate, ...]:
@@ -86,16 +100,25 @@ class Untuned(NamedTuple):
         training, response = self.training, self.response
         new = training.schema.for_new_rows(has_noise=not response.is_latent)
         query = Query(training.schema, new, training.covariance, self.coef)
-        summary = training.exponential if self.adapts and response.is_measured else None
+        summary = training.exponential if self.blends and response.is_measured else None
         baseline = None if self.baselines is None else self.baselines.of_folds[fold]
-        return Candidates(query, self.of_folds[fold], summary, baseline)
+        return Candidates(query, self.of_folds[fold], summary, baseline, self.station_step)
 
 
 def is_blended(training: TrainingSet) -> bool:
     """Say whether the kernel is the default one, with rows enough. A named one is not blended."""
     kernel = training.kernel
     is_adaptive = local_of(kernel) is not None and not is_uncorrelated(kernel)
-    return is_adaptive and min(training.layout.sizes) >= 10 and training.n_rows >= FEWEST_ROWS
+    return is_adaptive and _has_rows_to_hide(training)
+
+
+def is_calibrated(training: TrainingSet) -> bool:
+    """Say whether the kernel was estimated, from rows enough. One that was given is trusted."""
+    return is_blended(training) or (training.is_estimated and _has_rows_to_hide(training))
+
+
+def _has_rows_to_hide(training: TrainingSet) -> bool:
+    return min(training.layout.sizes) >= 10 and training.n_rows >= FEWEST_ROWS
 
 
 class Hidden(NamedTuple):
@@ -107,6 +130,7 @@ class Hidden(NamedTuple):
     size: np.ndarray  # of the point's block, in rows
     crowd: np.ndarray  # how many of the points share that block
     fold: np.ndarray
+    place: np.ndarray  # near points have near values: a position in the spatial order of the rows
     table: np.ndarray  # (points, columns): for learners with context, which are asked afterwards
 
     @classmethod
@@ -164,7 +188,9 @@ def _hide_in_tiles(
         chosen = list(itertools.compress(chosen, job.gather("", calls)))
     chosen = _spread_out(chosen, wanted)
     tiles = [(t, _hide, layout.tiles[t], layout.orders[t], raw[t]) for t in chosen]
-    calls = [job.task("blocks", *tile, plan, BLOCK_POINTS // len(chosen)) for tile in tiles]
+    calls = [
+        job.task("blocks", *tile, plan, tile[0], BLOCK_POINTS // len(chosen)) for tile in tiles
+    ]
     parts = [part for found in job.gather("Cross-validate", calls) for part in found]
     return Hidden.of(parts) if parts else None
 
@@ -240,19 +266,18 @@ def without_targets(values: np.ndarray, schema: Schema) -> tuple[np.ndarray, np.
 
 
 def _hide(
-    tile: Bundle, order: Bundle, original: Bundle, plans: list[_Plan], budget: int
+    tile: Bundle, order: Bundle, original: Bundle, plans: list[_Plan], index: int, budget: int
 ) -> list[Hidden]:
     """Predict the hidden rows of one tile. ``original`` has its rows as they were read."""
-    held, scales, response, folds, candidates = plans[0]
+    held, scales, response, _, candidates = plans[0]
     outside = Outside(tile, order, scales, held)
     raw = original.read("values")
     fold = _folds_of(original, plans[0])
-    cuts = blocks(budget, np.isin(fold, list(candidates)))
+    cuts = itertools.chain(
+        blocks(budget, np.isin(fold, list(candidates))),
+        _whole_places(original, fold, plans[0], budget),
+    )
     kriged = {k: unseen.trend.as_kriged(held) for k, unseen in candidates.items()}
-    for k, unseen in candidates.items():
-        if unseen.trend.station_step and folds is not None:
-            whole = places(budget // len(candidates), fold, [k], folds.n_places)
-            cuts = itertools.chain(cuts, whole)
     found = []
     for size, hidden, rows, block in cuts:
         outside.hide(hidden, rows)
@@ -263,9 +288,25 @@ def _hide(
             values, y = without_targets(raw[rows[some]], unseen.query.schema)
             hood = outside.around(some, values, kriged[k])
             trial, table = _without_learners(unseen, hood)
-            about = np.full(len(y), size), crowd[some], np.full(len(y), k), table
+            place = index + rows[some] / len(raw)
+            about = np.full(len(y), size), crowd[some], np.full(len(y), k), place, table
             found.append(Hidden(trial, y, response.exposure(values), *about))
     return found
+
+
+def _whole_places(tile: Bundle, fold: np.ndarray, plan: _Plan, budget: int) -> Iterator[Cut]:
+    """Hide the folds on trial. Without folds, only stations are hidden, in the tile's own folds."""
+    folds, wanted = plan.folds, list(plan.candidates)
+    if not plan.candidates[wanted[0]].station_step:
+        return
+    if folds is None:
+        coords = tile.read("coords")
+        if not has_stations(coords[:, : plan.held.n_space]):
+            return
+        sample = coords[:: -(-len(coords) // ANCHOR_ROWS)]
+        folds = Folds.around(sample, len(coords), plan.scales.embedding, plan.held)
+        fold, wanted = folds(coords), list(range(N_FOLDS))
+    yield from places(budget // len(wanted), fold, wanted, folds.n_places)
 
 
 def _krigings(candidates: Candidates) -> tuple[Candidate, ...]:
@@ -285,7 +326,7 @@ def _with_learners(hidden: Hidden, candidates: dict[int, Candidates]) -> Hidden:
     trial, first = hidden.trial, next(iter(candidates.values()))
     names = first.distinct
     predictions = np.empty((len(hidden.y), len(names), trial.predictions.shape[2]))
-    for k, (query, trend, _, baseline) in candidates.items():
+    for k, (query, trend, _, baseline, _) in candidates.items():
         if not len(rows := np.flatnonzero(hidden.fold == k)):
             continue
         found = dict(zip(_krigings(first), trial.predictions[rows].swapaxes(0, 1), strict=True))

@@ -34,7 +34,7 @@ from ..._learners.chunks import N_FOLDS, joined
 from ..._learners.constraints import monotone_signs
 from ..._learners.fitting import LearnerTable
 from ..._learners.frames import Frames
-from ..constants import CONTEXT_HELD_OUT, FLOOR_SHARE, MOST_VIEWED, STATION_STEP, VIEW_ROWS
+from ..constants import CONTEXT_HELD_OUT, FLOOR_SHARE, MOST_VIEWED, VIEW_ROWS
 from ..kernel.sampling import Linked
 from ..predict.context import (
     Additive,
@@ -160,7 +160,7 @@ def fit_in_context(
     def as_trend(learner: Predictor, frames: Frames | None, fold: int | None) -> Trend:
         assert frames is not None
         additive = trend if fold is None else fold_trends[fold].monotone(signs)
-        return OnContext(additive, Framed(learner, frames), response, loss, STATION_STEP)
+        return OnContext(additive, Framed(learner, frames), response, loss)
 
     def baseline(frames: Frames | None) -> Lesson[Baseline]:
         assert frames is not None

@@ -11,7 +11,7 @@ from ..._engine.tile.embedding import Embedding
 from ..._io.roles.schema import Schema, unused
 from ..._learners.abilities import UserEstimator, weight_option
 from ...kernels import Kernel
-from ..kernel.covariance import adapts
+from ..kernel.covariance import adapts, is_estimated
 from ..kernel.search import Search
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Linear, LinearFields, OnScores, Trend
@@ -84,7 +84,13 @@ def fit_sites(
         tiles, fields, fitted = sweep_sites(
             rows._replace(layout=layout), fields, found, adapts(given)
         )
-    training = TrainingSet(schema, search.settings, layout._replace(tiles=tiles), fields.kernel)
+    training = TrainingSet(
+        schema,
+        search.settings,
+        layout._replace(tiles=tiles),
+        fields.kernel,
+        is_estimated=is_estimated(given, schema),
+    )
     return Swept(training, found.response, fields, fitted, scorer)
 
 
@@ -102,7 +108,7 @@ def fit_latent(search: Search, given: Kernel | None, family: Family, method: Met
         training = dataclasses.replace(training, layout=layout, holds_residuals=True)
     scale = fields.kernel.variance or 1.0
     untuned = Untuned(training, trend, of_folds, fields.folds, search.layout.tiles, response, scale)
-    if not untuned.adapts:
+    if not untuned.blends:
         return untuned
     if not isinstance(trend, Linear):
         return untuned._replace(coef=np.zeros(1))

@@ -14,12 +14,12 @@ from ..._engine.tile.spikes import spikes
 from ...kernels import local_of
 from ..constants import BASELINE_ROWS
 from ..least_squares import LeastSquares, factor_of, fit_from_factors
-from ..predict.blend import Calibration
+from ..predict.calibration import Calibration
 from ..predict.model import Model
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Linear
 from .folds import Folds
-from .held_out import Baselines, Untuned, is_blended
+from .held_out import Baselines, Untuned, is_blended, is_calibrated
 from .tuning import validated
 
 _MOST_VALUES = 2**22
@@ -128,15 +128,19 @@ def linear_model(
 ) -> Model:
     """Make the model of a least-squares ``fit``.
 
-    Under a named kernel its error variance has a closed form, and nothing is held out. ``shares``
-    are as for `ordinary_trend`.
+    Under a kernel that was given, its error variance has a closed form, and nothing is held out.
+    ``shares`` are as for `ordinary_trend`.
     """
     scale = training.error_variance(fit.residual_variance)
     job, is_weighted = Job(None, progress), training.schema.weight is not None
     effect = design_effect(job.scope("effect"), training.layout) if is_weighted else 1.0
     trend = Linear(fit.coef, fit.root, scale * effect)
-    if not is_blended(training) or training.n_rows < 3 * fit.root.shape[1]:
+    if not is_calibrated(training) or training.n_rows < 3 * fit.root.shape[1]:
         return Model(training, trend, Calibration(scale))
     coef = trend.coef if trend.coef.ndim == 1 else None
     untuned = Untuned(training, trend, {0: trend}, scale=scale, coef=coef)
-    return validated(job, with_ordinary(job, untuned, shares), m)
+    if not training.is_estimated:  # the store of an earlier release, which predicts as it did
+        untuned = untuned._replace(station_step=0.0)
+    if untuned.blends:
+        untuned = with_ordinary(job, untuned, shares)
+    return validated(job, untuned, m)

@@ -6,6 +6,7 @@ import dask
 import numpy as np
 
 from ..._base.errors import count, warn
+from ..._compute.tree import spatial_order
 from ..._engine.graph.solving import Chunked
 from ..._engine.sampling import Quota
 from ..._engine.tile.bundle import Bundle, with_values
@@ -15,7 +16,7 @@ from ..._engine.tiled import Located
 from ..._io.roles.schema import Schema
 from ..._learners.asking import prefit_learner
 from ..._learners.frames import Frames
-from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS, STATION_STEP
+from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS
 from ..least_squares import fit_least_squares
 from ..predict.blend import Blend, Candidates
 from ..predict.context import Framed, OnContext, context_names
@@ -45,7 +46,7 @@ def prefit_trend(trained: object, training: TrainingSet, arrays: Chunked) -> Tre
         tuple(names), schema.levels or (), no_fills, has_categories=False, is_array=True
     )
     framed = Framed(learner, frames)
-    return OnContext(training.context, framed, Normal(), station_step=STATION_STEP)
+    return OnContext(training.context, framed, Normal())
 
 
 def prefit_model(
@@ -53,7 +54,8 @@ def prefit_model(
 ) -> Model:
     """Tune the model as a fit would, with the ``validation`` rows in the place of hidden blocks.
 
-    They decide how far the learner is blended with kriging. Without them, it stands alone.
+    They decide how far the learner is blended with kriging. Without them, it stands alone, and
+    the model has no variance.
     """
     has_context = training.context is not None
     alone = Blend(("context",) if has_context else ("kernel",))
@@ -63,28 +65,17 @@ def prefit_model(
         new = dataclasses.replace(validation.schema, targets=())
         query = Query(training.schema, new, training.covariance, coef)
         if has_context:
-            candidates = Candidates(query, trend, training.exponential)
+            candidates = Candidates(query, trend, training.exponential, None, untuned.station_step)
             names = candidates.distinct
         else:
             fit = fit_least_squares(arrays["X"], arrays["y"])
             linear = Linear(fit.coef, fit.root)
             untuned = untuned._replace(baselines=Baselines.same(linear, ()))
-            candidates = Candidates(query, trend, baseline=linear)
+            candidates = Candidates(query, trend, None, linear, untuned.station_step)
             names = ("kernel", "kernel, ordinary")
         if (hidden := _predict_held_out(validation, candidates, names)) is not None:
             return tuned(untuned, names, hidden)
-    return tuned(untuned._replace(scale=_kernel_scale(training, arrays)), (), None)
-
-
-def _kernel_scale(training: TrainingSet, arrays: Chunked) -> float | np.ndarray:
-    """Return what v is a share of. Several targets share a kernel, but not their variance."""
-    if training.kernel.variance is not None and len(training.schema.targets) == 1:
-        return training.kernel.variance
-    if training.context is None:
-        variance = fit_least_squares(arrays["X"], arrays["y"]).residual_variance
-    else:
-        variance = (arrays["y"].astype(float) ** 2).mean(axis=0).compute()
-    return training.error_variance(np.asarray(variance))
+    return tuned(untuned, (), None)
 
 
 def _predict_held_out(
@@ -113,12 +104,14 @@ def _predict_held_out(
     kept = hidden.trial.v[:, 0] > 0  # on a row without noise, std is 0 anyway
     kept[seen] = False
     if kept.sum() >= FEWEST_GIVEN_ROWS:
-        station = locations(table[kept, : schema.n_space])
-        return hidden.take(kept)._replace(crowd=np.bincount(station)[station])
+        places = table[kept, : schema.n_space]
+        station = locations(places)
+        place = np.argsort(spatial_order(places)) / len(places)
+        return hidden.take(kept)._replace(crowd=np.bincount(station)[station], place=place)
     if len(seen) < len(table):
         warn(
             f"validation has {count(kept.sum(), 'usable row')}, and it takes {FEWEST_GIVEN_ROWS} "
-            "to judge the learner. So it is not blended, and the intervals are the kernel's."
+            "to judge the learner. So it is not blended, and the model has no intervals."
         )
     return None
 
@@ -135,7 +128,7 @@ def _predicted(
     values, y = without_targets(given.read("values"), schema)
     hood.queries = with_values(given, values)
     trial, no_table = shared[0](hood, names), np.empty((hood.n_queries, 0))
-    hidden = Hidden(trial, hood.by_arrival(y), ones[:, None], ones, ones, ones, no_table)
+    hidden = Hidden(trial, hood.by_arrival(y), ones[:, None], ones, ones, ones, ones, no_table)
     return hidden, hood.by_arrival(_table(given, schema))
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..._base.checks import check_predict_neighbors
 from ..._learners.abilities import splits_on_columns
 from ...kernels import Kernel, local_of
+from ..kernel.covariance import is_estimated
 from ..kernel.estimation import estimate_kernel
 from ..kernel.sampling import Linked
 from ..kernel.search import Search
@@ -111,6 +112,12 @@ def fit_kernel(search: Search, given: Kernel | None) -> TrainingSet:
     kernel = estimate_kernel(search, given)
     search.release_scan()
     holds_variance = given is not None and given.variance is not None and not local_of(given)
+    schema = search.scanned.schema
     return TrainingSet(
-        search.scanned.schema, search.settings, search.layout, kernel, holds_variance
+        schema,
+        search.settings,
+        search.layout,
+        kernel,
+        holds_variance,
+        is_estimated=is_estimated(given, schema),
     )

@@ -4,7 +4,6 @@ Points in one block err together, so they count as a few. Each estimate has a pr
 falls back where there are few blocks.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -18,18 +17,22 @@ from ..constants import (
     BLOCK_CORRELATION,
     FEWEST_AT_STATIONS,
     MOST_BANDS,
+    MOST_OPTIMISM,
     SHARP_PLACE,
     SPREAD_PRIOR,
     STATION_CORRELATION,
+    STATION_OPTIMISM,
 )
-from ..predict.blend import Blend, Calibration, Trial
+from ..predict.blend import Blend, Trial
+from ..predict.calibration import Calibration
 from ..predict.context import OnContext
 from ..predict.model import Model, field_of
 from ..predict.trends import Candidate, Linear
 from ..response.audit import warn_of_misfits
-from ..response.base import Gaussian, HeldOut, Latent, Normal, Numeric, Observed
+from ..response.base import Gaussian, HeldOut, Latent, Normal, Numeric, Observed, Response
 from ..response.quantity import Quantity
 from .held_out import Hidden, Untuned, cross_validate
+from .spread import reach_of, with_spread
 from .weights import fit_blend, fit_calibration, fit_quantile_blend, prior_blend, scale_of
 
 _CENSORED_ROUNDS = 3
@@ -93,23 +96,30 @@ def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None)
     blend, scores = untuned.blend, None
     calibration = Calibration(untuned.scale, lacks_learner=untuned.is_prefit)
     if hidden is not None and (hidden.trial.v > 0).all():
-        if untuned.trend.station_step and hidden.trial.at_station.sum() < FEWEST_AT_STATIONS:
+        if hidden.trial.at_station.sum() < FEWEST_AT_STATIONS:
             untuned, hidden = _without_stations(untuned, hidden)
         evidence = _weighed(untuned, names, hidden)
         blend, calibration = _fit_blend_and_variance(untuned, evidence)
+        if untuned.calibrates and response.is_measured:
+            error = _errors(response, evidence.hidden, blend, calibration)
+            points = evidence.hidden, error, evidence.weight
+            calibration = with_spread(calibration, blend, *points, training.schema)
         field = field_of(evidence.trial, blend, calibration, response)
         seen = Observed(evidence.hidden.y, evidence.hidden.exposure)
         held = HeldOut(seen, field, evidence.weight, evidence.trial.gap, evidence.gaps)
         response = response.calibrated(held)
         held = held._replace(field=response.corrected(field))
-        if untuned.adapts:
+        if untuned.calibrates:
             response = response.with_tails(held)
         if isinstance(response, Quantity):
             warn_of_misfits(response, held, training.schema.targets[0])
-        if untuned.adapts and isinstance(response, Normal) and not untuned.is_prefit:
+        if untuned.calibrates and isinstance(response, Normal) and not untuned.is_prefit:
             scores = _scores(evidence, field, response, training.exponential is not None)
-        calibration = _with_final_scale(untuned, calibration)
-        blend = blend.without_idle()
+        calibration = _with_final_scale(untuned, calibration, evidence)
+        if training.given_variance is None:
+            reach = reach_of(untuned.trend, evidence.trial.values, training.schema)
+            calibration = calibration._replace(reach=reach)
+        blend = blend.without_idle()._replace(station_step=untuned.station_step)
     if blend.needs_baseline and untuned.baselines is not None:
         blend = blend._replace(baseline=untuned.baselines.fit_whole())
     return Model(untuned.final or training, untuned.trend, calibration, response, blend, scores)
@@ -117,10 +127,8 @@ def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None)
 
 def _without_stations(untuned: Untuned, hidden: Hidden) -> tuple[Untuned, Hidden]:
     """Treat known stations as any other place."""
-    assert isinstance(untuned.trend, OnContext)
-    trend = dataclasses.replace(untuned.trend, station_step=0.0)
     trial = hidden.trial._replace(step=np.zeros(len(hidden.y)))
-    return untuned._replace(trend=trend), hidden._replace(trial=trial)
+    return untuned._replace(station_step=0.0), hidden._replace(trial=trial)
 
 
 def _weighed(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden) -> _Evidence:
@@ -136,7 +144,7 @@ def _weighed(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden) -> 
     weight = 1 / (1 + correlation * (hidden.crowd - 1))
     # A table too small to sample is predicted whole at every size, and its rows are still the same.
     weight /= max(1.0, min(len(np.unique(hidden.size)), len(y) / n_rows)) ** 0.5
-    gaps = _nodes(trial, weight) if untuned.adapts or response.is_latent else np.zeros(1)
+    gaps = _nodes(trial, weight) if untuned.calibrates or response.is_latent else np.zeros(1)
     if not (response.is_latent or untuned.is_prefit or trend.loss.quantile is not None):
         errors = trial.predictions - y
         if isinstance(trend, Linear):  # which was fitted to the hidden rows too
@@ -172,7 +180,7 @@ def _fit_blend_and_variance(untuned: Untuned, evidence: _Evidence) -> tuple[Blen
         return _by_squares(Gaussian(y, 0 * y), evidence)
 
     calibration = Calibration(untuned.scale)
-    if untuned.adapts and response.is_measured:
+    if untuned.calibrates and response.is_measured:
         # Fitting in turns to the field, given the censored rows, is the EM algorithm.
         blend = prior_blend(names)
         for _ in range(_CENSORED_ROUNDS):
@@ -181,7 +189,7 @@ def _fit_blend_and_variance(untuned: Untuned, evidence: _Evidence) -> tuple[Blen
         return blend, calibration
 
     blend = untuned.blend
-    if untuned.adapts:
+    if untuned.blends:
         blend = _by_likelihood(response, blend, calibration, evidence)
     if isinstance(response, Quantity) and local_of(untuned.training.kernel):
         field = field_of(trial, blend, calibration, response)
@@ -190,16 +198,50 @@ def _fit_blend_and_variance(untuned: Untuned, evidence: _Evidence) -> tuple[Blen
     return blend, calibration
 
 
-def _with_final_scale(untuned: Untuned, calibration: Calibration) -> Calibration:
+def _with_final_scale(
+    untuned: Untuned, calibration: Calibration, evidence: _Evidence
+) -> Calibration:
     """Allow for what the kernel has seen of the hidden rows, or keep a variance that was given."""
-    if untuned.adapts and untuned.response.is_measured:
+    if untuned.calibrates and untuned.response.is_measured:
         local = local_of(untuned.training.kernel)
         optimism = local.optimism if local and not untuned.is_prefit else 0.0
-        return calibration._replace(scale=calibration.scale * (1 + optimism), coef=untuned.coef)
+        shares = calibration.shares * _optimism(untuned, evidence)[:, None]
+        scale = calibration.scale * (1 + optimism)
+        return calibration._replace(scale=scale, shares=shares, coef=untuned.coef)
     if (given := untuned.training.given_variance) is None:
         return calibration
     a, b, c = calibration.shares[0] * calibration.scale / given
     return Calibration(given, np.array([[max(a + b, 1.0), 0.0, c]]))  # a learner only adds to it
+
+
+def _optimism(untuned: Untuned, evidence: _Evidence) -> np.ndarray:
+    """Return, for each band, how much greater the squared errors are in rows that no fit has seen.
+
+    It is Akaike's final prediction error. A few stations tell a linear trend and the kernel much
+    less than their many readings suggest, so both have adapted to the hidden ones.
+    """
+    trial, trend = evidence.trial, untuned.trend
+    bands = bands_of(trial.gap, evidence.gaps) * evidence.weight[:, None] + 1e-300
+    used = np.zeros(len(evidence.gaps))
+    if isinstance(trend, Linear) and untuned.folds is None:
+        leverage = np.einsum("ib,i->b", bands, trial.leverage[:, 0].clip(0, 1)) / bands.sum(axis=0)
+        used += np.maximum(leverage - trend.root.shape[1] / untuned.training.n_rows, 0.0)
+    if not untuned.is_prefit:
+        is_new = trial.are_new_stations(evidence.gaps)
+        used += is_new * STATION_OPTIMISM / (bands[~trial.at_station].sum() + 1e-300)
+    used = np.minimum(used, MOST_OPTIMISM)
+    return (1 + used) / (1 - used)
+
+
+def _errors(
+    response: Response, hidden: Hidden, blend: Blend, calibration: Calibration
+) -> np.ndarray:
+    """Return the (points, targets) sizes of the errors, or what a censored row tells of its own."""
+    mean = blend.mean(hidden.trial)
+    if not isinstance(response, Latent):
+        return mean - hidden.y
+    known = _once_seen(response, hidden.seen, field_of(hidden.trial, blend, calibration, response))
+    return np.sqrt((mean - known.mean) ** 2 + known.variance)
 
 
 def _by_squares(known: Gaussian, evidence: _Evidence) -> tuple[Blend, Calibration]:
@@ -282,7 +324,9 @@ def _scores(
     of_baseline = errors.get("baseline", y * np.nan)
     z = error / std
     crps = z * erf(z / math.sqrt(2)) + (math.sqrt(2) * np.exp(-(z**2) / 2) - 1) / math.sqrt(math.pi)
-    is_covered = np.abs(error) <= response.quantile(0 * y, std**2, hidden.exposure, 0.975)
+    is_covered = (
+        np.abs(error) <= (response.quantile(*field, hidden.exposure, 0.975) - field.mean)[:, 0]
+    )
     table = []
     for size in np.unique(hidden.size):
         rows = hidden.size == size

@@ -14,6 +14,7 @@ from ..constants import (
     LARGEST_SQUARE,
     LEAST_GAIN,
     LENT_POINTS,
+    STATION_SHARES,
     STATION_STEP,
     TAIL_PRIOR,
     TELLING_POINTS,
@@ -22,7 +23,8 @@ from ..constants import (
     WEIGHT_PRIOR,
 )
 from ..kernel.scoring import bounded_step
-from ..predict.blend import WITH_SUMMARY, Blend, Calibration, Trial, under_kernel
+from ..predict.blend import WITH_SUMMARY, Blend, Trial, under_kernel
+from ..predict.calibration import Calibration
 from ..predict.trends import Candidate
 
 _SHARES = np.linspace(0, 1, 11)  # that the first of two candidates may have
@@ -202,8 +204,9 @@ def fit_calibration(
     terms = bands_of(trial.gap, gaps)[:, :, None] * variances[:, None, :]
     typical = np.einsum("i,ibk->bk", weight, terms) + 1e-300
     typical = typical[:, :1] / typical  # makes the three alike in size
-    prior = np.array(VARIANCE_SHARES) * typical
-    shares, strength = prior, VARIANCE_PRIOR * np.array(VARIANCE_SHARES)
+    expected = np.where(trial.are_new_stations(gaps)[:, None], STATION_SHARES, VARIANCE_SHARES)
+    prior = expected * typical
+    shares, strength = prior, VARIANCE_PRIOR * expected
     for _ in range(40):
         fitted = np.einsum("ibk,bk->i", terms, shares) + unknown
         ratio = np.minimum(squares / fitted, LARGEST_SQUARE)

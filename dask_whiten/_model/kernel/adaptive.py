@@ -12,7 +12,7 @@ from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import Field, parts_of
 from ..._engine.tile.spikes import spikes
 from ..._io.roles.schema import Schema
-from ...kernels import Adaptive, Kernel, fitted_adaptive
+from ...kernels import Adaptive, Kernel, changed, fitted_adaptive
 from ..constants import (
     FEWER_NEIGHBORS,
     FEWEST_ROWS,
@@ -75,6 +75,9 @@ def adapted(
                 span=fitted.meta["span"],
                 optimism=max(fitted.meta["optimism"], 0.0) / rows.n_rows,
             )
+        if overall.meta["is_nugget_raised"]:
+            nugget = min(float(overall.read("kernel")[0, 0]), 0.5)
+            summary = changed(summary, nugget=max(summary.nugget or 0.0, nugget))
     return fitted_adaptive(summary.get_params(), local)
 
 
@@ -129,7 +132,7 @@ def _overall(
     unit = scale[-1:] ** 2
     if is_cleaned := n_targets == 1 and _spikes_mislead(terms.head(2 * PILOT_HEAD), unit, start):
         terms = terms.without(_spikes(terms, start.embedding))
-    fit, better = fit_overall(terms, unit, start)
+    fit, better, is_raised = fit_overall(terms, unit, start)
     parts, coef = fit.parameters, np.empty((0, n_targets))
     if trend is not None:
         coef = trend.read("coef")
@@ -140,6 +143,7 @@ def _overall(
         "kinds": list(parts.axes.kinds),
         "has_spikes": bool(len(gross)) or is_cleaned,
         "is_cleaned": is_cleaned,
+        "is_nugget_raised": is_raised,
         "is_exponential": bool(is_simple and not is_cleaned and parts.freedom >= NEARLY_NORMAL),
         "matrix": better and better.matrix.tolist(),
     }

@@ -83,6 +83,15 @@ def adapts(given: Kernel | None) -> bool:
     return given is None or (isinstance(given, Adaptive) and given.range is None)
 
 
+def is_estimated(given: Kernel | None, schema: Schema) -> bool:
+    """Say whether a kernel's shape and variance come from data, and not from the user."""
+    if given is None or isinstance(given, Adaptive):
+        return True
+    if given.variance is not None or is_uncorrelated(given):
+        return False
+    return any(name != "variance" for name in open_parameters(given, schema))
+
+
 def open_parameters(kernel: Kernel, schema: Schema) -> list[str]:
     """Return the names, as ``set_params`` takes them, of what is left to estimate."""
     needed = ["range", "nugget"]

@@ -9,17 +9,20 @@ import math
 
 import numpy as np
 
-from ..._compute.columns import column_summary
+from ..._compute.columns import column_summary, solve_normal
 from ..._compute.matrix import PART_HEAD
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import parts_of
 from ..constants import (
     ANISOTROPY_PRIOR,
+    CHANCE_GAIN,
+    DAMPING,
     FEWER_NEIGHBORS,
     FREEDOMS,
     HEAD,
     IDLE_SHARE,
     MOST_SMOOTH_PARTS,
+    NUGGET_SLOPE,
     OUT_OF_REACH,
     PART_TOLERANCE,
     PILOT_HEAD,
@@ -29,6 +32,8 @@ from .parameters import Prior
 from .parts import SMOOTH, STATION, Axes, Parts
 from .scoring import highest, maximize
 from .terms import Terms
+
+_FIRST_NUGGET = 0.05  # of v among close rows
 
 
 class _Climber:
@@ -70,22 +75,29 @@ class _Climber:
         axes = Axes(self.space, (*parts.axes.kinds, kind), parts.axes.anisotropic)
         return self.at(axes, np.append(parts.field.kernels, part)[None], parts.freedom)
 
-    def better(self, best: Evaluation[Parts], starts: list[Evaluation[Parts]]) -> Evaluation[Parts]:
-        """Climb a little from each start, and on from the highest. The BIC then decides."""
+    def better(
+        self, best: Evaluation[Parts], starts: list[Evaluation[Parts]], cost: float | None = None
+    ) -> Evaluation[Parts]:
+        """Climb a little from each start, and on from the highest.
+
+        Each further parameter must then gain its ``cost``, which by default is the BIC's.
+        """
         trial = highest(self.climb(start, 3) for start in starts)
         if trial.value < best.value - OUT_OF_REACH:
             return best
         trial = self.climb(trial, 12)
         n_more = len(trial.parameters.names) - len(best.parameters.names)
-        return trial if trial.value - best.value > n_more * math.log(len(best.v)) / 2 else best
+        cost = math.log(len(best.v)) / 2 if cost is None else cost
+        return trial if trial.value - best.value > n_more * cost else best
 
 
 def fit_overall(
     terms: Terms, unit: np.ndarray, start: Parts
-) -> tuple[Evaluation[Parts], Embedding | None]:
+) -> tuple[Evaluation[Parts], Embedding | None, bool]:
     """Choose the parts on a pilot sample, from an exponential ``start``.
 
-    Also returns a better embedding, if the neighbours should be searched again.
+    Also returns a better embedding, if the neighbours should be searched again, and whether the
+    nugget had to be raised.
     """
     is_large = terms.rank.max() > PILOT_HEAD
     few = terms.nearer(FEWER_NEIGHBORS) if is_large else terms
@@ -103,9 +115,35 @@ def fit_overall(
         best = climber.climb(climber.at(parts.axes, parts.field.kernels, parts.freedom), 8)
     else:
         best = climber.climb(best, 10, PART_TOLERANCE / 5)
+    best = best._replace(derivatives=climber.likelihood.derivatives(best))
+    if is_raised := _lacks_nugget(climber, best):
+        best = _with_raised_nugget(climber, best)
     log_variance = climber.likelihood.derivatives(best).log_variance
     better = best.parameters.better_embedding(log_variance)
-    return _without_idle_parts(climber, best, log_variance), better
+    return _without_idle_parts(climber, best, log_variance), better, is_raised
+
+
+def _lacks_nugget(climber: _Climber, best: Evaluation[Parts]) -> bool:
+    """Say whether the nugget is less than one standard error above 0."""
+    is_nugget = best.parameters.are("nugget")
+    _, information = climber.likelihood.score(best, climber.likelihood.derivatives(best))
+    information = information + DAMPING * np.eye(len(is_nugget))
+    variance_of_log = solve_normal(np.column_stack([information, is_nugget]))[is_nugget].item()
+    return variance_of_log > 1
+
+
+def _with_raised_nugget(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[Parts]:
+    """Climb under a prior that keeps the nugget about as large as the rows allow.
+
+    Rows tell little of what happens between them. The likelihood is often highest with no nugget,
+    or with a very short part in its place, and a second reading would then have no error at all.
+    """
+    parts, is_nugget = best.parameters, best.parameters.are("nugget")
+    assert parts.prior is not None
+    start = math.log(_FIRST_NUGGET * np.quantile(best.v, 0.1))
+    raised = parts.at(np.where(is_nugget, np.maximum(parts.vector, start), parts.vector))
+    raised = raised.replace(prior=parts.prior._replace(slope=NUGGET_SLOPE * is_nugget))
+    return climber.climb(climber.likelihood(raised), 6, PART_TOLERANCE / 5)
 
 
 def _without_idle_parts(
@@ -141,6 +179,10 @@ def _with_anisotropy(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[P
 
 
 def _with_stations(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[Parts]:
+    """Give stations a lasting level, whatever it gains. It is left out later if it stays idle.
+
+    A few stations cannot tell it from a short or very thin range, which misleads at new ones.
+    """
     space, sets = climber.space, climber.likelihood.terms.sets
     if not space.timed:
         return best
@@ -152,7 +194,7 @@ def _with_stations(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[Par
     part = np.append(
         [np.median(best.v) / 3, 0, 0], rate * np.diag(np.arange(space.d) < space.n_space)
     )
-    return climber.better(best, [climber.wider(best.parameters, STATION, part)])
+    return climber.better(best, [climber.wider(best.parameters, STATION, part)], -math.inf)
 
 
 def _with_smooth_part(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[Parts]:
@@ -169,4 +211,9 @@ def _with_smooth_part(climber: _Climber, best: Evaluation[Parts]) -> Evaluation[
         climber.wider(halved, SMOOTH, np.append([sill, 1.0, 0.1], matrix * math.exp(-gap)))
         for gap, sill in zip(np.add(climber.gaps, [0.3, 0.7, 1.0]), sills, strict=True)
     ]
-    return climber.better(best, starts[-1:] if SMOOTH in parts.axes.kinds else starts)
+    if SMOOTH in parts.axes.kinds:
+        return climber.better(best, starts[-1:])
+    # An exponential mimics a smooth field with noise by dropping its nugget, and few rows cannot
+    # tell the two apart. The smooth part then need only gain what chance would give it.
+    is_likely = len(best.v) < HEAD and _lacks_nugget(climber, best)
+    return climber.better(best, starts, CHANCE_GAIN if is_likely else None)

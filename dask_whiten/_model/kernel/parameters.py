@@ -43,6 +43,7 @@ class Prior(NamedTuple):
 
     centre: np.ndarray
     precision: np.ndarray
+    slope: np.ndarray | float = 0.0  # of the log density: 1 is flat in a value, and not in its log
 
 
 class Parameters(abc.ABC):
@@ -76,7 +77,8 @@ class Parameters(abc.ABC):
         """Minus the log of the prior."""
         if self.prior is None:
             return 0.0
-        return float((self.prior.precision * (self.vector - self.prior.centre) ** 2).sum()) / 2
+        centre, precision, slope = self.prior
+        return float((precision * (self.vector - centre) ** 2 / 2 - slope * self.vector).sum())
 
 
 class Magnitudes(NamedTuple):

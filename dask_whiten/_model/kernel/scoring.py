@@ -63,7 +63,7 @@ def fisher_step(
     A ``push`` is added to the step if it leads uphill, as momentum.
     """
     if (prior := here.prior) is not None:
-        gradient = gradient - prior.precision * (here.vector - prior.centre)
+        gradient = gradient + prior.slope - prior.precision * (here.vector - prior.centre)
         information = information + np.diag(prior.precision + DAMPING)
     if push is not None and (gradient * push).sum() > 0:
         gradient = gradient + np.einsum("kl,l->k", information, push)

@@ -1,7 +1,7 @@
-"""A prediction as a blend of candidates, and the calibrated variance of its error.
+"""A prediction as a blend of candidates.
 
-The weights and the variance both follow the size of the gap, which is the log of the distance to
-the nearest training row.
+The weights follow the size of the gap, which is the log of the distance to the nearest training
+row.
 """
 
 import itertools
@@ -37,7 +37,8 @@ class Trial(NamedTuple):
     leverage: np.ndarray
     nearest: np.ndarray  # (points,): the log of the distance to the nearest row
     unknown: np.ndarray  # (points, columns): the variance from unseen classes and missing features
-    step: np.ndarray  # (points,): the trend's `station_step` at a known station, and otherwise 0
+    step: np.ndarray  # (points,): the blend's `station_step` at a known station, and otherwise 0
+    values: np.ndarray  # (points, features): as a tile holds them, with classes as their codes
 
     @property
     def at_station(self) -> np.ndarray:
@@ -49,6 +50,12 @@ class Trial(NamedTuple):
         """Return the gaps, in which a station's own readings count as much nearer than others."""
         return self.nearest - self.step
 
+    def are_new_stations(self, gaps: np.ndarray) -> np.ndarray:
+        """Say which ``gaps`` are those of new stations, if most points are at known ones."""
+        if self.at_station.mean() <= 0.5:
+            return np.zeros(len(gaps), bool)
+        return gaps > self.gap[self.at_station].max()
+
 
 @record("blend")
 class Blend(NamedTuple):
@@ -59,6 +66,7 @@ class Blend(NamedTuple):
     gaps: np.ndarray = np.zeros(1)
     baseline: Baseline | None = None
     shifts: np.ndarray | None = None  # (gaps,): what a quantile needs to hold its level
+    station_step: float = 0.0  # by how much the log of a gap counts as less at a known station
 
     @property
     def needs_baseline(self) -> bool:
@@ -72,12 +80,19 @@ class Blend(NamedTuple):
         candidates = tuple(itertools.compress(self.candidates, is_used))
         return self._replace(candidates=candidates, weights=weights[:, is_used])
 
+    def _weights_at(self, trial: Trial) -> np.ndarray:
+        return between(trial.gap, self.gaps)(self.weights.copy())
+
+    def disagreement(self, trial: Trial, mean: np.ndarray) -> np.ndarray:
+        """Return the (points, columns) variance of the candidates about their blended ``mean``."""
+        squares = (trial.predictions - mean[:, None]) ** 2
+        return np.einsum("ic,ict->it", self._weights_at(trial), squares)
+
     def mean(self, trial: Trial) -> np.ndarray:
         """Return the blended (points, columns) prediction."""
         mean = trial.predictions[:, 0]
         if len(self.candidates) > 1:
-            weights = between(trial.gap, self.gaps)(self.weights.copy())
-            mean = np.einsum("ic,ict->it", weights, trial.predictions)
+            mean = np.einsum("ic,ict->it", self._weights_at(trial), trial.predictions)
         if self.shifts is None:
             return mean
         return mean + np.interp(trial.gap, self.gaps, self.shifts)[:, None] * (trial.v > 0)
@@ -99,6 +114,7 @@ class Candidates(NamedTuple):
     trend: Trend
     summary: Covariance | None = None  # the exponential, unless the kernel is just that
     baseline: Baseline | None = None
+    station_step: float = 0.0  # as in `Blend`
 
     @property
     def distinct(self) -> tuple[Candidate, ...]:
@@ -116,10 +132,18 @@ class Candidates(NamedTuple):
         kriging, found = self.trend.predictions(self.query, hood, names, self.baseline)
         found["baseline"] = found["kernel"]
         predictions = np.stack([found[under_kernel(name)] for name in names], axis=1)
-        unknown, leverage = self._unknown(hood, kriging)
-        nearest = self._nearest(hood)
-        step = self.trend.station_step * self._at_station(hood)
-        trial = Trial(predictions, kriging.v, kriging.local_v, leverage, nearest, unknown, step)
+        values = hood.by_arrival(hood.queries.read("values"))
+        unknown, leverage = self._unknown(values, kriging)
+        trial = Trial(
+            predictions,
+            kriging.v,
+            kriging.local_v,
+            leverage,
+            self._nearest(hood),
+            unknown,
+            self.station_step * self._at_station(hood),
+            values[:, : len(self.query.new.features)],
+        )
 
         def wanting(some: Sequence[str]) -> tuple[Neighborhood, np.ndarray | slice] | None:
             """Return the rows at which some candidates have weight, and their arrivals."""
@@ -156,7 +180,7 @@ class Candidates(NamedTuple):
         return hood.by_arrival(log_gaps(closest, points, np.arange(len(closest))[:, None]))
 
     def _at_station(self, hood: Neighborhood) -> np.ndarray:
-        if not self.trend.station_step or self.query.schema.time is None:
+        if not self.station_step or self.query.schema.time is None:
             return np.zeros(hood.n_queries, bool)
         known, new = hood.known("coords")[:, :-1], hood.queries.read("coords")[:, :-1]
         if isinstance(sets := hood.sets, Boxes):
@@ -166,7 +190,7 @@ class Candidates(NamedTuple):
             is_same &= known_axis[sets] == new_axis[:, None]
         return hood.by_arrival(np.any(is_same, axis=1))
 
-    def _unknown(self, hood: Neighborhood, kriging: Forecast) -> tuple[np.ndarray, np.ndarray]:
+    def _unknown(self, values: np.ndarray, kriging: Forecast) -> tuple[np.ndarray, np.ndarray]:
         """Return how much the trend varies over what an unknown value could be, and the leverage.
 
         An unseen class is one more draw from the classes, whose mean is uncertain too.
@@ -175,7 +199,6 @@ class Candidates(NamedTuple):
         variance = np.zeros(kriging.prediction.shape)
         if not (schema.fills or any(schema.levels or ())):
             return variance, kriging.leverage
-        values = hood.by_arrival(hood.queries.read("values"))
         leverage = kriging.leverage.copy()
         for j, levels in enumerate(schema.levels or ()):
             is_known = values[:, j] >= (0 if levels else -np.inf)
@@ -199,33 +222,3 @@ class Candidates(NamedTuple):
 def under_kernel(name: Candidate) -> Candidate:
     """Name the candidate that is to the model's kernel what this one is to its summary."""
     return _UNDER_KERNEL.get(name, name)
-
-
-@record("calibration")
-class Calibration(NamedTuple):
-    """Give an error the variance ``scale * ((a v + b local v) (1 + leverage) + c)``.
-
-    It is in the target's units squared. The constant is a learner's own error, or that of a trend
-    in a wide gap.
-    """
-
-    scale: float | np.ndarray  # or one for each target
-    shares: np.ndarray = np.array([[1.0, 0.0, 0.0]])  # a, b and c, at each of the gaps
-    gaps: np.ndarray = np.zeros(1)
-    coef: np.ndarray | None = None  # as in `Query`
-    lacks_learner: bool = False  # nothing has told the error of one that was trained elsewhere
-
-    def _parts(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance of kriging, before the leverage, and the constant."""
-        a, b, c = between(trial.gap, self.gaps)(self.shares.copy()).T[..., None]
-        return self.scale * (a * trial.v + b * trial.local_v), self.scale * c
-
-    def variance(self, trial: Trial) -> np.ndarray:
-        """Return it for each row and column. A point on a row with no noise is known exactly."""
-        kriging, constant = self._parts(trial)
-        variance = kriging * (1 + trial.leverage) + constant
-        return np.where(trial.v > 0, np.maximum(variance, 0.0), 0.0) + trial.unknown
-
-    def noise(self, trial: Trial, share: np.ndarray) -> np.ndarray:
-        """Return the part of it that is no part of the surface. ``share`` is in the units of v."""
-        return self._parts(trial)[0] * np.minimum(share / np.maximum(trial.v, 1e-300), 1.0)

@@ -270,7 +270,6 @@ class OnContext(Trend):
     framed: Framed
     response: Response
     loss: Loss = dataclasses.field(default_factory=Loss)
-    station_step: float = 3.0  # that of a stored model which gives none
     learns_residuals: ClassVar = True
 
     @property

@@ -21,8 +21,11 @@ from ..._io.roles.schema import Schema
 from ..._learners.asking import PrefitLearner
 from ..._learners.frames import Frames
 from ..._learners.trained_on import FrameColumns
+from ..constants import FEWEST_GIVEN_ROWS
 from ..response.base import Gaussian, Normal, Numeric, Response
-from .blend import Blend, Calibration, Candidates, Trial
+from ..response.positive import Positive
+from .blend import Blend, Candidates, Trial
+from .calibration import Calibration
 from .context import OnContext
 from .kriging import Query
 from .training_set import TrainingSet
@@ -79,7 +82,8 @@ class Forecaster(NamedTuple):
         if "field" in self.names:
             found = {"field": field.mean, "field_std": np.sqrt(field.variance)}
         elif not self.include_noise and isinstance(response, Numeric):
-            nugget = self.calibration.noise(trial, query.nugget(hood, trial.nearest))
+            factor = self.calibration.factor(trial, self.blend, self.blend.mean(trial))
+            nugget = self.calibration.noise(trial, query.nugget(hood, trial.nearest), factor)
             found = response.surface(field, nugget, exposure, self.level)
         else:
             found = response.outputs(field, trial.gap, exposure, self.level)
@@ -182,6 +186,20 @@ class Model:
             coef.shape
         )
 
+    def check_variance(self) -> None:
+        """Refuse a variance that nothing has told. A stored model keeps the one that it had."""
+        if not self.calibration.is_known:
+            raise ValueError(
+                "This model has no standard deviations, intervals, draws or averages, because "
+                "nothing has told the error of its learner. Give to_model at least "
+                f"{FEWEST_GIVEN_ROWS} rows that were held out of whiten, as validation=."
+            )
+        if self.calibration.lacks_learner:
+            warn(
+                "These standard deviations and intervals are the kernel's, and the learner's own "
+                "error is not in them. Give to_model held-out rows as validation=."
+            )
+
     def forecaster(
         self, new: Schema, names: Sequence[str], level: float | None = None
     ) -> Forecaster:
@@ -189,15 +207,16 @@ class Model:
         training = self.training
         # The variance of a latent field moves the mean too.
         needs_variance = self.response.is_latent or not {*names} <= {"prediction", "trend"}
-        if self.calibration.lacks_learner and needs_variance:
-            warn(
-                "These standard deviations and intervals are the kernel's, and the learner's own "
-                "error is not in them. Give to_model held-out rows as validation=."
-            )
-        coef = self.calibration.coef if needs_variance else None
-        query = Query(training.schema, new, training.covariance, coef)
-        candidates = Candidates(query, self.trend, training.exponential, self.blend.baseline)
-        parts = self.blend, self.calibration, self.response, self.include_noise
+        if needs_variance:
+            self.check_variance()
+        # Without a variance to give, the costly parts of one are left out.
+        calibration = self.calibration if needs_variance else Calibration(self.calibration.scale)
+        query = Query(training.schema, new, training.covariance, calibration.coef)
+        blend = self.blend
+        candidates = Candidates(
+            query, self.trend, training.exponential, blend.baseline, blend.station_step
+        )
+        parts = blend, calibration, self.response, self.include_noise
         return Forecaster(candidates, *parts, names, level)
 
     def predict(self, rows: Located, names: Sequence[str], level: float | None = None) -> Chunked:
@@ -209,7 +228,9 @@ class Model:
     @property
     def column_outputs(self) -> tuple[str, ...]:
         """Name the outputs from which `as_columns` makes those of a file."""
-        return ("probabilities",) if self.training.schema.classes else ("prediction", "std")
+        if self.training.schema.classes:
+            return ("probabilities",)
+        return ("prediction", "std") if self.calibration.is_known else ("prediction",)
 
     def columns(self, rows: Located) -> dict[str, da.Array]:
         """Predict the lazy columns of a file, as `as_columns` names them."""
@@ -232,20 +253,26 @@ def _learner_frame(frames: Frames, columns: FrameColumns, table: np.ndarray) -> 
 
 def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Response) -> Gaussian:
     """Return the Gaussian field, or fields, at the points of a trial."""
+    mean = blend.mean(trial)
+    factor, beyond = calibration.factor(trial, blend, mean), calibration.beyond(trial)
     if not response.is_latent:
-        return Gaussian(blend.mean(trial), calibration.variance(trial))
+        return Gaussian(mean, calibration.variance(trial, factor) + beyond)
     # Far outside the features seen, a trend's own variance would blow up a mean through the link.
     v = np.maximum(calibration.scale * trial.v, 1e-300)
     trial = trial._replace(leverage=np.minimum(trial.leverage, np.maximum(1, 1 / v)))
-    variance = np.maximum(calibration.variance(trial), 1e-300)
-    return response.corrected(Gaussian(blend.mean(trial), variance))
+    variance = np.maximum(calibration.variance(trial, factor) + np.minimum(beyond, 1.0), 1e-300)
+    if calibration.spreads and isinstance(response, Positive) and response.has_exposure:
+        # A longer exposure narrows a rate, and leaves its expected value as it is.
+        rate, _ = response.moments(mean, calibration.variance(trial), 1.0)
+        mean = response.field_with_mean(rate, variance)
+    return response.corrected(Gaussian(mean, variance))
 
 
 def as_columns(outputs: Mapping[str, Array], schema: Schema) -> dict[str, Array]:
     """Turn a model's `column_outputs` into the named columns of a file."""
     if schema.classes:
         return class_columns(schema.classes, outputs["probabilities"])
-    return number_columns(schema.targets, outputs["prediction"], outputs["std"])
+    return number_columns(schema.targets, outputs["prediction"], outputs.get("std"))
 
 
 def _is_determined(root: np.ndarray, n_class_features: int) -> np.ndarray:

@@ -42,6 +42,7 @@ class TrainingSet(Tiled):
     holds_variance: bool = False  # the kernel's variance was given, and not estimated
     holds_residuals: bool = False  # the tiles' values are those, without the features
     context: Additive | None = None  # the trend behind the context columns, if there are those
+    is_estimated: bool = False  # the kernel's shape was, so held-out rows must check its variance
 
     @property
     def held(self) -> Schema:

@@ -41,9 +41,6 @@ class Trend:
     loss = Loss()
     #: Whether its learner predicts what kriging leaves, and so errs apart from the neighbours.
     learns_residuals: ClassVar = False
-    #: By how much the log of a gap counts as less at a known station. With a step, a trend is also
-    #: judged at whole held-out places.
-    station_step = 0.0
 
     def of_features(self, features: np.ndarray) -> np.ndarray:
         """Return the trend of one-hot encoded features."""

@@ -9,7 +9,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..._base.records import record
-from ..constants import TAIL_PRIOR
+from ..._engine.tile.field import bands_of
+from ..constants import TAIL_BANDS, TAIL_PRIOR
 
 Values = np.ndarray | float  # they broadcast
 NORMAL_QUANTILES = np.arange(1, 13) / 4
@@ -148,6 +149,9 @@ class Normal(Numeric):
     """Treat an observation as the field itself, whose nugget is its noise."""
 
     quantiles: np.ndarray | None = None  # of |error| / std, where a normal one has NORMAL_QUANTILES
+    # The tails can change with the prediction: dry days err rarely and much, and wet ones often.
+    predictions: np.ndarray | None = None  # (targets, bands), ascending
+    by_prediction: np.ndarray | None = None  # (targets, bands, quantiles): the same at those
 
     def mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
         return f
@@ -159,11 +163,14 @@ class Normal(Numeric):
         self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float
     ) -> np.ndarray:
         z = NormalDist().inv_cdf(max(level, 1 - level))
-        if self.quantiles is not None and NORMAL_QUANTILES[0] <= z <= NORMAL_QUANTILES[-1]:
-            z = float(np.interp(z, NORMAL_QUANTILES, self.quantiles))
-        elif self.quantiles is not None:
-            z *= float(np.interp(z, NORMAL_QUANTILES, self.quantiles / NORMAL_QUANTILES))
-        return m + math.copysign(z, level - 0.5) * np.sqrt(v)
+        width = np.sqrt(v) * _in_place_of(z, self.quantiles)
+        if self.predictions is not None and self.by_prediction is not None:
+            for k, (nodes, table) in enumerate(
+                zip(self.predictions, self.by_prediction, strict=True)
+            ):
+                widths = [_in_place_of(z, quantiles) for quantiles in table]
+                width[:, k] = np.sqrt(v[:, k]) * np.interp(m[:, k], nodes, widths)
+        return m + math.copysign(1, level - 0.5) * width
 
     def surface(
         self, field: Gaussian, nugget: np.ndarray, exposure: np.ndarray, level: float | None
@@ -173,19 +180,44 @@ class Normal(Numeric):
         return Normal().outputs(rest, nugget, exposure, level)
 
     def with_tails(self, held: HeldOut) -> Self:
-        """Take the errors' quantiles, drawn towards the normal ones where there are few."""
-        sizes = np.abs(held.seen.y - held.field.mean) / np.sqrt(held.field.variance)
-        sizes, weight = sizes.ravel(), held.weight.repeat(sizes.shape[1]) / sizes.shape[1]
-        order = np.argsort(sizes, kind="stable")
-        shares = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
-        levels = np.array([2 * NormalDist().cdf(z) - 1 for z in NORMAL_QUANTILES])
-        evidence = weight.sum() * np.minimum(levels, 1 - levels)
-        trust = evidence / (evidence + TAIL_PRIOR)
-        found = trust * np.interp(levels, shares, sizes[order]) + (1 - trust) * NORMAL_QUANTILES
-        # Out in the tail there are few points, and no reason to think that it thins again.
-        ratios = found / NORMAL_QUANTILES
-        ratios[7:] = np.maximum.accumulate(ratios[7:])
-        return type(self)(np.maximum.accumulate(ratios * NORMAL_QUANTILES))
+        """Take the quantiles of all the errors, and then those of each band of the predictions."""
+        mean, weight = held.field.mean, held.weight
+        sizes = np.abs(held.seen.y - mean) / np.sqrt(held.field.variance)
+        n_targets = sizes.shape[1]
+        overall = _quantiles(sizes.ravel(), weight.repeat(n_targets) / n_targets, NORMAL_QUANTILES)
+        middles = (np.arange(TAIL_BANDS) + 0.5) / TAIL_BANDS
+        predictions = np.quantile(mean, middles, axis=0, weights=weight, method="inverted_cdf").T
+        table = [
+            [_quantiles(size, weight * band, overall) for band in bands_of(column, nodes).T]
+            for size, column, nodes in zip(sizes.T, mean.T, predictions, strict=True)
+        ]
+        return type(self)(overall, np.ascontiguousarray(predictions), np.array(table))
+
+
+def _in_place_of(z: float, quantiles: np.ndarray | None) -> float:
+    """Return the quantile of some errors' sizes, where a normal variable has ``z``."""
+    if quantiles is None:
+        return z
+    if NORMAL_QUANTILES[0] <= z <= NORMAL_QUANTILES[-1]:
+        return float(np.interp(z, NORMAL_QUANTILES, quantiles))
+    return z * float(np.interp(z, NORMAL_QUANTILES, quantiles / NORMAL_QUANTILES))
+
+
+def _quantiles(sizes: np.ndarray, weight: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Return the quantiles of errors' sizes, drawn towards the ``prior`` where there are few."""
+    order = np.flatnonzero(weight)
+    if not len(order):
+        return prior
+    order = order[np.argsort(sizes[order], kind="stable")]
+    shares = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
+    levels = np.array([2 * NormalDist().cdf(z) - 1 for z in NORMAL_QUANTILES])
+    evidence = weight.sum() * np.minimum(levels, 1 - levels)
+    trust = evidence / (evidence + TAIL_PRIOR)
+    found = trust * np.interp(levels, shares, sizes[order]) + (1 - trust) * prior
+    # Out in the tail there are few points, and no reason to think that it thins again.
+    ratios = found / NORMAL_QUANTILES
+    ratios[7:] = np.maximum.accumulate(ratios[7:])
+    return np.maximum.accumulate(ratios * NORMAL_QUANTILES)
 
 
 class Latent(Response):

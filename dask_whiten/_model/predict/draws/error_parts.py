@@ -14,7 +14,8 @@ from ...._engine.tile.bundle import Bundle, MemoryBundle
 from ...._engine.tile.neighborhood import Neighborhood
 from ...._engine.tile.scales import locations
 from ...._engine.tile.tiles import weights_of
-from ..blend import Calibration, Trial
+from ..blend import Trial
+from ..calibration import Calibration
 from ..kriging import Query
 
 N_EARLIER = 24
@@ -31,7 +32,7 @@ class Anatomy(NamedTuple):
     query: Query
     root: np.ndarray  # as in `Linear`, for the features that the tiles hold
     calibration: Calibration | None  # None if it follows the size of the gap
-    whitened_variance: float  # that of the field, if a learner has whitened rows; or else 0
+    field_variance: float  # the kernel's, if a row's variance can be less than that implies; or 0
 
 
 def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> MemoryBundle:
@@ -65,11 +66,12 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
     v = shared + rest + (new_rows.noise if len(new_rows.noise) else 0.0)
     solved = query.whitened(hood) if query.schema.n_encoded else query.kriged(hood)
     share, loadings = shared / v, np.einsum("ij,jk->ik", solved.design, anatomy.root)
-    least = anatomy.whitened_variance * solved.v[:, 0] * share
+    least = anatomy.field_variance * solved.v[:, 0] * share
     raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
     if anatomy.calibration is not None and field is None:
         zeros = np.zeros(len(v))
-        trial = Trial(v, v[:, None], v[:, None], raised[:, None] - 1, zeros, np.zeros(1), zeros)
+        kriging = v[:, None], v[:, None], raised[:, None] - 1
+        trial = Trial(v, *kriging, zeros, np.zeros(1), zeros, np.empty((len(v), 0)))
         best = anatomy.calibration.variance(trial)[:, 0]
     arrays = {
         "slot": slots,
@@ -86,13 +88,14 @@ def margins(tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle
 
     They share out the prediction's variance. In a gap, the nearest rows leave more than the
     ``best``, which rows all round it would. That excess changes as they do, so some counts as the
-    row's own. A learner gains on the nugget first, which leaves at ``least`` the shared part.
+    row's own. A learner, or a quiet kind of row, gains on the nugget first, which leaves at
+    ``least`` the shared part.
     """
     slots = order.read("order")
     prediction, std = (predicted.read(name)[slots] for name in ("prediction", "std"))
     share, unshared, least, best = by_rank(pieces, "shares", slots).T
     variance = np.clip(best, std**2 * (1 - _MOST_ROUGHENING * unshared), std**2)
-    shared = np.maximum(share * variance, np.minimum(least, variance))
+    shared = np.maximum(share * variance, np.minimum(least, (share + unshared) * variance))
     trend = np.sqrt(variance)[:, None] * by_rank(pieces, "loadings", slots)
     unshared = np.maximum(std**2 - shared - (trend**2).sum(axis=1), 0.0)
     arrays = {

@@ -198,6 +198,8 @@ def _checked(model: Model) -> Numeric:
             f"Draws and averages need a model of one target, and this has {len(schema.targets)}. "
             "Fit each target apart."
         )
+    if not model.calibration.is_known:
+        model.check_variance()
     return model.response
 
 
@@ -248,13 +250,16 @@ def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
     training, variance = model.training, 0.0
     if isinstance(model.trend, Linear):
         root = model.trend.root
+        if model.calibration.spreads:
+            variance = training.kernel.variance or 0.0
     else:
         fit = training.as_held().least_squares(job)
         root = fit.root
-        if model.trend.learns_residuals:
+        if model.trend.learns_residuals or model.calibration.spreads:
             variance = training.kernel.variance or float(fit.residual_variance)
     query = Query(training.held, training.detrended(schema), training.covariance)
     is_plain = model.scores is None and len(model.calibration.gaps) == 1
+    is_plain &= not model.calibration.spreads
     calibration = model.calibration if is_plain else None
     return error_parts.Anatomy(query, root, calibration, variance)
 

@@ -1,0 +1,197 @@
+"""Learning which kinds of row err more: the factor on the variance, and the reach of the features.
+
+The log of the factor is additive in the features, the prediction and the candidates' disagreement.
+It is a regression of the squared errors, with ridges that the marginal likelihood sets. Errors
+cluster in space, and a smooth feature can pass for their cause. So regions are left out in turn,
+and the factor keeps only the strength that it shows there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compute.columns import add_products, solve_normal
+from ..._engine.tile.field import bands_of
+from ..._io.roles.schema import Schema
+from ..._learners.chunks import N_FOLDS
+from ..constants import (
+    FIRST_SPREAD,
+    LARGEST_SQUARE,
+    LEAST_SPREAD,
+    REACH_ROWS,
+    REACH_VALUES,
+    SPREAD_BENDS,
+    SPREAD_INDICATORS,
+    SPREAD_REGIONS,
+    SPREAD_SEGMENTS,
+    STRENGTH_PRIORS,
+)
+from ..predict.blend import Blend
+from ..predict.calibration import Calibration, Reach, Spread, spread_inputs
+from ..predict.trends import Trend
+from .bases import KINDS, Basis, tabulated
+from .held_out import Hidden
+from .weights import fit_calibration
+
+_STEPS = 8
+_LONGEST_STEP = 1.5  # in the log of the factor, for all but a hundredth of the points
+
+
+class _Errors(NamedTuple):
+    """Hold one target's held-out errors."""
+
+    squares: np.ndarray  # over their variance without the factor
+    weight: np.ndarray
+    bands: np.ndarray  # (points, gaps)
+    fold: np.ndarray  # of the point's region
+
+    def misses(self, logs: np.ndarray) -> np.ndarray:
+        """Return twice the derivative of each point's log-likelihood in the log of its variance."""
+        return np.minimum(self.squares * np.exp(-logs), LARGEST_SQUARE) - 1
+
+    def scatter(self, misses: np.ndarray) -> float:
+        """Return the variance of those. It is 2 for normal errors, and more with heavy tails."""
+        return max(float((self.weight * misses**2).sum() / self.weight.sum()), 1.0)
+
+
+def with_spread(
+    calibration: Calibration,
+    blend: Blend,
+    hidden: Hidden,
+    error: np.ndarray,
+    weight: np.ndarray,
+    schema: Schema,
+) -> Calibration:
+    """Add the factor that the (points, targets) ``error`` calls for, and fit the shares again."""
+    trial, gaps = hidden.trial, calibration.gaps
+    squares = error**2 / np.maximum(calibration.variance(trial), 1e-300)
+    bands, fold = bands_of(trial.gap, gaps), _folds(hidden.place, weight)
+    spreads, factor = [], np.ones(error.shape)
+    for k, inputs in enumerate(spread_inputs(trial, blend, blend.mean(trial))):
+        errors = _Errors(squares[:, k], weight, bands, fold)
+        spread, factor[:, k] = _fit_spread(inputs, schema, errors)
+        spreads.append(spread)
+    if not any(spreads):
+        return calibration
+    plain = trial._replace(unknown=trial.unknown / factor)
+    refitted = fit_calibration(error / np.sqrt(factor), plain, weight, gaps)
+    return refitted._replace(spreads=tuple(spreads))
+
+
+def _folds(place: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Cut the points into regions of equal weight, and deal those to folds."""
+    places, index = np.unique(place, return_inverse=True)
+    weights = np.bincount(index, weight, len(places))
+    share = (np.cumsum(weights) - weights / 2) / weights.sum()
+    return (share * SPREAD_REGIONS).astype(np.intp)[index] % N_FOLDS
+
+
+def _bases(inputs: np.ndarray, schema: Schema) -> list[Basis]:
+    """Give the features' columns, within a budget, and then those of the other inputs."""
+    levels = schema.levels or ()
+    n_numbers = sum(each is None for each in levels)
+    has_bends = n_numbers * SPREAD_SEGMENTS <= SPREAD_BENDS
+    most = SPREAD_INDICATORS // max(len(levels) - n_numbers, 1) + 1
+    bases = [
+        Basis.of_number(column, SPREAD_SEGMENTS, has_bends, is_ranked=True)
+        if classes is None
+        else Basis.of_classes(column, len(classes), most)
+        for column, classes in zip(inputs.T, levels, strict=False)
+    ]
+    others = inputs.T[len(levels) :]
+    return bases + [Basis.of_number(x, SPREAD_SEGMENTS, True, is_ranked=True) for x in others]
+
+
+def _fit_spread(
+    inputs: np.ndarray, schema: Schema, errors: _Errors
+) -> tuple[Spread | None, np.ndarray | float]:
+    """Return the spread, if there is one, and each point's factor as the other regions have it."""
+    bases, n_bands = _bases(inputs, schema), errors.bands.shape[1]
+    columns = np.hstack([basis(column) for basis, column in zip(bases, inputs.T, strict=True)])
+    centre = np.einsum("i,ij->j", errors.weight, columns) / errors.weight.sum()
+    columns -= centre
+    # The features share a ridge for each kind of column. Each other input has its own.
+    owners = (np.arange(len(bases)) - len(schema.features) + 1).clip(0)
+    groups = [
+        len(KINDS) * owners[j] + kind for j, basis in enumerate(bases) for kind in basis.kinds
+    ]
+    coef, of_folds = _regression(np.hstack([errors.bands, columns]), np.array(groups), errors)
+    unseen = np.einsum("ij,ij->i", columns, of_folds[errors.fold, n_bands:])
+    strengths = _strengths(unseen, errors)
+    logs = unseen * np.einsum("ib,b->i", errors.bands, strengths)
+    if (errors.weight * logs**2).sum() < LEAST_SPREAD**2 * errors.weight.sum():
+        return None, 1.0
+    coef = np.append(-(centre * coef[n_bands:]).sum(), coef[n_bands:])
+    return Spread(tabulated(bases, coef[:, None], inputs, np.zeros(1)), strengths), np.exp(logs)
+
+
+def _regression(
+    design: np.ndarray, groups: np.ndarray, errors: _Errors
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients of all points, and those without each fold.
+
+    ``design`` starts with a level for each band, and its other columns are in ``groups`` that share
+    a ridge. The information does not depend on the coefficients, so it is summed only once.
+    """
+    p, weight = design.shape[1], errors.weight
+    n_bands, grams = p - len(groups), np.zeros((N_FOLDS, p, p))
+    for k, gram in enumerate(grams):
+        add_products(gram, design[errors.fold == k], weight[errors.fold == k])
+    coef, logs = np.zeros(p), np.zeros(len(design))
+    variances = np.full(groups.max() + 1, FIRST_SPREAD**2)
+    for _ in range(_STEPS):
+        misses = errors.misses(logs)
+        scatter, ridge = errors.scatter(misses), np.append(np.ones(n_bands), 1 / variances[groups])
+        information = grams.sum(axis=0) / scatter + np.diag(ridge)
+        gradient = np.einsum("i,ij->j", weight * misses, design) / scatter - ridge * coef
+        solved = solve_normal(np.column_stack([information, gradient, np.eye(p)]))
+        change = np.einsum("ij,j->i", design, solved[:, 0])
+        length = _LONGEST_STEP / max(np.quantile(np.abs(change), 0.99), _LONGEST_STEP)
+        coef, logs = coef + length * solved[:, 0], logs + length * change
+        # As in the additive trend: the squares, over the number that the points determine.
+        determined = (1 - ridge * np.diag(solved[:, 1:]))[n_bands:]
+        squares = np.bincount(groups, coef[n_bands:] ** 2)
+        variances = ((squares + 1e-9) / (np.bincount(groups, determined) + 1e-6)).clip(1e-7, 10)
+
+    pulls = weight * errors.misses(logs) / scatter
+    of_folds = np.tile(coef, (N_FOLDS, 1))
+    for k, gram in enumerate(grams):  # one step from the peak takes a fold's pull away
+        pull = np.einsum("i,ij->j", pulls * (errors.fold == k), design)
+        of_folds[k] -= solve_normal(np.column_stack([information - gram / scatter, pull]))[:, 0]
+    return coef, of_folds
+
+
+def _strengths(logs: np.ndarray, errors: _Errors) -> np.ndarray:
+    """Return, for each band, the share of some ``logs`` that makes the errors likeliest."""
+    n_bands, (towards_none, towards_next) = errors.bands.shape[1], STRENGTH_PRIORS
+    design = np.hstack([errors.bands, errors.bands * logs[:, None]])
+    gram, prior = np.zeros((2 * n_bands,) * 2), np.eye(2 * n_bands)
+    add_products(gram, design, errors.weight)
+    steps = np.diff(np.eye(n_bands), axis=0)
+    prior[n_bands:, n_bands:] *= towards_none / n_bands
+    prior[n_bands:, n_bands:] += towards_next * np.einsum("ij,ik->jk", steps, steps)
+    coef = np.repeat([0.0, 0.5], n_bands)
+    for _ in range(_STEPS):
+        misses = errors.misses(np.einsum("ij,j->i", design, coef))
+        scatter = errors.scatter(misses)
+        gradient = np.einsum("i,ij->j", errors.weight * misses, design) / scatter
+        gradient -= np.einsum("ij,j->i", prior, coef)
+        coef += solve_normal(np.column_stack([gram / scatter + prior, gradient]))[:, 0].clip(-1, 1)
+        coef[n_bands:] = coef[n_bands:].clip(0, 1)
+    return coef[n_bands:]
+
+
+def reach_of(trend: Trend, values: np.ndarray, schema: Schema) -> Reach | None:
+    """Measure how far the trend moves as each number crosses its range, in some rows' ``values``."""
+    spans = {name: (low, high) for name, low, high in schema.spans if low < high}
+    features = [j for j, name in enumerate(schema.features) if name in spans]
+    if not features:
+        return None
+    values, new = values[:: -(-len(values) // REACH_ROWS)], schema.for_new_rows(False)
+    ends, slopes = np.array([spans[schema.features[j]] for j in features]), []
+    for j, (low, high) in zip(features, ends, strict=True):
+        changed = np.tile(values, (REACH_VALUES, 1))
+        changed[:, j] = np.linspace(low, high, REACH_VALUES).repeat(len(values))
+        curves = trend.alone(changed, new).reshape(REACH_VALUES, len(values), -1)
+        slopes.append(np.sqrt((np.ptp(curves, axis=0) ** 2).mean(axis=0)) / (high - low))
+    return Reach(np.array(features), np.ascontiguousarray(ends.T), np.array(slopes))

@@ -1,0 +1,111 @@
+"""The variance of a prediction's error, as held-out rows have shown it.
+
+It starts from the kriging variance, and follows the size of the gap. A factor then adapts it to the
+kind of row, and a last term allows for features that are beyond their training range.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.records import record
+from ..._engine.tile.field import between
+from ..response.base import Values
+from .blend import Blend, Trial
+from .context import Additive
+
+
+def spread_inputs(trial: Trial, blend: Blend, mean: np.ndarray) -> list[np.ndarray]:
+    """Return, for each column of the blended ``mean``, the table that its `Spread` is a function of.
+
+    It has the features, the prediction, and how far the candidates disagree.
+    """
+    apart = np.sqrt(blend.disagreement(trial, mean) / np.maximum(trial.v, 1e-300))
+    return [np.column_stack([trial.values, *each]) for each in zip(mean.T, apart.T, strict=True)]
+
+
+@record("spread")
+class Spread(NamedTuple):
+    """Say by what factor a kind of row's variance differs from that of others in a like gap."""
+
+    logs: Additive  # of the factor, in the columns of `spread_inputs`
+    strengths: np.ndarray  # (gaps,): how much of that log holds in rows that it was not fitted to
+
+    def factor(self, inputs: np.ndarray, gap: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        return np.exp(self.logs(inputs)[:, 0] * np.interp(gap, gaps, self.strengths))
+
+
+@record("reach of the features")
+class Reach(NamedTuple):
+    """Take a feature's effect beyond its training range to be as unsure as it is large within it."""
+
+    features: np.ndarray  # which ones are numbers that have an effect
+    spans: np.ndarray  # (2, features): their lowest and highest values
+    slopes: np.ndarray  # (features, columns): the change of the trend across that, for each unit
+
+    def variance(self, values: np.ndarray) -> np.ndarray:
+        """Return the (points, columns) variance, which is 0 within the range."""
+        variance = np.zeros((len(values), self.slopes.shape[1]))
+        for j, low, high, slope in zip(self.features, *self.spans, self.slopes, strict=True):
+            rows = np.flatnonzero((values[:, j] < low) | (values[:, j] > high))
+            outside = values[rows, j]
+            variance[rows] += np.outer(outside - outside.clip(low, high), slope) ** 2
+        return variance
+
+
+@record("calibration")
+class Calibration(NamedTuple):
+    """Give an error the variance ``factor * scale * ((a v + b local v) (1 + leverage) + c)``.
+
+    It is in the target's units squared. The constant is a learner's own error, or that of a trend
+    in a wide gap.
+    """
+
+    scale: float | np.ndarray  # or one for each target
+    shares: np.ndarray = np.array([[1.0, 0.0, 0.0]])  # a, b and c, at each of the gaps
+    gaps: np.ndarray = np.zeros(1)
+    coef: np.ndarray | None = None  # as in `Query`
+    lacks_learner: bool = False  # nothing has told the error of one that was trained elsewhere
+    spreads: tuple[Spread | None, ...] = ()  # one for each target, or none if no target has one
+    reach: Reach | None = None
+
+    @property
+    def is_known(self) -> bool:
+        """Say whether there is a variance. A stored model may have the kernel's in its place."""
+        return not (self.lacks_learner and np.isnan(self.scale).all())
+
+    def factor(self, trial: Trial, blend: Blend, mean: np.ndarray) -> Values:
+        """Return the (points, columns) factor for the kind of row. ``mean`` is the blend's."""
+        if not self.spreads:
+            return 1.0
+        factor, inputs = np.ones(mean.shape), spread_inputs(trial, blend, mean)
+        for k, spread in enumerate(self.spreads):
+            if spread is not None:
+                factor[:, k] = spread.factor(inputs[k], trial.gap, self.gaps)
+        return factor
+
+    def beyond(self, trial: Trial) -> Values:
+        """Return what features outside their training range add to the `variance`."""
+        return 0.0 if self.reach is None else self.reach.variance(trial.values)
+
+    def _parts(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """Return the variance of kriging, before the leverage, and the constant."""
+        a, b, c = between(trial.gap, self.gaps)(self.shares.copy()).T[..., None]
+        return self.scale * (a * trial.v + b * trial.local_v), self.scale * c
+
+    def variance(self, trial: Trial, factor: Values = 1.0) -> np.ndarray:
+        """Return it for each row and column. A point on a row with no noise is known exactly."""
+        kriging, constant = self._parts(trial)
+        variance = factor * (kriging * (1 + trial.leverage) + constant)
+        return np.where(trial.v > 0, np.maximum(variance, 0.0), 0.0) + trial.unknown
+
+    def noise(self, trial: Trial, share: np.ndarray, factor: Values) -> np.ndarray:
+        """Return the part of it that is no part of the surface. ``share`` is in the units of v.
+
+        A quiet kind of row has the same neighbours as any other. So a ``factor`` below 1 comes off
+        its noise first.
+        """
+        kriging, constant = self._parts(trial)
+        noise = kriging * np.minimum(share / np.maximum(trial.v, 1e-300), 1.0)
+        surface = kriging * (1 + trial.leverage) + constant - noise
+        return np.maximum(factor * noise - np.maximum(1 - factor, 0.0) * surface, 0.0)
