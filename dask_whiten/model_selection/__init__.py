@@ -1,5 +1,6 @@
 """Cross-validation that keeps nearby rows out of each other's folds."""
 
 from ._folds import BlockKFold, LocationKFold
+from ._knndm import KNNDM
 
-__all__ = ["BlockKFold", "LocationKFold"]
+__all__ = ["KNNDM", "BlockKFold", "LocationKFold"]

@@ -24,11 +24,11 @@ from .._io.rows.shuffled import refuse_if_shuffled
 _BLOCKS_PER_FOLD = 20
 _NUMBER = (int, float, np.integer, np.floating)
 
-_Seed = int | np.random.RandomState | None
+Seed = int | np.random.RandomState | None
 Coords = Sequence[Hashable] | str | int
 
 
-class _SpatialKFold(BaseCrossValidator):
+class SpatialKFold(BaseCrossValidator):
     """Make folds of whole groups of rows, which a subclass derives from the coordinates."""
 
     def __init__(
@@ -37,7 +37,7 @@ class _SpatialKFold(BaseCrossValidator):
         *,
         coords: Coords = ("lon", "lat"),
         metric: str | None = None,
-        random_state: _Seed = 0,
+        random_state: Seed = 0,
     ) -> None:
         check_n_splits(n_splits)
         check_metric(metric)
@@ -52,7 +52,7 @@ class _SpatialKFold(BaseCrossValidator):
 
     def _points(self, X: Any, distance: float | None = None) -> tuple[np.ndarray, bool]:
         """Return the rows' coordinates, and whether they are longitude and latitude on a sphere."""
-        points, names = _read_coordinates(X, self.coords)
+        points, names = read_coordinates(X, self.coords)
         chart = Places.of(find_lon_lat(names, self.metric, distance), points).chart()
         if chart is None:
             return points, False
@@ -80,7 +80,7 @@ class _SpatialKFold(BaseCrossValidator):
 
 
 @public
-class LocationKFold(_SpatialKFold):
+class LocationKFold(SpatialKFold):
     """K-fold cross-validation in which all rows at one location share a fold.
 
     With repeated measurements, as from monitoring stations, it scores prediction at a new
@@ -110,12 +110,11 @@ class LocationKFold(_SpatialKFold):
         """
         points, _ = self._points(X)
         folds = self._folds(points, "location", "Lower n_splits (--n-splits).")
-        for fold in range(self.n_splits):
-            yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        yield from splits_of(folds, self.n_splits)
 
 
 @public
-class BlockKFold(_SpatialKFold):
+class BlockKFold(SpatialKFold):
     """K-fold cross-validation that holds out whole blocks of space.
 
     It scores prediction into gaps about the size of a block, such as those under clouds. Every
@@ -152,7 +151,7 @@ class BlockKFold(_SpatialKFold):
         block_size: float | None = None,
         buffer: float = 0.0,
         metric: str | None = None,
-        random_state: _Seed = 0,
+        random_state: Seed = 0,
     ) -> None:
         super().__init__(n_splits, coords=coords, metric=metric, random_state=random_state)
         if block_size is not None and not (isinstance(block_size, _NUMBER) and block_size > 0):
@@ -182,8 +181,7 @@ class BlockKFold(_SpatialKFold):
         )
         reach = _chord(self.buffer) if sphere else self.buffer
 
-        for fold in range(self.n_splits):
-            train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        for fold, (train, test) in enumerate(splits_of(folds, self.n_splits)):
             if reach > 0:
                 distance, _ = KDTree(space[test]).query(space[train], distance_upper_bound=reach)
                 train = train[distance >= reach]
@@ -195,27 +193,40 @@ class BlockKFold(_SpatialKFold):
             yield train, test
 
 
-def _read_coordinates(X: Any, coords: Coords) -> tuple[np.ndarray, list[Hashable]]:
-    """Return the coordinate columns as finite float64 of shape (n, d), and their labels."""
+def splits_of(folds: np.ndarray, n_splits: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the positions of the training rows and the test rows, given each row's fold."""
+    for fold in range(n_splits):
+        yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+
+
+def read_coordinates(X: Any, coords: Coords, role: str = "X") -> tuple[np.ndarray, list[Hashable]]:
+    """Return the coordinate columns as finite float64 of shape (n, d), and their labels.
+
+    Errors speak of the table as ``role``.
+    """
     wanted = [coords] if isinstance(coords, str | int | np.integer) else list(coords)
     if not wanted:
         raise ValueError("coords is empty. Give the names or numbers of the coordinate columns.")
     X = as_pandas(X)
     if hasattr(X, "columns"):
         names = list(X.columns)
-        selected = X.iloc[:, [_position(column, names, len(names)) for column in wanted]]
+        positions = [_position(column, names, len(names), role) for column in wanted]
+        selected = X.iloc[:, positions]
+        labels = [names[position] for position in positions]
     else:
         array = X if dask.is_dask_collection(X) else np.asarray(unmasked(X))
         if array.ndim != 2:
-            raise ValueError(f"X must be a table or a 2-D array, but has shape {array.shape}.")
-        selected = array[:, [_position(column, None, array.shape[1]) for column in wanted]]
+            raise ValueError(f"{role} must be a table or a 2-D array, but has shape {array.shape}.")
+        positions = [_position(column, None, array.shape[1], role) for column in wanted]
+        selected = array[:, positions]
+        labels = list(positions)
     if dask.is_dask_collection(selected):
         refuse_if_shuffled(selected)
         selected = selected.compute()
 
     table = pd.DataFrame(selected)
     if len(table) == 0:
-        raise ValueError("X has no rows, so there is nothing to split.")
+        raise ValueError(f"{role} has no rows, so there is nothing to split.")
     points = np.empty(table.shape)
     for j, column in enumerate(wanted):
         if table.dtypes.iloc[j].kind in "mM":
@@ -225,24 +236,24 @@ def _read_coordinates(X: Any, coords: Coords) -> tuple[np.ndarray, list[Hashable
         if len(bad):
             raise ValueError(
                 f"Coordinate column {column!r} is missing, infinite or not a number in "
-                f"{count(len(bad), 'row')}, such as {bad[:3].tolist()}. A row needs a location "
-                "to be given a fold: drop or repair those rows first."
+                f"{count(len(bad), 'row')}, such as {bad[:3].tolist()}. Each row of {role} needs "
+                "a location: drop or repair those rows first."
             )
-    return points, list(table.columns)
+    return points, labels
 
 
-def _position(column: Hashable, names: list[Hashable] | None, width: int) -> int:
+def _position(column: Hashable, names: list[Hashable] | None, width: int, role: str) -> int:
     """Return the position of a column that is given by its name or its number."""
     if isinstance(column, int | np.integer):
         if not -width <= column < width:
             raise ValueError(
-                f"coords names column {column}, but X has {count(width, 'column')}, "
+                f"coords names column {column}, but {role} has {count(width, 'column')}, "
                 "numbered from 0."
             )
         return int(column) % width
     if names is None:
         raise ValueError(
-            f"X is an array, so it has no column {column!r}. "
+            f"{role} is an array, so it has no column {column!r}. "
             "Give column numbers, such as coords=(0, 1)."
         )
     if column not in names:

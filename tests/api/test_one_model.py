@@ -231,7 +231,7 @@ def test_pickles_name_no_private_module_and_carry_a_version():
     ]
     fitted = [model.fit(X, y) for model in models]
     data = pickle.dumps(
-        [*fitted, dw.model_selection.BlockKFold(), dw.model_selection.LocationKFold()]
+        [*fitted, *(getattr(dw.model_selection, name)() for name in dw.model_selection.__all__)]
     )
     texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
     assert "dask_whiten.models" in texts
