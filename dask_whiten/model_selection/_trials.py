@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from .._api.classifier import SpatialClassifier
 from .._api.regressor import SpatialRegressor
 from .._io.roles.schema import unused
+from .._learners.abilities import unfitted
 from .._learners.asking import predicted
 from ..diagnostics import scores
 from ..features import Basis, Eigenvectors, LassoSelector, SpatialLag
@@ -107,7 +107,7 @@ def predict_fold(
 
     The result has shape (rows, 1), or (rows, classes) for probabilities.
     """
-    fitted = clone(model)
+    fitted = unfitted(model)
     y = rows.y[train]
     options = _fit_options(model, rows)
     if rows.n_classes:
