@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--folds",
-        choices=("random", "block", "location"),
-        help="what to hold out",
+        choices=("map", "random", "block", "location"),
+        help="what to hold out; default: map, rows as far from the others as a map's cells are",
     )
     add("--n-splits", type=int, metavar="K", help="default: 5")
     add("--block-size", type=float, help="in the coordinates' units, or km on the sphere")
@@ -56,6 +56,11 @@ def execute(arguments: argparse.Namespace) -> None:
     shown = table[list(headings)].rename(columns=headings).rename_axis(None)
     formats = {heading: form.format for heading, form in _COLUMNS.values()}
     print(shown.to_string(formatters=formats, na_rep="-", col_space=10))
+    print(
+        "\nMedian distance to the nearest training row: "
+        f"{table['fold_distance'].iloc[0]:,.5g} in these folds, "
+        f"{table['map_distance'].iloc[0]:,.5g} in a map of all rows."
+    )
     for name, note in table["note"].items():
         if note:
             print("\n" + textwrap.fill(f"{name}: {note}", 100, break_on_hyphens=False))

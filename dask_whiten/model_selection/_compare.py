@@ -19,6 +19,8 @@ from .._io.roles.training_rows import open_input
 from .._model.fit.families import Family
 from ..diagnostics import moran
 from . import BlockKFold, LocationKFold
+from ._folds import splits_of
+from ._matching import match_folds
 from ._sample import Dataset, holds_names, read_rows
 from ._trials import (
     NAMES,
@@ -45,7 +47,7 @@ def compare(
     estimator: Any = None,
     family: str | None = None,
     exposure: Hashable | None = None,
-    folds: str = "random",
+    folds: str = "map",
     n_splits: int = 5,
     block_size: float | None = None,
     max_rows: int = 25_000,
@@ -85,14 +87,16 @@ def compare(
         of names, or else "normal". Methods that cannot predict classes are left out.
     exposure : column, optional
         As for `SpatialRegressor`.
-    folds : "random", "block" or "location"
-        Hold out single rows, blocks of space (`BlockKFold`) or whole locations (`LocationKFold`).
+    folds : "map", "random", "block" or "location"
+        By default, test rows are as far from the training rows as the cells of a map of their area
+        are from all rows (`KNNDM`). The others hold out single rows, blocks of space
+        (`BlockKFold`) or whole locations (`LocationKFold`).
     n_splits : int
     block_size : float, optional
         As for `BlockKFold`.
     max_rows : int
-        The rows are held in memory. A larger input is thinned at random to about this many, with
-        a warning.
+        The rows are held in memory. A larger input is cut to about this many, with a warning: in
+        patches for ``folds="map"``, and otherwise at random.
     random_state : int
         Seeds the folds, the thinning, and every method but your own estimators.
     metric, time, where, crs, covariates, categorical, na_values, read_options
@@ -109,10 +113,13 @@ def compare(
         the first warning, or the reason why a method could not run and has NaN for its scores.
         Counts also have the ``deviance`` of `diagnostics.scores`. Classes have its ``brier``,
         ``log_loss`` and ``accuracy`` in the place of ``rmse``, and the errors of the commonest.
+        ``fold_distance`` is the median distance from a test row to the nearest training row, and
+        ``map_distance`` that from a cell of the map to the nearest of all rows. Both are in space
+        alone, in km on the sphere. The scores are those of the map as far as the two agree.
     """
     chosen = _check_methods(methods)
     check_regressor(estimator)
-    check_choice("folds", folds, ("random", "block", "location"))
+    check_choice("folds", folds, ("map", "random", "block", "location"))
     check_count("max_rows", max_rows, 2**40)
     if block_size is not None and folds != "block":
         raise ValueError(
@@ -144,8 +151,11 @@ def compare(
     )
     if len(schema.targets) != 1:
         raise ValueError(f"target must name one column, and names {len(schema.targets)}.")
-    rows = read_rows(table, schema, target_family, place, max_rows, int(random_state) << 30)
-    splits = _split(rows, folds, n_splits, block_size, random_state)
+    salt = int(random_state) << 30
+    rows, map_distances = read_rows(
+        table, schema, target_family, place, max_rows, salt, in_patches=folds == "map"
+    )
+    splits = _split(rows, folds, n_splits, block_size, map_distances, random_state)
 
     if methods is None:
         chosen = dict.fromkeys(names_for(rows))
@@ -170,6 +180,8 @@ def compare(
     if result[columns[0]].isna().all():
         reasons = " ".join(f"[{name}] {note}" for name, note in result["note"].items())
         raise ValueError(f"No method could run. {reasons}")
+    result.insert(len(columns), "fold_distance", _median_distance(rows, splits))
+    result.insert(len(columns) + 1, "map_distance", np.median(map_distances))
     return result.rename_axis("method")
 
 
@@ -193,7 +205,14 @@ def _check_methods(methods: Any) -> dict[str, Any]:
     return chosen
 
 
-def _split(rows: Dataset, folds: str, n_splits: int, block_size: float | None, seed: int) -> Folds:
+def _split(
+    rows: Dataset,
+    folds: str,
+    n_splits: int,
+    block_size: float | None,
+    map_distances: np.ndarray,
+    seed: int,
+) -> Folds:
     """Return the positions of the training rows and the test rows of each fold."""
     check_n_splits(n_splits)
     if len(rows.y) < (fewest := max(n_splits, _MORAN_NEIGHBORS + 2)):
@@ -203,12 +222,25 @@ def _split(rows: Dataset, folds: str, n_splits: int, block_size: float | None, s
         )
     if not np.ptp(rows.y):
         raise ValueError("The target is constant, so there is nothing to predict. Check target.")
+    if folds == "map":
+        cloud = rows.cloud()
+        match = match_folds(cloud, map_distances, n_splits, seed)
+        return list(splits_of(cloud.in_input_order(match.fold), n_splits))
     options: dict[str, Any] = {"coords": rows.coords, "metric": rows.metric, "random_state": seed}
     if folds == "block":
         return list(BlockKFold(n_splits, block_size=block_size, **options).split(rows.X))
     if folds == "location":
         return list(LocationKFold(n_splits, **options).split(rows.X))
     return list(KFold(n_splits, shuffle=True, random_state=seed).split(rows.X))
+
+
+def _median_distance(rows: Dataset, splits: Folds) -> float:
+    """Return the median distance from a test row to the nearest of its training rows."""
+    fold = np.empty(len(rows.y), np.intp)
+    for number, (_, test) in enumerate(splits):
+        fold[test] = number
+    cloud = rows.cloud()
+    return float(np.median(cloud.across_folds(fold[cloud.row])))
 
 
 def _cross_validate(

@@ -68,7 +68,7 @@ def test_the_methods_get_the_settled_metric(metric):
     frame = field(60)
     frame = frame.assign(lon=360 * frame["lon"] - 180, lat=90 - 40 * frame["lat"])
     options = {"target": "z", "estimator": Ridge(), "n_splits": 2, "metric": metric}
-    table = dw.compare(frame, methods=["basis", "lags"], **options)
+    table = dw.compare(frame, methods=["basis", "lags"], folds="random", **options)
     steps = {
         "basis": dw.features.Basis(n_levels=2, sparse_output=False, metric=metric),
         "lags": dw.features.SpatialLag(metric=metric),
@@ -86,6 +86,18 @@ def test_values_that_are_said_to_be_real_are_so_for_every_method():
     options = {"target": "z", "estimator": Ridge(), "n_splits": 2, "na_values": []}
     table = dw.compare(frame, methods=["kriging", "lags", "treeging"], **options)
     assert (table["rmse"] > 1000).all()
+
+
+@pytest.mark.parametrize("method", ["plain", "lags"])
+def test_catboost_may_have_a_list_among_its_settings(method):
+    catboost = pytest.importorskip("catboost")
+    learner = catboost.CatBoostRegressor(
+        iterations=5, ignored_features=[0], verbose=0, thread_count=1, allow_writing_files=False
+    )
+    options = {"target": "z", "features": ["a"], "n_splits": 2}
+    table = dw.compare(field(60), methods=[method, ("mine", learner)], estimator=learner, **options)
+    assert table["rmse"].notna().all()
+    assert not learner.is_fitted()
 
 
 class Stranger(BaseEstimator):
@@ -136,6 +148,8 @@ def test_the_command(tmp_path, capsys):
     assert out.splitlines()[1].split()[:2] == ["kriging", f"{expected['rmse'].iloc[0]:.5g}"]
     assert out.splitlines()[2].split() == ["backfit", "-", "-", "-"]
     assert "backfit: Skipped" in out
+    assert f"{expected['fold_distance'].iloc[0]:.5g} in these folds" in out
+    assert f"{expected['map_distance'].iloc[0]:.5g} in a map of all rows" in out
     assert "kriging" in err
 
 
