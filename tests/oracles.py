@@ -124,3 +124,26 @@ def local_covariance(numbers, points, sphere):
         shares = {0.5: 1 - smooth, 1.5: smooth - 3 * c2, 2.5: 3 * c2}
         matrix += height * sum(share * rho(t, nu) for nu, share in shares.items())
     return matrix
+
+
+def dissimilarity_index(known, new, weights, folds):
+    """The index of new rows and its threshold, as Meyer and Pebesma (2021) define them.
+
+    ``weights`` has one for each column of the frames. Text and categories are classes.
+    """
+    trained, asked = [], []
+    for name, weight in weights.items():
+        if pd.api.types.is_numeric_dtype(known[name]):
+            columns = [(known[name], new[name])]
+        else:
+            columns = [(known[name] == each, new[name] == each) for each in known[name].unique()]
+        for own, other in ((a.to_numpy(float), b.to_numpy(float)) for a, b in columns):
+            trained.append(weight * (own - own.mean()) / own.std(ddof=1))
+            asked.append(weight * (other - own.mean()) / own.std(ddof=1))
+    trained, asked = np.column_stack(trained), np.column_stack(asked)
+    between = np.sqrt(squared_distances(trained, trained))
+    mean = between[np.triu_indices(len(trained), 1)].mean()
+    own = np.where(folds[:, None] != folds, between, np.inf).min(axis=1) / mean
+    lower, upper = np.quantile(own, [0.25, 0.75])
+    threshold = own[own <= upper + 1.5 * (upper - lower)].max()
+    return np.sqrt(squared_distances(asked, trained)).min(axis=1) / mean, threshold

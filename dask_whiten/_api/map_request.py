@@ -1,7 +1,7 @@
 """The keywords of `predict_grid`, checked before any work, and the map that they describe."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -25,6 +25,9 @@ from .._io.rows.masks import Mask, open_mask
 from .._io.rows.table import ReadOptions
 from .._model.predict.map_blocks import CellReader, Coverage, Mapper
 from .._model.predict.model import Model
+from .applicability.area import DISSIMILARITY, Area, check_features
+
+_OF_DISSIMILARITY = {"long_name": "Dissimilarity, above 1 outside the area of applicability"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,7 @@ class MapRequest:
     max_distance: float | None
     mask: Mask | None
     time: Any
+    has_dissimilarity: bool
 
     @classmethod
     def of(
@@ -52,6 +56,7 @@ class MapRequest:
         max_distance: float | None = None,
         mask: Any = None,
         time: Any = None,
+        dissimilarity: bool = False,
     ) -> Self:
         if like is not None and not (resolution is None and bounds is None):
             raise ValueError(
@@ -59,6 +64,8 @@ class MapRequest:
                 "bounds= (--bounds)."
             )
         check_max_distance(max_distance)
+        if not isinstance(dissimilarity, bool | np.bool_):
+            raise ValueError(f"dissimilarity must be True or False. Got {dissimilarity!r}.")
         return cls(
             reading,
             map_grid.check_resolution(resolution) if like is None else None,
@@ -68,6 +75,7 @@ class MapRequest:
             max_distance,
             None if mask is None else open_mask(mask, reading),
             time,
+            bool(dissimilarity),
         )
 
     def check(self, schema: Schema, has_exposure: bool) -> None:
@@ -86,6 +94,8 @@ class MapRequest:
                 f"covariates={{{lacking[0]!r}: 'raster.tif'}} (--covariates NAME=PATH), or fit "
                 "without it. For a grid that holds the features, use predict."
             )
+        if self.has_dissimilarity:
+            check_features(len(features) + len(self.reading.covariates))
         if schema.time is None and self.time is not None:
             raise ValueError("The model has no time, so the map cannot have one. Leave it out.")
         if schema.time is not None and self.time is None:
@@ -94,8 +104,8 @@ class MapRequest:
                 "pass time= (--at TIME)."
             )
 
-    def predict(self, model: Model, m: int) -> LazyMap:
-        """Lay out the grid, and the model's columns on it."""
+    def predict(self, model: Model, m: int, area: Callable[[], Area]) -> LazyMap:
+        """Lay out the grid, and the model's columns on it. ``area`` is called only if needed."""
         training, schema = model.training, model.training.schema
         self.check(schema, model.response.has_exposure)
         times = _times(self.time, schema)
@@ -121,7 +131,8 @@ class MapRequest:
         _look_at_one_place(model, read, times, footprint)
         compile_kernels(Job(None, False))
         coverage = Coverage((source, target), footprint, step, self.max_distance, self.mask)
-        mapper = Mapper(model, m, read, coverage)
+        bands = {DISSIMILARITY: area()} if self.has_dissimilarity else {}
+        mapper = Mapper(model, m, read, coverage, bands)
         names = mapper.column_names
         arrays = mapper.arrays(training, times, y, x)
 
@@ -136,6 +147,8 @@ class MapRequest:
         layers = slice(None) if len(dims) == 3 else 0
         columns = {name: arrays[k, layers] for k, name in enumerate(names)}
         attrs: Any = {name: {"long_name": name.replace("_", " ")} for name in names}
+        if self.has_dissimilarity:
+            attrs[DISSIMILARITY] = _OF_DISSIMILARITY
         grid = Grid(tuple(dims), shape, frame, MAPPING, {**attrs, **output_attrs(schema)})
         return LazyMap(grid, columns, partial(mapper.share_with_values, training, times, y, x))
 

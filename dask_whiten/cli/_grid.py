@@ -27,6 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--mask", metavar="PATH", help="polygons, or a raster that is 0 or missing outside")
     add("--at", type=_flags.names, metavar="TIME,...", help="the map's time, in a model with one")
     add("--dtype", choices=("float64", "float32"), help="of the output")
+    add(
+        "--dissimilarity",
+        action="store_true",
+        default=None,
+        help="add a band that is above 1 outside the area of applicability",
+    )
     _map_output.add_arguments(group)
     _flags.add_include_noise(group)
     _flags.add_columns(parser, needs_coords=False)
@@ -75,6 +81,7 @@ def _saved_model(arguments: argparse.Namespace) -> StorePreview | None:
 def _cells(arguments: argparse.Namespace, times: list[str] | None) -> dict[str, Any]:
     """Return the keywords of `predict_grid` that describe the map."""
     keywords = _flags.given(arguments, "resolution", "bounds", "like", "max_distance", "mask")
+    keywords |= _flags.given(arguments, "dissimilarity")
     if arguments.map_crs is not None:
         keywords["crs"] = arguments.map_crs
     if times:

@@ -8,13 +8,13 @@ from sklearn.utils.validation import check_is_fitted
 from ..._base.errors import check_options
 from ..._io.options import split_variable
 from ..._io.output.map_notes import noted_dataset, places_of
-from .modelled import ModelEstimator
+from .applicability import Applicability
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class MapMaking(ModelEstimator):
+class MapMaking(Applicability):
     """Add predictions on a grid of cells."""
 
     def predict_grid(
@@ -28,6 +28,7 @@ class MapMaking(ModelEstimator):
         *,
         mask: Any = None,
         include_noise: bool = True,
+        dissimilarity: bool = False,
         **options: Any,
     ) -> "xr.Dataset":
         """Predict at the centre of every cell of a map. The model's covariates are sampled there.
@@ -53,6 +54,9 @@ class MapMaking(ModelEstimator):
             the raster is 0 or missing.
         include_noise : bool
             With False, ``std`` is that of the surface itself, as in `SpatialRegressor.predict`.
+        dissimilarity : bool
+            Add a variable of that name, which is above 1 outside the area of applicability. See
+            the method `dissimilarity`.
         options
             ``covariates``, to give a feature a raster or another one, and ``na_values`` and
             ``storage_options`` for the rasters.
@@ -81,8 +85,9 @@ class MapMaking(ModelEstimator):
             max_distance=max_distance,
             mask=mask,
             time=time,
+            dissimilarity=dissimilarity,
         )
-        lazy = request.predict(model, self._n_predict_neighbors())
+        lazy = request.predict(model, self._n_predict_neighbors(), self._area)
         rasters = places_of(
             (like, mask, *dict(reading.covariates).values()), reading.storage_options
         )

@@ -1,0 +1,1 @@
+"""The area of applicability of a fitted model, after Meyer and Pebesma (2021)."""
