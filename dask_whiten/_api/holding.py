@@ -42,6 +42,8 @@ class HeldMap:
     target: Target
     work: Work
     identity: dict[str, str]
+    #: What `write_map` has stored with the map, for the holder to report.
+    expected_errors: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)

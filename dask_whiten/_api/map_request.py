@@ -1,7 +1,7 @@
 """The keywords of `predict_grid`, checked before any work, and the map that they describe."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -18,16 +18,15 @@ from .._io.degrees import named_degrees
 from .._io.grid import Grid
 from .._io.output import map_grid
 from .._io.output.map_grid import MAPPING, Bounds, Cells
-from .._io.roles.describing import LazyMap, output_attrs
+from .._io.roles.describing import DISSIMILARITY, LazyMap, output_attrs
 from .._io.roles.new_rows import x_first
 from .._io.roles.schema import Schema
 from .._io.rows.masks import Mask, open_mask
 from .._io.rows.table import ReadOptions
 from .._model.predict.map_blocks import CellReader, Coverage, Mapper
 from .._model.predict.model import Model
-from .applicability.area import DISSIMILARITY, Area, check_features
-
-_OF_DISSIMILARITY = {"long_name": "Dissimilarity, above 1 outside the area of applicability"}
+from .applicability.area import Area, check_features
+from .expected_error import marks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +130,7 @@ class MapRequest:
         _look_at_one_place(model, read, times, footprint)
         compile_kernels(Job(None, False))
         coverage = Coverage((source, target), footprint, step, self.max_distance, self.mask)
-        bands = {DISSIMILARITY: area()} if self.has_dissimilarity else {}
+        bands = {DISSIMILARITY: area().dissimilarity} if self.has_dissimilarity else {}
         mapper = Mapper(model, m, read, coverage, bands)
         names = mapper.column_names
         arrays = mapper.arrays(training, times, y, x)
@@ -146,10 +145,7 @@ class MapRequest:
         shape = tuple(frame.sizes[dim] for dim in dims)
         layers = slice(None) if len(dims) == 3 else 0
         columns = {name: arrays[k, layers] for k, name in enumerate(names)}
-        attrs: Any = {name: {"long_name": name.replace("_", " ")} for name in names}
-        if self.has_dissimilarity:
-            attrs[DISSIMILARITY] = _OF_DISSIMILARITY
-        grid = Grid(tuple(dims), shape, frame, MAPPING, {**attrs, **output_attrs(schema)})
+        grid = Grid(tuple(dims), shape, frame, MAPPING, _column_attrs(names, model))
         return LazyMap(grid, columns, partial(mapper.share_with_values, training, times, y, x))
 
     def _cells(self, footprint: Footprint, crs: str | None) -> Cells:
@@ -171,6 +167,17 @@ class MapRequest:
                 "resolution= (--resolution)."
             )
         return cells
+
+
+def _column_attrs(names: Sequence[str], model: Model) -> dict[Hashable, Any]:
+    """Describe each variable of a map, and mark those that tell of its error."""
+    schema = model.training.schema
+    attrs: dict[Hashable, Any] = {name: {"long_name": name.replace("_", " ")} for name in names}
+    attrs[DISSIMILARITY] = {"long_name": "Dissimilarity, above 1 outside the area of applicability"}
+    attrs |= output_attrs(schema)
+    for name, mark in marks(names, schema, model.include_noise).items():
+        attrs[name] |= mark
+    return attrs
 
 
 def _described(frame: Any, schema: Schema) -> Any:

@@ -23,6 +23,7 @@ from .._io.output.map_notes import PROBABILITY_OF, STD_OF, MapNotes, notes_of
 from .._io.output.preview import map_dims, picture, preview_target
 from .._io.output.stored_type import Packing
 from .._io.paths import PathLike
+from .expected_error import expected_errors, with_errors
 from .holding import HeldMap
 
 _SMALLER = "Make room, or make a smaller map: check the resolution's units, and the bounds."
@@ -41,7 +42,9 @@ def write_map(
     """Compute a map block by block, and write it as GeoTIFF, NetCDF or Zarr.
 
     The output appears only once it is complete and has been read back. A map that a local disk
-    cannot hold is refused before it is computed. See docs/maps.md.
+    cannot hold is refused before it is computed. A result of `predict_grid` gets the error to
+    expect over the written cells as an attribute: ``expected_rmse``, which is the root mean square
+    of its ``std``, or ``expected_error_rate`` for classes. See docs/maps.md.
 
     Parameters
     ----------
@@ -89,9 +92,13 @@ def write_map(
         map_dims(layout)
 
     pictures: list[bytes] = []
+    errors = {} if held is None else held.expected_errors
 
-    def draw(computed: Mapping[str, da.Array]) -> None:
-        pictures.append(picture(layout, computed))
+    def look(computed: Mapping[str, da.Array]) -> Grid:
+        if drawing is not None:
+            pictures.append(picture(layout, computed))
+        errors.update(expected_errors(layout, computed))
+        return with_errors(layout, errors)
 
     with target if held is None else contextlib.nullcontext():
         what = f"A map of {describe_cells(layout.shape)}"
@@ -101,7 +108,6 @@ def write_map(
         if progress:
             print(f"{what} holds {in_bytes(n_bytes)} before compression.", file=sys.stderr)
         staging = None if held is None else held.open_blocks()
-        look = None if drawing is None else draw
         write_columns(target, path, columns, layout, progress, staging=staging, look=look)
     if drawing is not None:
         with drawing:

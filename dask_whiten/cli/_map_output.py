@@ -72,6 +72,7 @@ def write(
 ) -> None:
     """Write the map and its picture, and say what they hold."""
     from .. import write_map
+    from .._api.expected_error import in_words
     from .._api.write_map import describe_cells
 
     preview = _preview_path(arguments)
@@ -92,6 +93,8 @@ def write(
     print(message)
     if preview is not None:
         print(f"Drew them in {full_url(*locate(preview, arguments.storage_options))}")
+    for sentence in in_words(output.expected_errors):
+        print(sentence)
 
 
 def _preview_path(arguments: argparse.Namespace) -> str | None:

@@ -5,6 +5,7 @@ the mean distance between training rows. The threshold is an index too, so that 
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -18,6 +19,7 @@ from ..._engine.sampling import Subset, gather
 from ..._engine.tile.bundle import Bundle
 from ..._engine.tile.tiles import Placement, rows_of
 from ..._engine.workplace import Workplace
+from ..._io.roles.describing import DISSIMILARITY
 from ..._io.roles.schema import Schema
 from ..._io.rows.table import Table
 from ..._model.fit.folds import Folds, in_turn
@@ -25,7 +27,6 @@ from ..._model.predict.model import Model
 from .importance import importance
 from .search import LARGEST, NearestPoint
 
-DISSIMILARITY = "dissimilarity"
 MOST_ROWS = 20_000  # of the training rows; beyond that, a sample of about so many stands for them
 _SALT = 0x3C6EF372FE94F82B
 _BATCH_ROWS = 8_192
@@ -111,7 +112,7 @@ class Area(NamedTuple):
         spread = float(np.sqrt(2 * points.var(axis=0).sum()))
         return cls(space, NearestPoint(points), threshold, spread)
 
-    def __call__(self, rows: direct.NewRows) -> np.ndarray:
+    def dissimilarity(self, rows: direct.NewRows) -> np.ndarray:
         """Return the dissimilarity of each row, which is above 1 outside the area."""
         distance = np.empty(len(rows.values))
         for start in range(0, len(distance), _BATCH_ROWS):
@@ -140,7 +141,7 @@ def of_table(
     # To find values beyond the training range is the purpose here, and calls for no warning.
     schema = dataclasses.replace(schema, extents=())
     job, scanned = place.scan(table, schema, model.training.settings, "keep")
-    shared = job.task("area", 0, partial, area)
+    shared = job.task("area", 0, partial, area.dissimilarity)
     calls, sizes = [], []
     for k, (size, kept) in enumerate(_partitions(scanned)):
         calls.append(job.task(DISSIMILARITY, k, _of_partition, shared, size, *kept))
@@ -157,13 +158,16 @@ def _partitions(scanned: Scan) -> list[tuple[int, tuple[Bundle, Placement] | tup
 
 
 def _of_partition(
-    area: Area, size: int, part: Bundle | None = None, placement: Placement | None = None
+    measure: Callable[[direct.NewRows], np.ndarray],
+    size: int,
+    part: Bundle | None = None,
+    placement: Placement | None = None,
 ) -> np.ndarray:
     found = np.full(size, np.nan)
     if part is not None and placement is not None:
         arrays = rows_of(part, placement)
         rows = direct.NewRows(arrays["coords"], arrays["values"], arrays["row"])
-        found[rows.row - placement.first_row] = area(rows)
+        found[rows.row - placement.first_row] = measure(rows)
     return found
 
 

@@ -5,9 +5,10 @@ from typing import Any, Self
 from sklearn.utils.validation import check_is_fitted
 
 from ..._base.errors import check_options
+from ..._io.roles.describing import DISSIMILARITY
 from ..._io.rows.shuffled import refuse_if_shuffled
 from ..._model.predict.model import Model
-from ..applicability.area import DISSIMILARITY, Area, of_table
+from ..applicability.area import Area, of_table
 from .modelled import NEW_OPTIONS, ModelEstimator
 
 
@@ -17,13 +18,13 @@ class Applicability(ModelEstimator):
     _known_area: Area | None = None
 
     def dissimilarity(self, X: Any, **options: Any) -> Any:
-        """Say how unlike the training rows' features those of X are. Above 1, trust no prediction.
+        """Say how unlike the training rows X is. Above 1 is outside the area of applicability.
 
-        It is the dissimilarity index of Meyer and Pebesma (2021) over the threshold of their area
-        of applicability. The index is the distance to the nearest training row, in standardised
-        features that are weighted by their importance to this model. The threshold is the largest
-        index of a training row against the other spatial folds, outliers aside. Beyond 20,000
-        training rows, a fixed sample of about so many stands for them. See docs/maps.md.
+        It is the dissimilarity index of Meyer and Pebesma (2021) over the threshold of that area.
+        The index is the distance to the nearest training row, in standardised features that are
+        weighted by their importance to this model. The threshold is the largest index of a training
+        row against the other spatial folds, outliers aside. Beyond 20,000 training rows, a fixed
+        sample of about so many stands for them. See docs/maps.md.
 
         The arguments are those of `SpatialRegressor.predict`. The model needs features, and must
         have kept them: a learner under "backfit" has not, nor one under "whiten" with a family.
@@ -49,7 +50,7 @@ class Applicability(ModelEstimator):
         return self._known_area
 
     def _adopt(self, model: Model) -> Self:
-        vars(self).pop("_known_area", None)
+        self.__dict__.pop("_known_area", None)
         return super()._adopt(model)
 
     def __getstate__(self) -> dict[str, Any]:

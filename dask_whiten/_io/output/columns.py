@@ -155,12 +155,13 @@ def write_columns(
     progress: bool | None,
     kept: Sequence[Any] = (),
     staging: Staging | None = None,
-    look: Callable[[dict[str, da.Array]], object] | None = None,
+    look: Callable[[dict[str, da.Array]], "Grid"] | None = None,
 ) -> None:
     """Compute arrays with a value for each input row or cell, and write them as the suffix says.
 
     ``target`` is held for ``path``, and ``kept`` is as for `stage`. The chunks wait in ``staging``,
-    or else beside the draft. ``look`` gets the computed arrays, while they are still there.
+    or else beside the draft. ``look`` gets the computed arrays before they are written, and
+    returns the grid to write them on, which may then say something of their values.
     """
     suffix = _suffix(path)
     shapes = {array.shape for array in columns.values()}
@@ -169,6 +170,9 @@ def write_columns(
     with target.building() as result:
         filesystem, folder = staging or (LocalFileSystem(), result.parent.as_posix())
         staged = stage(columns, filesystem, folder, progress, kept)
+        if look is not None:
+            with dask.config.set(scheduler="synchronous"):
+                grid = look(staged.arrays())
         # The result is on this machine, where a cluster's workers could not write it.
         with (
             writing_to(target.place_of(result), by_library=True),
@@ -181,9 +185,6 @@ def write_columns(
                 f"The new {target.url} reads back with {found:,} of its {expected:,} values, so "
                 f"nothing was replaced. Check the free space at {target.place_of(result)}."
             )
-        if look is not None:
-            with dask.config.set(scheduler="synchronous"):
-                look(staged.arrays())
         sidecar = Path(f"{result}{_SIDECAR}")
         remainder = sidecar.read_bytes() if sidecar.exists() else None
     if is_geotiff(path):

@@ -13,6 +13,7 @@ from .. import cf
 from ..credentials import hidden
 from ..grid import Grid
 from ..paths import PathLike
+from ..roles.describing import DISSIMILARITY
 from ..rows.gridded.dimensions import time_along
 from .target import Target
 
@@ -71,6 +72,8 @@ def picture(grid: Grid, columns: Mapping[str, Any]) -> bytes:
 
     dataset, (y, x) = grid.to_dataset(columns), map_dims(grid)
     names = list(dataset.data_vars)[:_MOST_PANELS]
+    if DISSIMILARITY in dataset.data_vars and DISSIMILARITY not in names:
+        names[-1] = DISSIMILARITY
     counted = [d for d in (y, x) if d not in dataset.indexes or dataset[d].dtype.kind not in "fiu"]
     stride = math.ceil(max(dataset.sizes[y], dataset.sizes[x]) / _PIXELS)
     thin = slice(None, None, stride)
@@ -92,11 +95,10 @@ def picture(grid: Grid, columns: Mapping[str, Any]) -> bytes:
             figure.add_subplot(n_down, n_across, k + 1),
             small[name].to_numpy().astype(float),
         )
-        known = cells[np.isfinite(cells)]
-        low, high = np.percentile(known, [1, 99]) if len(known) else (0, 1)
+        colours, low, high = _colouring(str(name), cells)
         image = axes.imshow(
             cells,
-            "magma" if str(name).startswith("std") else "viridis",
+            colours,
             vmin=low,
             vmax=high,
             extent=(left, right, bottom, top),
@@ -111,6 +113,15 @@ def picture(grid: Grid, columns: Mapping[str, Any]) -> bytes:
         figure.colorbar(image, ax=axes, shrink=0.8, extend="both")
     figure.savefig(stream := io.BytesIO(), format="png", dpi=110)
     return stream.getvalue()
+
+
+def _colouring(name: str, cells: np.ndarray) -> tuple[str, float, float]:
+    """Choose a panel's colour map, and the values at its ends."""
+    if name == DISSIMILARITY:  # blue inside the area of applicability, and red outside
+        return "RdYlBu_r", 0, 2
+    known = cells[np.isfinite(cells)]
+    low, high = np.percentile(known, [1, 99]) if len(known) else (0, 1)
+    return "magma" if name.startswith("std") else "viridis", low, high
 
 
 def _edges(centres: np.ndarray) -> tuple[float, float]:

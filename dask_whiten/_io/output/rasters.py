@@ -1,7 +1,7 @@
 """GeoTIFF output: north up, tiled and compressed, with overviews, the CRS and units."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -149,10 +149,7 @@ def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
         for band, (name, packing) in enumerate(zip(staged.dtypes, packings, strict=True), 1):
             raster.set_band_description(band, name)
             raster.set_band_unit(band, str(dataset[name].attrs.get("units", "")))
-            legend = {k: v for k, v in dataset[name].attrs.items() if str(k).startswith("flag_")}
-            raster.update_tags(
-                band, **{k: " ".join(map(str, np.ravel(v))) for k, v in legend.items()}
-            )
+            raster.update_tags(band, **_band_tags(dataset[name].attrs))
             target: Any = _Target(raster, band, packing)
             da.store(dataset[name].data.rechunk(_WINDOW), target, lock=False)
         if factors := _overview_factors(shape):
@@ -168,6 +165,12 @@ def _tags(dataset: xr.Dataset, mapping: str | None) -> dict[str, Any]:
     single = {k: c.values for k, c in dataset.coords.items() if not c.ndim and k != mapping}
     found = {**dataset.attrs, **single}
     return {str(key): value for key, value in found.items() if key not in ("bidx", "ns")}
+
+
+def _band_tags(attrs: Mapping[Hashable, Any]) -> dict[str, str]:
+    """Return a variable's long name, and the legend of any classes."""
+    kept = [key for key in attrs if key == "long_name" or str(key).startswith("flag_")]
+    return {str(key): " ".join(map(str, np.ravel(attrs[key]))) for key in kept}
 
 
 def count_cells(path: Path, is_named: bool) -> int:

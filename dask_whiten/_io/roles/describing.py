@@ -20,6 +20,8 @@ from .schema import Schema, unused
 if TYPE_CHECKING:
     from ..grid import Grid
 
+DISSIMILARITY = "dissimilarity"  # the name of that output
+
 
 class LazyMap(NamedTuple):
     """Hold a map before it is computed. ``share`` tells what share of its cells get a value."""
