@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Hashable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -122,8 +122,16 @@ def frame_geometry(frame: Any, name: Hashable) -> tuple[Hashable, str | None] | 
     return name, None if crs is None else crs.to_wkt()
 
 
-def arrow_geometry(schema: Any, name: Hashable) -> tuple[Hashable, str | None] | None:
-    """Return the GeoParquet or GeoArrow column that ``name`` means, and its CRS, if any."""
+class ArrowShapes(NamedTuple):
+    """Describe a column of geometries in GeoParquet or GeoArrow."""
+
+    name: Hashable
+    encoding: str
+    crs: str | None
+
+
+def arrow_shapes(schema: Any, name: Hashable) -> ArrowShapes | None:
+    """Return the column of geometries that ``name`` means, if there is one."""
     record = json.loads((schema.metadata or {}).get(b"geo", "{}"))
     # GeoParquet's default system is longitude and latitude. Null means that it is unknown.
     columns = {own: {"crs": "OGC:CRS84", **each} for own, each in record.get("columns", {}).items()}
@@ -138,10 +146,19 @@ def arrow_geometry(schema: Any, name: Hashable) -> tuple[Hashable, str | None] |
         name = record.get("primary_column") or next(iter(columns), None)
     if name not in columns or name not in schema.names:
         return None
-    encoding, crs = columns[name]["encoding"], columns[name].get("crs")
-    if encoding.lower() not in ("wkb", "wkt", "point"):
-        raise not_points(f"{encoding} geometries")
-    return name, stated_crs(lambda: crs, f"column {name!r}", None) if crs else None
+    stated = columns[name].get("crs")
+    crs = stated_crs(lambda: stated, f"column {name!r}", None) if stated else None
+    return ArrowShapes(name, columns[name]["encoding"], crs)
+
+
+def arrow_geometry(schema: Any, name: Hashable) -> tuple[Hashable, str | None] | None:
+    """Return the column of points that ``name`` means, and its CRS, if there is one."""
+    found = arrow_shapes(schema, name)
+    if found is None:
+        return None
+    if found.encoding.lower() not in ("wkb", "wkt", "point"):
+        raise not_points(f"{found.encoding} geometries")
+    return found.name, found.crs
 
 
 def not_points(found: str) -> ValueError:

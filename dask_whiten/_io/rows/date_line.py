@@ -69,7 +69,7 @@ class _Ring:
             edge = int(np.flatnonzero(self.turns)[0])
             start, end = self.points[edge : edge + 2, 0]
             raise ValueError(
-                f"A polygon of mask= (--mask) has an edge from longitude {start:g} to {end:g}, "
+                f"A polygon has an edge from longitude {start:g} to {end:g}, "
                 "which may cross the date line or run the long way round. To cross it, let the "
                 "longitudes run on past 180, as from 174 to 188, or cut the polygon in two "
                 "there. For the long way, add vertices, as shapely.segmentize(polygon, 90) does."

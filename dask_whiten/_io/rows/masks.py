@@ -12,19 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ..._base.errors import require
-from .. import geometry
 from ..options import ReadOptions, split_variable
 from ..output.map_grid import is_lon_lat, projected
-from ..paths import is_local, list_files
-from ..remote import split_link
 from .covariate_sources import open_covariate
 from .covariates import Raster, add_covariates
 from .date_line import on_earth
+from .shapes import holds_shapes, read_shapes
 
 #: Says which of the points x, y in a system lie inside. With no system, they are in the mask's.
 Mask = Callable[[np.ndarray, np.ndarray, str | None], np.ndarray]
-
-_VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
 
 
 def is_mask_file(given: Any) -> bool:
@@ -39,14 +35,9 @@ def is_mask_file(given: Any) -> bool:
 
 def open_mask(given: Any, options: ReadOptions) -> Mask:
     given = os.fspath(given) if isinstance(given, os.PathLike) else given
-    name = split_link(split_variable(given)[0])[0].lower() if isinstance(given, str) else ""
-    if name.endswith(_VECTORS):
-        path, layer = split_variable(given)
-        is_oriented = not name.endswith(".shp")  # a shapefile turns every ring clockwise
-        return _polygons(*_read_shapes(path, layer, options), is_oriented)
-    if hasattr(given, "geom_type"):  # a shape, or GeoPandas' frame or series
-        crs = getattr(given, "crs", None)
-        return _polygons(getattr(given, "geometry", [given]), crs and crs.to_wkt())
+    if holds_shapes(given, options):
+        shapes = read_shapes(given, options, needs_layer=False)
+        return _polygons(shapes.geometries, shapes.crs, shapes.is_oriented)
     try:
         raster = open_covariate("mask", given, options)
     except ValueError as error:
@@ -63,22 +54,8 @@ def _on_cells(raster: Raster, x: np.ndarray, y: np.ndarray, crs: str | None) -> 
     return (found["mask"].notna() & (found["mask"] != "0")).to_numpy()
 
 
-def _read_shapes(path: str, layer: Any, options: ReadOptions) -> tuple[Any, str | None]:
-    pyogrio = require("pyogrio", "vector", "Reading polygons")
-    shapely = require("shapely", "vector", "Reading polygons")
-    file = list_files([path], options.storage_options)[0][0]
-    source = file.path if is_local(file.fs) else file.read()
-    try:
-        meta, _, shapes, _ = pyogrio.raw.read(source, layer=layer, columns=[])
-    except RuntimeError as error:  # the base of all pyogrio's errors
-        raise ValueError(f"The mask {file.url} cannot be read: {error}") from None
-    shapes = [] if shapes is None else shapely.from_wkb(shapes)
-    return shapes, meta["crs"] and geometry.parse_crs(meta["crs"]).to_wkt()
-
-
-def _polygons(shapes: Any, crs: str | None, is_oriented: bool = True) -> Mask:
+def _polygons(shapes: np.ndarray, crs: str | None, is_oriented: bool) -> Mask:
     shapely = require("shapely", "geo", "Masking by polygons")
-    shapes = np.asarray(shapes, dtype=object)
     if not (shapely.get_dimensions(shapes) == 2).any():
         raise ValueError(
             f"mask= (--mask) needs polygons, and none of its {len(shapes):,} shapes is one."

@@ -46,6 +46,7 @@ class Table:
     n_rows : exact, or close for CSV; None for a Dask DataFrame.
     coords : the coordinate columns.
     crs : WKT of the coordinates' reference system, if the input names one.
+    given_crs : the same of the input itself, before its rows are projected for a model.
     geographic : whether the input names a system, and it is in degrees.
     degrees : the columns that are longitude and latitude, by that system or by their units.
     paths : the files or folders read.
@@ -82,6 +83,7 @@ class Table:
     finish: Callable[[pd.DataFrame], pd.DataFrame]
     with_na_value: Callable[[Hashable, float], "Table"]
     with_number: Callable[[Hashable], "Table"]
+    given_crs: str | None = None
     degrees: tuple[Any, Any] | None = None
     repeats: tuple[Repeat, ...] = ()
     units: Mapping[Hashable, str] = field(default_factory=dict)
@@ -215,6 +217,7 @@ def open_table(
         coords=coords,
         columns=columns,
         crs=target or (geometry.WGS84 if source.degrees else None),
+        given_crs=source.crs or (geometry.WGS84 if source.degrees else None),
         geographic=geographic,
         degrees=xy if geographic else None if target else source.degrees,
         repeats=source.repeats,
