@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.errors import check_options
 from .._io.roles.schema import unused
 from .._io.rows.clean import to_labels
+from .._io.rows.shapes import holds_shapes, read_shapes
 from .._model.predict.draws import results
 from . import averages
 from .estimators.columns import resolve_columns
@@ -68,18 +69,21 @@ class Drawing(ModelEstimator):
         count_rows: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
-        """Predict the average of new observations over each group of rows.
+        """Predict the average and the total of new observations over each group of rows.
 
         Parameters
         ----------
         X : DataFrame, array of shape (n, columns), Dataset, path, glob or URL
             As for `predict`. Rows with NaN, or in no group, are left out.
-        by : name of a column, array-like of shape (n,), or raster, optional
-            Each row's group. A raster of zones is a path or a DataArray, and is read at the rows.
-            By default all rows are one group, "all".
+        by : name of a column, array-like of shape (n,), raster or polygons, optional
+            Each row's group. By default all rows are one group, "all". A raster of zones is a path
+            or a DataArray, and is read at the rows. Polygons are a GeoDataFrame, a GeoSeries or a
+            vector file, as in "districts.gpkg:name" with the column of their labels. They may
+            overlap, and a row on a border that two share counts in one.
         weights : name of a column, array-like of shape (n,), or raster, optional
-            Such as each row's area or population. By default the cells of a grid in degrees count
-            by their area, as they do for "area" if there is no such column, and other rows equally.
+            Such as each row's area or population. If there is no such column, "area" is the true
+            area of a grid's cells in km². That is the default for a grid in degrees, and other
+            rows have the weight 1.
         count_rows : bool
             Put ``n_rows``, the number of rows in each average, before the other columns.
         options
@@ -88,14 +92,19 @@ class Drawing(ModelEstimator):
         Returns
         -------
         pandas.DataFrame
-            ``mean`` and ``std``, with the sorted groups as its index. ``std`` allows for the
-            correlation of the rows' errors and for the uncertainty of the trend. It is
-            estimated from draws with a fixed seed. Its standard error is 1% on up to 16,000 rows,
-            and 3% on over 130,000.
+            ``mean``, ``std``, ``total`` and ``total_std``. The total is the sum of weight times
+            target. The index has the sorted groups, or is that of the polygons, in their order.
+            A polygon with no row has NaN. The deviations allow for the correlation of the rows'
+            errors and for the uncertainty of the trend. They are estimated from draws with a
+            fixed seed, with a standard error of 1% on up to 16,000 rows, and 3% on over 130,000.
         """
         check_options(options, self.predict_average, NEW_OPTIONS)
         check_is_fitted(self)
-        name, given, values = by, {"by": by, "weights": weights}, None
+        reading = self._new_rows(X, options).options
+        is_column = isinstance(by, str) and by in getattr(X, "columns", ())
+        shapes = read_shapes(by, reading) if not is_column and holds_shapes(by, reading) else None
+        given = {"by": by if shapes is None else None, "weights": weights}
+        values = None
         if self._is_table(X):
             X, given, columns = self._with_columns(self._with_levels(X), given, options)
             values = columns.get("by")
@@ -103,17 +112,21 @@ class Drawing(ModelEstimator):
             if not (source is None or np.isscalar(source) or averages.is_raster(source)):
                 raise ValueError(
                     f"For a path or a grid, {role} must name a column or a raster."
-                    + " For the areas of cells in degrees, pass 'area'." * (role == "weights")
+                    + " For the areas of the cells, pass 'area'." * (role == "weights")
                 )
+        if shapes is not None:
+            given["by"] = shapes
         frame = averages.average_by(self._new_rows(X, options), **given)
         if not count_rows:
-            frame = frame[["mean", "std"]]
+            frame = frame.drop(columns="n_rows")
+        if shapes is not None:
+            return frame
         if values is None:
             return averages.as_read(frame, self._fitted.training.schema)
         distinct = dask.compute(values.dropna().drop_duplicates())[0]
         places = dict(zip(to_labels(distinct), range(len(distinct)), strict=True))
         index = pd.Index(distinct.iloc[[places[spelled] for spelled in frame.index]])
-        frame.index = index.rename(name if np.isscalar(name) else getattr(name, "name", None))
+        frame.index = index.rename(by if np.isscalar(by) else getattr(by, "name", None))
         return frame if index.inferred_type.startswith("mixed") else frame.sort_index()
 
     def _with_columns(

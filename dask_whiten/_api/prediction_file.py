@@ -31,7 +31,7 @@ from .._io.rows import tally
 from .._io.rows.points import split_points
 from .._io.rows.table import Table
 from .._model.predict.draws.joint import ONLY_NUMBERS
-from .averages import is_raster
+from .averages import is_file
 from .inspecting import StorePreview
 
 
@@ -82,7 +82,7 @@ class PredictionFile:
         """Refuse a path that cannot be written, and a format or kept column that does not suit."""
         options = self.reading.storage_options
         rasters = [raster for _, raster in self.reading.covariates]
-        rasters += filter(is_raster, zones_and_weights)
+        rasters += [given for given in zones_and_weights if is_file(given, self.reading)]
         inputs = [*self.store.inputs, *list_files([self.data], options)[1]]
         inputs += places_of(rasters, options)
         check_output(self.path, overwrite=self.overwrite, storage_options=options, inputs=inputs)

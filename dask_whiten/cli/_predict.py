@@ -31,11 +31,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("in place of a prediction for each row")
     add = group.add_mutually_exclusive_group().add_argument
     add("--n-draws", type=int, metavar="N", help="correlated draws, as draw_1, draw_2 and so on")
-    add("--by", metavar="COLUMN|RASTER", help="the average of each group or zone, with its std")
-    add("--average", action="store_true", help="the average of all rows, with its std")
+    add(
+        "--by",
+        metavar="COLUMN|RASTER|POLYGONS",
+        help="the average and total of each group, zone or polygon, as in districts.gpkg:name",
+    )
+    add("--average", action="store_true", help="the average and total of all rows")
     group.add_argument("--random-state", type=int, metavar="SEED", help="of the draws; default: 0")
     group.add_argument(
-        "--weights", metavar="COLUMN|RASTER", help="in an average; 'area' for a grid in degrees"
+        "--weights", metavar="COLUMN|RASTER", help="of the rows; 'area' for a grid's cells, in km2"
     )
     _flags.add_allow_pickle(parser)
     _flags.add_reading(parser)
@@ -84,6 +88,7 @@ def _predict(
 ) -> str:
     """Ask the model for what the flags say, write that, and return words for it."""
     from .. import SpatialClassifier
+    from .._api.averages import AREA_UNIT
 
     rows = arguments.input
     options = _flags.reading(arguments) | _flags.given(arguments, "coords")
@@ -97,7 +102,10 @@ def _predict(
         options |= _flags.given(arguments, "by", "weights")
         averages = model.predict_average(rows, count_rows=True, **options)
         output.write_averages(averages)
-        return count(len(averages), "average")
+        written = count(len(averages), "average")
+        if AREA_UNIT in averages.attrs:
+            return f"{written}, with totals in the target's unit times km2,"
+        return written
     if arguments.n_draws is not None:
         options |= _flags.given(arguments, "n_draws", "random_state")
         drawn = model.sample(rows, **options)

@@ -62,7 +62,7 @@ def test_draws_and_averages_match_dense_algebra(case):
     strip = (3 * new["lon"]).astype(int).to_numpy()
     found = model.predict_average(new.assign(strip=strip), by="strip")
     expected = [np.sqrt(covariance[np.ix_(strip == k, strip == k)].mean()) for k in range(3)]
-    assert list(found.columns) == ["mean", "std"] and found.index.name == "strip"
+    assert list(found) == ["mean", "std", "total", "total_std"] and found.index.name == "strip"
     np.testing.assert_allclose(found["std"], expected, rtol=0.05)
     np.testing.assert_allclose(found["mean"], pd.Series(prediction).groupby(strip).mean())
 
@@ -210,7 +210,7 @@ def test_without_a_nugget_draws_pass_through_the_data_and_repeat():
 def test_a_group_of_one_row_has_its_prediction(few):
     model, new = few
     found = model.predict_average(new, by=np.arange(80))
-    np.testing.assert_allclose(found.T, model.predict(new, return_std=True))
+    np.testing.assert_allclose(found.T, np.tile(model.predict(new, return_std=True), (2, 1)))
 
 
 @pytest.mark.slow
@@ -253,7 +253,7 @@ def test_arrays_grids_and_a_raster_of_zones():
     for X in (points, da.from_array(points, (20, 2))):
         areas = np.cos(np.radians(points[:, 1]))
         found = plain.predict_average(X, by=cells["zone"].to_numpy(), weights=areas)
-        np.testing.assert_allclose(found, expected)
+        np.testing.assert_allclose(found[["mean", "std"]], expected[["mean", "std"]], rtol=1e-5)
         np.testing.assert_allclose(plain.sample(X, 2), model.sample(cells, 2))
 
 
@@ -262,7 +262,7 @@ def test_rows_with_no_prediction(few):
     assert model.sample(new[:0], 3).shape == (0, 3)
     assert np.isnan(model.sample(new.assign(a=np.nan), 3)).all()
     found = model.predict_average(new[:2].assign(a=[np.nan, 1.0]), by=["empty", "one"])
-    assert found.isna().to_numpy().tolist() == [[True, True], [False, False]]
+    assert found.isna().to_numpy().tolist() == [[True] * 4, [False] * 4]
 
 
 def test_bad_arguments(few):

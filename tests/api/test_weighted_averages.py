@@ -3,7 +3,9 @@
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
+import shapely
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -37,17 +39,23 @@ def grid(lat=LAT):
     return xr.Dataset({"a": (("lat", "lon"), np.ones((len(lat), 12)))}, {"lat": lat, "lon": LON})
 
 
+def areas(south, north):
+    """Measure cells between these parallels, a degree wide, by geodesics."""
+    outlines = shapely.segmentize(shapely.box(0, south, 1, north), 0.01)
+    return [pyproj.Geod(ellps="WGS84").geometry_area_perimeter(each)[0] for each in outlines]
+
+
 def test_a_weighted_average_is_that_of_dense_algebra(model):
     dense = 4 * correlation(ROWS[["lon", "lat"]].to_numpy(), 0.2, 0.15)
     errors = kriging_covariance(dense, with_intercept(ROWS, "a"), ROWS.index >= 100)
     side = np.where(NEW["lon"] < 0.5, "west", "east")
     found = model.predict_average(NEW.assign(side=side, area=WEIGHTS), "side", weights="area")
-    for name, (mean, std) in found.iterrows():
+    for name, (mean, std) in found[["mean", "std"]].iterrows():
         w = WEIGHTS * (side == name) / WEIGHTS[side == name].sum()
         assert mean == pytest.approx(w @ model.predict(NEW))
         assert std == pytest.approx((w @ errors @ w) ** 0.5, rel=0.04)
 
-    wide = NEW.assign(side=side, people=1e6 * WEIGHTS)
+    wide = NEW.assign(side=side, people=WEIGHTS)
     for X, by, weights in (
         (NEW, side, WEIGHTS),
         (wide, side, "people"),
@@ -74,7 +82,7 @@ def test_weights_may_be_a_feature_and_bad_ones_are_named(model):
         (pd.Series(WEIGHTS, NEW.index[::-1]), "same index in different orders"),
         (np.full(60, "big"), "'big'"),
         ("aera", "no column 'aera'"),
-        ("area", "no column 'area', and is no grid in degrees"),
+        ("area", "no column 'area', and is no grid in a known reference system"),
     ]:
         with pytest.raises(ValueError, match=message):
             model.predict_average(NEW, weights=weights)
@@ -82,12 +90,12 @@ def test_weights_may_be_a_feature_and_bad_ones_are_named(model):
 
 def test_a_grid_in_degrees_is_weighted_by_area(globe):
     cells = globe.predict(grid()).reshape(6, 12).mean(axis=1)
-    bands = -np.diff(np.sin(np.radians([90, 70, 45, 20, 5, -2.5, -7.5])))
+    bands = areas([70, 45, 20, 5, -2.5, -7.5], [90, 70, 45, 20, 5, -2.5])
     found = globe.predict_average(grid(), weights="area")["mean"].item()
     assert found == pytest.approx(np.average(cells, weights=bands))
     even = np.arange(75.0, -30, -20)
     table = grid(even).to_dataframe().reset_index()
-    expected = np.average(globe.predict(table), weights=np.cos(np.radians(table["lat"])))
+    expected = np.average(globe.predict(table), weights=np.repeat(areas(even - 10, even + 10), 12))
     for X in (grid(even), table):
         assert globe.predict_average(X, weights="area")["mean"].item() == pytest.approx(expected)
         assert globe.predict_average(X)["mean"].item() == pytest.approx(expected)
@@ -105,7 +113,9 @@ def test_a_grid_in_degrees_under_a_projected_model():
     lat = xr.Variable("lat", [40.0, 50, 60], {"units": "degrees_north"})
     lon = xr.Variable("lon", [5.0, 15, 25], {"units": "degrees_east"})
     cells = xr.Dataset({"a": (("lat", "lon"), np.ones((3, 3)))}, {"lat": lat, "lon": lon})
-    expected = np.average(model.predict(cells), weights=np.cos(np.radians(lat.values)).repeat(3))
+    expected = np.average(
+        model.predict(cells), weights=np.repeat(areas([35, 45, 55], [45, 55, 65]), 3)
+    )
     assert model.predict_average(cells, weights="area")["mean"].item() == pytest.approx(expected)
 
 
