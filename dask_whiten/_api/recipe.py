@@ -35,6 +35,7 @@ from .._model.predict.training_set import TrainingSet
 from .._store.contents import Contents, Origin
 from ..kernels import Kernel, local_of
 from .graph import Graph
+from .observations import with_observations
 
 #: The keywords of `Recipe.of` that `whiten` has too.
 TRANSFORMING = (
@@ -219,6 +220,8 @@ class Recipe:
                 method = method._replace(max_learner_rows=_default_quota(method, search.scanned))
             model = fit_model(search, given, self.family, method, field, shared)
         training = dataclasses.replace(model.training, rasters=_unfiled(table))
+        if self.family is not None and not training.holds_residuals:
+            training = with_observations(search.job, training, search.layout.tiles, self.family)
         model = dataclasses.replace(model, training=training, place=self.place, paths=table.paths)
         return model, search.scanned
 

@@ -1,4 +1,4 @@
-"""Check whether the whitening worked, and write an HTML page."""
+"""Check whether the whitening or the model worked, and write an HTML page."""
 
 import argparse
 

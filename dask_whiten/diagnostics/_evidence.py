@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,15 @@ from .._engine.tile.conditioning import Covariance
 from .._engine.workplace import Settings
 from .._io.roles.schema import Schema
 from .._model.least_squares import fit_least_squares
-from .._model.predict.model import SCORES
+from .._model.predict.model import SCORES, Model
 from .._model.predict.training_set import TrainingSet
 from .._model.predict.trends import Linear
 from .._store.contents import Contents
 from ..kernels import Adaptive
 from . import _residuals
+from ._calibration import Outcomes, judge_outcomes
 from ._moran import measure, scale_of
+from ._quantile_residuals import LatentModel, residual_tile
 from ._residuals import Groups, by_place, by_size
 from ._variogram import diagonal, sample_rows, semivariances
 
@@ -34,7 +37,10 @@ _NEAR, _WIDE, _FEWEST_ROWS, _N_BINS = 5, 30, 20, 18
 
 @dataclass(frozen=True)
 class Evidence:
-    """*Before* is the target less its linear trend, and *after* is that residual whitened."""
+    """*Before* is the target less its linear trend, and *after* is that residual whitened.
+
+    Under a latent response, they are the residuals of `_quantile_residuals`.
+    """
 
     target: str
     schema: Schema
@@ -50,6 +56,12 @@ class Evidence:
     units: str | None  # of the target
     adaptive: Adaptive | None  # the kernel, if it is one
     validation: pd.DataFrame | None  # the scores of block cross-validation, by the size of block
+    outcomes: Outcomes | None  # of a latent response
+
+    @property
+    def residuals(self) -> str:
+        """Name the residuals after the neighbours have been drawn on."""
+        return "whitened residuals" if self.outcomes is None else "quantile residuals"
 
     @functools.cached_property
     def places(self) -> np.ndarray:
@@ -84,33 +96,20 @@ class Evidence:
 
 
 def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
-    training, arrays = contents.training, contents.arrays
+    training = contents.training
     index, n = _target_index(training, target), training.n_rows
     name = training.schema.targets[index]
     if n < _FEWEST_ROWS:
         raise ValueError(f"A report needs {_FEWEST_ROWS} rows or more, not {count(n, 'row')}.")
     model, job = stored_model(contents)[0], contents.place.job(Settings(_WIDE).job_bytes(n, 4))
-    if model.response.is_latent:
-        raise ValueError(
-            "A report examines whitened residuals, and a model of classes, counts or positive "
-            "amounts has none. Judge it on held-out rows, with scores or compare."
-        )
-    if arrays is None or training.context is not None:
-        training = model.training.as_held()
-        arrays = training.whitened(job.scope("whiten"))
-    fit = model.trend
-    if not isinstance(fit, Linear):  # a linear trend of the same rows stands in for a learner
-        fit = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
-    trend = _residuals.TargetTrend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
-    layout = training.layout._replace(tiles=_residual_tiles(job, training, arrays, trend))
+    latent = LatentModel.of(model) if model.response.is_latent else None
+    if latent is None:
+        training, tiles, sample, n_terms = _whitened_residuals(job, contents, model, index)
+    else:
+        training, tiles, sample, n_terms = _latent_residuals(job, model.training, latent)
+    layout = training.layout._replace(tiles=tiles)
+    outcomes = judge_outcomes(latent, sample) if latent else None
 
-    sample = sample_rows(job, layout.tiles)
-    rounding = 100 * np.finfo(arrays["X"].dtype).eps * np.abs(sample.read("target")).mean()
-    if sample.read("values")[:, 0].std() <= rounding:
-        raise ValueError(
-            f"A linear trend explains {name!r} to within rounding, so there is no residual to "
-            "examine. Is it constant, or is one of the features computed from it?"
-        )
     scale, sizes = scale_of(job, layout.tiles, name), sorted({_NEAR, min(_WIDE, n // 4)})
     links, rows = linking.connect(job, layout, sizes[-1], "others"), []
     for k in sizes:
@@ -130,7 +129,7 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
         training.covariance,
         contents.facts,
         n_rows=n,
-        n_terms=fit.root.shape[1],
+        n_terms=n_terms,
         n_tiles=len(layout.tiles),
         deviation=scale.deviation,
         moran=moran,
@@ -139,7 +138,48 @@ def gather_evidence(contents: Contents, target: Hashable | None) -> Evidence:
         units=units,
         adaptive=adaptive,
         validation=validation,
+        outcomes=outcomes,
     )
+
+
+class _Residuals(NamedTuple):
+    """Hold the rows that are examined, their residuals in tiles, and a sample of those."""
+
+    training: TrainingSet
+    tiles: list[Bundle]
+    sample: Bundle
+    n_terms: int  # of the trend
+
+
+def _whitened_residuals(job: Job, contents: Contents, model: Model, index: int) -> _Residuals:
+    training, arrays = contents.training, contents.arrays
+    if arrays is None or training.context is not None:
+        training = model.training.as_held()
+        arrays = training.whitened(job.scope("whiten"))
+    fit = model.trend
+    if not isinstance(fit, Linear):  # a linear trend of the same rows stands in for a learner
+        fit = Linear(*fit_least_squares(arrays["X"], arrays["y"], job.progress)[:2])
+    trend = _residuals.TargetTrend(index, fit.coef.reshape(len(fit.coef), -1)[:, index])
+    tiles = _residual_tiles(job, training, arrays, trend)
+    sample = sample_rows(job, tiles)
+    rounding = 100 * np.finfo(arrays["X"].dtype).eps * np.abs(sample.read("target")).mean()
+    if sample.read("values")[:, 0].std() <= rounding:
+        raise ValueError(
+            f"A linear trend explains {training.schema.targets[index]!r} to within rounding, so "
+            "there is no residual to examine. Is it constant, or is one of the features computed "
+            "from it?"
+        )
+    return _Residuals(training, tiles, sample, fit.root.shape[1])
+
+
+def _latent_residuals(job: Job, training: TrainingSet, model: LatentModel) -> _Residuals:
+    layout, scope = training.layout, job.scope("earlier")
+    links = linking.connect(scope, layout, training.settings.n_neighbors, "earlier")
+    pairs = enumerate(zip(links.neighborhoods(scope, layout.tiles), layout.orders, strict=True))
+    steps = [job.step("residual", t, residual_tile, *pair, model) for t, pair in pairs]
+    tiles = job.run("Residuals", steps)
+    job.release("earlier")
+    return _Residuals(training, tiles, sample_rows(job, tiles), 1 + training.schema.n_encoded)
 
 
 def _target_index(training: TrainingSet, target: Hashable | None) -> int:

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from .._compute.correlation import matern
 from ._evidence import Evidence
 from ._maps import (
+    class_color,
+    class_legend,
     label_axes,
     length_unit,
     map_parameter,
@@ -17,6 +19,7 @@ from ._maps import (
     map_residual,
     map_target,
     map_tiles,
+    outcome_unit,
     scores_of,
     target_unit,
 )
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
 
 _COLORS = {"before": "#d95f02", "after": "#1f6fb2"}
 _FEWEST_PAIRS = 30
+_FEWEST_IN_BIN = 10  # rows, for a point in the plot of calibration
 VALIDATION = {
     "n": "rows predicted",
     "gap": "median distance to a row",
@@ -79,6 +83,9 @@ def _variogram(ax: "Axes", evidence: Evidence) -> None:
     ax.set_ylim(min(low, high / 10), 1.3 * high)
     ax.legend(frameon=False)
     label = f"semivariance ({target_unit(evidence)}, squared)"
+    if evidence.outcomes is not None:
+        label = "semivariance of the quantile residuals"
+        ax.set(yscale="linear", ylim=(0, 1.15 * table[list(_COLORS)].max(axis=None)))
     label_axes(ax, "Variogram", _distance_label(evidence), label)
 
 
@@ -95,9 +102,12 @@ def _gaps(ax: "Axes", evidence: Evidence) -> None:
     ax.axhspan(1 / UNEVEN, UNEVEN, color="0.87", label="counts as even")
     ax.errorbar(middles, groups.ratio, bounds, fmt="o-", color=_COLORS["after"], markersize=4)
     ax.set(xscale="log", yscale="log")
+    is_short = max(middles) < 30 * min(middles)  # powers of ten alone would be too few labels
     ticks = [2.0**k for k in range(-7, 8) if ax.dataLim.y0 / 2 <= 2.0**k <= ax.dataLim.y1 * 2]
     ax.set_yticks(ticks, [f"{tick:.2g}" for tick in ticks])
     ax.set_yticks([], minor=True)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" and is_short else "")
     ax.legend(frameon=False)
     across = _distance_label(evidence) if name == "gap" else "conditional variance, as a share"
     label_axes(ax, "Variance by size of gap", across, "times the mean")
@@ -137,7 +147,46 @@ def _quantiles(ax: "Axes", evidence: Evidence) -> None:
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 400)))
     ax.axline((0, 0), slope=1, color="0.3", linestyle="--", linewidth=1)
     ax.plot(normal[shown], scores[shown], ".", color=_COLORS["after"], markersize=4)
-    label_axes(ax, "Normal quantile plot", "normal quantile", "whitened residual, standardised")
+    label = "whitened residual, standardised" if evidence.outcomes is None else "quantile residual"
+    label_axes(ax, "Normal quantile plot", "normal quantile", label)
+
+
+def _calibration(ax: "Axes", evidence: Evidence) -> None:
+    """Plot what was observed against what was predicted, with two standard errors."""
+    assert evidence.outcomes is not None
+    table = evidence.outcomes.calibration
+    table = table[table["n_rows"] >= min(_FEWEST_IN_BIN, table["n_rows"].max())]
+    ax.axline((0, 0), slope=1, color="0.3", linestyle="--", linewidth=1)
+
+    def draw(bins: Any, color: Any) -> None:
+        points = bins["predicted"], bins["observed"], 2 * bins["standard_error"]
+        ax.errorbar(*points, fmt="o-", color=color, markersize=4, linewidth=1)
+
+    if (classes := evidence.outcomes.response.classes) is None:
+        draw(table, _COLORS["after"])
+        unit = outcome_unit(evidence) or evidence.target
+        label_axes(ax, "Calibration", f"predicted mean ({unit})", "observed mean")
+        return
+    names = table.index.get_level_values("class")
+    shown = {k: label for k, label in enumerate(classes.tolist()) if label in names}
+    for k, label in shown.items():
+        draw(table[names == label], class_color(k))
+    class_legend(ax, shown, loc="upper left", ncols=1 + len(shown) // 8)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    label_axes(ax, "Calibration", "predicted probability", "observed share")
+
+
+def _ranks(ax: "Axes", evidence: Evidence) -> None:
+    """Draw the histogram of where each outcome fell in its predicted distribution."""
+    ranks = ndtr(scores_of(evidence, 1))
+    n_bins = int(np.clip(len(ranks) // 50, 5, 20))
+    by_chance = 2 * np.sqrt((n_bins - 1) / len(ranks))
+    ax.axhspan(1 - by_chance, 1 + by_chance, color="0.87", label="two standard errors")
+    density, edges = np.histogram(ranks, n_bins, (0, 1), density=True)
+    ax.stairs(density, edges, baseline=None, color=_COLORS["after"], linewidth=1.5)
+    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
+    ax.legend(frameon=False)
+    label_axes(ax, "Ranks of the outcomes", "predicted chance of a lower outcome", "density")
 
 
 def _kernel(ax: "Axes", evidence: Evidence) -> None:
@@ -158,15 +207,20 @@ def _kernel(ax: "Axes", evidence: Evidence) -> None:
 FIGURES: dict[str, tuple[Callable[["Axes", Evidence], None], str]] = {
     "target": (map_target, "The target as it was given."),
     "before": (
-        functools.partial(map_residual, 0, "Before whitening"),
+        functools.partial(map_residual, 0),
         "The target less its linear trend in the features. Patches are spatial correlation.",
     ),
     "after": (
-        functools.partial(map_residual, 1, "After whitening"),
+        functools.partial(map_residual, 1),
         "The same residual, whitened. It should look like static.",
     ),
     "variogram": (_variogram, "After should be flat, and before should rise with the distance."),
     "moran": (_moran, "How much a residual resembles its neighbours."),
+    "calibration": (
+        _calibration,
+        "Rows are binned by their prediction. They should be on the line.",
+    ),
+    "ranks": (_ranks, "It should be flat. A U means too sure, a hump too unsure, a slope biased."),
     "regions": (map_regions, "Of the whitened residuals. It should be pale everywhere."),
     "gaps": (_gaps, "Of the whitened residuals, by a row's distance to those before it."),
     "validation": (
@@ -181,6 +235,23 @@ FIGURES: dict[str, tuple[Callable[["Axes", Evidence], None], str]] = {
     "kernel": (_kernel, "The drop from the dot at distance 0 is the nugget."),
     "tiles": (map_tiles, "How the work was divided. Neighbours are exact across the borders."),
 }
+_LATENT_CAPTIONS = {
+    "target": "The target, divided by any exposure.",
+    "before": "Quantile residuals from the features alone. Patches are spatial correlation.",
+    "after": "The same, given the rows before each row too. It should look like static.",
+    "variogram": "After should be flat at 1, and before should rise with the distance.",
+    "regions": "Of the quantile residuals. It should be pale everywhere.",
+    "gaps": "Of the quantile residuals, by a row's distance to those before it.",
+    "std": "How far the latent field strays from its trend.",
+    "quantiles": "Points off the line mean that the family's distribution does not fit.",
+    "kernel": "Of the latent field. The drop from the dot at distance 0 is the nugget.",
+}
+
+
+def caption_of(evidence: Evidence, name: str) -> str:
+    """Say how to read a figure."""
+    caption = FIGURES[name][1]
+    return caption if evidence.outcomes is None else _LATENT_CAPTIONS.get(name, caption)
 
 
 def figures_of(evidence: Evidence) -> list[str]:
@@ -190,4 +261,6 @@ def figures_of(evidence: Evidence) -> list[str]:
         lacking -= set(evidence.local.columns)
     if evidence.validation is None:
         lacking.add("validation")
+    if evidence.outcomes is None:
+        lacking |= {"calibration", "ranks"}
     return [name for name in FIGURES if name not in lacking]

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.collections import PathCollection
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # column names may hold $ or _
+_MOST_NAMED = 20
+_SLIGHT_NUGGET = 1e-3
 
 
 def length_unit(evidence: Evidence) -> str:
@@ -29,6 +31,8 @@ def length_unit(evidence: Evidence) -> str:
 
 
 def target_unit(evidence: Evidence) -> str:
+    if evidence.outcomes is not None:
+        return "units of the latent field"
     return evidence.units or f"units of {evidence.target}"
 
 
@@ -67,20 +71,62 @@ def _color_bar(
     bar.minorticks_off()
 
 
+def outcome_unit(evidence: Evidence) -> str:
+    """Name the unit of the mapped target, which is divided by any exposure."""
+    if evidence.outcomes is not None and evidence.outcomes.response.has_exposure:
+        return f"{evidence.units or evidence.target} / {evidence.schema.features[-1]}"
+    return evidence.units or ""
+
+
+def class_color(number: int) -> tuple[float, float, float, float]:
+    """Return one of 20 colours, of which the first ten are the strong ones."""
+    from matplotlib import colormaps
+
+    return colormaps["tab20"](2 * (number % 10) + number // 10 % 2)
+
+
+def class_legend(ax: "Axes", labels: dict[int, object], **place: Any) -> None:
+    """Name the colours of classes, by their numbers, unless there are too many to tell apart."""
+    from matplotlib.patches import Patch
+
+    if len(labels) > _MOST_NAMED:
+        return
+    patches = [Patch(color=class_color(number)) for number in labels]
+    legend = ax.legend(patches, ["class"] * len(labels), frameon=False, fontsize="small", **place)
+    for text, label in zip(legend.get_texts(), labels.values(), strict=True):
+        text.set(text=str(label), **_LITERAL)
+
+
 def map_target(ax: "Axes", evidence: Evidence) -> None:
+    from matplotlib.colors import ListedColormap, PowerNorm
+
     values = evidence.sample.read("target")
+    if classes := evidence.schema.classes:
+        colors = ListedColormap([class_color(k) for k in range(len(classes))])
+        ends = {"vmin": -0.5, "vmax": len(classes) - 0.5}
+        _scatter(ax, evidence, evidence.target, values, cmap=colors, **ends)
+        class_legend(ax, dict(enumerate(classes)), loc="center left", bbox_to_anchor=(1, 0.5))
+        return
     low, high = np.quantile(values, [0.005, 0.995])
-    dots = _scatter(ax, evidence, evidence.target, values, cmap="viridis", vmin=low, vmax=high)
-    _color_bar(ax, dots, evidence.units or "")
+    style = {"vmin": low, "vmax": high}
+    if evidence.outcomes is not None and np.median(values) < high / 4:  # most are small
+        style = {"norm": PowerNorm(0.5, low, high if high > low else values.max())}
+    dots = _scatter(ax, evidence, evidence.target, values, cmap="viridis", **style)
+    _color_bar(ax, dots, outcome_unit(evidence))
 
 
 def scores_of(evidence: Evidence, column: int) -> np.ndarray:
     """Standardise the sampled residuals: column 0 is before whitening, and column 1 after."""
     values = evidence.sample.read("values")[:, column]
+    if evidence.outcomes is not None:  # quantile residuals are standard, unless the model is wrong
+        return values
     return (values - values.mean()) / evidence.deviation[column]
 
 
-def map_residual(column: int, title: str, ax: "Axes", evidence: Evidence) -> None:
+def map_residual(column: int, ax: "Axes", evidence: Evidence) -> None:
+    title = ("Before whitening", "After whitening")[column]
+    if evidence.outcomes is not None:
+        title = ("Before: features alone", "After: with neighbours")[column]
     scores = scores_of(evidence, column)
     dots = _scatter(ax, evidence, title, scores, cmap="coolwarm", vmin=-2.5, vmax=2.5)
     _color_bar(ax, dots, "standard deviations")
@@ -106,8 +152,12 @@ def map_parameter(name: str, title: str, ax: "Axes", evidence: Evidence) -> None
     local: Any = evidence.local
     values = local[name].to_numpy()
     low, high = np.quantile(values, [0.005, 0.995])
-    low = min(low, high / 1.05)  # so that the colours do not magnify the rounding of a constant
-    high = max(high, 1e-9)
+    # The colours must not magnify the rounding of a constant, or a nugget that is next to none.
+    middle = (low + high) / 2
+    low = min(low, middle / 1.025)
+    high = max(high, middle * 1.025, 1e-9)
+    if name == "nugget" and high < _SLIGHT_NUGGET:
+        low, high = 0.0, _SLIGHT_NUGGET
     style = _logarithmic(low, high) if high > 10 * low > 0 else {"vmin": low, "vmax": high}
     dots = _scatter(ax, evidence, title, values, cmap="magma", **style)
     units = {"std": target_unit(evidence), "range": length_unit(evidence)}

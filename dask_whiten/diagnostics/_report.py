@@ -21,7 +21,7 @@ from .._io.output.target import FILE, Target
 from .._io.paths import PathLike
 from .._store.contents import Contents
 from ._evidence import Evidence, gather_evidence
-from ._figures import FIGURES, VALIDATION, figures_of
+from ._figures import FIGURES, VALIDATION, caption_of, figures_of
 from ._verdict import Verdict, judge
 
 _STYLE = """
@@ -43,12 +43,15 @@ th { text-align: left; vertical-align: top; padding-right: 1rem; white-space: no
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .._api.classifier import SpatialClassifier
     from .._api.regressor import SpatialRegressor
 
 
 def render(evidence: Evidence, verdict: Verdict) -> str:
     """Return the page as HTML, with its figures embedded."""
     title = escape(f"Whitening report: {evidence.target}")
+    if evidence.outcomes is not None:
+        title = escape(f"Model report: {evidence.target} ({evidence.outcomes.response.family})")
     facts = "".join(
         f"<tr><th>{escape(key)}</th><td>{escape(text)}</td></tr>"
         for key, text in evidence.facts.items()
@@ -56,13 +59,14 @@ def render(evidence: Evidence, verdict: Verdict) -> str:
     )
     figures = "\n".join(
         f'<figure><img alt="{name}" src="data:image/png;base64,{_png(evidence, name)}">'
-        f"<figcaption>{escape(FIGURES[name][1])}</figcaption></figure>"
+        f"<figcaption>{escape(caption_of(evidence, name))}</figcaption></figure>"
         for name in figures_of(evidence)
     )
     shown = len(evidence.sample.read("tile"))
     sampled = ""
     if shown < evidence.n_rows:
-        sampled = f"Maps and quantiles show {shown:,} random rows, and Moran's I uses all. "
+        what = "Maps and quantiles" if evidence.outcomes is None else "Maps, plots and scores"
+        sampled = f"{what} show {shown:,} random rows, and Moran's I uses all. "
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -81,7 +85,7 @@ def render(evidence: Evidence, verdict: Verdict) -> str:
 {figures}
 <table>{facts}</table>
 </main>
-{_validation(evidence)}
+{_validation(evidence)}{_scores(evidence)}
 <footer>{sampled}Made by dask-whiten {__version__}.</footer>
 </body>
 </html>
@@ -98,6 +102,20 @@ def _validation(evidence: Evidence) -> str:
     cells = table.to_html(index=False, border=0, na_rep="-", float_format="{:.3g}".format)
     note = "They also set the model's weights and intervals, so new gaps may score a little worse."
     return f"<h2>Scores in block cross-validation</h2>\n{cells}\n<footer><p>{note}</p></footer>"
+
+
+def _scores(evidence: Evidence) -> str:
+    """Return the scores of classes, counts or amounts as HTML."""
+    if evidence.outcomes is None:
+        return ""
+    stages = {"before": "features alone", "after": "with neighbours"}
+    cells = evidence.outcomes.scores.rename(stages).to_html(border=0, float_format="{:.3g}".format)
+    note = (
+        "Each row is predicted from those before it, over gaps of every size, by the kernel and "
+        "a simple trend. A learner, and what the fit corrects on held-out rows, are not in these "
+        "scores. Lower is better, but for accuracy, and for coverage, which should be 0.95."
+    )
+    return f"<h2>Scores</h2>\n{cells}\n<footer><p>{note}</p></footer>"
 
 
 def _png(evidence: Evidence, name: str) -> str:
@@ -119,13 +137,19 @@ class Report:
     Attributes
     ----------
     passed : bool
-        Whether the whitened residuals are uncorrelated and of even variance.
+        Whether the residuals are uncorrelated and of even variance. Classes, counts and amounts
+        must be calibrated too.
     verdict : str
         The same in words, with a remedy.
     moran : pandas.DataFrame
         Moran's I ``before`` and ``after``, and the latter's ``standard_error``, indexed by k.
     variogram : pandas.DataFrame
         As from `variogram`, with the semivariances ``before`` and ``after``.
+    scores : pandas.DataFrame or None
+        For classes, counts and amounts: those of `scores`, in the rows "before" and "after".
+    calibration : pandas.DataFrame or None
+        For the same: ``n_rows``, the ``predicted`` and ``observed`` mean, and the latter's
+        ``standard_error``, by any class and by bin of the prediction.
     """
 
     def __init__(self, evidence: Evidence) -> None:
@@ -135,6 +159,9 @@ class Report:
         self.verdict = f"{self._verdict.headline} {self._verdict.detail}"
         self.moran = evidence.moran.copy()
         self.variogram = evidence.variogram.copy()
+        outcomes = evidence.outcomes
+        self.scores = None if outcomes is None else outcomes.scores.copy()
+        self.calibration = None if outcomes is None else outcomes.calibration.copy()
 
     def plot(self, name: str, ax: "Axes | None" = None) -> "Axes":
         """Draw one figure on ``ax``, or on new axes, and return them.
@@ -142,6 +169,7 @@ class Report:
         ``name`` is one of the maps "target", "before", "after", "regions" and "tiles", or
         "variogram", "moran", "gaps", "quantiles" or "kernel". An adaptive kernel adds the maps
         "std", "range", "nugget", "smoothness" and "ratio", and "validation" (or "practice").
+        Classes, counts and amounts add "calibration" and "ranks".
         """
         name = "validation" if name == "practice" else name
         check_choice("name", name, tuple(figures_of(self._evidence)))
@@ -165,7 +193,7 @@ class Report:
 
 
 def report(
-    whitened: "Whitened | SpatialRegressor | PathLike",
+    whitened: "Whitened | SpatialRegressor | SpatialClassifier | PathLike",
     path: PathLike | None = None,
     *,
     target: Hashable | None = None,
@@ -180,11 +208,16 @@ def report(
     the right kernel. The report examines what they leave: ``y - X b``, raw and whitened, with b
     from generalised least squares. Distance is the kernel's own, with anisotropy and time.
 
+    For classes, counts and amounts it examines randomised quantile residuals, with a fixed seed:
+    from the trend alone, and given the rows before each row. It also scores those predictions,
+    and checks their calibration.
+
     Parameters
     ----------
-    whitened : Whitened, SpatialRegressor, path or URL
-        A result with a target, a fitted model of the normal family, or the store of either. Under
-        "backfit" the target is the learner's out-of-fold residual. No learner is unpickled.
+    whitened : Whitened, SpatialRegressor, SpatialClassifier, path or URL
+        A result with a target, a fitted model, or the store of either. No learner is unpickled.
+        Under "backfit" a normal target is the learner's out-of-fold residual. Other families
+        need "context", or no learner.
     path : path or URL, optional
         Where to write the self-contained HTML page.
     target : column, optional
@@ -197,7 +230,8 @@ def report(
     Returns
     -------
     Report
-        With ``passed``, ``verdict``, ``moran``, ``variogram``, ``plot`` and ``to_html``.
+        With ``passed``, ``verdict``, ``moran``, ``variogram``, ``scores``, ``calibration``,
+        ``plot`` and ``to_html``.
     """
     contents = _contents(whitened, storage_options)
     place = contents.place.changed(scratch, storage_options, progress)
@@ -221,6 +255,6 @@ def _contents(given: Any, storage_options: Mapping[str, Any] | None) -> Contents
         check_is_fitted(given)
         return Contents.of(given._fitted, None)
     raise ValueError(
-        "report takes the result of whiten, a fitted SpatialRegressor or the path of a store, not "
+        "report takes the result of whiten, a fitted spatial model or the path of a store, not "
         f"a {type(given).__name__}. For a column of a table, use moran or variogram."
     )

@@ -11,6 +11,9 @@ from ._evidence import Evidence
 _NEGLIGIBLE = 0.03
 _STANDARD_ERRORS = 3.0
 UNEVEN = 1.5  # the factor by which a group's variance must be off to count as uneven
+_BIASED = 1.25  # the factor by which a bin's outcomes must be off to count as miscalibrated
+_LEAST_MISS = 0.1  # and by how much: in probability, or as a share of the mean outcome
+_FEWEST_CASES = 20  # of a class, observed or predicted, for a bin to be judged
 
 
 class Verdict(NamedTuple):
@@ -53,13 +56,17 @@ def judge(evidence: Evidence) -> Verdict:
         if evidence.schema.features:
             advice += " A non-linear effect of the features counts as noise here."
         overdone = before >= -margin[k] or after < before - margin[k]
-        headline = (
-            "The whitening went too far." if overdone else "Negative spatial correlation remains."
-        )
+        headline = "Negative spatial correlation remains."
+        if overdone and evidence.outcomes is None:
+            headline = "The whitening went too far."
         return Verdict(False, headline, f"{facts} {advice}")
     if uneven := _unevenness(evidence):
         advice = f"But {uneven}, so intervals will be off. {_advice(evidence, 'a Matern kernel')}"
         headline = "Neighbours are uncorrelated, but the kernel does not fit."
+        return Verdict(False, headline, f"{facts} {advice}")
+    if misfit := _misfit(evidence):
+        advice = f"But {misfit}. Look for a missing feature, or try a learner or another family."
+        headline = "Neighbours are uncorrelated, but the predictions are not calibrated."
         return Verdict(False, headline, f"{facts} {advice}")
     if (moran["before"].abs() <= margin).all():
         return Verdict(True, "No spatial correlation was found, before or after.", facts)
@@ -68,6 +75,10 @@ def judge(evidence: Evidence) -> Verdict:
 
 def _advice(evidence: Evidence, other_kernel: str) -> str:
     """Suggest a remedy that suits the way in which the kernel was chosen."""
+    if evidence.outcomes is not None:
+        if evidence.adaptive is not None:
+            return "Try more neighbours, more features or another family."
+        return f"Try kernel=Adaptive() (--kernel adaptive), or {other_kernel}."
     if evidence.adaptive is not None:
         return "Try more neighbours, or a transformed target such as its logarithm."
     # Estimation always sets the variance, so a kernel that has none was given.
@@ -84,7 +95,7 @@ def _unevenness(evidence: Evidence) -> str | None:
     place = evidence.evenness["place"]
     if place.typical_factor > UNEVEN and abs(place.z_scores).max() > _STANDARD_ERRORS + 1:
         return (
-            f"the variance of the whitened residuals changes with place, from "
+            f"the variance of the {evidence.residuals} changes with place, from "
             f"{place.ratio.min():.2g} to {place.ratio.max():.2g} times its mean"
         )
     for name, size in (("gap", "gaps around them"), ("v", "conditional variance")):
@@ -94,7 +105,37 @@ def _unevenness(evidence: Evidence) -> str | None:
         off = np.where(is_significant, abs(np.log(groups.ratio)), 0.0)
         if off.max() > np.log(UNEVEN):
             return (
-                f"the variance of the whitened residuals changes with the rows' {size}, to "
+                f"the variance of the {evidence.residuals} changes with the rows' {size}, to "
                 f"{groups.ratio[off.argmax()]:.2g} times its mean"
             )
     return None
+
+
+def _misfit(evidence: Evidence) -> str | None:
+    """Describe how classes, counts or amounts differ from their predictions, or return None.
+
+    Quantile residuals have the variance 1, and each bin's outcomes have their predicted mean.
+    """
+    if evidence.outcomes is None:
+        return None
+    variance = evidence.deviation[1] ** 2
+    chance = _STANDARD_ERRORS * np.sqrt(2 / evidence.n_rows)
+    if abs(np.log(variance)) > max(np.log(UNEVEN), chance):
+        return f"the quantile residuals have the variance {variance:.2g}, and not 1"
+    table = evidence.outcomes.calibration
+    predicted, observed = table["predicted"], table["observed"]
+    miss = (observed - predicted).abs()
+    is_off = miss > (_STANDARD_ERRORS + 1) * table["standard_error"]
+    if has_classes := "class" in table.index.names:
+        is_off &= miss > _LEAST_MISS
+        is_off &= table["n_rows"] * np.maximum(predicted, observed) >= _FEWEST_CASES
+    else:
+        is_off &= np.maximum(predicted, observed) > _BIASED * np.minimum(predicted, observed)
+        is_off &= miss > _LEAST_MISS * observed.mean()
+    if not is_off.any():
+        return None
+    worst = miss.where(is_off).idxmax()
+    what = f"probability of the class '{worst[0]}'" if has_classes else "mean"
+    return (
+        f"where the predicted {what} is {predicted[worst]:.2g}, {observed[worst]:.2g} is observed"
+    )

@@ -31,12 +31,6 @@ FORMS = {
 }
 # A use, whom it is refused to, and the reason that they get.
 REFUSED = [
-    (
-        "report",
-        {"count", "binomial", "positive", "class"},
-        ValueError,
-        "has none. Judge it on held-out rows",
-    ),
     ("fill", {"pandas", "dask"}, ValueError, "grid"),
     *((use, {"class"}, AttributeError, "0/1 indicator") for use in ("draws", "average")),
 ]
@@ -107,6 +101,10 @@ def save(c):
 
 
 def report(c):
+    if c.response != "normal" and c.model.estimator is not None and c.model.method == "whiten":
+        with pytest.raises(ValueError, match="keeps only what its learner has left"):
+            dw.diagnostics.report(c.model)
+        return
     found = dw.diagnostics.report(c.model).moran.iloc[0]
     assert abs(found["after"]) < found["before"] / 2
 
