@@ -76,6 +76,44 @@ def test_classes_may_be_codes_or_labels(model, dtype):
     assert_array_equal(model.predict(PLACES.assign(cover=50).astype({"cover": dtype})), expected)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("source", ["memory", "cover.nc", "cover.tif", "grid"])
+def test_classes_may_be_named_as_in_the_legend(source, tmp_path):
+    legend = {"flag_values": [10, 50, 80], "flag_meanings": "grass mixed_forest water"}
+    cover = SCENE["cover"].astype("int16").assign_attrs(legend)
+    model = dw.SpatialRegressor(coords=XY, features=["cover"] * (source == "grid"), **GIVEN)
+    if source == "grid":
+        model.fit(ROWS.set_index(["y", "x"])[["z"]].to_xarray().assign(cover=cover), "z")
+    else:
+        if source != "memory":
+            pytest.importorskip("rioxarray")
+            (cover.to_netcdf if source == "cover.nc" else cover.rio.to_raster)(tmp_path / source)
+            cover = tmp_path / source
+        model.fit(TRAIN[XY], TRAIN["z"], covariates={"cover": cover}, categorical="cover")
+    model.save(tmp_path / "model.zarr")
+    expected = model.predict(TEST[[*XY, "cover"]])
+    named = PLACES.assign(cover=TEST["cover"].map({10: "grass", 50: "Mixed forest", 80: "80"}))
+    named.to_csv(tmp_path / "new.csv", index=False)
+    assert_array_equal(model.predict(named), expected)
+    assert_allclose(dw.load(tmp_path / "model.zarr").predict(tmp_path / "new.csv"), expected)
+    with pytest.warns(UserWarning, match="unseen in training, such as 'ice'"):
+        model.predict(PLACES.assign(cover="ice"))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_map_of_classes_is_a_covariate_that_knows_its_labels(tmp_path):
+    names = TRAIN["cover"].map({10: "bare / rock", 50: "forêt", 80: "water"})
+    classifier = dw.SpatialClassifier(coords=XY, kernel=dw.Exponential(0.5, variance=9.0))
+    cover = classifier.fit(TRAIN[XY], names).predict_grid(like=SCENE["cover"])
+    dw.write_map(cover[["prediction"]], tmp_path / "cover.tif")
+    model = dw.SpatialRegressor(coords=XY, **GIVEN)
+    model.fit(
+        TRAIN[XY], TRAIN["z"], covariates={"cover": tmp_path / "cover.tif"}, categorical="cover"
+    )
+    named = PLACES.assign(cover=classifier.predict(PLACES))
+    assert_array_equal(model.predict(named), model.predict(PLACES))
+
+
 def test_intervals_scores_draws_and_averages_read_the_columns(model):
     raster = {"covariates": {"height": SCENE["height"] + 50}}
     for ask in (

@@ -21,6 +21,8 @@ from .tree import Tree, Window, lazy_variable
 CONTROL_POINTS, RPCS = "ground_control_points", "rational_polynomial_coefficients"
 #: In a band's encoding: that it has a colour table.
 HAS_PALETTE = "has_palette"
+#: The key of the tags in which a band names its classes, as CF attributes would.
+LEGEND_TAGS = "legend_tags"
 _ALIASES = {"lon": "x", "longitude": "x", "lat": "y", "latitude": "y"}
 
 
@@ -60,7 +62,15 @@ def _encoding(raster: Any, band: int) -> dict[str, Any]:
         **({} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}),
         HAS_MASK: [flag.name for flag in raster.mask_flag_enums[band]] != ["all_valid"],
         HAS_PALETTE: raster.colorinterp[band].name == "palette",
+        LEGEND_TAGS: _legend_tags(raster, band),
     }
+
+
+def _legend_tags(raster: Any, band: int) -> dict[str, str]:
+    """Return a band's tags of flags, or else the file's. Writers put brackets round a list."""
+    tags = {**raster.tags(), **raster.tags(band + 1)}
+    found = {key: tags[key] for key in ("flag_meanings", "flag_labels") if key in tags}
+    return found and {**found, "flag_values": tags.get("flag_values", "").strip("[](){} ")}
 
 
 def mosaic(tiles: Sequence[Tile]) -> list[Tile] | None:
@@ -115,9 +125,11 @@ def geotiff_tree(tiles: Sequence[Tile], coords: Sequence[Hashable]) -> Tree:
         dtype = np.float32 if single else np.float64
         band = lazy_variable(dims, shape, dtype, partial(_read, tiles, k, dtype))
         band.attrs = {"units": units} if units else {}
-        band.encoding = (
-            encoding if all(repr(s) == repr(encoding) for s in stored) else {HAS_MASK: True}
+        # Tiles may each list only the classes that they hold.
+        is_alike = all(
+            repr({**s, LEGEND_TAGS: encoding[LEGEND_TAGS]}) == repr(encoding) for s in stored
         )
+        band.encoding = encoding if is_alike else {HAS_MASK: True}
         bands[f"band_{k + 1}"] = band
         if description and descriptions.count(description) == 1 and description not in axes:
             bands.setdefault(description, band)

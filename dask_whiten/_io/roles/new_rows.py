@@ -12,6 +12,7 @@ from ..reference import Wanted
 from ..rows.covariates import Raster
 from ..rows.listing import own_coords
 from ..rows.table import ReadOptions, Table, open_table
+from .legends import with_codes
 from .schema import Schema
 from .training_rows import plain_names
 
@@ -87,6 +88,7 @@ def open_new_rows(
     if names != trained and (xy := table.xy or named_axes(names)):
         names = (*xy, *(name for name in names if name not in xy))
     table.coords = tuple(names[order.index(k)] for k in range(len(names)))
+    table = with_codes(table, [pair for pair in schema.legends if pair[0] in categorical])
     schema = schema.for_new_rows(schema.noise in table.columns)
     return table, dataclasses.replace(schema, coords=table.coords, real=schema.real + options.real)
 

@@ -37,6 +37,8 @@ class Schema:
     covariates: tuple[tuple[Hashable, str | None], ...] = ()
     # Those for which a column of new rows stands in. One that replaced a column goes on doing so.
     stand_ins: tuple[Hashable, ...] = ()
+    # For a feature of coded classes, the pairs of a name that new rows may use and its code.
+    legends: tuple[tuple[Hashable, tuple[tuple[str, str], ...]], ...] = ()
     # No metric was named, and names alone chose the sphere, or a distance chose a plane in degrees.
     is_metric_implied: bool = False
     real: tuple[Hashable, ...] = ()  # the columns, or None for all, whose every value is real

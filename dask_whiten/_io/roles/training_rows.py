@@ -11,6 +11,7 @@ from ..degrees import LonLat, named_degrees
 from ..meaning import is_length
 from ..rows.table import ReadOptions, Table, open_table
 from ..source import fold
+from .legends import legends_of
 from .schema import Schema
 
 
@@ -98,6 +99,7 @@ def open_input(
         xy=xy,
         covariates=covariates,
         stand_ins=tuple(name for name in sampled if fold(name) not in replaced),
+        legends=legends_of(table, features),
         classes=() if has_classes else None,
         weight=weight,
         is_metric_implied=sphere and metric is None and table.degrees is None,

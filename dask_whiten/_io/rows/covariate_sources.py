@@ -17,7 +17,7 @@ from ..credentials import hidden
 from ..decoding import DOUBT, decoded, unpacked
 from ..degrees import guessed_axes
 from ..formats.gdal import is_raster
-from ..formats.geotiff import HAS_PALETTE, geotiff_tree, mosaic, read_tile
+from ..formats.geotiff import HAS_PALETTE, LEGEND_TAGS, geotiff_tree, mosaic, read_tile
 from ..formats.gridded import open_tree
 from ..formats.kinds import GRIDDED, RASTERS, Found, find
 from ..formats.tree import Tree
@@ -166,7 +166,8 @@ def _raster(
     if options.as_numbers:
         return raster
     is_class = raster.is_class or holds_classes(variable)
-    meaning: Any = {"period": period_of(variable.attrs), "described": dict(variable.attrs)}
+    described = {**array.encoding.get(LEGEND_TAGS, {}), **variable.attrs}
+    meaning: Any = {"period": period_of(variable.attrs), "described": described}
     return dataclasses.replace(raster, is_class=is_class, **meaning)
 
 

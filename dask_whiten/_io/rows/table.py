@@ -93,6 +93,7 @@ class Table:
     categorical: tuple[Hashable, ...] = ()
     numbers: tuple[Hashable, ...] = ()  # the columns whose text is read as numbers
     coded: tuple[Hashable, ...] = ()  # the columns whose attributes say that they hold classes
+    described: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)  # attributes
     periods: Mapping[Hashable, float] = field(default_factory=dict)  # of those that are directions
     lon_lat: LonLat | None = None
     may_pool: bool = False
@@ -227,6 +228,7 @@ def open_table(
         },
         numbers=numbers,
         coded=coded,
+        described=described,
         periods={name: turn for name, own in described.items() if (turn := period_of(own))},
         in_memory=not (is_paths(data) or is_dask_collection(data)),
         paths=(*source.paths, *(path for each in rasters.values() for path in each.paths)),
