@@ -19,7 +19,8 @@ from .estimators.modelled import NEW_OPTIONS, ModelEstimator
 from .estimators.pairing import as_series, attach, check_order
 
 _EACH = {
-    "by": "label for each row of X. To group by several columns, combine them into one.",
+    "by": "label for each row of X. It may also be polygons. To group by several columns, combine "
+    "them into one.",
     "weights": "number for each row of X.",
 }
 

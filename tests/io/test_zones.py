@@ -64,6 +64,13 @@ def test_a_polygon_keeps_its_own_border_inside_another_and_a_copy_gets_the_same(
     assert members(shapes, x, y).sum(axis=0).tolist() == [49, 15, 15, 9]
 
 
+def test_the_tip_of_a_sharp_corner_counts_once():
+    spike = shapely.Polygon([(0, 0), (5, -0.1), (5, 0.1)])
+    around = box(-5, -5, 5, 5)
+    assert members([spike, around], [0], [0]).all()
+    assert members([spike, around.difference(spike)], [0], [0]).sum() == 1
+
+
 def test_a_border_that_rounding_splits_in_two_loses_and_doubles_no_point():
     t = np.linspace(0.01, 0.99, 500)
     below = shapely.Polygon([(0, 0), (1, 0), (1, 0.7)])

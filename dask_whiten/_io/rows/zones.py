@@ -21,7 +21,9 @@ _HAIR = 1e-11  # of the largest coordinate: above a projection's rounding, and b
 # The first points about north-east, and none lies along the edge or the diagonal of a square.
 _PROBE_ANGLES = np.radians(52 + 45 * np.arange(8))
 _ALL_PROBES = 2 ** len(_PROBE_ANGLES) - 1
-_ITSELF = _ALL_PROBES + 1  # the bit of the point, which may be the tip of a corner with no probe
+# The point itself has two more bits, for a corner so sharp that it lies between two probes.
+_ON_TIP = 2 ** len(_PROBE_ANGLES)
+_WITHIN = 2 * _ON_TIP
 _BLOCK_POINTS = 2**16
 
 #: The ascending numbers of all the polygons that some point is in.
@@ -124,7 +126,7 @@ class _Search:
         held = np.zeros(len(keys), int)
         np.bitwise_or.at(held, place, probes)
         point, polygon = np.divmod(keys, len(self.binary))
-        counts = _without_rivals(point, held & _ALL_PROBES)
+        counts = _without_rivals(point, held)
         return point[counts], polygon[counts]
 
     def _probed(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -137,10 +139,13 @@ class _Search:
         point = near[point]
         shapes = self._shapes(polygon)
         x, y = places[point].T
-        probes = _ITSELF * shapely.intersects_xy(shapes, x, y)
+        probes = np.zeros(len(point), int)
         for bit, angle in enumerate(_PROBE_ANGLES):
             probe = x + self.hair * np.cos(angle), y + self.hair * np.sin(angle)
             probes += 2**bit * shapely.intersects_xy(shapes, *probe)
+        none, every = probes == 0, probes == _ALL_PROBES
+        probes[none] += _ON_TIP * shapely.intersects_xy(shapes[none], x[none], y[none])
+        probes[every] += _WITHIN * shapely.contains_xy(shapes[every], x[every], y[every])
         is_hit = probes > 0
         return point[is_hit], polygon[is_hit], probes[is_hit]
 
@@ -157,9 +162,10 @@ class _Search:
 
 def _without_rivals(point: np.ndarray, probes: np.ndarray) -> np.ndarray:
     """Say which pairs count. One on a border must overlap all that have got its point before."""
-    counts = probes == _ALL_PROBES
+    counts = probes >= _WITHIN
+    probes = probes & _ALL_PROBES
     on_border = np.flatnonzero(~counts)
-    first_probe = np.where(probes > 0, probes & -probes, _ITSELF)[on_border]
+    first_probe = np.where(probes > 0, probes & -probes, _ON_TIP)[on_border]
     in_turn = on_border[np.lexsort((first_probe, point[on_border]))]
     for _, rivals in itertools.groupby(in_turn.tolist(), point.__getitem__):
         winners: list[int] = []
