@@ -46,6 +46,7 @@ class Table:
     n_rows : exact, or close for CSV; None for a Dask DataFrame.
     coords : the coordinate columns.
     crs : WKT of the coordinates' reference system, if the input names one.
+    given_crs : the same of the input itself, before its rows are projected for a model.
     geographic : whether the input names a system, and it is in degrees.
     degrees : the columns that are longitude and latitude, by that system or by their units.
     paths : the files or folders read.
@@ -82,6 +83,7 @@ class Table:
     finish: Callable[[pd.DataFrame], pd.DataFrame]
     with_na_value: Callable[[Hashable, float], "Table"]
     with_number: Callable[[Hashable], "Table"]
+    given_crs: str | None = None
     degrees: tuple[Any, Any] | None = None
     repeats: tuple[Repeat, ...] = ()
     units: Mapping[Hashable, str] = field(default_factory=dict)
@@ -91,6 +93,7 @@ class Table:
     categorical: tuple[Hashable, ...] = ()
     numbers: tuple[Hashable, ...] = ()  # the columns whose text is read as numbers
     coded: tuple[Hashable, ...] = ()  # the columns whose attributes say that they hold classes
+    described: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)  # attributes
     periods: Mapping[Hashable, float] = field(default_factory=dict)  # of those that are directions
     lon_lat: LonLat | None = None
     may_pool: bool = False
@@ -215,6 +218,7 @@ def open_table(
         coords=coords,
         columns=columns,
         crs=target or (geometry.WGS84 if source.degrees else None),
+        given_crs=source.crs or (geometry.WGS84 if source.degrees else None),
         geographic=geographic,
         degrees=xy if geographic else None if target else source.degrees,
         repeats=source.repeats,
@@ -224,6 +228,7 @@ def open_table(
         },
         numbers=numbers,
         coded=coded,
+        described=described,
         periods={name: turn for name, own in described.items() if (turn := period_of(own))},
         in_memory=not (is_paths(data) or is_dask_collection(data)),
         paths=(*source.paths, *(path for each in rasters.values() for path in each.paths)),
