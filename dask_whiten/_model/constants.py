@@ -98,6 +98,7 @@ STATION_SHARES = (0.35, 0.15, 0.5)  # at new stations, whose own lasting levels 
 TAIL_PRIOR = 10.0  # points beyond a quantile that the normal one counts as
 LARGEST_SQUARE = 50.0  # of a standardised error, so that one outlier cannot set a variance
 CLASS_PRIOR = 25.0  # the precision with which log probabilities are expected to need no change
+STATION_CLASS_PRIOR = 9.0  # the same, with which they are expected to say nothing of a new station
 CLASS_OPTIMISM = 20.0  # a gain of 1 for each kernel parameter (Akaike), and as much for the sites
 TOTAL_PRIOR = 0.04  # the variance of the log of the factor that a total may need
 LONGEST_SHIFT = 1.0  # of a field, in deviations; a total that needs more has another cause

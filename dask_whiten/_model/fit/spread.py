@@ -182,7 +182,7 @@ def _strengths(logs: np.ndarray, errors: _Errors) -> np.ndarray:
 
 
 def reach_of(trend: Trend, values: np.ndarray, schema: Schema) -> Reach | None:
-    """Measure how far the trend moves as each number crosses its range, in some rows' ``values``."""
+    """Measure how far the trend moves in some rows, as each number crosses its range."""
     spans = {name: (low, high) for name, low, high in schema.spans if low < high}
     features = [j for j, name in enumerate(schema.features) if name in spans]
     if not features:

@@ -16,9 +16,9 @@ from .context import Additive
 
 
 def spread_inputs(trial: Trial, blend: Blend, mean: np.ndarray) -> list[np.ndarray]:
-    """Return, for each column of the blended ``mean``, the table that its `Spread` is a function of.
+    """Return the inputs of a `Spread`, as a table for each column of the blended ``mean``.
 
-    It has the features, the prediction, and how far the candidates disagree.
+    Each has the features, the prediction, and how far the candidates disagree.
     """
     apart = np.sqrt(blend.disagreement(trial, mean) / np.maximum(trial.v, 1e-300))
     return [np.column_stack([trial.values, *each]) for each in zip(mean.T, apart.T, strict=True)]
@@ -37,7 +37,7 @@ class Spread(NamedTuple):
 
 @record("reach of the features")
 class Reach(NamedTuple):
-    """Take a feature's effect beyond its training range to be as unsure as it is large within it."""
+    """Take an effect beyond a feature's training range to be as unsure as it is large within."""
 
     features: np.ndarray  # which ones are numbers that have an effect
     spans: np.ndarray  # (2, features): their lowest and highest values

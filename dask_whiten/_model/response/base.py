@@ -43,6 +43,7 @@ class HeldOut(NamedTuple):
     weight: np.ndarray  # (rows,): rows in one block err together, so each counts for less
     gap: np.ndarray  # (rows,): the log of the distance to the nearest row that was not hidden
     nodes: np.ndarray  # the gaps at which there are rows enough for an estimate each
+    are_new_stations: np.ndarray = np.zeros(1, bool)  # which of those are of new stations
 
 
 class Response:

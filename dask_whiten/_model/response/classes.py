@@ -13,7 +13,13 @@ import numpy as np
 from ..._base.records import record
 from ..._compute.columns import solve_normal
 from ..._engine.tile.field import bands_of
-from ..constants import CLASS_OPTIMISM, CLASS_PRIOR, LEAST_CHANCE, RUNAWAY_VARIANCE
+from ..constants import (
+    CLASS_OPTIMISM,
+    CLASS_PRIOR,
+    LEAST_CHANCE,
+    RUNAWAY_VARIANCE,
+    STATION_CLASS_PRIOR,
+)
 from .base import Gaussian, HeldOut, Latent, Observed
 
 # The logistic function as a mixture of normal ones, within 5e-5 (Monahan and Stefanski, 1989).
@@ -104,14 +110,17 @@ class Classes(Latent):
     def calibrated(self, held: HeldOut) -> Self:
         """Correct the probabilities. Those of hidden rows are too good, since the sites saw them.
 
-        That counts as far as the fields decide the class, and not chance.
+        That counts as far as the fields decide the class, and not chance. At new stations, the
+        classes' shares stand until the few hidden ones show that the fields know better.
         """
         logs, v = self._logs(held.field).clip(-20.0), held.field.variance.mean(axis=1)
         truth = np.eye(len(self.labels))[held.seen.y.astype(np.intp).ravel()]
         optimism, found = CLASS_OPTIMISM * v / (v + RUNAWAY_VARIANCE / 4), []
-        for weight in bands_of(held.gap, held.nodes).T * held.weight + 1e-300:
+        bands = bands_of(held.gap, held.nodes).T * held.weight + 1e-300
+        for weight, is_new in zip(bands, held.are_new_stations, strict=True):
             mean = (weight * optimism).sum() / weight.sum()
-            found.append(_regression(logs, truth, weight[:, None], mean))
+            shares = self.shares if is_new else None
+            found.append(_regression(logs, truth, weight[:, None], mean, shares))
         return dataclasses.replace(self, correction=np.array(found), gaps=held.nodes)
 
     def learner_target(self, seen: Observed) -> np.ndarray:
@@ -127,27 +136,35 @@ class Classes(Latent):
 
 
 def _regression(
-    logs: np.ndarray, truth: np.ndarray, weight: np.ndarray, optimism: float
+    logs: np.ndarray,
+    truth: np.ndarray,
+    weight: np.ndarray,
+    optimism: float,
+    shares: np.ndarray | None,
 ) -> np.ndarray:
     """Return the correction of a multinomial logistic regression on the logs of the probabilities.
 
-    It never sharpens them, nor reverses the classes' order.
+    It never sharpens them, nor reverses the classes' order. Its prior leaves them as they are or,
+    given ``shares``, puts those in their place.
     """
-    unit = np.eye(1 + logs.shape[1])
-    correction = unit[0]
+    expected = np.eye(1, 1 + logs.shape[1])[0]
+    precision, guess = np.full(len(expected), CLASS_PRIOR), np.zeros(logs.shape[1])
+    if shares is not None:
+        expected[0], precision[0], guess = 0.0, STATION_CLASS_PRIOR, np.log(shares)
+    correction, logs = expected, logs - guess
     for _ in range(12):
-        p = _corrected(logs, correction[None])
+        p = _corrected(logs, (correction + np.append(0.0, guess))[None])
         centred = logs - (p * logs).sum(axis=1, keepdims=True)
         missed, share = weight * (truth - p), weight * p
         gradient = np.append((missed * centred).sum() - optimism, missed.sum(axis=0))
         information = np.diag(np.append((share * centred**2).sum(), share.sum(axis=0)))
         information[0, 1:] = (share * centred).sum(axis=0)
         information[1:, 1:] -= np.einsum("ij,ik->jk", share, p)
-        gradient -= CLASS_PRIOR * (correction - unit[0])
-        system = np.column_stack([information + CLASS_PRIOR * unit, gradient])
+        gradient -= precision * (correction - expected)
+        system = np.column_stack([information + np.diag(precision), gradient])
         correction = correction + solve_normal(system)[:, 0].clip(-0.2, 0.2)
         correction[0] = np.clip(correction[0], 0.01, 1.0)
-    return correction
+    return correction + np.append(0.0, (1 - correction[0]) * guess)
 
 
 def _corrected(logs: np.ndarray, correction: np.ndarray) -> np.ndarray:
