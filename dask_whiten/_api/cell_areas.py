@@ -117,6 +117,13 @@ class CellAreas(NamedTuple):
             return _projected_areas(self.crs, (x, y), (right - left, top - bottom))
 
 
+def degree_sizes(east: np.ndarray, north: np.ndarray) -> Axes:
+    """Return a factor for each longitude and each latitude of a grid, whose product is an area."""
+    across, down = (Spacing.of_axis(np.sort(axis)) or Spacing.even(1.0) for axis in (east, north))
+    (left, right), (bottom, top) = across.edges(east), down.edges(north)
+    return np.radians(right - left), _belt(geometry.WGS84, top) - _belt(geometry.WGS84, bottom)
+
+
 def _semi_axes(crs: str) -> tuple[float, float]:
     """Return the equatorial and the polar radius, in km."""
     if crs == geometry.WGS84:

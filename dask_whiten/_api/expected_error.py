@@ -13,12 +13,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 
 from .._io import cf
 from .._io.grid import Grid
 from .._io.roles.schema import Schema, unused
-from .averages import CellAreas
+from .cell_areas import degree_sizes
 
 RMSE, ERROR_RATE, RMSE_OF = "expected_rmse", "expected_error_rate", "expected_rmse_of"
 OBSERVATION, SURFACE = "a new observation", "the surface itself"
@@ -92,12 +91,8 @@ def _cell_sizes(grid: Grid) -> list[np.ndarray]:
     axes = {dim: dim for dim in grid.dims if dim in grid.frame.coords}
     if (degrees := cf.in_degrees(grid.frame, axes)) is None:
         return []
-    centres = {dim: grid.frame[dim].to_numpy().astype(float) for dim in degrees}
-    east, north = (np.sort(centres[dim]) for dim in degrees)
-    areas = CellAreas(degrees, None, (east, north))
-    middle = {dim: np.median(values) for dim, values in centres.items()}
-    factors = []
-    for dim, values in centres.items():
-        along = areas(pd.DataFrame({**middle, dim: values}))
-        factors.append(along.reshape([-1 if other == dim else 1 for other in grid.dims]))
-    return factors
+    east, north = (grid.frame[dim].to_numpy().astype(float) for dim in degrees)
+    factors = zip(degrees, degree_sizes(east, north), strict=True)
+    return [
+        size.reshape([-1 if other == dim else 1 for other in grid.dims]) for dim, size in factors
+    ]

@@ -220,8 +220,7 @@ class Recipe:
                 method = method._replace(max_learner_rows=_default_quota(method, search.scanned))
             model = fit_model(search, given, self.family, method, field, shared)
         training = dataclasses.replace(model.training, rasters=_unfiled(table))
-        if self.family is not None and not training.holds_residuals:
-            training = with_observations(search.job, training, search.layout.tiles, self.family)
+        training = with_observations(search.job, training, search.layout.tiles, self.family)
         model = dataclasses.replace(model, training=training, place=self.place, paths=table.paths)
         return model, search.scanned
 

@@ -24,6 +24,7 @@ from ..._io.roles.schema import Schema
 from ..._io.rows.table import Table
 from ..._model.fit.folds import Folds, in_turn
 from ..._model.predict.model import Model
+from ..observations import AS_READ
 from .importance import importance
 from .search import LARGEST, NearestPoint
 
@@ -93,16 +94,15 @@ class Area(NamedTuple):
         """Read the training tiles once for their rows, and once for the folds."""
         training, schema = model.training, model.training.schema
         check_features(len(schema.features) - model.response.has_exposure)
-        if training.holds_residuals:
+        name = AS_READ if training.holds_residuals else "values"
+        if name not in training.layout.tiles[0].names:
             raise ValueError(
-                "Dissimilarity is measured from the training rows' features, and this model keeps "
-                "only their residuals, as a learner does under method='backfit', or under "
-                "method='whiten' with classes or a family. Fit it with method='context', or "
-                "ask a model of the same rows that has no learner."
+                "Dissimilarity is measured from the training rows' features, and this model of an "
+                "earlier release kept only their residuals. Fit it again."
             )
         job = Job(None, False)
         sample = Subset.about(MOST_ROWS, training.n_rows, _SALT)
-        coords, values = gather(job, training.layout, sample, "coords", "values")
+        coords, values = gather(job, training.layout, sample, "coords", name)
         space = FeatureSpace.of(values, schema, _weights(importance(model, coords, values)))
         points = space(values)
         folds = Folds.of(job, training.layout, schema)(coords)

@@ -16,7 +16,7 @@ _N_PAIRS = 5_000
 def importance(model: Model, coords: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the root mean square change of a prediction when one feature comes from another row.
 
-    ``coords`` and ``values`` are those of some training rows, as their tiles hold them. A linear
+    ``coords`` and ``values`` are those of some training rows, with their features. A linear
     trend gives each number the size of its coefficient times its standard deviation, times a
     constant. An exposure gets no entry.
     """
@@ -24,7 +24,7 @@ def importance(model: Model, coords: np.ndarray, values: np.ndarray) -> np.ndarr
     n_features = len(schema.features)
     order = shuffled(np.arange(2 * _N_PAIRS), max(len(values), 2 * _N_PAIRS))
     rows, donors = np.split(order % len(values), 2)
-    predict = _without_neighbors(model, coords[rows], values[:1])
+    predict = _without_neighbors(model, coords[rows])
     as_given = predict(values[rows, :n_features])
     unit = np.ones(1)
     if len(schema.targets) > 1:  # each has its own units, which latent fields do not
@@ -39,9 +39,7 @@ def importance(model: Model, coords: np.ndarray, values: np.ndarray) -> np.ndarr
     return changes
 
 
-def _without_neighbors(
-    model: Model, coords: np.ndarray, tile_row: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
+def _without_neighbors(model: Model, coords: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function from features to the (rows, fields) predicted from those and the place.
 
     With neighbours, a training row would be predicted from itself. The trend alone would not do
@@ -50,6 +48,7 @@ def _without_neighbors(
     new = model.training.schema.for_new_rows(has_noise=False)
     candidates = model.forecaster(new, ("prediction",)).candidates
     shares = model.blend.weights.mean(axis=0)  # over the sizes of gap
+    tile_row = model.training.layout.tiles[0].take("values", np.zeros(1, np.intp))
     unused = MemoryBundle({"coords": coords[:1], "values": tile_row})
     no_neighbors = np.full((len(coords), 1), -1, np.int32)
 
