@@ -57,12 +57,12 @@ def speed(sides: list[Side], folder: Path, job: str, n_draws: int) -> None:
 
 
 def accuracy(sides: list[Side], folder: Path) -> None:
-    print(f"{'Now over then':<42}  RMSE   CRPS  Coverage then and now")
+    print(f"{'Now over then':<42}  RMSE   CRPS  Coverage then and now, and in the worst fifth")
     table = []
     for name, has_learner in sides[0]("task_names", folder).result():
         running = [side("accuracy", folder, name, has_learner) for side in sides]
         then, now = (np.array(future.result()) for future in running)
-        table.append([*(now / then)[:2], then[2], now[2]])
+        table.append([*(now / then)[:2], then[2], now[2], then[3], now[3]])
         print(f"{name + ', LightGBM' * has_learner:<42}", *(f"{x:.4f}" for x in table[-1]))
     print(f"{'Mean':<42}", *(f"{x:.4f}" for x in np.mean(table, axis=0)))
     print(f"{'Largest':<42}", *(f"{x:.4f}" for x in np.max(table, axis=0)[:2]))

@@ -166,7 +166,7 @@ def task_names(folder: Path) -> list[tuple[str, bool]]:
 
 
 def accuracy(folder: Path, name: str, has_learner: bool) -> list[float]:
-    """Return the RMSE, the CRPS and the coverage of 95% intervals."""
+    """Return the RMSE, the CRPS, and the coverage of 95% intervals overall and in the worst fifth."""
     warnings.simplefilter("ignore")
     dask.config.set(num_workers=1)
     case, found = tasks(folder)[name](), []
@@ -177,7 +177,10 @@ def accuracy(folder: Path, name: str, has_learner: bool) -> list[float]:
         if has_learner:
             model.set_params(estimator=lightgbm(), method="context")
         model.fit(train.drop(columns=case.target), train[case.target])
-        mean, std = model.predict(test.drop(columns=case.target), return_std=True)
-        found.append([test[case.target].to_numpy(float), mean, std])
-    table = scores(*np.concatenate(found, axis=1))
-    return [float(table[name]) for name in ("rmse", "crps", "coverage")]
+        new = test.drop(columns=case.target)
+        mean, std = model.predict(new, return_std=True)
+        found.append([test[case.target].to_numpy(float), mean, std, *model.predict_interval(new)])
+    truth, mean, std, lower, upper = np.concatenate(found, axis=1)
+    table, is_covered = scores(truth, mean, std), (lower <= truth) & (truth <= upper)
+    fifths = [is_covered[rows].mean() for rows in np.array_split(np.argsort(mean), 5)]
+    return [float(table["rmse"]), float(table["crps"]), is_covered.mean(), min(fifths)]

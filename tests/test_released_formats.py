@@ -220,7 +220,7 @@ def test_an_old_model_fits_again_as_it_did(third, name, target, method, metric):
     expected, train = np.load(third / "expected.npz"), pd.read_csv(third / "train.csv")
     for model in map(clone, saved_and_pickled(third, name)):
         assert (model.method, model.metric) == (method, metric)
-        if target == "z" and method != "context":  # whose blend a new fit weighs anew
+        if target == "z" and model.kernel is not None:  # the default one is estimated anew
             found = model.fit(train, target).predict(pd.read_csv(third / "new.csv"))
             assert_allclose(found, expected[f"{name}.predict"][0], atol=0.01 * train["z"].std())
 

@@ -92,7 +92,5 @@ def _cell_sizes(grid: Grid) -> list[np.ndarray]:
     if (degrees := cf.in_degrees(grid.frame, axes)) is None:
         return []
     east, north = (grid.frame[dim].to_numpy().astype(float) for dim in degrees)
-    factors = zip(degrees, degree_sizes(east, north), strict=True)
-    return [
-        size.reshape([-1 if other == dim else 1 for other in grid.dims]) for dim, size in factors
-    ]
+    sizes = zip(degrees, degree_sizes(east, north), strict=True)
+    return [size.reshape([-1 if each == dim else 1 for each in grid.dims]) for dim, size in sizes]

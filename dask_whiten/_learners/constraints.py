@@ -66,6 +66,11 @@ def beyond_context(estimator: UserEstimator) -> str | None:
     return None
 
 
+def is_constrained(estimator: UserEstimator) -> bool:
+    """Say whether the learner is told anything about the shape of its predictions."""
+    return bool(_settings(estimator, _MONOTONE) or beyond_context(estimator))
+
+
 def monotone_signs(estimator: UserEstimator, columns: Columns) -> dict[str, int]:
     """Return 1 or -1 for each column, by name, in which the learner is told to rise or fall."""
     found: dict[str, int] = {}

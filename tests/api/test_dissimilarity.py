@@ -67,6 +67,10 @@ FITS = {
     "default kernel": lambda: regressor(kernel=None).fit(ROWS, "z"),
     "context": lambda: regressor(TREE).fit(ROWS, "z"),
     "whiten": lambda: regressor(LinearRegression(), method="whiten").fit(ROWS, "z"),
+    "backfit": lambda: regressor(LinearRegression(), method="backfit", tile_size=70).fit(ROWS, "z"),
+    "scores of counts": lambda: regressor(LinearRegression(), method="whiten", family="count").fit(
+        ROWS, "count"
+    ),
     "noise": lambda: regressor(noise="hours", kernel=None).fit(ROWS.eval("hours = 0.01"), "z"),
     "counts": lambda: regressor(family="count", exposure="hours").fit(ROWS, "count"),
     "classes": lambda: dw.SpatialClassifier(features=FEATURES, **GIVEN).fit(ROWS, "kind"),
@@ -244,8 +248,6 @@ def test_on_worker_processes(model, client):
         ({"features": []}, "z", "this model has none"),
         ({"features": [], "family": "count", "exposure": "hours"}, "count", "this model has none"),
         ({"features": ["depth"]}, "z", "Every feature is constant"),
-        ({"estimator": TREE, "method": "backfit"}, "z", "only their residuals"),
-        ({"estimator": TREE, "method": "whiten", "family": "count"}, "count", "method='context'"),
     ],
 )
 def test_a_model_that_cannot_tell_says_why(params, target, words):

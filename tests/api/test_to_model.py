@@ -1,5 +1,6 @@
 """A learner that was trained on whitened rows, as a model."""
 
+import functools
 import pickle
 
 import cloudpickle
@@ -13,6 +14,7 @@ from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
 from sklearn.pipeline import make_pipeline
 
 import dask_whiten as dw
+from dask_whiten.cli import main
 from tests.fields import waves
 
 pytestmark = [pytest.mark.usefixtures("one_thread"), pytest.mark.filterwarnings("error")]
@@ -69,8 +71,6 @@ def test_validation_rows_put_the_learners_error_into_the_intervals(w):
     def poor(X):
         return learner.predict(X) + 4 * np.sin(1e4 * X.sum(axis=1))
 
-    with pytest.warns(UserWarning, match="kernel's, and the learner's own error is not in them"):
-        assert covered(w.to_model(poor)) < 0.75
     for own in (poor, learner):
         assert 0.87 < covered(model := w.to_model(own, VALID)) < 0.93
     assert model.sample(TEST[:5], 300).std(axis=1) == pytest.approx(
@@ -109,19 +109,20 @@ def test_a_learner_that_beats_kriging_keeps_its_gain():
     assert blended < 1.02 * alone
 
 
-def test_without_them_intervals_are_the_kernels(w, tmp_path):
-    w.to_model(fitted(w)).save(tmp_path / "m.zarr")
+def test_without_them_there_are_no_intervals(w, tmp_path):
+    w.to_model(learner := fitted(w)).save(tmp_path / "m.zarr")
     model = dw.load(tmp_path / "m.zarr", allow_pickle=True)
-    model.predict(TEST)  # with no warning
-    with pytest.warns(UserWarning, match="validation="):
-        std = model.predict(TEST, return_std=True)[1]
-    X, y, v = w.X.compute(), w.y.compute(), w.transform(TEST).variance
-    assert_allclose(std**2 / v, np.var(y - X @ np.linalg.lstsq(X, y)[0]), rtol=0.03)
+    assert_allclose(model.predict(TEST), by_hand(w, learner.predict))
+    with_std = functools.partial(model.predict, return_std=True)
+    for ask in (with_std, model.predict_interval, model.sample, model.predict_average):
+        with pytest.raises(ValueError, match=r"error of its learner.*validation="):
+            ask(TEST)
 
-    given = OPTIONS | {"kernel": dw.Exponential(0.1, 0.15, variance=9.0)}
-    with pytest.warns(UserWarning, match="validation="):
-        std = dw.whiten(TRAIN, **given).to_model(lambda X: X[:, 0]).predict(TEST, True)[1]
-    assert_allclose(std**2, 9.0 * v)
+    TEST.to_parquet(new := tmp_path / "new.parquet")
+    main(["predict", str(tmp_path / "m.zarr"), str(new), f"{tmp_path}/out.csv", "--allow-pickle"])
+    written = pd.read_csv(tmp_path / "out.csv")
+    assert "std" not in written
+    assert_allclose(written["prediction"], model.predict(TEST))
 
 
 def test_training_rows_among_them_are_counted_and_left_out(w):
@@ -132,7 +133,7 @@ def test_training_rows_among_them_are_counted_and_left_out(w):
     assert_allclose(mixed.predict(TEST, return_std=True), clean.predict(TEST, return_std=True))
     with pytest.warns(UserWarning, match="holds training rows: 800 of the 800"):
         model = w.to_model(learner, TRAIN)
-    with pytest.warns(UserWarning, match="kernel's"):
+    with pytest.raises(ValueError, match="validation="):
         model.predict_interval(TEST)
     w.to_model(learner, TRAIN.assign(z=TRAIN["z"] + 1))  # new readings at the same places
     numbers = dict.fromkeys(["lon", "lat", "a", "z"], "float32")
@@ -157,8 +158,6 @@ def test_several_targets(context):
     model = w.to_model(learner := fitted(w), VALID)
     assert_allclose(w.to_model(learner).predict(TEST), by_hand(w, learner.predict), rtol=1e-12)
     assert_allclose(covered(model, target=["z", "other"]), 0.9, atol=0.04)
-    with pytest.warns(UserWarning, match="kernel's"):
-        assert_allclose(covered(w.to_model(learner), target=["z", "other"]), 0.9, atol=0.07)
     with pytest.raises(ValueError, match="each row and target"):
         w.to_model(lambda X: X[:, 0])
 
@@ -173,9 +172,8 @@ def test_the_default_kernel_with_noise_and_a_map():
     grid = model.predict_grid(0.1, (0, 0, 1, 1))
     cells = grid["prediction"].to_dataframe().reset_index()
     assert_allclose(cells["prediction"], model.predict(cells[["lon", "lat"]].assign(error=0.0)))
-    with pytest.warns(UserWarning, match="kernel's") as caught:
-        w.to_model(learner).predict_grid(0.1, (0, 0, 1, 1)).compute()
-    assert len(caught) == 1
+    assert list(grid.data_vars) == ["prediction", "std"]
+    assert list(w.to_model(learner).predict_grid(0.1, (0, 0, 1, 1)).data_vars) == ["prediction"]
 
 
 @pytest.mark.slow

@@ -88,7 +88,7 @@ def test_known_stations_get_bands_of_their_own_only_if_there_are_enough():
     for rows, has_own in ((train, True), (drifting, False)):
         model = dw.SpatialRegressor(Ridge(), ("x", "y"), time="day", kernel=kernel).fit(rows, "z")
         assert (model._fitted.blend.gaps < -STATION_STEP / 2).any() == has_own
-        assert bool(model._fitted.trend.station_step) == has_own
+        assert bool(model._fitted.blend.station_step) == has_own
 
 
 def scattered(n, slope=np.cos):

@@ -26,8 +26,7 @@ class Applicability(ModelEstimator):
         row against the other spatial folds, outliers aside. Beyond 20,000 training rows, a fixed
         sample of about so many stands for them. See docs/maps.md.
 
-        The arguments are those of `SpatialRegressor.predict`. The model needs features, and must
-        have kept them: a learner under "backfit" has not, nor one under "whiten" with a family.
+        The arguments are those of `SpatialRegressor.predict`. The model needs features.
 
         Returns
         -------

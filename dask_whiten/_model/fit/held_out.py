@@ -68,7 +68,10 @@ class Untuned(NamedTuple):
     is_prefit: bool = False  # the learner was trained elsewhere, and is judged on the user's rows
     work: Work = Work()  # shared with the fits that have the same trend, but for its learners
     blur: Blur | None = None  # of the coordinates that those were fitted to
-    station_step: float = STATION_STEP  # as in `Blend`; with 0, stations are as any other place
+    is_constrained: bool = False  # the learner was told to keep its predictions in some order
+    # The rows are from an earlier release's store, which holds no model but has to predict as it
+    # did. Its stations are then as any other place, and its variance follows the gap alone.
+    is_released: bool = False
 
     @property
     def raw_tiles(self) -> list[Bundle]:
@@ -91,6 +94,16 @@ class Untuned(NamedTuple):
         return self.blends or (is_calibrated(self.training) and self.response.is_measured)
 
     @property
+    def follows_rows(self) -> bool:
+        """Say whether the variance may depend on the features and on the prediction.
+
+        That of a latent field moves the prediction, which could break a learner's constraints.
+        """
+        if self.is_released or self.response.classes is not None:
+            return False
+        return not (self.response.is_latent and self.is_constrained)
+
+    @property
     def tried(self) -> tuple[Candidate, ...]:
         """Name the candidates that block cross-validation tries."""
         return self.candidates(next(iter(self.of_folds))).distinct if self.of_folds else ()
@@ -102,7 +115,8 @@ class Untuned(NamedTuple):
         query = Query(training.schema, new, training.covariance, self.coef)
         summary = training.exponential if self.blends and response.is_measured else None
         baseline = None if self.baselines is None else self.baselines.of_folds[fold]
-        return Candidates(query, self.of_folds[fold], summary, baseline, self.station_step)
+        step = 0.0 if self.is_released else STATION_STEP
+        return Candidates(query, self.of_folds[fold], summary, baseline, step)
 
 
 def is_blended(training: TrainingSet) -> bool:
@@ -295,14 +309,16 @@ def _hide(
 
 
 def _whole_places(tile: Bundle, fold: np.ndarray, plan: _Plan, budget: int) -> Iterator[Cut]:
-    """Hide the folds on trial. Without folds, only stations are hidden, in the tile's own folds."""
-    folds, wanted = plan.folds, list(plan.candidates)
-    if not plan.candidates[wanted[0]].station_step:
+    """Hide whole places, for stations and for context, whose baseline lacks just those.
+
+    They are the folds on trial or, if the trend has none, the tile's own.
+    """
+    folds, wanted, coords = plan.folds, list(plan.candidates), tile.read("coords")
+    first = plan.candidates[wanted[0]]
+    is_needed = isinstance(first.trend, OnContext) or has_stations(coords[:, : plan.held.n_space])
+    if not (is_needed and first.station_step):
         return
     if folds is None:
-        coords = tile.read("coords")
-        if not has_stations(coords[:, : plan.held.n_space]):
-            return
         sample = coords[:: -(-len(coords) // ANCHOR_ROWS)]
         folds = Folds.around(sample, len(coords), plan.scales.embedding, plan.held)
         fold, wanted = folds(coords), list(range(N_FOLDS))

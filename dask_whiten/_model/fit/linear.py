@@ -139,8 +139,7 @@ def linear_model(
         return Model(training, trend, Calibration(scale))
     coef = trend.coef if trend.coef.ndim == 1 else None
     untuned = Untuned(training, trend, {0: trend}, scale=scale, coef=coef)
-    if not training.is_estimated:  # the store of an earlier release, which predicts as it did
-        untuned = untuned._replace(station_step=0.0)
+    untuned = untuned._replace(is_released=not training.is_estimated)  # which had no such note
     if untuned.blends:
         untuned = with_ordinary(job, untuned, shares)
     return validated(job, untuned, m)

@@ -16,7 +16,7 @@ from ..._engine.tiled import Located
 from ..._io.roles.schema import Schema
 from ..._learners.asking import prefit_learner
 from ..._learners.frames import Frames
-from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS
+from ..constants import FEWEST_GIVEN_ROWS, GIVEN_ROWS, STATION_STEP
 from ..least_squares import fit_least_squares
 from ..predict.blend import Blend, Candidates
 from ..predict.context import Framed, OnContext, context_names
@@ -65,13 +65,13 @@ def prefit_model(
         new = dataclasses.replace(validation.schema, targets=())
         query = Query(training.schema, new, training.covariance, coef)
         if has_context:
-            candidates = Candidates(query, trend, training.exponential, None, untuned.station_step)
+            candidates = Candidates(query, trend, training.exponential, None, STATION_STEP)
             names = candidates.distinct
         else:
             fit = fit_least_squares(arrays["X"], arrays["y"])
             linear = Linear(fit.coef, fit.root)
             untuned = untuned._replace(baselines=Baselines.same(linear, ()))
-            candidates = Candidates(query, trend, None, linear, untuned.station_step)
+            candidates = Candidates(query, trend, None, linear, STATION_STEP)
             names = ("kernel", "kernel, ordinary")
         if (hidden := _predict_held_out(validation, candidates, names)) is not None:
             return tuned(untuned, names, hidden)

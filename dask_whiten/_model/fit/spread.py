@@ -30,7 +30,7 @@ from ..predict.blend import Blend
 from ..predict.calibration import Calibration, Reach, Spread, spread_inputs
 from ..predict.trends import Trend
 from .bases import KINDS, Basis, tabulated
-from .held_out import Hidden
+from .evidence import Evidence
 from .weights import fit_calibration
 
 _STEPS = 8
@@ -57,15 +57,14 @@ class _Errors(NamedTuple):
 def with_spread(
     calibration: Calibration,
     blend: Blend,
-    hidden: Hidden,
+    evidence: Evidence,
     error: np.ndarray,
-    weight: np.ndarray,
     schema: Schema,
 ) -> Calibration:
     """Add the factor that the (points, targets) ``error`` calls for, and fit the shares again."""
-    trial, gaps = hidden.trial, calibration.gaps
+    trial, weight, gaps = evidence.trial, evidence.weight, evidence.gaps
     squares = error**2 / np.maximum(calibration.variance(trial), 1e-300)
-    bands, fold = bands_of(trial.gap, gaps), _folds(hidden.place, weight)
+    bands, fold = bands_of(trial.gap, gaps), _folds(evidence.hidden.place, weight)
     spreads, factor = [], np.ones(error.shape)
     for k, inputs in enumerate(spread_inputs(trial, blend, blend.mean(trial))):
         errors = _Errors(squares[:, k], weight, bands, fold)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..._base.checks import check_predict_neighbors
 from ..._learners.abilities import splits_on_columns
+from ..._learners.constraints import is_constrained
 from ...kernels import Kernel, local_of
 from ..kernel.covariance import is_estimated
 from ..kernel.estimation import estimate_kernel
@@ -59,6 +60,8 @@ def fit_model(
     if field is None:
         assert family is not None
         untuned = fit_latent(search, given, family, method)
+        if method.estimator is not None:
+            untuned = untuned._replace(is_constrained=is_constrained(method.estimator))
     elif method.estimator is None:
         fit = field.training.least_squares(job, field.rows.links)
         return linear_model(field.training, fit, m, job.progress)
@@ -89,6 +92,7 @@ def _fit_with_context(
         teaching = teaching._replace(is_blurred=False)
         untuned = fit_in_context(rows, training, response, teaching, work)
         hidden = cross_validate(rows.job, untuned, m)
+    untuned = untuned._replace(is_constrained=is_constrained(estimator))
     model = tuned(untuned, untuned.tried, hidden)
     rows.job.release("plain")  # the baseline's rows
     return model

@@ -164,14 +164,13 @@ class Normal(Numeric):
         self, m: np.ndarray, v: np.ndarray, exposure: np.ndarray, level: float
     ) -> np.ndarray:
         z = NormalDist().inv_cdf(max(level, 1 - level))
-        width = np.sqrt(v) * _in_place_of(z, self.quantiles)
-        if self.predictions is not None and self.by_prediction is not None:
-            for k, (nodes, table) in enumerate(
-                zip(self.predictions, self.by_prediction, strict=True)
-            ):
-                widths = [_in_place_of(z, quantiles) for quantiles in table]
-                width[:, k] = np.sqrt(v[:, k]) * np.interp(m[:, k], nodes, widths)
-        return m + math.copysign(1, level - 0.5) * width
+        if self.predictions is None or self.by_prediction is None:
+            return m + math.copysign(_in_place_of(z, self.quantiles), level - 0.5) * np.sqrt(v)
+        widths = np.empty(m.shape)
+        for k, nodes in enumerate(self.predictions):
+            at_nodes = [_in_place_of(z, quantiles) for quantiles in self.by_prediction[k]]
+            widths[:, k] = np.interp(m[:, k], nodes, at_nodes)
+        return m + math.copysign(1, level - 0.5) * widths * np.sqrt(v)
 
     def surface(
         self, field: Gaussian, nugget: np.ndarray, exposure: np.ndarray, level: float | None
@@ -181,18 +180,23 @@ class Normal(Numeric):
         return Normal().outputs(rest, nugget, exposure, level)
 
     def with_tails(self, held: HeldOut) -> Self:
-        """Take the quantiles of all the errors, and then those of each band of the predictions."""
+        """Take the quantiles of all the errors."""
+        sizes = np.abs(held.seen.y - held.field.mean) / np.sqrt(held.field.variance)
+        weight = held.weight.repeat(sizes.shape[1]) / sizes.shape[1]
+        return type(self)(_quantiles(sizes.ravel(), weight, NORMAL_QUANTILES))
+
+    def with_tails_by_prediction(self, held: HeldOut) -> Self:
+        """Take those of each band of a target's predictions, drawn towards those of all."""
+        assert self.quantiles is not None
         mean, weight = held.field.mean, held.weight
         sizes = np.abs(held.seen.y - mean) / np.sqrt(held.field.variance)
-        n_targets = sizes.shape[1]
-        overall = _quantiles(sizes.ravel(), weight.repeat(n_targets) / n_targets, NORMAL_QUANTILES)
         middles = (np.arange(TAIL_BANDS) + 0.5) / TAIL_BANDS
         predictions = np.quantile(mean, middles, axis=0, weights=weight, method="inverted_cdf").T
         table = [
-            [_quantiles(size, weight * band, overall) for band in bands_of(column, nodes).T]
+            [_quantiles(size, weight * band, self.quantiles) for band in bands_of(column, nodes).T]
             for size, column, nodes in zip(sizes.T, mean.T, predictions, strict=True)
         ]
-        return type(self)(overall, np.ascontiguousarray(predictions), np.array(table))
+        return type(self)(self.quantiles, np.ascontiguousarray(predictions), np.array(table))
 
 
 def _in_place_of(z: float, quantiles: np.ndarray | None) -> float:
