@@ -106,6 +106,7 @@ SPREAD_PRIOR = 0.3  # the deviation of the log of the factor that a latent varia
 STATION_OPTIMISM = 6.0  # the kernel's parameters that the same few stations have had to tell
 MOST_OPTIMISM = 0.6  # the greatest share of a band's evidence that its fit can have used up
 TAIL_BANDS = 5  # of the prediction, each with tails of its own
+MARGIN_POINTS = 200.0  # added to a band's, so that few of them cannot call for a wide margin
 
 # The factor on the variance for a kind of row, and the reach of the features.
 SPREAD_SEGMENTS = 6  # of a number, between its quantiles
@@ -114,6 +115,7 @@ FIRST_SPREAD = 0.15  # the deviation of a coefficient, from which each ridge sta
 SPREAD_REGIONS = 10  # two for each fold, so that they are wider than most patches of large errors
 STRENGTH_PRIORS = (8.0, 16.0)  # the precisions of a strength, and of a step between two bands
 LEAST_SPREAD = 0.02  # of the log of a factor that is worth working out
+CEILINGS = (64.0, 16.0, 4.0, 2.0)  # that are tried, as multiples of a band's mean variance
 REACH_ROWS, REACH_VALUES = 50, 5  # at which a feature's effect is measured
 
 # Learners.

@@ -15,6 +15,7 @@ from ..._engine.tile.field import bands_of
 from ..._io.roles.schema import Schema
 from ..._learners.chunks import N_FOLDS
 from ..constants import (
+    CEILINGS,
     FIRST_SPREAD,
     LARGEST_SQUARE,
     LEAST_SPREAD,
@@ -27,11 +28,11 @@ from ..constants import (
     STRENGTH_PRIORS,
 )
 from ..predict.blend import Blend
-from ..predict.calibration import Calibration, Reach, Spread, spread_inputs
+from ..predict.calibration import Calibration, Reach, Spread, damping, spread_inputs
 from ..predict.trends import Trend
 from .bases import KINDS, Basis, tabulated
 from .evidence import Evidence
-from .weights import fit_calibration
+from .weights import fit_calibration, robust_mean
 
 _STEPS = 8
 _LONGEST_STEP = 1.5  # in the log of the factor, for all but a hundredth of the points
@@ -70,11 +71,41 @@ def with_spread(
         errors = _Errors(squares[:, k], weight, bands, fold)
         spread, factor[:, k] = _fit_spread(inputs, schema, errors)
         spreads.append(spread)
-    if not any(spreads):
+    if any(spreads):
+        plain = trial._replace(unknown=trial.unknown / factor)
+        calibration = fit_calibration(error / np.sqrt(factor), plain, weight, gaps)
+        calibration = calibration._replace(spreads=tuple(spreads))
+    if schema.noise is not None:  # a row's own noise is known, however large it is
         return calibration
-    plain = trial._replace(unknown=trial.unknown / factor)
-    refitted = fit_calibration(error / np.sqrt(factor), plain, weight, gaps)
-    return refitted._replace(spreads=tuple(spreads))
+    return _with_ceilings(calibration, calibration.variance(trial, factor), error**2, evidence)
+
+
+def _with_ceilings(
+    calibration: Calibration, variance: np.ndarray, squares: np.ndarray, evidence: Evidence
+) -> Calibration:
+    """Damp the largest variances, if they are clearly above their squared errors.
+
+    The likelihood of the errors hardly heeds those few points, but they decide a map's mean square.
+    Poisson's deviance counts each point by its variance, so that is the judge here.
+    """
+    weight, bands = evidence.weight, bands_of(evidence.trial.gap, evidence.gaps)
+    shares = bands * weight[:, None] + 1e-300
+    typical = np.einsum("ib,ik->bk", shares, variance) / shares.sum(axis=0)[:, None] + 1e-300
+    at_points = np.exp(np.einsum("ib,bk->ik", bands, np.log(typical)))
+    before = np.array([robust_mean(ratio, weight) for ratio in (squares / variance).T])
+    best, most = calibration, 0.0
+    for multiple in CEILINGS:
+        factor = damping(variance, multiple * at_points)
+        ratios = squares / (factor * variance)
+        scale = np.array([robust_mean(ratio, weight) for ratio in ratios.T]) / before
+        factor *= scale
+        gains = (squares * np.log(factor) - variance * (factor - 1)) / variance.mean(axis=0)
+        gains = weight * gains.mean(axis=1)
+        if (gain := gains.sum() - np.sqrt((gains**2).sum())) > most:  # less its standard error
+            ceilings = multiple * typical * scale
+            best = calibration._replace(scale=calibration.scale * scale, ceilings=ceilings)
+            most = gain
+    return best
 
 
 def _folds(place: np.ndarray, weight: np.ndarray) -> np.ndarray:

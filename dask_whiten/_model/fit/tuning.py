@@ -144,11 +144,9 @@ def _with_final_scale(
     if untuned.calibrates and untuned.response.is_measured:
         local = local_of(untuned.training.kernel)
         optimism = local.optimism if local and not untuned.is_prefit else 0.0
-        shares = calibration.shares
         if not untuned.is_released:
-            shares = shares * optimism_of(untuned, evidence)[:, None]
-        scale = calibration.scale * (1 + optimism)
-        return calibration._replace(scale=scale, shares=shares, coef=untuned.coef)
+            calibration = calibration.times(optimism_of(untuned, evidence))
+        return calibration._replace(scale=calibration.scale * (1 + optimism), coef=untuned.coef)
     if (given := untuned.training.given_variance) is None:
         return calibration
     a, b, c = calibration.shares[0] * calibration.scale / given

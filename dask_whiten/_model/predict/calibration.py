@@ -4,7 +4,7 @@ It starts from the kriging variance, and follows the size of the gap. A factor t
 kind of row, and a last term allows for features that are beyond their training range.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,14 @@ def spread_inputs(trial: Trial, blend: Blend, mean: np.ndarray) -> list[np.ndarr
     """
     apart = np.sqrt(blend.disagreement(trial, mean) / np.maximum(trial.v, 1e-300))
     return [np.column_stack([trial.values, *each]) for each in zip(mean.T, apart.T, strict=True)]
+
+
+def damping(variance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """Return the factor that makes a variance grow as its square root, above a ceiling.
+
+    A rough place, rough neighbours and a rough kind of row are often one cause, told three times.
+    """
+    return 1 / np.sqrt(1 + variance / ceiling)
 
 
 @record("spread")
@@ -67,6 +75,7 @@ class Calibration(NamedTuple):
     coef: np.ndarray | None = None  # as in `Query`
     lacks_learner: bool = False  # nothing has told the error of one that was trained elsewhere
     spreads: tuple[Spread | None, ...] = ()  # one for each target, or none if no target has one
+    ceilings: np.ndarray | None = None  # (gaps, targets): the variances at which `damping` sets in
     reach: Reach | None = None
 
     @property
@@ -76,13 +85,22 @@ class Calibration(NamedTuple):
 
     def factor(self, trial: Trial, blend: Blend, mean: np.ndarray) -> Values:
         """Return the (points, columns) factor for the kind of row. ``mean`` is the blend's."""
-        if not self.spreads:
+        if not self.spreads and self.ceilings is None:
             return 1.0
-        factor, inputs = np.ones(mean.shape), spread_inputs(trial, blend, mean)
+        factor = np.ones(mean.shape)
+        inputs = spread_inputs(trial, blend, mean) if self.spreads else []
         for k, spread in enumerate(self.spreads):
             if spread is not None:
                 factor[:, k] = spread.factor(inputs[k], trial.gap, self.gaps)
+        if self.ceilings is not None:
+            ceiling = np.exp(between(trial.gap, self.gaps)(np.log(self.ceilings)))
+            factor *= damping(factor * sum(self._parts(trial)), ceiling)
         return factor
+
+    def times(self, factors: np.ndarray) -> Self:
+        """Multiply the variance in each of the gaps."""
+        ceilings = None if self.ceilings is None else self.ceilings * factors[:, None]
+        return self._replace(shares=self.shares * factors[:, None], ceilings=ceilings)
 
     def beyond(self, trial: Trial) -> Values:
         """Return what features outside their training range add to the `variance`."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.records import record
 from ..._engine.tile.field import bands_of
-from ..constants import TAIL_BANDS, TAIL_PRIOR
+from ..constants import MARGIN_POINTS, TAIL_BANDS, TAIL_PRIOR
 
 Values = np.ndarray | float  # they broadcast
 NORMAL_QUANTILES = np.arange(1, 13) / 4
@@ -186,17 +186,21 @@ class Normal(Numeric):
         return type(self)(_quantiles(sizes.ravel(), weight, NORMAL_QUANTILES))
 
     def with_tails_by_prediction(self, held: HeldOut) -> Self:
-        """Take those of each band of a target's predictions, drawn towards those of all."""
+        """Take those of each band of a target's predictions, drawn towards those of all.
+
+        An interval has to hold in every band, and not only on average. So each quantile is taken
+        one standard error higher.
+        """
         assert self.quantiles is not None
         mean, weight = held.field.mean, held.weight
         sizes = np.abs(held.seen.y - mean) / np.sqrt(held.field.variance)
         middles = (np.arange(TAIL_BANDS) + 0.5) / TAIL_BANDS
         predictions = np.quantile(mean, middles, axis=0, weights=weight, method="inverted_cdf").T
-        table = [
-            [_quantiles(size, weight * band, self.quantiles) for band in bands_of(column, nodes).T]
-            for size, column, nodes in zip(sizes.T, mean.T, predictions, strict=True)
-        ]
-        return type(self)(self.quantiles, np.ascontiguousarray(predictions), np.array(table))
+        table = np.empty((*predictions.shape, len(NORMAL_QUANTILES)))
+        for k, nodes in enumerate(predictions):
+            for j, band in enumerate(bands_of(mean[:, k], nodes).T):
+                table[k, j] = _quantiles(sizes[:, k], weight * band, self.quantiles, margin=1.0)
+        return type(self)(self.quantiles, np.ascontiguousarray(predictions), table)
 
 
 def _in_place_of(z: float, quantiles: np.ndarray | None) -> float:
@@ -208,7 +212,9 @@ def _in_place_of(z: float, quantiles: np.ndarray | None) -> float:
     return z * float(np.interp(z, NORMAL_QUANTILES, quantiles / NORMAL_QUANTILES))
 
 
-def _quantiles(sizes: np.ndarray, weight: np.ndarray, prior: np.ndarray) -> np.ndarray:
+def _quantiles(
+    sizes: np.ndarray, weight: np.ndarray, prior: np.ndarray, margin: float = 0.0
+) -> np.ndarray:
     """Return the quantiles of errors' sizes, drawn towards the ``prior`` where there are few."""
     order = np.flatnonzero(weight)
     if not len(order):
@@ -218,6 +224,7 @@ def _quantiles(sizes: np.ndarray, weight: np.ndarray, prior: np.ndarray) -> np.n
     levels = np.array([2 * NormalDist().cdf(z) - 1 for z in NORMAL_QUANTILES])
     evidence = weight.sum() * np.minimum(levels, 1 - levels)
     trust = evidence / (evidence + TAIL_PRIOR)
+    levels += margin * np.sqrt(levels * (1 - levels) / (weight.sum() + MARGIN_POINTS))
     found = trust * np.interp(levels, shares, sizes[order]) + (1 - trust) * prior
     # Out in the tail there are few points, and no reason to think that it thins again.
     ratios = found / NORMAL_QUANTILES
