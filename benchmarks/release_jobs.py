@@ -166,7 +166,7 @@ def task_names(folder: Path) -> list[tuple[str, bool]]:
 
 
 def accuracy(folder: Path, name: str, has_learner: bool) -> list[float]:
-    """Return the RMSE, the CRPS, and the coverage of 95% intervals overall and in the worst fifth."""
+    """Return the RMSE, the CRPS, and the 95% coverage overall and in the worst fifth."""
     warnings.simplefilter("ignore")
     dask.config.set(num_workers=1)
     case, found = tasks(folder)[name](), []

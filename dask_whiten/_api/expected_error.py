@@ -2,7 +2,8 @@
 
 `predict_grid` marks those variables with an attribute, which follows them through a selection and
 into a file. `write_map` averages them once they are computed, so the figures are always those of
-the cells that it writes.
+the cells that it writes. Arithmetic can hand the mark on to another variable, such as the end of an
+interval, so a variable must also have kept its name.
 """
 
 import dataclasses
@@ -22,22 +23,26 @@ from .cell_areas import degree_sizes
 RMSE, ERROR_RATE, RMSE_OF = "expected_rmse", "expected_error_rate", "expected_rmse_of"
 OBSERVATION, SURFACE = "a new observation", "the surface itself"
 _ERROR_OF, _N_CLASSES = "error_of", "n_classes"  # the marks of a std, and of a probability
+_PREFIXES = {_ERROR_OF: "std", _N_CLASSES: "probability_"}  # of the names that have each mark
 _DIGITS = 6  # which the order of a sum does not reach
 
 
 def marks(names: Iterable[str], schema: Schema, include_noise: bool) -> dict[str, dict[str, Any]]:
     """Return the attribute that marks each of a model's columns that tells of its error."""
     if schema.classes:
-        n_classes = len(schema.classes)
-        return {name: {_N_CLASSES: n_classes} for name in names if name.startswith("probability_")}
+        return {name: {_N_CLASSES: len(schema.classes)} for name in _named_for(_N_CLASSES, names)}
     error_of = OBSERVATION if include_noise else SURFACE
-    return {name: {_ERROR_OF: error_of} for name in names if name.startswith("std")}
+    return {name: {_ERROR_OF: error_of} for name in _named_for(_ERROR_OF, names)}
+
+
+def _named_for(mark: str, names: Iterable[str]) -> list[str]:
+    return [name for name in names if name.startswith(_PREFIXES[mark])]
 
 
 def expected_errors(grid: Grid, columns: Mapping[str, da.Array]) -> dict[str, float | str]:
     """Return the attributes that say what error to expect over the cells that have a value."""
     found: dict[str, float | str] = {}
-    spreads = [name for name in columns if _ERROR_OF in grid.attrs[name]]
+    spreads = [name for name in _named_for(_ERROR_OF, columns) if _ERROR_OF in grid.attrs[name]]
     for name in spreads:
         if not np.isnan(mean := _mean(grid, columns[name].astype(float) ** 2)):
             suffix = re.sub(r"\W", "_", re.sub(r"^std(_|$)", "", name), flags=re.ASCII)
@@ -45,7 +50,7 @@ def expected_errors(grid: Grid, columns: Mapping[str, da.Array]) -> dict[str, fl
     if found:
         found[RMSE_OF] = " or ".join(sorted({grid.attrs[name][_ERROR_OF] for name in spreads}))
 
-    chances = [name for name in columns if _N_CLASSES in grid.attrs[name]]
+    chances = [name for name in _named_for(_N_CLASSES, columns) if _N_CLASSES in grid.attrs[name]]
     if chances and len(chances) == grid.attrs[chances[0]][_N_CLASSES]:
         highest = reduce(da.maximum, (columns[name] for name in chances))
         if not np.isnan(mean := _mean(grid, 1 - highest.astype(float))):

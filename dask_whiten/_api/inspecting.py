@@ -52,6 +52,11 @@ def summarise_fit(estimator: "ModelEstimator") -> FitSummary:
     return FitSummary(training.n_rows, spans)
 
 
+def has_std(estimator: "ModelEstimator") -> bool:
+    """Say whether a fitted estimator's files have a standard deviation."""
+    return "std" in estimator._fitted.column_outputs
+
+
 def check_map(schema: Schema, reading: ReadOptions, cells: Mapping[str, Any]) -> None:
     """Refuse what `predict_grid` would, before a model of these columns is fitted.
 

@@ -173,7 +173,6 @@ def _column_attrs(names: Sequence[str], model: Model) -> dict[Hashable, Any]:
     """Describe each variable of a map, and mark those that tell of its error."""
     schema = model.training.schema
     attrs: dict[Hashable, Any] = {name: {"long_name": name.replace("_", " ")} for name in names}
-    attrs[DISSIMILARITY] = {"long_name": "Dissimilarity, above 1 outside the area of applicability"}
     attrs |= output_attrs(schema)
     for name, mark in marks(names, schema, model.include_noise).items():
         attrs[name] |= mark

@@ -25,7 +25,7 @@ from .._io.output.columns import (
 )
 from .._io.output.map_notes import places_of
 from .._io.paths import list_files
-from .._io.roles.describing import class_columns, number_columns, prediction_grid
+from .._io.roles.describing import DISSIMILARITY, class_columns, number_columns, prediction_grid
 from .._io.roles.schema import unused
 from .._io.rows import tally
 from .._io.rows.points import split_points
@@ -107,18 +107,18 @@ class PredictionFile:
             n_rows = sum(_lengths(self._table.partitions))
         self._check_room(n_rows, n_draws)
 
-    def write_numbers(self, prediction: da.Array, std: da.Array) -> None:
-        """Write the two results of `SpatialRegressor.predict`."""
+    def write_numbers(
+        self, prediction: da.Array, std: da.Array | None, dissimilarity: da.Array | None
+    ) -> None:
+        """Write the results of `SpatialRegressor.predict`."""
         columns = number_columns(self.store.schema.targets, prediction, std)
-        self._check_room(len(prediction), len(columns))
-        self._write_rows(columns, self._grid)
+        self._write_predicted(columns, dissimilarity)
 
-    def write_classes(self, probabilities: da.Array) -> None:
+    def write_classes(self, probabilities: da.Array, dissimilarity: da.Array | None) -> None:
         """Write the result of `SpatialClassifier.predict_proba`, and the most probable class."""
         classes = self.store.schema.classes or ()
         columns = class_columns(classes, probabilities, as_text=is_table(self.path))
-        self._check_room(len(probabilities), len(columns))
-        self._write_rows(columns, self._grid)
+        self._write_predicted(columns, dissimilarity)
 
     def write_draws(self, drawn: da.Array) -> None:
         """Write the result of `SpatialRegressor.sample`, with a prediction's units on a grid."""
@@ -169,6 +169,15 @@ class PredictionFile:
         needed = list(dict.fromkeys((*self._table.coords, *self.store.schema.features)))
         counts = [dask.delayed(_count_complete)(part, needed) for part in self._table.partitions]
         return sum(dask.compute(*counts))
+
+    def _write_predicted(
+        self, columns: dict[str, da.Array], dissimilarity: da.Array | None
+    ) -> None:
+        first = next(iter(columns.values()))
+        if dissimilarity is not None:
+            columns = {**columns, DISSIMILARITY: dissimilarity.rechunk(first.chunks)}
+        self._check_room(len(first), len(columns))
+        self._write_rows(columns, self._grid)
 
     def _write_rows(self, columns: dict[str, da.Array], grid: Grid | None) -> None:
         names, kept = kept_columns(self._table, self.keep) if self.keep else ([], [])

@@ -49,11 +49,13 @@ def _did_you_mean(name: Hashable, names: list[str]) -> str:
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
-def unknown_column(name: Hashable, available: Iterable[Hashable]) -> ValueError:
-    """Build the error for a column that the input lacks, with the nearest name."""
+def unknown_column(
+    name: Hashable, available: Iterable[Hashable], table: str = "The input"
+) -> ValueError:
+    """Build the error for a column that a table lacks, with the nearest name."""
     names = [str(column) for column in available]
     hint = _did_you_mean(name, names)
-    return ValueError(f"The input has no column {name!r}.{hint} Its columns are: {listed(names)}.")
+    return ValueError(f"{table} has no column {name!r}.{hint} Its columns are: {listed(names)}.")
 
 
 class UnknownOption(TypeError, ValueError):

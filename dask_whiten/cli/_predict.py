@@ -24,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace earlier predictions")
     parser.add_argument("--n-neighbors", type=int, metavar="M", help="default: the store's")
     _flags.add_include_noise(parser)
+    parser.add_argument(
+        "--dissimilarity",
+        action="store_true",
+        help="add a column that is above 1 outside the area of applicability",
+    )
     add = parser.add_argument_group("columns of the new rows").add_argument
     add("--coords", type=_flags.names, metavar="X,Y", help="if they are called otherwise here")
     add("--keep", type=_flags.names, metavar="A,B", help="copy these to a .csv or .parquet output")
@@ -89,14 +94,16 @@ def _predict(
     """Ask the model for what the flags say, write that, and return words for it."""
     from .. import SpatialClassifier
     from .._api.averages import AREA_UNIT
+    from .._api.inspecting import has_std
 
     rows = arguments.input
     options = _flags.reading(arguments) | _flags.given(arguments, "coords")
+    dissimilarity = model.dissimilarity(rows, **options) if arguments.dissimilarity else None
     if isinstance(model, SpatialClassifier):
         if arguments.include_noise is False:
             raise ValueError("--no-include-noise is for numbers, and this model predicts classes.")
         probabilities = model.predict_proba(rows, **options)
-        output.write_classes(probabilities)
+        output.write_classes(probabilities, dissimilarity)
         return f"{len(probabilities):,} predictions"
     if _asks_for_averages(arguments):
         options |= _flags.given(arguments, "by", "weights")
@@ -112,8 +119,12 @@ def _predict(
         output.write_draws(drawn)
         return f"{len(drawn):,} rows of {count(arguments.n_draws, 'draw')}"
     options |= _flags.given(arguments, "include_noise")
-    prediction, std = model.predict(rows, return_std=True, **options)
-    output.write_numbers(prediction, std)
+    if has_std(model):
+        prediction, std = model.predict(rows, return_std=True, **options)
+    else:
+        prediction = model.predict(rows, **options)
+        std = None
+    output.write_numbers(prediction, std, dissimilarity)
     return f"{len(prediction):,} predictions"
 
 
@@ -135,6 +146,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise ValueError("--weights are those of an average. Give --average or --by too.")
     if arguments.include_noise is False and (are_averages or are_draws):
         raise ValueError("Draws and averages are of new observations. Drop --no-include-noise.")
+    if arguments.dissimilarity and (are_averages or are_draws):
+        raise ValueError("--dissimilarity goes with predictions, not draws or averages. Drop it.")
     if are_averages and not is_table(arguments.output):
         raise ValueError("Averages are a table with a row for each group. Write .csv or .parquet.")
     if are_averages and arguments.keep:

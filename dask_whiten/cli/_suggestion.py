@@ -18,7 +18,8 @@ from .._io.formats.kinds import GRIDDED, Found
 from .._io.options import ReadOptions
 from .._io.rows.layers import layers_by_column
 from .._io.rows.listing import Column, Listed
-from .._io.rows.table import Table, open_table
+from .._io.rows.opening import open_table
+from .._io.rows.table import Table
 from ._flags import flag_of
 
 _MOST_TRIES, _MOST_PARTITIONS = 12, 4

@@ -210,6 +210,7 @@ def read_coordinates(X: Any, coords: Coords, role: str = "X") -> tuple[np.ndarra
     X = as_pandas(X)
     if hasattr(X, "columns"):
         names = list(X.columns)
+        _refuse_geometry(X, wanted, role)
         positions = [_position(column, names, len(names), role) for column in wanted]
         selected = X.iloc[:, positions]
         labels = [names[position] for position in positions]
@@ -242,6 +243,20 @@ def read_coordinates(X: Any, coords: Coords, role: str = "X") -> tuple[np.ndarra
     return points, labels
 
 
+def _refuse_geometry(X: Any, wanted: list[Hashable], role: str) -> None:
+    """Refuse a table whose places are in a geometry column, and not in the ``wanted`` ones."""
+    shapes = [name for name, dtype in X.dtypes.items() if str(dtype) == "geometry"]
+    if not shapes:
+        return
+    named = [column for column in wanted if isinstance(column, str)]
+    if any(name in shapes or name not in X.columns for name in named):
+        raise ValueError(
+            f"Folds are made from columns of numbers, and not from the geometry {shapes[0]!r} of "
+            f"{role}. coords names {wanted}, and its columns are {list(X.columns)}. For points, "
+            "get_coordinates() gives the columns x and y. For an area, take points all over it."
+        )
+
+
 def _position(column: Hashable, names: list[Hashable] | None, width: int, role: str) -> int:
     """Return the position of a column that is given by its name or its number."""
     if isinstance(column, int | np.integer):
@@ -257,7 +272,7 @@ def _position(column: Hashable, names: list[Hashable] | None, width: int, role: 
             "Give column numbers, such as coords=(0, 1)."
         )
     if column not in names:
-        raise unknown_column(column, names)
+        raise unknown_column(column, names, role)
     return names.index(column)
 
 

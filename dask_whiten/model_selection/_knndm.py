@@ -120,6 +120,11 @@ def _read_targets(targets: Any, names: list[Hashable]) -> np.ndarray:
 
 def _cells(grid: xr.DataArray | xr.Dataset, names: list[Hashable]) -> np.ndarray:
     """Return the coordinates of a sample of a grid's cells, without those that are masked."""
+    if not isinstance(names[0], str):
+        raise ValueError(
+            "X has no names of columns by which to find the coordinates in a grid of targets. "
+            "Pass X as a frame, or the cells' centres as an array."
+        )
     known = grid.variables if isinstance(grid, xr.Dataset) else grid.coords
     if lacking := [name for name in names if name not in known]:
         raise ValueError(

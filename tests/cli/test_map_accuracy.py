@@ -3,11 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
 from matplotlib.image import imread
 from numpy.testing import assert_array_equal
+from sklearn.linear_model import LinearRegression
 
 import dask_whiten as dw
 from dask_whiten._model.predict import map_blocks
@@ -180,3 +182,51 @@ def test_a_map_without_features_is_refused_before_the_fit(monkeypatch, model, ca
         model.predict_grid(0.1, dissimilarity=True)
     with pytest.raises(ValueError, match="True or False"):
         model.predict_grid(0.1, dissimilarity="no")
+
+
+def test_a_variable_that_is_derived_from_std_has_no_error_of_its_own(model):
+    cells = model.predict_grid(0.2)
+    with xr.set_options(keep_attrs=True):
+        cells["upper"] = 2 * cells["std"] + cells["prediction"]
+    dw.write_map(cells, "map.nc")
+    assert stored("map.nc") == {
+        "expected_rmse": root_mean_square(cells["std"]),
+        "expected_rmse_of": "a new observation",
+    }
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("target", ["z", "z,a", "kind --family class"])
+def test_predict_adds_the_dissimilarity_to_a_table_and_to_a_grid(target):
+    fitting = FLAGS.replace("--resolution 0.1", f"--covariates slope=slope.nc --target {target}")
+    assert main(f"fit rows.parquet model.zarr {fitting}".split()) == 0
+    fitted = dw.load("model.zarr")
+    flags = ["--dissimilarity", "--quiet"]
+    assert main(["predict", "model.zarr", "rows.parquet", "out.parquet", "--keep=x", *flags]) == 0
+    found = pd.read_parquet("out.parquet")
+    assert found.columns[-1] == "dissimilarity"
+    assert_array_equal(found["dissimilarity"], fitted.dissimilarity("rows.parquet"))
+    assert main(["predict", "model.zarr", "slope.nc", "out.nc", *flags]) == 0
+    band = xr.load_dataset("out.nc")["dissimilarity"]
+    assert "area of applicability" in band.attrs["long_name"]
+    assert_array_equal(band.to_numpy().ravel(), fitted.dissimilarity("slope.nc"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"), [("", "has none"), ("--average", "Drop"), ("--n-draws 2", "Drop")]
+)
+def test_predict_refuses_a_dissimilarity_that_it_cannot_give(model, flags, message, capsys):
+    model.save("model.zarr")
+    assert main(f"predict model.zarr rows.parquet out.csv --dissimilarity {flags}".split()) == 1
+    assert message in capsys.readouterr().err and not Path("out.csv").exists()
+
+
+def test_predict_writes_no_std_for_a_learner_whose_error_is_not_known(rows):
+    whitened = dw.whiten(rows, coords=("x", "y"), target="z", features=["a"], **GIVEN)
+    learner = LinearRegression().fit(np.asarray(whitened.X), np.asarray(whitened.y))
+    fitted = whitened.to_model(learner)
+    fitted.save("model.zarr")
+    assert main(["predict", "model.zarr", "rows.parquet", "out.parquet", "--allow-pickle"]) == 0
+    found = pd.read_parquet("out.parquet")
+    assert list(found) == ["prediction"]
+    assert_array_equal(found["prediction"], fitted.predict(rows))

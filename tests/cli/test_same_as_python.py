@@ -80,3 +80,8 @@ def test_mistakes_are_told_before_a_model_is_loaded_or_fitted(words, said, monke
     monkeypatch.setattr(dw.SpatialRegressor, "fit", None)
     assert run(words) == 1
     assert said in capsys.readouterr().err
+
+
+def test_a_frame_with_a_list_of_targets_is_told_what_takes_one():
+    with pytest.raises(ValueError, match="only a path or a grid takes a list of targets"):
+        dw.SpatialRegressor(**GIVEN).fit(pd.read_parquet("in.parquet"), ["z", "a"])

@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import rasterio
 
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 
 ROLES = {"coords": ("x", "y"), "numbers": ["zinc"], "others": ["depth", "land"]}
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._io.output.columns import write_predictions
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from dask_whiten.diagnostics import moran
 from dask_whiten.models import DeepKriging
 from tests.io.helpers import assert_same, gather

@@ -11,7 +11,8 @@ import pyproj
 import pytest
 
 from dask_whiten._io.geometry import POINT_COLUMNS
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from tests.io.helpers import ROLES, assert_same, gather, options, read
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io import grib_files
 from tests.io.helpers import assert_same, gather, read, write_tiff
 

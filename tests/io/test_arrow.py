@@ -10,7 +10,7 @@ import pyarrow.feather
 import pytest
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from dask_whiten.diagnostics import moran
 from dask_whiten.features import SpatialLag
 from dask_whiten.model_selection import BlockKFold

@@ -12,7 +12,8 @@ import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from dask_whiten.cli import main
 from tests.io.helpers import gather, write_tiff
 

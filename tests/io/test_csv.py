@@ -12,7 +12,7 @@ from dask_whiten._io import archives
 from dask_whiten._io.formats.delimited.layout import find_layout
 from dask_whiten._io.formats.kinds import find
 from dask_whiten._io.rows.files import open_paths
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from dask_whiten._io.source import Request
 from tests.io.helpers import ROLES, assert_same, gather, options, read
 

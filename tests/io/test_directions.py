@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from tests.io.helpers import gather
 from tests.io.scenes import GAPS, GIVEN, WAVE, XY, X, regressor, scene
 

@@ -15,7 +15,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io import grib_files
 from tests.io.hdf4_files import write_hdf4
 from tests.io.helpers import gather, write_tiff

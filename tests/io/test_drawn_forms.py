@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io.helpers import assert_same, gather, options
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from tests.io.helpers import ROLES, assert_same, gather, options, read
 
 
@@ -107,6 +108,6 @@ def test_credentials_stay_out_of_the_repr():
 
 def test_heavy_readers_are_not_imported():
     heavy = {"geopandas", "laspy", "netCDF4", "pyproj", "rasterio", "dask_whiten._io.grid"}
-    code = f"import sys, dask_whiten._io.rows.table; print({heavy} & set(sys.modules))"
+    code = f"import sys, dask_whiten._io.rows.opening; print({heavy} & set(sys.modules))"
     root = Path(__file__).parents[2]
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"set()"

@@ -10,7 +10,8 @@ import rasterio
 import xarray as xr
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from tests.io.helpers import assert_same, gather, options, write_tiff
 from tests.store.storages import Bucket
 

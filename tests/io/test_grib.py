@@ -7,7 +7,7 @@ import pytest
 import rasterio
 import xarray as xr
 
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io import grib_files
 from tests.io.grib_files import GRIDS, NORTHWARDS, WESTWARDS
 from tests.io.helpers import gather

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_whiten._io.grid import Grid
 from dask_whiten._io.output.columns import check_output, write_predictions
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io.helpers import assert_same, gather, options
 
 pytestmark = pytest.mark.usefixtures("small_partitions")

@@ -9,7 +9,8 @@ import rasterio
 import xarray as xr
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from tests.io.helpers import write_tiff
 
 UTM = "EPSG:32612"

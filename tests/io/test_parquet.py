@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io.helpers import ROLES, assert_same, gather, options, read
 
 

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from dask_whiten._io.reference import Wanted
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io.helpers import assert_same, gather
 
 pytestmark = pytest.mark.usefixtures("small_partitions")

@@ -16,7 +16,8 @@ import rasterio.warp
 
 import dask_whiten as dw
 from dask_whiten._io.rows.masks import is_mask_file
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from tests.io.helpers import assert_same, gather, options, write_tiff
 
 CELLS = np.random.default_rng(0).integers(1, 4, (12, 10)).astype("uint16")

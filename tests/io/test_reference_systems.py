@@ -16,7 +16,7 @@ from rasterio.rpc import RPC
 import dask_whiten as dw
 from dask_whiten._io.output.columns import write_predictions
 from dask_whiten._io.reference import Wanted
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from dask_whiten.cli import main
 from dask_whiten.diagnostics import moran, variogram
 from tests.io.helpers import gather

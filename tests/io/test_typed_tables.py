@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import dask_whiten as dw
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from dask_whiten._io.rows.text_columns import row_of_totals
 from tests.io.helpers import assert_same, gather, options
 

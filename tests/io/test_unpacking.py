@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 from dask_whiten._base.errors import ignoring
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from dask_whiten._io.rows.tally import EXCLUDED
 from tests.io.hdf4_files import write_hdf4
 from tests.io.helpers import gather

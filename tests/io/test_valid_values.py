@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dask_whiten as dw
 from dask_whiten._io.roles.schema import Schema
-from dask_whiten._io.rows.table import open_table
+from dask_whiten._io.rows.opening import open_table
 from tests.io.helpers import gather
 from tests.io.scenes import (
     AXIS,

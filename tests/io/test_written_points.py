@@ -14,7 +14,8 @@ import shapely
 
 import dask_whiten as dw
 from dask_whiten._io.geometry import POINT_COLUMNS, same_crs
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from tests.io.helpers import gather
 
 X, Y, V = np.random.default_rng(0).uniform(10, 11, (3, 40))

@@ -207,7 +207,7 @@ ROWS = pd.DataFrame(tracks(50), columns=["x", "y"])
         (ROWS, "map.tif", "not a path"),
         (ROWS, ROWS[:0], "targets has no rows"),
         (ROWS, ROWS.assign(y=np.nan), "Each row of targets needs a location"),
-        (ROWS, ROWS[["x"]], "'y'"),
+        (ROWS, ROWS[["x"]], "targets has no column 'y'"),
         (ROWS, np.zeros((4, 3)), "targets is an array, so it has no column 'x'"),
         (ROWS, xr.DataArray([1.0], {"x": [0]}), "no coordinate 'y'"),
         (ROWS, xr.DataArray([[np.nan]], {"x": [0], "y": [0]}), "Every cell of targets"),
@@ -216,3 +216,19 @@ ROWS = pd.DataFrame(tracks(50), columns=["x", "y"])
 def test_bad_input(X, targets, message):
     with pytest.raises(ValueError, match=message):
         KNNDM(coords=("x", "y"), targets=targets).split(X)
+
+
+def test_a_grid_of_targets_needs_rows_with_names():
+    grid = xr.DataArray([[1.0]], {"x": [0], "y": [0]})
+    with pytest.raises(ValueError, match="Pass X as a frame"):
+        KNNDM(coords=(0, 1), targets=grid).split(ROWS.to_numpy())
+
+
+def test_a_geometry_is_refused_with_the_way_to_its_coordinates():
+    geopandas = pytest.importorskip("geopandas")
+    points = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(ROWS["x"], ROWS["y"]))
+    with pytest.raises(ValueError, match=r"'geometry' of X.*get_coordinates"):
+        KNNDM(coords="geometry").split(points)
+    with pytest.raises(ValueError, match=r"'geometry' of targets.*get_coordinates"):
+        KNNDM(coords=("x", "y"), targets=points).split(ROWS)
+    assert len(list(KNNDM(coords=("x", "y")).split(points.join(points.get_coordinates())))) == 5

@@ -27,7 +27,8 @@ import dask_whiten as dw
 from dask_whiten._io import remote, retry
 from dask_whiten._io.credentials import hidden, scrubbed
 from dask_whiten._io.paths import list_files
-from dask_whiten._io.rows.table import ReadOptions, open_table
+from dask_whiten._io.rows.opening import open_table
+from dask_whiten._io.rows.table import ReadOptions
 from dask_whiten.cli import main
 from tests import oracles
 from tests.safety.web import LOGIN, SECRET, web_server

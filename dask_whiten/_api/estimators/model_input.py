@@ -27,8 +27,8 @@ class ModelInput(Estimator):
         """Return the rows with their target, the roles of their columns, and the exposure."""
         weights = options.get("sample_weight")
         single = self._single_columns()
+        are_names = isinstance(y, list) and y and all(isinstance(name, str) for name in y)
         if not self._is_table(X):
-            are_names = isinstance(y, list) and y and all(isinstance(name, str) for name in y)
             if not (isinstance(y, str) or are_names):
                 raise ValueError("For a path or a grid, y must be the name of the target.")
             if not isinstance(weights, str | None):
@@ -37,6 +37,12 @@ class ModelInput(Estimator):
             time, noise = single["time"], single.get("noise")
             roles = ColumnRoles(self.coords, y, self.features, self.metric, time, noise, weights)
             return X, roles, single.get("exposure")
+        # The labels of classes may be those of columns too, but they repeat.
+        if are_names and len(set(y).intersection(getattr(X, "columns", ()))) == len(y):
+            raise ValueError(
+                f"y lists the columns {y}, and only a path or a grid takes a list of targets. "
+                f"Fit one at a time, as in y={y[0]!r}, or write the frame to a file and pass that."
+            )
         used = *plain_names("features", self.features), *single.values()
         given = self._fit_input(self._with_levels(X), y, self.coords, True, weights, used)
         labels = self._input_names()

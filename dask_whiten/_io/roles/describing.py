@@ -35,11 +35,14 @@ Array = TypeVar("Array", np.ndarray, da.Array)
 
 
 def output_attrs(schema: Schema) -> dict[Hashable, Any]:
-    """Describe ``prediction`` and ``std``, with or without the target's name after them."""
+    """Describe the dissimilarity, and each target's ``prediction`` and ``std``."""
+    attrs: dict[Hashable, Any] = {
+        DISSIMILARITY: {"long_name": "Dissimilarity, above 1 outside the area of applicability"}
+    }
     if schema.classes:
         legend = class_attrs(schema.classes)
-        return {"prediction": {"long_name": f"Most probable {schema.targets[0]}", **legend}}
-    attrs: dict[Hashable, Any] = {}
+        attrs["prediction"] = {"long_name": f"Most probable {schema.targets[0]}", **legend}
+        return attrs
     for target, units in itertools.zip_longest(schema.targets, schema.units[: len(schema.targets)]):
         suffix = f"_{target}" if len(schema.targets) > 1 else ""
         stated = {} if units is None else {"units": units}

@@ -11,7 +11,8 @@ from ..geometry import WGS84, parse_crs
 from ..reference import Wanted
 from ..rows.covariates import Raster
 from ..rows.listing import own_coords
-from ..rows.table import ReadOptions, Table, open_table
+from ..rows.opening import open_table
+from ..rows.table import ReadOptions, Table
 from .legends import with_codes
 from .schema import Schema
 from .training_rows import plain_names

@@ -9,7 +9,8 @@ from ..._base.checks import MAX_DIMENSIONS, check_metric, check_n_columns
 from ...kernels import Kernel, Kilometres
 from ..degrees import LonLat, named_degrees
 from ..meaning import is_length
-from ..rows.table import ReadOptions, Table, open_table
+from ..rows.opening import open_table
+from ..rows.table import ReadOptions, Table
 from ..source import fold
 from .legends import legends_of
 from .schema import Schema
