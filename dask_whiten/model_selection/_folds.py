@@ -243,7 +243,7 @@ def read_coordinates(X: Any, coords: Coords, role: str = "X") -> tuple[np.ndarra
     return points, labels
 
 
-def _refuse_geometry(X: Any, wanted: list[Hashable], role: str) -> None:
+def _refuse_geometry(X: Any, wanted: Sequence[Hashable], role: str) -> None:
     """Refuse a table whose places are in a geometry column, and not in the ``wanted`` ones."""
     shapes = [name for name, dtype in X.dtypes.items() if str(dtype) == "geometry"]
     if not shapes:

@@ -254,3 +254,15 @@ def test_a_model_that_cannot_tell_says_why(params, target, words):
     rows = ROWS.assign(depth=1.0)
     with pytest.raises(ValueError, match=words):
         regressor(**params).fit(rows, target).dissimilarity(rows)
+
+
+def test_few_stations_are_measured_against_each_other_and_not_themselves():
+    random = np.random.default_rng(0)
+    stations = pd.DataFrame(random.uniform(size=(6, 2)), columns=["x", "y"])
+    stations["height"] = 10.0 * np.arange(6)
+    rows = stations.merge(pd.DataFrame({"day": np.arange(20.0)}), how="cross")
+    kernel = dw.Exponential(0.3, 0.1, time_range=5)
+    model = dw.SpatialRegressor(coords=("x", "y"), time="day", kernel=kernel)
+    model.fit(rows, rows["height"] + random.normal(size=len(rows)))
+    new = rows[:3].assign(height=[20.0, 24.0, 80.0])
+    np.testing.assert_allclose(model.dissimilarity(new), [0, 0.4, 3], atol=1e-9)

@@ -105,9 +105,7 @@ class Area(NamedTuple):
         coords, values = gather(job, training.layout, sample, "coords", name)
         space = FeatureSpace.of(values, schema, _weights(importance(model, coords, values)))
         points = space(values)
-        folds = Folds.of(job, training.layout, schema)(coords)
-        if folds.min() == folds.max():  # the rows are all at one place
-            folds = in_turn(np.arange(len(points)))
+        folds = _folds(Folds.of(job, training.layout, schema), coords, schema.n_space)
         threshold = _upper_whisker(_to_other_folds(points, folds))
         spread = float(np.sqrt(2 * points.var(axis=0).sum()))
         return cls(space, NearestPoint(points), threshold, spread)
@@ -175,6 +173,18 @@ def _weights(importances: np.ndarray) -> np.ndarray:
     """Scale the largest to 1. If the model heeds no feature, all count alike."""
     largest = importances.max()
     return importances / largest if largest > 0 else np.ones(len(importances))
+
+
+def _folds(of_model: Folds, coords: np.ndarray, n_space: int) -> np.ndarray:
+    """Return each row's fold, which it shares with its whole station if there are several."""
+    if of_model.n_axes > n_space:  # These are cut in time, so a station would match itself.
+        station = np.unique(coords[:, :n_space], axis=0, return_inverse=True)[1].ravel()
+        if station.any():
+            return station
+    folds = of_model(coords)
+    if folds.min() == folds.max():  # the rows are all at one place
+        return in_turn(np.arange(len(coords)))
+    return folds
 
 
 def _to_other_folds(points: np.ndarray, folds: np.ndarray) -> np.ndarray:
