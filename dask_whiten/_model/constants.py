@@ -115,7 +115,8 @@ FIRST_SPREAD = 0.15  # the deviation of a coefficient, from which each ridge sta
 SPREAD_REGIONS = 10  # two for each fold, so that they are wider than most patches of large errors
 STRENGTH_PRIORS = (8.0, 16.0)  # the precisions of a strength, and of a step between two bands
 LEAST_SPREAD = 0.02  # of the log of a factor that is worth working out
-CEILINGS = (64.0, 16.0, 4.0, 2.0)  # that are tried, as multiples of a band's mean variance
+CEILINGS = (64.0, 32.0, 16.0, 8.0, 4.0, 2.0)  # multiples of the worst band's mean variance
+CEILING_EVIDENCE = 0.5  # standard errors that one must gain
 REACH_ROWS, REACH_VALUES = 50, 5  # at which a feature's effect is measured
 
 # Learners.

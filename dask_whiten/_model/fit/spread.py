@@ -15,6 +15,7 @@ from ..._engine.tile.field import bands_of
 from ..._io.roles.schema import Schema
 from ..._learners.chunks import N_FOLDS
 from ..constants import (
+    CEILING_EVIDENCE,
     CEILINGS,
     FIRST_SPREAD,
     LARGEST_SQUARE,
@@ -83,25 +84,25 @@ def with_spread(
 def _with_ceilings(
     calibration: Calibration, variance: np.ndarray, squares: np.ndarray, evidence: Evidence
 ) -> Calibration:
-    """Damp the largest variances, if they are clearly above their squared errors.
+    """Damp the largest variances, if they are above their squared errors.
 
     The likelihood of the errors hardly heeds those few points, but they decide a map's mean square.
     Poisson's deviance counts each point by its variance, so that is the judge here.
     """
     weight, bands = evidence.weight, bands_of(evidence.trial.gap, evidence.gaps)
     shares = bands * weight[:, None] + 1e-300
-    typical = np.einsum("ib,ik->bk", shares, variance) / shares.sum(axis=0)[:, None] + 1e-300
-    at_points = np.exp(np.einsum("ib,bk->ik", bands, np.log(typical)))
+    of_bands = np.einsum("ib,ik->bk", shares, variance) / shares.sum(axis=0)[:, None]
+    typical = of_bands.max(axis=0)
     before = np.array([robust_mean(ratio, weight) for ratio in (squares / variance).T])
     best, most = calibration, 0.0
     for multiple in CEILINGS:
-        factor = damping(variance, multiple * at_points)
+        factor = damping(variance, multiple * typical)
         ratios = squares / (factor * variance)
         scale = np.array([robust_mean(ratio, weight) for ratio in ratios.T]) / before
         factor *= scale
         gains = (squares * np.log(factor) - variance * (factor - 1)) / variance.mean(axis=0)
         gains = weight * gains.mean(axis=1)
-        if (gain := gains.sum() - np.sqrt((gains**2).sum())) > most:  # less its standard error
+        if (gain := gains.sum() - CEILING_EVIDENCE * np.sqrt((gains**2).sum())) > most:
             ceilings = multiple * typical * scale
             best = calibration._replace(scale=calibration.scale * scale, ceilings=ceilings)
             most = gain

@@ -73,9 +73,9 @@ def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None)
         if untuned.follows_rows and untuned.calibrates and response.is_measured:
             error = _errors(response, evidence.hidden, blend, calibration)
             calibration = with_spread(calibration, blend, evidence, error, training.schema)
-        field = field_of(evidence.trial, blend, calibration, response)
-        response = _fit_response(untuned, evidence, field)
+        response = _fit_response(untuned, evidence, blend, calibration)
         if untuned.calibrates and isinstance(response, Normal) and not untuned.is_prefit:
+            field = field_of(evidence.trial, blend, calibration, response)
             scores = scores_of_blocks(evidence, field, response, training.exponential is not None)
         calibration = _with_final_scale(untuned, calibration, evidence)
         if untuned.follows_rows and training.given_variance is None:
@@ -87,13 +87,16 @@ def tuned(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden | None)
     return Model(untuned.final or training, untuned.trend, calibration, response, blend, scores)
 
 
-def _fit_response(untuned: Untuned, evidence: Evidence, field: Gaussian) -> Response:
-    """Correct the response's mean and its tails, where the hidden rows have that ``field``."""
+def _fit_response(
+    untuned: Untuned, evidence: Evidence, blend: Blend, calibration: Calibration
+) -> Response:
+    """Correct the response's mean and its tails, from what the model says of the hidden rows."""
     hidden, trial, gaps = evidence.hidden, evidence.trial, evidence.gaps
     seen = Observed(hidden.y, hidden.exposure)
+    field = field_of(trial, blend, calibration, untuned.response)
     held = HeldOut(seen, field, evidence.weight, trial.gap, gaps, trial.are_new_stations(gaps))
     response = untuned.response.calibrated(held)
-    held = held._replace(field=response.corrected(field))
+    held = held._replace(field=field_of(trial, blend, calibration, response))
     if untuned.calibrates:
         response = response.with_tails(held)
     if isinstance(response, Normal) and untuned.follows_rows and untuned.calibrates:

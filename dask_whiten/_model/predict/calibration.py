@@ -14,6 +14,8 @@ from ..response.base import Values
 from .blend import Blend, Trial
 from .context import Additive
 
+_FARTHEST = 50.0  # in the log of a gap
+
 
 def spread_inputs(trial: Trial, blend: Blend, mean: np.ndarray) -> list[np.ndarray]:
     """Return the inputs of a `Spread`, as a table for each column of the blended ``mean``.
@@ -25,11 +27,11 @@ def spread_inputs(trial: Trial, blend: Blend, mean: np.ndarray) -> list[np.ndarr
 
 
 def damping(variance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
-    """Return the factor that makes a variance grow as its square root, above a ceiling.
+    """Return the factor that keeps a variance below a ceiling, and hardly changes a small one.
 
     A rough place, rough neighbours and a rough kind of row are often one cause, told three times.
     """
-    return 1 / np.sqrt(1 + variance / ceiling)
+    return 1 / np.hypot(1, variance / ceiling)
 
 
 @record("spread")
@@ -75,7 +77,7 @@ class Calibration(NamedTuple):
     coef: np.ndarray | None = None  # as in `Query`
     lacks_learner: bool = False  # nothing has told the error of one that was trained elsewhere
     spreads: tuple[Spread | None, ...] = ()  # one for each target, or none if no target has one
-    ceilings: np.ndarray | None = None  # (gaps, targets): the variances at which `damping` sets in
+    ceilings: np.ndarray | None = None  # for each target, within the gaps that were tried
     reach: Reach | None = None
 
     @property
@@ -93,13 +95,13 @@ class Calibration(NamedTuple):
             if spread is not None:
                 factor[:, k] = spread.factor(inputs[k], trial.gap, self.gaps)
         if self.ceilings is not None:
-            ceiling = np.exp(between(trial.gap, self.gaps)(np.log(self.ceilings)))
-            factor *= damping(factor * sum(self._parts(trial)), ceiling)
+            farther = np.exp((trial.gap - self.gaps[-1]).clip(0, _FARTHEST))[:, None]
+            factor *= damping(factor * sum(self._parts(trial)), self.ceilings * farther)
         return factor
 
     def times(self, factors: np.ndarray) -> Self:
         """Multiply the variance in each of the gaps."""
-        ceilings = None if self.ceilings is None else self.ceilings * factors[:, None]
+        ceilings = None if self.ceilings is None else self.ceilings * factors.max()
         return self._replace(shares=self.shares * factors[:, None], ceilings=ceilings)
 
     def beyond(self, trial: Trial) -> Values:

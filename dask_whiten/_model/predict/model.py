@@ -22,7 +22,7 @@ from ..._learners.asking import PrefitLearner
 from ..._learners.frames import Frames
 from ..._learners.trained_on import FrameColumns
 from ..constants import FEWEST_GIVEN_ROWS
-from ..response.base import Gaussian, Normal, Numeric, Response
+from ..response.base import Gaussian, Normal, Numeric, Response, Values
 from ..response.positive import Positive
 from .blend import Blend, Candidates, Trial
 from .calibration import Calibration
@@ -260,12 +260,16 @@ def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Res
     # Far outside the features seen, a trend's own variance would blow up a mean through the link.
     v = np.maximum(calibration.scale * trial.v, 1e-300)
     trial = trial._replace(leverage=np.minimum(trial.leverage, np.maximum(1, 1 / v)))
-    variance = np.maximum(calibration.variance(trial, factor) + np.minimum(beyond, 1.0), 1e-300)
+
+    def with_factor(factor: Values) -> Gaussian:
+        variance = calibration.variance(trial, factor) + np.minimum(beyond, 1.0)
+        return Gaussian(mean, np.maximum(variance, 1e-300))
+
+    field = response.corrected(with_factor(factor))
     if calibration.spreads and isinstance(response, Positive) and response.has_exposure:
         # A longer exposure narrows a rate, and leaves its expected value as it is.
-        rate, _ = response.moments(mean, calibration.variance(trial), 1.0)
-        mean = response.field_with_mean(rate, variance)
-    return response.corrected(Gaussian(mean, variance))
+        return response.with_rate_of(field, response.corrected(with_factor(1.0)))
+    return field
 
 
 def as_columns(outputs: Mapping[str, Array], schema: Schema) -> dict[str, Array]:

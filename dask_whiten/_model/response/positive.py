@@ -31,6 +31,7 @@ from .quantity import Quantity, ceiling_of
 _POWERS = np.arange(21) / 20
 _HIGHEST = 9.0  # standard deviations that a mean draws on
 _CLEAR = 2.0  # deviations above the threshold, at which hardly any error is censored
+_SECANT_STEPS = 3
 _FAR = 1e3  # where the broken line ends, in deviations of the transformed sample
 
 
@@ -171,6 +172,23 @@ class Positive(Quantity):
             expected = self.moments(found, variance, 1.0)[0]
             found = found + wanted - self.field(np.maximum(expected, tiny))
         return found
+
+    def with_rate_of(self, field: Gaussian, other: Gaussian) -> Gaussian:
+        """Move a field until its expected rate is that of another, by the secant method."""
+
+        def log_rate(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+            return np.log(self.moments(mean, variance, 1.0)[0] + TRACE * self.least)
+
+        wanted = log_rate(*other)
+        longest = np.sqrt(np.maximum(field.variance, other.variance))
+        mean, miss = other.mean, log_rate(other.mean, field.variance) - wanted
+        step = -0.1 * longest * np.sign(miss)
+        for _ in range(_SECANT_STEPS):
+            mean, before = mean + step, miss
+            miss = log_rate(mean, field.variance) - wanted
+            step = np.divide(-miss * step, miss - before, out=0 * step, where=miss != before)
+            step = step.clip(-2 * longest, 2 * longest)
+        return Gaussian(mean + step, field.variance)
 
     def learner_target(self, seen: Observed) -> np.ndarray:
         return self.field(self._counted(seen))
