@@ -68,7 +68,7 @@ SWITCHES = {
     "A step of all knots together": [_around(Knots, "_together", lambda f, *given: 0 * f(*given))],
     "Local variances": [(Knots, "_rescale", lambda *_: False)],
     "Local variances by size of gap": [_around(Knots, "_rescale", lambda f, fit, _: f(fit, False))],
-    "The knots' optimism": [_with_facts(optimism=0.0)],
+    "The knots' optimism": [_with_facts(optimism=0.0, factor_optimism=0.0)],
     "Pooling repeated locations": [_with_facts(has_repeats=False)],
     "Neighbours at several scales": [
         _around(

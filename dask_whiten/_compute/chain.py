@@ -40,17 +40,20 @@ def chain(
     diagonal: np.ndarray,
     sets: np.ndarray,
     n_earlier: int,
+    ridges: np.ndarray,
 ) -> Chained:
     """Each row of ``sets`` lists training rows, ``n_earlier`` new points, and the point itself.
 
     It indexes ``points`` (n, d), or is -1. ``diagonal`` (n, 2) has a point's noise, and its share
-    of the nugget. ``kernels`` has a row for each set, as `matrix` describes them.
+    of the nugget. ``kernels`` has a row for each set, as `matrix` describes them. A set's
+    ridge is one more variance on the diagonal of each of its new points, which steadies the weights.
     """
     (q, m), d = sets.shape, points.shape[1]
     size = m + 1 - m % 2  # columns are factored in pairs
     found = Chained(np.zeros((q, n_earlier)), np.empty(q), np.empty(q))
     work = *work_arrays(size, d, kernels.shape[1]), np.empty(LANES, np.int64), np.empty(LANES)
-    if not _chain(correlation.numbers(d), kernels, sphere, points, diagonal, sets, *found, *work):
+    given = correlation.numbers(d), kernels, sphere, points, diagonal, sets, ridges
+    if not _chain(*given, *found, *work):
         raise ValueError(
             "The correlation matrix of some new points is not positive definite. Use a larger "
             "nugget or a less smooth kernel."
@@ -66,6 +69,7 @@ def _chain(
     points: np.ndarray,
     diagonal: np.ndarray,
     sets: np.ndarray,
+    ridges: np.ndarray,
     weights: np.ndarray,
     innovation: np.ndarray,
     v: np.ndarray,
@@ -100,6 +104,8 @@ def _chain(
                 for axis in range(d):
                     lanes[axis, place, lane] = points[row, axis] - places[axis, lane]
                 extra = diagonal[row, 0] / total + (diagonal[row, 1] - 1.0) * own[0, lane]
+                if k >= m - 1 - weights.shape[1]:
+                    extra += ridges[query] / total
                 lanes[d, place, lane] = extra
                 count += k < m - 1
             for k in range(count, last):
@@ -124,7 +130,7 @@ def _chain(
                 variance = 1.0 / pivots[j, lane] + _explained(matrix, pivots, j, first, j, lane)
                 weight = matrix[row_start(last) + j * LANES + lane]
                 weights[query, j - first] = weight * math.sqrt(variance / v[query])
-            v[query] *= totals[lane]
+            v[query] = v[query] * totals[lane] - ridges[query]
     return True
 
 

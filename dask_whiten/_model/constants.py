@@ -104,7 +104,7 @@ TOTAL_PRIOR = 0.04  # the variance of the log of the factor that a total may nee
 LONGEST_SHIFT = 1.0  # of a field, in deviations; a total that needs more has another cause
 SPREAD_PRIOR = 0.3  # the deviation of the log of the factor that a latent variance may need
 STATION_OPTIMISM = 6.0  # the kernel's parameters that the same few stations have had to tell
-MOST_OPTIMISM = 0.6  # the greatest share of a band's evidence that its fit can have used up
+MOST_OPTIMISM = 0.45  # the greatest share of a band's evidence that its fit can have used up
 TAIL_BANDS = 5  # of the prediction, each with tails of its own
 MARGIN_POINTS = 200.0  # added to a band's, so that few of them cannot call for a wide margin
 

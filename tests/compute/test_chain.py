@@ -29,7 +29,8 @@ def test_with_every_earlier_point_the_correlations_are_exact(kind):
     trained = np.tile([*range(N_TRAINED), -1], (N_NEW, 1))
     sets = np.column_stack([trained, earlier + N_TRAINED * (earlier >= 0), range(N_TRAINED, n)])
     kernels = np.tile(numbers, (N_NEW, 1))
-    found = chain.chain(model, kernels, False, points, diagonal, sets.astype("i4"), N_NEW - 1)
+    given = model, kernels, False, points, diagonal, sets.astype("i4")
+    found = chain.chain(*given, N_NEW - 1, np.zeros(len(sets)))
     factor = found.innovation[:, None] * np.eye(N_NEW, 8)
     chain.sweep(factor, 0, earlier.clip(0).astype("i4"), found.weights.astype("f4"))
     factor *= np.sqrt(found.v)[:, None]

@@ -106,7 +106,11 @@ class Area(NamedTuple):
         space = FeatureSpace.of(values, schema, _weights(importance(model, coords, values)))
         points = space(values)
         folds = _folds(Folds.of(job, training.layout, schema), coords, schema.n_space)
-        threshold = _upper_whisker(_to_other_folds(points, folds))
+        distances = _to_other_folds(points, folds)
+        threshold = _upper_whisker(distances)
+        if not threshold and distances.any() and (space.level < 0).any():
+            # Rounded numbers give most rows a twin, though the next value along is no stranger.
+            threshold = _upper_whisker(distances[distances > 0])
         spread = float(np.sqrt(2 * points.var(axis=0).sum()))
         return cls(space, NearestPoint(points), threshold, spread)
 

@@ -115,6 +115,11 @@ def locations(coords: np.ndarray) -> np.ndarray:
     return site
 
 
+def has_stations(places: np.ndarray) -> bool:
+    """Say whether there are two rows or more to a location, on average."""
+    return 2 * len(np.unique(locations(np.ascontiguousarray(places)))) <= len(places)
+
+
 def noise_of(tile: Bundle, schema: Schema, scales: Scales) -> np.ndarray:
     """Return each row's measurement variance.
 

@@ -79,11 +79,6 @@ class Folds(NamedTuple):
         ]
 
 
-def has_stations(places: np.ndarray) -> bool:
-    """Say whether there are two rows or more to a location, on average."""
-    return 2 * len(np.unique(locations(np.ascontiguousarray(places)))) <= len(places)
-
-
 def _first_axes(points: np.ndarray, n_axes: int) -> np.ndarray:
     kept = np.zeros((len(points), max(n_axes, 2)))
     kept[:, :n_axes] = points[:, :n_axes]
@@ -150,6 +145,16 @@ def places(budget: int, fold: np.ndarray, wanted: Iterable[int], n_places: int) 
         if len(rows) and (fold != k).any():
             block = np.arange(len(rows)) * n_places // (N_FOLDS * len(rows))
             yield Cut(-(-n // n_places), fold == k, rows, block)
+
+
+def whole_stations(budget: int, coords: np.ndarray, allowed: np.ndarray) -> Iterator[Cut]:
+    """Hide each of a few stations in turn, and predict some of its ``allowed`` rows."""
+    n, station = len(coords), locations(np.ascontiguousarray(coords))
+    stations = np.unique(station)
+    for k in stations if len(stations) > 1 else ():
+        rows = _drawn((station == k) & allowed, scramble(np.arange(n) - n), budget // len(stations))
+        if len(rows):
+            yield Cut(n // len(stations), station == k, rows, np.zeros(len(rows), np.intp))
 
 
 def _drawn(allowed: np.ndarray, lot: np.ndarray, most: int) -> np.ndarray:

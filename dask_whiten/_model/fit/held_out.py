@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._engine.graph.job import Job
 from ..._engine.tile.bundle import Bundle, MemoryBundle
-from ..._engine.tile.scales import Gathered, Scales, locations, noise_of, pooled
+from ..._engine.tile.scales import Gathered, Scales, has_stations, locations, noise_of, pooled
 from ..._io.roles.schema import Schema
 from ..._learners.chunks import N_FOLDS
 from ...kernels import local_of
@@ -33,7 +33,7 @@ from ..predict.training_set import TrainingSet
 from ..predict.trends import Baseline, Candidate, Trend
 from ..response.base import Normal, Observed, Response
 from .blur import Blur
-from .folds import Cut, Folds, blocks, has_stations, places
+from .folds import Cut, Folds, blocks, places, whole_stations
 from .shared_work import Work
 
 
@@ -322,7 +322,10 @@ def _whole_places(tile: Bundle, fold: np.ndarray, plan: _Plan, budget: int) -> I
         sample = coords[:: -(-len(coords) // ANCHOR_ROWS)]
         folds = Folds.around(sample, len(coords), plan.scales.embedding, plan.held)
         fold, wanted = folds(coords), list(range(N_FOLDS))
-    yield from places(budget // len(wanted), fold, wanted, folds.n_places)
+    if folds.n_axes > plan.held.n_space:  # so few stations have their folds cut in time
+        yield from whole_stations(budget, coords[:, : plan.held.n_space], np.isin(fold, wanted))
+    else:
+        yield from places(budget // len(wanted), fold, wanted, folds.n_places)
 
 
 def _krigings(candidates: Candidates) -> tuple[Candidate, ...]:

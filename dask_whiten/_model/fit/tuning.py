@@ -97,12 +97,16 @@ def _fit_response(
     held = HeldOut(seen, field, evidence.weight, trial.gap, gaps, trial.are_new_stations(gaps))
     response = untuned.response.calibrated(held)
     held = held._replace(field=field_of(trial, blend, calibration, response))
-    if untuned.calibrates:
-        response = response.with_tails(held)
-    if isinstance(response, Normal) and untuned.follows_rows and untuned.calibrates:
-        response = response.with_tails_by_prediction(held)
     if isinstance(response, Quantity):
         warn_of_misfits(response, held, untuned.training.schema.targets[0])
+    if not untuned.calibrates:
+        return response
+    if (local := local_of(untuned.training.kernel)) and not untuned.is_prefit:
+        mean, variance = held.field
+        held = held._replace(field=Gaussian(mean, variance / (1 + local.factor_optimism)))
+    response = response.with_tails(held)
+    if isinstance(response, Normal) and untuned.follows_rows:
+        response = response.with_tails_by_prediction(held)
     return response
 
 

@@ -74,6 +74,7 @@ def adapted(
                 is_exponential=False,
                 span=fitted.meta["span"],
                 optimism=max(fitted.meta["optimism"], 0.0) / rows.n_rows,
+                factor_optimism=max(fitted.meta["factor_optimism"], 0.0) / rows.n_rows,
             )
         if overall.meta["is_nugget_raised"]:
             nugget = min(float(overall.read("kernel")[0, 0]), 0.5)
@@ -170,7 +171,7 @@ def _field(samples: list[Bundle], start: Parts, n_targets: int, overall: Bundle)
     axes, unit = Axes(space, tuple(overall.meta["kinds"]), True), scale[-1:] ** 2
     parts = Parts(axes, space.field(overall.read("kernel")), embedding, start.variance)
     coef = Likelihood(terms.head(PILOT_HEAD), unit)(parts).coef
-    found, optimism = fit_field(terms, unit, parts, coef)
+    found, optimism, factor_optimism = fit_field(terms, unit, parts, coef)
     kernels = found.kernels.copy()
     sills = parts_of(kernels, space.d)[..., 0].sum(axis=1)
     kernels[:, 0] = np.maximum(kernels[:, 0], _LEAST_NUGGET * sills)
@@ -182,5 +183,6 @@ def _field(samples: list[Bundle], start: Parts, n_targets: int, overall: Bundle)
         "has_repeats": bool((terms.gaps(embedding) < -300).mean() > 0.01),
         "span": math.hypot(*(high - low)[: space.n_space]),
         "optimism": optimism / n_targets,
+        "factor_optimism": factor_optimism / n_targets,
     }
     return field_bundle(found._replace(kernels=kernels), meta)

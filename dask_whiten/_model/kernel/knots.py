@@ -35,11 +35,12 @@ from .terms import Terms
 
 def fit_field(
     terms: Terms, unit: np.ndarray, parts: Parts, coef: np.ndarray, of_sites: bool = False
-) -> tuple[Field, float]:
+) -> tuple[Field, float, float]:
     """Refine the field of ``parts``, as far as the terms bear it out. ``coef`` is their trend.
 
     Also returns its *optimism*: summed over the terms, how much larger their squared whitened
-    errors would be if each had been left out.
+    errors would be if each had been left out. That of the kernels comes first, and then that of the
+    factors on the variance.
 
     The sites of a latent field are no measurements: they have no tails to fit, and their v is what
     it is. So ``of_sites`` changes only the kernels.
@@ -56,7 +57,7 @@ def fit_field(
         gained = fit.refine(size, misses < 2)
         misses = 0 if gained else misses + 1
         size //= 4
-    return fit.field, fit.optimism
+    return fit.field, fit.optimism, fit.factor_optimism
 
 
 class _Refinement:
@@ -69,7 +70,8 @@ class _Refinement:
         of_sites: bool,
     ) -> None:
         self._likelihood, self._places, self._parts, self._coef = likelihood, places, parts, coef
-        self._of_sites, self.optimism = of_sites, 0.0
+        self._of_sites = of_sites
+        self.optimism = self.factor_optimism = 0.0
         self._half = (likelihood.terms.draw * 2**20).astype(np.int32) % 2
         gap, field = likelihood.terms.gaps(parts.embedding), parts.field
         if len(field.gaps) == 1:
@@ -193,7 +195,7 @@ class _Refinement:
             pull = Shares(some.knots, some.weights**2)(pulls)[:, 0]
             return float((squares[rows] * (squares[rows] - 1) * pull).sum())
 
-        self.optimism += summed(apply, n_terms)
+        self.factor_optimism += summed(apply, n_terms)
         self._logs = logs
         change = change.reshape(len(self.field.knots), -1)
         self.field = self.field._replace(factors=self.field.factors + change)

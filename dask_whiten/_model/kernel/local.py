@@ -35,6 +35,9 @@ class LocalKernel(NamedTuple):
     # A kernel that was stored without these two goes without them, and so predicts as it did.
     is_single: bool = False  # rows are solved in single precision, where their pivots allow it
     has_boxes: bool = False  # new points share their neighbours in small boxes
+    # The same share as `optimism`, for having given large variances to the rows with large errors.
+    # That leaves the errors' mean square as it is, and so widens only the intervals.
+    factor_optimism: float = 0.0
 
     @classmethod
     def of(cls, schema: Schema, parts: Parts, **facts: Any) -> Self:

@@ -12,7 +12,7 @@ from ...._compute.chain import chain
 from ...._compute.order import scramble
 from ...._engine.tile.bundle import Bundle, MemoryBundle
 from ...._engine.tile.neighborhood import Neighborhood
-from ...._engine.tile.scales import locations
+from ...._engine.tile.scales import has_stations, locations
 from ...._engine.tile.tiles import weights_of
 from ..blend import Trial
 from ..calibration import Calibration
@@ -22,6 +22,9 @@ N_EARLIER = 24
 # Of the nugget, this much counts as shared. It keeps the weights of close points of a smooth field
 # small, and is still drawn independently for each of them.
 _KEPT_NUGGET = 0.01
+# A new station's errors are nearly the same from day to day, though its neighbours change. Weights
+# that trusted this would swing widely, so this share of a row's variance counts as independent.
+_STATION_RIDGE = 0.1
 _MOST_ROUGHENING = 0.25  # of a row's own variance
 _BLOCK_ROWS = 2048
 
@@ -49,6 +52,10 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
     diagonal[:n, 1], diagonal[n:, 1] = 1.0 if shares is None else shares, _KEPT_NUGGET
     new_rows = covariance.rows(piece.read("coords"), piece.read("values"), query.new)
 
+    solved = query.whitened(hood) if query.schema.n_encoded else query.kriged(hood)
+    ridges = np.zeros(len(slots))
+    if query.schema.time is not None and has_stations(piece.read("coords")[:, :-1]):
+        ridges = _STATION_RIDGE * solved.v[piece.read("arrival"), 0]
     trained, earlier = hood.neighbors, among.neighbors[slots]
     weights, innovation = np.empty(earlier.shape, np.float32), np.empty(len(slots))
     shared, rest = np.empty((2, len(slots)))
@@ -60,11 +67,10 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
         later = np.column_stack([earlier[rows], slots[rows]])
         sets = np.column_stack([trained[rows], np.where(later < 0, -1, later + n)]).astype(np.int32)
         kind = covariance.correlation(), kernels, field is not None and field.sphere
-        found = chain(*kind, points, diagonal, sets, earlier.shape[1])
+        found = chain(*kind, points, diagonal, sets, earlier.shape[1], ridges[rows])
         weights[rows], innovation[rows], shared[rows] = found
         rest[rows] = (1 - _KEPT_NUGGET) * kernels[:, 0]
     v = shared + rest + (new_rows.noise if len(new_rows.noise) else 0.0)
-    solved = query.whitened(hood) if query.schema.n_encoded else query.kriged(hood)
     share, loadings = shared / v, np.einsum("ij,jk->ik", solved.design, anatomy.root)
     least = anatomy.field_variance * solved.v[:, 0] * share
     raised, best = 1 + (loadings**2).sum(axis=1), np.full(len(v), np.inf)
