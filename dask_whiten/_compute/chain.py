@@ -46,7 +46,7 @@ def chain(
 
     It indexes ``points`` (n, d), or is -1. ``diagonal`` (n, 2) has a point's noise, and its share
     of the nugget. ``kernels`` has a row for each set, as `matrix` describes them. A set's
-    ridge is one more variance on the diagonal of each of its new points, which steadies the weights.
+    ridge is one more variance on the diagonal of its new points, which steadies the weights.
     """
     (q, m), d = sets.shape, points.shape[1]
     size = m + 1 - m % 2  # columns are factored in pairs

@@ -1,9 +1,9 @@
 """Learning which kinds of row err more: the factor on the variance, and the reach of the features.
 
-The log of the factor is additive in the features, the prediction and the candidates' disagreement.
-It is a regression of the squared errors, with ridges that the marginal likelihood sets. Errors
-cluster in space, and a smooth feature can pass for their cause. So regions are left out in turn,
-and the factor keeps only the strength that it shows there.
+The log of the factor is additive in the features and the prediction. It is a regression of the
+squared errors, with ridges that the marginal likelihood sets. Errors cluster in space, and a smooth
+feature can pass for their cause. So regions are left out in turn, and the factor keeps only the
+strength that it shows there.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ from ..constants import (
     STRENGTH_PRIORS,
 )
 from ..predict.blend import Blend
-from ..predict.calibration import Calibration, Reach, Spread, damping, spread_inputs
+from ..predict.calibration import Calibration, Reach, Spread, damping
 from ..predict.trends import Trend
 from .bases import KINDS, Basis, tabulated
 from .evidence import Evidence
@@ -68,7 +68,8 @@ def with_spread(
     squares = error**2 / np.maximum(calibration.variance(trial), 1e-300)
     bands, fold = bands_of(trial.gap, gaps), _folds(evidence.hidden.place, weight)
     spreads, factor = [], np.ones(error.shape)
-    for k, inputs in enumerate(spread_inputs(trial, blend, blend.mean(trial))):
+    for k, prediction in enumerate(blend.mean(trial).T):
+        inputs = np.column_stack([trial.values, prediction])
         errors = _Errors(squares[:, k], weight, bands, fold)
         spread, factor[:, k] = _fit_spread(inputs, schema, errors)
         spreads.append(spread)
@@ -118,7 +119,7 @@ def _folds(place: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _bases(inputs: np.ndarray, schema: Schema) -> list[Basis]:
-    """Give the features' columns, within a budget, and then those of the other inputs."""
+    """Give the features' columns, within a budget, and then those of the prediction."""
     levels = schema.levels or ()
     n_numbers = sum(each is None for each in levels)
     has_bends = n_numbers * SPREAD_SEGMENTS <= SPREAD_BENDS
@@ -129,8 +130,7 @@ def _bases(inputs: np.ndarray, schema: Schema) -> list[Basis]:
         else Basis.of_classes(column, len(classes), most)
         for column, classes in zip(inputs.T, levels, strict=False)
     ]
-    others = inputs.T[len(levels) :]
-    return bases + [Basis.of_number(x, SPREAD_SEGMENTS, True, is_ranked=True) for x in others]
+    return [*bases, Basis.of_number(inputs[:, -1], SPREAD_SEGMENTS, True, is_ranked=True)]
 
 
 def _fit_spread(
@@ -141,11 +141,9 @@ def _fit_spread(
     columns = np.hstack([basis(column) for basis, column in zip(bases, inputs.T, strict=True)])
     centre = np.einsum("i,ij->j", errors.weight, columns) / errors.weight.sum()
     columns -= centre
-    # The features share a ridge for each kind of column. Each other input has its own.
-    owners = (np.arange(len(bases)) - len(schema.features) + 1).clip(0)
-    groups = [
-        len(KINDS) * owners[j] + kind for j, basis in enumerate(bases) for kind in basis.kinds
-    ]
+    # The features share a ridge for each kind of column, and the prediction has its own.
+    groups = [kind for basis in bases[:-1] for kind in basis.kinds]
+    groups += [len(KINDS) + kind for kind in bases[-1].kinds]
     coef, of_folds = _regression(np.hstack([errors.bands, columns]), np.array(groups), errors)
     unseen = np.einsum("ij,ij->i", columns, of_folds[errors.fold, n_bands:])
     strengths = _strengths(unseen, errors)

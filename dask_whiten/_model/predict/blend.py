@@ -80,19 +80,12 @@ class Blend(NamedTuple):
         candidates = tuple(itertools.compress(self.candidates, is_used))
         return self._replace(candidates=candidates, weights=weights[:, is_used])
 
-    def _weights_at(self, trial: Trial) -> np.ndarray:
-        return between(trial.gap, self.gaps)(self.weights.copy())
-
-    def disagreement(self, trial: Trial, mean: np.ndarray) -> np.ndarray:
-        """Return the (points, columns) variance of the candidates about their blended ``mean``."""
-        squares = (trial.predictions - mean[:, None]) ** 2
-        return np.einsum("ic,ict->it", self._weights_at(trial), squares)
-
     def mean(self, trial: Trial) -> np.ndarray:
         """Return the blended (points, columns) prediction."""
         mean = trial.predictions[:, 0]
         if len(self.candidates) > 1:
-            mean = np.einsum("ic,ict->it", self._weights_at(trial), trial.predictions)
+            weights = between(trial.gap, self.gaps)(self.weights.copy())
+            mean = np.einsum("ic,ict->it", weights, trial.predictions)
         if self.shifts is None:
             return mean
         return mean + np.interp(trial.gap, self.gaps, self.shifts)[:, None] * (trial.v > 0)

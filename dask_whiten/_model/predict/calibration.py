@@ -11,19 +11,10 @@ import numpy as np
 from ..._base.records import record
 from ..._engine.tile.field import between
 from ..response.base import Values
-from .blend import Blend, Trial
+from .blend import Trial
 from .context import Additive
 
 _FARTHEST = 50.0  # in the log of a gap
-
-
-def spread_inputs(trial: Trial, blend: Blend, mean: np.ndarray) -> list[np.ndarray]:
-    """Return the inputs of a `Spread`, as a table for each column of the blended ``mean``.
-
-    Each has the features, the prediction, and how far the candidates disagree.
-    """
-    apart = np.sqrt(blend.disagreement(trial, mean) / np.maximum(trial.v, 1e-300))
-    return [np.column_stack([trial.values, *each]) for each in zip(mean.T, apart.T, strict=True)]
 
 
 def damping(variance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
@@ -38,11 +29,12 @@ def damping(variance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
 class Spread(NamedTuple):
     """Say by what factor a kind of row's variance differs from that of others in a like gap."""
 
-    logs: Additive  # of the factor, in the columns of `spread_inputs`
+    logs: Additive  # of the factor, in the features and then the prediction
     strengths: np.ndarray  # (gaps,): how much of that log holds in rows that it was not fitted to
 
-    def factor(self, inputs: np.ndarray, gap: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        return np.exp(self.logs(inputs)[:, 0] * np.interp(gap, gaps, self.strengths))
+    def factor(self, trial: Trial, prediction: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        logs = self.logs(np.column_stack([trial.values, prediction]))[:, 0]
+        return np.exp(logs * np.interp(trial.gap, gaps, self.strengths))
 
 
 @record("reach of the features")
@@ -85,15 +77,14 @@ class Calibration(NamedTuple):
         """Say whether there is a variance. A stored model may have the kernel's in its place."""
         return not (self.lacks_learner and np.isnan(self.scale).all())
 
-    def factor(self, trial: Trial, blend: Blend, mean: np.ndarray) -> Values:
+    def factor(self, trial: Trial, mean: np.ndarray) -> Values:
         """Return the (points, columns) factor for the kind of row. ``mean`` is the blend's."""
         if not self.spreads and self.ceilings is None:
             return 1.0
         factor = np.ones(mean.shape)
-        inputs = spread_inputs(trial, blend, mean) if self.spreads else []
         for k, spread in enumerate(self.spreads):
             if spread is not None:
-                factor[:, k] = spread.factor(inputs[k], trial.gap, self.gaps)
+                factor[:, k] = spread.factor(trial, mean[:, k], self.gaps)
         if self.ceilings is not None:
             farther = np.exp((trial.gap - self.gaps[-1]).clip(0, _FARTHEST))[:, None]
             factor *= damping(factor * sum(self._parts(trial)), self.ceilings * farther)

@@ -82,7 +82,7 @@ class Forecaster(NamedTuple):
         if "field" in self.names:
             found = {"field": field.mean, "field_std": np.sqrt(field.variance)}
         elif not self.include_noise and isinstance(response, Numeric):
-            factor = self.calibration.factor(trial, self.blend, self.blend.mean(trial))
+            factor = self.calibration.factor(trial, self.blend.mean(trial))
             nugget = self.calibration.noise(trial, query.nugget(hood, trial.nearest), factor)
             found = response.surface(field, nugget, exposure, self.level)
         else:
@@ -254,7 +254,7 @@ def _learner_frame(frames: Frames, columns: FrameColumns, table: np.ndarray) -> 
 def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Response) -> Gaussian:
     """Return the Gaussian field, or fields, at the points of a trial."""
     mean = blend.mean(trial)
-    factor, beyond = calibration.factor(trial, blend, mean), calibration.beyond(trial)
+    factor, beyond = calibration.factor(trial, mean), calibration.beyond(trial)
     if not response.is_latent:
         return Gaussian(mean, calibration.variance(trial, factor) + beyond)
     # Far outside the features seen, a trend's own variance would blow up a mean through the link.
