@@ -23,7 +23,7 @@ import pandas as pd
 import dask_whiten as dw
 from benchmarks.accuracy import show
 from benchmarks.splits import Split, large_splits, splits, table_splits
-from dask_whiten._model.fit import tuning, weights
+from dask_whiten._model.fit import evidence, spread, weights
 from dask_whiten._model.kernel import adaptive, choice, estimation, knots, likelihood, overall
 from dask_whiten._model.predict import blend
 from dask_whiten._model.predict.training_set import TrainingSet
@@ -79,9 +79,13 @@ SWITCHES = {
     "Blending with the ordinary trend": [_without_candidates("ordinary")],
     "Blending with both at once": [_without_candidates("summary, ordinary")],
     "Blending with the baseline": [_without_candidates("baseline")],
-    "Blend and calibration by size of gap": [(tuning, "MOST_BANDS", 1)],
+    "Blend and calibration by size of gap": [(evidence, "MOST_BANDS", 1)],
     "The neighbours' scatter": [(weights, "VARIANCE_SHARES", (0.98, 1e-12, 0.02))],
-    "Quantiles of held-out errors": [(Normal, "with_tails", lambda self, _: self)],
+    "The factor for a kind of row": [(spread, "LEAST_SPREAD", 1e3)],
+    "The ceiling on the variance": [(spread, "CEILINGS", ())],
+    "Quantiles of held-out errors": [
+        (Normal, name, lambda self, _: self) for name in ("with_tails", "with_tails_by_prediction")
+    ],
 }
 
 
@@ -93,8 +97,8 @@ def _scores(case: Split, shuffle: int) -> tuple[float, float, float]:
         test = case.data[held].sample(min(held.sum(), TEST_ROWS), random_state=0)
         model = dw.SpatialRegressor(coords=case.coords, **case.options).fit(train, case.target)
         prediction, std = model.predict(test, return_std=True)
-        widths = np.subtract(*model.predict_interval(test[:1])[::-1]) / 2 / std[0] * std
-        found.append((test[case.target], prediction, std, widths))
+        lower, upper = model.predict_interval(test)
+        found.append((test[case.target], prediction, std, (upper - lower) / 2))
     y, prediction, std, widths = map(np.concatenate, zip(*found, strict=True))
     errors = scores(y, prediction, std)
     return errors["rmse"], errors["crps"], float((abs(y - prediction) <= widths).mean())

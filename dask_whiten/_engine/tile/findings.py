@@ -215,8 +215,8 @@ def _warn_if_far_out(extent: tuple[Any, ...], reports: list[Report], n_rows: int
         warn(
             f"Feature {name!r} is far outside its training range ({low:g} to {high:g}) in {n:,} of "
             f"{count(n_rows, 'new row')}, which run from {least:g} to {most:g}. A learner has seen "
-            "nothing there, so their predictions and intervals cannot be trusted. Check the "
-            "feature's units, or train on rows that cover this range."
+            "nothing there, so their predictions are guesses. Check the feature's units, or train "
+            "on rows that cover this range."
         )
 
 
