@@ -99,6 +99,13 @@ def test_a_number_in_a_linear_trend_counts_by_its_standardised_coefficient():
     assert_allclose(fitted._area().space.weights, effects / effects.max(), rtol=0.05)
 
 
+def test_the_next_value_of_a_rounded_number_is_inside():
+    rows = table(1500).assign(a=lambda rows: (5 * rows["a"]).round())
+    fitted = regressor(features=["a"]).fit(rows.query("a != 1"), "z")
+    between, beyond = fitted.dissimilarity(rows[:2].assign(a=[0.5, 60.0]))
+    assert between <= 1 < beyond
+
+
 def test_features_that_only_interact_count_under_context():
     rows = table(1500).assign(c=np.random.default_rng(5).normal(size=1500))
     rows["z"] += 3 * np.sign(rows["b"] - 5000) * np.sign(rows["c"])

@@ -110,11 +110,11 @@ def test_held_out_rows_show_what_does_not_fit(drawn):
         fitted("positive", rows, rain, kernel=kernel)
 
 
-def test_amounts_that_even_out_over_a_large_exposure_are_warned_of(drawn):
+def test_zeros_that_come_of_a_small_exposure_are_warned_of(drawn):
     random, rows, field = drawn
     rows["area"] = np.exp(1.5 * random.normal(size=2 * N))
     y = random.gamma(random.poisson(rows["area"] * np.exp(0.7 * field)))
-    with pytest.warns(UserWarning, match=r"errors at large exposures are 0\.[3-6]"):
+    with pytest.warns(UserWarning, match=r"errors at large exposures are 0\.[67]"):
         fitted("positive", rows, y, exposure="area")
 
 
