@@ -1,4 +1,4 @@
-"""Intervals where the training rows say least: at new stations, in gaps, and for second readings."""
+"""Intervals where the rows say least: at new stations, in gaps, and for second readings."""
 
 import numpy as np
 import pandas as pd

@@ -51,11 +51,11 @@ def read_layer(file: File, layer: str, column: str | None) -> tuple[Any, Any]:
     """Return all of a layer's shapes as WKB, and the values of a ``column`` if one is named."""
     with _opened(file) as (pyogrio, place):
         columns = [] if column is None else [column]
-        _, _, shapes, values = pyogrio.raw.read(place, layer=_named(file, layer), columns=columns)
+        _, _, shapes, values = pyogrio.raw.read(place, layer=by_name(file, layer), columns=columns)
     return shapes, values[0] if columns else None
 
 
-def _named(file: File, layer: str) -> str | None:
+def by_name(file: File, layer: str) -> str | None:
     """Name no layer of a remote file that has one, since that may be called after a copy."""
     return layer if is_local(file.fs) or len(layers_of(file)) > 1 else None
 
@@ -105,7 +105,7 @@ def _read(
     with _opened(file) as (pyogrio, place):
         meta, ids, shapes, values = pyogrio.raw.read(
             place,
-            layer=_named(file, layer),
+            layer=by_name(file, layer),
             columns=[own for name, own in mapping.items() if name != points],
             read_geometry=points is not None,
             skip_features=span[0],

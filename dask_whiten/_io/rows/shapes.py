@@ -100,7 +100,7 @@ def _joined(parts: list[Shapes]) -> Shapes:
 def _read_vector(file: File, part: str | None, needs_layer: bool) -> Shapes:
     shapely = require("shapely", "vector", "Reading polygons")
     layer, column = _layer_and_column(file, part, needs_layer)
-    info = vectors.layer_info(file, layer)
+    info = vectors.layer_info(file, vectors.by_name(file, layer))
     if column is not None:
         column = _column_named(column, list(info["fields"]), file)
     binary, values = vectors.read_layer(file, layer, column)
