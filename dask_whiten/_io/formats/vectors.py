@@ -40,7 +40,7 @@ def layers_of(file: File) -> list[str]:
 def layer_info(file: File, group: str | None, declared: str | None = None) -> dict[str, Any]:
     layer = chosen_part(file, "layer", layers_of(file), group)
     with _opened(file) as (pyogrio, place):
-        info = pyogrio.read_info(place, layer=layer, force_feature_count=True)
+        info = pyogrio.read_info(place, layer=by_name(file, layer), force_feature_count=True)
     crs = stated_crs(lambda: info["crs"], file.url, declared)
     # A GeoPackage has entries that stand for no system.
     is_known = crs and not parse_crs(crs).name.lower().startswith("undefined")
