@@ -25,7 +25,8 @@ from ..predict.model import field_of
 from ..predict.trends import Candidate, Linear
 from ..response.base import Gaussian, Numeric
 from ..response.quantity import Quantity
-from .held_out import Hidden, Untuned
+from .held_out import Hidden
+from .untuned import Untuned
 
 
 class Evidence(NamedTuple):
@@ -57,7 +58,7 @@ def weighed(untuned: Untuned, names: tuple[Candidate, ...], hidden: Hidden) -> E
         hidden = hidden.take(~response.is_outlier(hidden.seen, field, n_rows))
     trial, y = hidden.trial, hidden.y[:, None]
     # Of the user's rows, those in one block are at one location.
-    is_new_station = ~trial.at_station & (untuned.is_prefit or trial.at_station.mean() > 0.5)
+    is_new_station = ~trial.at_station & (untuned.is_prefit or trial.is_of_stations)
     correlation = np.where(is_new_station, STATION_CORRELATION, BLOCK_CORRELATION)
     weight = 1 / (1 + correlation * (hidden.crowd - 1))
     # A table too small to sample is predicted whole at every size, and its rows are still the same.

@@ -53,9 +53,10 @@ from ..response.base import Gaussian, Latent, Response
 from .additive import fit_additive
 from .blur import Blur
 from .folds import Folds, block_sizes, blocks, places
-from .held_out import Outside, Untuned, scales_within, without_targets
+from .held_out import Outside, scales_within, without_targets
 from .shared_work import Work
 from .tables import Lesson, Tabulation, TileRows, fit_learner
+from .untuned import Untuned
 from .weights import prior_blend
 
 #: Finds the given number of neighbours for the user's rows to stop early on, with their targets.

@@ -19,12 +19,12 @@ from ..response.base import Response
 from ..response.sites import SITES
 from .families import Family, first_response, tallied
 from .folds import Folds
-from .held_out import Untuned
 from .latent_kernel import draw_pilot, estimate_latent
 from .latent_trends import LatentDesign, Scorer
 from .linear import with_ordinary
 from .method import Method
 from .sweeps import SWEEP_PASSES, Fields, sweep_sites, without_trend
+from .untuned import Untuned
 
 
 class Swept(NamedTuple):

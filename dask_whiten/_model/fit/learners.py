@@ -28,9 +28,9 @@ from ..predict.kriging import Query, features_of
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Baseline, Centring, Linear, OnFeatures, OnWhitened, Trend, with_ones
 from .folds import Folds
-from .held_out import Baselines, Untuned, is_blended
 from .linear import ordinary_trend
 from .tables import Lesson, Tabulation, TileRows, fit_learner
+from .untuned import Baselines, Untuned, is_blended
 
 BACKFITTING_PASSES = {f"Round {number + 1}": 1 for number in range(BACKFITTING_ROUNDS + 1)}
 

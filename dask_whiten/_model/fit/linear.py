@@ -19,8 +19,8 @@ from ..predict.model import Model
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Linear
 from .folds import Folds
-from .held_out import Baselines, Untuned, is_blended, is_calibrated
 from .tuning import validated
+from .untuned import Baselines, Untuned, is_blended, is_calibrated
 
 _MOST_VALUES = 2**22
 _MOST_STREAMED_COLUMNS = 256

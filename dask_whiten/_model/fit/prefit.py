@@ -25,8 +25,9 @@ from ..predict.model import Model
 from ..predict.training_set import TrainingSet
 from ..predict.trends import Candidate, Centring, Linear, OnWhitened, Trend
 from ..response.base import Normal
-from .held_out import Baselines, Hidden, Untuned, without_targets
+from .held_out import Hidden, without_targets
 from .tuning import tuned
+from .untuned import Baselines, Untuned
 
 _TRIAL_ROWS = 256
 

@@ -15,7 +15,7 @@ from ..predict.model import Model
 from ..predict.training_set import TrainingSet
 from ..response.base import Normal, Response
 from .families import Family
-from .held_out import Untuned, cross_validate
+from .held_out import cross_validate
 from .in_context import Teaching, fit_in_context
 from .latent import check_exposure, fit_latent, fit_sites
 from .learners import BACKFITTING_PASSES, fit_backfitted, fit_whitened
@@ -23,6 +23,7 @@ from .linear import linear_model
 from .method import Method
 from .shared_work import Work
 from .tuning import needs_exact_place, tuned, validated
+from .untuned import Untuned
 
 
 class Field(NamedTuple):

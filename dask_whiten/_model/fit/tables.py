@@ -23,7 +23,7 @@ from ..predict.trends import Baseline
 from ..response.base import Normal, Response
 from .blur import Blur
 from .folds import Folds
-from .held_out import Baselines
+from .untuned import Baselines
 
 Fitted = TypeVar("Fitted")
 

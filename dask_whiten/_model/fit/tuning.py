@@ -9,10 +9,7 @@ import numpy as np
 
 from ..._engine.graph.job import Job
 from ...kernels import local_of
-from ..constants import (
-    SHARP_PLACE,
-    SPREAD_PRIOR,
-)
+from ..constants import SHARP_PLACE, SPREAD_PRIOR
 from ..predict.blend import Blend
 from ..predict.calibration import Calibration
 from ..predict.context import OnContext
@@ -22,8 +19,9 @@ from ..response.audit import warn_of_misfits
 from ..response.base import Gaussian, HeldOut, Latent, Normal, Observed, Response
 from ..response.quantity import Quantity
 from .evidence import Evidence, optimism_of, scores_of_blocks, weighed
-from .held_out import Hidden, Untuned, cross_validate
+from .held_out import Hidden, cross_validate
 from .spread import reach_of, with_spread
+from .untuned import Untuned
 from .weights import fit_blend, fit_calibration, fit_quantile_blend, prior_blend, scale_of
 
 _CENSORED_ROUNDS = 3

@@ -14,7 +14,7 @@ from ..constants import (
     LARGEST_SQUARE,
     LEAST_GAIN,
     LENT_POINTS,
-    STATION_SHARES,
+    NEW_STATION_SHARES,
     STATION_STEP,
     TAIL_PRIOR,
     TELLING_POINTS,
@@ -204,7 +204,7 @@ def fit_calibration(
     terms = bands_of(trial.gap, gaps)[:, :, None] * variances[:, None, :]
     typical = np.einsum("i,ibk->bk", weight, terms) + 1e-300
     typical = typical[:, :1] / typical  # makes the three alike in size
-    expected = np.where(trial.are_new_stations(gaps)[:, None], STATION_SHARES, VARIANCE_SHARES)
+    expected = np.where(trial.are_new_stations(gaps)[:, None], NEW_STATION_SHARES, VARIANCE_SHARES)
     prior = expected * typical
     shares, strength = prior, VARIANCE_PRIOR * expected
     for _ in range(40):

@@ -15,7 +15,7 @@ from ..._engine.tile.boxes import Boxes
 from ..._engine.tile.conditioning import Covariance
 from ..._engine.tile.field import between, log_gaps
 from ..._engine.tile.neighborhood import Neighborhood, Part
-from ..constants import CLASSES_TRIED, LEAST_WEIGHT
+from ..constants import CLASSES_TRIED, LEAST_WEIGHT, STATION_SHARE
 from .kriging import Forecast, Query
 from .trends import Baseline, Candidate, Trend, in_order
 
@@ -50,9 +50,14 @@ class Trial(NamedTuple):
         """Return the gaps, in which a station's own readings count as much nearer than others."""
         return self.nearest - self.step
 
+    @property
+    def is_of_stations(self) -> bool:
+        """Say whether so many points are at known stations that the others are at new ones."""
+        return bool(self.at_station.mean() > STATION_SHARE)
+
     def are_new_stations(self, gaps: np.ndarray) -> np.ndarray:
-        """Say which ``gaps`` are those of new stations, if most points are at known ones."""
-        if self.at_station.mean() <= 0.5:
+        """Say which ``gaps`` are those of new stations."""
+        if not self.is_of_stations:
             return np.zeros(len(gaps), bool)
         return gaps > self.gap[self.at_station].max()
 
