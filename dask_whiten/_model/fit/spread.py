@@ -65,7 +65,7 @@ def with_spread(
 ) -> Calibration:
     """Add the factor that the (points, targets) ``error`` calls for, and fit the shares again."""
     trial, weight, gaps = evidence.trial, evidence.weight, evidence.gaps
-    squares = error**2 / np.maximum(calibration.variance(trial), 1e-300)
+    squares = error**2 / np.maximum(calibration.plain(trial) + trial.unknown, 1e-300)
     bands, fold = bands_of(trial.gap, gaps), _folds(evidence.hidden.place, weight)
     spreads, factor = [], np.ones(error.shape)
     for k, prediction in enumerate(blend.mean(trial).T):
@@ -74,12 +74,13 @@ def with_spread(
         spread, factor[:, k] = _fit_spread(inputs, schema, errors)
         spreads.append(spread)
     if any(spreads):
-        plain = trial._replace(unknown=trial.unknown / factor)
-        calibration = fit_calibration(error / np.sqrt(factor), plain, weight, gaps)
+        scaled = trial._replace(unknown=trial.unknown / factor)
+        calibration = fit_calibration(error / np.sqrt(factor), scaled, weight, gaps)
         calibration = calibration._replace(spreads=tuple(spreads))
     if schema.noise is not None:  # a row's own noise is known, however large it is
         return calibration
-    return _with_ceilings(calibration, calibration.variance(trial, factor), error**2, evidence)
+    variance = factor * calibration.plain(trial) + trial.unknown
+    return _with_ceilings(calibration, variance, error**2, evidence)
 
 
 def _with_ceilings(
@@ -212,15 +213,15 @@ def _strengths(logs: np.ndarray, errors: _Errors) -> np.ndarray:
 
 def reach_of(trend: Trend, values: np.ndarray, schema: Schema) -> Reach | None:
     """Measure how far the trend moves in some rows, as each number crosses its range."""
-    spans = {name: (low, high) for name, low, high in schema.spans if low < high}
-    features = [j for j, name in enumerate(schema.features) if name in spans]
-    if not features:
+    known = {name: (low, high) for name, low, high in schema.spans if low < high}
+    spans = np.array([known.get(name, (-np.inf, np.inf)) for name in schema.features])
+    if not np.isfinite(spans).any():
         return None
     values, new = values[:: -(-len(values) // REACH_ROWS)], schema.for_new_rows(False)
-    ends, slopes = np.array([spans[schema.features[j]] for j in features]), []
-    for j, (low, high) in zip(features, ends, strict=True):
+    slopes = np.zeros((len(spans), trend.alone(values, new).shape[1]))
+    for j in np.flatnonzero(np.isfinite(spans[:, 0])):
         changed = np.tile(values, (REACH_VALUES, 1))
-        changed[:, j] = np.linspace(low, high, REACH_VALUES).repeat(len(values))
+        changed[:, j] = np.linspace(*spans[j], REACH_VALUES).repeat(len(values))
         curves = trend.alone(changed, new).reshape(REACH_VALUES, len(values), -1)
-        slopes.append(np.sqrt((np.ptp(curves, axis=0) ** 2).mean(axis=0)) / (high - low))
-    return Reach(np.array(features), np.ascontiguousarray(ends.T), np.array(slopes))
+        slopes[j] = np.sqrt((np.ptp(curves, axis=0) ** 2).mean(axis=0)) / np.ptp(spans[j])
+    return Reach(np.ascontiguousarray(spans.T), slopes)

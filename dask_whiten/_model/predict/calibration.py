@@ -41,17 +41,17 @@ class Spread(NamedTuple):
 class Reach(NamedTuple):
     """Take an effect beyond a feature's training range to be as unsure as it is large within."""
 
-    features: np.ndarray  # which ones are numbers that have an effect
-    spans: np.ndarray  # (2, features): their lowest and highest values
+    spans: np.ndarray  # (2, features): the lowest and highest values; infinite for classes
     slopes: np.ndarray  # (features, columns): the change of the trend across that, for each unit
 
     def variance(self, values: np.ndarray) -> np.ndarray:
         """Return the (points, columns) variance, which is 0 within the range."""
         variance = np.zeros((len(values), self.slopes.shape[1]))
-        for j, low, high, slope in zip(self.features, *self.spans, self.slopes, strict=True):
-            rows = np.flatnonzero((values[:, j] < low) | (values[:, j] > high))
-            outside = values[rows, j]
-            variance[rows] += np.outer(outside - outside.clip(low, high), slope) ** 2
+        low, high = self.spans
+        rows, columns = np.divmod(np.flatnonzero((values < low) | (values > high)), values.shape[1])
+        outside = values[rows, columns]
+        excess = outside - outside.clip(*self.spans[:, columns])
+        np.add.at(variance, rows, (excess[:, None] * self.slopes[columns]) ** 2)
         return variance
 
 
@@ -77,7 +77,7 @@ class Calibration(NamedTuple):
         """Say whether there is a variance. A stored model may have the kernel's in its place."""
         return not (self.lacks_learner and np.isnan(self.scale).all())
 
-    def factor(self, trial: Trial, mean: np.ndarray) -> Values:
+    def factor(self, trial: Trial, mean: np.ndarray, plain: np.ndarray) -> Values:
         """Return the (points, columns) factor for the kind of row. ``mean`` is the blend's."""
         if not self.spreads and self.ceilings is None:
             return 1.0
@@ -87,7 +87,7 @@ class Calibration(NamedTuple):
                 factor[:, k] = spread.factor(trial, mean[:, k], self.gaps)
         if self.ceilings is not None:
             farther = np.exp((trial.gap - self.gaps[-1]).clip(0, _FARTHEST))[:, None]
-            factor *= damping(factor * sum(self._parts(trial)), self.ceilings * farther)
+            factor *= damping(factor * plain, self.ceilings * farther)
         return factor
 
     def times(self, factors: np.ndarray) -> Self:
@@ -96,7 +96,7 @@ class Calibration(NamedTuple):
         return self._replace(shares=self.shares * factors[:, None], ceilings=ceilings)
 
     def beyond(self, trial: Trial) -> Values:
-        """Return what features outside their training range add to the `variance`."""
+        """Return what features outside their training range add to the variance."""
         return 0.0 if self.reach is None else self.reach.variance(trial.values)
 
     def _parts(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
@@ -104,11 +104,11 @@ class Calibration(NamedTuple):
         a, b, c = between(trial.gap, self.gaps)(self.shares.copy()).T[..., None]
         return self.scale * (a * trial.v + b * trial.local_v), self.scale * c
 
-    def variance(self, trial: Trial, factor: Values = 1.0) -> np.ndarray:
-        """Return it for each row and column. A point on a row with no noise is known exactly."""
+    def plain(self, trial: Trial) -> np.ndarray:
+        """Return it without the factor. A point on a row with no noise is known exactly."""
         kriging, constant = self._parts(trial)
-        variance = factor * (kriging * (1 + trial.leverage) + constant)
-        return np.where(trial.v > 0, np.maximum(variance, 0.0), 0.0) + trial.unknown
+        variance = kriging * (1 + trial.leverage) + constant
+        return np.where(trial.v > 0, np.maximum(variance, 0.0), 0.0)
 
     def noise(self, trial: Trial, share: np.ndarray, factor: Values) -> np.ndarray:
         """Return the part of it that is no part of the surface. ``share`` is in the units of v.

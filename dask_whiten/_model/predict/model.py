@@ -82,7 +82,8 @@ class Forecaster(NamedTuple):
         if "field" in self.names:
             found = {"field": field.mean, "field_std": np.sqrt(field.variance)}
         elif not self.include_noise and isinstance(response, Numeric):
-            factor = self.calibration.factor(trial, self.blend.mean(trial))
+            plain = self.calibration.plain(trial)
+            factor = self.calibration.factor(trial, self.blend.mean(trial), plain)
             nugget = self.calibration.noise(trial, query.nugget(hood, trial.nearest), factor)
             found = response.surface(field, nugget, exposure, self.level)
         else:
@@ -253,17 +254,19 @@ def _learner_frame(frames: Frames, columns: FrameColumns, table: np.ndarray) -> 
 
 def field_of(trial: Trial, blend: Blend, calibration: Calibration, response: Response) -> Gaussian:
     """Return the Gaussian field, or fields, at the points of a trial."""
-    mean = blend.mean(trial)
-    factor, beyond = calibration.factor(trial, mean), calibration.beyond(trial)
+    mean, beyond = blend.mean(trial), calibration.beyond(trial)
+    if response.is_latent:
+        # Far outside the features seen, a trend's variance would blow up a mean through the link.
+        v = np.maximum(calibration.scale * trial.v, 1e-300)
+        trial = trial._replace(leverage=np.minimum(trial.leverage, np.maximum(1, 1 / v)))
+        beyond = np.minimum(beyond, 1.0)
+    plain, others = calibration.plain(trial), trial.unknown + beyond
+    factor = calibration.factor(trial, mean, plain)
     if not response.is_latent:
-        return Gaussian(mean, calibration.variance(trial, factor) + beyond)
-    # Far outside the features seen, a trend's own variance would blow up a mean through the link.
-    v = np.maximum(calibration.scale * trial.v, 1e-300)
-    trial = trial._replace(leverage=np.minimum(trial.leverage, np.maximum(1, 1 / v)))
+        return Gaussian(mean, factor * plain + others)
 
     def with_factor(factor: Values) -> Gaussian:
-        variance = calibration.variance(trial, factor) + np.minimum(beyond, 1.0)
-        return Gaussian(mean, np.maximum(variance, 1e-300))
+        return Gaussian(mean, np.maximum(factor * plain + others, 1e-300))
 
     field = response.corrected(with_factor(factor))
     if calibration.spreads and isinstance(response, Positive) and response.has_exposure:

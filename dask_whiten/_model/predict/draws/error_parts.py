@@ -78,7 +78,7 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
         zeros = np.zeros(len(v))
         kriging = v[:, None], v[:, None], raised[:, None] - 1
         trial = Trial(v, *kriging, zeros, np.zeros(1), zeros, np.empty((len(v), 0)))
-        best = anatomy.calibration.variance(trial)[:, 0]
+        best = anatomy.calibration.plain(trial)[:, 0]
     arrays = {
         "slot": slots,
         "weights": weights,
