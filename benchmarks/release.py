@@ -1,6 +1,7 @@
 """Speed and accuracy beside an earlier commit, on the shared data.
 
 python -m benchmarks.release ../shared/data [JOB ...] [accuracy] [--baseline 29f25ad] [--draws 5]
+    [--shuffle N]
 
 Each checkout runs in a process of its own, and the two take turns. A job whose data is made or
 sampled gets another draw in each turn. The jobs are in `release_jobs`.
@@ -56,11 +57,11 @@ def speed(sides: list[Side], folder: Path, job: str, n_draws: int) -> None:
     )
 
 
-def accuracy(sides: list[Side], folder: Path) -> None:
+def accuracy(sides: list[Side], folder: Path, shuffle: int) -> None:
     print(f"{'Now over then':<42}  RMSE   CRPS  Coverage then and now, and in the worst fifth")
     table = []
     for name, has_learner in sides[0]("task_names", folder).result():
-        running = [side("accuracy", folder, name, has_learner) for side in sides]
+        running = [side("accuracy", folder, name, has_learner, shuffle) for side in sides]
         then, now = (np.array(future.result()) for future in running)
         table.append([*(now / then)[:2], then[2], now[2], then[3], now[3]])
         print(f"{name + ', LightGBM' * has_learner:<42}", *(f"{x:.4f}" for x in table[-1]))
@@ -74,6 +75,7 @@ def main() -> None:
     parser.add_argument("jobs", nargs="*")
     parser.add_argument("--baseline", default="29f25ad")
     parser.add_argument("--draws", type=int, default=5)
+    parser.add_argument("--shuffle", type=int, default=0, help="of the rows, for accuracy")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(
@@ -83,7 +85,7 @@ def main() -> None:
         sides = [Side(old), Side(str(ROOT))]
         for job in options.jobs or [*sides[1]("timed_names").result(), "accuracy"]:
             if job == "accuracy":
-                accuracy(sides, options.folder)
+                accuracy(sides, options.folder, options.shuffle)
             else:
                 speed(sides, options.folder, job, options.draws)
         for side in sides:

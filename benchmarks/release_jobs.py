@@ -165,13 +165,15 @@ def task_names(folder: Path) -> list[tuple[str, bool]]:
     return [(name, False) for name in tasks(folder)] + [(name, True) for name in tables]
 
 
-def accuracy(folder: Path, name: str, has_learner: bool) -> list[float]:
+def accuracy(folder: Path, name: str, has_learner: bool, shuffle: int) -> list[float]:
     """Return the RMSE, the CRPS, and what 95% intervals cover in all and in the worst fifth."""
     warnings.simplefilter("ignore")
     dask.config.set(num_workers=1)
     case, found = tasks(folder)[name](), []
     for held in case.held:
         train, test = case.data[~held], case.data[held]
+        if shuffle:
+            train = train.sample(frac=1, random_state=shuffle)
         test = test.sample(min(len(test), MOST_SCORED), random_state=0)
         model = dw.SpatialRegressor(coords=case.coords, **case.options)
         if has_learner:

@@ -220,8 +220,9 @@ def reach_of(trend: Trend, values: np.ndarray, schema: Schema) -> Reach | None:
     values, new = values[:: -(-len(values) // REACH_ROWS)], schema.for_new_rows(False)
     slopes = np.zeros((len(spans), trend.alone(values, new).shape[1]))
     for j in np.flatnonzero(np.isfinite(spans[:, 0])):
+        low, high = spans[j]
         changed = np.tile(values, (REACH_VALUES, 1))
-        changed[:, j] = np.linspace(*spans[j], REACH_VALUES).repeat(len(values))
+        changed[:, j] = np.linspace(low, high, REACH_VALUES).repeat(len(values))
         curves = trend.alone(changed, new).reshape(REACH_VALUES, len(values), -1)
-        slopes[j] = np.sqrt((np.ptp(curves, axis=0) ** 2).mean(axis=0)) / np.ptp(spans[j])
+        slopes[j] = np.sqrt((np.ptp(curves, axis=0) ** 2).mean(axis=0)) / (high - low)
     return Reach(np.ascontiguousarray(spans.T), slopes)
