@@ -100,8 +100,8 @@ def scattered(n, slope=np.cos):
 
 
 def test_a_block_that_is_larger_than_a_place_counts_for_less_in_the_blend(monkeypatch):
-    weighed, seen = tuning._weighed, []
-    monkeypatch.setattr(tuning, "_weighed", lambda *given: seen.append(weighed(*given)) or seen[0])
+    weighed, seen = tuning.weighed, []
+    monkeypatch.setattr(tuning, "weighed", lambda *given: seen.append(weighed(*given)) or seen[0])
     dw.SpatialRegressor(Ridge(), ("x", "y"), kernel=dw.Exponential(0.2, 0.2)).fit(
         scattered(1500), "z"
     )
