@@ -50,6 +50,7 @@ class File:
     size: int
     folders: tuple[str, ...] = ()
     is_packed: bool = False  # whether it may be compressed, or in an archive
+    times: tuple[Any, ...] = ()  # once they are told: a raster's one, or one for each band
 
     @property
     def name(self) -> str:

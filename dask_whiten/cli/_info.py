@@ -11,7 +11,7 @@ from .._io.formats.kinds import GRIDDED, KINDS, find
 from .._io.geometry import crs_title
 from .._io.options import READ_OPTIONS, ReadOptions
 from .._io.paths import locate
-from .._io.rows.listing import Column, Listed, parts_of, summarised
+from .._io.rows.listing import Column, Listed, cube_part, parts_of, summarised
 from . import _flags
 from ._suggestion import suggest
 
@@ -32,7 +32,8 @@ def execute(arguments: argparse.Namespace) -> None:
         print(StorePreview(path, storage))
         return
     found = find([path], options)
-    parts = parts_of(found, options)
+    cube = cube_part(found, options)
+    parts = parts_of(found, options) if cube is None else {"": cube}
     if found.kind not in (*GRIDDED, "zarr"):
         parts = {name: summarised(found, name, part, options) for name, part in parts.items()}
     title = KINDS[found.kind].title if found.kind in KINDS else "Zarr"
@@ -68,6 +69,8 @@ def _lines(parts: dict[str, Listed]) -> Iterator[str]:
         if part.coords:
             system = crs_title(part.crs) if part.crs else "none stated"
             yield f"  coords {', '.join(part.coords)}; CRS: {system}"
+        if part.time:
+            yield f"  With --time {part.time}, the dates of the files or bands make one cube:"
         width = min(max(map(len, names)), 40)
         for column in part.columns:
             kind = column.dtype or (column.summary.kind if column.summary else "")

@@ -32,21 +32,23 @@ def suggest(
     problem = "No columns look like coordinates. Name them with --coords."
     is_tree = found.kind in (*GRIDDED, "zarr")
     likely = _candidates(parts, is_tree, options.group)
+    cube_time = parts[""].time if "" in parts else None
+    tried = found.files if cube_time else found.files[:2]  # a cube's variables may be in any
     bare = [each for each in likely[_MOST_TRIES:] if each.target is None]
     for _, group, coords, target in (*likely[:_MOST_TRIES], *bare[:2]):
         reading = replace(options, group=group, format=found.kind)
         targets = [] if target is None else [target]
         try:
             with ignoring("", UserWarning):
-                files = [path] if has_credentials(path) else [file.url for file in found.files[:2]]
+                files = [path] if has_credentials(path) else [file.url for file in tried]
                 roles: Any = {"coords": coords, "numbers": targets, "targets": targets}
-                table = open_table(files, **roles, head_only=True, options=reading)
-                rows = _some_rows(table)
+                table = open_table(files, **roles, time=cube_time, head_only=True, options=reading)
+                rows = _some_rows(table, cube_time)
                 layers = table.repeats if is_tree else tuple(layers_by_column(table).values())
         except ValueError as error:
             problem = f"No command can be suggested. {error}"
             continue
-        time = next((each.time for each in layers if each.time), None)
+        time = next((each.time for each in layers if each.time), cube_time)
         if rows is None or (time is not None and time == target):
             continue
         flags = {**given, "group": group, "coords": ",".join(coords), "target": target}
@@ -86,11 +88,12 @@ def _about_places(table: Table, rows: pd.DataFrame) -> tuple[str, dict[str, Any]
     return "", {"metric": "sphere", **flags}
 
 
-def _some_rows(table: Table) -> pd.DataFrame | None:
+def _some_rows(table: Table, time: str | None) -> pd.DataFrame | None:
     """Return complete rows from across the table, if they are enough and their values vary."""
     step = -(-len(table.partitions) // _MOST_PARTITIONS)
     for part in table.partitions[::step]:
-        rows = part.compute(scheduler="synchronous").dropna().astype(float)
+        rows = part.compute(scheduler="synchronous").dropna()
+        rows = rows.drop(columns=[time] if time else []).astype(float)
         if len(rows) > 2 and np.isfinite(rows).all(axis=None) and rows.iloc[:, -1].nunique() > 1:
             return rows
     return None
@@ -174,7 +177,7 @@ def _in_tree(
         for other in (*below, *beside):
             folder = other[len(path) :].strip("/") if other in below else f"/{other}"
             for column in parts[other].columns:
-                lengths = [n for n in column.sizes.values() if n > 1]
+                lengths = [n for dim, n in column.sizes.items() if n > 1 and dim != part.time]
                 is_there = all(
                     dim in column.sizes or (n in lengths and (other != path or "phony" in str(dim)))
                     for dim, n in place.items()

@@ -23,6 +23,11 @@ CONTROL_POINTS, RPCS = "ground_control_points", "rational_polynomial_coefficient
 HAS_PALETTE = "has_palette"
 #: The key of the tags in which a band names its classes, as CF attributes would.
 LEGEND_TAGS = "legend_tags"
+#: A tag of a written band, and a key of its encoding: that its description is its name, even one
+#: such as band_2 that would otherwise stand for a position.
+IS_NAMED = "is_named"
+#: Beyond so many tiles, the rows are read faster file after file.
+MOST_TILES = 100
 _ALIASES = {"lon": "x", "longitude": "x", "lat": "y", "latitude": "y"}
 
 
@@ -36,6 +41,7 @@ class Tile(NamedTuple):
     bands: list[tuple[str | None, str | None, dict[str, Any]]]  # description, units, encoding
     attrs: dict[str, Any]
     located: dict[str, str]
+    imagery: dict[str, str]  # GDAL's tags of that domain
     start: tuple[int, int] = (0, 0)
 
 
@@ -51,7 +57,8 @@ def read_tile(file: File) -> Tile:
         encodings = [_encoding(raster, band) for band in range(raster.count)]
         bands = list(zip(raster.descriptions, raster.units, encodings, strict=True))
         crs = raster.crs.to_wkt() if raster.crs else None
-        return Tile(file, raster.shape, raster.transform[:6], crs, bands, raster.tags(), located)
+        tags, imagery = raster.tags(), raster.tags(ns="IMAGERY")
+        return Tile(file, raster.shape, raster.transform[:6], crs, bands, tags, located, imagery)
 
 
 def _encoding(raster: Any, band: int) -> dict[str, Any]:
@@ -61,6 +68,7 @@ def _encoding(raster: Any, band: int) -> dict[str, Any]:
         **({} if nodata is None else {"_FillValue": nodata}),
         **({} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}),
         HAS_MASK: [flag.name for flag in raster.mask_flag_enums[band]] != ["all_valid"],
+        **({IS_NAMED: True} if IS_NAMED in raster.tags(band + 1) else {}),
         HAS_PALETTE: raster.colorinterp[band].name == "palette",
         LEGEND_TAGS: _legend_tags(raster, band),
     }
@@ -117,23 +125,15 @@ def geotiff_tree(tiles: Sequence[Tile], coords: Sequence[Hashable]) -> Tree:
         dims, chunks = ("line", "sample"), slab_chunks(shape)
         across, down = da.from_array(column, chunks[1:]), da.from_array(row, chunks[:1])[:, None]
         axes |= {"x": (dims, a * across + b * down + c), "y": (dims, d * across + e * down + f)}
-    bands, descriptions = {}, [band[0] for band in first.bands]
-    for k, (description, units, encoding) in enumerate(first.bands):
-        stored = [tile.bands[k][2] for tile in tiles]
-        # Single precision is kept, so that na_values match in it.
-        single = all(each["dtype"] == np.float32 and "scale_factor" not in each for each in stored)
-        dtype = np.float32 if single else np.float64
-        band = lazy_variable(dims, shape, dtype, partial(_read, tiles, k, dtype))
+    bands = []
+    for k, (_, units, _) in enumerate(first.bands):
+        dtype, encoding = common_storage([tile.bands[k][2] for tile in tiles])
+        band = lazy_variable(dims, shape, dtype, partial(read_cells, tiles, k, dtype))
         band.attrs = {"units": units} if units else {}
-        # Tiles may each list only the classes that they hold.
-        is_alike = all(
-            repr({**s, LEGEND_TAGS: encoding[LEGEND_TAGS]}) == repr(encoding) for s in stored
-        )
-        band.encoding = encoding if is_alike else {HAS_MASK: True}
-        bands[f"band_{k + 1}"] = band
-        if description and descriptions.count(description) == 1 and description not in axes:
-            bands.setdefault(description, band)
-    dataset = xr.Dataset(bands, axes, first.attrs)
+        band.encoding = encoding
+        bands.append(band)
+    named = {name: bands[k] for name, k in band_numbers(first).items()}
+    dataset = xr.Dataset(named, axes, first.attrs)
     if first.crs and is_geographic(first.crs):
         for name in map(fold, coords):
             if name in _ALIASES and name not in dataset:
@@ -141,7 +141,32 @@ def geotiff_tree(tiles: Sequence[Tile], coords: Sequence[Hashable]) -> Tree:
     return Tree.of({"": dataset})
 
 
-def _read(tiles: Sequence[Tile], band: int, dtype: Any, window: Window) -> np.ndarray:
+def band_numbers(tile: Tile) -> dict[str, int]:
+    """Return the band, from 0, that each name stands for."""
+    numbers = {}
+    descriptions = [band[0] for band in tile.bands]
+    for k, description in enumerate(descriptions):
+        numbers[f"band_{k + 1}"] = k
+        is_free = description not in ("x", "y", "spatial_ref")
+        if description and is_free and descriptions.count(description) == 1:
+            numbers.setdefault(description, k)
+    for k, (description, _, encoding) in enumerate(tile.bands):
+        if description and IS_NAMED in encoding:
+            numbers[description] = k
+    return numbers
+
+
+def common_storage(stored: Sequence[dict[str, Any]]) -> tuple[type, dict[str, Any]]:
+    """Return the type in which to read some bands as one variable, and its encoding."""
+    # Single precision is kept, so that na_values match in it.
+    is_single = all(each["dtype"] == np.float32 and "scale_factor" not in each for each in stored)
+    first = stored[0]
+    # Tiles may each list only the classes that they hold.
+    is_alike = all(repr({**s, LEGEND_TAGS: first[LEGEND_TAGS]}) == repr(first) for s in stored)
+    return np.float32 if is_single else np.float64, first if is_alike else {HAS_MASK: True}
+
+
+def read_cells(tiles: Sequence[Tile], band: int, dtype: Any, window: Window) -> np.ndarray:
     """Return cells with scale and offset applied. Where tiles overlap, the first value counts."""
     low, high = np.transpose(window)
     found = np.full(high - low, np.nan, dtype)

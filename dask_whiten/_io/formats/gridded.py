@@ -29,9 +29,7 @@ def open_tree(kind: str, file: File, request: Request) -> Iterator[Tree]:
         with open_netcdf(file) as tree:
             yield tree
     elif kind in RASTERS:
-        from .geotiff import geotiff_tree, read_tile
-
-        yield geotiff_tree([read_tile(file)], request.coords)
+        yield _raster_tree(file, request)
     elif kind == "zarr":
         yield zarr_tree(file)
     elif kind == "grib":
@@ -42,6 +40,24 @@ def open_tree(kind: str, file: File, request: Request) -> Iterator[Tree]:
         from .hdf4 import hdf4_tree
 
         yield hdf4_tree(file)
+
+
+def _raster_tree(file: File, request: Request) -> Tree:
+    """Open a raster, with the file's ``times`` if it has been given those."""
+    from .geotiff import geotiff_tree, read_tile
+    from .raster_cubes import cube_of
+    from .raster_dates import time_name
+
+    tile, time = read_tile(file), time_name(request)
+    if len(file.times) > 1:
+        cube = cube_of([tile], time, request.coords, request.options)
+        if cube is None:
+            raise ValueError(f"The bands of {file.url} need a date each, and the same unit.")
+        return Tree.of({"": cube})
+    dataset = geotiff_tree([tile], request.coords)[""]
+    if file.times:
+        dataset = dataset.assign_coords({time: file.times[0]})
+    return Tree.of({"": dataset})
 
 
 def tree_of(data: "xr.DataArray | xr.Dataset | xr.DataTree") -> Tree:

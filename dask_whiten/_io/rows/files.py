@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._base.errors import count, warn
 from ..disk import WriteError
-from ..formats.kinds import COLUMNAR, Found, find
+from ..formats.kinds import COLUMNAR, RASTERS, Found, find
 from ..options import ReadOptions
 from ..paths import File, PathLike
 from ..source import HEAD_ROWS, Request, Source, blamed, for_each
@@ -84,6 +84,8 @@ def _open_kind(kind: str, files: list[File], request: Request) -> Source:
 
 def _without_broken(found: Found, request: Request) -> list[File]:
     """Read each file through, since damage may lie anywhere in it."""
+    if found.kind in RASTERS:
+        request = _without_dates(request)
     problems = for_each(found.files, _problem, found.kind, request)
     broken = {file.url: text for file, text in zip(found.files, problems, strict=True) if text}
     if all(problems):
@@ -95,6 +97,20 @@ def _without_broken(found: Found, request: Request) -> list[File]:
             f"{next(iter(broken.values()))}"
         )
     return [file for file in found.files if file.url not in broken]
+
+
+def _without_dates(request: Request) -> Request:
+    """Ask for the bands that a raster has. Its date and its variable show only among the others."""
+    from ..formats.raster_dates import asks_for_dates, time_name
+
+    time = time_name(request)
+    if not asks_for_dates(time):
+        return request
+    names = (*request.required, *request.optional)
+    optional = tuple(name for name in names if name not in (*request.coords, time))
+    return replace(
+        request, numbers=("band_1",), others=(), time=None, only_tested=(), optional=optional
+    )
 
 
 def _problem(file: File, kind: str, request: Request) -> str | None:

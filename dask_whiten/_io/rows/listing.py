@@ -14,7 +14,7 @@ from ..._base.errors import count, listed
 from .. import geometry
 from ..degrees import named_axes
 from ..formats.frames import as_pandas
-from ..formats.kinds import COLUMNAR, GRIDDED, Found, find
+from ..formats.kinds import COLUMNAR, GRIDDED, RASTERS, Found, find
 from ..options import ReadOptions
 from ..paths import File
 from ..source import Request, fold
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _BOUNDS = ("bounds", "climatology")
 _FLAG_MARKS = {"flag_values", "flag_masks", "flag_meanings"}
 _MOST_COLUMNS = 500
+_MOST_DATED_FILES = 2000  # whose headers are read to describe them
 _SMALL_FILE = 1 << 22
 _PARQUET_COLUMNS = 100  # at a time, since as many rows are read however wide they are
 
@@ -111,6 +112,7 @@ class Listed(NamedTuple):
     n_rows: int | None = None
     layers: Collection[Hashable] = ()  # the dimensions of the coords that hold no new places
     n_summarised: int = 0  # the first rows, from which the columns' summaries come
+    time: str | None = None  # the name that stacks dated rasters
 
 
 def parts_of(found: Found, options: ReadOptions) -> dict[str, Listed]:
@@ -130,6 +132,26 @@ def parts_of(found: Found, options: ReadOptions) -> dict[str, Listed]:
     if found.kind in COLUMNAR:
         return {"": _columnar(found.kind, file)}
     return {"": _cloud(file, request) if found.kind == "las" else _text(file, request)}
+
+
+def cube_part(found: Found, options: ReadOptions) -> Listed | None:
+    """Describe rasters as the cube that they are with a time, if they have several dates."""
+    if found.kind not in RASTERS or len(found.files) > _MOST_DATED_FILES:
+        return None
+    from ..formats.gridded import tree_of
+    from ..formats.raster_cubes import open_cube
+    from ..formats.raster_dates import TIME
+
+    try:
+        cube = open_cube(found.files, options)
+    except ValueError:
+        return None
+    if cube.sizes[TIME] < 2:
+        return None
+    part = _groups(tree_of(cube))[""]
+    dates = summary_of(cube[TIME].to_series(), options)
+    columns = [c._replace(summary=dates) if c.name == TIME else c for c in part.columns]
+    return part._replace(columns=columns, time=TIME)
 
 
 def summarised(found: Found, path: str, part: Listed, options: ReadOptions) -> Listed:

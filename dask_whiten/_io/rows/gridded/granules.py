@@ -12,8 +12,11 @@ import pandas as pd
 from ...._base.checks import PARTITION_ROWS
 from ...._base.errors import count, warn
 from ... import geometry
+from ...formats.geotiff import Tile, read_tile
 from ...formats.gridded import open_tree, tree_of
 from ...formats.kinds import RASTERS
+from ...formats.raster_cubes import cube_of
+from ...formats.raster_dates import TIME, dated, seem_dated, time_name
 from ...formats.tree import Tree
 from ...meaning import conversion, is_length
 from ...options import SKIPPING
@@ -49,6 +52,13 @@ class Survey(NamedTuple):
 
 def open_granules(kind: str, files: list[File], request: Request) -> Source:
     """Join the files if they form one grid, and otherwise read them one after another."""
+    time = time_name(request) if kind in RASTERS else None
+    tiles = None if time is None else dated(_tiles(files), time, request.options)
+    if tiles is not None:
+        files = [tile.file for tile in tiles]
+        cube = cube_of(tiles, time, request.coords, request.options) if files[1:] else None
+        if cube is not None:
+            return open_dataset(choose(Tree.of({"": cube}), "", request), request, from_file=True)
     if len(files) == 1:
         with open_tree(kind, files[0], request) as tree:
             if len(groups := tree.matching(request.options.group)) == 1:
@@ -64,7 +74,7 @@ def open_granules(kind: str, files: list[File], request: Request) -> Source:
     outlines = [survey.outline for survey in surveys if survey.outline]
     # Neither those columns nor the tiles of a mosaic are converted as they join.
     is_fixed = converted and (kind in RASTERS or any(converted & each.fixed for each in pieces))
-    may_join = len(outlines) == len(files) and not is_fixed
+    may_join = len(outlines) == len(files) and not is_fixed and tiles is None
     if may_join and (whole := joined(kind, files, outlines, request)):
         _warn_of_lacking(files, outlines)
         return open_dataset(whole, request, from_file=True)
@@ -74,6 +84,8 @@ def open_granules(kind: str, files: list[File], request: Request) -> Source:
     n_layers = max(Counter(each.places for each in outlines if each.places).values(), default=0)
     if request.time is None and n_layers > 1:
         layers = Repeat("What tells the files apart", n_layers, pieces[0].time)
+        if kind in RASTERS and seem_dated(_tiles(files), request.options):
+            layers = Repeat("The date in the files' names or tags", n_layers, TIME)
         source = replace(source, repeats=(*source.repeats, layers))
     return source
 
@@ -85,6 +97,13 @@ def open_in_memory(data: Any, request: Request) -> Source:
     if others:
         raise ValueError("A pattern of groups needs a path. Pass the file, or name one group.")
     return open_dataset(choose(tree, first, request), request)
+
+
+def _tiles(files: list[File]) -> list[Tile]:
+    try:
+        return for_each(files, read_tile)
+    except ValueError as error:
+        raise ValueError(f"{error}{SKIPPING if files[1:] else ''}") from None
 
 
 def _survey(file: File, kind: str, request: Request) -> Survey:

@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from ... import cf
 from ...decoding import unpacked
 from ...disk import WriteError
+from ...formats.geotiff import MOST_TILES, geotiff_tree, is_seamless, mosaic, read_tile
 from ...formats.gridded import open_tree
 from ...geometry import same_crs
 from ...options import SKIPPING
@@ -23,8 +24,8 @@ from .datasets import in_wanted_unit
 from .dimensions import sample_of
 from .variables import Chosen, choose
 
-# Beyond these, the rows are read faster file after file, and nobody writes back to such a grid.
-_MOST_TILES, _MOST_STEPS = 100, 2_000_000
+# Beyond this, the rows are read faster file after file, and nobody writes back to such a grid.
+_MOST_STEPS = 2_000_000
 
 
 class Outline(NamedTuple):
@@ -70,19 +71,17 @@ def joined(
     if not all(same_crs(systems[0], other) for other in systems):
         return None
     if kind in ("geotiff", "raster"):
-        return _mosaic(files, request) if len(files) <= _MOST_TILES else None
+        return _mosaic(files, request) if len(files) <= MOST_TILES else None
     if not all(each.has_axes for each in outlines):  # swaths and tracks, which seldom join
         if sum(each.n_steps for each in outlines) > _MOST_STEPS:
             return None
-        if len(files) > _MOST_TILES and _combined_on_workers(kind, files[:2], request) is None:
+        if len(files) > MOST_TILES and _combined_on_workers(kind, files[:2], request) is None:
             return None
     whole = _combined_on_workers(kind, files, request)
     return whole if whole and {*request.required} <= {*whole.own} else None
 
 
 def _mosaic(files: list[File], request: Request) -> Chosen | None:
-    from ...formats.geotiff import geotiff_tree, is_seamless, mosaic, read_tile
-
     tiles = mosaic(for_each(files, read_tile))
     if tiles is None or not is_seamless(tiles):
         return None
