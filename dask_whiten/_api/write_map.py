@@ -19,6 +19,7 @@ from .._io import cf
 from .._io.formats.geotiff import CONTROL_POINTS, RPCS
 from .._io.grid import Grid, slab_chunks
 from .._io.output.columns import check_grid, check_space, is_geotiff, map_target, write_columns
+from .._io.output.dated_folder import DatedFolder
 from .._io.output.map_notes import PROBABILITY_OF, STD_OF, MapNotes, notes_of
 from .._io.output.preview import map_dims, picture, preview_target
 from .._io.output.stored_type import Packing
@@ -52,9 +53,12 @@ def write_map(
         A result of `predict_grid` or `fill_gaps`, or some of its variables or cells. It may have
         been computed. A variable with a type and a fill value in its ``encoding`` is packed so.
     path : path or URL
-        Its suffix is .tif, .nc or .zarr. It may not overlap what the map is made from.
+        Its suffix is .tif, .nc or .zarr. It may not overlap what the map is made from. With
+        ``{time}`` in the name, as in "filled/ndvi_{time}.tif", a map with dates becomes a folder
+        with a GeoTIFF for each. "filled/" is short for "filled/{time}.tif".
     overwrite : bool
-        Replace a file, or a Zarr map that this library wrote. No other folder is ever replaced.
+        Replace a file, or a Zarr map or a folder of GeoTIFFs that this library wrote. No other
+        folder is ever replaced, nor a folder of GeoTIFFs to which anything has been added.
     dtype : "float64" or "float32", optional
         Write every variable in this type, and unpacked.
     preview : path or URL, optional
@@ -82,12 +86,16 @@ def write_map(
     if preview is not None:
         drawing = preview_target(preview, overwrite, storage_options, notes.inputs)
 
-    layout, columns = _taken_apart(dataset, notes, is_geotiff(path))
+    for_geotiff = is_geotiff(path) or isinstance(target, DatedFolder)
+    layout, columns = _taken_apart(dataset, notes, for_geotiff)
     if dtype is None:
-        layout, columns = _packed(dataset, layout, columns, is_geotiff(path))
+        layout, columns = _packed(dataset, layout, columns, for_geotiff)
     else:
         columns = {name: _cast(name, cells, check_dtype(dtype)) for name, cells in columns.items()}
-    check_grid(layout, path)
+    if isinstance(target, DatedFolder):
+        target.check_grid(layout)
+    else:
+        check_grid(layout, path)
     if drawing is not None:
         map_dims(layout)
 

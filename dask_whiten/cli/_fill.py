@@ -11,8 +11,8 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="NetCDF, Zarr or GeoTIFF")
-    parser.add_argument("output", metavar="OUTPUT", help="a .nc, .zarr or .tif path")
+    parser.add_argument("input", metavar="INPUT", help="NetCDF, Zarr, or GeoTIFFs")
+    parser.add_argument("output", metavar="OUTPUT", help=_map_output.OUTPUT_HELP)
     _flags.add_resuming(parser, "an earlier output")
     add = (group := parser.add_argument_group("the gaps")).add_argument
     add("--mask", help="where to fill: a variable, a condition, a raster or polygons")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="files, a folder, a glob, or a saved model")
-    parser.add_argument("output", metavar="OUTPUT", help="a .tif, .nc or .zarr path")
+    parser.add_argument("output", metavar="OUTPUT", help=_map_output.OUTPUT_HELP)
     _flags.add_resuming(parser, "an earlier output")
     add = (group := parser.add_argument_group("the map")).add_argument
     add("--resolution", type=_numbers, metavar="SIZE", help="of a cell in the map's units, or X,Y")
@@ -50,10 +50,14 @@ def _numbers(text: str) -> tuple[float, ...]:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from .._io.output.columns import is_geotiff
+    from .._io.output.columns import dated_folder, is_geotiff
 
-    if is_geotiff(arguments.output) and len(arguments.at or ()) > 1:
-        raise ValueError("A GeoTIFF holds one time. Write .nc or .zarr, or give --at one value.")
+    is_one_file = is_geotiff(arguments.output) and not dated_folder(arguments.output)
+    if is_one_file and len(arguments.at or ()) > 1:
+        raise ValueError(
+            "A GeoTIFF holds one time. Write .nc, .zarr or a folder such as 'maps/{time}.tif', or "
+            "give --at one value."
+        )
     store = _saved_model(arguments)
     rasters = [arguments.like, arguments.mask]
     if store is not None:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from .._api.holding import HeldMap
 
+OUTPUT_HELP = "a .tif, .nc or .zarr path, or FOLDER/ or FOLDER/{time}.tif for a GeoTIFF a date"
 #: The arguments that may differ when a map is resumed, since they change none of its values.
 _FREE_TO_CHANGE = {
     *("input", "output", "overwrite", "resume", "preview", "allow_pickle", "storage_options"),
@@ -101,6 +102,10 @@ def _preview_path(arguments: argparse.Namespace) -> str | None:
     """Return where ``--preview`` draws, which without a value is beside the map."""
     if arguments.preview != "":
         return arguments.preview
+    from .._io.output.columns import dated_folder
+
+    if (dated := dated_folder(arguments.output)) is not None:
+        return f"{dated[0]}.png"
     stem, _ = posixpath.splitext(arguments.output.rstrip("/"))
     return f"{stem}.png"
 

@@ -22,6 +22,7 @@ from ..disk import WriteError, check_room, writing_to
 from ..paths import PathLike, is_local
 from ..storage import entry_type, files_under, remove_file
 from . import writers
+from .dated_folder import SIDECAR, DatedFolder, split_folder
 from .groups import check_chunks
 from .staging import Staged, stage
 from .target import FILE, Kind, Target
@@ -33,7 +34,6 @@ Staging = tuple[AbstractFileSystem, str]  # a folder for the computed chunks
 
 _COMPRESSED_SHARE = 0.5  # of its values' bytes, which a compressed output takes at the least
 _EMPTY_SHARE = 0.004  # the same for chunks with no value, which LZ4 shrinks 255 times at the most
-_SIDECAR = ".aux.xml"  # where GDAL keeps what a GeoTIFF's own keys cannot hold
 _PREDICTIONS = Kind("a folder of predictions", writers.MARKER)
 _WRITERS: dict[str, Callable[[Path, Staged, Any], None]] = {
     ".parquet": writers.write_parquet,
@@ -69,9 +69,21 @@ def map_target(
     inputs: Iterable[PathLike],
 ) -> Target:
     """Return the target for a map at ``path``, whose suffix must name a format for grids."""
+    if (dated := dated_folder(path)) is not None:
+        return DatedFolder(*dated, storage_options, overwrite, inputs)
     if not (is_geotiff(path) or _suffix(path) in (".nc", ".zarr")):
-        raise ValueError(f"Cannot tell the format of {hidden(path)}. End it in .tif, .nc or .zarr.")
+        raise ValueError(
+            f"Cannot tell the format of {hidden(path)}. End it in .tif, .nc or .zarr, or in "
+            "/{time}.tif for a folder with a GeoTIFF for each date."
+        )
     return output_target(path, overwrite, storage_options, inputs)
+
+
+def dated_folder(path: PathLike) -> tuple[str, str] | None:
+    """Return the folder and the pattern of its files, if a map is to be a GeoTIFF for each date."""
+    if os.fspath(path).endswith(("/", os.sep)) and _suffix(path) in _WRITERS:
+        return None
+    return split_folder(os.fspath(path))
 
 
 def is_geotiff(path: PathLike) -> bool:
@@ -167,6 +179,9 @@ def write_columns(
     shapes = {array.shape for array in columns.values()}
     if len(shapes) != 1 or (len(shape := shapes.pop()) != 1 and shape != (grid and grid.shape)):
         raise ValueError("Predictions must be one or more 1-D arrays of the same known length.")
+    if isinstance(target, DatedFolder):
+        assert grid is not None
+        columns = target.split_by_date(columns, grid)
     with target.building() as result:
         filesystem, folder = staging or (LocalFileSystem(), result.parent.as_posix())
         staged = stage(columns, filesystem, folder, progress, kept)
@@ -178,17 +193,21 @@ def write_columns(
             writing_to(target.place_of(result), by_library=True),
             dask.config.set(scheduler="synchronous"),
         ):
-            _WRITERS[suffix](result, staged, grid)
-            found, expected = _read_back(result, suffix, [*columns][-1]), staged.size
-        if found != expected:
+            if isinstance(target, DatedFolder):
+                assert grid is not None
+                found = target.write(result, staged, grid)
+            else:
+                _WRITERS[suffix](result, staged, grid)
+                found = _read_back(result, suffix, [*columns][-1])
+        if found != (expected := staged.size):
             raise WriteError(
                 f"The new {target.url} reads back with {found:,} of its {expected:,} values, so "
                 f"nothing was replaced. Check the free space at {target.place_of(result)}."
             )
-        sidecar = Path(f"{result}{_SIDECAR}")
+        sidecar = Path(f"{result}{SIDECAR}")
         remainder = sidecar.read_bytes() if sidecar.exists() else None
-    if is_geotiff(path):
-        _replace_sidecar(os.fspath(path) + _SIDECAR, remainder, target.storage_options)
+    if is_geotiff(path) and not isinstance(target, DatedFolder):
+        _replace_sidecar(os.fspath(path) + SIDECAR, remainder, target.storage_options)
 
 
 def _replace_sidecar(path: str, data: bytes | None, options: Mapping[str, Any] | None) -> None:

@@ -21,10 +21,12 @@ def is_group_file(key: str) -> bool:
     return bool(_GROUP_FILE.fullmatch(key))
 
 
-def read_root(filesystem: AbstractFileSystem, path: str, marker: str) -> dict[str, Any] | None:
-    """Return the root of the Zarr group at ``path``, if it has the attribute ``marker``."""
+def read_root(
+    filesystem: AbstractFileSystem, path: str, marker: str, name: str = ROOT
+) -> dict[str, Any] | None:
+    """Return the root file of the folder at ``path``, if it has the attribute ``marker``."""
     try:
-        root = json.loads(read_file(filesystem, f"{path}/{ROOT}"))
+        root = json.loads(read_file(filesystem, f"{path}/{name}"))
         attributes = root["attributes"]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None

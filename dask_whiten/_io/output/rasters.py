@@ -1,6 +1,7 @@
 """GeoTIFF output: north up, tiled and compressed, with overviews, the CRS and units."""
 
 import json
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import xarray as xr
 
 from ..._base.errors import ignoring, require
 from .. import cf, geometry
-from ..formats.geotiff import CONTROL_POINTS, RPCS
+from ..formats.geotiff import CONTROL_POINTS, IS_NAMED, RPCS
 from ..grid import Grid
 from .staging import Staged
 from .stored_type import Packing
@@ -36,7 +37,8 @@ def raster_layout(grid: Grid) -> RasterLayout:
     if len(dims) != 2 or not set(long) <= set(dims):
         raise ValueError(
             f"A GeoTIFF has two dimensions, but the grid has {', '.join(grid.dims)}. "
-            "Write .nc or .zarr instead."
+            "Write .nc or .zarr instead. A map with dates can also be a folder with a GeoTIFF for "
+            "each, as in 'maps/{time}.tif'."
         )
     stored = frame[grid.mapping].attrs.get("GeoTransform") if grid.mapping else None
     recorded = tuple(map(float, stored.split())) if stored else None
@@ -150,6 +152,8 @@ def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
             raster.set_band_description(band, name)
             raster.set_band_unit(band, str(dataset[name].attrs.get("units", "")))
             raster.update_tags(band, **_band_tags(dataset[name].attrs))
+            if re.fullmatch(r"band_\d+", name) and name != f"band_{band}":
+                raster.update_tags(band, **{IS_NAMED: "yes"})
             target: Any = _Target(raster, band, packing)
             da.store(dataset[name].data.rechunk(_WINDOW), target, lock=False)
         if factors := _overview_factors(shape):

@@ -51,6 +51,12 @@ class Staged:
     def arrays(self) -> dict[str, da.Array]:
         return {name: self._array(name, dtype) for name, dtype in self.dtypes.items()}
 
+    def layer(self, axis: int, position: int) -> "Staged":
+        """Return one step along an axis whose chunks are all one step long."""
+        numbers = np.arange(len(self.files)).reshape([len(sizes) for sizes in self.chunks])
+        files = [self.files[number] for number in numbers.take(position, axis).ravel()]
+        return Staged(files, (*self.chunks[:axis], *self.chunks[axis + 1 :]), self.dtypes)
+
     def _array(self, name: str, dtype: np.dtype) -> da.Array:
         label, shapes = f"staged-{uuid.uuid4().hex}", itertools.product(*self.chunks)
         keys = [(label, *index) for index in np.ndindex(*map(len, self.chunks))]

@@ -3,8 +3,8 @@
 On a disk the draft first gets the old output's permissions, and is forced there. A file is replaced
 in one step, and so is a local folder where the system can exchange two. Any
 other folder moves aside to ``previous`` first, and a marker brackets that swap. If the process dies
-inside it, the next writer puts ``previous`` back. A folder is a Zarr group, whose root file is
-copied last and removed first, so half of one never opens.
+inside it, the next writer puts ``previous`` back. A folder has a root file, as a Zarr group does.
+That is copied last and removed first, so half of a folder is never taken for a whole one.
 """
 
 import contextlib
@@ -35,7 +35,6 @@ from ..storage import (
     size_of,
     taken_back,
 )
-from .groups import ROOT
 from .lease import Claim
 
 PREVIOUS, SWAPPING, DRAFT = "previous", "swapping", "draft-"
@@ -67,6 +66,7 @@ class Swap:
     claim: Claim
     copier: Copier
     is_own: Callable[[str], bool]
+    root: str
 
     def replace_file(self, staged: str) -> None:
         """Rename the staged file over the old one.
@@ -100,6 +100,8 @@ class Swap:
                 self._transfer(self.path, previous, self.copier)
                 aside = True
                 self._remove(self.path)
+            elif is_local(filesystem) and os.path.isdir(self.path):
+                os.rmdir(self.path)  # an empty one, over which Windows would not rename
             self._transfer(staged, self.path, self.copier)
         except BaseException as error:
             try:
@@ -149,7 +151,7 @@ class Swap:
 
     def _is_whole(self, folder: str) -> bool:
         """A root that Azure is still copying is empty."""
-        return bool(size_of(self.filesystem, f"{folder}/{ROOT}"))
+        return bool(size_of(self.filesystem, f"{folder}/{self.root}"))
 
     def _files(self, folder: str) -> dict[str, int]:
         """Return the files' sizes.
@@ -169,14 +171,16 @@ class Swap:
             self._rename(source, destination)
             return
         sizes = self._files(source)
-        root, names = {ROOT: sizes.pop(ROOT, 0)}, list(sizes)
+        root, names = {self.root: sizes.pop(self.root, 0)}, list(sizes)
         batches = [tuple(names[k : k + _BATCH]) for k in range(0, len(names), _BATCH)]
         marks = () if destination == self.path else (f"{self.work}/{SWAPPING}",)
         copy = functools.partial(_copy, self.claim, source, destination, marks)
         copier(destination, copy, batches)
         self._await(sizes, lambda: self._files(destination))
-        copy((ROOT,))
-        self._await(root, lambda: {ROOT: size_of(self.filesystem, f"{destination}/{ROOT}")})
+        copy((self.root,))
+        self._await(
+            root, lambda: {self.root: size_of(self.filesystem, f"{destination}/{self.root}")}
+        )
 
     def _await(self, sizes: dict[str, int], look: Callable[[], Mapping[str, int | None]]) -> None:
         """Wait until copies have their sources' sizes. One that is pending on Azure is empty."""
@@ -194,7 +198,7 @@ class Swap:
 
     def _remove(self, folder: str) -> None:
         self.claim.check()
-        remove_file(self.filesystem, f"{folder}/{ROOT}")
+        remove_file(self.filesystem, f"{folder}/{self.root}")
         if is_bucket(self.filesystem, folder):
             remove_files(self.filesystem, folder, self._files(folder))
         else:

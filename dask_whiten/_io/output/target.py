@@ -30,13 +30,14 @@ _PARTIAL, _LOCK, _SCRATCH = ".partial", "lock", "scratch"
 
 @dataclass(frozen=True)
 class Kind:
-    """A kind of output: one file, or a Zarr group that has the root attribute ``marker``."""
+    """A kind of output: one file, or a folder whose ``root`` file has the attribute ``marker``."""
 
     noun: str
     marker: str | None = None
     top_level: Collection[str] | None = None  # all that the group may hold, if that is known
     is_own: Callable[[str], bool] = is_group_file  # whether a file is named as the group's are
     copier: Copier = copy_here  # for storage that cannot rename
+    root: str = ROOT
 
 
 FILE = Kind("a file")
@@ -73,8 +74,9 @@ class Target:
         self.partial = work_folder(self.filesystem, self.path)
         self.scratch = f"{self.partial}/{_SCRATCH}"
         self._lease = Lease(self.filesystem, f"{self.partial}/{_LOCK}", self.url)
+        claim = self._lease.claim
         self._swap = Swap(
-            self.filesystem, self.path, self.partial, self._lease.claim, kind.copier, kind.is_own
+            self.filesystem, self.path, self.partial, claim, kind.copier, kind.is_own, kind.root
         )
         self.check_apart(inputs)
 
@@ -188,22 +190,27 @@ class Target:
                 remove(self.filesystem, f"{self.partial}/{name}")
 
     def _has_root(self) -> bool:
-        return entry_type(self.filesystem, f"{self.path}/{ROOT}") is not None
+        return entry_type(self.filesystem, f"{self.path}/{self.kind.root}") is not None
 
     def _check_replaceable(self) -> None:
         found, kind = entry_type(self.filesystem, self.path), self.kind
         if found is None or (found == "directory" and self._is_vacant()):
             return
-        is_ours = (
-            read_root(self.filesystem, self.path, kind.marker) if kind.marker else found == "file"
-        )
+        is_ours = self._root() if kind.marker else found == "file"
         if not is_ours:
             self._check_foreign()
             return
         if not self.overwrite:
             raise ValueError(f"{self.url} exists. Pass overwrite=True (--overwrite) to replace it.")
-        if kind.top_level is not None:
-            self._check_nothing_added(kind.top_level)
+        if (top_level := self._top_level()) is not None:
+            self._check_nothing_added(top_level)
+
+    def _root(self) -> dict[str, Any] | None:
+        return read_root(self.filesystem, self.path, str(self.kind.marker), self.kind.root)
+
+    def _top_level(self) -> Collection[str] | None:
+        """Name all that the complete output at the path may hold, if that is known."""
+        return self.kind.top_level
 
     def _check_foreign(self) -> None:
         """Refuse to replace what lies at the path, which is no complete output of this kind."""
