@@ -21,7 +21,9 @@ from .._io.output.map_grid import MAPPING, Bounds, Cells
 from .._io.roles.describing import DISSIMILARITY, LazyMap, output_attrs
 from .._io.roles.new_rows import x_first
 from .._io.roles.schema import Schema
+from .._io.rows import tally
 from .._io.rows.masks import Mask, open_mask
+from .._io.rows.opening import with_bands
 from .._io.rows.table import ReadOptions
 from .._model.predict.map_blocks import CellReader, Coverage, Mapper
 from .._model.predict.model import Model
@@ -84,17 +86,18 @@ class MapRequest:
                 f"A map needs a model of two coords, and this has {len(schema.coords)}. Fit x and "
                 "y alone, or use predict on a table of the places that you want."
             )
-        known = (*schema.coords, schema.time, *dict((*schema.covariates, *self.reading.covariates)))
+        given = with_bands(self.reading).covariates
+        known = (*schema.coords, schema.time, *dict((*schema.covariates, *given)))
         features = schema.features[: -1 if has_exposure else None]
         if lacking := [name for name in features if name not in known]:
             raise ValueError(
                 f"A map needs every feature at every cell, and {', '.join(map(repr, lacking))} "
-                "came from the table. Give a raster for each, as in "
+                "came from the table. Give a raster or a constant for each, as in "
                 f"covariates={{{lacking[0]!r}: 'raster.tif'}} (--covariates NAME=PATH), or fit "
                 "without it. For a grid that holds the features, use predict."
             )
         if self.has_dissimilarity:
-            check_features(len(features) + len(self.reading.covariates))
+            check_features(len(features) + len(given))
         if schema.time is None and self.time is not None:
             raise ValueError("The model has no time, so the map cannot have one. Leave it out.")
         if schema.time is not None and self.time is None:
@@ -237,6 +240,7 @@ def _look_at_one_place(
     schema = model.training.schema
     coords = model.training.layout.tiles[0].load(["coords"]).read("coords")[:1]
     x, y = schema.as_given(coords)[:, x_first(schema)].T
+    _check_layers(read, schema, times)
     rows = read(x.repeat(len(times)), y.repeat(len(times)), times)
     if schema.time is None or not len(rows.coords):
         return
@@ -248,6 +252,24 @@ def _look_at_one_place(
             f"rows' {schema.time!r}, which spans {last - first:g}. They may say next to nothing "
             "about it."
         )
+
+
+def _check_layers(read: CellReader, schema: Schema, times: np.ndarray) -> None:
+    """Refuse a time at which a covariate has no layer, since no cell of its map would have it."""
+    if schema.time is None:
+        return
+    columns = {**dict.fromkeys(read.axes, np.nan), schema.time: times, read.exposure: 1.0}
+    columns.pop(None, None)
+    frame = read.complete(pd.DataFrame(columns))
+    for name in schema.features:
+        for reason, _ in tally.reasons(frame, name):
+            if reason.startswith(tally.NO_LAYER):
+                first = pd.Index(times)[tally.rows_with(frame, name, reason)][0]
+                raise ValueError(
+                    f"The covariate {name!r} has no layer for the map of {first}. It would be "
+                    f"needed {reason}. Choose another time= (--at), or give that feature another raster "
+                    "or a constant in covariates= (--covariates)."
+                )
 
 
 def _warn_if_apart(cells: Cells, footprint: Footprint, step: float) -> None:

@@ -26,6 +26,7 @@ from .._io.output.columns import (
 from .._io.output.map_notes import places_of
 from .._io.paths import list_files
 from .._io.roles.describing import DISSIMILARITY, class_columns, number_columns, prediction_grid
+from .._io.roles.new_covariates import for_model
 from .._io.roles.schema import unused
 from .._io.rows import tally
 from .._io.rows.points import split_points
@@ -81,7 +82,7 @@ class PredictionFile:
     def check(self, zones_and_weights: Sequence[str | None] = ()) -> None:
         """Refuse a path that cannot be written, and a format or kept column that does not suit."""
         options = self.reading.storage_options
-        rasters = [raster for _, raster in self.reading.covariates]
+        rasters = [raster for _, raster in for_model(self.reading, self.store.schema).covariates]
         rasters += [given for given in zones_and_weights if is_file(given, self.reading)]
         inputs = [*self.store.inputs, *list_files([self.data], options)[1]]
         inputs += places_of(rasters, options)

@@ -19,6 +19,7 @@ from .._io.paths import locate
 from .._io.roles.chart import Chart
 from .._io.roles.schema import Schema
 from .._io.roles.training_rows import distance_in, open_input
+from .._io.rows.opening import with_bands
 from .._io.rows.table import ReadOptions, Table
 from .._learners.fitting import rows_in_memory
 from .._model.constants import MOST_VIEWED
@@ -117,7 +118,7 @@ class Recipe:
         return cls(
             roles,
             settings,
-            reading,
+            with_bands(reading),
             place,
             kernel=kernel,
             missing=missing,

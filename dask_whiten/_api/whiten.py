@@ -34,7 +34,7 @@ def whiten(
     graph: Graph | None = None,
     where: str | None = None,
     crs: Any = None,
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Any = None,
     categorical: Sequence[Hashable] = (),
     na_values: Any = None,
     read_options: Mapping[str, Any] | None = None,
@@ -99,9 +99,12 @@ def whiten(
         other rows count as missing, with no warning.
     crs : str, int or pyproj.CRS, optional
         The reference system of ``coords``, such as "EPSG:4326", for an input that names none.
-    covariates : dict, optional
-        Rasters by name: a path, ``"path:variable"`` or a DataArray. Each is sampled at the rows and
-        becomes a feature, and is sampled again at new rows that have no column of its name.
+    covariates : dict, path, Dataset or list of those, optional
+        Rasters by name: a path, ``"path:variable"`` or a DataArray, or a number for a constant.
+        Each is sampled at the rows and becomes a feature, and is sampled again at new rows that
+        have no column of its name. With ``time``, each row gets the layer of its own time, and is
+        missing if there is none. A path or a Dataset with no name gives every band or variable,
+        under its own.
     categorical : list of columns
         Features whose numbers stand for classes. Such a covariate takes the nearest cell.
     na_values : value, list, or dict by column, optional

@@ -85,7 +85,7 @@ class Whitened:
         coords: Any = None,
         where: str | None = None,
         crs: Any = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Any = None,
         na_values: Any = None,
         read_options: Mapping[str, Any] | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -107,9 +107,10 @@ class Whitened:
             system if the input names none. They are projected to that of training.
         where : str, optional
             Rows that fail it get NaN. The condition of training does not apply here.
-        covariates : dict, optional
-            Rasters to sample in place of those of training, or for any other feature. A column
-            with a covariate's name stands in for its raster.
+        covariates : dict, path, Dataset or list of those, optional
+            Rasters to sample in place of those of training, or for any other feature. A number or
+            one of a feature's classes is a constant. Of a stack, the bands that are features count.
+            A column with a covariate's name stands in for its raster.
         na_values, read_options, storage_options, scratch, progress
             As for `whiten`. The ``na_values`` of training apply too, and the last three default to
             those of training.

@@ -55,6 +55,13 @@ def split_variable(given: str) -> tuple[str, str | None]:
     return (found[1], found[2]) if found else (given, None)
 
 
+def is_path(covariate: Any) -> bool:
+    """Tell a covariate's path from a number, and from a bare word that names no file."""
+    if not isinstance(covariate, str):
+        return False
+    return bool(re.search(r"[/\\:*?\[]|\.\w", covariate)) or os.path.lexists(covariate)
+
+
 def spell(key: str, value: object) -> str:
     """Show a read option as it is written in Python and on the command line."""
     flag = f"--{key.replace('_', '-')}"
@@ -70,6 +77,7 @@ class ReadOptions:
     ``na_values`` holds (column, value) pairs, where the column ``None`` stands for all.
     ``real`` lists the columns, or ``None`` for all, whose values the caller has said are real.
     ``crs`` is the WKT that the caller declared, and ``covariates`` are (name, raster) pairs.
+    ``stacks`` are the rasters that came with no name, until `with_bands` lists them among those.
     """
 
     storage_options: Mapping[str, Any] | None = None
@@ -93,6 +101,7 @@ class ReadOptions:
     pool: bool | None = None
     packing: str | None = None
     as_numbers: bool | None = None
+    stacks: tuple[Any, ...] = ()
 
     @classmethod
     def from_user(
@@ -103,14 +112,10 @@ class ReadOptions:
         read_options: Mapping[str, Any] | None = None,
         where: str | None = None,
         crs: Any = None,
-        covariates: Mapping[Any, Any] | None = None,
+        covariates: Any = None,
     ) -> "ReadOptions":
         """Check the caller's arguments. ``na_values`` is a value, a list, or a dict by column."""
-        for name, given in (
-            ("storage_options", storage_options),
-            ("read_options", read_options),
-            ("covariates", covariates),
-        ):
+        for name, given in (("storage_options", storage_options), ("read_options", read_options)):
             if given is not None and not isinstance(given, Mapping):
                 raise ValueError(f"{name} must be a dict, not {type(given).__name__}.")
         settings = {
@@ -132,10 +137,7 @@ class ReadOptions:
             if values is not None and not _listed(values)
         )
         storage = StorageOptions(storage_options) if storage_options else None
-        rasters = tuple(
-            (name, os.fspath(raster) if isinstance(raster, os.PathLike) else raster)
-            for name, raster in (covariates or {}).items()
-        )
+        rasters, settings["stacks"] = split_covariates(covariates)
         condition = None if where is None else parse(where)
         crs = None if crs is None else checked_crs(crs)
         categorical = _listed(categorical)
@@ -159,6 +161,30 @@ class ReadOptions:
         shown = {key: value for key, value in vars(self).items() if value not in (None, ())}
         shown.pop("storage_options", None)
         return f"ReadOptions({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
+
+
+def split_covariates(covariates: Any) -> tuple[tuple[tuple[Hashable, Any], ...], tuple[Any, ...]]:
+    """Return the (name, raster) pairs of a dict, and the rasters with no name. A list has both."""
+    named: dict[Hashable, Any] = {}
+    stacks = []
+    for given in covariates if isinstance(covariates, list | tuple) else [covariates]:
+        is_xarray = hasattr(given, "coords") and hasattr(given, "dims")
+        if isinstance(given, str | os.PathLike) or is_xarray:
+            stacks.append(_plain_path(given))
+        elif isinstance(given, Mapping):
+            if twice := [name for name in given if name in named]:
+                raise ValueError(f"Two covariates are called {twice[0]!r}. Rename one.")
+            named |= {name: _plain_path(raster) for name, raster in given.items()}
+        elif given is not None:
+            raise ValueError(
+                "covariates must be a dict, a path, a Dataset or a list of those, not "
+                f"{type(given).__name__}."
+            )
+    return tuple(named.items()), tuple(stacks)
+
+
+def _plain_path(given: Any) -> Any:
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
 
 
 def _listed(values: Any) -> tuple[Any, ...]:

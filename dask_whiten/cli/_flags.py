@@ -5,12 +5,13 @@ A flag that is not given is None, and is not passed on, so the library's own def
 
 import argparse
 import json
+import os
 import re
 import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from .._io.options import READ_OPTIONS, SWITCHES, ReadOptions, split_variable
+from .._io.options import READ_OPTIONS, SWITCHES, ReadOptions, is_path, split_variable
 from .._io.paths import list_files
 
 if TYPE_CHECKING:
@@ -38,13 +39,58 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _pairs(text: str) -> list[tuple[str, str]]:
-    """Split NAME=PATH pairs. A comma starts a new one only if a name and an equals sign follow."""
-    pairs = [item.partition("=") for item in re.split(r",(?=[^,=/\[]+=)", text)]
-    found = {name.strip(): path.strip() for name, _, path in pairs}
-    if len(found) < len(pairs) or not all((*found, *found.values())):
-        raise argparse.ArgumentTypeError("expected a name for each path: height=dem.tif,soil=s.tif")
-    return list(found.items())
+def _covariates(text: str) -> list[tuple[str | None, str | float]]:
+    """Split a list of NAME=PATH, NAME=VALUE and PATH. The last has None for its name.
+
+    A path may hold commas if it has a name, or if it exists as it is written.
+    """
+    found: list[tuple[str | None, str | float]] = []
+    for item in re.split(r",(?=[^,=/\[]+=)", text):
+        name, equals, value = (part.strip() for part in item.partition("="))
+        # An equals sign in a folder, a link or a level is part of the path.
+        if not equals or re.search(r"[/\[?]", name):
+            paths = _paths(item.strip())
+            found += [(None, path) for path in paths]
+        else:
+            first, *paths = _paths(value)
+            found += [(name, _number_or_text(first)), *((None, path) for path in paths)]
+    if any("" in pair for pair in found):
+        raise argparse.ArgumentTypeError("expected paths, or pairs such as height=dem.tif,depth=1")
+    return found
+
+
+def _paths(text: str) -> list[str]:
+    """Split paths at the commas that follow a suffix or a variable, unless that is one path."""
+    if os.path.lexists(split_variable(text)[0]) and "," in split_variable(text)[0]:
+        return [text]
+    paths = [""]
+    for part in text.split(","):
+        last = paths[-1]
+        is_whole = re.search(r"\.\w+/?(:[^/]+)?$|^-?\d+$", last) and "?" not in last
+        if is_whole and last.count("[") == last.count("]"):
+            paths.append(part)
+        else:
+            paths[-1] = f"{last},{part}" if last else part
+    return [path.strip() for path in paths]
+
+
+def _number_or_text(text: str) -> str | float:
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    if os.path.lexists(text):
+        raise argparse.ArgumentTypeError(
+            f"{text} is both a number and a file: write ./{text} for the file, or {number:+} for "
+            "the number"
+        )
+    return number
+
+
+def covariates(arguments: argparse.Namespace) -> list[Any]:
+    """Return ``--covariates`` as the keyword takes it: a dict of each named one, and the stacks."""
+    pairs = arguments.covariates or ()
+    return [value if name is None else {name: value} for name, value in pairs]
 
 
 def _mapping(text: str) -> dict[str, Any]:
@@ -129,10 +175,11 @@ def add_reading(parser: argparse.ArgumentParser, crs_flag: str = "--crs") -> Non
     )
     group.add_argument(
         "--covariates",
-        type=_pairs,
+        type=_covariates,
         action="extend",
-        metavar="NAME=PATH,...",
-        help="rasters to sample as features; PATH:VARIABLE chooses a variable or band",
+        metavar="[NAME=]PATH,...",
+        help="rasters to sample as features; PATH:VARIABLE chooses a variable or band, a PATH with "
+        "no NAME gives them all, and NAME=VALUE is a constant",
     )
     group.add_argument(
         "--na-values",
@@ -155,7 +202,8 @@ def add_file_options(group: Flags) -> None:
 
 def sources(arguments: argparse.Namespace, *more: str | None) -> list[str]:
     """Return the paths of the input, the covariates and ``more``, without any variable's name."""
-    paths = [*(path for _, path in arguments.covariates or ()), *filter(None, more)]
+    values = [value for _, value in arguments.covariates or ()]
+    paths = [*filter(is_path, values), *filter(None, more)]
     return [arguments.input, *(split_variable(path)[0] for path in paths)]
 
 
@@ -180,7 +228,7 @@ def reading(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the flags of `add_reading` as keywords."""
     keywords = given(arguments, "where", "crs", "na_values", "storage_options")
     if arguments.covariates:
-        keywords["covariates"] = dict(arguments.covariates)
+        keywords["covariates"] = covariates(arguments)
     if of_files := given(arguments, *READ_OPTIONS):
         keywords["read_options"] = of_files
     return keywords

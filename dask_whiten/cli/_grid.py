@@ -7,8 +7,10 @@ from .._api.inspecting import StorePreview, check_map, is_store, summarise_fit
 from .._io import geometry
 from .._io.credentials import hidden
 from .._io.degrees import named_degrees
+from .._io.options import is_path
 from .._io.roles.schema import Schema
 from .._io.roles.training_rows import open_input
+from .._io.rows.opening import with_bands
 from . import _cluster, _flags, _map_output, _model_flags
 
 if TYPE_CHECKING:
@@ -57,7 +59,7 @@ def execute(arguments: argparse.Namespace) -> None:
     store = _saved_model(arguments)
     rasters = [arguments.like, arguments.mask]
     if store is not None:
-        replaced = dict(arguments.covariates or ())
+        replaced = dict(with_bands(_flags.read_options(arguments)).covariates)
         rasters += [path for name, path in store.schema.covariates if name not in replaced]
     sources = _flags.sources(arguments, *rasters)
     with (
@@ -114,7 +116,7 @@ def _from_store(arguments: argparse.Namespace, store: StorePreview) -> "xr.Datas
     )
     model.set_params(**_flags.given(arguments, "n_predict_neighbors"))
     options = _flags.given(arguments, "include_noise", "na_values")
-    return model.predict_grid(**cells, **options, covariates=dict(arguments.covariates or ()))
+    return model.predict_grid(**cells, **options, covariates=_flags.covariates(arguments))
 
 
 def _from_data(arguments: argparse.Namespace) -> "xr.Dataset":
@@ -127,7 +129,8 @@ def _from_data(arguments: argparse.Namespace) -> "xr.Dataset":
     schema = _columns(arguments)
     check_map(schema, _flags.read_options(arguments), cells)
     assumed = None if _is_placed(schema) else arguments.map_crs
-    model = _model_flags.fit(arguments, assumed or arguments.crs)
+    of_fit, held = _without_held(arguments)
+    model = _model_flags.fit(of_fit, assumed or arguments.crs)
     if assumed and not geometry.is_geographic(geometry.checked_crs(assumed)):
         spans = summarise_fit(model).spans
         if all(abs(end) <= 360 for name in schema.coords for end in spans[name]):
@@ -135,7 +138,17 @@ def _from_data(arguments: argparse.Namespace) -> "xr.Dataset":
                 "The coordinates could be degrees, or in the map's own system. Say which, with "
                 "--input-crs EPSG:4326 or the same code as the map's."
             )
-    return model.predict_grid(**cells, **_flags.given(arguments, "include_noise", "na_values"))
+    options = _flags.given(arguments, "include_noise", "na_values")
+    return model.predict_grid(**cells, **options, covariates=held)
+
+
+def _without_held(arguments: argparse.Namespace) -> tuple[argparse.Namespace, dict[str, Any]]:
+    """Set aside the constants for columns of the data, which hold in the map and not in the fit."""
+    columns = (*(arguments.features or ()), arguments.exposure)
+    pairs = arguments.covariates or ()
+    held = {name: value for name, value in pairs if name and name in columns and not is_path(value)}
+    others = [(name, value) for name, value in pairs if name not in held]
+    return argparse.Namespace(**{**vars(arguments), "covariates": others}), held
 
 
 def _columns(arguments: argparse.Namespace) -> Schema:
@@ -153,7 +166,7 @@ def _columns(arguments: argparse.Namespace) -> Schema:
         return named
     _, schema = open_input(
         arguments.input,
-        _flags.read_options(arguments),
+        _flags.read_options(_without_held(arguments)[0]),
         features=features,
         has_classes=arguments.family == "class",
         **_flags.given(arguments, "coords", "target", "metric", "time"),

@@ -16,6 +16,7 @@ from .._engine.workplace import Workplace
 from .._io.options import ReadOptions
 from .._io.paths import PathLike
 from .._io.roles.training_rows import open_input
+from .._io.rows.opening import with_bands
 from .._model.fit.families import Family
 from ..diagnostics import moran
 from . import BlockKFold, LocationKFold
@@ -56,7 +57,7 @@ def compare(
     time: Hashable | None = None,
     where: str | None = None,
     crs: Any = None,
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Any = None,
     categorical: Sequence[Hashable] = (),
     na_values: Any = None,
     read_options: Mapping[str, Any] | None = None,
@@ -137,6 +138,7 @@ def compare(
         crs=crs,
         covariates=covariates,
     )
+    options = with_bands(options)
     models = [model for model in (estimator, *chosen.values()) if model is not None]
     may_be_classes = family is None and exposure is None and not models
     if may_be_classes and holds_names(data, options, coords, target):

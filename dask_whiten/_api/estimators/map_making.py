@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..._base.errors import check_options
 from ..._io.options import split_variable
 from ..._io.output.map_notes import noted_dataset, places_of
+from ..._io.roles.new_covariates import for_model
 from .applicability import Applicability
 
 if TYPE_CHECKING:
@@ -58,8 +59,8 @@ class MapMaking(Applicability):
             Add a variable of that name, which is above 1 outside the area of applicability. See
             the method `dissimilarity`.
         options
-            ``covariates``, to give a feature a raster or another one, and ``na_values`` and
-            ``storage_options`` for the rasters.
+            ``covariates``, to give a feature a raster or another one, or to hold it at a number or
+            a class, and ``na_values`` and ``storage_options`` for the rasters.
 
         Returns
         -------
@@ -88,10 +89,9 @@ class MapMaking(Applicability):
             dissimilarity=dissimilarity,
         )
         lazy = request.predict(model, self._n_predict_neighbors(), self._area)
-        rasters = places_of(
-            (like, mask, *dict(reading.covariates).values()), reading.storage_options
-        )
         schema = model.training.schema
+        given = dict(for_model(reading, schema).covariates).values()
+        rasters = places_of((like, mask, *given), reading.storage_options)
         # A pickled model has forgotten the paths of its rows, but not those of its covariates.
         sampled = [split_variable(path)[0] for _, path in schema.covariates if path]
         return noted_dataset(lazy, schema, (*model.paths, *sampled, *rasters))

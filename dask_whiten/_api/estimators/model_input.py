@@ -8,8 +8,10 @@ import pandas as pd
 
 from ..._engine.workplace import picked
 from ..._io.formats.frames import as_pandas
+from ..._io.options import ReadOptions
 from ..._io.roles.training_rows import plain_names
 from ..._io.rows.files import is_paths
+from ..._io.rows.opening import with_bands
 from ..._model.predict.model import Model
 from ..recipe import ColumnRoles
 from .base import Estimator
@@ -46,7 +48,8 @@ class ModelInput(Estimator):
         used = *plain_names("features", self.features), *single.values()
         given = self._fit_input(self._with_levels(X), y, self.coords, True, weights, used)
         labels = self._input_names()
-        sampled = options.get("covariates") or ()
+        reading = ReadOptions.from_user(**picked(options, ("covariates", "storage_options")))
+        sampled = dict(with_bands(reading).covariates)
         # An exposure that is a covariate is no column of X.
         from_raster = (
             {"exposure": single.pop("exposure")} if single.get("exposure") in sampled else {}

@@ -17,6 +17,7 @@ from ..._engine.column import read_column
 from ..._engine.tiled import Located
 from ..._engine.workplace import READING, ROWS, RUNNING, Settings, Workplace, picked
 from ..._io.roles.schema import unused
+from ..._io.rows.opening import with_bands
 from ..._io.rows.shuffled import refuse_if_shuffled
 from ..._io.rows.table import Table
 from ..._learners.abilities import unfitted
@@ -112,6 +113,7 @@ class ModelEstimator(ModelInput):
     ) -> list[Located]:
         """Locate the rows of ``eval_set``, with their targets, among the training rows."""
         reading, place = Workplace(self.scratch).given(options)
+        reading = with_bands(reading)
         # The training rows get their rasters only after the fit, and these are those rasters.
         training = dataclasses.replace(training, rasters=reading.covariates)
         reading = dataclasses.replace(reading, covariates=())

@@ -60,12 +60,12 @@ def _coded(legends: dict[Hashable, Legend], frame: pd.DataFrame) -> pd.DataFrame
     frame = frame.copy(deep=False)
     for name, legend in legends.items():
         column = to_labels(frame[name]).cat
-        codes = np.array([*_codes_of(list(column.categories), legend), None], dtype=object)
+        codes = np.array([*codes_of(list(column.categories), legend), None], dtype=object)
         frame[name] = to_labels(pd.Series(codes[column.codes])).array
     return frame
 
 
-def _codes_of(given: list[str], legend: Legend) -> list[str]:
+def codes_of(given: list[str], legend: Legend) -> list[str]:
     """Translate labels. A code stays one, and so does a label that the legend lacks.
 
     A CF word has underscores for spaces, so either matches.

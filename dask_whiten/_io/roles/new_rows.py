@@ -9,11 +9,12 @@ import numpy as np
 from ..degrees import are_degrees, named_axes, named_degrees
 from ..geometry import WGS84, parse_crs
 from ..reference import Wanted
-from ..rows.covariates import Raster
+from ..rows.covariates import Covariate
 from ..rows.listing import own_coords
 from ..rows.opening import open_table
 from ..rows.table import ReadOptions, Table
 from .legends import with_codes
+from .new_covariates import for_model, kept_covariates
 from .schema import Schema
 from .training_rows import plain_names
 
@@ -22,7 +23,7 @@ def open_new_rows(
     data: Any,
     options: ReadOptions,
     schema: Schema,
-    rasters: Mapping[Hashable, Raster],
+    rasters: Mapping[Hashable, Covariate],
     also: Sequence[Hashable],
     coords: Any,
 ) -> tuple[Table, Schema]:
@@ -37,8 +38,9 @@ def open_new_rows(
     ]
     if schema.classes is not None:
         categorical += also
+    options = for_model(options, schema)
     given = dict(options.covariates)
-    kept = _kept_covariates(schema, rasters, options)
+    kept = kept_covariates(schema, rasters, options)
     options = dataclasses.replace(
         options,
         na_values=schema.na_values + options.na_values,
@@ -145,19 +147,3 @@ def _other_coords(
     raise ValueError(
         f"{error} If the coordinates are called otherwise here, name them with coords= (--coords)."
     ) from None
-
-
-def _kept_covariates(
-    schema: Schema, rasters: Mapping[Hashable, Raster], options: ReadOptions
-) -> dict[Hashable, Any]:
-    """Return the training covariates that new rows need, and refuse a given one that is idle."""
-    needed = [*schema.features, schema.noise]
-    if options.condition:
-        needed += options.condition.columns
-    for name, _ in options.covariates:
-        if name not in needed:
-            raise ValueError(
-                f"The covariate {name!r} is not one of the model's features, which are: "
-                f"{', '.join(map(repr, schema.features)) or 'none'}."
-            )
-    return {name: path or rasters[name] for name, path in schema.covariates if name in needed}

@@ -9,7 +9,7 @@ from ..._base.checks import MAX_DIMENSIONS, check_metric, check_n_columns
 from ...kernels import Kernel, Kilometres
 from ..degrees import LonLat, named_degrees
 from ..meaning import is_length
-from ..rows.opening import open_table
+from ..rows.opening import open_table, with_bands
 from ..rows.table import ReadOptions, Table
 from ..source import fold
 from .legends import legends_of
@@ -36,6 +36,7 @@ def open_input(
     ``has_classes`` says that the one target holds labels.
     """
     check_metric(metric)
+    options = with_bands(options)
     coords = plain_names("coords", coords)
     targets = plain_names("target", target)
     features = plain_names("features", features)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,23 +14,27 @@ from .. import geometry
 from ..options import ReadOptions
 from . import tally
 from .clean import mask_sentinels, to_labels
+from .covariate_constants import Constant
+from .covariate_layers import NO_LAYER, Layers
 from .piles import ends_of
 
 _WINDOW = 1024
+_MOST_CELLS = 2**22  # of the layers that are read at once
 _MIDDLE_CELLS = 1000
 # A share of a cell: nearer than this to a centre or an edge is on it.
 _SNAP = 1e-7
 _NEWTON_STEPS = 6  # enough, because the search starts within a cell of the answer
 
 
-@record("raster", "cells", "x", "y", "crs", "is_class", "inverse", "period")
+@record("raster", "cells", "x", "y", "crs", "is_class", "inverse", "period", "layers")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Raster:
     """Hold a covariate's cells, which may be lazy. ``cells[i, j]`` lies at ``(x[j], y[i])``.
 
     In a curvilinear raster, ``x`` and ``y`` have a value for each cell.
     A rotated raster has ``inverse``, the affine map from its CRS to those axes. One that is not
-    in a file has no ``address``, and a model keeps its cells.
+    in a file has no ``address``, and a model keeps its cells. One that follows time has ``layers``,
+    and its cells are ``cells[layer, i, j]``.
     """
 
     cells: Any
@@ -44,18 +48,25 @@ class Raster:
     address: str | None = None
     period: float | None = None  # a full turn, if the cells are directions
     described: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # its unit and names
+    layers: Layers | None = None
 
     def gathered(self) -> Self:
         """Return a copy whose cells are in memory."""
-        return dataclasses.replace(self, cells=np.asarray(self.cells[:, :]))
+        whole = (slice(None),) * (2 if self.layers is None else 3)
+        return dataclasses.replace(self, cells=np.asarray(self.cells[whole]))
 
     def fingerprint(self) -> object:
         """Return a value that changes whenever the raster does."""
         if self.token is not None:
-            return self.token()
+            return self.token(), self.address
         digest = hashlib.sha256(self.x.tobytes() + self.y.tobytes())
-        for start in range(0, len(self.y), 64):
-            digest.update(np.asarray(self.cells[start : start + 64, :]).tobytes())
+        leading: list[tuple[slice, ...]] = [()]
+        if (layers := self.layers) is not None:
+            digest.update(np.stack([layers.stamps, layers.starts, layers.ends]).tobytes())
+            leading = [(slice(k, k + 1),) for k in layers.positions.tolist()]
+        for layer in leading:
+            for start in range(0, len(self.y), 64):
+                digest.update(np.asarray(self.cells[*layer, start : start + 64, :]).tobytes())
         return digest.hexdigest(), self.crs
 
     @functools.cached_property
@@ -85,12 +96,24 @@ class Raster:
         return _along(self.y, y), _along(axis, x), is_ring
 
 
+Covariate = Raster | Constant
+
+
+def add_constants(frame: pd.DataFrame, constants: Mapping[Hashable, Constant]) -> pd.DataFrame:
+    """Add a column for each constant."""
+    frame = frame.copy(deep=False)
+    for name, constant in constants.items():
+        frame[name] = constant.column(len(frame))
+    return frame
+
+
 def add_covariates(
     frame: pd.DataFrame,
     rasters: Mapping[Hashable, Raster],
     xy: tuple[Hashable, Hashable],
     crs: str | None,
     options: ReadOptions,
+    time: Hashable | None = None,
 ) -> pd.DataFrame:
     """Add a column for each raster. Rows with no ``crs`` are taken to be in the raster's."""
     frame = frame.copy(deep=False)
@@ -101,20 +124,33 @@ def add_covariates(
             x, y = geometry.transformer(crs, raster.crs).transform(x, y)
         with np.errstate(invalid="ignore"):
             row, column, is_ring = raster.places(x, y)
-        inside = ~np.isnan(row + column)
+        is_outside = np.isnan(row + column)
+        inside, layer = ~is_outside, None
+        if raster.layers is not None:
+            layer = raster.layers.of_rows(frame[time])
+            has_layer = layer != NO_LAYER
+            tally.note(frame, name, raster.layers.reason, ~has_layer & frame[time].notna())
+            inside, is_outside = inside & has_layer, is_outside & has_layer
+            layer = layer[inside]
         values = np.full(len(frame), np.nan)
-        sentinels = options.sentinels(name)
-        values[inside], cells = _sampled(raster, row[inside], column[inside], is_ring, sentinels)
+        values[inside], cells = _sampled(
+            raster, layer, row[inside], column[inside], is_ring, options.sentinels(name)
+        )
         if len(cells := cells[np.isfinite(cells)]):
             tally.note_ends(frame, name, ends_of(cells, float(cells.min()), float(cells.max())))
         frame[name] = to_labels(pd.Series(values)).array if raster.is_class else values
-        tally.note(frame, name, tally.OUTSIDE, ~inside)
+        tally.note(frame, name, tally.OUTSIDE, is_outside)
         tally.note(frame, name, tally.MASKED, inside & np.isnan(values))
     return frame
 
 
 def _sampled(
-    raster: Raster, row: np.ndarray, column: np.ndarray, is_ring: bool, sentinels: tuple
+    raster: Raster,
+    layer: np.ndarray | None,
+    row: np.ndarray,
+    column: np.ndarray,
+    is_ring: bool,
+    sentinels: tuple,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the points' values, and for each the most extreme cell that its value draws on.
 
@@ -125,7 +161,8 @@ def _sampled(
 
     def read(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         i, j = np.clip(i, 0, height - 1), j % width if is_ring else np.clip(j, 0, width - 1)
-        found = _gather(raster.cells, i.astype(np.intp).ravel(), j.astype(np.intp).ravel())
+        k = None if layer is None else np.broadcast_to(layer, i.shape).ravel()
+        found = _gather(raster.cells, k, i.astype(np.intp).ravel(), j.astype(np.intp).ravel())
         if sentinels:
             found = mask_sentinels(pd.Series(found), sentinels).to_numpy()
         return found.astype(np.float64).reshape(i.shape)
@@ -154,19 +191,39 @@ def _sampled(
     return np.where(is_there, mean, nearest), corners[farthest, np.arange(len(row))][is_there]
 
 
-def _gather(cells: Any, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+def _gather(cells: Any, layer: np.ndarray | None, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     """Read single cells, holding one window at a time."""
+    indices = (i, j) if layer is None else (layer, i, j)
     if isinstance(cells, np.ndarray):
-        return cells[i, j]
+        return cells[indices]
     found = None
-    for chosen in pd.Series(i).groupby((i // _WINDOW << 32) + j // _WINDOW).indices.values():
-        rows, columns = i[chosen], j[chosen]
-        top, left = int(rows.min()), int(columns.min())
-        window = cells[top : int(rows.max()) + 1, left : int(columns.max()) + 1]
+    for chosen in _windows(layer, i, j):
+        wanted = [index[chosen] for index in indices]
+        window = cells[tuple(slice(int(each.min()), int(each.max()) + 1) for each in wanted)]
+        values = window[tuple(each - each.min() for each in wanted)]
         if found is None:
-            found = np.empty(len(i), window.dtype)
-        found[chosen] = window[rows - top, columns - left]
+            found = np.empty(len(i), values.dtype)
+        # The files of a cube may differ in their precision.
+        found = found.astype(np.result_type(found, values), copy=False)
+        found[chosen] = values
     return np.empty(0) if found is None else found
+
+
+def _windows(layer: np.ndarray | None, i: np.ndarray, j: np.ndarray) -> Iterator[np.ndarray]:
+    """Group cells that are read together. A group's layers follow one another with no gap."""
+    for chosen in _groups((i // _WINDOW << 32) + j // _WINDOW):
+        if layer is None:
+            yield chosen
+            continue
+        area = (np.ptp(i[chosen]) + 1) * (np.ptp(j[chosen]) + 1)
+        needed, which = np.unique(layer[chosen], return_inverse=True)
+        is_first = (np.diff(needed, prepend=-2) > 1) | (needed % max(_MOST_CELLS // area, 1) == 0)
+        for run in _groups(np.cumsum(is_first)[which]):
+            yield chosen[run]
+
+
+def _groups(keys: np.ndarray) -> Any:
+    return pd.Series(keys).groupby(keys).indices.values()
 
 
 def _edges(axis: np.ndarray) -> tuple[float, float]:

@@ -39,7 +39,7 @@ def open_mask(given: Any, options: ReadOptions) -> Mask:
         shapes = read_shapes(given, options, needs_layer=False)
         return _polygons(shapes.geometries, shapes.crs, shapes.is_oriented)
     try:
-        raster = open_covariate("mask", given, options)
+        raster = open_covariate("mask", given, options, is_mask=True)
     except ValueError as error:
         raise ValueError(
             f"{str(error).replace('The covariate ', '', 1)} mask= (--mask) takes a raster or "

@@ -18,10 +18,12 @@ from ..formats import frames
 from ..meaning import period_of
 from ..options import ReadOptions
 from ..reference import Wanted, settled
-from ..source import Request, Source
+from ..source import Request, Source, fold
 from .clean import clean
 from .converting import converting_steps
-from .covariates import Raster, add_covariates
+from .covariate_constants import Constant, as_constant
+from .covariate_layers import Clock, check_clock, refuse_other_times
+from .covariates import Covariate, Raster, add_constants, add_covariates
 from .files import is_paths, open_paths
 from .listing import column_names
 from .points import split_points
@@ -90,7 +92,7 @@ def open_table(
     sampled = [name for name, _ in options.covariates]
     if shared := [name for name in sampled if name in coords]:
         raise ValueError(f"{shared[0]!r} is both a coordinate and a covariate. Rename the latter.")
-    open_rasters = partial(_open_rasters, options, numbers, text, targets)
+    open_rasters = partial(_open_covariates, options, time, numbers, text, targets)
     rasters = open_rasters([name for name in sampled if name not in stand_ins])
     request = _request(coords, numbers, others, time, optional, stand_ins, text, options)
     planar = planar if wanted is None else not (wanted.crs or wanted.sphere)
@@ -120,12 +122,24 @@ def open_table(
     source, target = settled(source, coords, options.crs, wanted)
     xy, plain = source.xy or source.degrees, request.options
     steps.append(partial(clean, request=request))
-    if rasters:
-        own = _sampled_in(source, coords, rasters, wanted or Wanted(None, sphere))
+    constants = {name: each for name, each in rasters.items() if isinstance(each, Constant)}
+    maps = {name: each for name, each in rasters.items() if isinstance(each, Raster)}
+    cubes = {name: each.layers for name, each in maps.items() if each.layers is not None}
+    if constants:
+        steps.append(partial(add_constants, constants=constants))
+    if cubes:
+        clock = _clock(source, time)
+        steps.append(partial(check_clock, time=time, cubes=cubes, clock=clock, is_new=bool(wanted)))
+    if maps:
+        own = _sampled_in(source, coords, maps, wanted or Wanted(None, sphere))
         at = xy or named_axes(coords) or coords[:2]
-        steps.append(partial(add_covariates, rasters=rasters, xy=at, crs=own, options=plain))
+        steps.append(
+            partial(add_covariates, rasters=maps, xy=at, crs=own, options=plain, time=time)
+        )
     if options.condition is not None:
         steps.append(partial(exclude, options=plain, kept=columns, blanked=targets))
+    if singles := {name: each for name, each in cubes.items() if len(each.stamps) == 1}:
+        steps.append(partial(refuse_other_times, time=time, cubes=singles))
     steps += converting_steps([pair for pair in units if pair[0] in columns], spans, described)
     if source.crs and target and xy and not geometry.same_crs(source.crs, target):
         geometry.check_projection(source.crs, target)
@@ -185,6 +199,15 @@ def open_table(
     )
 
 
+def with_bands(options: ReadOptions) -> ReadOptions:
+    """List each band of the ``stacks`` among the ``covariates``, which opens their files."""
+    if not options.stacks:
+        return options
+    from .covariate_stacks import named_bands
+
+    return named_bands(options)
+
+
 def _request(
     coords: tuple,
     numbers: tuple,
@@ -229,19 +252,36 @@ def _request(
     )
 
 
-def _open_rasters(
-    options: ReadOptions, numbers: tuple, text: tuple, targets: tuple, names: list[Hashable]
-) -> dict[Hashable, Raster]:
+def _open_covariates(
+    options: ReadOptions,
+    time: Hashable | None,
+    numbers: tuple,
+    text: tuple,
+    targets: tuple,
+    names: list[Hashable],
+) -> dict[Hashable, Covariate]:
     """Open the covariates that have these ``names``."""
     given = dict(options.covariates)
-    rasters = {}
+    covariates: dict[Hashable, Covariate] = {}
     for name in names:
         from .covariate_sources import open_covariate
 
-        raster = open_covariate(name, given[name], options, name in targets)
-        is_class = raster.is_class or name in text or name in options.categorical
-        rasters[name] = replace(raster, is_class=is_class and name not in numbers)
-    return rasters
+        covariate = as_constant(name, given[name]) or open_covariate(
+            name, given[name], options, time, is_target=name in targets
+        )
+        is_class = covariate.is_class or name in text or name in options.categorical
+        covariates[name] = replace(covariate, is_class=is_class and name not in numbers)
+    return covariates
+
+
+def _clock(source: Source, time: Hashable | None) -> Clock:
+    """Return what the input says of its time's numbers."""
+    calendar = None
+    if source.grid is not None:
+        for name, coordinate in source.grid.frame.coords.items():
+            if fold(name) == fold(time) and coordinate.dtype.kind == "O" and coordinate.size:
+                calendar = getattr(coordinate.to_numpy().flat[0], "calendar", None)
+    return Clock(source.units.get(time), calendar)
 
 
 def _sampled_in(

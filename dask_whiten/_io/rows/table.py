@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from ..degrees import LonLat
 from ..options import ReadOptions
 from ..source import Repeat, Source
-from .covariates import Raster
+from .covariates import Covariate
 
 if TYPE_CHECKING:
     from ..grid import Grid
@@ -38,7 +38,7 @@ class Table:
     in_memory : whether the input is neither files nor a Dask collection.
     units : by column, where the input states them.
     xy : the columns that are x and y, where that is known.
-    rasters : the covariates that are sampled, by column.
+    rasters : the covariates that are sampled or constant, by column.
     categorical : the columns that are declared to hold classes.
     lon_lat : the columns whose values have yet to show that they suit the metric.
     may_pool : whether the caller asked for layers at the same places to be taken as replicates.
@@ -72,7 +72,7 @@ class Table:
     units: Mapping[Hashable, str] = field(default_factory=dict)
     in_memory: bool = False
     xy: tuple[Any, Any] | None = None
-    rasters: Mapping[Hashable, Raster] = field(default_factory=dict)
+    rasters: Mapping[Hashable, Covariate] = field(default_factory=dict)
     categorical: tuple[Hashable, ...] = ()
     numbers: tuple[Hashable, ...] = ()  # the columns whose text is read as numbers
     coded: tuple[Hashable, ...] = ()  # the columns whose attributes say that they hold classes

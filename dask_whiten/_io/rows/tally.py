@@ -18,6 +18,7 @@ MASKED = "masked"
 LISTED = "listed in na_values"
 INVALID = "outside its valid range"
 OUTSIDE = "outside the raster"
+NO_LAYER = "at a time outside"  # which goes on to describe the layers
 
 
 def note(frame: pd.DataFrame, name: Hashable, reason: str, cells: Any) -> None:
@@ -31,6 +32,15 @@ def _notes(frame: pd.DataFrame) -> Iterator[tuple[Hashable, str, np.ndarray]]:
     for name, reason, packed in frame.attrs.get(_KEY, ()):
         cells = np.unpackbits(np.frombuffer(packed, np.uint8), count=len(frame))
         yield name, reason, cells.view(bool)
+
+
+def rows_with(frame: pd.DataFrame, name: Hashable, reason: str) -> np.ndarray:
+    """Say in which rows a column is missing for this reason."""
+    found = np.zeros(len(frame), bool)
+    for column, own, cells in _notes(frame):
+        if (column, own) == (name, reason):
+            found |= cells
+    return found
 
 
 def note_ends(frame: pd.DataFrame, name: Hashable, ends: Ends) -> None:
