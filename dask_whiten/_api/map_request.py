@@ -267,8 +267,8 @@ def _check_layers(read: CellReader, schema: Schema, times: np.ndarray) -> None:
                 first = pd.Index(times)[tally.rows_with(frame, name, reason)][0]
                 raise ValueError(
                     f"The covariate {name!r} has no layer for the map of {first}. It would be "
-                    f"needed {reason}. Choose another time= (--at), or give that feature another raster "
-                    "or a constant in covariates= (--covariates)."
+                    f"needed {reason}. Choose another time= (--at), or give that feature another "
+                    "raster or a constant in covariates= (--covariates)."
                 )
 
 

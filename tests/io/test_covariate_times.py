@@ -6,6 +6,7 @@ import netCDF4  # noqa: F401  (its first import warns, which must not fall insid
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
@@ -16,7 +17,7 @@ from dask_whiten._io.rows.covariate_cells import Cells
 from dask_whiten._io.rows.opening import open_table
 from dask_whiten._io.rows.table import ReadOptions
 from dask_whiten.cli import main
-from tests.io.helpers import gather
+from tests.io.helpers import gather, write_tiff
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 XY, AXIS = ["x", "y"], np.arange(8.0)
@@ -251,6 +252,13 @@ def test_files_that_are_not_one_cube_are_refused(tmp_path):
         saved(other, tmp_path / "b.nc")
         with pytest.raises(ValueError, match=message):
             sample(str(tmp_path / "*.nc"), ROWS)
+
+
+def test_undated_rasters_of_the_same_cells_are_refused(tmp_path):
+    for name, layer in zip("ab", cube().to_numpy(), strict=False):
+        write_tiff(tmp_path / f"{name}.tif", layer, rasterio.Affine(1, 0, -0.5, 0, 1, -0.5), None)
+    with pytest.raises(ValueError, match="cover the same cells, and they have no dates"):
+        sample(str(tmp_path / "*.tif"), ROWS)
 
 
 def test_only_the_needed_layers_are_read(tmp_path, monkeypatch):
