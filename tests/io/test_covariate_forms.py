@@ -105,11 +105,12 @@ def test_every_band_has_its_own_name():
         (["stack.tif", Path("dem.tif")], ["red", "nir", "dem"]),
         (("bare.tif", SCENE["depth"]), ["band_1", "2m: a/b [K]", "depth"]),
         ([{"r": "stack.tif:red"}, "scene.nc:nir", "dem.tif"], ["r", "nir", "dem"]),
-        *((each, ["red", "nir", "2m_depth"]) for each in ("scene.nc", "scene.zarr", odd)),
+        *((each, ["red", "nir", "2m_depth"]) for each in ("scene.nc", odd)),
     ]:
         found = sampled(covariates)
         assert list(found) == names
         assert_allclose(found, ROWS[["red", "nir", "depth"]])
+    assert_allclose(sampled("scene.zarr"), ROWS[["depth", "nir", "red"]])  # by name
 
 
 def test_stacks_that_cannot_be_named_are_refused():

@@ -69,6 +69,8 @@ def _bands_of_file(given: str, options: ReadOptions) -> Iterator[tuple[str, str]
             names = _band_names(tree)
         else:
             names = [(posixpath.basename(each), each) for each in _on_grid(tree)]
+    if found.kind == "zarr":  # whose variables come in another order each time
+        names.sort()
     if names == [("band_1", "band_1")]:
         if found.files[1:]:
             raise ValueError(
