@@ -16,7 +16,7 @@ from .._base.records import record
 from .._base.scheduler import active_client
 from .._io.roles.new_rows import open_new_rows, wrapping
 from .._io.roles.schema import Schema
-from .._io.rows.covariates import Raster
+from .._io.rows.covariates import Covariate
 from .._io.rows.table import ReadOptions, Table
 from .graph import linking, tiling
 from .graph.building import as_delayed
@@ -70,7 +70,7 @@ class Tiled:
     settings: Settings
     layout: tiling.Layout
     # The covariates that are in no file, by name. The schema has the paths of the others.
-    rasters: tuple[tuple[Hashable, Raster], ...] = dataclasses.field(default=(), kw_only=True)
+    rasters: tuple[tuple[Hashable, Covariate], ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def n_rows(self) -> int:

@@ -254,6 +254,17 @@ def test_files_that_are_not_one_cube_are_refused(tmp_path):
             sample(str(tmp_path / "*.nc"), ROWS)
 
 
+def test_dated_rasters_are_a_cube(tmp_path):
+    for day, layer in zip(DAYS, cube().to_numpy(), strict=True):
+        path = tmp_path / f"air_{day:%Y-%m-%d}.tif"
+        write_tiff(path, layer, rasterio.Affine(1, 0, -0.5, 0, 1, -0.5), None)
+    assert_allclose(sample(str(tmp_path / "*.tif"), ROWS), by_xarray(cube(), ROWS))
+    third = by_xarray(cube(), ROWS.assign(time=DAYS[2]))
+    assert_allclose(sample(f"{tmp_path}/*.tif:band_1[2]", ROWS), third)
+    with pytest.raises(ValueError, match=r"6 layers along 'time'.*time= \(--time\)"):
+        sample(str(tmp_path), ROWS, None)
+
+
 def test_undated_rasters_of_the_same_cells_are_refused(tmp_path):
     for name, layer in zip("ab", cube().to_numpy(), strict=False):
         write_tiff(tmp_path / f"{name}.tif", layer, rasterio.Affine(1, 0, -0.5, 0, 1, -0.5), None)
@@ -277,7 +288,8 @@ def test_rows_with_no_layer_are_counted_and_get_no_prediction(expected):
     counted = r"20 in 'air' \(20 at a time outside its 5 layers of a day each, 2021-01-01 to"
     with pytest.warns(UserWarning, match=counted):
         model = fitted(cube()[:5])
-    assert_array_equal(np.isnan(model.predict(NEW)), NEW["time"] == DAYS[5])
+    with pytest.warns(UserWarning, match="'air' is missing in 5 of 30 rows, at a time outside"):
+        assert_array_equal(np.isnan(model.predict(NEW)), NEW["time"] == DAYS[5])
     with pytest.raises(ValueError, match="no layer for the map of 2021-01-06"):
         model.predict_grid(resolution=2, time=DAYS[4:])
 
@@ -331,6 +343,13 @@ def test_a_fingerprint_tells_variables_and_times_apart(tmp_path):
         cube().chunk(),
     ]
     assert len(set(map(fingerprint, rasters))) == len(rasters)
+
+
+def test_a_learner_that_keeps_rows_with_no_layer_says_so():
+    with pytest.warns(UserWarning, match="'air' is missing in 20 of 120 rows, at a time outside"):
+        fitted(cube()[:5], estimator=Ridge())
+    with pytest.raises(ValueError, match="'air' has no layer for any row"):
+        fitted(cube(DAYS + pd.Timedelta("365D")), estimator=Ridge())
 
 
 def test_a_learner_gets_each_rows_layer():

@@ -52,6 +52,7 @@ def account(
             f"There are no rows left: every row{' that passes where=' * bool(n_excluded)} has a "
             f"missing value ({by_column}).{stale}"
         )
+    _report_times_with_no_layer(reports, reasons, n_rows, missing)
     if n_kept == n_rows:
         return
     if missing == "drop":
@@ -70,6 +71,25 @@ def account(
         )
     elif invalid:  # gaps are expected here, but not those that hold a number
         warn(f"Taken as missing: {', '.join(invalid)}.{stale}")
+
+
+def _report_times_with_no_layer(
+    reports: dict[Hashable, list[Report]],
+    reasons: dict[Hashable, Counter[str]],
+    n_rows: int,
+    missing: str,
+) -> None:
+    """Count the rows for which a covariate has no layer, where no count of dropped rows will."""
+    for name, counts in reasons.items():
+        are_kept = any("lacking" in report for report in reports[name])
+        for reason, n in counts.items():
+            if not reason.startswith(tally.NO_LAYER) or not (are_kept or missing == "keep"):
+                continue
+            if n == n_rows and missing != "keep":
+                raise ValueError(
+                    f"The covariate {name!r} has no layer for any row: all are {reason}."
+                )
+            warn(f"The covariate {name!r} is missing in {n:,} of {count(n_rows, 'row')}, {reason}.")
 
 
 def _reasons(reports: list[Report]) -> Counter[str]:

@@ -21,6 +21,8 @@ from ..formats.gdal import is_raster
 from ..formats.geotiff import HAS_PALETTE, LEGEND_TAGS, geotiff_tree, mosaic, read_tile
 from ..formats.gridded import open_tree, tree_of
 from ..formats.kinds import GRIDDED, RASTERS, Found, find
+from ..formats.raster_cubes import open_cube
+from ..formats.raster_dates import seem_dated
 from ..formats.tree import Tree
 from ..meaning import holds_classes, period_of
 from ..options import ONLY_HDF4, ReadOptions, split_variable
@@ -188,10 +190,17 @@ def _variables(found: Found, given: str, use: _Use) -> Iterator[_Variable]:
 
 
 def _raster_tree(found: Found, given: str, use: _Use) -> Tree:
-    if not (tiles := mosaic(for_each(found.files, read_tile))):
+    """Open rasters as a cube if they are dated layers of the same cells, or else as a mosaic."""
+    tiles = mosaic(for_each(found.files, read_tile))
+    if not tiles:
         raise _not_one_raster(given, found)
     are_layers = len({(tile.start, tile.shape) for tile in tiles}) < len(tiles)
-    if are_layers and use.time is not None and not use.is_as_released:
+    # With no name, only the grid is wanted.
+    are_layers = are_layers and use.name is not None and not use.is_as_released
+    plain = ReadOptions(use.options.storage_options)  # the others say how to read the rows
+    if are_layers and seem_dated(tiles, plain):
+        return Tree.of({"": open_cube(found.files, plain)})
+    if are_layers and use.time is not None:
         raise ValueError(
             "Several of its files cover the same cells, and they have no dates, so the first "
             "would serve all times. Choose one, or give a cube that has the times."
