@@ -20,7 +20,7 @@ from .simd import LANES, aligned
 from .variants import solve_doubles, solve_singles, solve_stationary
 
 _NONE = np.empty(0)
-_NO_CORRELATION = Correlation(0.0, make_curve(0.5, 1.0), None)
+NO_CORRELATION = Correlation(0.0, make_curve(0.5, 1.0), None)
 NOT_FINITE = "The adaptive kernel holds a value that is not finite. Fit it again."
 
 #: Takes the chosen queries and where to mark the solved ones. Counts those that needed a jitter.
@@ -157,7 +157,7 @@ class _Problem(NamedTuple):
     def solver(self, m: int, directions: np.ndarray, out: Solved, factored: np.ndarray) -> Solver:
         """Set up the kernel for an even ``m`` neighbours, in the precision of ``factored``."""
         d, dtype = self.known.points.shape[1], factored.dtype.type
-        correlation, own = _NO_CORRELATION, self.model
+        correlation, own = NO_CORRELATION, self.model
         solve = solve_singles if dtype is np.float32 else solve_doubles
         if not isinstance(own, OwnKernels):
             solve = solve_stationary

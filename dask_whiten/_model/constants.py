@@ -173,3 +173,22 @@ LEVEL_PRIOR, NUMBER_PRIOR, INDICATOR_PRIOR = 25.0, 16.0, 4.0  # variances; finit
 SITE_DAMPING = 0.75  # all rows move at once, so a whole step would overshoot
 TREND_AFTER, KNOTS_AFTER = (3, 6), 5  # sweeps, by which the sites have nearly settled
 MOST_SWEEPS, SETTLED_SITES = 20, 0.02  # the latter in standard deviations of a cavity
+
+# Filling a cube from each cell's other layers.
+LAYER_NEIGHBORS, SPACE_TIME_NEIGHBORS = 16, 32  # filled cells are neighbours too, so few will do
+WIDER_NEIGHBORS = 4  # times a cell's rank: among so many points it finds those that surround it
+LAYER_HEAD, SPACE_TIME_HEAD = 200, 1_000  # the ranks up to which every cell is a term
+LAYER_KERNEL_TERMS, SPACE_TIME_TERMS = 3_000, 4_000
+MIX_SCALES = 3  # at which a mix has coefficients: on water, only wide patterns last for days
+FIRST_DEPARTURES = (0.2, 1.0, 0.1)  # of a date's coefficients: smoothers, other series, single dates
+BORROWED_TERMS = 10.0  # that the series' variance counts as, beside a layer's own
+MOST_BESIDE = 12  # other series in a mix, whose fit costs the square of its columns
+TELLING_SHARE = 0.05  # of a series' gaps in which another must be observed, to be worth mixing in
+FIRST_PACE = 4.0  # cells that a step of time counts as, until the kernel says otherwise
+FEWEST_HIDDEN_DATES = 8  # below which every clear date gets a cloud, and not every other one
+ENOUGH_HIDDEN, TRIAL_CELLS = 5_000, 10_000  # cells under held-out clouds: the least, and those tried
+EMPTY_TRIAL_PLACES = 500  # at which each observed date is predicted as if it were empty
+CLOUD_CELLS, CLOUD_PRIOR = 20.0, 8.0  # hidden cells that count as one, and the precision of a share
+LEAST_SHARE = 0.1  # of space-time kriging, for which it is worth solving
+TAIL_CELLS = 300.0  # that all sizes of gap count as, beside the errors at one
+ROUGHNESS_PRIOR = 10.0  # terms that the wider surroundings count as

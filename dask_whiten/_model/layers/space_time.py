@@ -1,0 +1,80 @@
+"""Kriging one series in space and time, about a level for each date and a part of each place's mean.
+
+This wins where the pattern moves or changes smoothly, and on dates with few clear cells.
+"""
+
+import numpy as np
+
+from ..._compute.order import sort_keys, textbook_levels
+from ..._compute.tree import spatial_order
+from ..constants import (
+    FIRST_PACE,
+    SPACE_TIME_HEAD,
+    SPACE_TIME_NEIGHBORS,
+    SPACE_TIME_TERMS,
+    TRIAL_CELLS,
+)
+from ..kernel.parts import Space
+from .chains import Points, weighed
+from .kernel import first_kernel, fitted_kernel
+
+_MOST_CHANGE = 10.0  # of the pace, from the first one
+_BATCH = 2**18  # cells whose weights are held at once
+
+
+class SpaceTime:
+    """Hold the cells of a series as points. Each table is (places, dates).
+
+    ``levels`` are the places' squared distances in their max-min order, and the ``times`` are in
+    steps. The *pace* is the distance that a step counts as when neighbours are chosen.
+    """
+
+    def __init__(
+        self, places: Points, levels: np.ndarray, sphere: bool, times: np.ndarray, left: np.ndarray
+    ) -> None:
+        """Fit the kernel to what is ``left`` of the known cells."""
+        self._places, self._levels, self._times = places, levels, times
+        self._space = Space(places.points.shape[1], True, sphere)
+        self._lay_out(FIRST_PACE * places.spacing)
+        if (change := self._fit(left)) != 1:
+            self._lay_out(FIRST_PACE * places.spacing * change)
+            self._fit(left)
+
+    def _lay_out(self, pace: float) -> None:
+        """Order the cells. One is as coarse as the finer of its place and its date."""
+        places, times = self._places, pace * self._times
+        points = np.column_stack(
+            [np.repeat(places.points, len(times), axis=0), np.tile(times, len(places))]
+        )
+        of_dates = textbook_levels(np.column_stack([times, 0 * times]), np.arange(len(times)))
+        self._cells = spatial_order(points)
+        level = np.minimum.outer(self._levels, of_dates).ravel()[self._cells]
+        order = sort_keys(level, self._cells)
+        self._points = Points(points[self._cells], order, SPACE_TIME_NEIGHBORS, places.spacing)
+
+    def _fit(self, left: np.ndarray) -> float:
+        """Fit the kernel, and return the factor by which the pace should change."""
+        points, values = self._points.points, left.ravel()[self._cells]
+        start = first_kernel(points, self._places.spacing)
+        terms = self._points.terms(~np.isnan(values), SPACE_TIME_HEAD, 0)
+        samples = [(weighed(terms, points, start, self._space.sphere), np.nan_to_num(values))]
+        share = SPACE_TIME_TERMS / max(len(terms.cells), 1)
+        self._kernel, better = fitted_kernel(points, self._space, start, samples, share)
+        if better is None:
+            return 1.0
+        change = float(np.clip(better.matrix[-1, -1], 1 / _MOST_CHANGE, _MOST_CHANGE))
+        return 1.0 if 0.6 < change < 1.6 else change
+
+    def predict(self, left: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        """Return the table with its wanted gaps filled. Some coarse ones are filled on the way."""
+        values, is_wanted = left.ravel()[self._cells], is_wanted.ravel()[self._cells]
+        is_known = ~np.isnan(values)
+        is_wanted[self._points.order[: min(len(values) // 8, 2 * TRIAL_CELLS)]] = True
+        gaps = self._points.gaps(is_known, is_wanted, is_shared=False)
+        values = np.nan_to_num(values)
+        for start in range(0, len(gaps.cells), _BATCH):
+            some = gaps.take(slice(start, start + _BATCH))
+            weighed(some, self._points.points, self._kernel, self._space.sphere).follow(values)
+        filled = np.empty(left.size)
+        filled[self._cells] = values
+        return filled.reshape(left.shape)
