@@ -8,7 +8,7 @@ gives in the angle's unit holds for both.
 import dataclasses
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import dask
 import dask.array as da
@@ -16,9 +16,12 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
-from .._engine.column import floats_of
+from .._engine.column import floats_of, read_column
 from .._io.roles.schema import Schema
 from .._io.rows.table import Table
+
+if TYPE_CHECKING:
+    from .modelled_fill import Result, Target
 
 _WIDEST = np.pi / np.sqrt(3)  # the standard deviation of a direction that could be any
 _N_SECTORS = 72  # counts in sectors add up to the same mean for any partitioning
@@ -40,31 +43,40 @@ class Circle(NamedTuple):
     def radius(self) -> float:
         return self.radian * np.sqrt(2)
 
-    def component(self, table: Table, schema: Schema, wave: Callable) -> tuple[Table, Schema]:
-        """Replace the one target by its sine or its cosine."""
-        (name,) = schema.targets
-        change = delayed(partial(self._component, name, wave), pure=False)
+    def components(self, target: "Target") -> list["Target"]:
+        """Return the target as its sine, and as its cosine."""
+        return [self._as(wave, target) for wave in (np.sin, np.cos)]
+
+    def _as(self, wave: Callable, target: "Target") -> "Target":
+        table, schema = target.table, target.schema
+        change = delayed(partial(self._component, target.name, wave), pure=False)
         partitions = [change(part) for part in table.partitions]
-        table = dataclasses.replace(table, partitions=partitions, periods={})
-        return table, dataclasses.replace(schema, real=(*schema.real, name))
+        return target._replace(
+            table=dataclasses.replace(table, partitions=partitions, periods={}),
+            schema=dataclasses.replace(schema, real=(*schema.real, target.name)),
+            reopen=lambda name: self._as(wave, target.reopen(name)),
+        )
 
     def _component(self, name: Hashable, wave: Callable, frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.copy(deep=False)
         frame[name] = self.radius * wave((floats_of(frame, name) + self.offset) / self.radian)
         return frame
 
-    def direction(
-        self, sine: dict[str, da.Array], cosine: dict[str, da.Array]
-    ) -> dict[str, da.Array]:
-        """Return the ``prediction`` and the ``std`` of the angle, from those of its components."""
+    def direction(self, target: "Target", of_sine: "Result", of_cosine: "Result") -> "Result":
+        """Return the filled angle, from its filled components."""
+        sine, cosine, grid = of_sine.columns, of_cosine.columns, target.table.grid
         angle = self.radian * da.arctan2(sine["prediction"], cosine["prediction"]) - self.offset
         # A wrapped normal angle of variance v scatters on the unit circle by 1 - exp(-v).
         scatter = (sine["std"] ** 2 + cosine["std"] ** 2) / self.radius**2
         variance = -da.log1p(-da.minimum(scatter, -np.expm1(-(_WIDEST**2))))
-        return {
+        columns = {
             "prediction": (angle - self.lowest) % self.period + self.lowest,
             "std": self.radian * da.sqrt(variance),
         }
+        assert grid is not None
+        observed = read_column(target.table, grid.partition_sizes, target.name)
+        observed = observed if angle.ndim == 1 else grid.lay(observed)
+        return of_sine._replace(observed=observed.rechunk(angle.chunks), columns=columns)
 
 
 def circle_of(table: Table, schema: Schema) -> Circle:

@@ -3,27 +3,24 @@
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from .._base.checks import check_predict_neighbors
-from .._base.errors import check_options, count, warn
-from .._engine.column import read_column
-from .._engine.graph.scan import Scan
+from .._base.errors import check_options
+from .._engine.graph.second_look import check_dimensions
 from .._engine.workplace import Workplace, picked
 from .._io.output.map_notes import PROBABILITY_OF, STD_OF, noted_dataset, places_of
 from .._io.output.stored_type import Packing
-from .._io.roles.describing import LazyMap, class_attrs, class_numbers, distance_unit
-from .._io.roles.schema import Schema, unused
+from .._io.roles.describing import LazyMap, class_attrs, class_numbers
+from .._io.roles.schema import unused
 from .._io.roles.training_rows import plain_names
-from .._io.rows.table import Table
 from .._model.fit.families import Family
 from .._model.fit.method import Method
 from . import directions
-from .estimators.labels import family_of, places_among, settings_of
+from .estimators.labels import family_of, settings_of
 from .recipe import TRANSFORMING, ColumnRoles, Recipe, TargetOfClasses
 from .whiten import whiten
 
@@ -31,13 +28,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from .._io.grid import Grid
+    from .gaps import Filling
+    from .modelled_fill import Result, Target
 
 
 def fill_gaps(
     data: Any,
-    coords: Sequence[Hashable] = ("lon", "lat"),
+    coords: Sequence[Hashable] | None = None,
     *,
-    target: Hashable | Sequence[Hashable],
+    target: Hashable | Sequence[Hashable] | None = None,
     estimator: Any = None,
     method: str | None = None,
     family: str | None = None,
@@ -86,6 +85,9 @@ def fill_gaps(
         counts those; a learner with context fills it. Classes have a ``probability_LABEL`` each in
         the place of ``std``.
     """
+    from .._io.rows.own_roles import own_roles
+    from .gaps import Filling
+
     check_options(options, fill_gaps, whiten)
     if options.get("context"):
         raise ValueError("context= is for whiten. Here, pass an estimator, which gets context.")
@@ -93,7 +95,11 @@ def fill_gaps(
     given["max_learner_rows"] = max_learner_rows
     keywords = {"estimator": estimator, "method": method, **settings_of(estimator)}
     keywords |= {name: value for name, value in given.items() if value is not None}
-    keywords |= {**options, "coords": coords, "target": target}
+    keywords |= options
+    if coords is None or target is None:
+        reading, _ = Workplace().given(keywords)
+        coords, target = own_roles(data, reading, coords, target, keywords)
+    keywords |= {"coords": coords, "target": target}
     chosen = family_of(keywords.get("family"), estimator)
     keywords["family"] = keywords.get("family") if chosen == "normal" else chosen
     fitting = Method.of(
@@ -105,16 +111,8 @@ def fill_gaps(
     return _filled(data, keywords, fitting, Filling(mask, max_distance, keep_type))
 
 
-class Filling(NamedTuple):
-    """Hold the keywords of `fill_gaps` that a fit does not have."""
-
-    mask: Any
-    max_distance: float | None
-    keep_type: bool
-
-
 def _filled(
-    data: Any, keywords: Mapping[str, Any], method: Method, filling: Filling
+    data: Any, keywords: Mapping[str, Any], method: Method, filling: "Filling"
 ) -> "xr.Dataset":
     """Fill each target. The targets come first, and then their companions, such as ``std``."""
     from .._engine.footprint import check_max_distance
@@ -125,19 +123,17 @@ def _filled(
     names = plain_names("target", keywords["target"])
     if not names:
         raise ValueError("target must name the variable to fill, or several.")
-    opened = [_opened(data, {**keywords, "target": name}, method) for name in names]
-    grid = _common_grid(names, [table for _, table, _ in opened])
+    targets = [_opened(data, keywords, method, name) for name in names]
+    grid = _common_grid(targets)
     values: dict[str, da.Array] = {}
     spreads: dict[str, da.Array] = {}
     attrs: dict[Hashable, Mapping[str, Any]] = {}
     packings: dict[Hashable, Packing] = {}
     belongs_to: dict[str, dict[str, str]] = {}  # the encoding that names a companion's target
     shares = []
-    for name, (recipe, table, schema) in zip(names, opened, strict=True):
+    for target, result in zip(targets, _results(targets, method, filling), strict=True):
+        name, table, (observed, predicted, classes, share) = target.name, target.table, result
         assert table.grid is not None
-        is_direction = name in table.periods and recipe.family is None
-        fill = _fill_direction if is_direction else _fill_one
-        observed, predicted, classes, share = fill(recipe, table, schema, method, filling)
         shares.append(share)
         is_gap, prediction = da.isnan(observed), predicted.pop("prediction")
         described = table.grid.attrs.get(name, {})
@@ -159,104 +155,74 @@ def _filled(
             attrs[spread] = units
             belongs_to[spread] = {PROBABILITY_OF if classes else STD_OF: str(name)}
 
-    inputs = [path for _, table, _ in opened for path in table.paths]
+    inputs = [path for target in targets for path in target.table.paths]
     if is_mask_file(filling.mask) or not isinstance(filling.mask, str):
-        inputs += places_of([filling.mask], recipe.reading.storage_options)
+        inputs += places_of([filling.mask], target.recipe.reading.storage_options)
     grid = dataclasses.replace(grid, attrs=attrs, packings=packings)
     lazy = LazyMap(grid, values | spreads, lambda: sum(shares) / len(shares))
-    dataset = noted_dataset(lazy, schema, inputs)
+    dataset = noted_dataset(lazy, target.schema, inputs)
     for spread, encoding in belongs_to.items():
         dataset[spread].encoding.update(encoding)
     return dataset
 
 
-def _opened(data: Any, keywords: dict[str, Any], method: Method) -> tuple[Recipe, Table, Schema]:
+def _opened(data: Any, keywords: Mapping[str, Any], method: Method, name: Hashable) -> "Target":
     """Open one target. With neither a family nor a learner, its attributes choose the family."""
+    from .modelled_fill import Target
+
     recipe = Recipe.of(
-        ColumnRoles(**picked(keywords, ColumnRoles._fields)),
+        ColumnRoles(**picked({**keywords, "target": name}, ColumnRoles._fields)),
         *Workplace().given(keywords),
         family=Family.of(keywords["family"] or "normal", keywords.get("exposure")),
         **picked(keywords, TRANSFORMING),
     )
     try:
-        return recipe, *recipe.open(data)
+        return Target(recipe, *recipe.open(data), partial(_opened, data, keywords, method))
     except TargetOfClasses:
         if keywords["family"] is not None or method.estimator is not None:
             raise
-    return _opened(data, {**keywords, "family": "class"}, method)
+    return _opened(data, {**keywords, "family": "class"}, method, name)
 
 
-def _fill_direction(
-    recipe: Recipe, table: Table, schema: Schema, method: Method, filling: Filling
-) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...], float]:
-    """Return what `_fill_one` does."""
-    circle = directions.circle_of(table, schema)
-    sine, cosine = (
-        _fill_one(recipe, *circle.component(table, schema, wave), method, filling, table)
-        for wave in (np.sin, np.cos)
-    )
-    observed, _, _, share = sine
-    return observed, circle.direction(sine[1], cosine[1]), (), share
+def _results(targets: list["Target"], method: Method, filling: "Filling") -> list["Result"]:
+    """Fill the targets together. A direction takes part as its sine and its cosine."""
+    from .layered import fill_targets
+
+    circles = {
+        target.name: directions.circle_of(target.table, target.schema)
+        for target in targets
+        if target.name in target.table.periods and target.recipe.family is None
+    }
+    parts = []
+    for target in targets:
+        circle = circles.get(target.name)
+        parts += [target] if circle is None else circle.components(target)
+    filled = iter(fill_targets(parts, method, filling))
+    return [
+        circles[target.name].direction(target, next(filled), next(filled))
+        if target.name in circles
+        else next(filled)
+        for target in targets
+    ]
 
 
-def _common_grid(names: Sequence[Hashable], tables: list[Table]) -> "Grid":
-    first = tables[0].grid
-    for name, table in zip(names, tables, strict=True):
-        if first is None or table.grid is None:
+def _common_grid(targets: list["Target"]) -> "Grid":
+    first = targets[0].table.grid
+    for target in targets:
+        if first is None or target.table.grid is None:
+            if not target.table.may_pool:
+                check_dimensions(target.table, target.schema, "gaps")  # dated files may need time=
             raise ValueError(
                 "Filling gaps needs one grid: a Dataset, a GeoTIFF, Zarr, or NetCDF files that "
                 "join. For a table, whiten the complete rows and predict the others."
             )
-        if table.grid.dims != first.dims:
+        if target.table.grid.dims != first.dims:
             raise ValueError(
-                f"{names[0]!r} has the dimensions {first.dims}, and {name!r} has "
-                f"{table.grid.dims}. Fill them one at a time."
+                f"{targets[0].name!r} has the dimensions {first.dims}, and {target.name!r} has "
+                f"{target.table.grid.dims}. Fill them one at a time."
             )
     assert first is not None
     return first
-
-
-def _fill_one(
-    recipe: Recipe,
-    table: Table,
-    schema: Schema,
-    method: Method,
-    filling: Filling,
-    source: Table | None = None,
-) -> tuple[da.Array, dict[str, da.Array], tuple[str, ...], float]:
-    """Return the observed values, and the model's columns, which are NaN but in gaps.
-
-    Then come any classes, and the share of the cells that end up with a value. The observed
-    values are those of ``source``, if the ``table`` was derived from one.
-    """
-    from .._engine.footprint import refuse_if_implied
-    from .gaps import inside_mask, only_gaps
-
-    m = check_predict_neighbors(method.n_predict_neighbors, recipe.settings.n_neighbors)
-    (name,), mask = schema.targets, filling.mask
-    inside = None if mask is None else inside_mask(mask, table, schema, recipe.reading)
-    if recipe.missing == "drop":
-        recipe = dataclasses.replace(recipe, missing="gaps")
-    model, scanned = recipe.fit(table, schema, method)
-
-    training, sizes = model.training, tuple(np.diff(scanned.first_rows).tolist())
-    gaps = only_gaps(
-        table, training, None if inside is None else inside(sizes), filling.max_distance
-    )
-    new = training.schema.for_new_rows(has_noise=False)
-    rows = training.locate(recipe.place, gaps, new, m, is_foreign=False)
-    n_wanted = scanned.n_missing[name]
-    if mask is not None or filling.max_distance is not None:
-        n_wanted = scanned.n_rows - rows.scanned.n_missing[schema.coords[0]]
-    if mask is None and scanned.n_missing[name] and not n_wanted:
-        refuse_if_implied(training.schema, filling.max_distance)
-    _account(scanned, n_wanted, rows.scanned.n_kept, name)
-    classes = training.schema.classes or ()
-    are_numbers = list(map(str, class_numbers(classes))) == list(classes)
-    read = None if are_numbers else partial(places_among, classes)
-    observed = read_column(source or table, scanned, name, read)
-    share = (scanned.n_kept + rows.scanned.n_kept) / scanned.n_rows
-    return observed.rechunk((rows.sizes,)), model.columns(rows), classes, share
 
 
 def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:
@@ -268,22 +234,3 @@ def _packing(stored: Packing, observed: da.Array, name: Hashable) -> Packing:
         return stored
     low, high = dask.compute(da.nanmin(observed), da.nanmax(observed))
     return stored.with_fill(low, high, name)
-
-
-def _account(scanned: Scan, n_wanted: int, n_filled: int, target: Hashable) -> None:
-    """Count the cells that another variable's missing values keep out."""
-    n_gaps = scanned.n_missing[target]
-    n_unused = scanned.n_rows - scanned.n_kept - n_gaps - scanned.schema.n_outliers
-    names = " or ".join(repr(k) for k, n in scanned.n_missing.items() if n and k != target)
-    if n_gaps and not n_wanted:
-        warn(
-            f"None of the {count(n_gaps, 'gap')} of {target!r} is within mask= (--mask) and "
-            f"max_distance= (--max-distance), which is in {distance_unit(scanned.schema)}."
-        )
-    if n_filled < n_wanted:
-        warn(
-            f"{n_wanted - n_filled:,} of {count(n_wanted, 'gap')} stay unfilled, because {names} "
-            "is missing there too. Fill that first, or leave it out of the features."
-        )
-    if n_unused:
-        warn(f"The fit leaves out {count(n_unused, 'observed cell')}, where {names} is missing.")

@@ -21,7 +21,11 @@ def surprises(
 
 @kernel
 def _surprises(
-    table: np.ndarray, cells: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, out: np.ndarray
+    table: np.ndarray,
+    cells: np.ndarray,
+    neighbors: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     for i in range(len(cells)):
         row, own = out[i], table[cells[i]]

@@ -1,7 +1,7 @@
 """One column of numbers in tiles, for the methods that need neighbours but no kernel."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -12,7 +12,6 @@ from dask.delayed import delayed
 from .._io.roles.training_rows import open_input
 from .._io.rows.table import Table
 from .graph.job import Job
-from .graph.scan import Scan
 from .tiled import Tiled, tile_by_hash
 from .workplace import ROWS, RUNNING, Settings, Workplace, picked
 
@@ -56,13 +55,13 @@ def tile_column(
     return job, tiled
 
 
-def read_column(table: Table, scanned: Scan, name: Hashable, read: Any = None) -> da.Array:
-    """Read a column of a scanned table again, lazily and with every row.
+def read_column(table: Table, sizes: Sequence[int], name: Hashable, read: Any = None) -> da.Array:
+    """Read a column lazily and with every row, from partitions of these ``sizes``.
 
     ``read`` takes the place of `floats_of`.
     """
     read = delayed(read or floats_of)
-    pieces = zip(table.partitions, np.diff(scanned.first_rows).tolist(), strict=True)
+    pieces = zip(table.partitions, sizes, strict=True)
     return da.concatenate(
         [da.from_delayed(read(part, name), (size,), float) for part, size in pieces]
     )

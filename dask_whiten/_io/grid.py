@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -34,6 +34,13 @@ def slab_chunks(shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
     return tuple(reversed(chunks))
 
 
+class Stack(NamedTuple):
+    """Name the dimensions of a grid whose layers all lie at the same places."""
+
+    places: tuple[Hashable, ...]
+    dates: tuple[Hashable, ...]  # one at most
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Input position i is cell i of ``shape``, counted in C order.
@@ -50,6 +57,7 @@ class Grid:
     # Each variable's encoding in its file, and how each is to be packed in the output.
     stored: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)
     packings: Mapping[Hashable, Packing] = field(default_factory=dict)
+    stack: Stack | None = None  # of an input, unless its places move or its cells have own times
 
     @property
     def size(self) -> int:
@@ -59,6 +67,11 @@ class Grid:
     def chunks(self) -> tuple[tuple[int, ...], ...]:
         """Chunks of the grid that are each a run of consecutive positions."""
         return slab_chunks(self.shape)
+
+    @property
+    def partition_sizes(self) -> list[int]:
+        """Count the rows of each partition of the grid's table."""
+        return list(map(math.prod, itertools.product(*self.chunks)))
 
     def save(self, store: Any, group: str | None = None) -> None:
         """Write the grid as a group of a Zarr store, with no pickles. Other files there stay."""
@@ -95,7 +108,7 @@ class Grid:
             if name in dataset.variables or name in self.dims:
                 raise ValueError(f"The grid already has a coordinate called {name!r}. Rename it.")
             described = {**self.attrs.get(name, {}), **attrs}
-            cells = values if values.ndim > 1 else self._lay(values, row, starts)
+            cells = values if values.ndim > 1 else self.lay(values, row, starts)
             encoding = self.packings[name].encoding() if name in self.packings else None
             if "flag_values" in described:  # CF wants them in the variable's own type
                 stored = encoding["dtype"] if encoding else cells.dtype
@@ -103,7 +116,8 @@ class Grid:
             dataset[name] = xr.Variable(self.dims, cells, described, encoding)
         return dataset
 
-    def _lay(self, values: da.Array, row: da.Array | None, starts: Any) -> da.Array:
+    def lay(self, values: da.Array, row: da.Array | None = None, starts: Any = None) -> da.Array:
+        """Give one column the grid's shape. ``starts`` are the first of each chunk of ``row``."""
         if row is not None:
             values = values.rechunk(row.chunks)
         edges = np.cumsum((0, *values.chunks[0]))

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=None,
         help="write the input's type, packing and fill value",
     )
-    _flags.add_columns(parser, needs_target=True)
+    _flags.add_columns(parser, needs_coords=False)
     _model_flags.add_model(parser)
     _flags.add_reading(parser)
     _cluster.add_arguments(parser)

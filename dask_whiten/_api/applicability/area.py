@@ -155,7 +155,7 @@ def _partitions(scanned: Scan) -> list[tuple[int, tuple[Bundle, Placement] | tup
     """Give each partition's size and, if it has complete rows, those with their placement."""
     pairs = zip(scanned.parts, scanned.placements, strict=True)
     kept = {at.first_row: (part, at) for part, at in pairs if part.meta["n_kept"]}
-    spans = zip(scanned.first_rows, np.diff(scanned.first_rows).tolist(), strict=False)
+    spans = zip(scanned.first_rows, scanned.sizes, strict=False)
     return [(size, kept.get(first, ())) for first, size in spans if size] or [(0, ())]
 
 

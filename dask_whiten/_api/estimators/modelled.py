@@ -185,7 +185,7 @@ class ModelEstimator(ModelInput):
         classes = self._fitted.training.schema.classes
         read = classes and partial(places_among, classes)
         observed, prediction = dask.compute(
-            read_column(table, rows.scanned, y, read),
+            read_column(table, rows.scanned.sizes, y, read),
             self._fitted.predict(rows, ("prediction",))["prediction"],
         )
         known = ~np.isnan(prediction + observed)

@@ -45,6 +45,11 @@ class Scan(NamedTuple):
         return self.first_rows[-1]
 
     @property
+    def sizes(self) -> list[int]:
+        """Count the rows of each input partition."""
+        return np.diff(self.first_rows).tolist()
+
+    @property
     def n_kept(self) -> int:
         return self.first_positions[-1]
 
@@ -57,14 +62,21 @@ class Scan(NamedTuple):
         ]
 
 
-def scan(job: Job, table: Table, schema: Schema, missing: str, stage: str = "scan") -> Scan:
+def scan(
+    job: Job,
+    table: Table,
+    schema: Schema,
+    missing: str,
+    stage: str = "scan",
+    keeps_rows: bool = True,
+) -> Scan:
     """Read and check the input. With ``missing="keep"``, dropped rows keep their positions."""
     is_training = missing != "keep"
     if is_training and not table.may_pool:
         check_dimensions(table, schema, missing)
     may_hide_layers = is_training and not (table.may_pool or table.grid) and schema.time is None
     compile_kernels(job)
-    notes = _Notes(table.n_rows is None, not job.in_memory, may_hide_layers)
+    notes = _Notes(table.n_rows is None, not job.in_memory, may_hide_layers, keeps_rows)
     steps = [
         job.step(stage, k, _scan, partition, schema, notes)
         for k, partition in enumerate(table.partitions)
@@ -76,7 +88,7 @@ def scan(job: Job, table: Table, schema: Schema, missing: str, stage: str = "sca
         if must_read_again:
             del parts
             job.release(stage)
-            return scan(job, table, schema, missing, f"{stage}.again")
+            return scan(job, table, schema, missing, f"{stage}.again", keeps_rows)
     first_rows, first_positions = (
         offsets_of(meta[key] for meta in metas).tolist() for key in ("n_rows", "n_kept")
     )
@@ -148,6 +160,7 @@ class _Notes(NamedTuple):
     digest: bool  # of its row order, which may change
     checksum: bool  # since it may be read a second time
     places: bool  # to tell whether they repeat
+    rows: bool  # without which the scan only checks and counts them
 
 
 def _scan(frame: pd.DataFrame, schema: Schema, notes: _Notes) -> MemoryBundle:
@@ -155,7 +168,7 @@ def _scan(frame: pd.DataFrame, schema: Schema, notes: _Notes) -> MemoryBundle:
     part.meta["digest"] = order_digest(frame) if notes.digest else None
     part.meta["checksum"] = _checksum(part) if notes.checksum else None
     part.meta["places"] = sketch_of(part.read("coords")) if notes.places else None
-    return part
+    return part if notes.rows else MemoryBundle({}, part.meta)
 
 
 def _checksum(part: MemoryBundle) -> int:

@@ -153,6 +153,11 @@ def _number(value: Any) -> float:
         return np.nan
 
 
+def times_of(column: pd.Series) -> np.ndarray:
+    """Return the numbers that a checked column of times has in a tile."""
+    return _days(column) if column.dtype.kind in "Mm" else column.to_numpy(float, na_value=np.nan)
+
+
 def _days(column: pd.Series) -> np.ndarray:
     """Days since 1970 in UTC, with the same bits whatever unit the column counts in."""
     if column.dtype.kind == "M":

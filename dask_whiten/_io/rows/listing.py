@@ -194,19 +194,24 @@ def column_names(data: Any, options: ReadOptions) -> list[Hashable]:
     return once + [name for name in levels if name is not None and name not in plain]
 
 
-def own_coords(data: Any, options: ReadOptions, wanted: Sequence[Hashable]) -> tuple | None:
-    """Return None if an input has the ``wanted`` coordinates, and else any that it marks."""
+def parts_of_input(data: Any, options: ReadOptions) -> dict[str, Listed]:
+    """Describe paths, an xarray object or a frame. Anything else has no parts."""
     data = as_pandas(data)
     if is_paths(data):
-        parts = parts_of(find(data if isinstance(data, list | tuple) else [data], options), options)
-    elif type(data).__module__.startswith("xarray"):
+        return parts_of(find(data if isinstance(data, list | tuple) else [data], options), options)
+    if type(data).__module__.startswith("xarray"):
         from ..formats.gridded import tree_of
 
-        parts = _groups(tree_of(data))
-    elif hasattr(data, "columns"):
-        columns = [Column(str(name), str(dtype)) for name, dtype in data.dtypes.items()]
-        parts = {"": _table(columns, any(column.dtype == "geometry" for column in columns))}
-    else:
+        return _groups(tree_of(data))
+    if not hasattr(data, "columns"):
+        return {}
+    columns = [Column(str(name), str(dtype)) for name, dtype in data.dtypes.items()]
+    return {"": _table(columns, any(column.dtype == "geometry" for column in columns))}
+
+
+def own_coords(data: Any, options: ReadOptions, wanted: Sequence[Hashable]) -> tuple | None:
+    """Return None if an input has the ``wanted`` coordinates, and else any that it marks."""
+    if not (parts := parts_of_input(data, options)):
         return ("geometry",) if type(data).__name__ == "GeoSeries" else None
     names = {
         fold(name)

@@ -1,4 +1,4 @@
-"""Kriging one series in space and time, about a level for each date and a part of each place's mean.
+"""Kriging one series in space and time, about a level for each date and a lasting pattern.
 
 This wins where the pattern moves or changes smoothly, and on dates with few clear cells.
 """

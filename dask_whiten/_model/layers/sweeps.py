@@ -119,7 +119,9 @@ class Sweeper:
                 samples.append((self.links[layer].terms, left))
             share = LAYER_KERNEL_TERMS / max(sum(len(terms.cells) for terms, _ in samples), 1)
             start = self.kernels[series]
-            self.kernels[series], _ = fitted_kernel(self.places.points, space, start, samples, share)
+            self.kernels[series], _ = fitted_kernel(
+                self.places.points, space, start, samples, share
+            )
             self._curves.pop(series, None)
             self.mixers[series].forget_variances()
             self._weigh(layers)
@@ -169,7 +171,9 @@ class Sweeper:
         rows, shares = np.flatnonzero(is_used), bands_of(gaps.scale, self.nodes)
         noise = normals(gaps.cells.astype(np.uint64), np.uint64(layer) << np.uint64(32))[:, 0]
         noise *= gaps.deviation * np.sqrt(np.einsum("is,s->i", shares, mix.variance))
-        mean, draw = (table[:, layer].astype(float) - mix.level for table in (self.means, self.draws))
+        mean, draw = (
+            table[:, layer].astype(float) - mix.level for table in (self.means, self.draws)
+        )
         gaps.follow(mean, self._guides(self.means, mix.coef, rows), shares)
         gaps.follow(draw, self._guides(self.draws, mix.coef, rows), shares, noise)
         # The level is settled once, so that the observed cells are not rounded again and again.
@@ -180,7 +184,10 @@ class Sweeper:
         self.levels[layer] += shift
         self.is_filled[layer] = True
 
-        usual, bands = self._variance_at(layer // len(self.times), sizes), bands_of(sizes, self.nodes)
+        usual, bands = (
+            self._variance_at(layer // len(self.times), sizes),
+            bands_of(sizes, self.nodes),
+        )
         own = usual * np.einsum("is,s->i", bands, mix.variance)
         alone = np.maximum(usual * np.einsum("is,s->i", bands, mix.variance_alone), own)
         inherited = (alone - own) * self._ignorance_of(mix.coef, gaps.cells)
@@ -197,7 +204,7 @@ class Sweeper:
         return self._guides(self.ignorance, squares / max(squares.sum(), 1e-300), cells)[cells, 0]
 
     def _variance_at(self, series: int, sizes: np.ndarray) -> np.ndarray:
-        """Return the kernel's variance of a surprise, for the nearest neighbour at some distances."""
+        """Return the kernel's variance of a surprise at some scales."""
         if series not in self._curves:
             n = len(self.places)
             some = np.unique(np.geomspace(1, max(n - 1, 1), 100 * _CURVE_NODES).astype(np.intp))

@@ -17,7 +17,7 @@ _WHOLE_DATE = 10.0  # independent errors that a hidden date counts as
 
 
 class Trial(NamedTuple):
-    """Hold a value for each hidden cell. One on a date that was hidden whole has an infinite gap."""
+    """Hold a value for each hidden cell. The gap is infinite on a date that was hidden whole."""
 
     gap: np.ndarray
     date: np.ndarray
@@ -43,10 +43,13 @@ class Tuning(NamedTuple):
         whole, part = (Trial(*(each[own] for each in trial)) for own in (is_whole, ~is_whole))
         n_whole = _WHOLE_DATE * len(np.unique(whole.date))
         share_if_empty = _share(whole, np.ones(len(whole.gap)), n_whole)
-        squares = ((whole.error - share_if_empty * whole.change) ** 2).sum(), (whole.error**2).sum()
-        gain = (n_whole * squares[0] / max(squares[1], 1e-300) + _WHOLE_DATE) / (n_whole + _WHOLE_DATE)
+        blended = ((whole.error - share_if_empty * whole.change) ** 2).sum()
+        ratio = blended / max((whole.error**2).sum(), 1e-300)
+        gain = (n_whole * ratio + _WHOLE_DATE) / (n_whole + _WHOLE_DATE)
         if not len(part.gap):
-            return cls(np.zeros(1), np.array([share_if_empty]), np.ones(1), 0.5, share_if_empty, gain)
+            return cls(
+                np.zeros(1), np.array([share_if_empty]), np.ones(1), 0.5, share_if_empty, gain
+            )
 
         nodes = np.unique(np.quantile(part.gap, _BAND_QUANTILES))
         bands = bands_of(part.gap, nodes)

@@ -46,8 +46,8 @@ class Filled(NamedTuple):
     gap: np.ndarray  # in cells, from the nearest observed one of the same layer
 
 
-def fill_window(scene: Scene, as_guide: bool = False) -> Filled:
-    """Predict the cells at every place that has an observed or a wanted one.
+def fill_window(scene: Scene, asked: list[int], as_guide: bool = False) -> Filled:
+    """Predict the ``asked`` series, at every place that has an observed or a wanted cell.
 
     With ``as_guide``, the mean is what the other layers alone say of each cell, observed or not.
     The variance is then the part that a model of the observed cells would not know of.
@@ -56,7 +56,9 @@ def fill_window(scene: Scene, as_guide: bool = False) -> Filled:
     found = Filled(*np.full((3, *shape), np.nan))
     points = scene.points.reshape(-1, scene.points.shape[-1])
     is_known = ~np.isnan(scene.values)
-    is_used = (is_known | scene.is_wanted).any(axis=(0, 1)).ravel() & np.isfinite(points).all(axis=1)
+    is_used = (is_known | scene.is_wanted).any(axis=(0, 1)).ravel() & np.isfinite(points).all(
+        axis=1
+    )
     used, dates = np.flatnonzero(is_used), np.flatnonzero(np.isfinite(scene.times))
     if not (len(used) and len(dates)):
         return found
@@ -67,8 +69,8 @@ def fill_window(scene: Scene, as_guide: bool = False) -> Filled:
 
     is_gap = ~is_known & (scene.is_wanted | is_known.any(axis=(0, 1)))
     window = _Window(scene, points[used], scene.times[dates], table(scene.values))
-    wanted = np.flatnonzero(table(scene.is_wanted).any(axis=(1, 2)) | as_guide)
-    window.fit([s for s in wanted.tolist() if window.has_cells(s)], table(hidden_cells(is_known, is_gap)))
+    wanted = [k for k in asked if window.has_cells(k) and (as_guide or scene.is_wanted[k].any())]
+    window.fit(wanted, table(hidden_cells(is_known, is_gap)))
     for series in window.tunings:
         columns = window.guide(series) if as_guide else window.predicted(series)
         for out, column in zip(found, columns, strict=True):
@@ -79,12 +81,16 @@ def fill_window(scene: Scene, as_guide: bool = False) -> Filled:
 class _Window:
     """Hold the fit of a window. Its tables are (places, layers), or (places, dates) of a series."""
 
-    def __init__(self, scene: Scene, points: np.ndarray, times: np.ndarray, values: np.ndarray) -> None:
+    def __init__(
+        self, scene: Scene, points: np.ndarray, times: np.ndarray, values: np.ndarray
+    ) -> None:
         n = len(points)
         self._levels = textbook_levels(points, np.arange(n))
         apart = self._levels[np.isfinite(self._levels) & (self._levels > 0)]
         spacing = float(np.sqrt(np.quantile(apart, 0.25))) if len(apart) else 1.0
-        self._places = Points(points, sort_keys(self._levels, np.arange(n)), LAYER_NEIGHBORS, spacing)
+        self._places = Points(
+            points, sort_keys(self._levels, np.arange(n)), LAYER_NEIGHBORS, spacing
+        )
         self._sphere, self._times = scene.sphere, in_steps(times)
         self._centres, self._units = np.zeros(len(values)), np.ones(len(values))
         for series, own in enumerate(values):
@@ -123,7 +129,9 @@ class _Window:
         self._sweeper.fit_kernels(wanted)
         self._sweeper.sweep()
         for series in wanted:
-            self.tunings[series] = Tuning.of(self._trial(series, is_hidden[:, self._columns(series)]))
+            self.tunings[series] = Tuning.of(
+                self._trial(series, is_hidden[:, self._columns(series)])
+            )
         self._sweeper.reveal(self._values)
         self._sweeper.sweep()
         self._sweeper.sweep()
@@ -176,7 +184,9 @@ class _Window:
         squares = np.concatenate([sweeper.mixes[layer].squares for layer in layers])
         return roughness_of(self._places, cells, squares)
 
-    def _in_space_and_time(self, series: int, mean: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+    def _in_space_and_time(
+        self, series: int, mean: np.ndarray, is_wanted: np.ndarray
+    ) -> np.ndarray:
         """Return how far space-time kriging is from the layers' ``mean``, at the wanted cells."""
         is_known = self._sweeper.is_known[self._columns(series)].T
         is_seen = is_known.any(axis=0)
@@ -189,7 +199,9 @@ class _Window:
         if series not in self._in_time:
             where = self._places, self._levels, self._sphere, self._times
             self._in_time[series] = SpaceTime(*where, left)
-        return np.where(is_wanted, base + self._in_time[series].predict(left, is_wanted) - mean, 0.0)
+        return np.where(
+            is_wanted, base + self._in_time[series].predict(left, is_wanted) - mean, 0.0
+        )
 
     def _trial(self, series: int, is_hidden: np.ndarray) -> Trial:
         (mean, variance, gap), _ = self._from_layers(series)
@@ -206,7 +218,9 @@ class _Window:
         factors = tuning.factor(gap, self._roughness(series)[:, None])
         return np.where(gap == np.inf, tuning.gain_if_empty, factors)
 
-    def _in_units(self, series: int, mean: np.ndarray, variance: np.ndarray, gap: np.ndarray) -> Filled:
+    def _in_units(
+        self, series: int, mean: np.ndarray, variance: np.ndarray, gap: np.ndarray
+    ) -> Filled:
         unit, variance = self._units[series], np.maximum(variance, _LEAST_VARIANCE)
         cells = np.exp(gap) / self._places.spacing
         return Filled(self._centres[series] + unit * mean, unit**2 * variance, cells)
@@ -224,7 +238,9 @@ class _Window:
         (mean, _, gap), inherited = self._from_layers(series)
         for layer in self._sweeper.layers_of(series).tolist():
             column = mean[:, layer % len(self._times)]
-            column[:] = column.mean() + self._sweeper.patterned(layer, self._sweeper.mixes[layer].coef)
+            column[:] = column.mean() + self._sweeper.patterned(
+                layer, self._sweeper.mixes[layer].coef
+            )
         return self._in_units(series, mean, inherited * self._factors(series, gap), gap)
 
 
@@ -236,7 +252,7 @@ def _telling(is_known: np.ndarray) -> list[np.ndarray]:
     is_seen, found = is_known.any(axis=(0, 1)), []
     for series, own in enumerate(is_known):
         is_gap = ~own & is_seen
-        least, others = TELLING_SHARE * np.count_nonzero(is_gap), []
+        least, others = TELLING_SHARE * np.count_nonzero(is_gap), list[int]()
         for other in np.argsort(np.abs(np.arange(len(is_known)) - series), kind="stable")[1:]:
             if len(others) < MOST_BESIDE and np.count_nonzero(is_gap & is_known[other]) > least:
                 others.append(other)

@@ -18,7 +18,7 @@ from ...grid import Grid
 from ...meaning import conversion, holds_classes, legend_of
 from ...source import Request, Source
 from .. import tally, validity
-from .dimensions import repeats, row_dims
+from .dimensions import repeats, row_dims, stack_of
 from .variables import Chosen
 
 _DESCRIPTIONS = ("units", "units_metadata", "long_name", "standard_name")
@@ -50,7 +50,8 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
         for name, variable in variables.items()
     }
     shape = tuple(dataset.sizes[dim] for dim in dims)
-    grid = Grid(tuple(map(str, dims)), shape, frame, mapping, attrs)
+    stack = stack_of(dataset, dims, list(coords.values()), own.get(request.time))
+    grid = Grid(tuple(map(str, dims)), shape, frame, mapping, attrs, stack=stack)
     crs, xy = cf.reference(dataset, coords, mapping)
     if crs is None and request.options.crs is not None:
         grid = _declared(grid, request.options.crs, list(coords.values()))
@@ -118,7 +119,7 @@ def _stored(variable: xr.Variable, rule: validity.Rule) -> dict[str, Any]:
     bounds = validity.bounds_of(variable, rule)
     limits = bounds if rule.may_be_packed else rule.limits
     stated = {"limits": limits, "bounds": bounds, "legend": legend_of(variable.attrs)}
-    return {"dtype": variable.dtype, **variable.encoding, **stated}
+    return {"dtype": variable.dtype, **variable.encoding, **stated, "dims": variable.dims}
 
 
 def _frame(dataset: xr.Dataset, dims: tuple[Hashable, ...], extra: list[Hashable]) -> xr.Dataset:

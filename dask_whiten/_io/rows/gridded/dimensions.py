@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from ...degrees import words_of
+from ...grid import Stack
 from ...source import Repeat
 
 _TIME_WORDS = {"time", "times", "xtime", "date", "dates", "ntime"}
@@ -85,6 +86,20 @@ def repeats(
         for dim in dims
         if dim not in covered and dataset.sizes[dim] > 1
     )
+
+
+def stack_of(
+    dataset: xr.Dataset, dims: tuple, coords: list[Hashable], time: Hashable | None
+) -> Stack | None:
+    """Find the dimensions of the places and of the dates, unless either depends on the other."""
+    layers = layer_dims(dataset, coords)
+    places = _long_dims(dataset, coords) - layers
+    dates = _long_dims(dataset, [] if time is None else [time])
+    holders = [(dataset[name].variable, dim) for name in coords for dim in layers]
+    is_fixed = all(_stands_still(each, dim) for each, dim in holders if dim in each.dims)
+    if not (places and is_fixed) or len(dates) > 1 or dates & places:
+        return None
+    return Stack(*(tuple(str(dim) for dim in dims if dim in own) for own in (places, dates)))
 
 
 def layer_dims(dataset: xr.Dataset, coords: list[Hashable]) -> set[Hashable]:

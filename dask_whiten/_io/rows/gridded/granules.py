@@ -1,7 +1,6 @@
 """Many gridded files as one table. The workers open them, and the client sees only summaries."""
 
 import itertools
-import math
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
@@ -121,7 +120,7 @@ def _survey(file: File, kind: str, request: Request) -> Survey:
                 outline = outline_of(chosen, request) if len(groups) == 1 else None
                 source = open_dataset(chosen, request, from_file=True)
                 assert source.grid is not None
-                sizes = list(map(math.prod, itertools.product(*source.grid.chunks)))
+                sizes = source.grid.partition_sizes
                 dtypes = tuple(str(chosen.dataset[own].dtype) for own in chosen.own.values())
                 bare = replace(source, partitions=[], grid=None, token=tuple)
                 time = _own_time(chosen.dataset)

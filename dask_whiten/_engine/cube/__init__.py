@@ -1,0 +1,1 @@
+"""Cutting a cube into overlapping windows, and joining their results. Nothing here knows Dask."""
