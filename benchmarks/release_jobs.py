@@ -128,8 +128,14 @@ def serial_search(folder: Path, draw: int) -> Timed:
     return search(folder, draw, n_jobs=1)
 
 
+def scenes(folder: Path, draw: int) -> Timed:
+    """All the real gaps of the Sentinel-2 series."""
+    path, roles = folder / "cubes/slovenia_ndvi.nc", {"target": "ndvi", "time": "time"}
+    return lambda: dw.fill_gaps(path, ("x", "y"), progress=False, **roles).compute()
+
+
 _WHITENING, _SEARCHES = (context, patchy, given, tracks), (search, serial_search)
-_PREDICTING = grid, rows, boosted, scattered, both_scattered
+_PREDICTING = grid, rows, boosted, scattered, both_scattered, scenes
 TIMED = {job.__name__: job for job in (*_WHITENING, *_PREDICTING, *_SEARCHES)}
 _prepared: dict[str, Timed] = {}
 

@@ -105,7 +105,7 @@ def _fill_group(targets: list[Target], method: Method, filling: Filling) -> list
         for read in _readers(each.scanned.schema, first.recipe.family)
     ]
     cube = Cube(first.recipe.place, axes, schema, sources, surveyed[0].scanned.sizes)
-    needs_model = _needs_model(first, method)
+    needs_model = _needs_model(first, method) or axes.n_dates == 1
     is_real = all(each.scanned.schema.is_real(each.target.name) for each in surveyed)
     fills_unseen = filling.mask is not None or axes.n_dates == 1
     rules = Rules(

@@ -71,12 +71,12 @@ class Points:
     @functools.cached_property
     def all_wider(self) -> np.ndarray:
         """Return `wider` for every point, which the layers of a window share."""
-        return self.wider(np.arange(len(self)))
+        return self.wider(np.arange(len(self)), self.m)
 
-    def wider(self, cells: np.ndarray) -> np.ndarray:
+    def wider(self, cells: np.ndarray, m: int) -> np.ndarray:
         """Return the neighbours of cells among the points that are about as coarse as they are."""
         limit = np.minimum(WIDER_NEIGHBORS * self.rank[cells], len(self))
-        return self._nearest(self.rank, cells, limit, self.m)
+        return self._nearest(self.rank, cells, limit, m)
 
     def terms(self, is_known: np.ndarray, head: int, salt: int) -> Chain:
         """Sample known cells, so that each scale counts alike: the r-th with chance head / r."""
@@ -89,22 +89,23 @@ class Points:
         # A place that is listed twice would drive the nugget to 0.
         return terms.take(terms.scale > np.log(self.spacing) - 3)
 
-    def gaps(self, is_known: np.ndarray, is_wanted: np.ndarray, is_shared: bool = True) -> Chain:
+    def gaps(self, is_known: np.ndarray, is_wanted: np.ndarray, m: int | None = None) -> Chain:
         """Chain the wanted cells, after the known ones.
 
         The nearest neighbours of a cell in a wide gap all lie on one edge. So half of a set comes
-        from the `wider` ones, which surround it. Those are searched once if it ``is_shared``.
+        from the `wider` ones, which surround it. Those of the usual ``m`` are searched once.
         """
         kind = np.where(is_known, 0, np.where(is_wanted, 1, 2)).astype(np.int8)[self.order]
         rank = _ranks(self.order[np.argsort(kind, kind="stable")])
         cells = self.order[kind == 1]
-        sets = self._nearest(rank, cells, rank[cells], self.m)
+        is_shared, m = m is None, m or self.m
+        sets = self._nearest(rank, cells, rank[cells], m)
         if is_known.any() and len(cells):
-            wider = self.all_wider[cells] if is_shared else self.wider(cells)
+            wider = self.all_wider[cells] if is_shared else self.wider(cells, m)
             is_earlier = (wider >= 0) & (rank[wider] < rank[cells, None])
             wider = np.where(is_earlier, wider, sets[:, :1])
             renamed = np.arange(len(self), dtype=np.int32)
-            merge_scales(sets, wider[None], renamed, self.m // 2, self.m)
+            merge_scales(sets, wider[None], renamed, m // 2, m)
         return self._chain(cells, sets)
 
     def gap_sizes(self, is_known: np.ndarray, cells: np.ndarray) -> np.ndarray:

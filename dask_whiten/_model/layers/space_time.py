@@ -18,6 +18,7 @@ from ..kernel.parts import Space
 from .chains import Points, weighed
 from .kernel import first_kernel, fitted_kernel
 
+X_COARSE, X_MOST, X_M1, X_M2 = 16, 10**5, 96, 24
 _MOST_CHANGE = 10.0  # of the pace, from the first one
 _BATCH = 2**18  # cells whose weights are held at once
 
@@ -69,12 +70,14 @@ class SpaceTime:
         """Return the table with its wanted gaps filled. Some coarse ones are filled on the way."""
         values, is_wanted = left.ravel()[self._cells], is_wanted.ravel()[self._cells]
         is_known = ~np.isnan(values)
-        is_wanted[self._points.order[: min(len(values) // 8, 2 * TRIAL_CELLS)]] = True
-        gaps = self._points.gaps(is_known, is_wanted, is_shared=False)
+        is_coarse = self._points.rank < min(len(values) // X_COARSE, X_MOST)
         values = np.nan_to_num(values)
-        for start in range(0, len(gaps.cells), _BATCH):
-            some = gaps.take(slice(start, start + _BATCH))
-            weighed(some, self._points.points, self._kernel, self._space.sphere).follow(values)
+        for cells, m in ((is_coarse, X_M1), (is_wanted, X_M2)):
+            gaps = self._points.gaps(is_known, cells, m)
+            for start in range(0, len(gaps.cells), _BATCH):
+                some = gaps.take(slice(start, start + _BATCH))
+                weighed(some, self._points.points, self._kernel, self._space.sphere).follow(values)
+            is_known |= cells
         filled = np.empty(left.size)
         filled[self._cells] = values
         return filled.reshape(left.shape)
