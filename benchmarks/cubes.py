@@ -119,13 +119,18 @@ def others(folder: Path) -> None:
     hourly = xr.load_dataset(folder / "files/era5.grib", engine="cfgrib", indexpath="")["t2m"]
     for name, cube in (("monthly", monthly), ("hourly", hourly[:72].reset_coords(drop=True))):
         for seed in range(3):
-            score(f"{name}, draw {seed}", Case.of(cube, clouds(cube.shape, np.random.default_rng(seed))))
+            score(
+                f"{name}, draw {seed}",
+                Case.of(cube, clouds(cube.shape, np.random.default_rng(seed))),
+            )
 
 
 def modis_scene(folder: Path) -> xr.Dataset:
     """Return the seven bands, cut to the box that holds their values."""
     options = ReadOptions.from_user(read_options={"group": "MODIS_Grid_500m_2D"})
-    table = open_table(folder / "files/mod09ga.hdf", coords=("x", "y"), numbers=BANDS, options=options)
+    table = open_table(
+        folder / "files/mod09ga.hdf", coords=("x", "y"), numbers=BANDS, options=options
+    )
     rows = pd.concat(part.compute().dropna(how="all", subset=BANDS) for part in table.partitions)
     return rows.set_index(["y", "x"]).to_xarray()
 
@@ -175,7 +180,11 @@ def made_scene(date: int, side: int) -> np.ndarray:
 
 def large(n_cells: int, n_dates: int) -> None:
     side = int(np.ceil(np.sqrt(n_cells / n_dates)))
-    axes = {"time": 16.0 * np.arange(n_dates), "y": 30.0 * np.arange(side), "x": 30.0 * np.arange(side)}
+    axes = {
+        "time": 16.0 * np.arange(n_dates),
+        "y": 30.0 * np.arange(side),
+        "x": 30.0 * np.arange(side),
+    }
     with tempfile.TemporaryDirectory() as folder, small_workers() as client:
         scenes = [dask.delayed(made_scene)(date, side) for date in range(n_dates)]
         both = da.stack([da.from_delayed(each, (2, side, side), np.float32) for each in scenes], 1)
@@ -186,11 +195,15 @@ def large(n_cells: int, n_dates: int) -> None:
         with measured(client, f"{n_dates} dates of {side:,} by {side:,}", n_dates * side**2):
             filled = dw.fill_gaps(f"{folder}/in.zarr", ("x", "y"), target="seen", time="time")
             dw.write_map(filled, f"{folder}/out.zarr")
-        made, filled = (xr.open_zarr(f"{folder}/{n}.zarr", consolidated=False) for n in ("in", "out"))
+        made, filled = (
+            xr.open_zarr(f"{folder}/{n}.zarr", consolidated=False) for n in ("in", "out")
+        )
         is_gap, error = made["seen"].isnull(), filled["seen"] - made["truth"]
         counts = is_gap, error**2, is_gap & (abs(error) < 1.96 * filled["std"]), error.isnull()
         n, squares, n_covered, n_empty = map(float, dask.compute(*(each.sum() for each in counts)))
-    print(f"{n:,.0f} gaps, RMSE {np.sqrt(squares / n):.3f}, {n_covered / n:.1%} covered, {n_empty:.0f} empty")
+    print(
+        f"{n:,.0f} gaps, RMSE {np.sqrt(squares / n):.3f}, {n_covered / n:.1%} covered, {n_empty:.0f} empty"
+    )
 
 
 def picture(folder: Path, path: Path) -> None:
@@ -200,7 +213,9 @@ def picture(folder: Path, path: Path) -> None:
     (mean, std), shown = by_default(case), case.shown.to_numpy()
     date = int(np.flatnonzero(case.is_hidden.any(axis=(1, 2)))[6])
     figure, axes = plt.subplot_mosaic("abcd;eeee", figsize=(10, 5), layout="constrained")
-    limits = dict(zip(("vmin", "vmax"), np.nanquantile(case.truth[date], [0.01, 0.99]), strict=True))
+    limits = dict(
+        zip(("vmin", "vmax"), np.nanquantile(case.truth[date], [0.01, 0.99]), strict=True)
+    )
     day = np.datetime_as_string(case.shown["time"][date].to_numpy(), "D")
     scenes = {f"NDVI on {day}, with a cloud": shown, "Filled": mean, "What was hidden": case.truth}
     for key, (title, cells) in zip("abc", scenes.items(), strict=True):
@@ -216,7 +231,9 @@ def picture(folder: Path, path: Path) -> None:
     axes["a"].plot(column, row, "o", color="C3", fillstyle="none")
     axes["e"].plot(times, shown[cell], "k.", label="Observed")
     bars = times[is_gap], mean[cell][is_gap], 1.96 * std[cell][is_gap]
-    axes["e"].errorbar(*bars, fmt=".", color="C0", linewidth=0.8, label="Filled, with 95% intervals")
+    axes["e"].errorbar(
+        *bars, fmt=".", color="C0", linewidth=0.8, label="Filled, with 95% intervals"
+    )
     axes["e"].plot(times[is_hidden], case.truth[cell][is_hidden], "C3x", label="Hidden")
     axes["e"].set(title="The circled cell", ylabel="NDVI")
     axes["e"].legend(ncols=3, loc="lower right", frameon=False)

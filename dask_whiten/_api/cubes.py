@@ -258,10 +258,10 @@ class _Window:
             is_wanted &= by_variable.any(axis=1).repeat(rules.n_bands, axis=0)[:, None]
         scene = Scene(values, is_wanted, points, rules.sphere, self.times, rules.is_real)
         filled = fill_window(scene, np.flatnonzero(rules.is_asked).tolist(), rules.as_guide)
-        mean, variance, gap = (np.ascontiguousarray(each[:, : self.n_dates]) for each in filled)
+        mean, variance, size = (np.ascontiguousarray(each[:, : self.n_dates]) for each in filled)
         if anchors:
             to_edge = mosaic.to_cut_edges(self.plan, self.region)
-            mosaic.follow_coarser(mean, variance, gap, points, to_edge, anchors)
+            mosaic.follow_coarser(mean, variance, np.exp(size), points, to_edge, anchors)
         values, is_wanted = values[:, : self.n_dates], is_wanted[:, : self.n_dates]
         is_known = ~np.isnan(values)
         if not rules.as_guide:

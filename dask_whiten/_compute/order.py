@@ -21,6 +21,11 @@ def scramble(position: np.ndarray) -> np.ndarray:
     return bits.view(np.int64)
 
 
+def uniform(keys: np.ndarray) -> np.ndarray:
+    """Return a number from 0 to 1 for each int64 key, which looks random."""
+    return scramble(keys) / 2.0**64 + 0.5
+
+
 def sort_keys(level: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Return the indices that put points in the order."""
     order = np.argsort(-level)

@@ -175,7 +175,9 @@ TREND_AFTER, KNOTS_AFTER = (3, 6), 5  # sweeps, by which the sites have nearly s
 MOST_SWEEPS, SETTLED_SITES = 20, 0.02  # the latter in standard deviations of a cavity
 
 # Filling a cube from each cell's other layers.
-LAYER_NEIGHBORS, SPACE_TIME_NEIGHBORS = 16, 32  # filled cells are neighbours too, so few will do
+LAYER_NEIGHBORS, SPACE_TIME_NEIGHBORS = 16, 24  # filled cells are neighbours too, so few will do
+COARSE_NEIGHBORS = 96  # in space and time, for the coarsest cells
+COARSE_SHARE, MOST_COARSE = 16, 15_000  # which are one cell in so many, up to a limit
 WIDER_NEIGHBORS = 4  # times a cell's rank: among so many points it finds those that surround it
 LAYER_HEAD, SPACE_TIME_HEAD = 200, 1_000  # the ranks up to which every cell is a term
 LAYER_KERNEL_TERMS, SPACE_TIME_TERMS = 3_000, 4_000
@@ -198,4 +200,6 @@ EMPTY_TRIAL_PLACES = 500  # at which each observed date is predicted as if it we
 CLOUD_CELLS, CLOUD_PRIOR = 20.0, 8.0  # hidden cells that count as one, and the precision of a share
 LEAST_SHARE = 0.1  # of space-time kriging, for which it is worth solving
 TAIL_CELLS = 300.0  # that all sizes of gap count as, beside the errors at one
-ROUGHNESS_PRIOR = 10.0  # terms that the wider surroundings count as
+ROUGHNESS_PRIOR = 25.0  # cells that the wider surroundings count as
+HINT_POWERS, HINT_PRIOR = (0.9, 0.7, -0.2, 0.5, -0.5), 10.0  # of `Gaps.hints`, and their precision
+DATE_MARGIN = 0.5  # standard errors of the log variance, as a few dates may be calmer than the rest

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._compute.columns import add_products, solve_normal
-from ..._compute.order import scramble
+from ..._compute.order import uniform
 from ..._engine.graph.calls import Call
 from ..._engine.graph.job import Job
 from ..._engine.graph.linking import Links
@@ -201,7 +201,7 @@ def _joined(parts: list[Bundle], centres: np.ndarray, embedding: Embedding, n: i
     """A row that is chosen among all is chosen within its own part too. Ties go to the earlier."""
     names = "coords", "values", "position"
     arrays = {name: join([(x, 0, len(x.read("position"))) for x in parts], name) for name in names}
-    draw = scramble(arrays["position"] ^ _SALT) / 2.0**64 + 0.5
+    draw = uniform(arrays["position"] ^ _SALT)
     is_chosen, share = draw < THINNEST_ROWS / n, 1.0
     rows, points = np.arange(len(draw)), embedding(arrays["coords"])
     while share * n > THINNEST_ROWS * SHAPE_THINNING**0.5:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base.checks import MAX_NEIGHBORS
 from ..._compute.columns import column_summary, renumber, rescaled
-from ..._compute.order import scramble
+from ..._compute.order import uniform
 from ..._compute.solve import padded_values
 from ..._engine.tile.bundle import Bundle, MemoryBundle, offsets_of
 from ..._engine.tile.embedding import Embedding
@@ -108,7 +108,7 @@ def draw_terms(
     n = hood.n_queries
     rank = np.empty(n)
     rank[order.read("order")] = (np.arange(n) + 0.5) * (n_rows / n)
-    draw = scramble(hood.queries.read("position") ^ _SALT) / 2.0**64 + 0.5
+    draw = uniform(hood.queries.read("position") ^ _SALT)
     chance = size.chance(rank, n_rows)
     own = np.flatnonzero(draw < chance)
     coords, values = hood.known("coords"), hood.known("values")[: hood.n_known]

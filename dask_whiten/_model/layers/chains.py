@@ -13,7 +13,7 @@ from ..._base.scheduler import in_slices
 from ..._compute.chain import chain
 from ..._compute.layers import follow, surprises
 from ..._compute.merge import merge_scales
-from ..._compute.order import scramble
+from ..._compute.order import sort_keys, uniform
 from ..._compute.search import nearest
 from ..._compute.solve import NO_CORRELATION
 from ..constants import WIDER_NEIGHBORS
@@ -59,11 +59,12 @@ class Chain(NamedTuple):
 
 
 class Points:
-    """Hold points in spatial order, and the ``order`` that takes them from coarse to fine."""
+    """Hold points in spatial order. Their descending ``levels`` take them from coarse to fine."""
 
-    def __init__(self, points: np.ndarray, order: np.ndarray, m: int, spacing: float) -> None:
-        self.points, self.order, self.m, self.spacing = points, order, m, spacing
-        self.rank = _ranks(order)
+    def __init__(self, points: np.ndarray, levels: np.ndarray, m: int, spacing: float) -> None:
+        self.points, self.levels, self.m, self.spacing = points, levels, m, spacing
+        self.order = sort_keys(levels, np.arange(len(points)))
+        self.rank = _ranks(self.order)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -82,7 +83,7 @@ class Points:
         """Sample known cells, so that each scale counts alike: the r-th with chance head / r."""
         known = self.order[is_known[self.order]]
         rank = np.arange(1, max(len(known), 1))
-        draw = scramble(rank + salt * len(self)) / 2.0**64 + 0.5
+        draw = uniform(rank + salt * len(self))
         rank = rank[draw * rank < head]
         every = _ranks(np.concatenate([known, self.order[~is_known[self.order]]]))
         terms = self._chain(known[rank], self._nearest(every, known[rank], rank, self.m))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._compute.order import scramble
+from ..._compute.order import uniform
 from ..constants import ENOUGH_HIDDEN, FEWEST_HIDDEN_DATES
 
 _MOST_ROUNDS = 8  # of shapes on one date, where the gaps are small
@@ -41,7 +41,7 @@ def hidden_cells(is_known: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
         enough = min(_ENOUGH_SHARE * n_known[:, date].max(), ENOUGH_HIDDEN / len(clouded))
         for turn in range(_MOST_ROUNDS):
             key = (number * _MOST_ROUNDS + turn) * (known.ndim + 1)
-            draws = scramble(key + np.arange(known.ndim)) / 2.0**64 + 0.5
+            draws = uniform(key + np.arange(known.ndim))
             donor = donors[np.searchsorted(ends, draws[0] * ends[-1])]
             shifts = (draws[1:] * known.shape[1:]).astype(int)
             shapes = np.roll(is_gap[:, donor], tuple(shifts), tuple(range(1, known.ndim)))

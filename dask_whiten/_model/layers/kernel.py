@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._compute.order import scramble
+from ..._compute.order import uniform
 from ..._engine.tile.embedding import Embedding
 from ..._engine.tile.field import parts_of
 from ..constants import FEWEST_ROWS
@@ -40,7 +40,7 @@ def fitted_kernel(
             continue
         values = values - values[terms.cells].mean()
         deviation = np.sqrt(np.mean(terms.surprises(values[:, None]) ** 2))
-        draw = scramble(terms.cells + number * len(points)) / 2.0**64 + 0.5
+        draw = uniform(terms.cells + number * len(points))
         if deviation > 0 and (draw < share).any():
             sets, ones = np.column_stack([terms.cells, terms.sets]), np.ones(len(draw))
             rows = points, values[:, None] / deviation, np.empty(0), np.arange(len(points))

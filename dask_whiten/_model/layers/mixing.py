@@ -35,7 +35,6 @@ class Mix(NamedTuple):
     level: float
     variance: np.ndarray
     variance_alone: np.ndarray  # the same, without the other layers
-    squares: np.ndarray  # of each term's error, over its variance
 
 
 class Mixer:
@@ -92,13 +91,8 @@ class Mixer:
 
         own = np.einsum("lj,j->l", summaries, moves[1 : 1 + summaries.shape[1]])
         own[dates] += moves[1 + summaries.shape[1] :]
-        return Mix(
-            self.usual(summaries) + own[:, None],
-            float(moves[0]),
-            variance,
-            self._by_scale(alone, shares, 1),
-            squares / np.einsum("is,s->i", shares, variance),
-        )
+        coef = self.usual(summaries) + own[:, None]
+        return Mix(coef, float(moves[0]), variance, self._by_scale(alone, shares, 1))
 
     def _by_scale(self, squares: np.ndarray, shares: np.ndarray, which: int) -> np.ndarray:
         """Average squares at each scale. Few terms lean on the last sweep's, or on their mean."""

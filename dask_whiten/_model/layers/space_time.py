@@ -5,20 +5,21 @@ This wins where the pattern moves or changes smoothly, and on dates with few cle
 
 import numpy as np
 
-from ..._compute.order import sort_keys, textbook_levels
+from ..._compute.order import textbook_levels
 from ..._compute.tree import spatial_order
 from ..constants import (
+    COARSE_NEIGHBORS,
+    COARSE_SHARE,
     FIRST_PACE,
+    MOST_COARSE,
     SPACE_TIME_HEAD,
     SPACE_TIME_NEIGHBORS,
     SPACE_TIME_TERMS,
-    TRIAL_CELLS,
 )
 from ..kernel.parts import Space
 from .chains import Points, weighed
 from .kernel import first_kernel, fitted_kernel
 
-X_COARSE, X_MOST, X_M1, X_M2 = 16, 10**5, 96, 24
 _MOST_CHANGE = 10.0  # of the pace, from the first one
 _BATCH = 2**18  # cells whose weights are held at once
 
@@ -26,15 +27,13 @@ _BATCH = 2**18  # cells whose weights are held at once
 class SpaceTime:
     """Hold the cells of a series as points. Each table is (places, dates).
 
-    ``levels`` are the places' squared distances in their max-min order, and the ``times`` are in
-    steps. The *pace* is the distance that a step counts as when neighbours are chosen.
+    The ``times`` are in steps. The *pace* is the distance that a step counts as when neighbours
+    are chosen.
     """
 
-    def __init__(
-        self, places: Points, levels: np.ndarray, sphere: bool, times: np.ndarray, left: np.ndarray
-    ) -> None:
+    def __init__(self, places: Points, sphere: bool, times: np.ndarray, left: np.ndarray) -> None:
         """Fit the kernel to what is ``left`` of the known cells."""
-        self._places, self._levels, self._times = places, levels, times
+        self._places, self._times = places, times
         self._space = Space(places.points.shape[1], True, sphere)
         self._lay_out(FIRST_PACE * places.spacing)
         if (change := self._fit(left)) != 1:
@@ -49,9 +48,8 @@ class SpaceTime:
         )
         of_dates = textbook_levels(np.column_stack([times, 0 * times]), np.arange(len(times)))
         self._cells = spatial_order(points)
-        level = np.minimum.outer(self._levels, of_dates).ravel()[self._cells]
-        order = sort_keys(level, self._cells)
-        self._points = Points(points[self._cells], order, SPACE_TIME_NEIGHBORS, places.spacing)
+        levels = np.minimum.outer(places.levels, of_dates).ravel()[self._cells]
+        self._points = Points(points[self._cells], levels, SPACE_TIME_NEIGHBORS, places.spacing)
 
     def _fit(self, left: np.ndarray) -> float:
         """Fit the kernel, and return the factor by which the pace should change."""
@@ -67,12 +65,15 @@ class SpaceTime:
         return 1.0 if 0.6 < change < 1.6 else change
 
     def predict(self, left: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
-        """Return the table with its wanted gaps filled. Some coarse ones are filled on the way."""
+        """Return the table with its wanted gaps filled.
+
+        The coarsest gaps come first, with many neighbours, since the others follow from those.
+        """
         values, is_wanted = left.ravel()[self._cells], is_wanted.ravel()[self._cells]
         is_known = ~np.isnan(values)
-        is_coarse = self._points.rank < min(len(values) // X_COARSE, X_MOST)
+        is_coarse = self._points.rank < min(len(values) // COARSE_SHARE, MOST_COARSE)
         values = np.nan_to_num(values)
-        for cells, m in ((is_coarse, X_M1), (is_wanted, X_M2)):
+        for cells, m in ((is_coarse, COARSE_NEIGHBORS), (is_wanted, SPACE_TIME_NEIGHBORS)):
             gaps = self._points.gaps(is_known, cells, m)
             for start in range(0, len(gaps.cells), _BATCH):
                 some = gaps.take(slice(start, start + _BATCH))

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._compute.layers import mixed
 from ..._compute.random import normals
+from ..._compute.simd import LANES
 from ..._engine.tile.field import bands_of
 from ..constants import LAYER_HEAD, LAYER_KERNEL_TERMS, MIX_SCALES
 from ..kernel.parts import Space
@@ -24,6 +25,7 @@ from .kernel import first_kernel, fitted_kernel
 from .mixing import Mix, Mixer, Sample
 
 _CURVE_NODES = 8
+_COARSEST = 16  # one place in so many
 
 
 class Links(NamedTuple):
@@ -216,6 +218,30 @@ class Sweeper:
             logs = [2 * np.log(sample.deviation[run]).mean() for run in runs] or [0.0]
             self._curves[series] = np.array(nodes), np.maximum.accumulate(logs)
         return np.exp(np.interp(sizes, *self._curves[series]))
+
+    def fine_squares(self, series: int) -> np.ndarray:
+        """Return the (dates, places) squared surprises that the mixes leave at known cells.
+
+        The coarsest places have none, since theirs are of another size.
+        """
+        fine = self.every_place(series).take(slice(len(self.places) // _COARSEST, None))
+        layers, rows = self.layers_of(series), np.arange(len(self.places))
+        left = np.empty((len(self.places), len(layers)), np.float32)
+        for start in range(0, len(layers), LANES):
+            some = layers[start : start + LANES]
+            coef = -np.column_stack([self.mixes[layer].coef[:, 0] for layer in some.tolist()])
+            coef[some, np.arange(len(some))] = 1.0
+            left[:, start : start + LANES] = self._guides(self.means, coef, rows)[:, : len(some)]
+        squares = np.full((len(self.times), len(self.places)), np.nan)
+        cells = np.ix_(layers % len(self.times), fine.cells)
+        is_known = self.is_known[np.ix_(layers, fine.cells)]
+        squares[cells] = np.where(is_known, fine.surprises(left).T ** 2, np.nan)
+        return squares
+
+    def usual_mix(self, layer: int) -> tuple[np.ndarray, float]:
+        """Return the coefficients of a layer with no known cell, and their relative error."""
+        summaries, _, error = self.summaries(layer)
+        return self.mixers[layer // len(self.times)].usual(summaries), error
 
     def patterned(self, layer: int, coef: np.ndarray, n_places: int | None = None) -> np.ndarray:
         """Return what a mix makes of a layer without its own cells, about a level of 0.

@@ -4,27 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.order import scramble, sort_keys, textbook_levels
+from ..._compute.order import textbook_levels
 from ..._compute.search import nearest
 from ..._compute.tree import spatial_order
-from ..constants import (
-    EMPTY_TRIAL_PLACES,
-    LAYER_NEIGHBORS,
-    MIX_SCALES,
-    MOST_BESIDE,
-    TAIL_CELLS,
-    TELLING_SHARE,
-    TRIAL_CELLS,
-)
+from ..constants import LAYER_NEIGHBORS, MOST_BESIDE, TELLING_SHARE
 from .chains import Points
 from .clouds import hidden_cells
-from .in_time import N_SMOOTHERS, in_steps
-from .space_time import SpaceTime
+from .in_time import in_steps
+from .roughness import Roughness
+from .series import Filled, Series
 from .sweeps import Sweeper
-from .tuning import Trial, Tuning, covering, roughness_of
 
 _GROSS_SPANS = 5.0  # of the middle 99% of a series, beyond it
-_LEAST_VARIANCE = 1e-24  # of a series' own, since only an observed cell may have none
+_GROSS_SAMPLE = 100_000
 
 
 class Scene(NamedTuple):
@@ -38,210 +30,78 @@ class Scene(NamedTuple):
     is_real: bool = False  # whether the caller has vouched for values that look like gross errors
 
 
-class Filled(NamedTuple):
-    """Hold tables like those of the scene. A series with no observed cell has NaN."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    gap: np.ndarray  # in cells, from the nearest observed one of the same layer
-
-
 def fill_window(scene: Scene, asked: list[int], as_guide: bool = False) -> Filled:
     """Predict the ``asked`` series, at every place that has an observed or a wanted cell.
 
-    With ``as_guide``, the mean is what the other layers alone say of each cell, observed or not.
-    The variance is then the part that a model of the observed cells would not know of.
+    The tables are like the scene's, and distances count in cells. A series with no observed cell
+    has NaN. With ``as_guide``, they are those of `Series.guide`.
     """
     shape = scene.values.shape
     found = Filled(*np.full((3, *shape), np.nan))
-    points = scene.points.reshape(-1, scene.points.shape[-1])
-    is_known = ~np.isnan(scene.values)
-    is_used = (is_known | scene.is_wanted).any(axis=(0, 1)).ravel() & np.isfinite(points).all(
-        axis=1
-    )
-    used, dates = np.flatnonzero(is_used), np.flatnonzero(np.isfinite(scene.times))
-    if not (len(used) and len(dates)):
-        return found
-    used = used[spatial_order(points[used])]
+    points, is_known = scene.points.reshape(-1, scene.points.shape[-1]), ~np.isnan(scene.values)
+    is_used = (is_known | scene.is_wanted).any(axis=(0, 1)).ravel()
+    used = np.flatnonzero(is_used & np.isfinite(points).all(axis=1))
+    used, dates = used[spatial_order(points[used])], np.flatnonzero(np.isfinite(scene.times))
 
     def table(cells: np.ndarray) -> np.ndarray:
         return cells.reshape(*shape[:2], -1)[:, dates][..., used]
 
+    values = table(scene.values)
+    asked = [k for k in asked if np.isfinite(values[k]).any()]
+    asked = [k for k in asked if as_guide or scene.is_wanted[k].any()]
+    if not asked:
+        return found
+    places = _ordered(points[used])
+    centres, units = np.array([_standardise(own, places, scene.is_real) for own in values]).T
     is_gap = ~is_known & (scene.is_wanted | is_known.any(axis=(0, 1)))
-    window = _Window(scene, points[used], scene.times[dates], table(scene.values))
-    wanted = [k for k in asked if window.has_cells(k) and (as_guide or scene.is_wanted[k].any())]
-    window.fit(wanted, table(hidden_cells(is_known, is_gap)))
-    for series in window.tunings:
-        columns = window.guide(series) if as_guide else window.predicted(series)
-        for out, column in zip(found, columns, strict=True):
-            out.reshape(*shape[:2], -1)[series][np.ix_(dates, used)] = column.T
+    is_hidden, times = table(hidden_cells(is_known, is_gap)), in_steps(scene.times[dates])
+    for series in _fitted(places, scene.sphere, times, values, is_hidden, asked):
+        k, (mean, variance, size) = (
+            series.number,
+            series.guide() if as_guide else series.predicted(),
+        )
+        own = centres[k] + units[k] * mean, units[k] ** 2 * variance, size - np.log(places.spacing)
+        for out, cells in zip(found, own, strict=True):
+            out.reshape(*shape[:2], -1)[k][np.ix_(dates, used)] = cells.T
     return found
 
 
-class _Window:
-    """Hold the fit of a window. Its tables are (places, layers), or (places, dates) of a series."""
+def _ordered(points: np.ndarray) -> Points:
+    levels = textbook_levels(points, np.arange(len(points)))
+    apart = levels[np.isfinite(levels) & (levels > 0)]
+    spacing = float(np.sqrt(np.quantile(apart, 0.25))) if len(apart) else 1.0
+    return Points(points, levels, LAYER_NEIGHBORS, spacing)
 
-    def __init__(
-        self, scene: Scene, points: np.ndarray, times: np.ndarray, values: np.ndarray
-    ) -> None:
-        n = len(points)
-        self._levels = textbook_levels(points, np.arange(n))
-        apart = self._levels[np.isfinite(self._levels) & (self._levels > 0)]
-        spacing = float(np.sqrt(np.quantile(apart, 0.25))) if len(apart) else 1.0
-        self._places = Points(
-            points, sort_keys(self._levels, np.arange(n)), LAYER_NEIGHBORS, spacing
-        )
-        self._sphere, self._times = scene.sphere, in_steps(times)
-        self._centres, self._units = np.zeros(len(values)), np.ones(len(values))
-        for series, own in enumerate(values):
-            if not np.isnan(own).all():
-                if not scene.is_real:
-                    _drop_gross(own, points)
-                self._centres[series] = np.nanmean(own)
-                self._units[series] = np.nanstd(own) or 1e-6 * abs(self._centres[series]) or 1.0
-                own -= self._centres[series]
-                own /= self._units[series]
-        self._beside = _telling(~np.isnan(values))
-        self._values = np.ascontiguousarray(values.reshape(-1, n).T, np.float32)
-        self.tunings: dict[int, Tuning] = {}
-        self._in_time: dict[int, SpaceTime] = {}
 
-    def _columns(self, series: int) -> slice:
-        return slice(series * len(self._times), (series + 1) * len(self._times))
+def _fitted(
+    places: Points,
+    sphere: bool,
+    times: np.ndarray,
+    values: np.ndarray,
+    is_hidden: np.ndarray,
+    asked: list[int],
+) -> list[Series]:
+    """Sweep without the hidden cells, tune the ``asked`` series on those, and sweep with all."""
+    beside = _telling(~np.isnan(values))
+    needed = {*asked}.union(*(beside[k].tolist() for k in asked))
+    values[[k for k in range(len(values)) if k not in needed]] = np.nan
+    is_hidden &= ~np.isnan(values)
+    is_hidden &= (~np.isnan(values) & ~is_hidden).any(axis=(1, 2), keepdims=True)
+    values = np.ascontiguousarray(values.reshape(-1, len(places)).T, np.float32)
+    is_hidden = is_hidden.reshape(-1, len(places)).T
 
-    def has_cells(self, series: int) -> bool:
-        return not np.isnan(self._values[:, self._columns(series)]).all()
-
-    def fit(self, wanted: list[int], hidden: np.ndarray) -> None:
-        """Fit without the ``hidden`` cells, judge the ``wanted`` series there, and fit to all."""
-        if not wanted:
-            return
-        needed = {*wanted}.union(*(self._beside[series].tolist() for series in wanted))
-        for series in {*range(len(hidden))} - needed:
-            self._values[:, self._columns(series)] = np.nan
-        for series, own in enumerate(hidden):
-            is_left = ~np.isnan(self._values[:, self._columns(series)]) & ~own.T
-            own &= is_left.any()
-        is_hidden = hidden.reshape(-1, len(self._places)).T & ~np.isnan(self._values)
-        shown = np.where(is_hidden, np.nan, self._values)
-        self._sweeper = Sweeper(self._places, self._sphere, self._times, shown, self._beside)
-        self._sweeper.sweep()
-        self._sweeper.fit_kernels(wanted)
-        self._sweeper.sweep()
-        for series in wanted:
-            self.tunings[series] = Tuning.of(
-                self._trial(series, is_hidden[:, self._columns(series)])
-            )
-        self._sweeper.reveal(self._values)
-        self._sweeper.sweep()
-        self._sweeper.sweep()
-
-    def _from_layers(self, series: int) -> tuple[Filled, np.ndarray]:
-        """Return the sweeps' prediction, before any tuning, and the inherited part of its variance.
-
-        A date with no known cell gets the series' usual mix, about the level that others suggest.
-        """
-        sweeper, columns = self._sweeper, self._columns(series)
-        mean = sweeper.means[:, columns] + sweeper.levels[columns]
-        variance, inherited, gap = np.zeros((3, *mean.shape))
-        gap -= np.inf
-        empty = np.flatnonzero(~sweeper.is_known[columns].any(axis=1)).tolist()
-        levels = sweeper.guessed_levels(series) if empty else np.empty(0)
-        usual = self._error_if_empty(series, levels) if empty else 0.0
-        for date, layer in enumerate(range(columns.start, columns.stop)):
-            if date in empty:
-                summaries, _, error = sweeper.summaries(layer)
-                pattern = sweeper.patterned(layer, sweeper.mixers[series].usual(summaries))
-                mean[:, date], gap[:, date] = levels[date] + pattern, np.inf
-                variance[:, date] = inherited[:, date] = usual * error
-            elif len(cells := sweeper.links[layer].gaps.cells):
-                gap[cells, date] = sweeper.links[layer].gap_sizes
-                variance[cells, date] = sum(sweeper.doubts[layer])
-                inherited[cells, date] = sweeper.doubts[layer].inherited
-        return Filled(mean, variance, gap), inherited
-
-    def _error_if_empty(self, series: int, levels: np.ndarray) -> float:
-        """Predict each observed date as if it were empty. Return the variance for an error of 1."""
-        sweeper, squares = self._sweeper, []
-        cells = self._places.order[:EMPTY_TRIAL_PLACES]
-        for layer in sweeper.layers_of(series).tolist():
-            summaries, dates, error = sweeper.summaries(layer)
-            if len(dates):
-                coef = sweeper.mixers[series].usual(summaries)
-                guess = sweeper.patterned(layer, coef, len(cells)) + levels[layer % len(levels)]
-                known = cells[sweeper.is_known[layer, cells]]
-                centre = sweeper.means[cells, layer].mean() - sweeper.means[:, layer].mean()
-                squares.append((self._values[known, layer] - centre - guess[known]) ** 2 / error)
-        every = np.concatenate([[], *squares])
-        # Errors on a few dates tell little, and those of one date share its level's.
-        scarcity = (len(squares) + 1) / max(len(squares) - 1, 0.5)
-        return scarcity * covering(every, np.ones(len(every)), 1.0, TAIL_CELLS / 100)
-
-    def _roughness(self, series: int) -> np.ndarray:
-        sweeper = self._sweeper
-        layers = sweeper.layers_of(series).tolist()
-        cells = np.concatenate([sweeper.links[layer].terms.cells for layer in layers])
-        squares = np.concatenate([sweeper.mixes[layer].squares for layer in layers])
-        return roughness_of(self._places, cells, squares)
-
-    def _in_space_and_time(
-        self, series: int, mean: np.ndarray, is_wanted: np.ndarray
-    ) -> np.ndarray:
-        """Return how far space-time kriging is from the layers' ``mean``, at the wanted cells."""
-        is_known = self._sweeper.is_known[self._columns(series)].T
-        is_seen = is_known.any(axis=0)
-        if is_seen.sum() < 2 or not is_wanted.any():
-            return np.zeros(mean.shape)
-        levels = mean.mean(axis=0)
-        lasting = self._sweeper.mixers[series].shared[:N_SMOOTHERS, MIX_SCALES // 2].sum()
-        base = levels + np.clip(lasting, 0, 1) * (mean - levels)[:, is_seen].mean(axis=1)[:, None]
-        left = np.where(is_known, mean - base, np.nan)
-        if series not in self._in_time:
-            where = self._places, self._levels, self._sphere, self._times
-            self._in_time[series] = SpaceTime(*where, left)
-        return np.where(
-            is_wanted, base + self._in_time[series].predict(left, is_wanted) - mean, 0.0
-        )
-
-    def _trial(self, series: int, is_hidden: np.ndarray) -> Trial:
-        (mean, variance, gap), _ = self._from_layers(series)
-        draw = scramble(np.arange(is_hidden.size)).reshape(is_hidden.shape) / 2.0**64 + 0.5
-        is_tried = is_hidden & (draw * is_hidden.sum() < TRIAL_CELLS)
-        change = self._in_space_and_time(series, mean, is_tried)
-        place, date = np.nonzero(is_tried)
-        error = self._values[:, self._columns(series)][is_tried] - mean[is_tried]
-        tried = gap[is_tried], date, error, change[is_tried], variance[is_tried]
-        return Trial(*tried, self._roughness(series)[place])
-
-    def _factors(self, series: int, gap: np.ndarray) -> np.ndarray:
-        tuning = self.tunings[series]
-        factors = tuning.factor(gap, self._roughness(series)[:, None])
-        return np.where(gap == np.inf, tuning.gain_if_empty, factors)
-
-    def _in_units(
-        self, series: int, mean: np.ndarray, variance: np.ndarray, gap: np.ndarray
-    ) -> Filled:
-        unit, variance = self._units[series], np.maximum(variance, _LEAST_VARIANCE)
-        cells = np.exp(gap) / self._places.spacing
-        return Filled(self._centres[series] + unit * mean, unit**2 * variance, cells)
-
-    def predicted(self, series: int) -> Filled:
-        """Return the blend of one series."""
-        (mean, variance, gap), _ = self._from_layers(series)
-        shares = np.where(gap == -np.inf, 0.0, self.tunings[series].share(gap))
-        mean += shares * self._in_space_and_time(series, mean, shares > 0)
-        self._in_time.pop(series, None)
-        return self._in_units(series, mean, variance * self._factors(series, gap), gap)
-
-    def guide(self, series: int) -> Filled:
-        """Return what the other layers say of each cell of one series."""
-        (mean, _, gap), inherited = self._from_layers(series)
-        for layer in self._sweeper.layers_of(series).tolist():
-            column = mean[:, layer % len(self._times)]
-            column[:] = column.mean() + self._sweeper.patterned(
-                layer, self._sweeper.mixes[layer].coef
-            )
-        return self._in_units(series, mean, inherited * self._factors(series, gap), gap)
+    sweeper = Sweeper(places, sphere, times, np.where(is_hidden, np.nan, values), beside)
+    sweeper.sweep()
+    sweeper.fit_kernels(asked)
+    sweeper.sweep()
+    roughness = Roughness(places)
+    every = [Series(sweeper, roughness, k) for k in asked]
+    for series in every:
+        series.tune(values[:, series.columns], is_hidden[:, series.columns])
+    sweeper.reveal(values)
+    sweeper.sweep()
+    sweeper.sweep()
+    return every
 
 
 def _telling(is_known: np.ndarray) -> list[np.ndarray]:
@@ -260,10 +120,23 @@ def _telling(is_known: np.ndarray) -> list[np.ndarray]:
     return found
 
 
+def _standardise(values: np.ndarray, places: Points, is_real: bool) -> tuple[float, float]:
+    """Centre and scale a (dates, places) series in place. Returns its centre and its unit."""
+    if np.isnan(values).all():
+        return 0.0, 1.0
+    if not is_real:
+        _drop_gross(values, places.points)
+    centre = float(np.nanmean(values))
+    unit = float(np.nanstd(values)) or 1e-6 * abs(centre) or 1e-6
+    values -= centre
+    values /= unit
+    return centre, unit
+
+
 def _drop_gross(values: np.ndarray, points: np.ndarray) -> None:
-    """Blank the cells of a (dates, places) series that are far beyond it, and stand alone."""
+    """Blank the cells of a series that are far beyond it, unless those around them are too."""
     known = values[~np.isnan(values)]
-    low, high = np.quantile(known[:: 1 + len(known) // 100_000], [0.005, 0.995])
+    low, high = np.quantile(known[:: 1 + len(known) // _GROSS_SAMPLE], [0.005, 0.995])
     excess = np.maximum(low - values, values - high) / (high - low) if high > low else 0 * values
     dates, cells = np.nonzero(excess > _GROSS_SPANS)
     if len(cells):

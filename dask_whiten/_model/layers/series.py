@@ -1,0 +1,127 @@
+"""One series of a window: its two candidates, their trial under clouds, and their blend."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compute.order import uniform
+from ..constants import EMPTY_TRIAL_PLACES, HINT_POWERS, MIX_SCALES, TAIL_CELLS, TRIAL_CELLS
+from .in_time import N_SMOOTHERS
+from .roughness import Roughness
+from .space_time import SpaceTime
+from .sweeps import Sweeper
+from .tuning import Blend, Gaps, Spread, covering
+
+_LEAST_VARIANCE = 1e-24  # of the series' own, since only an observed cell may have none
+
+
+class Filled(NamedTuple):
+    """Hold a prediction, its variance, and the log of the distance to its layer's nearest cell."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    size: np.ndarray
+
+
+class Series:
+    """Follow one series through the sweeps. Each table is (places, dates)."""
+
+    def __init__(self, sweeper: Sweeper, roughness: Roughness, number: int) -> None:
+        self._sweeper, self._roughness, self.number = sweeper, roughness, number
+        n_dates = len(sweeper.times)
+        self.columns = slice(number * n_dates, (number + 1) * n_dates)
+        self._in_time: SpaceTime | None = None
+
+    def tune(self, truth: np.ndarray, is_hidden: np.ndarray) -> None:
+        """Set the blend and the variance, while the sweeps still lack the hidden cells."""
+        mean, gaps = self._from_layers()
+        draw = uniform(np.arange(is_hidden.size)).reshape(is_hidden.shape)
+        is_tried = is_hidden & (draw * is_hidden.sum() < TRIAL_CELLS)
+        change = self._from_space_and_time(mean, is_tried)[is_tried]
+        gaps, date, error = gaps.take(is_tried), np.nonzero(is_tried)[1], (truth - mean)[is_tried]
+        self._blend = Blend.of(gaps.size, date, error, change)
+        share, is_part = self._blend(gaps.size), np.isfinite(gaps.size)
+        blended = date, error - share * change, change * (share > 0)
+        self._spread = Spread.of(gaps.take(is_part), *(each[is_part] for each in blended))
+
+    def predicted(self) -> Filled:
+        """Return the blend of the two candidates."""
+        mean, gaps = self._from_layers()
+        share = np.where(gaps.size == -np.inf, 0.0, self._blend(gaps.size))
+        change = self._from_space_and_time(mean, share > 0)
+        self._in_time = None
+        variance, is_part = self._blend.gain_if_empty * gaps.variance, np.isfinite(gaps.size)
+        variance[is_part] = self._spread(gaps.take(is_part), change[is_part])
+        return Filled(mean + share * change, variance, gaps.size)
+
+    def guide(self) -> Filled:
+        """Return what the other layers alone say of each cell, and the variance of their guesses."""
+        sweeper, (mean, gaps) = self._sweeper, self._from_layers()
+        for layer in sweeper.layers_of(self.number).tolist():
+            column = mean[:, layer - self.columns.start]
+            column[:] = column.mean() + sweeper.patterned(layer, sweeper.mixes[layer].coef)
+        is_empty = gaps.size == np.inf
+        factors = np.where(is_empty, self._blend.gain_if_empty, self._spread.by_size(gaps.size))
+        return Filled(mean, factors * gaps.inherited, gaps.size)
+
+    def _from_layers(self) -> tuple[np.ndarray, Gaps]:
+        """Return the sweeps' prediction. The size of the gap is minus infinity at a known cell.
+
+        A date with no known cell gets the series' usual mix, about the level that others suggest.
+        """
+        sweeper, columns = self._sweeper, self.columns
+        mean = sweeper.means[:, columns] + sweeper.levels[columns]
+        variance, inherited, size = np.zeros(mean.shape), np.zeros(mean.shape), mean - np.inf
+        lasting, passing = self._roughness(sweeper.fine_squares(self.number))
+        is_seen = sweeper.is_known[columns].any(axis=1)
+        for date in np.flatnonzero(is_seen).tolist():
+            links = sweeper.links[columns.start + date]
+            if len(cells := links.gaps.cells):
+                doubt = sweeper.doubts[columns.start + date]
+                size[cells, date], inherited[cells, date] = links.gap_sizes, doubt.inherited
+                variance[cells, date] = doubt.own + doubt.inherited
+        if not is_seen.all():
+            levels = sweeper.guessed_levels(self.number)
+            usual = self._variance_if_empty(mean, levels, lasting ** HINT_POWERS[0])
+            for date in np.flatnonzero(~is_seen).tolist():
+                coef, error = sweeper.usual_mix(columns.start + date)
+                mean[:, date] = levels[date] + sweeper.patterned(columns.start + date, coef)
+                variance[:, date] = inherited[:, date] = usual * error
+                size[:, date] = np.inf
+        variance, lasting = np.maximum(variance, _LEAST_VARIANCE), lasting[:, None]
+        return mean, Gaps(size, variance, inherited, np.broadcast_to(lasting, mean.shape), passing)
+
+    def _variance_if_empty(
+        self, mean: np.ndarray, levels: np.ndarray, roughness: np.ndarray
+    ) -> np.ndarray:
+        """Predict each observed date as if it were empty, to scale the error of a smoother."""
+        sweeper, squares = self._sweeper, []
+        cells, layers = sweeper.places.order[:EMPTY_TRIAL_PLACES], sweeper.layers_of(self.number)
+        for layer in layers.tolist() if len(layers) > 1 else ():
+            date, (coef, error) = layer - self.columns.start, sweeper.usual_mix(layer)
+            guess = levels[date] + sweeper.patterned(layer, coef, len(cells))
+            guess += mean[cells, date].mean() - mean[:, date].mean()  # as these cells are a sample
+            known = cells[sweeper.is_known[layer, cells]]
+            squares.append(((mean[:, date] - guess) ** 2 / roughness)[known] / error)
+        every = np.concatenate([[], *squares])
+        # The errors of one date share that of its level, so a few dates tell little.
+        scarcity = (len(squares) + 1) / max(len(squares) - 1, 0.5)
+        return roughness * scarcity * covering(every, np.ones(len(every)), 1.0, TAIL_CELLS / 100)
+
+    def _from_space_and_time(self, mean: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        """Return how far space-time kriging is from the layers' ``mean``, at the wanted cells.
+
+        It works about each date's level, and as much of each place's mean as lasts in the mixes.
+        """
+        sweeper = self._sweeper
+        is_known = sweeper.is_known[self.columns].T
+        is_seen = is_known.any(axis=0)
+        if is_seen.sum() < 2 or not is_wanted.any():
+            return np.zeros(mean.shape)
+        levels = mean.mean(axis=0)
+        lasting = sweeper.mixers[self.number].shared[:N_SMOOTHERS, MIX_SCALES // 2].sum()
+        base = levels + np.clip(lasting, 0, 1) * (mean - levels)[:, is_seen].mean(axis=1)[:, None]
+        left = np.where(is_known, mean - base, np.nan)
+        if self._in_time is None:
+            self._in_time = SpaceTime(sweeper.places, sweeper.sphere, sweeper.times, left)
+        return np.where(is_wanted, base + self._in_time.predict(left, is_wanted) - mean, 0.0)
