@@ -119,9 +119,15 @@ class CellAreas(NamedTuple):
 
 def degree_sizes(east: np.ndarray, north: np.ndarray) -> Axes:
     """Return a factor for each longitude and each latitude of a grid, whose product is an area."""
-    across, down = (Spacing.of_axis(np.sort(axis)) or Spacing.even(1.0) for axis in (east, north))
-    (left, right), (bottom, top) = across.edges(east), down.edges(north)
+    axes = _ascending(east, north, in_degrees=True)
+    across, down = (Spacing.of_axis(axis) or Spacing.even(1.0) for axis in axes)
+    (left, right), (bottom, top) = across.edges(east, 360), down.edges(north)
     return np.radians(right - left), _belt(geometry.WGS84, top) - _belt(geometry.WGS84, bottom)
+
+
+def _ascending(x: np.ndarray, y: np.ndarray, in_degrees: bool) -> Axes:
+    """Sort a grid's axes. Longitudes run on across the date line, where 181 follows 179."""
+    return np.sort(np.unwrap(x, period=360) if in_degrees else x), np.sort(y)
 
 
 def _semi_axes(crs: str) -> tuple[float, float]:
@@ -217,5 +223,5 @@ def _grid_axes(table: Table, places: Places) -> tuple[str, Axes] | None:
             crs = places.given_crs
         if crs is not None:
             x, y = (frame[name].to_numpy().astype(float) for name in names)
-            return crs, (np.sort(np.unwrap(x, period=360) if is_lon_lat(crs) else x), np.sort(y))
+            return crs, _ascending(x, y, is_lon_lat(crs))
     return None

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._base.errors import warn
+from .._base.errors import Caller, on_behalf_of, warn
 from .._base.version import __version__
 from .._engine.footprint import KM_A_DEGREE, Footprint, check_max_distance, survey
 from .._engine.graph.job import Job
@@ -27,6 +27,7 @@ from .._io.rows.opening import with_bands
 from .._io.rows.table import ReadOptions
 from .._model.predict.map_blocks import CellReader, Coverage, Mapper
 from .._model.predict.model import Model
+from .._model.predict.training_set import TrainingSet
 from .applicability.area import Area, check_features
 from .expected_error import marks
 
@@ -134,7 +135,7 @@ class MapRequest:
         compile_kernels(Job(None, False))
         coverage = Coverage((source, target), footprint, step, self.max_distance, self.mask)
         bands = {DISSIMILARITY: area().dissimilarity} if self.has_dissimilarity else {}
-        mapper = Mapper(model, m, read, coverage, bands)
+        mapper = _CallersMapper(model, m, read, coverage, bands)
         names = mapper.column_names
         arrays = mapper.arrays(training, times, y, x)
 
@@ -170,6 +171,20 @@ class MapRequest:
                 "resolution= (--resolution)."
             )
         return cells
+
+
+class _CallersMapper(Mapper):
+    """Point the warnings of each block at the line that asked for the map."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._caller = Caller.find()
+
+    def block(
+        self, training: TrainingSet, time: np.ndarray, y: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        with on_behalf_of(self._caller):
+            return super().block(training, time, y, x)
 
 
 def _column_attrs(names: Sequence[str], model: Model) -> dict[Hashable, Any]:

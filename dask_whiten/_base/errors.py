@@ -5,12 +5,14 @@ import difflib
 import importlib
 import inspect
 import re
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from types import FrameType, ModuleType
+from typing import Any, NamedTuple, Self
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -101,12 +103,46 @@ def _install(extra: str) -> str:
     return f"Install it with: pip install {' '.join(packages)}"
 
 
+class Caller(NamedTuple):
+    """Hold the line from which this package was called."""
+
+    filename: str
+    lineno: int
+    module: str
+
+    @classmethod
+    def find(cls) -> Self:
+        frame, _ = _first_frame_outside()
+        return cls(frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", ""))
+
+
+_CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+
+def _first_frame_outside() -> tuple[FrameType, int]:
+    """Return the frame that called this package, and its `stacklevel` for the function above."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+@contextlib.contextmanager
+def on_behalf_of(caller: Caller) -> Iterator[None]:
+    """Point a task's warnings at the line that made its lazy result, and not at the scheduler."""
+    token = _CALLER.set(caller)
+    try:
+        yield
+    finally:
+        _CALLER.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a UserWarning that points at the caller's line, not at this package."""
-    frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, UserWarning, stacklevel=depth)
+    if (caller := _CALLER.get()) is None:
+        warnings.warn(message, UserWarning, stacklevel=_first_frame_outside()[1])
+    else:
+        warnings.warn_explicit(message, UserWarning, *caller)
 
 
 @contextlib.contextmanager

@@ -48,10 +48,10 @@ class LatentModel(NamedTuple):
         assert isinstance(response, Latent)
         if training.holds_residuals:
             raise ValueError(
-                "Under method='whiten' or 'backfit', a model of classes, counts or amounts keeps "
-                "only what its learner has left, so a report cannot predict its rows. Report on a "
-                "fit with method='context' (--method context), or judge this one on held-out "
-                "rows, with scores or compare."
+                "Under method='whiten' or 'backfit', the trend of classes, counts or amounts is "
+                "the learner's, and a report runs no learner. Report on a fit with "
+                "method='context' (--method context), or judge this one on held-out rows, with "
+                "scores or compare."
             )
         if OBSERVED not in training.layout.tiles[0].names:
             raise ValueError(

@@ -12,6 +12,7 @@ from .._compute.order import scramble
 from .._compute.search import nearest
 from .._compute.sphere import EARTH_RADIUS
 from .._compute.tree import spatial_order
+from .._model.fit.folds import first_axes
 
 N_QUERIES = 10_000  # places that stand for a distribution of distances
 
@@ -26,7 +27,7 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, sphere: bool) -> Self:
-        points = _searchable(points)
+        points = first_axes(points, points.shape[1])
         row = spatial_order(points)
         return cls(points.take(row, axis=0), row, some_of(len(points), N_QUERIES), sphere)
 
@@ -38,7 +39,7 @@ class Cloud(NamedTuple):
 
     def from_places(self, places: np.ndarray) -> np.ndarray:
         """Return the distance from each of ``places`` to its nearest row."""
-        places = _searchable(places)
+        places = first_axes(places, places.shape[1])
         order = spatial_order(places)
         distances = np.empty(len(places))
         distances[order] = self._measure(self.points, places[order], 1)
@@ -100,10 +101,3 @@ def cell_keys(
     for column, start, side in zip(points.T, corner, sides, strict=True):
         keys = scramble(keys + np.floor((column - start) / side).astype(np.int64))
     return keys
-
-
-def _searchable(points: np.ndarray) -> np.ndarray:
-    """Return a copy that the search takes, which needs two axes or more."""
-    copy = np.zeros((len(points), max(points.shape[1], 2)))
-    copy[:, : points.shape[1]] = points
-    return copy

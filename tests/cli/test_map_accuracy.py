@@ -230,3 +230,25 @@ def test_predict_writes_no_std_for_a_learner_whose_error_is_not_known(rows):
     found = pd.read_parquet("out.parquet")
     assert list(found) == ["prediction"]
     assert_array_equal(found["prediction"], fitted.predict(rows))
+
+
+def test_the_error_to_expect_is_the_same_across_the_date_line():
+    rows = oracles.table(120)
+    rows = rows.assign(lon=176 + 8 * rows["lon"], lat=8 * rows["lat"])
+    fitted = dw.SpatialRegressor(features=[], kernel=dw.Exponential(300, 0.1), metric="sphere")
+    onwards = fitted.fit(rows, "z").predict_grid(1, (176, 0, 190, 8)).compute()
+    wrapped = onwards.assign_coords(
+        lon=onwards["lon"].copy(data=(onwards["lon"] + 180) % 360 - 180)
+    )
+    dw.write_map(onwards, "onwards.nc")
+    dw.write_map(wrapped, "wrapped.nc")
+    assert stored("wrapped.nc") == stored("onwards.nc")
+
+
+def test_a_warning_from_a_block_points_at_the_call_that_made_the_map(rows):
+    fitted = dw.SpatialRegressor(LinearRegression(), ("x", "y"), features=[], **GIVEN)
+    fitted.fit(rows[rows["y"] < 0.8], "z", covariates={"slope": "slope.nc"})
+    lazy = fitted.predict_grid(0.1, (0, 0, 2.4, 0.8))
+    with pytest.warns(UserWarning, match="'slope' is far outside") as caught:
+        lazy.compute(scheduler="threads")
+    assert {warning.filename for warning in caught} == {__file__}

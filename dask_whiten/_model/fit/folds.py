@@ -63,7 +63,7 @@ class Folds(NamedTuple):
         n_axes = schema.n_space
         if len(np.unique(coords[:, :n_axes], axis=0)) < 2 * N_FOLDS:
             n_axes = schema.n_dimensions
-        points = _first_axes(embedding(coords), n_axes)
+        points = first_axes(embedding(coords), n_axes)
         points = points[spatial_order(points)]
         place = _places(points, min(max(8, n // REGION_ROWS), 256))
         return cls(embedding, n_axes, points, in_turn(place), int(place.max()) + 1)
@@ -73,13 +73,14 @@ class Folds(NamedTuple):
         return math.ceil(N_FOLDS * min(max(enough / n_rows, ENOUGH_PLACES / self.n_places), 1))
 
     def __call__(self, coords: np.ndarray) -> np.ndarray:
-        points, n = _first_axes(self.embedding(coords), self.n_axes), len(self.anchors)
+        points, n = first_axes(self.embedding(coords), self.n_axes), len(self.anchors)
         return self.fold[
             nearest(self.anchors, np.arange(n), points, np.full(len(points), n), 1)[0][:, 0]
         ]
 
 
-def _first_axes(points: np.ndarray, n_axes: int) -> np.ndarray:
+def first_axes(points: np.ndarray, n_axes: int) -> np.ndarray:
+    """Return a copy of those axes that the search takes, which needs two or more."""
     kept = np.zeros((len(points), max(n_axes, 2)))
     kept[:, :n_axes] = points[:, :n_axes]
     return kept
