@@ -102,6 +102,20 @@ def test_names_as_products_write_them(name, date):
     assert dates_in([name], options())[0].start == pd.Timestamp(date)
 
 
+@pytest.mark.parametrize("numbers", ["0001 0002", "0000 0001", "0059 0060"])
+def test_numbers_that_count_tiles_are_no_time_of_day(numbers):
+    for day, cells in zip(DAYS, CELLS, strict=False):
+        for left, number in zip((0, 3), numbers.split(), strict=True):
+            write(f"v_{day:%Y%m%d}_{number}.tif", cells[:, left : left + 3], left)
+    assert_cube(opened(), CELLS[:3])
+
+
+@pytest.mark.parametrize("clocks", ["0000 0030", "0030", "1003 1004", "0001 0002 1200"])
+def test_other_numbers_are_a_time_of_day(clocks):
+    found = dates_in([f"v_20200117_{clock}.tif" for clock in clocks.split()], options())
+    assert [f"{date.start:%H%M}" for date in found] == clocks.split()
+
+
 @pytest.mark.parametrize(
     ("names", "cause", "remedy", "dates"),
     [

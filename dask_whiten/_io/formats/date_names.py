@@ -19,6 +19,7 @@ _CLOCK = re.compile(
     rf"(?P<hour>[01]\d|2[0-3])(?:[-:._]?(?P<minute>{_SIXTY})(?:[-:._]?(?P<second>{_SIXTY}))?)?(?!\d)"
 )
 _CLOCK_OR_END = r"(?=(?:\d\d){0,3}(?!\d))"
+_COUNTER = re.compile(r"[-_. ](\d{4})(?!\d)")
 _DIRECTIVES = {
     **dict.fromkeys("mdHMS", r"\d{1,2}"),
     **dict.fromkeys("bB", "[A-Za-z]{3,9}"),
@@ -66,8 +67,7 @@ class NamedDate(NamedTuple):
 
     def holds(self, time: datetime) -> bool:
         """Say whether a time falls in the period, give or take the day between time zones."""
-        midnight = datetime.combine(self.start, datetime.min.time())
-        return -1 <= (time - midnight) / timedelta(days=1) < _DAYS_IN[self.period] + 1
+        return -1 <= (time - _midnight(self.start)) / timedelta(days=1) < _DAYS_IN[self.period] + 1
 
 
 class _Mention(NamedTuple):
@@ -77,6 +77,10 @@ class _Mention(NamedTuple):
     match: re.Match[str]
     readings: dict[bool, datetime]  # by whether the day comes first
     end: int  # of the date and its time of day
+
+    def without_clock(self) -> "_Mention":
+        days = {order: _midnight(start) for order, start in self.readings.items()}
+        return self._replace(readings=days, end=self.match.end())
 
     def read(self, dayfirst: bool) -> NamedDate:
         name = self.match.string
@@ -103,6 +107,8 @@ def dates_in(names: Sequence[str], options: ReadOptions) -> list[NamedDate | Non
     if options.date_format is not None:
         return [_by_format(name, options.date_format) for name in names]
     mentions = [_mentions(name) for name in names]
+    if _are_counters([own[0] for own in mentions if own]):
+        mentions = [[own[0].without_clock(), *own[1:]] if own else [] for own in mentions]
     firsts = [own[0] for own in mentions if own]
     _check_no_rival(firsts)
     dayfirst = _day_comes_first(firsts) if options.dayfirst is None else options.dayfirst
@@ -183,6 +189,23 @@ def _time_of_day(clock: re.Match[str] | None) -> timedelta:
         return timedelta()
     hours, minutes, seconds = map(int, clock.groups("0"))
     return timedelta(hours=hours, minutes=minutes, seconds=seconds)
+
+
+def _midnight(time: datetime) -> datetime:
+    return datetime.combine(time, datetime.min.time())
+
+
+def _are_counters(mentions: list[_Mention]) -> bool:
+    """Say whether the four digits after the dates count tiles, as _0001 and _0002 do.
+
+    As times of day, they would be every minute from just after midnight.
+    """
+    found = [_COUNTER.match(each.match.string, each.match.end()) for each in mentions]
+    numbers = {int(match[1]) for match in found if match}
+    if not numbers or not all(found):
+        return False
+    is_a_run = max(numbers) - min(numbers) + 1 == len(numbers)
+    return numbers == {1} or (is_a_run and len(numbers) > 1 and min(numbers) < 60)
 
 
 def _check_no_rival(mentions: list[_Mention]) -> None:

@@ -49,11 +49,27 @@ def seem_dated(tiles: Sequence[Tile], options: ReadOptions) -> bool:
     found = [
         tile.attrs.get(TIME)
         or _tagged(tile)
-        or (_is_stack(tile, options) and tile.bands[0][0])
+        or (is_stack(tile, options) and tile.bands[0][0])
         or first_date_text(name, options)
         for tile, name in zip(tiles, _names(tiles, options), strict=True)
     ]
     return all(found) and len(set(found)) > 1
+
+
+def common_date(tiles: Sequence[Tile], options: ReadOptions) -> np.datetime64 | None:
+    """Return the time of the first tile, if all are clearly of its day.
+
+    A year alone is no date here, since it names the edition of a map, as in cover_2021.tif.
+    """
+    try:
+        times = _of_files(tiles, options)
+        if not all(map(_tagged, tiles)):
+            named = dates_in(_names(tiles, options), options)
+            if any(date and date.period == "year" for date in named):
+                return None
+    except ValueError:
+        return None
+    return _exact(times[0]) if len({time.date() for time in times}) == 1 else None
 
 
 def dated(tiles: Sequence[Tile], name: Hashable, options: ReadOptions) -> list[Tile] | None:
@@ -65,7 +81,7 @@ def dated(tiles: Sequence[Tile], name: Hashable, options: ReadOptions) -> list[T
         times = [(time,) for time in _of_one_tag(tiles, str(name), options)]
     elif not asks_for_dates(name):
         return None
-    elif all(_is_stack(tile, options) for tile in tiles):
+    elif all(is_stack(tile, options) for tile in tiles):
         times = _of_bands(tiles, options)
     else:
         times = [(_exact(time),) for time in _of_files(tiles, options)]
@@ -91,7 +107,7 @@ def _of_one_tag(tiles: Sequence[Tile], tag: str, options: ReadOptions) -> np.nda
     return to_time(text, tag, options).to_numpy()
 
 
-def _is_stack(tile: Tile, options: ReadOptions) -> bool:
+def is_stack(tile: Tile, options: ReadOptions) -> bool:
     """Say whether each band is described by a date, and not all by the same."""
     found = {first_date_text(description or "", options) for description, _, _ in tile.bands}
     return len(found) > 1 and None not in found

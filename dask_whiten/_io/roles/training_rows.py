@@ -9,6 +9,7 @@ from ..._base.checks import MAX_DIMENSIONS, check_metric, check_n_columns
 from ...kernels import Kernel, Kilometres
 from ..degrees import LonLat, named_degrees
 from ..meaning import is_length
+from ..rows.covariate_constants import Constant
 from ..rows.opening import open_table, with_bands
 from ..rows.table import ReadOptions, Table
 from ..source import fold
@@ -86,6 +87,7 @@ def open_input(
     xy = table.xy and (table.coords.index(table.xy[0]), table.coords.index(table.xy[1]))
     covariates = tuple((name, table.rasters[name].address) for name in sampled)
     replaced = set(map(fold, table.list_columns())) if sampled else set()
+    _check_constants(table, [name for name in sampled if fold(name) in replaced])
     return table, Schema(
         coords=table.coords,
         sphere=sphere,
@@ -167,3 +169,14 @@ def _is_other_than_degrees(table: Table, name: Hashable) -> bool:
 
 def _plain(name: Any) -> Hashable:
     return name.item() if isinstance(name, np.generic) else name
+
+
+def _check_constants(table: Table, replacing: list[Hashable]) -> None:
+    """Refuse a constant in the place of a training column, whose effect would be lost."""
+    for name in replacing:
+        if isinstance(table.rasters[name], Constant):
+            raise ValueError(
+                f"The covariate {name!r} is a constant, which would replace the column of that "
+                "name and hide its effect. Fit on the column, and give the constant in "
+                "covariates= (--covariates) when you predict or map."
+            )

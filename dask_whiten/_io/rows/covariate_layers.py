@@ -20,7 +20,7 @@ REAL = "real"
 #: The layer of a row that has none.
 NO_LAYER = -1
 #: How to make one layer of a cube serve all rows.
-CHOOSE_A_LAYER = "'PATH:VARIABLE[0]', or .isel on a DataArray"
+CHOOSE_A_LAYER = "'PATH:VARIABLE[0]' (a GeoTIFF's is band_1), or .isel on a DataArray"
 _EPOCH = "milliseconds since 1970-01-01"
 
 

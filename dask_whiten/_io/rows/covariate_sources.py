@@ -18,11 +18,17 @@ from ..credentials import hidden
 from ..decoding import DOUBT, decoded, unpacked
 from ..degrees import guessed_axes
 from ..formats.gdal import is_raster
-from ..formats.geotiff import HAS_PALETTE, LEGEND_TAGS, geotiff_tree, mosaic, read_tile
+from ..formats.geotiff import (
+    HAS_PALETTE,
+    LEGEND_TAGS,
+    Tile,
+    band_numbers,
+    geotiff_tree,
+    mosaic,
+    read_tile,
+)
 from ..formats.gridded import open_tree, tree_of
 from ..formats.kinds import GRIDDED, RASTERS, Found, find
-from ..formats.raster_cubes import open_cube
-from ..formats.raster_dates import seem_dated
 from ..formats.tree import Tree
 from ..meaning import holds_classes, period_of
 from ..options import ONLY_HDF4, ReadOptions, split_variable
@@ -31,6 +37,7 @@ from ..remote import link_of, stand_in
 from ..source import Request, fold, for_each
 from . import validity
 from .covariate_cells import Cells, JoinedCells
+from .covariate_rasters import open_rasters
 from .covariate_times import Times, joined_times, layers_of, read_times, time_variable
 from .covariates import Raster
 from .gridded.dimensions import layer_dims
@@ -178,7 +185,7 @@ def open_grid(
 def _variables(found: Found, given: str, use: _Use) -> Iterator[_Variable]:
     """Open one file, or the mosaic of some. For rows with a time, open each file of a cube."""
     request = plain_request(use.options.storage_options)
-    if found.files[1:] and found.kind in RASTERS:
+    if found.kind in RASTERS:
         yield _variable(_raster_tree(found, given, use), given, use.name, request)
         return
     if found.files[1:] and use.time is None:
@@ -190,22 +197,17 @@ def _variables(found: Found, given: str, use: _Use) -> Iterator[_Variable]:
 
 
 def _raster_tree(found: Found, given: str, use: _Use) -> Tree:
-    """Open rasters as a cube if they are dated layers of the same cells, or else as a mosaic."""
-    tiles = mosaic(for_each(found.files, read_tile))
+    """Open one raster or the tiles of one, as a cube if they are dated layers of the same cells."""
+    tiles: list[Tile] | None = for_each(found.files, read_tile)
+    if tiles and tiles[1:]:
+        tiles = mosaic(tiles)
     if not tiles:
         raise _not_one_raster(given, found)
-    are_layers = len({(tile.start, tile.shape) for tile in tiles}) < len(tiles)
-    # With no name, only the grid is wanted.
-    are_layers = are_layers and use.name is not None and not use.is_as_released
+    if use.name is None or use.is_as_released:  # with no name, only the grid is wanted
+        return geotiff_tree(tiles, ())
     plain = ReadOptions(use.options.storage_options)  # the others say how to read the rows
-    if are_layers and seem_dated(tiles, plain):
-        return Tree.of({"": open_cube(found.files, plain)})
-    if are_layers and use.time is not None:
-        raise ValueError(
-            "Several of its files cover the same cells, and they have no dates, so the first "
-            "would serve all times. Choose one, or give a cube that has the times."
-        )
-    return geotiff_tree(tiles, ())
+    is_whole = split_variable(given)[1] is None and use.name not in band_numbers(tiles[0])
+    return Tree.of({"": open_rasters(tiles, plain, use.time is not None, is_whole)})
 
 
 def _not_one_raster(given: str, found: Found) -> ValueError:

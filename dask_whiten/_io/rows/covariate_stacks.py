@@ -10,10 +10,14 @@ import xarray as xr
 
 from .. import archives, cf
 from ..credentials import hidden
+from ..formats.geotiff import mosaic, read_tile
 from ..formats.gridded import open_tree, tree_of
 from ..formats.kinds import RASTERS
 from ..formats.tree import Tree
 from ..options import ReadOptions, split_variable
+from ..paths import File
+from ..source import for_each
+from .covariate_rasters import as_cube
 from .covariate_sources import find_rasters, map_variables, plain_request
 from .gridded.levels import split_levels
 
@@ -72,6 +76,9 @@ def _bands_of_file(given: str, options: ReadOptions) -> Iterator[tuple[str, str]
     if found.kind == "zarr":  # whose variables come in another order each time
         names.sort()
     if names == [("band_1", "band_1")]:
+        if bands := _bands_in_files(found.files, ReadOptions(options.storage_options)):
+            yield from ((name, f"{path}:{name}") for name in bands)
+            return
         if found.files[1:]:
             raise ValueError(
                 "Its files have one band, which has no name. If they are the tiles or the dates of "
@@ -86,6 +93,13 @@ def _bands_of_file(given: str, options: ReadOptions) -> Iterator[tuple[str, str]
         spelled = [each for each in wanted if _can_be_spelled(path, each, name)]
         # With no variable, a path stands for the one that is called as the covariate is.
         yield name, f"{path}:{spelled[0]}" if spelled else path
+
+
+def _bands_in_files(files: list[File], options: ReadOptions) -> list[str]:
+    """Name the variables of a cube that has a file for each date and band."""
+    tiles = mosaic(for_each(files, read_tile))
+    cube = tiles and as_cube(tiles, options, has_time=False, is_whole=False)
+    return [str(name) for name in cube or () if not _BAND.fullmatch(str(name))]
 
 
 def _on_grid(tree: Tree) -> list[str]:
