@@ -22,7 +22,7 @@ from .._io.rows.clean import label
 from .._io.rows.shapes import Shapes, holds_shapes
 from .._io.rows.table import Table
 from .._model.predict.draws.joint import NewRows, join
-from .cell_areas import CellAreas, Places, cell_areas
+from .cell_areas import Areas, Places, cell_areas
 from .groups import by_label, by_polygon
 
 AREA = "area"
@@ -103,7 +103,7 @@ def _sampling(request: NewRows, given: Any, name: str) -> tuple[NewRows, Hashabl
     return request._replace(options=options), name
 
 
-def _areas(table: Table, places: Places | None, are_asked_for: bool) -> CellAreas | None:
+def _areas(table: Table, places: Places | None, are_asked_for: bool) -> Areas | None:
     """Return the cells' areas. Unless they are asked for, only a grid in degrees has them."""
     areas = cell_areas(table, places, only_degrees=not are_asked_for)
     if areas is None and are_asked_for:
@@ -115,7 +115,7 @@ def _areas(table: Table, places: Places | None, are_asked_for: bool) -> CellArea
     return areas
 
 
-def _with_areas(areas: CellAreas, column: str, frame: pd.DataFrame) -> pd.DataFrame:
+def _with_areas(areas: Areas, column: str, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{column: areas(frame)})
 
 

@@ -1,12 +1,15 @@
 """The true area of each row's cell, in km² on the ellipsoid of the grid's reference system."""
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple, Self
 
 import dask
 import numpy as np
 import pandas as pd
+import xarray as xr
 from dask.delayed import delayed
+from scipy.spatial import KDTree
 
 from .._engine.column import floats_of
 from .._io import cf, geometry
@@ -22,6 +25,8 @@ _ROUNDING = {True: 1e-6, False: 1e-2}  # that a projection may add, in degrees a
 _MOST_STEPS = 10  # in a gap between a table's lines that still tells of their spacing
 _UNEVEN = 0.15  # of a step, by which coordinates that were rounded may miss their lines
 _INNER_SHARE = 0.1  # of a cell, over which a projection's scale is measured
+_MESH_SIDE = 512  # cells of a curvilinear grid that are measured, each way
+_FOLDED_SHARE = 0.02  # of them, as along the seam of an ocean model
 
 Axes = tuple[np.ndarray, np.ndarray]
 
@@ -117,6 +122,60 @@ class CellAreas(NamedTuple):
             return _projected_areas(self.crs, (x, y), (right - left, top - bottom))
 
 
+class MeshAreas(NamedTuple):
+    """Give the rows of a swath or a curvilinear grid the area of the nearest measured cell."""
+
+    places: Places
+    centres: KDTree  # Earth-centred
+    areas: np.ndarray
+    are_known: bool = True
+
+    @classmethod
+    def of(cls, table: Table, places: Places) -> Self | None:
+        """Return None unless the longitudes and latitudes form a mesh, as tracks do not."""
+        if (mesh := _mesh(table)) is None:
+            return None
+        steps = [math.ceil(size / _MESH_SIDE) for size in mesh[0].shape]
+        middles = tuple(slice(step // 2, None, step) for step in steps)
+        lon, lat = (each[middles].to_numpy().astype(float) for each in mesh)
+        points = _on_earth(lon.ravel(), lat.ravel()).reshape(*lon.shape, 3)
+        normals = np.cross(*np.gradient(points, *steps, axis=(0, 1)))
+        facing = np.sign((normals * points).sum(axis=2))
+        is_measured = np.isfinite(facing)
+        if not is_measured.any() or abs(facing[is_measured].mean()) < 1 - 2 * _FOLDED_SHARE:
+            return None
+        areas = np.linalg.norm(normals[is_measured], axis=1)
+        return cls(places, KDTree(points[is_measured]), areas)
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the area of each row's cell."""
+        points = _on_earth(*self.places.read(frame, geometry.WGS84))
+        is_there = np.isfinite(points).all(axis=1)
+        areas = np.full(len(points), np.nan)
+        areas[is_there] = self.areas[self.centres.query(points[is_there])[1]]
+        return areas
+
+
+Areas = CellAreas | MeshAreas
+
+
+def _mesh(table: Table) -> tuple[xr.Variable, xr.Variable] | None:
+    """Return the longitude and the latitude of a grid that has them for each of its cells."""
+    if table.grid is None:
+        return None
+    frame = table.grid.frame
+    found = {cf.role(name, each): each for name, each in frame.variables.items() if each.ndim > 1}
+    if not found.keys() >= {"lon", "lat"} or found["lon"].dims != found["lat"].dims:
+        return None
+    lon, lat = found["lon"].squeeze(), found["lat"].squeeze()
+    if lon.ndim < 2 or any(frame[dim].dtype.kind == "M" for dim in lon.dims[-2:]):
+        return None
+    first, last = (dict.fromkeys(lon.dims[:-2], end) for end in (0, -1))
+    if first and not lon[first].equals(lon[last]):  # the cells move with time
+        return None
+    return lon[first], lat[first]
+
+
 def degree_sizes(east: np.ndarray, north: np.ndarray) -> Axes:
     """Return a factor for each longitude and each latitude of a grid, whose product is an area."""
     axes = _ascending(east, north, in_degrees=True)
@@ -167,6 +226,18 @@ def _in_space(crs: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         system = system.source_crs
     radians = system.axis_info[0].unit_conversion_factor
     lon, lat = (radians * angle for angle in projected(x, y, crs, system.to_wkt()))
+    return _on_ellipsoid(crs, lon, lat)
+
+
+def _on_earth(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Return the same for degrees of WGS 84, and NaN where a fill value stands for those."""
+    lat = np.where((abs(lat) <= 90) & (abs(lon) <= 720), lat, np.nan)
+    with np.errstate(invalid="ignore"):  # the scan reports infinity
+        return _on_ellipsoid(geometry.WGS84, np.radians(lon), np.radians(lat))
+
+
+def _on_ellipsoid(crs: str, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Return Earth-centred coordinates for radians."""
     major, minor = _semi_axes(crs)
     normal = major**2 / np.hypot(major * np.cos(lat), minor * np.sin(lat))
     ring = normal * np.cos(lat)
@@ -174,7 +245,7 @@ def _in_space(crs: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), height])
 
 
-def cell_areas(table: Table, places: Places | None, only_degrees: bool) -> CellAreas | None:
+def cell_areas(table: Table, places: Places | None, only_degrees: bool) -> Areas | None:
     """Return the areas of the rows' cells, or None unless they are a grid in a known system."""
     if places is None or places.given_crs is None:
         return None
@@ -183,6 +254,8 @@ def cell_areas(table: Table, places: Places | None, only_degrees: bool) -> CellA
         return None
     if axes is not None:
         return CellAreas(places, crs, *map(Spacing.of_axis, axes))
+    if is_lon_lat(crs) and (of_mesh := MeshAreas.of(table, places)):
+        return of_mesh
     find = delayed(_lines, pure=False)
     where = delayed((places, crs), traverse=False)
     found = dask.compute(*(find(part, where) for part in table.partitions))

@@ -9,6 +9,7 @@ import shapely
 import xarray as xr
 
 import dask_whiten as dw
+from dask_whiten._api import cell_areas
 from tests.fields import field
 
 pytestmark = [
@@ -86,3 +87,34 @@ def test_cells_of_unknown_size_have_a_mean_and_no_total(globe):
     expected = np.average(globe.predict(table), weights=np.cos(np.radians(table["lat"])))
     assert found["mean"] == pytest.approx(expected, rel=1e-3)
     assert found[["total", "total_std"]].isna().all()
+
+
+def as_mesh(cells):
+    """Give each cell its longitude and latitude, in the place of the axes and their system."""
+    to_degrees = pyproj.Transformer.from_crs(cells.rio.crs, 4326, always_xy=True)
+    lon, lat = to_degrees.transform(*np.meshgrid(cells["x"], cells["y"]))
+    places = {"lon": (("j", "i"), lon), "lat": (("j", "i"), lat)}
+    return xr.Dataset({"a": (("j", "i"), np.ones(lon.shape))}, places)
+
+
+@pytest.mark.parametrize(("side", "tolerance"), [(512, 0.005), (3, 0.1)])
+@pytest.mark.parametrize(
+    ("crs", "left", "top", "step"),
+    [(3857, 19_000_000, 12_000_000, 400_000), (3031, -100_000, 87_500, 25_000)],
+)
+def test_a_curvilinear_grid_counts_by_area(
+    globe, monkeypatch, crs, left, top, step, side, tolerance
+):
+    monkeypatch.setattr(cell_areas, "_MESH_SIDE", side)
+    cells, area = raster(crs, left, top, step)
+    found = globe.predict_average(as_mesh(cells))
+    assert area_of(found) == pytest.approx(area, rel=tolerance)
+    by_axes = globe.predict_average(cells, weights="area")
+    assert found["mean"].item() == pytest.approx(by_axes["mean"].item(), abs=tolerance)
+
+
+def test_places_that_form_no_mesh_count_equally(globe):
+    lon, lat = np.random.default_rng(0).uniform(0, 60, (2, 6, 8))
+    floats = xr.Dataset(coords={"lon": (("j", "i"), lon), "lat": (("j", "i"), lat)})
+    found = globe.predict_average(floats)
+    assert (found["total"] / found["mean"]).item() == pytest.approx(48)
