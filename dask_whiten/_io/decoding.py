@@ -15,7 +15,7 @@ from .._base.errors import ignoring, require
 from .meaning import as_number
 from .options import ONLY_HDF4, spell
 
-#: Attributes that say why a variable cannot be used, or why its values may not be what they seem.
+#: Attributes that say why a variable cannot be used. A model of an earlier release bears a doubt.
 FAULT, DOUBT = "dask_whiten_fault", "dask_whiten_doubt"
 SCALING, FILLS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
@@ -139,6 +139,8 @@ def unpacked(variable: xr.Variable, name: Hashable, packing: str | None) -> xr.V
     ``packing`` is the caller's rule for those. With none, the file must leave no doubt of it.
     """
     variable = decoded(variable, name)
+    if DOUBT in variable.attrs and packing != ONLY_HDF4:
+        raise ValueError(f"{name!r} {variable.attrs[DOUBT]}")
     scales = _stated_as(_OTHER_SCALES, 1, variable)
     offsets = _stated_as(_OTHER_OFFSETS, 0, variable)
     if not (scales or offsets) or variable.encoding.keys() & {*SCALING}:

@@ -160,7 +160,6 @@ class Source:
     ``xy`` names the columns that are x and y in ``crs``, and ``geometry`` a column of points
     that is still to be split. ``token`` returns a value that changes with the input.
     ``degrees`` names the longitude and latitude of an input that says so only by their units.
-    ``doubts`` are warnings about it.
     ``described`` has each variable's unit and names, and ``coded`` those whose numbers are classes.
     """
 
@@ -176,7 +175,6 @@ class Source:
     degrees: tuple[Hashable, Hashable] | None = None
     repeats: tuple[Repeat, ...] = ()
     described: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)
-    doubts: tuple[str, ...] = ()
     categorical: tuple[Hashable, ...] = ()  # the columns whose own type says so
     coded: tuple[Hashable, ...] = ()
     n_files: int = 0

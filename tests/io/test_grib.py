@@ -7,6 +7,7 @@ import pytest
 import rasterio
 import xarray as xr
 
+from dask_whiten._io.options import ONLY_HDF4, ReadOptions
 from dask_whiten._io.rows.opening import open_table
 from tests.io import grib_files
 from tests.io.grib_files import GRIDS, NORTHWARDS, WESTWARDS
@@ -107,5 +108,10 @@ def test_messages_that_cfgrib_would_merge_are_named(tmp_path):
     with pytest.raises(ValueError, match="messages on 2 different grids"):
         open_table(path, **roles)
     path.write_bytes(first * 2 + grib_files.message("regular", 0, CELLS, level=500))
-    with pytest.warns(UserWarning, match="has 1 message with the parameter, level and time"):
+    expected = gather(open_table(path, **roles))
+    others = grib_files.message("regular", 0, CELLS + 1)
+    path.write_bytes(first + others + grib_files.message("regular", 0, CELLS, level=500))
+    with pytest.raises(ValueError, match=r"has 1 message with the parameter.*grib_copy"):
         open_table(path, **roles)
+    as_released = ReadOptions(packing=ONLY_HDF4)
+    np.testing.assert_array_equal(gather(open_table(path, **roles, options=as_released)), expected)

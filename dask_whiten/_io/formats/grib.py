@@ -101,13 +101,21 @@ def _collisions(index: Any, keys: Mapping[str, Any]) -> dict[str, str]:
     remedy = "Split the file, as with ecCodes' grib_copy."
     if len(grids) > 1:
         return {FAULT: f"has messages on {len(grids)} different grids of one size. {remedy}"}
-    if n_lost := sum(len(messages) - 1 for _, messages in own.iter_index()):
+    if n_lost := sum(_n_others(own.fieldset, places) for _, places in own.iter_index()):
         return {
             DOUBT: f"has {count(n_lost, 'message')} with the parameter, level and time of an "
-            "earlier one, as sums over other periods or local parameters do. Only the first is "
-            f"read. {remedy}"
+            "earlier one but other values, as sums over other periods or local parameters do. "
+            f"Either could be meant. {remedy}"
         }
     return {}
+
+
+def _n_others(stream: Any, places: list[Any]) -> int:
+    """Count the messages of one layer that are no copy of its first."""
+    if len(places) == 1:
+        return 0
+    first = stream[places[0]]["values"]
+    return sum(not np.array_equal(first, stream[place]["values"]) for place in places[1:])
 
 
 def _keys(variable: xr.Variable | xr.DataArray) -> dict[str, Any]:

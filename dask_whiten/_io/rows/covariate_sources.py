@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..._base.errors import listed, warn
+from ..._base.errors import listed
 from .. import cf, geometry
 from ..credentials import hidden
-from ..decoding import DOUBT, decoded, unpacked
+from ..decoding import decoded, unpacked
 from ..degrees import guessed_axes
 from ..formats.gdal import is_raster
 from ..formats.geotiff import (
@@ -323,8 +323,6 @@ def _raster(given: _Variable, use: _Use) -> tuple[Raster, Times | None]:
     variable = unpacked(array.variable, own, options.packing)
     if variable.dtype.kind not in "fiub":
         raise ValueError(f"It holds {variable.dtype}, not numbers.")
-    if DOUBT in variable.attrs:
-        warn(f"{own!r} {variable.attrs[DOUBT]}")
     variable = variable.isel({dim: 0 for dim in others if dim not in along})
     from_file = given.spelled is not None
     rule = validity.rule_of(variable, use.name, from_file, options, use.is_target)

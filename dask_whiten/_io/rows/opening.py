@@ -11,7 +11,6 @@ import pandas as pd
 from dask import is_dask_collection
 from dask.delayed import delayed
 
-from ..._base.errors import warn
 from .. import geometry
 from ..degrees import named_axes, named_degrees
 from ..formats import frames
@@ -102,8 +101,6 @@ def open_table(
     request = replace(request, head_only=head_only)
     source = _open(data, request)
     rasters |= open_rasters([name for name in stand_ins if name not in source.columns])
-    for doubt in source.doubts:
-        warn(doubt)
     described = {**source.described, **{name: each.described for name, each in rasters.items()}}
     coded = (*source.coded, *(name for name, each in rasters.items() if each.is_class))
     if options.as_numbers:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from ...._base.errors import ignoring
 from ... import cf
-from ...decoding import DOUBT, unpacked
+from ...decoding import unpacked
 from ...formats.frames import lazy_content
 from ...grid import Grid
 from ...meaning import conversion, holds_classes, legend_of
@@ -38,9 +38,6 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
     if not request.is_planar:
         dataset = cf.with_degrees(dataset, list(coords.values()))
     variables = {name: in_wanted_unit(dataset[own[name]].variable, name, request) for name in own}
-    doubts = [
-        f"{name!r} {each.attrs[DOUBT]}" for name, each in variables.items() if DOUBT in each.attrs
-    ]
     radians = cf.in_radians(dataset, list(coords.values()))
     mapping = None if radians else cf.grid_mapping(dataset, list(own.values()))
     dims = row_dims(dataset, list(own.values()), list(coords.values()))
@@ -78,7 +75,6 @@ def open_dataset(chosen: Chosen, request: Request, *, from_file: bool = False) -
         repeats=repeats(dataset, dims, list(coords.values()), own.get(request.time), pinned),
         described=attrs,
         coded=tuple(name for name in own if holds_classes(variables[name])),
-        doubts=tuple(doubts),
     )
 
 

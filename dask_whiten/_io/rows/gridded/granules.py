@@ -220,7 +220,6 @@ def _stacked(kind: str, pieces: list[Piece], request: Request) -> Source:
         crs=crs,
         repeats=tuple(repeats.values()),
         described={n: own for piece in pieces[::-1] for n, own in piece.source.described.items()},
-        doubts=tuple(dict.fromkeys(doubt for piece in pieces for doubt in piece.source.doubts)),
     )
 
 
