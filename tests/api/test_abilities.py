@@ -102,7 +102,7 @@ def save(c):
 
 def report(c):
     if c.response != "normal" and c.model.estimator is not None and c.model.method == "whiten":
-        with pytest.raises(ValueError, match="keeps only what its learner has left"):
+        with pytest.raises(ValueError, match="a report runs no learner"):
             dw.diagnostics.report(c.model)
         return
     found = dw.diagnostics.report(c.model).moran.iloc[0]
