@@ -202,7 +202,8 @@ def large(n_cells: int, n_dates: int) -> None:
         counts = is_gap, error**2, is_gap & (abs(error) < 1.96 * filled["std"]), error.isnull()
         n, squares, n_covered, n_empty = map(float, dask.compute(*(each.sum() for each in counts)))
     print(
-        f"{n:,.0f} gaps, RMSE {np.sqrt(squares / n):.3f}, {n_covered / n:.1%} covered, {n_empty:.0f} empty"
+        f"{n:,.0f} gaps, RMSE {np.sqrt(squares / n):.3f}, {n_covered / n:.1%} covered,",
+        f"{n_empty:.0f} empty",
     )
 
 

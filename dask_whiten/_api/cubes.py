@@ -125,6 +125,8 @@ class Cube:
         A small cube is filled now. The windows of a large one are lazy, unless they are guides,
         which a model reads more than once.
         """
+        if not asked:
+            return {}
         job, n_bands = self._job, self._axes.n_bands
         is_asked = tuple(k // n_bands in asked for k in range(self._plans[0].n_series))
         windows: list[Any] = []

@@ -206,7 +206,7 @@ def test_the_command_fills_scenes_in_their_type_and_resumes(monkeypatch):
     filled = first_bands("out")
     assert_array_equal(filled, first_bands("whole"))
     assert_array_equal(filled[codes != -9999], codes[codes != -9999])
-    assert filled.dtype == "i2" and (filled != -9999).all()
+    assert filled.dtype == "i2" and ((filled != -9999) == (codes != -9999).any(axis=0)).all()
     with rasterio.open(f"out/{NAMES[1]}") as raster:
         assert (raster.transform, raster.crs, raster.scales[0]) == (TRANSFORM, "EPSG:32633", 1e-4)
 

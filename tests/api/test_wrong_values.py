@@ -188,8 +188,7 @@ def test_levels_and_files_are_not_pooled_unasked(tmp_path, capsys):
 def test_each_band_is_filled_at_its_own_level():
     levels = xr.DataArray([1.0, 2, 9], {"band": ["blue", "red", "infrared"]})
     scene, options = (levels * padded_scene(np.nan)).rename("r"), {"coords": ("x", "y")}
-    with pytest.raises(ValueError, match="dimension 'band'"):
-        dw.fill_gaps(scene, target="r", **options)
+    assert_allclose(dw.fill_gaps(scene, **options)["r"] / levels, 295, rtol=0.02)
     (filled, _) = dw.fill_gaps(scene, target="r[red]", **options).values()
     assert_allclose(filled, 2 * 295, rtol=0.02)
 

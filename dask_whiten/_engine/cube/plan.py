@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-WINDOW_CELLS = 2_500_000  # a fill holds about 250 bytes for each
+WINDOW_CELLS = 1_500_000  # a fill holds about 400 bytes for each
 MOST_SERIES = 512
 STRIDE = 8  # from the places of one level to those of the next, coarser one
 _FEWEST_PLACES, _MOST_PLACES = 64**2, 360**2
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
 
     @property
     def margin(self) -> int:
-        return 16 if len(self.shape) < 3 else 4
+        return 12 if len(self.shape) < 3 else 4
 
     @property
     def counts(self) -> tuple[int, ...]:

@@ -91,23 +91,34 @@ class Points:
         return terms.take(terms.scale > np.log(self.spacing) - 3)
 
     def gaps(self, is_known: np.ndarray, is_wanted: np.ndarray, m: int | None = None) -> Chain:
-        """Chain the wanted cells, after the known ones.
+        """Chain the wanted cells after the known ones, each with its ``m`` nearest neighbours."""
+        return self._chain(*self._nearest_earlier(is_known, is_wanted, m or self.m)[:2])
 
-        The nearest neighbours of a cell in a wide gap all lie on one edge. So half of a set comes
-        from the `wider` ones, which surround it. Those of the usual ``m`` are searched once.
+    def surrounded(
+        self, is_known: np.ndarray, is_wanted: np.ndarray, m: int | None = None
+    ) -> Chain:
+        """Do the same, but take half of a set from the `wider` neighbours.
+
+        The nearest ones of a cell in a wide gap all lie on one edge, and those surround it.
         """
-        kind = np.where(is_known, 0, np.where(is_wanted, 1, 2)).astype(np.int8)[self.order]
-        rank = _ranks(self.order[np.argsort(kind, kind="stable")])
-        cells = self.order[kind == 1]
-        is_shared, m = m is None, m or self.m
-        sets = self._nearest(rank, cells, rank[cells], m)
+        cells, sets, rank = self._nearest_earlier(is_known, is_wanted, m or self.m)
         if is_known.any() and len(cells):
-            wider = self.all_wider[cells] if is_shared else self.wider(cells, m)
+            wider = self.all_wider[cells] if m is None else self.wider(cells, m)
             is_earlier = (wider >= 0) & (rank[wider] < rank[cells, None])
             wider = np.where(is_earlier, wider, sets[:, :1])
-            renamed = np.arange(len(self), dtype=np.int32)
-            merge_scales(sets, wider[None], renamed, m // 2, m)
+            renamed, width = np.arange(len(self), dtype=np.int32), sets.shape[1]
+            merge_scales(sets, wider[None], renamed, width // 2, width)
         return self._chain(cells, sets)
+
+    def _nearest_earlier(
+        self, is_known: np.ndarray, is_wanted: np.ndarray, m: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the wanted gaps in order, their sets, and each point's rank in their chain."""
+        is_known, is_wanted = is_known[self.order], is_wanted[self.order]
+        kinds = is_known, is_wanted & ~is_known, ~(is_wanted | is_known)
+        known, cells, others = (self.order[kind] for kind in kinds)
+        rank = _ranks(np.concatenate([known, cells, others]))
+        return cells, self._nearest(rank, cells, rank[cells], m), rank
 
     def gap_sizes(self, is_known: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the log of each cell's distance to the nearest known one, or infinity."""

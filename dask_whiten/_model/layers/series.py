@@ -55,7 +55,7 @@ class Series:
         return Filled(mean + share * change, variance, gaps.size)
 
     def guide(self) -> Filled:
-        """Return what the other layers alone say of each cell, and the variance of their guesses."""
+        """Return what the other layers alone say of each cell, and the variance of their gaps."""
         sweeper, (mean, gaps) = self._sweeper, self._from_layers()
         for layer in sweeper.layers_of(self.number).tolist():
             column = mean[:, layer - self.columns.start]

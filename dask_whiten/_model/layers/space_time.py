@@ -17,11 +17,11 @@ from ..constants import (
     SPACE_TIME_TERMS,
 )
 from ..kernel.parts import Space
-from .chains import Points, weighed
+from .chains import Chain, Points, weighed
 from .kernel import first_kernel, fitted_kernel
 
 _MOST_CHANGE = 10.0  # of the pace, from the first one
-_BATCH = 2**18  # cells whose weights are held at once
+_BATCH = 400_000  # cells whose sets and weights are held at once
 
 
 class SpaceTime:
@@ -71,14 +71,19 @@ class SpaceTime:
         """
         values, is_wanted = left.ravel()[self._cells], is_wanted.ravel()[self._cells]
         is_known = ~np.isnan(values)
-        is_coarse = self._points.rank < min(len(values) // COARSE_SHARE, MOST_COARSE)
-        values = np.nan_to_num(values)
-        for cells, m in ((is_coarse, COARSE_NEIGHBORS), (is_wanted, SPACE_TIME_NEIGHBORS)):
-            gaps = self._points.gaps(is_known, cells, m)
-            for start in range(0, len(gaps.cells), _BATCH):
-                some = gaps.take(slice(start, start + _BATCH))
-                weighed(some, self._points.points, self._kernel, self._space.sphere).follow(values)
-            is_known |= cells
+        points, values = self._points, np.nan_to_num(values)
+        is_coarse = points.rank < min(len(values) // COARSE_SHARE, MOST_COARSE)
+        self._follow(points.surrounded(is_known, is_coarse, COARSE_NEIGHBORS), values)
+        is_known |= is_coarse
+        waiting = points.order[(is_wanted & ~is_known)[points.order]]
+        for start in range(0, len(waiting), _BATCH):
+            is_next = np.zeros(len(values), bool)
+            is_next[waiting[start : start + _BATCH]] = True
+            self._follow(points.gaps(is_known, is_next), values)
+            is_known |= is_next
         filled = np.empty(left.size)
         filled[self._cells] = values
         return filled.reshape(left.shape)
+
+    def _follow(self, gaps: Chain, values: np.ndarray) -> None:
+        weighed(gaps, self._points.points, self._kernel, self._space.sphere).follow(values)

@@ -93,7 +93,7 @@ class Sweeper:
             self.means[known, layer] = self.draws[known, layer] = centred
             self.ignorance[known, layer] = 0.0
             self.is_filled[layer] |= known.all()
-            gaps = self.places.gaps(known, ~known)
+            gaps = self.places.surrounded(known, ~known)
             terms = self.places.terms(known, LAYER_HEAD, layer)
             self.links[layer] = Links(terms, gaps, self.places.gap_sizes(known, gaps.cells))
             self._weigh([layer])
@@ -138,6 +138,13 @@ class Sweeper:
                 self._fill(layer)
         for mixer in self.mixers:
             mixer.pool(is_complete)
+
+    def finish(self) -> None:
+        """Let go of what only a further sweep would need, which is most of the memory."""
+        for layer, (terms, gaps, sizes) in self.links.items():
+            self.links[layer] = Links(
+                terms, Chain(gaps.cells, gaps.sets[:0].copy(), gaps.scale), sizes
+            )
 
     def summaries(self, layer: int) -> tuple[np.ndarray, np.ndarray, float]:
         """Return a layer's summaries, its other dates, and the usual smoother's relative error."""

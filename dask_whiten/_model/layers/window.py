@@ -101,6 +101,7 @@ def _fitted(
     sweeper.reveal(values)
     sweeper.sweep()
     sweeper.sweep()
+    sweeper.finish()
     return every
 
 
