@@ -34,7 +34,7 @@ class Source(NamedTuple):
 
     partitions: list[Delayed]
     read: Callable[[pd.DataFrame], np.ndarray]
-    wanted: list[Delayed]  # flags, for each partition
+    wanted: Sequence[Delayed | bool]  # flags for each partition, or one for all its cells
 
 
 class Rules(NamedTuple):
@@ -205,7 +205,7 @@ def _send(
     first_row: int,
 ) -> MemoryBundle:
     """Send one partition of a variable. The first variable also tells the places and the times."""
-    values = read(frame)
+    values, is_wanted = read(frame), np.broadcast_to(is_wanted, len(frame))
     band, date, place = axes.cells(first_row + np.arange(len(frame)))
     coords = [floats_of(frame, name) for name in schema.coords]
     times = np.zeros(len(frame)) if schema.time is None else times_of(frame[schema.time])

@@ -48,16 +48,22 @@ def fill_gaps(
     keep_type: bool = False,
     **options: Any,
 ) -> "xr.Dataset":
-    """Fill the masked cells of a grid, as `SpatialRegressor` would predict them from the others.
+    """Fill the masked cells of a scene or of a time series, from its other cells and layers.
+
+    A cell's other dates, bands, levels and targets all count, unless a ``kernel`` is named or the
+    learner has constraints. A single layer is filled as `SpatialRegressor` would predict it. See
+    docs/gaps.md.
 
     Parameters
     ----------
     data : Dataset, DataArray, or the path of a NetCDF file, Zarr store or GeoTIFF
-    coords : list of variables
-    target : variable, or list of variables
-        Each has its own gaps, and is fitted by itself.
+        With ``time``, also a folder, glob or list of dated GeoTIFFs.
+    coords : list of variables, optional
+        The default is ``("lon", "lat")``, or else the grid's own axes.
+    target : variable, or list of variables, optional
+        Each has its own gaps. The default is every band of a raster, or the one variable on the grid.
     estimator, method, exposure, n_predict_neighbors, max_learner_rows
-        As for `SpatialRegressor`. The default is universal kriging. A `SpatialRegressor` or a
+        As for `SpatialRegressor`. The default needs no learner. A `SpatialRegressor` or a
         `SpatialClassifier` stands for its own estimator and settings, but for ``coords``.
     family : "normal", "count", "binomial", "positive" or "class", optional
         As for `SpatialRegressor`, and "class" fills as `SpatialClassifier` would. The default is
@@ -65,7 +71,7 @@ def fill_gaps(
         values. Otherwise it is "normal", under which a direction is filled as one.
     mask : variable, condition, array, raster or polygons, optional
         Only the gaps inside it are filled. A condition is written as for ``where``. Cells that are
-        0 or missing are outside.
+        0 or missing are outside. With no mask, a place that no date has seen stays empty.
     max_distance : number, optional
         Only the gaps within this distance of an observed cell are filled. It is in km on the
         sphere, and otherwise in the coordinates' units.

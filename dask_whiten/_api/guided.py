@@ -5,7 +5,9 @@ That feature is the *guide*. A target of classes has one for each class.
 
 import dataclasses
 import itertools
+import re
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,12 +16,16 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
+from .._base.errors import ignoring
 from .._engine.column import floats_of
 from .._engine.cube.blocks import Axes
 from .._io.roles.schema import Schema, unused
 from .._io.rows.table import Table
+from .._model.constants import MOST_BESIDE
 from .._model.fit.families import Family
 from .._model.fit.method import Method
+from .._model.kernel.advice import NO_CORRELATION
+from .cubes import Source
 from .estimators.labels import places_among
 from .gaps import Filling
 from .modelled_fill import Result, Target, fill_by_model
@@ -33,6 +39,29 @@ def readers(schema: Schema, family: Family | None) -> list[Callable[[pd.DataFram
     if schema.classes:
         return [partial(_indicator, schema.classes, name, k) for k in range(len(schema.classes))]
     return [partial(floats_of, name=name) if family is None else partial(_linked, family, name)]
+
+
+def changing_features(target: Target, axes: Axes) -> list[Source]:
+    """Return the numbers that may change with the date, so a guide can discount their effect."""
+    table, schema, family = target.table, target.schema, target.recipe.family
+    assert table.grid is not None
+    dates, stored = table.grid.dims[axes.dates[0]], table.grid.stored
+    others = (*table.categorical, *schema.coords, schema.time, family and family.exposure)
+
+    def may_change(name: Hashable) -> bool:
+        if name not in stored:
+            return name in table.rasters
+        is_number = np.dtype(stored[name]["dtype"]).kind in "fiub"
+        return is_number and dates in stored[name]["dims"]
+
+    names = [name for name in schema.features if name not in others and may_change(name)]
+    none = [False] * len(table.partitions)
+    return [Source(table.partitions, partial(_finite, name), none) for name in names[:MOST_BESIDE]]
+
+
+def _finite(name: Hashable, frame: pd.DataFrame) -> np.ndarray:
+    values = floats_of(frame, name)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _indicator(classes: tuple[str, ...], name: Hashable, k: int, frame: pd.DataFrame) -> np.ndarray:
@@ -80,7 +109,9 @@ def fill_bands(
         levels = "".join(f"[{dims[axis]}=#{k}]" for axis, k in chosen.items())
         band = target.reopen(f"{target.name}{levels}") if levels else target
         band = _with_guides(band, [guide[cut] for guide, _ in guides])
-        result = fill_by_model(band, method, filling, wanted[cut])
+        # A guide may well explain all that is spatial, and that is no fault of the caller's.
+        with ignoring(re.escape(NO_CORRELATION)) if guides else nullcontext():
+            result = fill_by_model(band, method, filling, wanted[cut])
         assert band.table.grid is not None
         observed, *laid = map(band.table.grid.lay, (result.observed, *result.columns.values()))
         columns = dict(zip(result.columns, laid, strict=True))

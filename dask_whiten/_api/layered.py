@@ -25,7 +25,7 @@ from ..kernels import Adaptive, local_of
 from .cubes import Cube, Rules, Source
 from .estimators.labels import places_among
 from .gaps import Filling, account, wanted_gaps
-from .guided import fill_bands, readers
+from .guided import changing_features, fill_bands, readers
 from .modelled_fill import Result, Target, fill_by_model
 
 _MOST_GUIDED_CLASSES = 12  # each is a series, and then a feature
@@ -96,6 +96,9 @@ def _fill_group(targets: list[Target], method: Method, filling: Filling) -> list
         for each in surveyed
         for read in readers(each.scanned.schema, family)
     ]
+    n_filled = len(sources)
+    if axes.n_dates > 1:
+        sources += changing_features(surveyed[0].target, axes)
     cube = Cube(first.recipe.place, axes, schema, sources, surveyed[0].scanned.sizes)
     rules = Rules(
         sphere=schema.sphere,
@@ -105,7 +108,7 @@ def _fill_group(targets: list[Target], method: Method, filling: Filling) -> list
         n_bands=axes.n_bands,
     )
     has_help = cube.is_told if axes.n_dates == 1 else list(map(bool, cube.n_wanted))
-    filled = cube.filled(rules, np.flatnonzero(has_help).tolist())
+    filled = cube.filled(rules, np.flatnonzero(has_help[:n_filled]).tolist())
     if schema.classes:
         return [surveyed[0].by_model(axes, method, filling, list(filled.values()))]
 

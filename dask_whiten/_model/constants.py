@@ -201,5 +201,5 @@ CLOUD_CELLS, CLOUD_PRIOR = 20.0, 8.0  # hidden cells that count as one, and the 
 LEAST_SHARE = 0.1  # of space-time kriging, for which it is worth solving
 TAIL_CELLS = 300.0  # that all sizes of gap count as, beside the errors at one
 ROUGHNESS_PRIOR = 25.0  # cells that the wider surroundings count as
-HINT_POWERS, HINT_PRIOR = (0.9, 0.7, -0.2, 0.5, -0.5), 10.0  # of `Gaps.hints`, and their precision
+HINT_POWERS, HINT_PRIOR = (0.9, 0.7, -0.2, 0.5, 0.0), 10.0  # of `Gaps.hints`, and their precision
 DATE_MARGIN = 0.5  # standard errors of the log variance, as a few dates may be calmer than the rest

@@ -1,7 +1,5 @@
 """Filling a time series of scenes, and bands, from each cell's other layers."""
 
-from pathlib import Path
-
 import dask
 import numpy as np
 import pandas as pd
@@ -16,8 +14,6 @@ import dask_whiten as dw
 from dask_whiten._engine.cube import plan
 from dask_whiten._io import grid
 from dask_whiten.cli import main
-
-SHARED = Path(__file__).parents[3] / "shared"
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -80,9 +76,15 @@ def test_the_other_dates_beat_means_and_kriging(filled):
     error = rmse(filled["v"], TRUTH, CLOUD)
     assert error < 0.4 * rmse(by_means(SEEN), TRUTH, CLOUD)
     assert error < 0.4 * rmse(fill(SEEN, kernel=dw.Exponential())["v"], TRUTH, CLOUD)
-    assert 0.9 < coverage(filled, TRUTH, CLOUD) < 0.99
     assert_array_equal(filled["v"].where(~CLOUD), SEEN)
     assert_array_equal(filled["std"] > 0, CLOUD)
+
+
+def test_intervals_cover_about_what_they_should():
+    covered = []
+    for truth, is_cloud in (made((12, 40, 40), seed) for seed in range(4)):
+        covered.append(coverage(fill(truth.where(~is_cloud)), truth, is_cloud))
+    assert 0.9 < np.mean(covered) < 0.98
 
 
 def test_a_date_with_no_clear_cell_follows_those_around_it():
@@ -282,18 +284,17 @@ def test_a_learner_and_features_build_on_the_other_dates(estimator, filled):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("family", ["count", "binomial", "positive", "class"])
 def test_a_family_builds_on_the_other_dates(family):
-    random, level = np.random.default_rng(5), (TRUTH - TRUTH.mean(("y", "x")))[:8, :20, :20] / 2
+    random, level = np.random.default_rng(5), (TRUTH - TRUTH.mean(("y", "x"))) / 2
     mean, values = {
         "count": lambda: (m := 20 * np.exp(level / 2), random.poisson(m)),
         "binomial": lambda: (m := 50 / (1 + np.exp(-level)), random.binomial(50, m / 50)),
         "positive": lambda: (m := np.exp(level / 2), m * random.gamma(100, 0.01, m.shape)),
         "class": lambda: (m := np.digitize(level, [-0.4, 0.4]), m),
     }[family]()
-    is_gap = CLOUD[:8, :20, :20] & ~CLOUD[:8, :20, :20].all(axis=0)
-    cube = xr.Dataset({"v": level.copy(data=values).where(~is_gap), "n": 0 * level + 50})
+    cube = xr.Dataset({"v": level.copy(data=values).where(~CLOUD), "n": 0 * level + 50})
     options = {"target": "v", "family": family, "exposure": "n" if family == "binomial" else None}
     plain = fill(cube, read_options={"pool": True}, **options)
-    assert rmse(fill(cube, **options)["v"], mean, is_gap) < 0.95 * rmse(plain["v"], mean, is_gap)
+    assert rmse(fill(cube, **options)["v"], mean, CLOUD) < 0.95 * rmse(plain["v"], mean, CLOUD)
 
 
 def test_a_direction_is_filled_across_north():
@@ -329,10 +330,9 @@ def test_too_many_bands_are_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the shared data sets are not here")
 @pytest.mark.parametrize(("name", "most"), [("slovenia_ndvi", 0.0375), ("alboran_sst", 0.264)])
-def test_real_series(name, most):
-    cube = xr.load_dataset(SHARED / f"data/cubes/{name}.nc")
+def test_real_series(name, most, shared):
+    cube = xr.load_dataset(shared / f"data/cubes/{name}.nc")
     truth = cube[name.rpartition("_")[2]].rename("v")
     seen = truth.where(cube["hidden"] == 0)
     is_scored = (truth.notnull() & seen.isnull() & seen.notnull().any("time")).to_numpy()

@@ -19,6 +19,11 @@ _LEVEL_VARIANCE = 4.0  # in the series' own variance
 _LEAST_VARIANCE = 1e-12  # which is where single precision ends
 
 
+def n_summaries(n_beside: int) -> int:
+    """Count a series' smoothers, and those of each other series with its layer of the same date."""
+    return N_SMOOTHERS + (N_SMOOTHERS + 1) * n_beside
+
+
 class Sample(NamedTuple):
     """Hold the surprises at one layer's terms, each over its deviation."""
 

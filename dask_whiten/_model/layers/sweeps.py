@@ -22,7 +22,7 @@ from ..kernel.parts import Space
 from .chains import Chain, Points, weighed
 from .in_time import N_SMOOTHERS, USUAL, guessed_levels, smoothers
 from .kernel import first_kernel, fitted_kernel
-from .mixing import Mix, Mixer, Sample
+from .mixing import Mix, Mixer, Sample, n_summaries
 
 _CURVE_NODES = 8
 _COARSEST = 16  # one place in so many
@@ -64,7 +64,7 @@ class Sweeper:
         # the other layers told nothing of it.
         self.means, self.draws, self.ignorance = np.zeros((3, *values.shape), np.float32)
         self.levels, self.is_filled = np.zeros(values.shape[1]), np.zeros(values.shape[1], bool)
-        self.mixers = [Mixer(N_SMOOTHERS + 2 * len(others)) for others in beside]
+        self.mixers = [Mixer(n_summaries(len(others))) for others in beside]
         self.kernels = [first_kernel(places.points, places.spacing)] * len(beside)
         self.links: dict[int, Links] = {}
         self.mixes: dict[int, Mix] = {}
@@ -155,14 +155,14 @@ class Sweeper:
         def others_of(own: int) -> np.ndarray:
             return np.flatnonzero(is_there[own] & (np.arange(n_dates) != date))
 
-        found = np.zeros((len(is_there), n_dates, N_SMOOTHERS + 2 * len(self.beside[series])))
+        found = np.zeros((len(is_there), n_dates, n_summaries(len(self.beside[series]))))
         found[series, :, :N_SMOOTHERS], error = smoothers(self.times, date, others_of(series))
         for k, other in enumerate(self.beside[series].tolist()):
-            usual = smoothers(self.times, date, others_of(other))[0][:, USUAL]
-            found[other, :, N_SMOOTHERS + 2 * k] = usual
+            first, own = n_summaries(k), smoothers(self.times, date, others_of(other))[0]
+            found[other, :, first : first + N_SMOOTHERS] = own
             # What it has beyond its own other dates, which is nothing on a date that it lacks.
             if is_there[other, date]:
-                found[other, :, N_SMOOTHERS + 2 * k + 1] = (np.arange(n_dates) == date) - usual
+                found[other, :, first + N_SMOOTHERS] = (np.arange(n_dates) == date) - own[:, USUAL]
         return found.reshape(len(self.levels), -1), series * n_dates + others_of(series), error
 
     def _fit(self, layer: int) -> None:
@@ -199,7 +199,8 @@ class Sweeper:
         )
         own = usual * np.einsum("is,s->i", bands, mix.variance)
         alone = np.maximum(usual * np.einsum("is,s->i", bands, mix.variance_alone), own)
-        inherited = (alone - own) * self._ignorance_of(mix.coef, gaps.cells)
+        # While some of the other layers are known, they make up for much of the rest.
+        inherited = (alone - own) * self._ignorance_of(mix.coef, gaps.cells) ** 2
         self.doubts[layer] = Doubt(own, inherited)
         self.ignorance[gaps.cells, layer] = (own + inherited) / alone
 
