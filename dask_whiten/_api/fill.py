@@ -61,7 +61,7 @@ def fill_gaps(
     coords : list of variables, optional
         The default is ``("lon", "lat")``, or else the grid's own axes.
     target : variable, or list of variables, optional
-        Each has its own gaps. The default is every band of a raster, or the one variable on the grid.
+        Each has its own gaps. The default is a raster's bands, or the one variable on the grid.
     estimator, method, exposure, n_predict_neighbors, max_learner_rows
         As for `SpatialRegressor`. The default needs no learner. A `SpatialRegressor` or a
         `SpatialClassifier` stands for its own estimator and settings, but for ``coords``.

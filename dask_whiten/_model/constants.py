@@ -151,6 +151,7 @@ BENDS_AT = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)  # about even steps of a norm
 BEND_PRIORS = (0.3, 0.15)  # of the first and second differences of the logs of the slopes
 STRAIGHT_BEYOND = 4.0  # times the greatest amount; a lognormal total loses under 3% to it
 MOST_CENSORED = 0.25  # of the rows, up to which the sites can be taken for measurements
+SEVERAL_OUTLIERS = 3  # which may be a kind of row, and no typing errors
 UNSURE_TOTAL = 0.09  # a standard error at which one total in ten is off by 15%
 AUDIT_ROWS, AUDIT_DRAWS = 4_000, 3  # held out, and drawn at each: they tell a share to within 1%
 AUDIT_SQUARE = 16.0  # the most that a squared standardised error counts as, so that few tell much

@@ -279,3 +279,17 @@ def test_bad_arguments(few):
             call()
     with pytest.raises(NotFittedError):
         dw.SpatialRegressor().sample(new)
+
+
+def test_errors_beyond_a_features_range_add_up_in_a_total():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.random((900, 3)), columns=["x", "y", "a"])
+    rows["z"] = np.sin(6 * rows["x"]) + 3 * rows["a"] + random.normal(0, 0.2, 900)
+    model = dw.SpatialRegressor(coords=("x", "y"), features=["a"]).fit(rows[:600], "z")
+    new = rows[600:].assign(a=np.repeat([2.0, -1.0, 0.5], 100))
+    _, std = model.predict(new, return_std=True)
+    draws = np.asarray(model.sample(new, 400, random_state=0))
+    np.testing.assert_allclose(draws.std(axis=1), std, rtol=0.2)
+    above, below, inside = draws.reshape(3, 100, -1).mean(axis=1)
+    assert above.std() > 0.8 * std[:100].mean() and inside.std() < 0.3 * std[200:].mean()
+    assert abs(np.corrcoef(above, below)[0, 1]) < 0.2

@@ -100,6 +100,25 @@ def test_a_mistyped_value_is_named_and_set_aside(drawn, family, learner):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A few rows hold", "ignore:family=")
+def test_several_huge_counts_are_refused_until_they_are_said_to_be_real(drawn):
+    random, rows, field = drawn
+    y = random.poisson(np.exp(0.5 * field)) * 1.0
+    y[5:N:120] = [310, 480, 355, 420, 390, 445]
+    model = dw.SpatialRegressor(family="count", features=["a"], **QUICK)
+    with pytest.raises(ValueError, match=r"in 6 rows.* hold 7\d% of its total.*na_values=\[\]"):
+        model.fit(rows[:N], y[:N])
+    mean, std = model.fit(rows[:N], y[:N], na_values=[]).predict(rows[N:], return_std=True)
+    assert mean.mean() == pytest.approx(y[:N].mean(), rel=0.05)
+    assert std.mean() == pytest.approx(y[:N].std(), rel=0.05)
+    assert model.sample(rows[N:], 64, random_state=0).mean() == pytest.approx(mean.mean(), rel=0.15)
+    whole = model.predict_average(rows[N:])
+    assert whole["mean"].item() == pytest.approx(mean.mean())
+    assert whole["std"].item() == pytest.approx(y[:N].std() / N**0.5, rel=0.1)
+    assert model.predict_interval(rows[N:])[1].max() < 20
+
+
+@pytest.mark.slow
 def test_held_out_rows_show_what_does_not_fit(drawn):
     random, rows, field = drawn
     counts = random.binomial(12, expit(0.2 * field))  # they vary half as much as Poisson ones

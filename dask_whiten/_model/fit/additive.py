@@ -33,7 +33,7 @@ from ..kernel.likelihood import Whitener
 from ..kernel.sampling import Linked
 from ..kernel.terms import Terms
 from ..predict.context import Additive
-from .bases import INTERCEPT, Basis, tabulated
+from .bases import INTERCEPT, Basis, Budget, bases_of, tabulated
 from .folds import Folds
 
 _SALT = 0x3C6EF372FE94F82B
@@ -57,14 +57,7 @@ def fit_additive(
     schema, n = rows.schema, rows.n_rows
     (sample,) = gather(job, rows.layout, Subset.about(KNOT_ROWS, n, _SALT), "values")
     levels = (schema.levels or ())[:n_features]
-    n_numbers = sum(each is None for each in levels)
-    most = MOST_INDICATORS // max(len(levels) - n_numbers, 1) + 1
-    bases = [
-        Basis.of_number(column, N_SEGMENTS, n_numbers * N_SEGMENTS <= MOST_BENDS)
-        if classes is None
-        else Basis.of_classes(column, len(classes), most)
-        for column, classes in zip(sample.T, levels, strict=False)
-    ]
+    bases = bases_of(sample, levels, Budget(N_SEGMENTS, MOST_BENDS, MOST_INDICATORS))
     kinds = np.array([INTERCEPT, *(kind for basis in bases for kind in basis.kinds)])
     first = len(schema.features)
     origin = np.median(sample[:, first : first + len(schema.targets)], axis=0) * (not n_fields)

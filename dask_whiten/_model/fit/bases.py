@@ -1,5 +1,6 @@
 """The columns of an additive function, and the `Additive` that their coefficients stand for."""
 
+from collections.abc import Sequence, Sized
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -56,6 +57,29 @@ class Basis(NamedTuple):
         if self.kinds[-1] == INDICATOR:
             columns.append(np.isnan(column)[:, None])
         return np.hstack(columns)
+
+
+class Budget(NamedTuple):
+    """Limit the columns of an additive function."""
+
+    n_segments: int  # of a number
+    n_bends: int  # in all, beyond which the numbers have only their lines
+    n_indicators: int
+
+
+def bases_of(
+    sample: np.ndarray, levels: Sequence[Sized | None], budget: Budget, is_ranked: bool = False
+) -> list[Basis]:
+    """Give a basis to each of the first columns of a sample. ``levels`` are None for a number."""
+    n_numbers = sum(each is None for each in levels)
+    has_bends = n_numbers * budget.n_segments <= budget.n_bends
+    most = budget.n_indicators // max(len(levels) - n_numbers, 1) + 1
+    return [
+        Basis.of_number(column, budget.n_segments, has_bends, is_ranked)
+        if classes is None
+        else Basis.of_classes(column, len(classes), most)
+        for column, classes in zip(sample.T, levels, strict=False)
+    ]
 
 
 def tabulated(

@@ -91,7 +91,7 @@ def fit_sites(
         fields.kernel,
         is_estimated=is_estimated(given, schema),
     )
-    return Swept(training, found.response, fields, fitted, scorer)
+    return Swept(training, fields.response, fields, fitted, scorer)
 
 
 def fit_latent(search: Search, given: Kernel | None, family: Family, method: Method) -> Untuned:

@@ -31,7 +31,7 @@ from ..constants import (
 from ..predict.blend import Blend
 from ..predict.calibration import Calibration, Reach, Spread, damping
 from ..predict.trends import Trend
-from .bases import KINDS, Basis, tabulated
+from .bases import KINDS, Basis, Budget, bases_of, tabulated
 from .evidence import Evidence
 from .weights import fit_calibration, robust_mean
 
@@ -121,16 +121,8 @@ def _folds(place: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def _bases(inputs: np.ndarray, schema: Schema) -> list[Basis]:
     """Give the features' columns, within a budget, and then those of the prediction."""
-    levels = schema.levels or ()
-    n_numbers = sum(each is None for each in levels)
-    has_bends = n_numbers * SPREAD_SEGMENTS <= SPREAD_BENDS
-    most = SPREAD_INDICATORS // max(len(levels) - n_numbers, 1) + 1
-    bases = [
-        Basis.of_number(column, SPREAD_SEGMENTS, has_bends, is_ranked=True)
-        if classes is None
-        else Basis.of_classes(column, len(classes), most)
-        for column, classes in zip(inputs.T, levels, strict=False)
-    ]
+    budget = Budget(SPREAD_SEGMENTS, SPREAD_BENDS, SPREAD_INDICATORS)
+    bases = bases_of(inputs, schema.levels or (), budget, is_ranked=True)
     return [*bases, Basis.of_number(inputs[:, -1], SPREAD_SEGMENTS, True, is_ranked=True)]
 
 

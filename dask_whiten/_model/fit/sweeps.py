@@ -33,7 +33,7 @@ from ..kernel.parts import Axes, Parts, Space
 from ..kernel.sampling import Linked
 from ..kernel.terms import SampleSize, draw_terms, from_bundles, joined, to_bundle
 from ..predict.trends import Linear, linear
-from ..response.audit import audit, warn_of_audits
+from ..response.audit import audit, settled
 from ..response.base import Gaussian, Latent
 from ..response.quantity import Quantity
 from ..response.sites import Sets, damped, movement, packed, unpacked
@@ -120,7 +120,8 @@ def sweep_sites(
             break
     if moved > SETTLED_SITES:
         warn(advice.UNSETTLED)
-    warn_of_audits([tile.meta.get("audit") for tile in tiles], state.schema.targets[0], n)
+    audits = [tile.meta.get("audit") for tile in tiles]
+    state = state._replace(response=settled(state.response, audits, state.schema, n))
     job.release("others")
     effect = 1.0 if state.schema.weight is None else design_effect(scope, layout)
     variances = found.spread, state.covariance.variance or 1.0, effect

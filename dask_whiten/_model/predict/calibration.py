@@ -54,6 +54,17 @@ class Reach(NamedTuple):
         np.add.at(variance, rows, (excess[:, None] * self.slopes[columns]) ** 2)
         return variance
 
+    def loadings(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split the first column's `variance` into a deviation for each end that a point passes.
+
+        Returns the numbers of those ends, and the (points, ends) deviations.
+        """
+        low, high = self.spans
+        ends = np.flatnonzero(np.append((values < low).any(axis=0), (values > high).any(axis=0)))
+        is_high, columns = np.divmod(ends, len(low))
+        excess = (values[:, columns] - self.spans[is_high, columns]) * (2 * is_high - 1)
+        return ends, np.nan_to_num(excess).clip(0) * self.slopes[columns, 0]
+
 
 @record("calibration")
 class Calibration(NamedTuple):

@@ -92,7 +92,8 @@ class Forecaster(NamedTuple):
             values = hood.by_arrival(hood.queries.read("values"))
             mean = self.blend.far_away(self.candidates, values)
             far = Gaussian(mean, np.full(mean.shape, query.covariance.variance or 0.0))
-            found["trend"] = response.moments(*response.corrected(far), exposure)[0]
+            more, _ = response.surge_moments(exposure)
+            found["trend"] = response.moments(*response.corrected(far), exposure)[0] + more
         return np.hstack([found[name] for name in self.names], dtype=float)
 
 

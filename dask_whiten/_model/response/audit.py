@@ -1,5 +1,6 @@
 """What the user should know of a fit to counts or amounts, from all rows and from held-out ones."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -7,25 +8,30 @@ import numpy as np
 
 from ..._base.errors import count, warn
 from ..._engine.tile.partition import N_EXAMPLES
+from ..._io.roles.schema import Schema
 from ..constants import (
     AUDIT_DRAWS,
     AUDIT_EVIDENCE,
     AUDIT_ROWS,
     AUDIT_SQUARE,
+    SEVERAL_OUTLIERS,
     SPREAD_MISS,
     TOTAL_MISS,
     UNSURE_TOTAL,
     ZEROS_MISS,
 )
-from .base import Gaussian, HeldOut, Observed
+from .base import Gaussian, HeldOut, Latent, Observed
 from .quantity import Quantity
 
 
 class Audit(NamedTuple):
     """Sum up one tile's rows, each predicted from its neighbours."""
 
-    n_outliers: int
     outliers: list[tuple[int, float]]  # the first rows, with their targets
+    n_outliers: float
+    set_aside: float  # the total of their targets
+    set_aside_squares: float
+    exposure: float  # of all rows
     total: float  # of the others' targets
     squares: float  # of their errors
     expected: float  # the model's total
@@ -39,31 +45,54 @@ def audit(
     gross, (y, exposure) = response.is_outlier(seen, cavity, n_rows), seen
     mean, variance = response.moments(cavity.mean[:, 0], cavity.variance[:, 0], exposure)
     first = sorted(zip(row[gross].tolist(), y[gross].tolist(), strict=True))[:N_EXAMPLES]
-    sums = (float(values[~gross].sum()) for values in (y, (y - mean) ** 2, mean, variance))
-    return [int(gross.sum()), first, *sums]
+    others = (values[~gross] for values in (y, (y - mean) ** 2, mean, variance))
+    return [
+        first,
+        *(float(each.sum()) for each in (gross, y[gross], y[gross] ** 2, exposure, *others)),
+    ]
 
 
-def warn_of_audits(found: list[Any], target: Hashable, n_rows: int) -> None:
+def settled(response: Latent, found: list[Any], schema: Schema, n_rows: int) -> Latent:
+    """Warn of what the tiles' audits show. Outliers that are real go back into the response."""
     audits = [Audit(*of_tile) for of_tile in found if of_tile is not None]
-    if n := sum(of_tile.n_outliers for of_tile in audits):
-        first = sorted(tuple(pair) for of_tile in audits for pair in of_tile.outliers)[:N_EXAMPLES]
-        warn(
-            f"The target {target!r} is far out of line in {count(n, 'row')}: "
-            f"{'; '.join(f'row {row} ({y:g})' for row, y in first)}, counting from 0. The model "
-            "sets such values aside, but a learner may follow those that are not extreme. Correct "
-            "or drop them, or list a fill value in na_values (--na-values). If they are real, "
-            "predicted totals are too low."
-        )
-    if not audits:
-        return
+    if not (audits and isinstance(response, Quantity)):
+        return response
+    first = sorted((row, y) for of_tile in audits for row, y in of_tile.outliers)[:N_EXAMPLES]
+    whole, (target,) = Audit(first, *np.sum([each[1:] for each in audits], axis=0)), schema.targets
+    total, squares = whole.total, whole.squares
+    is_bounded = response.family == "binomial"
+    if whole.n_outliers and schema.is_real(target) and not is_bounded:
+        surges = whole.n_outliers, whole.set_aside, whole.set_aside_squares
+        response = dataclasses.replace(response, surges=np.divide(surges, whole.exposure))
+        total, squares = total + whole.set_aside, squares + whole.set_aside_squares
+    elif whole.n_outliers:
+        _report_outliers(whole, target, is_bounded)
     # Rows that happen to lack the rare large values understate their own error, as the model shows.
-    total, squares, expected, variance = np.sum([of_tile[2:] for of_tile in audits], axis=0)
-    chance = max(squares**0.5 / (total or np.inf), variance**0.5 / (expected or np.inf))
+    chance = max(squares**0.5 / (total or np.inf), whole.variance**0.5 / (whole.expected or np.inf))
     if chance > max(UNSURE_TOTAL, 3 / n_rows**0.5):
         warn(
             f"A few rows hold much of the total of {target!r}, so chance alone moves a total of "
             f"predictions by about {chance:.0%} (one standard error). Only more rows help."
         )
+    return response
+
+
+def _report_outliers(whole: Audit, target: Hashable, is_bounded: bool) -> None:
+    """Refuse several that would change the total, since they may be errors or a kind of row."""
+    what = (
+        f"The target {target!r} is far out of line in {count(int(whole.n_outliers), 'row')}: "
+        f"{'; '.join(f'row {row} ({y:g})' for row, y in whole.outliers)}, counting from 0."
+    )
+    remedy = "Correct or drop them, or list a fill value in na_values (--na-values)."
+    if not is_bounded:
+        remedy += " If they are real, say so with na_values=[] (--na-values='')."
+        if whole.n_outliers >= SEVERAL_OUTLIERS and whole.set_aside > TOTAL_MISS * whole.total:
+            share = whole.set_aside / (whole.set_aside + whole.total)
+            raise ValueError(f"{what} They hold {share:.0%} of its total. {remedy}")
+    warn(
+        f"{what} The model sets such values aside, but a learner may follow those that are not "
+        f"extreme. {remedy}"
+    )
 
 
 def misfits(response: Quantity, held: HeldOut) -> list[str]:

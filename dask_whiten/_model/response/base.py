@@ -85,7 +85,32 @@ class Response:
 
 
 class Numeric(Response):
-    """Treat an observation as a number. The methods take arrays that broadcast."""
+    """Treat an observation as a number. The methods take arrays that broadcast.
+
+    *Surges* are rare, huge and real values that no field explains. They come on top of `mean`,
+    `moments` and `observe`, at the same rate everywhere.
+    """
+
+    # For each unit of exposure: their number, their total, and the total of their squares.
+    surges: np.ndarray | None = None
+
+    def surge_moments(self, exposure: Values) -> tuple[Values, Values]:
+        """Return what the surges add to the mean and to the variance."""
+        return (
+            (0.0, 0.0)
+            if self.surges is None
+            else (self.surges[1] * exposure, self.surges[2] * exposure)
+        )
+
+    def surge_draws(self, exposure: Values, chance: Callable[[], np.ndarray]) -> Values:
+        """Draw their total, as so many of their mean size."""
+        if self.surges is None:
+            return 0.0
+        from scipy.stats import poisson
+
+        size = self.surges[1] / self.surges[0]
+        size = np.rint(size) if self.family == "count" else size
+        return size * poisson.ppf(chance(), self.surges[0] * exposure)
 
     def mean(self, f: np.ndarray, exposure: Values) -> np.ndarray:
         """Return the mean of an observation, where the field is ``f``."""
@@ -114,21 +139,23 @@ class Numeric(Response):
             ends = (self.quantile(*field, exposure, (1 + side * level) / 2) for side in (-1, 1))
             return dict(zip(("lower", "upper"), ends, strict=True))
         mean, variance = self.moments(*field, exposure)
-        return {"prediction": mean, "std": np.sqrt(variance)}
+        more, wider = self.surge_moments(exposure)
+        return {"prediction": mean + more, "std": np.sqrt(variance + wider)}
 
     def surface(
         self, field: Gaussian, nugget: np.ndarray, exposure: np.ndarray, level: float | None
     ) -> dict[str, np.ndarray]:
         """Return `outputs` for the mean of many observations at a place, each with its nugget."""
         mean, std = field.mean, np.sqrt(np.maximum(field.variance - nugget, 0.0))
+        more, _ = self.surge_moments(exposure)
 
         def at(z: float) -> np.ndarray:
-            return self.expected(mean + z * std, nugget, exposure)
+            return self.expected(mean + z * std, nugget, exposure) + more
 
         if level is not None:
             z = NormalDist().inv_cdf((1 + level) / 2)
             return {"lower": at(-z), "upper": at(z)}
-        prediction = self.moments(*field, exposure)[0]
+        prediction = self.moments(*field, exposure)[0] + more
         squares = sum(weight * (at(z) - prediction) ** 2 for z, weight in normal_grid())
         return {"prediction": prediction, "std": np.sqrt(squares)}
 

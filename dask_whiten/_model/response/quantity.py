@@ -27,6 +27,7 @@ class Quantity(Latent, Numeric):
     shift: float = 0.0  # of a kriged field, in its standard deviations, from calibration
     ceiling: float = math.inf  # a greater rate is an outlier, and counts as
     most: float = math.inf  # the greatest of the others
+    surges: np.ndarray | None = None
 
     def capped(self, rate: np.ndarray) -> np.ndarray:
         return np.where(rate > self.ceiling, self.most, rate)

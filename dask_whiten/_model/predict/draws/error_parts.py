@@ -1,7 +1,8 @@
 """What a prediction's error is made of, for one piece of a tile of new rows.
 
 It has three independent parts: the *shared* one, which is correlated with those of other rows; the
-row's *own*, which is its nugget and noise; and that of the trend's coefficients.
+row's *own*, which is its nugget and noise; and that of the trend's coefficients, which include
+its slopes beyond the training range.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from ...._engine.tile.neighborhood import Neighborhood
 from ...._engine.tile.scales import has_stations, locations
 from ...._engine.tile.tiles import weights_of
 from ..blend import Trial
-from ..calibration import Calibration
+from ..calibration import Calibration, Reach
 from ..kriging import Query
 
 N_EARLIER = 24
@@ -36,6 +37,9 @@ class Anatomy(NamedTuple):
     root: np.ndarray  # as in `Linear`, for the features that the tiles hold
     calibration: Calibration | None  # None if it follows the size of the gap
     field_variance: float  # the kernel's, if a row's variance can be less than that implies; or 0
+    reach: Reach | None
+    is_latent: bool
+    n_extra: int  # the columns of the new rows before their features
 
 
 def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> MemoryBundle:
@@ -89,7 +93,9 @@ def dissect(anatomy: Anatomy, hood: Neighborhood, among: Neighborhood) -> Memory
     return MemoryBundle(arrays)
 
 
-def margins(tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle) -> MemoryBundle:
+def margins(
+    anatomy: Anatomy, tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle
+) -> MemoryBundle:
     """Return, by rank, each row's prediction and what multiplies the three kinds of random number.
 
     They share out the prediction's variance. In a gap, the nearest rows leave more than the
@@ -100,22 +106,40 @@ def margins(tile: Bundle, order: Bundle, pieces: list[Bundle], predicted: Bundle
     slots = order.read("order")
     prediction, std = (predicted.read(name)[slots] for name in ("prediction", "std"))
     share, unshared, least, best = by_rank(pieces, "shares", slots).T
-    variance = np.clip(best, std**2 * (1 - _MOST_ROUGHENING * unshared), std**2)
+    values = tile.read("values")[slots]
+    keys, beyond = _beyond(anatomy, values, std)
+    within = np.maximum(std**2 - (beyond**2).sum(axis=1), 0.0)
+    variance = np.clip(best, within * (1 - _MOST_ROUGHENING * unshared), within)
     shared = np.maximum(share * variance, np.minimum(least, (share + unshared) * variance))
     trend = np.sqrt(variance)[:, None] * by_rank(pieces, "loadings", slots)
-    unshared = np.maximum(std**2 - shared - (trend**2).sum(axis=1), 0.0)
+    unshared = np.maximum(within - shared - (trend**2).sum(axis=1), 0.0)
     arrays = {
         "prediction": prediction,
         "std": std,
         "shared": np.sqrt(shared),
         "own": np.sqrt(unshared),
-        "trend": trend,
+        "trend": np.hstack([trend, beyond]),
+        "trend_keys": np.append(np.arange(trend.shape[1]), trend.shape[1] + keys),
         "row": tile.read("row")[slots],
         "seeds": seeds_of(tile)[slots],
-        "values": tile.read("values")[slots],
+        "values": values,
         "weight": weights_of(tile)[slots],
     }
     return MemoryBundle(arrays, {"n": len(slots)})
+
+
+def _beyond(anatomy: Anatomy, values: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of the features' ranges that some rows pass, and what each adds to them.
+
+    All rows beyond one end share one unknown slope, so those errors add up in a total.
+    """
+    if anatomy.reach is None:
+        return np.empty(0, np.int64), np.empty((len(std), 0))
+    features = values[:, anatomy.n_extra :][:, : len(anatomy.reach.slopes)]
+    keys, loadings = anatomy.reach.loadings(features)
+    most = np.minimum(std, 1.0) if anatomy.is_latent else std  # as in `field_of`
+    total = np.maximum(np.sqrt((loadings**2).sum(axis=1)), 1e-300)
+    return keys, loadings * np.minimum(most / total, 1.0)[:, None]
 
 
 def seeds_of(tile: Bundle) -> np.ndarray:

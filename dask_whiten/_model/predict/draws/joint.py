@@ -238,14 +238,13 @@ def join(request: NewRows, table: Table, schema: Schema, extra: Hashable = None)
         job.release("predict")
 
         hoods = zip(owners, around.neighborhoods(job, training.layout.tiles), strict=True)
-        built = _correlate(
-            job, staged, _anatomy(job.scope("trend"), model, schema), list(hoods), predicted
-        )
+        anatomy = _anatomy(job.scope("trend"), model, schema, int(extra is not None))
+        built = _correlate(job, staged, anatomy, list(hoods), predicted)
     job.release("new", "trained", "piece", "pair", "trend")
     return Joint(job, scanned, response, *built)
 
 
-def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
+def _anatomy(job: Job, model: Model, schema: Schema, n_extra: int) -> error_parts.Anatomy:
     """Describe the model's errors. A linear trend stands in for a learner, which tells none."""
     training, variance = model.training, 0.0
     if isinstance(model.trend, Linear):
@@ -261,7 +260,8 @@ def _anatomy(job: Job, model: Model, schema: Schema) -> error_parts.Anatomy:
     is_plain = model.scores is None and len(model.calibration.gaps) == 1
     is_plain &= not model.calibration.spreads
     calibration = model.calibration if is_plain else None
-    return error_parts.Anatomy(query, root, calibration, variance)
+    beyond = model.calibration.reach, model.response.is_latent, n_extra
+    return error_parts.Anatomy(query, root, calibration, variance, *beyond)
 
 
 def _correlate(
@@ -288,7 +288,9 @@ def _correlate(
         wanted = job.task("wanted", t, sweeping.wanted_rows, halos, places, sites[t])
         common = sweeping.stage_of, among[t], tile, order, parts[t], wanted
         steps.append(
-            job.step("margins", t, error_parts.margins, tile, order, parts[t], predicted[t])
+            job.step(
+                "margins", t, error_parts.margins, anatomy, tile, order, parts[t], predicted[t]
+            )
         )
         steps += [
             job.step("stage", s[0], *common, tuple(s), staged.stride) for s in staged.stages(t)

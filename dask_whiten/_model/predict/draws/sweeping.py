@@ -16,7 +16,7 @@ from ...._engine.tile.neighborhood import Neighborhood
 from ...response.base import Numeric
 from .error_parts import by_rank, seeds_of
 
-SHARED, OWN, TREND, OBSERVED = range(4)  # the streams of random numbers
+SHARED, OWN, TREND, OBSERVED, SURGES = range(5)  # the streams of random numbers
 _BATCH_VALUES = 2**22
 _NONE = np.empty(0, np.int64)
 
@@ -135,17 +135,17 @@ def _fields(
     trend, drawn = margins.read("trend"), [stage.read("drawn") for stage in stages]
     for k, block in enumerate(batch.blocks):
         field = prediction + shared * np.concatenate([array[:, k] for array in drawn])
-        coefficients = batch.normals(block, TREND, np.arange(trend.shape[1], dtype=np.uint64))
+        coefficients = batch.normals(block, TREND, margins.read("trend_keys").astype(np.uint64))
         field += np.einsum("ij,jk->ik", trend, coefficients)
         if with_own:
             field += unshared * batch.normals(block, OWN, margins.read("seeds"))
         yield block, field
 
 
-def _uniform(batch: Batch, block: int, seeds: np.ndarray, n_used: int) -> np.ndarray:
+def _uniform(batch: Batch, block: int, seeds: np.ndarray, n_used: int, stream: int) -> np.ndarray:
     from scipy.special import ndtr
 
-    return ndtr(batch.normals(block, OBSERVED, seeds)[:, :n_used]).clip(2.0**-53, 1 - 2.0**-53)
+    return ndtr(batch.normals(block, stream, seeds)[:, :n_used]).clip(2.0**-53, 1 - 2.0**-53)
 
 
 def observations(
@@ -156,7 +156,8 @@ def observations(
     for block, field in _fields(margins, stages, batch, True):
         n_used = batch.stop - block * LANES
         chance = partial(_uniform, batch, block, margins.read("seeds"), n_used)
-        blocks.append(response.observe(field[:, :n_used], exposure, chance))
+        drawn = response.observe(field[:, :n_used], exposure, partial(chance, OBSERVED))
+        blocks.append(drawn + response.surge_draws(exposure, partial(chance, SURGES)))
     row = margins.read("row")
     arrays = {"block": np.hstack(blocks), "row": row, "position": row}
     return routing.send(arrays, row // route[0], route[1])
@@ -178,5 +179,6 @@ def sums(margins: Bundle, stages: list[Bundle], batch: Batch, response: Numeric)
         away = (response.mean(field, exposure) - mean[:, None]) * weight[:, None]
         deviations.append(by_group(away))
         squares += np.einsum("ij,ij->i", away, away)
-    moments = by_group(ones, weight, weight * mean, weight**2 * variance)
+    more, wider = response.surge_moments(exposure[:, 0])
+    moments = by_group(ones, weight, weight * (mean + more), weight**2 * (variance + wider))
     return Sums(groups, moments, np.hstack(deviations), by_group(squares)[:, 0])
