@@ -41,6 +41,8 @@ def exercise() -> None:
     """Call every kernel."""
     import tempfile
 
+    import xarray as xr
+
     import dask_whiten as dw
 
     data = dw.datasets.make_scenario("linear", 3_000, random_state=0)
@@ -52,6 +54,8 @@ def exercise() -> None:
     dw.SpatialRegressor(**roles).fit(data[100:], "y").sample(data[:100], 2)
     data["y"] = data["lon"] ** 2 * data["lat"]  # so smooth that it needs double precision
     dw.SpatialRegressor(features=[]).fit(data[100:], "y").predict(data[:100])
+    cube = xr.DataArray(data["x1"].to_numpy().reshape(5, 20, 30), dims=("t", "y", "x"))
+    dw.fill_gaps(cube.where(cube < 1), ("x", "y"), time="t").compute()
 
 
 def build(shipped: str) -> None:

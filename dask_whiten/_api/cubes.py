@@ -42,9 +42,8 @@ class Rules(NamedTuple):
 
     sphere: bool
     is_real: bool
-    fills_unseen: bool  # places that a variable has on no date
+    fills_unseen: bool  # places that a series has on no date
     as_guide: bool
-    n_bands: int
     is_asked: tuple[bool, ...] = ()  # for each series
 
 
@@ -113,6 +112,12 @@ class Cube:
         """Say for each variable whether another series is observed in any of its wanted gaps."""
         flags = [block.meta["is_told"] for kept in self._kept[0] for block in kept[:-1]]
         return np.any(flags, axis=0).reshape(-1, self._axes.n_bands).any(axis=1).tolist()
+
+    @property
+    def has_cells(self) -> np.ndarray:
+        """Say for each (variable, band) whether it has an observed cell."""
+        flags = [kept[-1].meta["has_cells"] for kept in self._kept[0]]
+        return np.any(flags, axis=0).reshape(-1, self._axes.n_bands)
 
     @property
     def seen_share(self) -> float:
@@ -256,14 +261,18 @@ class _Window:
         is_wanted = np.zeros(values.shape, bool)
         is_wanted[:, : self.n_dates] = block.read("is_wanted", 0, self.n_dates).swapaxes(0, 1)
         if not rules.fills_unseen:
-            by_variable = places.read("is_seen").reshape(-1, rules.n_bands, *points.shape[:-1])
-            is_wanted &= by_variable.any(axis=1).repeat(rules.n_bands, axis=0)[:, None]
-        scene = Scene(values, is_wanted, points, rules.sphere, self.times, rules.is_real)
+            is_wanted &= places.read("is_seen")[:, None]
+        coarser = mosaic.Coarser.of(anchors, points) if anchors else None
+        shown, is_absent = (
+            coarser.lent(values) if coarser else (values, np.zeros(len(values), bool))
+        )
+        scene = Scene(shown, is_wanted, points, rules.sphere, self.times, rules.is_real)
         filled = fill_window(scene, np.flatnonzero(rules.is_asked).tolist(), rules.as_guide)
         mean, variance, size = (np.ascontiguousarray(each[:, : self.n_dates]) for each in filled)
-        if anchors:
-            to_edge = mosaic.to_cut_edges(self.plan, self.region)
-            mosaic.follow_coarser(mean, variance, np.exp(size), points, to_edge, anchors)
+        if coarser:
+            size[is_absent] = np.inf
+            shares = mosaic.coarser_shares(np.exp(size), self.plan, self.region)
+            coarser.pull(mean, variance, shares, is_absent, points)
         values, is_wanted = values[:, : self.n_dates], is_wanted[:, : self.n_dates]
         is_known = ~np.isnan(values)
         if not rules.as_guide:

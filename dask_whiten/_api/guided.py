@@ -97,8 +97,9 @@ def fill_bands(
     filling: Filling,
     wanted: da.Array,
     guides: list[tuple[da.Array, da.Array]],
+    has_cells: np.ndarray,
 ) -> Result:
-    """Fit a model to each band. Each of the ``guides`` comes with the variance that it adds."""
+    """Fit a model to each band that ``has_cells``. A guide comes with the variance that it adds."""
     assert target.table.grid is not None
     dims = target.table.grid.dims
     results = []
@@ -106,6 +107,10 @@ def fill_bands(
     for index in itertools.product(*map(range, axes.lengths(tuple(bands)))):
         chosen = dict(zip(bands, index, strict=True))
         cut = tuple(chosen.get(axis, slice(None)) for axis in range(len(axes.shape)))
+        if not has_cells[cut].any():
+            nothing = da.full_like(wanted[cut], np.nan, dtype=float)
+            results.append(Result(nothing, {"prediction": nothing, "std": nothing}, (), 0.0))
+            continue
         levels = "".join(f"[{dims[axis]}=#{k}]" for axis, k in chosen.items())
         band = target.reopen(f"{target.name}{levels}") if levels else target
         band = _with_guides(band, [guide[cut] for guide, _ in guides])

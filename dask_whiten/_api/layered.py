@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from .._base.errors import count, warn
 from .._engine.column import read_column
 from .._engine.cube.blocks import Axes
 from .._engine.graph.scan import Scan, scan
@@ -56,10 +57,21 @@ class _Surveyed(NamedTuple):
     ) -> Result:
         pairs = zip(self.wanted, self.scanned.sizes, strict=True)
         wanted = self.grid.lay(da.concatenate([da.from_delayed(f, (n,), bool) for f, n in pairs]))
-        if not _fills_unseen(axes, filling):
-            is_seen = da.isfinite(self.observed()).any((*axes.bands, *axes.dates), keepdims=True)
-            wanted = wanted & is_seen.compute()
-        return fill_bands(self.target, axes, method, filling, wanted, list(guides))
+        is_seen = da.isfinite(self.observed()).any(axes.dates, keepdims=True)
+        if _fills_unseen(axes, filling):
+            has_cells = is_seen.any(axes.places, keepdims=True).compute()
+        else:
+            is_seen = is_seen.compute()
+            wanted, has_cells = wanted & is_seen, is_seen.any(axes.places, keepdims=True)
+        self.warn_of_empty_bands(has_cells)
+        return fill_bands(self.target, axes, method, filling, wanted, list(guides), has_cells)
+
+    def warn_of_empty_bands(self, has_cells: np.ndarray) -> None:
+        if n := np.count_nonzero(~has_cells):
+            warn(
+                f"{n:,} of the {count(has_cells.size, 'band')} or levels of {self.target.name!r} "
+                "have no observed cell, and stay empty."
+            )
 
     def unchanged(self) -> Result:
         """Return the result of a target that has no wanted gap."""
@@ -105,7 +117,6 @@ def _fill_group(targets: list[Target], method: Method, filling: Filling) -> list
         is_real=bool(family) or all(t.schema.is_real(t.name) for t in targets),
         fills_unseen=_fills_unseen(axes, filling),
         as_guide=axes.n_dates == 1 or _needs_model(first, method),
-        n_bands=axes.n_bands,
     )
     has_help = cube.is_told if axes.n_dates == 1 else list(map(bool, cube.n_wanted))
     filled = cube.filled(rules, np.flatnonzero(has_help[:n_filled]).tolist())
@@ -119,10 +130,12 @@ def _fill_group(targets: list[Target], method: Method, filling: Filling) -> list
             return each.unchanged()
         if rules.as_guide:
             return each.by_model(axes, method, filling, [filled[k]] if k in filled else [])
-        # A gap with no place has been seen on no date, so only a mask can have asked for it.
-        n_located, has_times = cube.n_located[k], not each.scanned.n_missing[schema.time]
-        is_counted = rules.fills_unseen or not has_times
-        account(each.scanned, cube.n_wanted[k] if is_counted else n_located, n_located, filling)
+        each.warn_of_empty_bands(cube.has_cells[k])
+        scanned, n_located = each.scanned, cube.n_located[k]
+        # Cells with no place that are never observed, as off the Earth's disc, are no loss.
+        has_losses = scanned.n_kept + scanned.n_missing[each.target.name] < scanned.n_rows
+        n_wanted = cube.n_wanted[k] if rules.fills_unseen or has_losses else n_located
+        account(scanned, n_wanted, n_located, filling)
         mean, variance = filled[k]
         share = (each.scanned.n_kept + n_located) / each.scanned.n_rows
         share = share if rules.fills_unseen else cube.seen_share

@@ -93,6 +93,11 @@ def _eliminate(gram: np.ndarray, coef: np.ndarray, floor: np.ndarray) -> None:
 
 def solve_normal(gram: np.ndarray) -> np.ndarray:
     """Return the (p, columns - p) coefficients of the last columns on the first p."""
-    coef = np.zeros((len(gram), gram.shape[1] - len(gram)))
-    _eliminate(gram.copy(), coef, _COLLINEAR * gram.diagonal())
-    return coef
+    return solve_with_pivots(gram)[0]
+
+
+def solve_with_pivots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Also return the pivots, whose product is the determinant of the first p columns."""
+    coef, reduced = np.zeros((len(gram), gram.shape[1] - len(gram))), gram.copy()
+    _eliminate(reduced, coef, _COLLINEAR * gram.diagonal())
+    return coef, reduced.diagonal()

@@ -188,6 +188,12 @@ FIRST_DEPARTURES = (
     1.0,
     0.1,
 )  # of a date's coefficients: smoothers, other series, single dates
+SCALE_COUPLING = 25.0  # the precision of a coefficient's step from one scale to the next
+TERMS_A_FREEDOM = 4.0  # the fewest for each degree of freedom of a date's own mix
+THIN_SHARE, SURE_SHARE = (
+    0.5,
+    0.3,
+)  # of observed cells: a level needs help below one, and gives it above
 BORROWED_TERMS = 10.0  # that the series' variance counts as, beside a layer's own
 MOST_BESIDE = 12  # other series in a mix, whose fit costs the square of its columns
 TELLING_SHARE = 0.05  # of a series' gaps in which another must be observed, to be worth mixing in

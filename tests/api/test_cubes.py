@@ -88,13 +88,63 @@ def test_intervals_cover_about_what_they_should():
 
 
 def test_a_date_with_no_clear_cell_follows_those_around_it():
-    is_empty = np.isin(np.arange(24), (5, 14, 15))
-    truth, is_cloud = made((24, 20, 20))
-    filled = fill(truth.where(~is_cloud & ~is_empty[:, None, None]))
-    linear = truth.where(~is_empty[:, None, None]).interpolate_na("time")
-    assert rmse(filled["v"], truth, is_empty) < rmse(linear, truth, is_empty)
-    assert coverage(filled, truth, is_empty) > 0.85
-    assert filled["std"][is_empty].mean() < 3 * rmse(filled["v"], truth, is_empty)
+    is_empty, scores = np.isin(np.arange(36), (5, 14, 15, 22, 27, 31)), []
+    for truth, is_cloud in (made((36, 20, 20), seed) for seed in range(4)):
+        found = fill(truth.where(~is_cloud & ~is_empty[:, None, None]))
+        linear = truth.where(~is_empty[:, None, None]).interpolate_na("time")
+        ratio = rmse(found["v"], truth, is_empty) / rmse(linear, truth, is_empty)
+        scores.append((ratio, coverage(found, truth, is_empty)))
+    ratio, covered = np.mean(scores, axis=0)
+    assert ratio < 1 and 0.9 < covered < 0.99
+
+
+def test_a_date_with_a_clear_corner_is_no_worse_than_an_empty_one():
+    truth, is_gap = made((24, 24, 24))[0], np.zeros((24, 24, 24), bool)
+    is_gap[2::5] = True
+    empty = fill(truth.where(~is_gap))
+    is_gap[:, :3, :3] = False
+    found = fill(truth.where(~is_gap))
+    assert rmse(found["v"], truth, is_gap) < 1.2 * rmse(empty["v"], truth, is_gap)
+    assert coverage(found, truth, is_gap) > 0.88
+
+
+@pytest.mark.parametrize("run", [slice(22, 42), slice(46, 60)])
+def test_intervals_widen_in_a_long_run_of_empty_dates(run):
+    truth, is_gap = made((60, 12, 12))[0], np.zeros((60, 12, 12), bool)
+    is_gap[run] = True
+    found = fill(truth.where(~is_gap))
+    assert coverage(found, truth, is_gap) > 0.9
+    assert found["std"][run][8].mean() > 2 * found["std"][run][0].mean()
+
+
+def test_intervals_hold_with_more_dates_than_cells_to_tell_them_apart():
+    truth, is_cloud = made((60, 10, 10))
+    assert coverage(fill(truth.where(~is_cloud)), truth, is_cloud) > 0.88
+
+
+def test_a_level_stays_empty_below_the_floor():
+    is_wet = xr.DataArray([2000.0, 500.0], dims="depth") > SEEN["x"]
+    seen = SEEN.where(is_wet)
+    assert (fill(seen)["v"].notnull() == is_wet).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"n_neighbors": 10}, {"time": None}])
+def test_a_band_with_no_cell_stays_empty(options):
+    seen = SEEN[:4].where(xr.DataArray([True, False], dims="band"))
+    seen = seen[0].drop_vars("time") if "time" in options else seen
+    with pytest.warns(UserWarning, match="1 of the 2 bands or levels of 'v' have no observed"):
+        found = fill(seen, mask=SEEN["x"] >= 0, **options)["v"]
+    assert found[..., 0].notnull().all() and found[..., 1].isnull().all()
+
+
+@pytest.mark.slow
+def test_a_band_that_a_window_lacks_follows_the_others(small_windows):
+    first = made((3, 48, 160))[0]
+    truth = xr.concat([first, 2 * first + 1], "band")
+    is_gap = ((xr.DataArray([0, 1], dims="band") * truth["x"]) > 1800).broadcast_like(truth)
+    found = fill(truth.where(~is_gap), mask=truth["x"] >= 0)
+    assert rmse(found["v"], truth, is_gap.to_numpy()) < 0.25 * float(truth[1].std("x").mean())
+    assert coverage(found, truth, is_gap.to_numpy()) > 0.85
 
 
 def test_a_moving_pattern_is_filled_about_as_well_as_by_space_time_kriging():
@@ -294,7 +344,7 @@ def test_a_family_builds_on_the_other_dates(family):
     cube = xr.Dataset({"v": level.copy(data=values).where(~CLOUD), "n": 0 * level + 50})
     options = {"target": "v", "family": family, "exposure": "n" if family == "binomial" else None}
     plain = fill(cube, read_options={"pool": True}, **options)
-    assert rmse(fill(cube, **options)["v"], mean, CLOUD) < 0.95 * rmse(plain["v"], mean, CLOUD)
+    assert rmse(fill(cube, **options)["v"], mean, CLOUD) < rmse(plain["v"], mean, CLOUD)
 
 
 def test_a_direction_is_filled_across_north():

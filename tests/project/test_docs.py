@@ -42,6 +42,13 @@ def write_the_files_that_the_pages_name():
     cells = dw.datasets.load_elevation().set_index(["lat", "lon"])["elevation"].to_xarray()
     scene = cells[:30, :30].rename("temp")
     scene.where(np.eye(30) == 0).to_netcdf("scene.nc")
+    days = np.datetime64("2021-06-01", "ns") + np.arange(6) * np.timedelta64(10, "D")
+    series = xr.concat([scene / 100 * (1 + k / 9) for k in range(6)], "time").rename("ndvi")
+    series = series.assign_coords(time=days).where(
+        np.random.default_rng(0).random((6, 30, 30)) < 0.7
+    )
+    dw.write_map(series.rename(lon="x", lat="y"), "ndvi/{time}.tif")
+    xr.Dataset({"red": series[0], "nir": 2 * series[1].drop_vars("time")}).to_netcdf("bands.nc")
     Path("orbits").mkdir()
     for k in range(2):
         swath = {

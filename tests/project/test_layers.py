@@ -60,7 +60,7 @@ def test_imports_run_downwards():
 
 
 def test_the_folders_of_the_model_import_one_way():
-    order = ["constants", "least_squares", "kernel", "response", "predict", "fit"]
+    order = ["constants", "least_squares", "kernel", "response", "predict", "fit", "layers"]
 
     def place(name):
         return order.index(name.split(".")[2])

@@ -114,7 +114,8 @@ def gather_places(
     points.ravel()[rows["at"]] = rows["value"]
     is_seen = np.logical_or.reduce(seen)
     n_seen = int(is_seen.any(axis=0)[within(plan.core(region), box)].sum())
-    return MemoryBundle({"points": np.moveaxis(points, 0, -1), "is_seen": is_seen}, {"n": n_seen})
+    meta = {"n": n_seen, "has_cells": is_seen.reshape(len(is_seen), -1).any(axis=1).tolist()}
+    return MemoryBundle({"points": np.moveaxis(points, 0, -1), "is_seen": is_seen}, meta)
 
 
 def on_dates(block: Bundle, steps: tuple[int, ...]) -> np.ndarray:

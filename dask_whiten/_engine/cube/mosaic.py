@@ -1,11 +1,14 @@
 """Joining windows without seams: each follows a coarser level, and fades into those beside it."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from ..tile.bundle import Bundle
 from ..tile.field import shares_of
 from .plan import STRIDE, Plan, overlap, within
 
+_TABLES = "mean", "variance"
 _SMOOTHING = 2  # passes over the anchors, whose own errors would otherwise show as dimples
 
 
@@ -14,55 +17,86 @@ def anchors(window: Bundle, coarse: Plan, region: int, box: np.ndarray) -> dict[
     part = overlap(coarse.core(region), -(-box // STRIDE))
     cut = within(part, coarse.box(region))
     index = np.indices(np.maximum(part[1] - part[0], 0)).reshape(len(coarse.shape), -1).T
-    found = {name: window.read(name)[cut] for name in ("mean", "variance")}
+    found = {name: window.read(name)[cut] for name in _TABLES}
     found = {name: cells.reshape(*cells.shape[:2], len(index)) for name, cells in found.items()}
     return {**found, "index": (index + part[0]) * STRIDE - box[0]}
 
 
-def follow_coarser(
-    mean: np.ndarray,
-    variance: np.ndarray,
-    gap: np.ndarray,
-    points: np.ndarray,
-    to_edge: np.ndarray,
-    coarser: list[dict[str, np.ndarray]],
-) -> None:
-    """Move (series, dates, *place) predictions towards the anchors of a coarser level.
+class Coarser(NamedTuple):
+    """Hold the anchors within a window: their flat indices, and (series, dates, anchors) tables."""
 
-    A cell follows them as far as its ``gap`` is wider than its distance ``to_edge``, beyond which
-    the window could not see. It keeps its own fine pattern.
+    at: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, pieces: list[dict[str, np.ndarray]], points: np.ndarray) -> Self:
+        """Join the `anchors` of some coarse windows. ``points`` is (*place, d)."""
+        index = np.concatenate([each["index"] for each in pieces])
+        at = np.ravel_multi_index(tuple(index.T), points.shape[:-1])
+        mean, variance = (
+            np.concatenate([each[name] for each in pieces], axis=-1) for name in _TABLES
+        )
+        is_used = np.isfinite(points[tuple(index.T)]).all(axis=1) & np.isfinite(mean).any(
+            axis=(0, 1)
+        )
+        return cls(at[is_used], mean[..., is_used], variance[..., is_used])
+
+    def lent(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the anchors as observed cells to each series that has none. Also says which."""
+        values, n_dates = values.copy(), self.mean.shape[1]
+        cells = values.reshape(*values.shape[:2], -1)
+        is_absent = np.isnan(cells).all(axis=(1, 2))
+        for series in np.flatnonzero(is_absent):
+            cells[series, :n_dates][:, self.at] = self.mean[series]
+        return values, is_absent
+
+    def pull(
+        self,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        shares: np.ndarray,
+        is_absent: np.ndarray,
+        points: np.ndarray,
+    ) -> None:
+        """Move (series, dates, *place) predictions towards the anchors, each by its share.
+
+        They keep their own fine pattern. Those of an absent series keep their variance too.
+        """
+        if not len(self.at):
+            return
+        points = points.reshape(-1, points.shape[-1])
+        placed, knots = np.flatnonzero(np.isfinite(points).all(axis=1)), points[self.at]
+        among, around = shares_of(knots, knots), shares_of(knots, points[placed])
+        for layer in np.ndindex(mean.shape[:2]):
+            own, spread, share = (each[layer].reshape(-1) for each in (mean, variance, shares))
+            apart = self.mean[layer] - own[self.at]
+            if not (share.any() and np.isfinite(apart).any()):
+                continue
+            table = np.column_stack([apart, self.variance[layer], np.ones(len(apart))])
+            table[np.isnan(apart)] = 0.0
+            for _ in range(_SMOOTHING):
+                table = among(table)
+            apart, wider, weight = around(table).T
+            share = share[placed] * (weight > 0)
+            weight = np.maximum(weight, 1e-300)
+            own[placed] += share * apart / weight
+            kept = 1.0 if is_absent[layer[0]] else 1 - share
+            spread[placed] = kept * spread[placed] + share * wider / weight
+
+
+def coarser_shares(gap: np.ndarray, plan: Plan, region: int) -> np.ndarray:
+    """Say how far cells follow the coarser level: as far as their ``gap`` passes a cut edge.
+
+    The window could not see beyond that edge. A gap counts in cells, and is infinite if the
+    layer has no observed cell here.
     """
-    index = np.concatenate([each["index"] for each in coarser])
-    at = np.ravel_multi_index(tuple(index.T), to_edge.shape)
-    points = points.reshape(to_edge.size, -1)
-    is_placed = np.isfinite(points).all(axis=1)
-    theirs = np.concatenate([[each["mean"], each["variance"]] for each in coarser], axis=-1)
-    is_anchor = is_placed[at] & np.isfinite(theirs[0]).any(axis=(0, 1))
-    if not is_anchor.any():
-        return
-    at, theirs = at[is_anchor], theirs[..., is_anchor]
-    among, around = shares_of(points[at], points[at]), shares_of(points[at], points[is_placed])
-    for layer in np.ndindex(mean.shape[:2]):
-        own, spread, width = (each[layer].reshape(-1) for each in (mean, variance, gap))
-        share = np.clip(np.nan_to_num(width / to_edge.ravel(), nan=np.inf) - 0.5, 0, 1)[is_placed]
-        is_there = np.isfinite(theirs[0][layer])
-        if not (share.any() and is_there.any()):
-            continue
-        # A series that the window has never observed has no pattern of its own.
-        is_there &= np.isfinite(own[at]) | np.isnan(own).all()
-        apart = theirs[0][layer] - np.nan_to_num(own[at])
-        table = np.where(is_there, [apart, theirs[1][layer], np.ones(len(at))], 0.0).T.copy()
-        for _ in range(_SMOOTHING):
-            table = among(table)
-        apart, wider, weight = around(table).T
-        is_moved = (share > 0) & (weight > 0) & (np.isfinite(own[is_placed]) | np.isnan(own).all())
-        cells, share = np.flatnonzero(is_placed)[is_moved], share[is_moved]
-        own[cells] = np.nan_to_num(own[cells]) + share * apart[is_moved] / weight[is_moved]
-        wider = wider[is_moved] / weight[is_moved]
-        spread[cells] = (1 - share) * np.nan_to_num(spread[cells]) + share * wider
+    with np.errstate(invalid="ignore"):
+        ratio = gap / _to_cut_edges(plan, region)
+    return np.clip(np.nan_to_num(ratio, nan=np.inf) - 0.5, 0, 1)
 
 
-def to_cut_edges(plan: Plan, region: int) -> np.ndarray:
+def _to_cut_edges(plan: Plan, region: int) -> np.ndarray:
     """Return each cell's distance to the nearest edge of its box that is no edge of the grid."""
     box = plan.box(region)
     found = np.full(box[1] - box[0], np.inf)

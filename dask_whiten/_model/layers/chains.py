@@ -82,7 +82,7 @@ class Points:
     def terms(self, is_known: np.ndarray, head: int, salt: int) -> Chain:
         """Sample known cells, so that each scale counts alike: the r-th with chance head / r."""
         known = self.order[is_known[self.order]]
-        rank = np.arange(1, max(len(known), 1))
+        rank = np.arange(len(known))
         draw = uniform(rank + salt * len(self))
         rank = rank[draw * rank < head]
         every = _ranks(np.concatenate([known, self.order[~is_known[self.order]]]))

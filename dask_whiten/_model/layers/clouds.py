@@ -6,7 +6,7 @@ from ..._compute.order import uniform
 from ..constants import ENOUGH_HIDDEN, FEWEST_HIDDEN_DATES
 
 _MOST_ROUNDS = 8  # of shapes on one date, where the gaps are small
-_MOST_HIDDEN = 0.8  # of a layer's observed cells
+_MOST_HIDDEN = (0.8, 0.999)  # of a layer's observed cells, on every other date
 _ENOUGH_SHARE = 0.1
 
 
@@ -46,7 +46,7 @@ def hidden_cells(is_known: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
             shifts = (draws[1:] * known.shape[1:]).astype(int)
             shapes = np.roll(is_gap[:, donor], tuple(shifts), tuple(range(1, known.ndim)))
             under = ((hidden[:, date] | shapes) & known).reshape(len(known), -1)
-            is_fair = under.sum(axis=1) <= _MOST_HIDDEN * n_known[:, date]
+            is_fair = under.sum(axis=1) <= _MOST_HIDDEN[number % 2] * n_known[:, date]
             hidden[is_fair, date] = under.reshape(known.shape)[is_fair]
             if hidden[:, date].reshape(len(known), -1).sum(axis=1).max() >= enough:
                 break

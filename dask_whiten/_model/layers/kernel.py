@@ -36,6 +36,7 @@ def fitted_kernel(
     """
     parts = []
     for number, (terms, values) in enumerate(samples):
+        terms = terms.take(terms.sets[:, 0] >= 0)
         if len(terms.cells) < 2:
             continue
         values = values - values[terms.cells].mean()

@@ -11,11 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compute.columns import add_products, solve_normal
-from ..constants import BORROWED_TERMS, FIRST_DEPARTURES, MIX_SCALES
+from ..constants import (
+    BORROWED_TERMS,
+    FIRST_DEPARTURES,
+    MIX_SCALES,
+    SCALE_COUPLING,
+    TERMS_A_FREEDOM,
+)
 from .in_time import N_SMOOTHERS, USUAL
 
 _OWN, _BESIDE, _DATES = range(3)  # the kinds of departure
-_LEVEL_VARIANCE = 4.0  # in the series' own variance
+_MOST_TIGHTENINGS, _FEWEST_TERMS = 6, 3
 _LEAST_VARIANCE = 1e-12  # which is where single precision ends
 
 
@@ -31,6 +37,7 @@ class Sample(NamedTuple):
     level: np.ndarray  # those of a constant
     layers: np.ndarray  # (terms, layers)
     shares: np.ndarray  # (terms, scales)
+    usual_level: tuple[float, float]  # and its variance, before the layer's own cells are seen
 
 
 class Mix(NamedTuple):
@@ -38,6 +45,7 @@ class Mix(NamedTuple):
 
     coef: np.ndarray  # (layers, scales)
     level: float
+    level_variance: float
     variance: np.ndarray
     variance_alone: np.ndarray  # the same, without the other layers
 
@@ -64,7 +72,8 @@ class Mixer:
 
     def fit(self, sample: Sample, summaries: np.ndarray, dates: np.ndarray) -> Mix:
         """Fit one layer. ``summaries`` is (layers, summaries), and ``dates`` are single layers."""
-        target, level, layers, shares = sample
+        target, level, layers, shares, (usual_level, level_variance) = sample
+        target = target - usual_level * level
         summed = np.einsum("il,lj->ij", layers[:, summaries.any(1)], summaries[summaries.any(1)])
         by_scale = (summed[:, :, None] * shares[:, None, :]).reshape(len(target), self.shared.size)
         left = target - np.einsum("ij,j->i", by_scale, self.shared.ravel())
@@ -73,7 +82,7 @@ class Mixer:
         kinds = np.repeat([_OWN, _BESIDE, _DATES], [N_SMOOTHERS, n_beside, len(dates)])
         # Many dates must not add up to more freedom than ten have.
         crowding = np.where(kinds == _DATES, max(len(dates) / 10, 1.0), 1.0)
-        prior = np.append(_LEVEL_VARIANCE, self.departures[kinds] / crowding)
+        prior = np.append(level_variance, self.departures[kinds] / crowding)
         columns = np.column_stack([level, summed, layers[:, dates], left])
         first = self._by_scale(left**2, shares, 0)
         gram = np.zeros((len(prior), len(prior) + 1))
@@ -82,6 +91,11 @@ class Mixer:
         sharpness = 1.0
         for _ in range(2):
             moves, freedom = _ridge(sharpness * gram, prior)
+            for _ in range(_MOST_TIGHTENINGS):  # few cells would be fitted by many dates
+                if freedom[1:].sum() <= len(target) / TERMS_A_FREEDOM:
+                    break
+                prior[1:] /= np.where(kinds == _DATES, 8.0, 2.0)
+                moves, freedom = _ridge(sharpness * gram, prior)
             error = left - np.einsum("ij,j->i", columns[:, :-1], moves)
             squares = error**2 * len(error) / max(len(error) - freedom.sum(), 1.0)
             variance = self._by_scale(squares, shares, 0)
@@ -97,14 +111,16 @@ class Mixer:
         own = np.einsum("lj,j->l", summaries, moves[1 : 1 + summaries.shape[1]])
         own[dates] += moves[1 + summaries.shape[1] :]
         coef = self.usual(summaries) + own[:, None]
-        return Mix(coef, float(moves[0]), variance, self._by_scale(alone, shares, 1))
+        of_level = usual_level + float(moves[0]), level_variance * float(1 - freedom[0])
+        return Mix(coef, *of_level, variance, self._by_scale(alone, shares, 1))
 
     def _by_scale(self, squares: np.ndarray, shares: np.ndarray, which: int) -> np.ndarray:
-        """Average squares at each scale. Few terms lean on the last sweep's, or on their mean."""
+        """Average squares at each scale. Few terms lean on the last sweep's, or on all so far."""
         if self.variances is not None:
             usual = self.variances[which]
         else:
-            usual = (squares.sum() + 1) / (len(squares) + 1)
+            n = self._squares[-1].sum() + len(squares)
+            usual = (self._squares[which].sum() + squares.sum()) / n if n > _FEWEST_TERMS else 1.0
         totals = np.einsum("i,is->s", squares, shares) + BORROWED_TERMS * usual
         return np.maximum(totals / (shares.sum(axis=0) + BORROWED_TERMS), _LEAST_VARIANCE)
 
@@ -112,13 +128,20 @@ class Mixer:
         """End a sweep. In one that is not complete, the first layers had few others to mix."""
         gram = self._gram
         gram[np.diag_indices(len(gram))] += 1 + 1e-5 * gram.diagonal().mean()
+        # A scale that has no terms, as between sparse cells, follows the others.
+        steps = np.diff(np.eye(MIX_SCALES), axis=0)
+        coupling = np.kron(
+            np.eye(len(self.shared)), SCALE_COUPLING * np.einsum("ks,kt->st", steps, steps)
+        )
+        gram[:, :-1] += coupling
+        gram[:, -1] -= np.einsum("jk,k->j", coupling, self.shared.ravel())
         self.shared = self.shared + solve_normal(gram).reshape(self.shared.shape)
         if is_complete:
             self.departures = (self._moves[0] + 2 * self.departures) / (self._moves[1] + 2)
-            counts = self._squares[2]
-            overall = self._squares[:2].sum(axis=1, keepdims=True) / max(counts.sum(), 1.0)
+            counts = self._squares[-1]
+            overall = self._squares[:-1].sum(axis=1, keepdims=True) / max(counts.sum(), 1.0)
             if counts.any():
-                self.variances = (self._squares[:2] + overall) / (counts + 1)
+                self.variances = (self._squares[:-1] + overall) / (counts + 1)
         self._forget()
 
     def forget_variances(self) -> None:

@@ -5,13 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compute.order import uniform
-from ..constants import EMPTY_TRIAL_PLACES, HINT_POWERS, MIX_SCALES, TAIL_CELLS, TRIAL_CELLS
+from ..constants import (
+    EMPTY_TRIAL_PLACES,
+    HINT_POWERS,
+    MIX_SCALES,
+    SURE_SHARE,
+    TAIL_CELLS,
+    TRIAL_CELLS,
+)
 from .in_time import N_SMOOTHERS
 from .roughness import Roughness
 from .space_time import SpaceTime
 from .sweeps import Sweeper
 from .tuning import Blend, Gaps, Spread, covering
 
+_REACH = 0.15  # of a window's extent: how far a few cells tell of their date
 _LEAST_VARIANCE = 1e-24  # of the series' own, since only an observed cell may have none
 
 
@@ -39,7 +47,8 @@ class Series:
         is_tried = is_hidden & (draw * is_hidden.sum() < TRIAL_CELLS)
         change = self._from_space_and_time(mean, is_tried)[is_tried]
         gaps, date, error = gaps.take(is_tried), np.nonzero(is_tried)[1], (truth - mean)[is_tried]
-        self._blend = Blend.of(gaps.size, date, error, change)
+        usual = 0.0 if len(self._sweeper.beside[self.number]) else 0.5  # kriging has no other bands
+        self._blend = Blend.of(gaps.size, date, error, change, usual)
         share, is_part = self._blend(gaps.size), np.isfinite(gaps.size)
         blended = date, error - share * change, change * (share > 0)
         self._spread = Spread.of(gaps.take(is_part), *(each[is_part] for each in blended))
@@ -73,40 +82,65 @@ class Series:
         mean = sweeper.means[:, columns] + sweeper.levels[columns]
         variance, inherited, size = np.zeros(mean.shape), np.zeros(mean.shape), mean - np.inf
         lasting, passing = self._roughness(sweeper.fine_squares(self.number))
-        is_seen = sweeper.is_known[columns].any(axis=1)
+        is_seen = sweeper.clear[columns] > 0
         for date in np.flatnonzero(is_seen).tolist():
             links = sweeper.links[columns.start + date]
             if len(cells := links.gaps.cells):
                 doubt = sweeper.doubts[columns.start + date]
                 size[cells, date], inherited[cells, date] = links.gap_sizes, doubt.inherited
                 variance[cells, date] = doubt.own + doubt.inherited
-        if not is_seen.all():
-            levels = sweeper.guessed_levels(self.number)
-            usual = self._variance_if_empty(mean, levels, lasting ** HINT_POWERS[0])
-            for date in np.flatnonzero(~is_seen).tolist():
+        # Far from the few cells of a thin date, one knows as little as on an empty one.
+        thinness = (1 - sweeper.clear[columns] / SURE_SHARE).clip(0)
+        if thinness.any():
+            levels, of_level = sweeper.guessed_levels(self.number)
+            roughness = lasting ** HINT_POWERS[0]
+            usual, drift = self._error_of_patterns(mean, roughness), self._drift(thinness == 0)
+            reach = _REACH * np.hypot.reduce(np.ptp(sweeper.places.points, axis=0))
+            for date in np.flatnonzero(thinness).tolist():
                 coef, error = sweeper.usual_mix(columns.start + date)
-                mean[:, date] = levels[date] + sweeper.patterned(columns.start + date, coef)
-                variance[:, date] = inherited[:, date] = usual * error
-                size[:, date] = np.inf
+                if not is_seen[date]:
+                    mean[:, date] = levels[date] + sweeper.patterned(columns.start + date, coef)
+                    size[:, date] = np.inf
+                farness = np.expm1(-np.exp(size[:, date]) / max(reach, 1e-300)) ** 2
+                if_empty = of_level[date] + roughness * (usual * error + drift[date])
+                more = (thinness[date] * farness * if_empty - variance[:, date]).clip(0)
+                variance[:, date] += more
+                inherited[:, date] += more
         variance, lasting = np.maximum(variance, _LEAST_VARIANCE), lasting[:, None]
         return mean, Gaps(size, variance, inherited, np.broadcast_to(lasting, mean.shape), passing)
 
-    def _variance_if_empty(
-        self, mean: np.ndarray, levels: np.ndarray, roughness: np.ndarray
-    ) -> np.ndarray:
-        """Predict each observed date as if it were empty, to scale the error of a smoother."""
+    def _error_of_patterns(self, mean: np.ndarray, roughness: np.ndarray) -> float:
+        """Predict each observed date's pattern as if it were empty, to scale a smoother's error."""
         sweeper, squares = self._sweeper, []
         cells, layers = sweeper.places.order[:EMPTY_TRIAL_PLACES], sweeper.layers_of(self.number)
         for layer in layers.tolist() if len(layers) > 1 else ():
             date, (coef, error) = layer - self.columns.start, sweeper.usual_mix(layer)
-            guess = levels[date] + sweeper.patterned(layer, coef, len(cells))
-            guess += mean[cells, date].mean() - mean[:, date].mean()  # as these cells are a sample
+            guess = mean[cells, date].mean() + sweeper.patterned(layer, coef, len(cells))
             known = cells[sweeper.is_known[layer, cells]]
             squares.append(((mean[:, date] - guess) ** 2 / roughness)[known] / error)
         every = np.concatenate([[], *squares])
-        # The errors of one date share that of its level, so a few dates tell little.
-        scarcity = (len(squares) + 1) / max(len(squares) - 1, 0.5)
-        return roughness * scarcity * covering(every, np.ones(len(every)), 1.0, TAIL_CELLS / 100)
+        return covering(every, np.ones(len(every)), 1.0, TAIL_CELLS / 100)
+
+    def _drift(self, is_seen: np.ndarray) -> np.ndarray:
+        """Return what each date's distance from the observed ones adds to its pattern's variance.
+
+        That follows how much more the observed patterns differ at that lag than at a step.
+        """
+        sweeper, times = self._sweeper, self._sweeper.times
+        patterns = sweeper.draws[sweeper.places.order[:EMPTY_TRIAL_PLACES], self.columns][
+            :, is_seen
+        ]
+        first, second = np.triu_indices(patterns.shape[1], 1)
+        if not len(first):
+            return np.zeros(len(times))
+        squares = ((patterns[:, first] - patterns[:, second]) ** 2).mean(axis=0, dtype=float)
+        lags = np.abs(times[is_seen][first] - times[is_seen][second])
+        _, band, counts = np.unique(
+            np.rint(2 * np.log2(lags.clip(1))), return_inverse=True, return_counts=True
+        )
+        lags, squares = (np.bincount(band, each) / counts for each in (lags, squares))
+        nearest = np.abs(times[:, None] - times[is_seen]).min(axis=1)
+        return np.interp(nearest, lags, np.maximum.accumulate(squares) - squares[0])
 
     def _from_space_and_time(self, mean: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
         """Return how far space-time kriging is from the layers' ``mean``, at the wanted cells.

@@ -17,7 +17,7 @@ from ..._compute.layers import mixed
 from ..._compute.random import normals
 from ..._compute.simd import LANES
 from ..._engine.tile.field import bands_of
-from ..constants import LAYER_HEAD, LAYER_KERNEL_TERMS, MIX_SCALES
+from ..constants import LAYER_HEAD, LAYER_KERNEL_TERMS, MIX_SCALES, SURE_SHARE, THIN_SHARE
 from ..kernel.parts import Space
 from .chains import Chain, Points, weighed
 from .in_time import N_SMOOTHERS, USUAL, guessed_levels, smoothers
@@ -25,6 +25,7 @@ from .kernel import first_kernel, fitted_kernel
 from .mixing import Mix, Mixer, Sample, n_summaries
 
 _CURVE_NODES = 8
+_FREE_LEVEL = 4.0  # a variance that leaves a level to the layer's own cells
 _COARSEST = 16  # one place in so many
 
 
@@ -40,7 +41,7 @@ class Doubt(NamedTuple):
     """Hold the variance at a layer's gaps, in two parts, before any calibration."""
 
     own: np.ndarray  # if the other layers were all observed
-    inherited: np.ndarray  # what their gaps add
+    inherited: np.ndarray  # what their gaps add, and the doubt of the layer's level
 
 
 class Sweeper:
@@ -71,6 +72,7 @@ class Sweeper:
         self.doubts: dict[int, Doubt] = {}
         self._every = places.gaps(np.zeros(len(places), bool), np.ones(len(places), bool))
         self._weighed: tuple[np.ndarray | None, Chain] = None, self._every
+        self._guesses: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
         self._curves: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         scales = self._every.scale[1:] if len(places) > 1 else np.zeros(1)
         coarse = np.quantile(scales[: 5 * LAYER_HEAD], 0.9)
@@ -85,6 +87,7 @@ class Sweeper:
     def reveal(self, values: np.ndarray) -> None:
         """Take note of the known cells, which may be more than before."""
         is_known = ~np.isnan(values.T)
+        self.clear = is_known.mean(axis=1)
         for layer in np.flatnonzero((is_known != self.is_known).any(axis=1)).tolist():
             known = self.is_known[layer] = is_known[layer]
             if not self.is_filled[layer]:
@@ -138,6 +141,7 @@ class Sweeper:
                 self._fill(layer)
         for mixer in self.mixers:
             mixer.pool(is_complete)
+        self._guesses.clear()
 
     def finish(self) -> None:
         """Let go of what only a further sweep would need, which is most of the memory."""
@@ -169,9 +173,14 @@ class Sweeper:
         terms = self.links[layer].terms
         surprises = terms.surprises(self.draws)
         of_level = (1 - terms.weights.sum(axis=1, dtype=float)) / terms.deviation
-        sample = Sample(surprises[:, layer], of_level, surprises, bands_of(terms.scale, self.nodes))
-        mixer = self.mixers[layer // len(self.times)]
-        self.mixes[layer] = mixer.fit(sample, *self.summaries(layer)[:2])
+        series, date = divmod(layer, len(self.times))
+        usual = 0.0, _FREE_LEVEL
+        if self.clear[layer] < THIN_SHARE:
+            guesses, variances = self.guessed_levels(series)
+            usual = guesses[date] - self.levels[layer], variances[date]
+        shares = bands_of(terms.scale, self.nodes)
+        sample = Sample(surprises[:, layer], of_level, surprises, shares, usual)
+        self.mixes[layer] = self.mixers[series].fit(sample, *self.summaries(layer)[:2])
 
     def _fill(self, layer: int) -> None:
         (_, gaps, sizes), mix = self.links[layer], self.mixes[layer]
@@ -185,8 +194,7 @@ class Sweeper:
         )
         gaps.follow(mean, self._guides(self.means, mix.coef, rows), shares)
         gaps.follow(draw, self._guides(self.draws, mix.coef, rows), shares, noise)
-        # The level is settled once, so that the observed cells are not rounded again and again.
-        shift = 0.0 if self.is_filled[layer] else mean.mean() + mix.level
+        shift = mean.mean() + mix.level
         for table, column in ((self.means, mean), (self.draws, draw)):
             table[gaps.cells, layer] = column[gaps.cells] + mix.level
             table[:, layer] -= np.float32(shift)
@@ -201,7 +209,12 @@ class Sweeper:
         alone = np.maximum(usual * np.einsum("is,s->i", bands, mix.variance_alone), own)
         # While some of the other layers are known, they make up for much of the rest.
         inherited = (alone - own) * self._ignorance_of(mix.coef, gaps.cells) ** 2
-        self.doubts[layer] = Doubt(own, inherited)
+        pinned = self.is_known[layer].astype(
+            float
+        )  # how far the known cells, and not the level, count
+        gaps.follow(pinned)
+        unsure = (1 - pinned[gaps.cells]) ** 2 * mix.level_variance
+        self.doubts[layer] = Doubt(own, inherited + unsure)
         self.ignorance[gaps.cells, layer] = (own + inherited) / alone
 
     def _guides(self, table: np.ndarray, coef: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -262,13 +275,17 @@ class Sweeper:
         every.follow(values, guides, bands_of(every.scale, self.nodes))
         return values - values[every.cells].mean()
 
-    def guessed_levels(self, series: int) -> np.ndarray:
-        """Predict each date's level as if that date had no known cell."""
+    def guessed_levels(self, series: int) -> tuple[np.ndarray, np.ndarray]:
+        """Predict each date's level, with its variance, as if that date had no known cell."""
         n_dates = len(self.times)
-        clear = self.is_known.mean(axis=1).reshape(-1, n_dates)
-        levels = self.levels.reshape(-1, n_dates)
-        beside = np.zeros((n_dates, len(self.beside[series]) * (n_dates > 1)))
-        for column, other in zip(beside.T, self.beside[series].tolist(), strict=False):
-            guess = guessed_levels(self.times, levels[other], clear[other], beside[:, :0])
-            column[:] = (levels[other] - guess) * (clear[other] > 0)
-        return guessed_levels(self.times, levels[series], clear[series], beside)
+        clear, levels = self.clear.reshape(-1, n_dates), self.levels.reshape(-1, n_dates)
+        is_sure = clear >= SURE_SHARE * clear.max(axis=1, keepdims=True)
+        is_sure &= self.is_filled.reshape(-1, n_dates)
+        key = series, int(is_sure[series].sum())
+        if key not in self._guesses:
+            beside = np.zeros((n_dates, len(self.beside[series])))
+            for column, other in zip(beside.T, self.beside[series].tolist(), strict=True):
+                guess, _ = guessed_levels(self.times, levels[other], is_sure[other], beside[:, :0])
+                column[:] = (levels[other] - guess) * is_sure[other]
+            self._guesses[key] = guessed_levels(self.times, levels[series], is_sure[series], beside)
+        return self._guesses[key]

@@ -51,18 +51,20 @@ class Blend(NamedTuple):
     gain_if_empty: float  # its squared error on such a date, over that of the layers alone
 
     @classmethod
-    def of(cls, size: np.ndarray, date: np.ndarray, error: np.ndarray, change: np.ndarray) -> Self:
+    def of(
+        cls, size: np.ndarray, date: np.ndarray, error: np.ndarray, change: np.ndarray, usual: float
+    ) -> Self:
         """Fit the share of the ``change`` that makes up for the layers' ``error``."""
         is_whole = np.isinf(size)
         n_whole = _WHOLE_DATE * len(np.unique(date[is_whole]))
-        if_empty = _share(error, change, is_whole, n_whole)
+        if_empty = _share(error, change, is_whole, n_whole, usual)
         after, before = ((e[is_whole] ** 2).sum() for e in (error - if_empty * change, error))
         gain = (n_whole * after / max(before, 1e-300) + _WHOLE_DATE) / (n_whole + _WHOLE_DATE)
         if is_whole.all():
             return cls(np.zeros(1), np.array([if_empty]), if_empty, gain)
         nodes = np.unique(np.quantile(size[~is_whole], _BAND_QUANTILES))
         bands = bands_of(size, nodes).T * ~is_whole
-        shares = [_share(error, change, band, band.sum() / CLOUD_CELLS) for band in bands]
+        shares = [_share(error, change, band, band.sum() / CLOUD_CELLS, usual) for band in bands]
         return cls(nodes, np.array(shares), if_empty, gain)
 
     def __call__(self, size: np.ndarray) -> np.ndarray:
@@ -71,13 +73,15 @@ class Blend(NamedTuple):
         )
 
 
-def _share(error: np.ndarray, change: np.ndarray, weight: np.ndarray, n_errors: float) -> float:
-    """Return the least-squares share, under a prior of a half. ``n_errors`` are independent."""
+def _share(
+    error: np.ndarray, change: np.ndarray, weight: np.ndarray, n_errors: float, usual: float
+) -> float:
+    """Return the least-squares share, drawn to the ``usual`` one. ``n_errors`` are independent."""
     if not n_errors:
-        return 0.5
+        return usual
     unit = max(float((weight * error**2).sum()) / n_errors, 1e-100)
     along, across = (float((weight * change * each).sum()) / unit for each in (error, change))
-    share = (along + CLOUD_PRIOR / 2) / (across + CLOUD_PRIOR)
+    share = (along + CLOUD_PRIOR * usual) / (across + CLOUD_PRIOR)
     return min(share, 1.0) if share > LEAST_SHARE else 0.0
 
 
