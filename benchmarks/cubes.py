@@ -212,13 +212,13 @@ def picture(folder: Path, path: Path) -> None:
 
     case = real_case(folder, "slovenia_ndvi")
     (mean, std), shown = by_default(case), case.shown.to_numpy()
-    date = int(np.flatnonzero(case.is_hidden.any(axis=(1, 2)))[6])
+    date = int(np.flatnonzero(case.is_hidden.any(axis=(1, 2)))[7])
     figure, axes = plt.subplot_mosaic("abcd;eeee", figsize=(10, 5), layout="constrained")
     limits = dict(
         zip(("vmin", "vmax"), np.nanquantile(case.truth[date], [0.01, 0.99]), strict=True)
     )
     day = np.datetime_as_string(case.shown["time"][date].to_numpy(), "D")
-    scenes = {f"NDVI on {day}, with a cloud": shown, "Filled": mean, "What was hidden": case.truth}
+    scenes = {f"NDVI, {day}": shown, "Filled": mean, "What was hidden": case.truth}
     for key, (title, cells) in zip("abc", scenes.items(), strict=True):
         image = axes[key].imshow(cells[date], cmap="YlGn", **limits)
         axes[key].set(title=title, xticks=[], yticks=[], facecolor="0.75")
@@ -237,7 +237,7 @@ def picture(folder: Path, path: Path) -> None:
     )
     axes["e"].plot(times[is_hidden], case.truth[cell][is_hidden], "C3x", label="Hidden")
     axes["e"].set(title="The circled cell", ylabel="NDVI")
-    axes["e"].legend(ncols=3, loc="lower right", frameon=False)
+    axes["e"].legend(ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.12), frameon=False)
     figure.savefig(path, dpi=90)
 
 

@@ -148,27 +148,32 @@ class Cube:
         """Return a level's steps, by region and then by block."""
         plan, job, steps = self._plans[level], self._job.scope(f"level{level}"), list[Call]()
         cuts = itertools.count()
+
+        def cut(function: Callable[..., Any], *arguments: Any) -> Call:
+            return job.task("cut", next(cuts), function, *arguments)
+
+        def anchors(box: np.ndarray, number: int) -> list[Call]:
+            wide = self._plans[level + 1]
+            under = wide.regions_under(-(-box // STRIDE))
+            return [
+                cut(mosaic.anchors, coarser[k * plan.n_blocks + number], wide, k, box)
+                for k in under
+            ]
+
         for region, (*own, places) in enumerate(self._kept[level]):
-            is_seen = np.concatenate([block.meta["is_seen"] for block in own])[: plan.n_dates]
+            is_seen = np.hstack([block.meta["is_seen"] for block in own])[:, : plan.n_dates]
             for number, block in enumerate(own):
-                around = plan.dates_around(number, self._times, is_seen)
+                dates, around = plan.dates(number), plan.dates_around(number, self._times, is_seen)
+                holders, at = np.divmod(around, plan.block)
                 beside = [
-                    job.task(
-                        "dates", next(cuts), blocks.on_dates, own[k], tuple(dates % plan.block)
-                    )
-                    for k in np.unique(around // plan.block).tolist()
-                    for dates in [around[around // plan.block == k]]
+                    cut(blocks.on_dates, own[k], tuple(at[holders == k]))
+                    for k in np.unique(holders)
                 ]
-                anchors, box = [], plan.box(region)
-                for wide in self._plans[level + 1 : level + 2]:
-                    for k in wide.regions_under(-(-box // STRIDE)):
-                        window = coarser[k * plan.n_blocks + number]
-                        anchors.append(
-                            job.task("anchors", next(cuts), mosaic.anchors, window, wide, k, box)
-                        )
-                times = self._times[np.concatenate([plan.dates(number), around])]
-                task = _Window(plan, region, len(plan.dates(number)), times, rules)
-                steps.append(job.step("window", len(steps), task, block, beside, places, anchors))
+                wider = anchors(plan.box(region), number) if coarser else []
+                task = _Window(
+                    plan, region, len(dates), self._times[np.append(dates, around)], rules
+                )
+                steps.append(job.step("window", len(steps), task, block, beside, places, wider))
         return steps
 
     def _joined(self, windows: list[Any], name: str, variable: int) -> da.Array:
@@ -189,11 +194,8 @@ class Cube:
                     )
                 key = label, 0, number, *map(int, np.unravel_index(region, plan.counts))
                 calls.append(Call(key, mosaic.faded, plan, tuple(regions), pieces))
-        lengths, sizes = (
-            (axes.n_bands, plan.n_dates, *plan.shape),
-            (axes.n_bands, plan.block, *plan.sides),
-        )
-        chunks = da.core.normalize_chunks(sizes, lengths)
+        lengths = axes.n_bands, plan.n_dates, *plan.shape
+        chunks = da.core.normalize_chunks((axes.n_bands, plan.block, *plan.sides), lengths)
         cells = Array.of(calls, chunks, np.empty((0,) * len(chunks)))
         order = (*axes.bands, *axes.dates, *axes.places)
         return cells.reshape(axes.lengths(order)).transpose(np.argsort(order).tolist())
@@ -263,9 +265,9 @@ class _Window:
         if not rules.fills_unseen:
             is_wanted &= places.read("is_seen")[:, None]
         coarser = mosaic.Coarser.of(anchors, points) if anchors else None
-        shown, is_absent = (
-            coarser.lent(values) if coarser else (values, np.zeros(len(values), bool))
-        )
+        shown, is_absent = values, np.zeros(len(values), bool)
+        if coarser:
+            shown, is_absent = coarser.lent(values)
         scene = Scene(shown, is_wanted, points, rules.sphere, self.times, rules.is_real)
         filled = fill_window(scene, np.flatnonzero(rules.is_asked).tolist(), rules.as_guide)
         mean, variance, size = (np.ascontiguousarray(each[:, : self.n_dates]) for each in filled)

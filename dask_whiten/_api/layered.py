@@ -52,6 +52,21 @@ class _Surveyed(NamedTuple):
         read = partial(places_among, classes) if classes else None
         return self.grid.lay(read_column(self.target.table, sizes, self.target.name, read))
 
+    def by_layers(
+        self, cube: Cube, number: int, filled: tuple, fills_unseen: bool, filling: Filling
+    ) -> Result:
+        """Account for the variable ``number`` of a cube, and return its mean and its variance."""
+        self.warn_of_empty_bands(cube.has_cells[number])
+        scanned, n_located = self.scanned, cube.n_located[number]
+        # Cells with no place that are never observed, as off the Earth's disc, are no loss.
+        has_losses = scanned.n_kept + scanned.n_missing[self.target.name] < scanned.n_rows
+        n_wanted = cube.n_wanted[number] if fills_unseen or has_losses else n_located
+        account(scanned, n_wanted, n_located, filling)
+        share = (scanned.n_kept + n_located) / scanned.n_rows if fills_unseen else cube.seen_share
+        mean, variance = filled
+        columns = {"prediction": mean, "std": da.sqrt(variance)}
+        return Result(da.where(variance == 0, mean, np.nan), columns, (), share)
+
     def by_model(
         self, axes: Axes, method: Method, filling: Filling, guides: Sequence[tuple] = ()
     ) -> Result:
@@ -130,17 +145,7 @@ def _fill_group(targets: list[Target], method: Method, filling: Filling) -> list
             return each.unchanged()
         if rules.as_guide:
             return each.by_model(axes, method, filling, [filled[k]] if k in filled else [])
-        each.warn_of_empty_bands(cube.has_cells[k])
-        scanned, n_located = each.scanned, cube.n_located[k]
-        # Cells with no place that are never observed, as off the Earth's disc, are no loss.
-        has_losses = scanned.n_kept + scanned.n_missing[each.target.name] < scanned.n_rows
-        n_wanted = cube.n_wanted[k] if rules.fills_unseen or has_losses else n_located
-        account(scanned, n_wanted, n_located, filling)
-        mean, variance = filled[k]
-        share = (each.scanned.n_kept + n_located) / each.scanned.n_rows
-        share = share if rules.fills_unseen else cube.seen_share
-        columns = {"prediction": mean, "std": da.sqrt(variance)}
-        return Result(da.where(variance == 0, mean, np.nan), columns, (), share)
+        return each.by_layers(cube, k, filled[k], rules.fills_unseen, filling)
 
     return [result_of(k, each) for k, each in enumerate(surveyed)]
 

@@ -183,26 +183,18 @@ WIDER_NEIGHBORS = 4  # times a cell's rank: among so many points it finds those 
 LAYER_HEAD, SPACE_TIME_HEAD = 200, 1_000  # the ranks up to which every cell is a term
 LAYER_KERNEL_TERMS, SPACE_TIME_TERMS = 3_000, 4_000
 MIX_SCALES = 3  # at which a mix has coefficients: on water, only wide patterns last for days
-FIRST_DEPARTURES = (
-    0.2,
-    1.0,
-    0.1,
-)  # of a date's coefficients: smoothers, other series, single dates
+FIRST_DEPARTURES = (0.2, 1.0, 0.1)  # of a date's own mix: smoothers, other series, single dates
 SCALE_COUPLING = 25.0  # the precision of a coefficient's step from one scale to the next
 TERMS_A_FREEDOM = 4.0  # the fewest for each degree of freedom of a date's own mix
-THIN_SHARE, SURE_SHARE = (
-    0.5,
-    0.3,
-)  # of observed cells: a level needs help below one, and gives it above
+THIN_SHARE = 0.5  # of observed cells, below which a date's level leans on those of the others
+SURE_SHARE = 0.3  # the same, from which a date tells of its level and of its far cells
 BORROWED_TERMS = 10.0  # that the series' variance counts as, beside a layer's own
 MOST_BESIDE = 12  # other series in a mix, whose fit costs the square of its columns
 TELLING_SHARE = 0.05  # of a series' gaps in which another must be observed, to be worth mixing in
 FIRST_PACE = 4.0  # cells that a step of time counts as, until the kernel says otherwise
 FEWEST_HIDDEN_DATES = 8  # below which every clear date gets a cloud, and not every other one
-ENOUGH_HIDDEN, TRIAL_CELLS = (
-    5_000,
-    10_000,
-)  # cells under held-out clouds: the least, and those tried
+ENOUGH_HIDDEN = 5_000  # cells; small gaps are laid on a date again and again to hide so many
+TRIAL_CELLS = 10_000  # of the hidden cells, at which the candidates are judged
 EMPTY_TRIAL_PLACES = 500  # at which each observed date is predicted as if it were empty
 CLOUD_CELLS, CLOUD_PRIOR = 20.0, 8.0  # hidden cells that count as one, and the precision of a share
 LEAST_SHARE = 0.1  # of space-time kriging, for which it is worth solving

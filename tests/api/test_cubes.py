@@ -264,6 +264,13 @@ def test_the_bits_are_the_same_for_any_chunking_and_scheduler(
     xr.testing.assert_equal(fill(seen.chunk(y=5)), expected)
 
 
+def test_a_band_that_ends_early_is_filled_in_later_windows(small_windows):
+    truth = made((40, 6, 6))[0]
+    both = xr.concat([truth, truth.where(truth["time"] < truth["time"][5])], "band")
+    assert plan.Plan.of(2, 40, (6, 6)).n_blocks > 3
+    assert fill(both)["v"].notnull().all()
+
+
 def scene_of_bands():
     random = np.random.default_rng(2)
     soil, leaves = field(random, (2, 40, 40), (0, 1, 1))

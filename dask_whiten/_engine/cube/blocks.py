@@ -94,7 +94,7 @@ def gather_block(senders: list[Bundle], group: int, plan: Plan, region: int) -> 
     core = within(plan.core(region), box)
     is_told = (is_wanted & is_known.any(axis=0))[core].reshape(plan.n_series, -1).any(axis=1)
     meta = {
-        "is_seen": is_known.any(axis=0).reshape(plan.block, -1).any(axis=1).tolist(),
+        "is_seen": is_known.reshape(*shape[:2], -1).any(axis=2).tolist(),
         "is_told": is_told.tolist(),  # whether another series is observed in one of its gaps
     }
     arrays = {"values": values.swapaxes(0, 1), "is_wanted": is_wanted.swapaxes(0, 1)}

@@ -86,16 +86,22 @@ class Plan(NamedTuple):
         return np.arange(block * self.block, min((block + 1) * self.block, self.n_dates))
 
     def dates_around(self, block: int, times: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
-        """Return the nearest dates of other blocks that have an observed cell, on either side."""
-        own = times[self.dates(block)]
-        own = own[np.isfinite(own)]
-        others = np.setdiff1d(np.flatnonzero(is_seen & np.isfinite(times)), self.dates(block))
-        if not len(own):
-            return others[:0]
-        apart = times[others] - np.median(own)
-        by_distance = np.argsort(np.abs(apart), kind="stable")
-        sides = (by_distance[(apart[by_distance] > 0) == is_later] for is_later in (False, True))
-        return np.sort(others[np.concatenate([side[: self.block // 6] for side in sides])])
+        """Return the nearest dates of other blocks that have an observed cell, on either side.
+
+        ``is_seen`` is (series, dates). A series that those would leave with none adds its nearest.
+        """
+        own = self.dates(block)
+        if np.isnan(times[own]).all():
+            return own[:0]
+        apart, is_seen = times - np.nanmedian(times[own]), is_seen & np.isfinite(times)
+        others = np.argsort(np.abs(apart), kind="stable")
+        others = others[is_seen.any(axis=0)[others] & ~np.isin(others, own)]
+        sides = others[apart[others] <= 0], others[apart[others] > 0]
+        found = np.concatenate([side[: self.block // 6] for side in sides])
+        for of_series in is_seen:
+            if not of_series[np.append(own, found)].any():
+                found = np.append(found, others[of_series[others]][: self.block // 3])
+        return np.sort(found)
 
 
 def _even(length: int, most: int) -> int:

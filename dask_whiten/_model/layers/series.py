@@ -74,40 +74,46 @@ class Series:
         return Filled(mean, factors * gaps.inherited, gaps.size)
 
     def _from_layers(self) -> tuple[np.ndarray, Gaps]:
-        """Return the sweeps' prediction. The size of the gap is minus infinity at a known cell.
-
-        A date with no known cell gets the series' usual mix, about the level that others suggest.
-        """
+        """Return the sweeps' prediction. The size of the gap is minus infinity at a known cell."""
         sweeper, columns = self._sweeper, self.columns
         mean = sweeper.means[:, columns] + sweeper.levels[columns]
         variance, inherited, size = np.zeros(mean.shape), np.zeros(mean.shape), mean - np.inf
         lasting, passing = self._roughness(sweeper.fine_squares(self.number))
-        is_seen = sweeper.clear[columns] > 0
-        for date in np.flatnonzero(is_seen).tolist():
-            links = sweeper.links[columns.start + date]
+        for layer in sweeper.layers_of(self.number).tolist():
+            links, date = sweeper.links[layer], layer - columns.start
             if len(cells := links.gaps.cells):
-                doubt = sweeper.doubts[columns.start + date]
+                doubt = sweeper.doubts[layer]
                 size[cells, date], inherited[cells, date] = links.gap_sizes, doubt.inherited
                 variance[cells, date] = doubt.own + doubt.inherited
-        # Far from the few cells of a thin date, one knows as little as on an empty one.
-        thinness = (1 - sweeper.clear[columns] / SURE_SHARE).clip(0)
-        if thinness.any():
-            levels, of_level = sweeper.guessed_levels(self.number)
-            roughness = lasting ** HINT_POWERS[0]
-            usual, drift = self._error_of_patterns(mean, roughness), self._drift(thinness == 0)
-            reach = _REACH * np.hypot.reduce(np.ptp(sweeper.places.points, axis=0))
-            for date in np.flatnonzero(thinness).tolist():
-                coef, error = sweeper.usual_mix(columns.start + date)
-                if not is_seen[date]:
-                    mean[:, date] = levels[date] + sweeper.patterned(columns.start + date, coef)
-                    size[:, date] = np.inf
-                farness = np.expm1(-np.exp(size[:, date]) / max(reach, 1e-300)) ** 2
-                if_empty = of_level[date] + roughness * (usual * error + drift[date])
-                more = (thinness[date] * farness * if_empty - variance[:, date]).clip(0)
-                variance[:, date] += more
-                inherited[:, date] += more
-        variance, lasting = np.maximum(variance, _LEAST_VARIANCE), lasting[:, None]
-        return mean, Gaps(size, variance, inherited, np.broadcast_to(lasting, mean.shape), passing)
+        variance = np.maximum(variance, _LEAST_VARIANCE)
+        gaps = Gaps(
+            size, variance, inherited, np.broadcast_to(lasting[:, None], mean.shape), passing
+        )
+        if (sweeper.clear[columns] < SURE_SHARE).any():
+            self._complete_thin_dates(mean, gaps)
+        return mean, gaps
+
+    def _complete_thin_dates(self, mean: np.ndarray, gaps: Gaps) -> None:
+        """Give an empty date the series' usual mix, about the level that the others suggest.
+
+        Far from the few cells of a thin date, one knows as little as on an empty one.
+        """
+        sweeper, first = self._sweeper, self.columns.start
+        thinness = (1 - sweeper.clear[self.columns] / SURE_SHARE).clip(0)
+        levels, of_level = sweeper.guessed_levels(self.number)
+        roughness = gaps.lasting[:, 0] ** HINT_POWERS[0]
+        usual, drift = self._error_of_patterns(mean, roughness), self._drift(thinness == 0)
+        reach = max(_REACH * np.hypot.reduce(np.ptp(sweeper.places.points, axis=0)), 1e-300)
+        for date in np.flatnonzero(thinness).tolist():
+            coef, error = sweeper.usual_mix(first + date)
+            if not sweeper.clear[first + date]:
+                mean[:, date] = levels[date] + sweeper.patterned(first + date, coef)
+                gaps.size[:, date] = np.inf
+            farness = np.expm1(-np.exp(gaps.size[:, date]) / reach) ** 2
+            if_empty = of_level[date] + roughness * (usual * error + drift[date])
+            more = (thinness[date] * farness * if_empty - gaps.variance[:, date]).clip(0)
+            gaps.variance[:, date] += more
+            gaps.inherited[:, date] += more
 
     def _error_of_patterns(self, mean: np.ndarray, roughness: np.ndarray) -> float:
         """Predict each observed date's pattern as if it were empty, to scale a smoother's error."""
@@ -127,17 +133,15 @@ class Series:
         That follows how much more the observed patterns differ at that lag than at a step.
         """
         sweeper, times = self._sweeper, self._sweeper.times
-        patterns = sweeper.draws[sweeper.places.order[:EMPTY_TRIAL_PLACES], self.columns][
-            :, is_seen
-        ]
+        some = sweeper.draws[sweeper.places.order[:EMPTY_TRIAL_PLACES]]
+        patterns = some[:, self.columns][:, is_seen]
         first, second = np.triu_indices(patterns.shape[1], 1)
         if not len(first):
             return np.zeros(len(times))
         squares = ((patterns[:, first] - patterns[:, second]) ** 2).mean(axis=0, dtype=float)
         lags = np.abs(times[is_seen][first] - times[is_seen][second])
-        _, band, counts = np.unique(
-            np.rint(2 * np.log2(lags.clip(1))), return_inverse=True, return_counts=True
-        )
+        half_octaves = np.rint(2 * np.log2(lags.clip(1)))
+        _, band, counts = np.unique(half_octaves, return_inverse=True, return_counts=True)
         lags, squares = (np.bincount(band, each) / counts for each in (lags, squares))
         nearest = np.abs(times[:, None] - times[is_seen]).min(axis=1)
         return np.interp(nearest, lags, np.maximum.accumulate(squares) - squares[0])

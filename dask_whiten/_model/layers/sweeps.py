@@ -5,7 +5,7 @@ has all others, as they were last filled.
 
 A filled cell was made from the other layers, so a fit to it would find them too alike. Fits
 therefore see a second copy of the cube, whose gaps hold random *draws* about the predictions. That
-is stochastic expectation-maximisation (Celeux and Diebolt, 1985).
+is stochastic expectation-maximisation.
 """
 
 from collections.abc import Iterable
@@ -139,16 +139,16 @@ class Sweeper:
             self._fit(layer)
             if len(self.links[layer].gaps.cells):
                 self._fill(layer)
+                self._note_doubt(layer)
         for mixer in self.mixers:
             mixer.pool(is_complete)
         self._guesses.clear()
 
     def finish(self) -> None:
         """Let go of what only a further sweep would need, which is most of the memory."""
-        for layer, (terms, gaps, sizes) in self.links.items():
-            self.links[layer] = Links(
-                terms, Chain(gaps.cells, gaps.sets[:0].copy(), gaps.scale), sizes
-            )
+        for layer, links in self.links.items():
+            cells, sets, scale, *_ = links.gaps
+            self.links[layer] = links._replace(gaps=Chain(cells, sets[:0].copy(), scale))
 
     def summaries(self, layer: int) -> tuple[np.ndarray, np.ndarray, float]:
         """Return a layer's summaries, its other dates, and the usual smoother's relative error."""
@@ -183,15 +183,14 @@ class Sweeper:
         self.mixes[layer] = self.mixers[series].fit(sample, *self.summaries(layer)[:2])
 
     def _fill(self, layer: int) -> None:
-        (_, gaps, sizes), mix = self.links[layer], self.mixes[layer]
+        gaps, mix = self.links[layer].gaps, self.mixes[layer]
         is_used = ~self.is_known[layer]
         is_used[gaps.neighbors] = True
         rows, shares = np.flatnonzero(is_used), bands_of(gaps.scale, self.nodes)
         noise = normals(gaps.cells.astype(np.uint64), np.uint64(layer) << np.uint64(32))[:, 0]
         noise *= gaps.deviation * np.sqrt(np.einsum("is,s->i", shares, mix.variance))
-        mean, draw = (
-            table[:, layer].astype(float) - mix.level for table in (self.means, self.draws)
-        )
+        mean = self.means[:, layer].astype(float) - mix.level
+        draw = self.draws[:, layer].astype(float) - mix.level
         gaps.follow(mean, self._guides(self.means, mix.coef, rows), shares)
         gaps.follow(draw, self._guides(self.draws, mix.coef, rows), shares, noise)
         shift = mean.mean() + mix.level
@@ -201,17 +200,16 @@ class Sweeper:
         self.levels[layer] += shift
         self.is_filled[layer] = True
 
-        usual, bands = (
-            self._variance_at(layer // len(self.times), sizes),
-            bands_of(sizes, self.nodes),
-        )
+    def _note_doubt(self, layer: int) -> None:
+        (_, gaps, sizes), mix = self.links[layer], self.mixes[layer]
+        usual = self._variance_at(layer // len(self.times), sizes)
+        bands = bands_of(sizes, self.nodes)
         own = usual * np.einsum("is,s->i", bands, mix.variance)
         alone = np.maximum(usual * np.einsum("is,s->i", bands, mix.variance_alone), own)
         # While some of the other layers are known, they make up for much of the rest.
         inherited = (alone - own) * self._ignorance_of(mix.coef, gaps.cells) ** 2
-        pinned = self.is_known[layer].astype(
-            float
-        )  # how far the known cells, and not the level, count
+        # A gap follows the known cells by this share, and the level by the rest.
+        pinned = self.is_known[layer].astype(float)
         gaps.follow(pinned)
         unsure = (1 - pinned[gaps.cells]) ** 2 * mix.level_variance
         self.doubts[layer] = Doubt(own, inherited + unsure)
