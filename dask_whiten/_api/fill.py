@@ -85,7 +85,7 @@ def fill_gaps(
     Returns
     -------
     xarray.Dataset
-        Of Dask arrays, on the source grid: the target with its gaps filled, and ``std``, the standard
+        Lazy, on the source grid: the target with its gaps filled, and ``std``, the standard
         deviation of each prediction; with several targets, ``std_NAME``. An observed cell keeps its
         value and has ``std`` 0. A gap where a feature is missing too stays NaN, and a warning
         counts those; a learner with context fills it. Classes have a ``probability_LABEL`` each in
