@@ -165,7 +165,7 @@ def test_a_dimension_that_locates_nothing_is_named(tmp_path):
     with pytest.raises(ValueError, match=r"dimension 'day'.*2 layers.*time='day'"):
         dw.fill_gaps(stack, target="t", kernel=KERNEL)
     in_time = dw.Exponential(5, 0.05, time_range=0.01)
-    filled = dw.fill_gaps(stack, target="t", time="day", kernel=in_time).t
+    filled = dw.fill_gaps(stack, target="t", time="day", kernel=in_time, mask="lon >= 0").t
     assert_allclose(filled.sel(lon=3, lat=3), [287, 307], atol=3)
     dw.whiten(field().expand_dims("level"), target="t", kernel=KERNEL)
     dw.whiten(orbit(0, 5), target="t", kernel=KERNEL, metric="euclidean")
