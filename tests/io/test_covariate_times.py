@@ -1,34 +1,21 @@
 """Each row gets the layer of its own time, against xarray's sel and pandas' periods."""
 
-import pickle
-
 import netCDF4  # noqa: F401  (its first import warns, which must not fall inside a test)
 import numpy as np
 import pandas as pd
 import pytest
-import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.linear_model import Ridge
 
-import dask_whiten as dw
 from dask_whiten._io.options import ONLY_HDF4
 from dask_whiten._io.rows.covariate_cells import Cells
-from dask_whiten._io.rows.opening import open_table, with_bands
+from dask_whiten._io.rows.opening import open_table
 from dask_whiten._io.rows.table import ReadOptions
-from dask_whiten.cli import main
-from tests.io.helpers import gather, write_tiff
+from tests.io.helpers import gather
+from tests.io.timed_covariates import AXIS, DAYS, ROWS, XY, by_xarray, cube, rows_at, sample, saved
 
 pytestmark = pytest.mark.usefixtures("one_thread")
-XY, AXIS = ["x", "y"], np.arange(8.0)
-DAYS = pd.date_range("2021-01-01", periods=6)
-GIVEN = {"kernel": dw.Exponential(3, 0.1, time_range=2), "n_neighbors": 6, "time": "time"}
 NONE = np.nan
-
-
-def cube(times=DAYS, dim="time"):
-    cells = np.random.default_rng(0).normal(10, 3, (len(times), len(AXIS), len(AXIS)))
-    return xr.DataArray(cells, {dim: times, "y": AXIS, "x": AXIS}, (dim, "y", "x"), name="air")
 
 
 def numbered(times, dim="time"):
@@ -36,51 +23,8 @@ def numbered(times, dim="time"):
     return cube(times, dim) * 0 + xr.DataArray(np.arange(len(times)), dims=dim)
 
 
-def rows_at(times):
-    places = np.random.default_rng(1).uniform(0, AXIS[-1], (len(times), 2))
-    return pd.DataFrame(places, columns=XY).assign(time=times)
-
-
 def dates(*texts):
     return pd.to_datetime(list(texts), format="ISO8601")
-
-
-def sample(raster, rows, time="time", coords=XY, **options):
-    options = ReadOptions.from_user(covariates={"air": raster}, **options)
-    return gather(open_table(rows, coords=coords, time=time, options=options))["air"].to_numpy(
-        float
-    )
-
-
-def by_xarray(array, rows, **how):
-    at = {name: xr.DataArray(rows[name].to_numpy()) for name in (*XY, "time")}
-    return array.interp(x=at["x"], y=at["y"]).sel(time=at["time"], **how).to_numpy()
-
-
-def saved(data, path):
-    data.to_netcdf(path)
-    return str(path)
-
-
-ROWS = rows_at(np.tile(DAYS, 20))
-TRAIN = ROWS.assign(z=2 * by_xarray(cube(), ROWS) + np.sin(ROWS["x"]))
-NEW = ROWS[:30].assign(x=ROWS["y"][:30], y=ROWS["x"][:30])
-
-
-def fitted(raster, rows=TRAIN, estimator=None):
-    return dw.SpatialRegressor(estimator, XY, **GIVEN).fit(rows, "z", covariates={"air": raster})
-
-
-@pytest.fixture(scope="module")
-def by_column():
-    """Fit on a column that xarray has sampled."""
-    rows = TRAIN.assign(air=by_xarray(cube(), ROWS))
-    return dw.SpatialRegressor(None, XY, **GIVEN).fit(rows, "z")
-
-
-@pytest.fixture(scope="module")
-def expected(by_column):
-    return by_column.predict(NEW.assign(air=by_xarray(cube(), NEW)))
 
 
 @pytest.mark.parametrize("form", ["array", "lazy", "shuffled", "netcdf", "zarr", "glob", "singles"])
@@ -254,98 +198,6 @@ def test_files_that_are_not_one_cube_are_refused(tmp_path):
             sample(str(tmp_path / "*.nc"), ROWS)
 
 
-def test_dated_rasters_are_a_cube(tmp_path):
-    for day, layer in zip(DAYS, cube().to_numpy(), strict=True):
-        path = tmp_path / f"air_{day:%Y-%m-%d}.tif"
-        write_tiff(path, layer, rasterio.Affine(1, 0, -0.5, 0, 1, -0.5), None)
-    assert_allclose(sample(str(tmp_path / "*.tif"), ROWS), by_xarray(cube(), ROWS))
-    third = by_xarray(cube(), ROWS.assign(time=DAYS[2]))
-    assert_allclose(sample(f"{tmp_path}/*.tif:band_1[2]", ROWS), third)
-    with pytest.raises(ValueError, match=r"6 layers along 'time'.*time= \(--time\)"):
-        sample(str(tmp_path), ROWS, None)
-
-
-def write_layer(path, k=0, left=0):
-    write_tiff(path, cube().to_numpy()[k], rasterio.Affine(1, 0, left - 0.5, 0, 1, -0.5), None)
-    return str(path)
-
-
-@pytest.mark.parametrize(
-    ("name", "tags"),
-    [("air_20210101", {}), ("air_2021-01", {}), ("air", {"ACQUISITION_DATE": "2021-01-01"})],
-)
-def test_one_dated_raster_serves_other_dates_only_if_chosen(name, tags, tmp_path):
-    path = write_layer(tmp_path / f"{name}.tif")
-    with rasterio.open(path, "r+") as raster:
-        raster.update_tags(**tags)
-    first = by_xarray(cube(), ROWS.assign(time=DAYS[0]))
-    with pytest.raises(ValueError, match=r"one layer, of 2021-01-01.*VARIABLE\[0\].*band_1"):
-        sample(path, ROWS)
-    assert_allclose(sample(path, ROWS[::6]), first[::6])
-    assert_allclose(sample(path, ROWS, None), first)
-    for time in ("time", None):
-        assert_allclose(sample(f"{path}:band_1[0]", ROWS, time), first)
-    as_released = ReadOptions(covariates=(("air", path),), packing=ONLY_HDF4)
-    table = open_table(ROWS, coords=XY, time="time", options=as_released)
-    assert_allclose(gather(table)["air"], first)
-
-
-@pytest.mark.parametrize("names", ["cover_2019", "dem_200105", "w_20190301 e_20200401"])
-def test_an_edition_or_a_mosaic_of_several_dates_serves_all_times(names, tmp_path):
-    for k, name in enumerate(names.split()):
-        write_layer(tmp_path / f"{name}.tif", left=-7 * k)
-    first = by_xarray(cube(), ROWS.assign(time=DAYS[0]))
-    inner = ROWS["x"] > 1
-    assert_allclose(sample(str(tmp_path / "*.tif"), ROWS)[inner], first[inner])
-
-
-def test_dated_scenes_whose_bounds_differ_are_no_mosaic(tmp_path):
-    for k, day in enumerate(DAYS[:2]):
-        write_layer(tmp_path / f"air_{day:%Y%m%d}.tif", k, left=k)
-    with pytest.raises(ValueError, match="not one layer for each date on one grid"):
-        sample(str(tmp_path / "*.tif"), ROWS)
-
-
-def test_dated_bands_are_a_cube(tmp_path):
-    path = str(tmp_path / "series.tif")
-    profile = {"transform": rasterio.Affine(1, 0, -0.5, 0, 1, -0.5), "dtype": "float64"}
-    with rasterio.open(path, "w", "GTiff", len(AXIS), len(AXIS), len(DAYS), **profile) as raster:
-        raster.write(cube().to_numpy())
-        raster.descriptions = [f"{day:%Y-%m-%d}" for day in DAYS]
-    assert_allclose(sample(path, ROWS), by_xarray(cube(), ROWS))
-    third = by_xarray(cube(), ROWS.assign(time=DAYS[2]))
-    assert_allclose(sample(f"{path}:band_3", ROWS), third)
-
-
-def test_a_file_for_each_date_and_band_is_a_stack(tmp_path):
-    for k, day in enumerate(DAYS):
-        write_layer(tmp_path / f"{day:%Y%m%d}_B04.tif", k)
-        write_layer(tmp_path / f"{day:%Y%m%d}_B08.tif", 0)
-    options = with_bands(ReadOptions.from_user(covariates=str(tmp_path)))
-    found = gather(open_table(ROWS, coords=XY, time="time", options=options))
-    assert_allclose(found["B04"], by_xarray(cube(), ROWS))
-    assert_allclose(found["B08"], by_xarray(cube(), ROWS.assign(time=DAYS[0])))
-
-
-def test_names_in_doubt_get_a_remedy_that_a_covariate_has(tmp_path):
-    for k, day in enumerate(DAYS):
-        write_layer(tmp_path / f"air_{day:%d%m%Y}.tif", k)
-    with pytest.raises(ValueError, match=r"day or the month first.*rain_2020-01-17"):
-        sample(str(tmp_path), ROWS)
-
-
-def test_a_constant_does_not_replace_a_training_column():
-    with pytest.raises(ValueError, match=r"'air' is a constant.*when you predict"):
-        fitted(1.0, TRAIN.assign(air=TRAIN["x"] ** 2))
-
-
-def test_undated_rasters_of_the_same_cells_are_refused(tmp_path):
-    for name, layer in zip("ab", cube().to_numpy(), strict=False):
-        write_tiff(tmp_path / f"{name}.tif", layer, rasterio.Affine(1, 0, -0.5, 0, 1, -0.5), None)
-    with pytest.raises(ValueError, match="cover the same cells, and they have no dates"):
-        sample(str(tmp_path / "*.tif"), ROWS)
-
-
 def test_only_the_needed_layers_are_read(tmp_path, monkeypatch):
     read, original = [], Cells.__getitem__
 
@@ -356,47 +208,6 @@ def test_only_the_needed_layers_are_read(tmp_path, monkeypatch):
     monkeypatch.setattr(Cells, "__getitem__", noted)
     sample(saved(cube(), tmp_path / "a.nc"), rows_at(DAYS[[4, 0, 1, 4]]))
     assert sorted(read) == [0, 1, 4]
-
-
-def test_rows_with_no_layer_are_counted_and_get_no_prediction(expected):
-    counted = r"20 in 'air' \(20 at a time outside its 5 layers of a day each, 2021-01-01 to"
-    with pytest.warns(UserWarning, match=counted):
-        model = fitted(cube()[:5])
-    with pytest.warns(UserWarning, match="'air' is missing in 5 of 30 rows, at a time outside"):
-        assert_array_equal(np.isnan(model.predict(NEW)), NEW["time"] == DAYS[5])
-    with pytest.raises(ValueError, match="no layer for the map of 2021-01-06"):
-        model.predict_grid(resolution=2, time=DAYS[4:])
-
-
-@pytest.mark.parametrize("form", ["file", "array", "lazy"])
-def test_a_saved_model_follows_time(form, expected, tmp_path):
-    rasters = {"file": saved(cube(), tmp_path / "a.nc"), "array": cube(), "lazy": cube().chunk()}
-    model = fitted(rasters[form])
-    model.save(tmp_path / "model.zarr")
-    for each in (model, pickle.loads(pickle.dumps(model)), dw.load(tmp_path / "model.zarr")):
-        assert_allclose(each.predict(NEW), expected)
-
-
-def test_each_date_of_a_map_has_its_layer(by_column):
-    grid = fitted(cube()).predict_grid(like=cube()[0], time=DAYS[[4, 1]])["prediction"]
-    cells = grid.to_dataframe().reset_index()
-    rows = cells[[*XY, "time"]].assign(air=by_xarray(cube(), cells))
-    assert_allclose(cells["prediction"], by_column.predict(rows))
-
-
-def test_a_store_transforms_new_rows(tmp_path):
-    roles = {"coords": XY, "target": "z", **GIVEN}
-    dw.whiten(TRAIN, covariates={"air": cube()}, **roles).to_zarr(tmp_path / "w.zarr")
-    plain = dw.whiten(TRAIN.assign(air=by_xarray(cube(), ROWS)), features=["air"], **roles)
-    found = dw.open_zarr(tmp_path / "w.zarr").transform(NEW)
-    assert_allclose(found.X, plain.transform(NEW.assign(air=by_xarray(cube(), NEW))).X, atol=1e-9)
-
-
-def test_gaps_are_filled_from_their_own_layer():
-    is_gap = np.random.default_rng(3).random(cube().shape) < 0.2
-    scene = xr.Dataset({"z": (2 * cube() + np.sin(cube()["x"])).where(~is_gap), "air": cube()})
-    found = dw.fill_gaps(scene[["z"]], XY, target="z", covariates={"air": cube()}, **GIVEN)
-    assert_allclose(found["z"], dw.fill_gaps(scene, XY, target="z", features="air", **GIVEN)["z"])
 
 
 def test_a_fingerprint_tells_variables_and_times_apart(tmp_path):
@@ -417,41 +228,6 @@ def test_a_fingerprint_tells_variables_and_times_apart(tmp_path):
         cube().chunk(),
     ]
     assert len(set(map(fingerprint, rasters))) == len(rasters)
-
-
-def test_a_learner_that_keeps_rows_with_no_layer_says_so():
-    with pytest.warns(UserWarning, match="'air' is missing in 20 of 120 rows, at a time outside"):
-        fitted(cube()[:5], estimator=Ridge())
-    with pytest.raises(ValueError, match="'air' has no layer for any row"):
-        fitted(cube(DAYS + pd.Timedelta("365D")), estimator=Ridge())
-
-
-def test_a_learner_gets_each_rows_layer():
-    by_learner = fitted(cube(), estimator=Ridge()).learner_input(NEW)
-    assert_allclose(by_learner["air"], by_xarray(cube(), NEW))
-
-
-@pytest.mark.slow
-def test_worker_processes_follow_time(expected, tmp_path, client):
-    for k in range(2):
-        saved(cube()[3 * k : 3 * k + 3], tmp_path / f"{k}.nc")
-    for raster in (str(tmp_path / "*.nc"), cube()):
-        model = fitted(raster)
-        assert_allclose(model.predict(NEW), expected)
-    assert np.isfinite(model.predict_grid(like=cube()[0], time=DAYS[:2])["prediction"]).all()
-
-
-def test_the_commands_follow_time(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    saved(cube(), "a.nc")
-    TRAIN.to_csv("train.csv", index=False)
-    roles = ["--coords=x,y", "--target=z", "--time=time", "--covariates=a.nc", "--quiet"]
-    assert main(["fit", "train.csv", "model.zarr", *roles]) == 0
-    assert main(["grid", "model.zarr", "map.nc", "--like=a.nc", "--at=2021-01-02,2021-01-05"]) == 0
-    with xr.open_dataset("map.nc") as grid:
-        cells = grid["prediction"].to_dataframe().reset_index()
-    rows = cells[[*XY, "time"]].assign(air=by_xarray(cube(), cells))
-    assert_allclose(cells["prediction"], dw.load("model.zarr").predict(rows), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
