@@ -1,6 +1,7 @@
 """GeoTIFF and GDAL's other rasters, read in windows: one file, or tiles that lie on one grid."""
 
 import json
+import re
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from ..source import fold
 from .gdal import check_sources, open_raster
 from .tree import Tree, Window, lazy_variable
 
+NUMBERED_BAND = re.compile(r"band_\d+")  # the name that every band has, counted from 1
 #: Attributes of the grid mapping, in JSON, for a raster that is located without a transform.
 CONTROL_POINTS, RPCS = "ground_control_points", "rational_polynomial_coefficients"
 #: In a band's encoding: that it has a colour table.

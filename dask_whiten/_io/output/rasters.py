@@ -1,7 +1,6 @@
 """GeoTIFF output: north up, tiled and compressed, with overviews, the CRS and units."""
 
 import json
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import xarray as xr
 
 from ..._base.errors import ignoring, require
 from .. import cf, geometry
-from ..formats.geotiff import CONTROL_POINTS, IS_NAMED, RPCS
+from ..formats.geotiff import CONTROL_POINTS, IS_NAMED, NUMBERED_BAND, RPCS
 from ..grid import Grid
 from .staging import Staged
 from .stored_type import Packing
@@ -152,7 +151,7 @@ def write_geotiff(path: Path, staged: Staged, grid: Grid) -> None:
             raster.set_band_description(band, name)
             raster.set_band_unit(band, str(dataset[name].attrs.get("units", "")))
             raster.update_tags(band, **_band_tags(dataset[name].attrs))
-            if re.fullmatch(r"band_\d+", name) and name != f"band_{band}":
+            if NUMBERED_BAND.fullmatch(name) and name != f"band_{band}":
                 raster.update_tags(band, **{IS_NAMED: "yes"})
             target: Any = _Target(raster, band, packing)
             da.store(dataset[name].data.rechunk(_WINDOW), target, lock=False)

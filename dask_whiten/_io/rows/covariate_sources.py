@@ -3,7 +3,6 @@
 import dataclasses
 import importlib.util
 import posixpath
-import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from ..formats.gdal import is_raster
 from ..formats.geotiff import (
     HAS_PALETTE,
     LEGEND_TAGS,
+    NUMBERED_BAND,
     Tile,
     band_numbers,
     geotiff_tree,
@@ -258,7 +258,7 @@ def _only_variable(tree: Tree, name: Hashable | None, path: str | None) -> str:
     """Take the variable that is called as the covariate is, or the only one."""
     maps = map_variables(tree)
     # A band that has a description is there twice.
-    distinct = [own for own in maps if re.fullmatch(r"band_\d+", own)] or maps
+    distinct = [own for own in maps if NUMBERED_BAND.fullmatch(own)] or maps
     named = [own for own in maps if fold(posixpath.basename(own)) == fold(name)]
     if name is None:
         return next(iter((*maps, *map(str, cf.horizontal_axes(tree[""]) or ()), "x")))

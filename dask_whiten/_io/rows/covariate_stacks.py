@@ -2,7 +2,6 @@
 
 import dataclasses
 import posixpath
-import re
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 from .. import archives, cf
 from ..credentials import hidden
-from ..formats.geotiff import mosaic, read_tile
+from ..formats.geotiff import NUMBERED_BAND, mosaic, read_tile
 from ..formats.gridded import open_tree, tree_of
 from ..formats.kinds import RASTERS
 from ..formats.tree import Tree
@@ -20,8 +19,6 @@ from ..source import for_each
 from .covariate_rasters import as_cube
 from .covariate_sources import find_rasters, map_variables, plain_request
 from .gridded.levels import split_levels
-
-_BAND = re.compile(r"band_\d+")
 
 
 def named_bands(options: ReadOptions) -> ReadOptions:
@@ -99,7 +96,7 @@ def _bands_in_files(files: list[File], options: ReadOptions) -> list[str]:
     """Name the variables of a cube that has a file for each date and band."""
     tiles = mosaic(for_each(files, read_tile))
     cube = tiles and as_cube(tiles, options, has_time=False, is_whole=False)
-    return [str(name) for name in cube or () if not _BAND.fullmatch(str(name))]
+    return [str(name) for name in cube or () if not NUMBERED_BAND.fullmatch(str(name))]
 
 
 def _on_grid(tree: Tree) -> list[str]:
@@ -123,6 +120,6 @@ def _band_names(tree: Tree) -> list[tuple[str, str]]:
     names: dict[str, str] = {}
     band = ""
     for variable in map_variables(tree):
-        band = variable if _BAND.fullmatch(variable) else band
+        band = variable if NUMBERED_BAND.fullmatch(variable) else band
         names[band] = variable
     return [(name, band) for band, name in names.items()]

@@ -7,7 +7,7 @@ from ..._base.errors import listed
 from ..formats.kinds import RASTERS, find
 from ..options import ReadOptions
 from .files import is_paths
-from .listing import Listed, cube_part, own_coords, parts_of_input
+from .listing import Listed, cube_part, own_coords, parts_of, parts_of_input
 
 _USUAL = ("lon", "lat")
 
@@ -29,8 +29,11 @@ def own_roles(
         if is_paths(data)
         else None
     )
-    cube = found and cube_part(found, options)
-    parts = {"": cube} if cube else parts_of_input(data, options)
+    if found is None:
+        parts = parts_of_input(data, options)
+    else:
+        cube = cube_part(found, options)
+        parts = {"": cube} if cube else parts_of(found, options)
     part = parts.get(options.group or "") or next(iter(parts.values()), Listed([]))
     taken = _named(others, options)
     dims = {dim for c in part.columns if c.name in coords for dim in c.sizes}

@@ -173,17 +173,19 @@ def fit_quantile_blend(
         trust = band.sum() / (band.sum() + BAND_POINTS)
         weights[k] = trust * best + (1 - trust) * weights[k]
         miss = y - (predictions * weights[k]).sum(axis=1)
-        shifts[k] = _quantile(miss, band, level) * band.sum() / (band.sum() + TAIL_PRIOR)
+        shift = weighted_quantile(miss, band, level)
+        shifts[k] = shift * band.sum() / (band.sum() + TAIL_PRIOR)
     return Blend(names, weights, gaps, shifts=shifts)
 
 
-def _quantile(values: np.ndarray, weight: np.ndarray, level: float) -> float:
+def weighted_quantile(values: np.ndarray, weight: np.ndarray, level: float) -> float:
+    """Return the least value with ``level`` of the weight at or below it."""
     return float(np.quantile(values, level, weights=weight, method="inverted_cdf"))
 
 
 def _pinball_loss(miss: np.ndarray, weight: np.ndarray, level: float) -> float:
     """Return the loss that is left after the best shift."""
-    left = miss - _quantile(miss, weight, level)
+    left = miss - weighted_quantile(miss, weight, level)
     return float((weight * np.maximum(level * left, (level - 1) * left)).sum())
 
 

@@ -90,9 +90,9 @@ class Points:
         # A place that is listed twice would drive the nugget to 0.
         return terms.take(terms.scale > np.log(self.spacing) - 3)
 
-    def gaps(self, is_known: np.ndarray, is_wanted: np.ndarray, m: int | None = None) -> Chain:
+    def gaps(self, is_known: np.ndarray, is_wanted: np.ndarray) -> Chain:
         """Chain the wanted cells after the known ones, each with its ``m`` nearest neighbours."""
-        return self._chain(*self._nearest_earlier(is_known, is_wanted, m or self.m)[:2])
+        return self._chain(*self._nearest_earlier(is_known, is_wanted, self.m)[:2])
 
     def surrounded(
         self, is_known: np.ndarray, is_wanted: np.ndarray, m: int | None = None

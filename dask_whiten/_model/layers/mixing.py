@@ -74,7 +74,8 @@ class Mixer:
         """Fit one layer. ``summaries`` is (layers, summaries), and ``dates`` are single layers."""
         target, level, layers, shares, (usual_level, level_variance) = sample
         target = target - usual_level * level
-        summed = np.einsum("il,lj->ij", layers[:, summaries.any(1)], summaries[summaries.any(1)])
+        is_summed = summaries.any(1)
+        summed = np.einsum("il,lj->ij", layers[:, is_summed], summaries[is_summed])
         by_scale = (summed[:, :, None] * shares[:, None, :]).reshape(len(target), self.shared.size)
         left = target - np.einsum("ij,j->i", by_scale, self.shared.ravel())
 
@@ -85,8 +86,9 @@ class Mixer:
         prior = np.append(level_variance, self.departures[kinds] / crowding)
         columns = np.column_stack([level, summed, layers[:, dates], left])
         first = self._by_scale(left**2, shares, 0)
+        precision = 1 / np.einsum("is,s->i", shares, first)
         gram = np.zeros((len(prior), len(prior) + 1))
-        add_products(gram, columns, 1 / np.einsum("is,s->i", shares, first))
+        add_products(gram, columns, precision)
         # The errors are smaller than what was left at first, which a second solve allows for.
         sharpness = 1.0
         for _ in range(2):
@@ -106,7 +108,7 @@ class Mixer:
         self._moves[0] += np.bincount(kinds, moves[1:] ** 2 * crowding, len(self.departures))
         self._moves[1] += np.bincount(kinds, freedom[1:], len(self.departures))
         pooled = np.column_stack([by_scale, left - level * moves[0]])
-        add_products(self._gram, pooled, 1 / np.einsum("is,s->i", shares, first))
+        add_products(self._gram, pooled, precision)
 
         own = np.einsum("lj,j->l", summaries, moves[1 : 1 + summaries.shape[1]])
         own[dates] += moves[1 + summaries.shape[1] :]

@@ -15,6 +15,7 @@ from ..constants import (
     LEAST_SHARE,
     TAIL_CELLS,
 )
+from ..fit.weights import weighted_quantile
 
 _BAND_QUANTILES = (0.1, 0.5, 0.9)
 _COVERED, _NORMAL = 0.95, 1.959964
@@ -153,8 +154,6 @@ def covering(squares: np.ndarray, weight: np.ndarray, usual: float, n_usual: flo
     """
     if not weight.sum():
         return usual
-    order = np.argsort(squares, kind="stable")
-    at = np.searchsorted(np.cumsum(weight[order]), _COVERED * weight.sum())
-    found = max(float(squares[order[min(at, len(order) - 1)]]) / _NORMAL**2, 1e-6 * usual)
+    found = max(weighted_quantile(squares, weight, _COVERED) / _NORMAL**2, 1e-6 * usual)
     trust = weight.sum() / (weight.sum() + n_usual)
     return float(found**trust * usual ** (1 - trust))
